@@ -1,0 +1,56 @@
+//! Serde values to bytes and back. The only module that names bincode, so that it can be replaced.
+
+use bincode::config::{self, Config};
+use serde::{Serialize, de::DeserializeOwned};
+
+/// Caps what a forged length can make a decoder allocate. bincode charges each integer its size in
+/// memory, up to 16 times its size on the wire, so this is 16 times the largest entity.
+const DECODE_LIMIT: usize = 16 * crate::wire::MAX_ENTITY_BYTES;
+
+/// A value could not be encoded or decoded.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct CodecError(pub String);
+
+fn settings() -> impl Config {
+    config::standard().with_limit::<DECODE_LIMIT>()
+}
+
+/// Encodes `value`.
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, CodecError> {
+    bincode::serde::encode_to_vec(value, settings()).map_err(|error| CodecError(error.to_string()))
+}
+
+/// Decodes a value that takes up all of `bytes`.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
+    match bincode::serde::decode_from_slice(bytes, settings()) {
+        Ok((value, read)) if read == bytes.len() => Ok(value),
+        Ok((_, read)) => Err(CodecError(format!("{} bytes left over", bytes.len() - read))),
+        Err(error) => Err(CodecError(error.to_string())),
+    }
+}
+
+/// FNV-1a, which is the same on every platform and compiler. It notices accidents, not forgery.
+pub fn fingerprint(bytes: &[u8]) -> u64 {
+    bytes.iter().fold(0xcbf2_9ce4_8422_2325, |hash, &byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn trailing_bytes_are_an_error() {
+        assert_eq!(decode::<u8>(&[7]), Ok(7));
+        assert!(decode::<u8>(&[7, 0]).is_err());
+    }
+
+    #[test]
+    fn a_forged_length_is_an_error_and_not_an_allocation() {
+        let length = encode(&(1_u64 << 50)).unwrap();
+        assert!(decode::<String>(&length).is_err());
+        assert!(decode::<Vec<u64>>(&length).is_err());
+    }
+}

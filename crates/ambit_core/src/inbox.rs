@@ -1,0 +1,224 @@
+//! The viewer's side of replication: turns packets and commits, however they arrive, into changes
+//! in an order that is safe to apply.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    hash::{BuildHasher, RandomState},
+    ops::RangeInclusive,
+};
+
+use smallvec::SmallVec;
+
+use crate::{
+    Kind, NetId, Stamp,
+    wire::{
+        Malformed,
+        messages::{Ack, Commit},
+        state::{Packet, Record, Verb},
+    },
+};
+
+/// Each packet is named in this many acknowledgements, so that losing one rarely causes a resend.
+const ACK_REPEATS: u8 = 3;
+/// Keeps an acknowledgement inside one datagram.
+const MAX_ACK_RANGES: usize = 64;
+/// The most memory for records that wait for a commit.
+const MAX_HELD_BYTES: usize = 32 << 20;
+
+/// New values, or removals, of some of an entity's components.
+pub type Values = Vec<(Kind, Option<Vec<u8>>)>;
+
+/// One step from the viewer's state towards the server's.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Change {
+    /// An entity comes into view.
+    Enter(NetId, Values),
+    /// Components of an entity in view changed.
+    Update(NetId, Values),
+    /// An entity goes out of view or out of existence.
+    Leave(NetId),
+}
+
+#[derive(Clone, Copy, Default)]
+struct Alias {
+    entity: Option<NetId>,
+    /// Outlives the entity, so that a late packet cannot bring it back.
+    last_packet: u64,
+}
+
+/// What the viewer has of one component.
+struct Held {
+    kind: Kind,
+    stamp: Stamp,
+    /// Records repeat values until acknowledged, and the game should see each change once.
+    digest: Option<u64>,
+}
+
+struct Waiting {
+    sequence: u64,
+    stamp: Stamp,
+    record: Record,
+}
+
+impl Waiting {
+    fn size(&self) -> usize {
+        let values = self.record.values.iter();
+        let bytes = values.map(|entry| size_of_val(entry) + entry.1.as_ref().map_or(0, Vec::len));
+        size_of::<Self>() + bytes.sum::<usize>()
+    }
+}
+
+/// Receives from one server.
+pub struct Inbox {
+    kinds: usize,
+    aliases: Vec<Alias>,
+    entities: HashMap<NetId, SmallVec<[Held; 4]>>,
+    waiting: Vec<Waiting>,
+    waiting_bytes: usize,
+    commits: u64,
+    /// Recent packets, with how many acknowledgements have named each.
+    received: BTreeMap<u64, u8>,
+    changes: Vec<Change>,
+    hasher: RandomState,
+}
+
+impl Inbox {
+    /// An inbox for a protocol with `kinds` component types.
+    pub fn new(kinds: usize) -> Self {
+        Self {
+            kinds,
+            aliases: Vec::new(),
+            entities: HashMap::new(),
+            waiting: Vec::new(),
+            waiting_bytes: 0,
+            commits: 0,
+            received: BTreeMap::new(),
+            changes: Vec::new(),
+            hasher: RandomState::new(),
+        }
+    }
+
+    /// Takes a state packet, and returns its sequence number.
+    pub fn handle_state(&mut self, bytes: &[u8]) -> Result<u64, Malformed> {
+        let Packet { sequence, stamp, records } = Packet::decode(bytes, self.kinds)?;
+        for record in records {
+            if record.after_commit <= self.commits {
+                self.apply(sequence, stamp, record)?;
+                continue;
+            }
+            let waiting = Waiting { sequence, stamp, record };
+            self.waiting_bytes += waiting.size();
+            if self.waiting_bytes > MAX_HELD_BYTES {
+                return Err(Malformed("too much state waits for commits that do not come"));
+            }
+            self.waiting.push(waiting);
+        }
+        self.received.insert(sequence, 0);
+        Ok(sequence)
+    }
+
+    /// Takes the next commit, then the records that waited for it.
+    pub fn handle_commit(&mut self, commit: &Commit) -> Result<(), Malformed> {
+        self.commits += 1;
+        if commit.writes.iter().any(|write| usize::from(write.key.1.0) >= self.kinds) {
+            return Err(Malformed("a component type is unknown"));
+        }
+        for writes in commit.writes.chunk_by(|a, b| a.key.0 == b.key.0) {
+            let values = writes.iter().map(|write| (write.key.1, write.value.clone())).collect();
+            self.update(writes[0].key.0, commit.stamp, values);
+        }
+        let mut ready: Vec<_> =
+            self.waiting.extract_if(.., |w| w.record.after_commit <= self.commits).collect();
+        ready.sort_by_key(|waiting| waiting.sequence);
+        for waiting in ready {
+            self.waiting_bytes -= waiting.size();
+            self.apply(waiting.sequence, waiting.stamp, waiting.record)?;
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, sequence: u64, stamp: Stamp, record: Record) -> Result<(), Malformed> {
+        let Record { alias, verb, mut values, .. } = record;
+        if self.aliases.len() <= alias as usize {
+            self.aliases.resize(alias as usize + 1, Alias::default());
+        }
+        let alias = &mut self.aliases[alias as usize];
+        if sequence <= alias.last_packet {
+            return Ok(());
+        }
+        alias.last_packet = sequence;
+        match (verb, alias.entity) {
+            (Verb::Leave, _) => {
+                if let Some(id) = alias.entity.take() {
+                    self.entities.remove(&id);
+                    self.changes.push(Change::Leave(id));
+                }
+            }
+            (Verb::Update, Some(id)) => self.update(id, stamp, values),
+            (Verb::Enter(id), Some(known)) if id == known => {
+                let held = self.entities[&id].iter().map(|held| held.kind);
+                let gone: Vec<_> =
+                    held.filter(|kind| values.iter().all(|v| v.0 != *kind)).collect();
+                values.extend(gone.into_iter().map(|kind| (kind, None)));
+                self.update(id, stamp, values);
+            }
+            (Verb::Enter(id), None) if !self.entities.contains_key(&id) => {
+                alias.entity = Some(id);
+                self.entities.insert(id, SmallVec::new());
+                self.keep_news(id, stamp, &mut values);
+                self.changes.push(Change::Enter(id, values));
+            }
+            _ => return Err(Malformed("a record does not match its alias")),
+        }
+        Ok(())
+    }
+
+    fn update(&mut self, id: NetId, stamp: Stamp, mut values: Values) {
+        self.keep_news(id, stamp, &mut values);
+        if !values.is_empty() {
+            self.changes.push(Change::Update(id, values));
+        }
+    }
+
+    /// Drops the values that are older than, or the same as, what the viewer has.
+    fn keep_news(&mut self, id: NetId, stamp: Stamp, values: &mut Values) {
+        let Some(components) = self.entities.get_mut(&id) else { return values.clear() };
+        values.retain(|&(kind, ref value)| {
+            let digest = value.as_ref().map(|bytes| self.hasher.hash_one(bytes));
+            match components.iter_mut().find(|held| held.kind == kind) {
+                Some(held) if held.stamp > stamp => false,
+                Some(held) => {
+                    std::mem::replace(held, Held { kind, stamp, digest }).digest != digest
+                }
+                None => {
+                    components.push(Held { kind, stamp, digest });
+                    digest.is_some()
+                }
+            }
+        });
+    }
+
+    /// Takes the changes so far, oldest first.
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
+    /// An acknowledgement, if a packet has arrived since the last.
+    pub fn poll_ack(&mut self) -> Option<Ack> {
+        self.received.values().any(|&named| named == 0).then(|| {
+            let mut packets: Vec<RangeInclusive<u64>> = Vec::new();
+            for &sequence in self.received.keys().rev() {
+                match packets.last_mut() {
+                    Some(run) if *run.start() == sequence + 1 => *run = sequence..=*run.end(),
+                    _ => packets.push(sequence..=sequence),
+                }
+            }
+            packets.truncate(MAX_ACK_RANGES);
+            self.received.retain(|_, named| {
+                *named += 1;
+                *named < ACK_REPEATS
+            });
+            Ack { packets, commits: self.commits }
+        })
+    }
+}

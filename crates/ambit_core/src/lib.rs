@@ -1,0 +1,52 @@
+//! The protocol behind `bevy_ambit`, with no Bevy app, socket or clock: time is an argument.
+//!
+//! Games depend on `bevy_ambit`. Only the items that it re-exports are stable; the rest of this
+//! crate changes with it.
+//!
+//! A server publishes values into [`masters::Masters`] and runs a round on each
+//! [`viewer::Viewer`], which yields packets. A client feeds those to an [`inbox::Inbox`], which
+//! yields changes, and keeps its unanswered actions in a [`queue::OptimisticQueue`].
+
+pub mod clock;
+pub mod codec;
+pub mod inbox;
+mod index;
+pub mod link;
+pub mod masters;
+pub mod motion;
+pub mod queue;
+pub mod rejection;
+pub mod snapshot;
+pub mod viewer;
+pub mod wire;
+pub mod zones;
+
+use serde::{Deserialize, Serialize};
+
+/// Names one entity in the whole world. Never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct NetId(pub u64);
+
+/// A place in the server's order: of two values, the one with the larger stamp is the later.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stamp(pub u64);
+
+/// A component type, by its place in the list that both sides agreed on when they connected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Kind(pub u16);
+
+/// Names a viewer on one server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ViewerId(pub u64);
+
+/// One component of one entity.
+pub type Key = (NetId, Kind);
+
+/// An encoded value for a key, or its removal.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Write {
+    /// What is written.
+    pub key: Key,
+    /// `None` removes the component.
+    pub value: Option<Vec<u8>>,
+}

@@ -1,0 +1,44 @@
+//! Why an action did not happen.
+
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
+
+/// Why an action did not happen. None of its writes took effect.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
+pub enum Rejection {
+    /// The game's own rules said no.
+    #[error("{0}")]
+    Rule(Cow<'static, str>),
+    /// The submitter does not control the entity that it tried to act through.
+    #[error(
+        "the submitter does not control the acting entity; give it `ControlledBy` on the server"
+    )]
+    NotControlled,
+    /// An entity that the action names does not exist, or is not replicated.
+    #[error("an entity that the action names is gone or is not `Replicated`")]
+    MissingEntity,
+    /// An entity lacks the named component, which the action reads.
+    #[error("an entity has no `{0}`")]
+    MissingComponent(String),
+    /// The action gave a position, velocity or radius that is NaN, infinite or out of range.
+    #[error("the action gave a position, velocity or radius that is not finite or is out of range")]
+    NotFinite,
+    /// The action is written or registered wrongly. The text names the cause and the cure.
+    #[error("{0}")]
+    Misuse(String),
+    /// Too many earlier actions still await their outcomes.
+    #[error("too many actions await their outcomes; submit fewer, or wait for the link to recover")]
+    TooManyPending,
+    /// There is no session. If it ended with this action on its way, the server may have applied it.
+    #[error("there is no session; listen, host, connect or play offline first")]
+    NotConnected,
+}
+
+impl Rejection {
+    /// A refusal by the game's rules, with a reason that the submitter will see.
+    pub fn because(reason: impl Into<Cow<'static, str>>) -> Self {
+        Self::Rule(reason.into())
+    }
+}

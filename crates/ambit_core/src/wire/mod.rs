@@ -1,0 +1,98 @@
+//! The bytes between a server and a viewer. `docs/protocol.md` describes them.
+//!
+//! Every counter is 64 bits wide and travels as a varint, so none wraps in practice.
+
+pub mod filter;
+pub mod messages;
+pub mod state;
+pub mod stream;
+
+/// The largest message handed to renet. It slices larger ones, and loses them whole.
+pub const MAX_MESSAGE_BYTES: usize = 1_190;
+/// The most that all the components of one entity may take up, encoded.
+pub const MAX_ENTITY_BYTES: usize = 1 << 20;
+/// The most that one action may take up, encoded.
+pub const MAX_ACTION_BYTES: usize = 16 << 10;
+
+/// A peer sent bytes that break the protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Malformed(pub &'static str);
+
+pub(crate) fn put_varint(out: &mut Vec<u8>, mut value: u64) {
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
+}
+
+pub(crate) fn put_signed(out: &mut Vec<u8>, value: i64) {
+    put_varint(out, ((value << 1) ^ (value >> 63)) as u64);
+}
+
+pub(crate) struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    pub(crate) fn new(bytes: &'a [u8]) -> Self {
+        Self(bytes)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn take(&mut self, count: usize) -> Result<&'a [u8], Malformed> {
+        self.0.split_off(..count).ok_or(Malformed("a message ends early"))
+    }
+
+    pub(crate) fn varint(&mut self) -> Result<u64, Malformed> {
+        let mut value = 0;
+        for shift in (0..u64::BITS).step_by(7) {
+            let byte = self.take(1)?[0];
+            value |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(value);
+            }
+        }
+        Err(Malformed("a number has over 64 bits"))
+    }
+
+    pub(crate) fn narrow<T: TryFrom<u64>>(&mut self) -> Result<T, Malformed> {
+        self.varint()?.try_into().map_err(|_| Malformed("a number is out of range"))
+    }
+
+    pub(crate) fn signed(&mut self) -> Result<i64, Malformed> {
+        let value = self.varint()?;
+        Ok((value >> 1) as i64 ^ -((value & 1) as i64))
+    }
+}
+
+/// Makes a property test try the same cases in every run.
+#[cfg(test)]
+pub(crate) fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_survive_on_both_sides_of_every_width() {
+        for bits in 0..64 {
+            for value in [(1_u64 << bits) - 1, 1 << bits, u64::MAX] {
+                let mut out = Vec::new();
+                put_varint(&mut out, value);
+                put_signed(&mut out, value as i64);
+                let mut reader = Reader::new(&out);
+                assert_eq!((reader.varint(), reader.signed()), (Ok(value), Ok(value as i64)));
+                assert!(reader.is_empty());
+            }
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! State packets: a sequence number, a stamp, and one record for each entity.
+
+use super::{Malformed, Reader, put_varint};
+use crate::{Kind, NetId, Stamp};
+
+/// The first byte of a state packet. No other message from a server starts with it.
+pub const TAG: u8 = 0xff;
+/// The most replicas that one viewer can hold.
+pub const MAX_ALIASES: u32 = 1 << 20;
+/// The tag and two varints.
+pub(crate) const MAX_HEADER_BYTES: usize = 21;
+
+const UPDATE: u64 = 0;
+const ENTER: u64 = 1;
+const LEAVE: u64 = 2;
+const AFTER_COMMIT: u64 = 3;
+
+/// What a record says of its entity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verb {
+    /// The alias now stands for this entity, which has these components and no others.
+    Enter(NetId),
+    /// These components changed since the last record that the viewer acknowledged.
+    Update,
+    Leave,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Record {
+    pub alias: u32,
+    pub verb: Verb,
+    /// How many commits the viewer must have applied first.
+    pub after_commit: u64,
+    pub values: Vec<(Kind, Option<Vec<u8>>)>,
+}
+
+pub(crate) struct Packet {
+    pub sequence: u64,
+    /// Every value in the packet was the master's at this stamp.
+    pub stamp: Stamp,
+    pub records: Vec<Record>,
+}
+
+pub(crate) fn put_header(out: &mut Vec<u8>, sequence: u64, stamp: Stamp) {
+    out.push(TAG);
+    put_varint(out, sequence);
+    put_varint(out, stamp.0);
+}
+
+pub(crate) fn put_leave(out: &mut Vec<u8>, alias: u32) {
+    put_varint(out, u64::from(alias) << 2 | LEAVE);
+}
+
+pub(crate) fn put_values<'a>(
+    out: &mut Vec<u8>,
+    alias: u32,
+    entering: Option<NetId>,
+    after_commit: Option<u64>,
+    values: impl Iterator<Item = (Kind, Option<&'a [u8]>)> + Clone,
+) {
+    if let Some(commit) = after_commit {
+        put_varint(out, commit << 2 | AFTER_COMMIT);
+    }
+    put_varint(out, u64::from(alias) << 2 | if entering.is_some() { ENTER } else { UPDATE });
+    if let Some(id) = entering {
+        put_varint(out, id.0);
+    }
+    put_varint(out, values.clone().count() as u64);
+    for (kind, value) in values {
+        put_varint(out, kind.0.into());
+        put_varint(out, value.map_or(0, |bytes| bytes.len() as u64 + 1));
+        out.extend_from_slice(value.unwrap_or_default());
+    }
+}
+
+impl Packet {
+    /// Reads a packet whose kinds must all be below `kinds`.
+    pub(crate) fn decode(bytes: &[u8], kinds: usize) -> Result<Self, Malformed> {
+        let mut reader = Reader::new(bytes);
+        if reader.take(1)? != [TAG] {
+            return Err(Malformed("not a state packet"));
+        }
+        let (sequence, stamp) = (reader.varint()?, Stamp(reader.varint()?));
+        let mut records = Vec::new();
+        while !reader.is_empty() {
+            records.push(Record::decode(&mut reader, kinds)?);
+        }
+        Ok(Self { sequence, stamp, records })
+    }
+}
+
+impl Record {
+    fn decode(reader: &mut Reader, kinds: usize) -> Result<Self, Malformed> {
+        let mut head = reader.varint()?;
+        let mut after_commit = 0;
+        if head & 3 == AFTER_COMMIT {
+            after_commit = head >> 2;
+            head = reader.varint()?;
+        }
+        let alias = u32::try_from(head >> 2).ok().filter(|alias| *alias < MAX_ALIASES);
+        let alias = alias.ok_or(Malformed("an alias is out of range"))?;
+        let verb = match head & 3 {
+            UPDATE => Verb::Update,
+            ENTER => Verb::Enter(NetId(reader.varint()?)),
+            LEAVE => Verb::Leave,
+            _ => return Err(Malformed("a record waits for two commits")),
+        };
+        let count = if verb == Verb::Leave { 0 } else { reader.varint()? };
+        let mut values = Vec::new();
+        for _ in 0..count {
+            let kind = Kind(reader.narrow()?);
+            if usize::from(kind.0) >= kinds {
+                return Err(Malformed("a component type is unknown"));
+            }
+            let length = reader.narrow::<usize>()?.checked_sub(1);
+            values
+                .push((kind, length.map(|length| reader.take(length).map(Vec::from)).transpose()?));
+        }
+        Ok(Self { alias, verb, after_commit, values })
+    }
+}

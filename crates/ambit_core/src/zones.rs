@@ -1,0 +1,258 @@
+//! Consistency zones: how stale an entity may be at each distance from a pivot.
+
+use std::time::Duration;
+
+use glam::Vec3;
+use serde::{Deserialize, Serialize};
+
+/// The most zones one pivot can have.
+pub const MAX_ZONES: usize = 32;
+
+/// One ring around a pivot, and the bounds on how stale the entities in it may be.
+///
+/// An update is sent when any bound calls for it. A zone with no bounds gets every change.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Zone {
+    /// The distance from the pivot to the outer edge, in world units.
+    pub radius: f32,
+    /// How stale an entity in this zone may be.
+    pub bounds: Bounds,
+}
+
+impl Zone {
+    /// A zone that reaches `radius` units from the pivot, with no bounds yet.
+    pub const fn within(radius: f32) -> Self {
+        Self { radius, bounds: Bounds::EVERY_CHANGE }
+    }
+
+    /// A last zone that holds the rest of the world.
+    pub const fn everywhere() -> Self {
+        Self::within(f32::INFINITY)
+    }
+
+    /// A change waits at most `limit` to be sent.
+    #[must_use]
+    pub const fn time(mut self, limit: Duration) -> Self {
+        self.bounds.time = Some(limit);
+        self
+    }
+
+    /// A replica misses at most `limit` fixed ticks in which its master changed.
+    #[must_use]
+    pub const fn sequence(mut self, limit: u32) -> Self {
+        self.bounds.sequence = Some(limit);
+        self
+    }
+
+    /// A replica diverges by at most `limit`: world units for motion, and for another component
+    /// the units of its divergence function.
+    #[must_use]
+    pub const fn value(mut self, limit: f32) -> Self {
+        self.bounds.value = Some(limit);
+        self
+    }
+}
+
+/// A zone's consistency vector. An omitted bound is no bound; with none, every change is sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Bounds {
+    /// See [`Zone::time`].
+    pub time: Option<Duration>,
+    /// See [`Zone::sequence`].
+    pub sequence: Option<u32>,
+    /// See [`Zone::value`].
+    pub value: Option<f32>,
+}
+
+impl Bounds {
+    /// No bounds, so every change is sent in the next round.
+    pub const EVERY_CHANGE: Self = Self { time: None, sequence: None, value: None };
+
+    /// The bounds of an entity that two zones hold at once.
+    pub(crate) fn tightest(self, other: Self) -> Self {
+        fn least<T: PartialOrd>(a: Option<T>, b: Option<T>) -> Option<T> {
+            match (a, b) {
+                (Some(a), Some(b)) => Some(if b < a { b } else { a }),
+                (a, b) => a.or(b),
+            }
+        }
+        if self == Self::EVERY_CHANGE || other == Self::EVERY_CHANGE {
+            return Self::EVERY_CHANGE;
+        }
+        Self {
+            time: least(self.time, other.time),
+            sequence: least(self.sequence, other.sequence),
+            value: least(self.value, other.value),
+        }
+    }
+}
+
+/// How far what a viewer was sent is behind the master, in the units of the three bounds.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Staleness {
+    /// The age of the oldest change not sent.
+    pub time: Duration,
+    /// The fixed ticks with a change not sent.
+    pub sequence: u32,
+    /// The largest divergence of any component.
+    pub value: f32,
+}
+
+/// The outline of a pivot's zones.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum ZoneShape {
+    /// Circles or spheres.
+    #[default]
+    Round,
+    /// Squares or cubes along the world's axes; the radius is half a side.
+    Square,
+}
+
+/// The axes along which distance counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum ZoneAxes {
+    /// All three.
+    #[default]
+    Xyz,
+    /// A 2D game, where z only orders the sprites.
+    Xy,
+    /// A 3D game on a ground plane, where height does not matter.
+    Xz,
+}
+
+impl ZoneAxes {
+    fn counted(self) -> glam::BVec3 {
+        glam::BVec3::new(true, self != Self::Xz, self != Self::Xy)
+    }
+}
+
+/// Why a list of zones was refused. Zones are numbered from 1, innermost first.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum ZoneError {
+    #[error(
+        "a pivot takes 1 to {MAX_ZONES} zones, not {count}; `Zone::within(r)` alone is a plain aura"
+    )]
+    Count { count: usize },
+    #[error("zone {zone} has radius {radius}; give it a radius above zero")]
+    Radius { zone: usize, radius: f32 },
+    #[error(
+        "zone {zone} has radius {radius}, which is not beyond the {inner} of the zone before it; \
+         list zones from the innermost outwards"
+    )]
+    Order { zone: usize, radius: f32, inner: f32 },
+    #[error(
+        "zone {zone} has value bound {value}; give it a finite bound of zero or more, or omit it"
+    )]
+    Value { zone: usize, value: f32 },
+}
+
+/// Concentric zones with growing radii.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Zones {
+    #[serde(deserialize_with = "checked")]
+    rings: Vec<Zone>,
+    /// The outline of every ring.
+    pub shape: ZoneShape,
+    /// The axes along which distance counts.
+    pub axes: ZoneAxes,
+}
+
+fn checked<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<Zone>, D::Error> {
+    let zones = Zones::new(Vec::deserialize(deserializer)?).map_err(serde::de::Error::custom)?;
+    Ok(zones.rings)
+}
+
+impl Zones {
+    /// Checks `rings`, which go from the innermost outwards.
+    pub fn new(rings: Vec<Zone>) -> Result<Self, ZoneError> {
+        if !(1..=MAX_ZONES).contains(&rings.len()) {
+            return Err(ZoneError::Count { count: rings.len() });
+        }
+        let mut inner = 0.0;
+        for (zone, &Zone { radius, bounds }) in (1..).zip(&rings) {
+            if radius.is_nan() || radius <= 0.0 {
+                return Err(ZoneError::Radius { zone, radius });
+            }
+            if radius <= inner {
+                return Err(ZoneError::Order { zone, radius, inner });
+            }
+            if let Some(value) = bounds.value.filter(|value| !value.is_finite() || *value < 0.0) {
+                return Err(ZoneError::Value { zone, value });
+            }
+            inner = radius;
+        }
+        Ok(Self { rings, shape: ZoneShape::default(), axes: ZoneAxes::default() })
+    }
+
+    /// The zones, innermost first.
+    pub fn rings(&self) -> &[Zone] {
+        &self.rings
+    }
+
+    /// The distance, as these zones measure it, of a point at `offset` from the pivot.
+    pub fn distance(&self, offset: Vec3) -> f32 {
+        let offset = Vec3::select(self.axes.counted(), offset, Vec3::ZERO);
+        match self.shape {
+            ZoneShape::Round => offset.length(),
+            ZoneShape::Square => offset.abs().max_element(),
+        }
+    }
+
+    /// The index of the zone that holds a point at `distance`.
+    pub fn index_at(&self, distance: f32) -> Option<usize> {
+        self.rings.iter().position(|zone| distance <= zone.radius)
+    }
+
+    pub(crate) fn outermost(&self) -> &Zone {
+        self.rings.last().expect("zones are never empty")
+    }
+
+    /// Half the sides of a box that holds every point within `distance`.
+    pub(crate) fn half_extent(&self, distance: f32) -> Vec3 {
+        Vec3::select(self.axes.counted(), Vec3::splat(distance), Vec3::INFINITY)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec;
+
+    #[test]
+    fn bad_zones_are_refused_by_number() {
+        let refusal = |rings: &[Zone]| Zones::new(rings.to_vec()).unwrap_err();
+        assert_eq!(refusal(&[]), ZoneError::Count { count: 0 });
+        assert_eq!(refusal(&[Zone::within(-1.0)]), ZoneError::Radius { zone: 1, radius: -1.0 });
+        assert!(matches!(refusal(&[Zone::within(f32::NAN)]), ZoneError::Radius { zone: 1, .. }));
+        assert_eq!(
+            refusal(&[Zone::within(80.0), Zone::within(40.0)]),
+            ZoneError::Order { zone: 2, radius: 40.0, inner: 80.0 }
+        );
+        assert!(matches!(refusal(&[Zone::everywhere(); 2]), ZoneError::Order { zone: 2, .. }));
+        assert!(matches!(refusal(&[Zone::within(1.0).value(f32::NAN)]), ZoneError::Value { .. }));
+    }
+
+    #[test]
+    fn decoding_checks_zones_too() {
+        let mut zones = Zones::new(vec![Zone::within(1.0), Zone::within(2.0)]).unwrap();
+        assert_eq!(codec::decode::<Zones>(&codec::encode(&zones).unwrap()).unwrap(), zones);
+        zones.rings.reverse();
+        assert!(codec::decode::<Zones>(&codec::encode(&zones).unwrap()).is_err());
+    }
+
+    #[test]
+    fn overlapping_zones_keep_the_least_of_each_bound() {
+        let a = Zone::within(1.0).sequence(9).value(2.0).bounds;
+        let b = Zone::within(1.0).sequence(3).time(Duration::from_secs(1)).bounds;
+        let both = Zone::within(1.0).sequence(3).value(2.0).time(Duration::from_secs(1)).bounds;
+        assert_eq!(a.tightest(b), both);
+        assert_eq!(a.tightest(Bounds::EVERY_CHANGE), Bounds::EVERY_CHANGE);
+    }
+}

@@ -1,0 +1,44 @@
+//! The clock that a server and its clients share.
+
+use std::time::Duration;
+
+use bevy::prelude::*;
+
+use crate::client::ClientSession;
+
+/// Longer frames are hitches, and an action made after one is not dated back over all of it.
+const LONGEST_FRAME: Duration = Duration::from_millis(100);
+
+/// World time: the server's clock, which a client follows.
+///
+/// It runs in real time, whatever `Time<Virtual>` does. On a client it jumps once, before
+/// [`Connected`](crate::Connected), and is then steered gently, unless it is over 500 ms out.
+#[derive(Resource, Default, Debug)]
+pub struct WorldClock {
+    now: Duration,
+    frame_start: Duration,
+}
+
+impl WorldClock {
+    /// The world time of this frame.
+    pub fn now(&self) -> Duration {
+        self.now
+    }
+
+    /// The world time of the frame before, or 100 ms ago if that is later. An action submitted
+    /// now has this [time](crate::Txn::time), so that a move covers ground in this frame.
+    pub fn frame_start(&self) -> Duration {
+        self.frame_start
+    }
+}
+
+pub(crate) fn advance(
+    mut clock: ResMut<WorldClock>,
+    time: Res<Time<Real>>,
+    client: Option<ResMut<ClientSession>>,
+) {
+    let synchronised = client.and_then(|mut client| client.clock.read(time.elapsed()));
+    let now = synchronised.unwrap_or(clock.now.saturating_add(time.delta()));
+    clock.frame_start = clock.now.clamp(now.saturating_sub(LONGEST_FRAME), now);
+    clock.now = now;
+}

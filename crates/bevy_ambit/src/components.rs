@@ -1,0 +1,148 @@
+//! Masters, replicas and who controls them.
+
+use std::{collections::HashMap, fmt, time::Duration};
+
+use ambit_core::masters::Row;
+use bevy::{
+    ecs::{lifecycle::HookContext, world::DeferredWorld},
+    prelude::*,
+};
+
+use crate::{LocalClient, server::MasterTable};
+
+/// Replicates this entity to the clients whose zones hold it.
+///
+/// Only [registered](crate::AmbitAppExt) components are sent. An entity with no `Transform` goes to
+/// every client. Removing this component despawns the replicas and leaves the entity.
+///
+/// Every entity with it also has a [`NetId`], and exactly one of [`Owned`] and [`Replica`].
+#[derive(Component, Clone, Copy, Debug, Default)]
+#[component(on_add = become_master, on_remove = stop_replicating)]
+pub struct Replicated;
+
+/// The master of this entity is in this app. Ambit inserts it.
+#[derive(Component, Debug)]
+#[component(on_discard = free_row)]
+pub struct Owned {
+    pub(crate) row: Row,
+}
+
+/// This entity is a copy of a master elsewhere. Ambit spawns and despawns it.
+///
+/// It is inserted last, so an `On<Add, Replica>` observer sees the other components.
+#[derive(Component, Debug)]
+pub struct Replica {
+    pub(crate) updated_at: Duration,
+}
+
+impl Replica {
+    /// The [world time](crate::WorldClock) at which a change to it last arrived.
+    pub fn updated_at(&self) -> Duration {
+        self.updated_at
+    }
+}
+
+/// This replica shows the predicted result of an action that the server has yet to answer.
+#[derive(Component, Debug)]
+#[non_exhaustive]
+pub struct Predicted;
+
+/// The same for a master and all its replicas, and never reused. See [`NetIds`].
+#[derive(Component, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[component(immutable, clone_behavior = Ignore, on_insert = index_id, on_discard = forget_id)]
+pub struct NetId(pub(crate) ambit_core::NetId);
+
+impl fmt::Display for NetId {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "#{}", self.0.0)
+    }
+}
+
+/// Finds this app's entity for a [`NetId`].
+#[derive(Resource, Default, Debug)]
+pub struct NetIds(pub(crate) HashMap<ambit_core::NetId, Entity>);
+
+impl NetIds {
+    /// The master or replica with this id, if this app has it.
+    pub fn entity(&self, id: NetId) -> Option<Entity> {
+        self.0.get(&id.0).copied()
+    }
+}
+
+/// The [`Client`](crate::Client) that may act through this entity.
+///
+/// That client gets every change to it, wherever it is. The entity is despawned when the client
+/// leaves, unless a [`ClientLeft`](crate::ClientLeft) observer removes this component.
+#[derive(Component, Clone, Copy, Debug, PartialEq, Eq)]
+#[relationship(relationship_target = Controls)]
+pub struct ControlledBy(pub Entity);
+
+/// On a [`Client`](crate::Client): the entities that are [`ControlledBy`] it.
+#[derive(Component, Debug)]
+#[relationship_target(relationship = ControlledBy, linked_spawn)]
+pub struct Controls(Vec<Entity>);
+
+/// This app's own player controls this entity, on a client, a host or offline. Ambit inserts it.
+#[derive(Component, Debug)]
+#[non_exhaustive]
+pub struct Controlled;
+
+fn become_master(mut world: DeferredWorld, context: HookContext) {
+    world.commands().entity(context.entity).queue_silenced(|mut entity: EntityWorldMut| {
+        if entity.contains::<Replicated>()
+            && !entity.contains::<Replica>()
+            && !entity.contains::<Owned>()
+        {
+            let Some(mut masters) = entity.get_resource_mut::<MasterTable>() else {
+                panic!("`Replicated` was used in an app without Ambit; add `AmbitPlugins` first");
+            };
+            let (row, id) = masters.insert();
+            entity.insert((Owned { row }, NetId(id)));
+        }
+    });
+}
+
+fn stop_replicating(mut world: DeferredWorld, context: HookContext) {
+    world.commands().entity(context.entity).try_remove::<(Owned, Replica, NetId)>();
+}
+
+fn free_row(mut world: DeferredWorld, context: HookContext) {
+    if let Some(&Owned { row }) = world.get(context.entity)
+        && let Some(mut masters) = world.get_resource_mut::<MasterTable>()
+    {
+        masters.remove(row);
+    }
+}
+
+fn index_id(mut world: DeferredWorld, context: HookContext) {
+    if let Some(&NetId(id)) = world.get(context.entity) {
+        world.resource_mut::<NetIds>().0.insert(id, context.entity);
+    }
+}
+
+fn forget_id(mut world: DeferredWorld, context: HookContext) {
+    if let Some(&NetId(id)) = world.get(context.entity)
+        && let Some(mut ids) = world.get_resource_mut::<NetIds>()
+        && ids.0.get(&id) == Some(&context.entity)
+    {
+        ids.0.remove(&id);
+    }
+}
+
+pub(crate) fn mark_controlled(
+    insert: On<Insert, ControlledBy>,
+    controllers: Query<&ControlledBy>,
+    local: Query<(), With<LocalClient>>,
+    mut commands: Commands,
+) {
+    let mut entity = commands.entity(insert.entity);
+    if controllers.get(insert.entity).is_ok_and(|controller| local.contains(controller.0)) {
+        entity.try_insert(Controlled);
+    } else {
+        entity.try_remove::<Controlled>();
+    }
+}
+
+pub(crate) fn unmark_controlled(remove: On<Remove, ControlledBy>, mut commands: Commands) {
+    commands.entity(remove.entity).try_remove::<Controlled>();
+}

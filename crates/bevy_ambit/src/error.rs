@@ -1,0 +1,108 @@
+//! Mistakes and failures, and how the game hears of them.
+
+use std::{collections::HashSet, io};
+
+use bevy::prelude::*;
+
+use crate::{DisconnectReason, Role};
+
+/// After this many different errors, the log hears of no more.
+const MAX_LOGGED: usize = 256;
+
+/// Something went wrong. The message names the cause and the cure.
+///
+/// Each is triggered for observers whenever it happens, and logged the first time.
+///
+/// ```
+/// # use {bevy::prelude::*, bevy_ambit::prelude::*};
+/// fn quit_if_it_cannot_start(error: On<AmbitError>, mut exit: MessageWriter<AppExit>) {
+///     if matches!(*error, AmbitError::Listen { .. }) {
+///         exit.write(AppExit::error());
+///     }
+/// }
+/// ```
+#[derive(Event, Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum AmbitError {
+    #[error("cannot listen on {address}: {cause}; {}", listen_cure(.cause))]
+    #[non_exhaustive]
+    Listen { address: String, cause: io::Error },
+
+    #[error("cannot join {address}: {reason}")]
+    #[non_exhaustive]
+    Connect { address: String, reason: DisconnectReason },
+
+    #[error("a session is already running (this app's role is {role:?}); call `disconnect` first")]
+    #[non_exhaustive]
+    SessionRunning { role: Role },
+
+    #[error(
+        "entity {entity} has a position that is NaN, infinite or beyond a billion units, so Ambit \
+         keeps its last good one; look for a division by zero, or `normalize` of a zero vector"
+    )]
+    #[non_exhaustive]
+    BadPosition { entity: Entity },
+
+    #[error(
+        "entity {entity} is a `Pivot` with no `{missing}`, so it shows its client nothing; insert one"
+    )]
+    #[non_exhaustive]
+    IncompletePivot { entity: Entity, missing: &'static str },
+
+    #[error(
+        "the `{relationship}` of entity {entity} does not name a client; use the entity from `ClientJoined`"
+    )]
+    #[non_exhaustive]
+    NotAClient { entity: Entity, relationship: &'static str },
+
+    #[error("`{name}` does not survive the wire: {cause}; {SERDE_LIMITS}")]
+    #[non_exhaustive]
+    Codec { name: &'static str, cause: String },
+
+    #[error(
+        "`{name}` takes entity {entity} to {size} bytes, past the limit of 1 MiB, so clients keep \
+         its last value; spread the data over several entities"
+    )]
+    #[non_exhaustive]
+    TooLarge { entity: Entity, name: &'static str, size: usize },
+
+    #[error("{message}")]
+    #[non_exhaustive]
+    Action { message: String },
+}
+
+pub(crate) const SERDE_LIMITS: &str = "the encoding does not describe itself, so remove serde's \
+    `flatten`, `untagged`, `tag` and `skip_serializing_if`, and build both sides from the same types";
+
+fn listen_cure(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::AddrInUse => "stop the program that has the port, or choose another port",
+        io::ErrorKind::PermissionDenied => "choose a port above 1023",
+        io::ErrorKind::Unsupported => "call `Listen::allow_unauthenticated` if that is intended",
+        _ => "give an address of this machine with a port, such as 127.0.0.1:5000",
+    }
+}
+
+/// The errors logged so far. Some recur in every frame, and a peer can cause some at will.
+#[derive(Resource, Default)]
+pub(crate) struct Logged(HashSet<String>);
+
+impl AmbitError {
+    pub(crate) fn report(self, world: &mut World) {
+        // These follow a call by the game, so each deserves its line.
+        let asked_for = matches!(
+            self,
+            Self::Listen { .. } | Self::Connect { .. } | Self::SessionRunning { .. }
+        );
+        let logged = &mut world.resource_mut::<Logged>().0;
+        if asked_for || (logged.len() < MAX_LOGGED && logged.insert(self.to_string())) {
+            error!("{self}");
+        }
+        world.trigger(self);
+    }
+
+    pub(crate) fn report_later(self, commands: &mut Commands) {
+        commands.queue(|world: &mut World| self.report(world));
+    }
+}

@@ -1,0 +1,45 @@
+//! How each client's replicas stand against their bounds, for tools on a server or host.
+
+use bevy::{ecs::system::SystemParam, prelude::*};
+
+use crate::{
+    Bounds, NetId, Staleness, WorldClock,
+    server::{MasterTable, Viewing},
+};
+
+/// One replica of one client, as the server knows it.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct ReplicaStatus {
+    /// The entity.
+    pub id: NetId,
+    /// The tightest bounds of the zones that held it in the last round.
+    pub bounds: Bounds,
+    /// How far what was last sent is behind the master.
+    pub staleness: Staleness,
+    /// Where what was last sent puts the entity now, if it has [`Motion`](crate::Motion).
+    pub sent_position: Option<Vec3>,
+}
+
+/// Reads the server's record of what each client was sent.
+#[derive(SystemParam)]
+pub struct Inspector<'w, 's> {
+    masters: Res<'w, MasterTable>,
+    clock: Res<'w, WorldClock>,
+    viewers: Query<'w, 's, &'static Viewing>,
+}
+
+impl Inspector<'_, '_> {
+    /// The replicas of `client`. There are none unless this app is [serving](crate::serving).
+    pub fn replicas(&self, client: Entity) -> impl Iterator<Item = ReplicaStatus> {
+        let viewer = self.viewers.get(client).into_iter();
+        viewer.flat_map(|viewer| viewer.statuses(&self.masters, self.clock.now())).map(|status| {
+            ReplicaStatus {
+                id: NetId(status.id),
+                bounds: status.bounds,
+                staleness: status.staleness,
+                sent_position: status.sent_position,
+            }
+        })
+    }
+}

@@ -1,0 +1,125 @@
+//! Starting and ending a session, and who is in it.
+
+mod commands;
+mod options;
+
+use bevy::prelude::*;
+
+pub use self::{
+    commands::AmbitCommands,
+    options::{Connect, Listen},
+};
+
+/// What this app is in the current session. Read it; [`AmbitCommands`] changes it.
+#[derive(Resource, Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// There is no session.
+    #[default]
+    Idle,
+    /// It is asking a server to let it join.
+    Connecting,
+    /// It has joined a server, and holds replicas.
+    Client,
+    /// It holds the masters, and has no player of its own.
+    Server,
+    /// It is a server with a player of its own, who sees the masters themselves.
+    Host,
+    /// It is a host that nobody can join.
+    Offline,
+}
+
+impl Role {
+    /// Whether this app holds the masters.
+    pub fn is_serving(self) -> bool {
+        matches!(self, Self::Server | Self::Host | Self::Offline)
+    }
+
+    /// Whether this app has a player of its own.
+    pub fn is_playing(self) -> bool {
+        matches!(self, Self::Client | Self::Host | Self::Offline)
+    }
+}
+
+/// A run condition for systems that change masters: true on a server, a host and offline.
+pub fn serving(role: Res<Role>) -> bool {
+    role.is_serving()
+}
+
+/// A run condition for a player's systems: true on a joined client, a host and offline.
+pub fn playing(role: Res<Role>) -> bool {
+    role.is_playing()
+}
+
+/// A player. A server has one such entity for each; a client has only its own.
+#[derive(Component, Debug)]
+#[non_exhaustive]
+pub struct Client;
+
+/// The [`Client`] that is this app's own player.
+#[derive(Component, Debug)]
+#[non_exhaustive]
+pub struct LocalClient;
+
+/// Triggered where the masters are when a client joins, a host's own player included.
+#[derive(Event, Clone, Debug)]
+#[non_exhaustive]
+pub struct ClientJoined {
+    /// The new [`Client`].
+    pub client: Entity,
+}
+
+/// Triggered where the masters are, just before a client and what it controls are despawned.
+#[derive(Event, Clone, Debug)]
+#[non_exhaustive]
+pub struct ClientLeft {
+    /// The [`Client`].
+    pub client: Entity,
+    /// Why it left.
+    pub reason: DisconnectReason,
+}
+
+/// Triggered when this app's own player has joined, as a client, a host or offline.
+#[derive(Event, Clone, Debug)]
+#[non_exhaustive]
+pub struct Connected {
+    /// The [`LocalClient`].
+    pub client: Entity,
+}
+
+/// Triggered when this app's own player has left, or has failed to join. Its replicas are gone.
+#[derive(Event, Clone, Debug)]
+#[non_exhaustive]
+pub struct Disconnected {
+    /// Why.
+    pub reason: DisconnectReason,
+}
+
+/// Why a connection ended, or never began.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DisconnectReason {
+    /// This app ended it.
+    #[error("this app ended the session")]
+    Requested,
+    /// The other side ended it.
+    #[error("the other side ended the session")]
+    ClosedByPeer,
+    /// The other side fell silent for [`AmbitSettings::timeout`](crate::AmbitSettings::timeout).
+    #[error("the other side stopped answering")]
+    TimedOut,
+    /// Nothing answered at the address.
+    #[error(
+        "no server answered; start one there, and check the address, the port and any firewall"
+    )]
+    NoServer,
+    /// The server would not let this client in, and said why.
+    #[error("the server refused: {0}")]
+    Refused(String),
+    /// The other side sent something that the protocol does not allow.
+    #[error("the other side broke the protocol: {0}")]
+    Malformed(String),
+    /// The transport failed.
+    #[error("{0}")]
+    Transport(String),
+}

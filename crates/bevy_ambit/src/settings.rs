@@ -1,0 +1,62 @@
+//! What a game can tune.
+
+use std::time::Duration;
+
+use bevy::prelude::*;
+
+/// Ambit's settings. Change the resource at any time, unless a field says otherwise.
+///
+/// ```
+/// # use {bevy::prelude::*, bevy_ambit::prelude::*, std::time::Duration};
+/// # let mut app = App::new();
+/// let mut settings = AmbitSettings::default();
+/// settings.round_interval = Duration::from_millis(50);
+/// app.insert_resource(settings);
+/// ```
+#[derive(Resource, Clone, Debug)]
+#[non_exhaustive]
+pub struct AmbitSettings {
+    /// Server: the time between rounds. The default, 100 ms, is enough for motion, which is
+    /// extrapolated in between; actions never wait for a round.
+    pub round_interval: Duration,
+    /// Server: in a zone with no time bound, a component that has stayed unchanged for this long
+    /// is sent anyway, so that the last change arrives. Default: 1 s.
+    pub settle_time: Duration,
+    /// Server: a replica is removed only when it is past the outermost radius by this share of
+    /// it, so that one on the edge does not flicker. Default: 0.05.
+    pub edge_margin: f32,
+    /// Server: how far, in world units, an entity that systems move may stray from its segment
+    /// before it gets a new one. The default, 0.01, is also the least: origins are rounded to
+    /// 1/128 of a unit.
+    pub motion_tolerance: f32,
+    /// Server: how far into the past a client may date an action. An older one is moved up, and
+    /// its prediction corrected. The default, 1 s, allows for a slow link and a few resends.
+    pub max_action_age: Duration,
+    /// Server: how many remote clients may join. Read when listening starts. Default: 4,096.
+    pub max_clients: usize,
+    /// Client: a correction to a position is halved on screen in this time. Zero shows it at once.
+    /// The default, 80 ms, hides a turn that was learnt of a round late.
+    pub correction_half_life: Duration,
+    /// Client: how many actions may await their outcomes. The default, 256, is four seconds of an
+    /// action a frame.
+    pub max_pending_actions: usize,
+    /// Client: how long to try to join, and how long either side waits for a silent peer. Read
+    /// when connecting. The default, 10 s, outlasts a loading hitch.
+    pub timeout: Duration,
+}
+
+impl Default for AmbitSettings {
+    fn default() -> Self {
+        Self {
+            round_interval: Duration::from_millis(100),
+            settle_time: Duration::from_secs(1),
+            edge_margin: 0.05,
+            motion_tolerance: 0.01,
+            max_action_age: Duration::from_secs(1),
+            max_clients: 4_096,
+            correction_half_life: Duration::from_millis(80),
+            max_pending_actions: 256,
+            timeout: Duration::from_secs(10),
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! The gate between a transport and renet: it checks what comes in, and sends only what must go.
+
+use std::collections::{BTreeMap, HashMap};
+
+use ambit_core::wire::filter::{RenetPacket, classify};
+use bevy::{ecs::system::SystemParam, prelude::*};
+use bevy_renet::{RenetClient, RenetServer, renet};
+
+use super::channels::{CHANNEL_BYTES, Channel};
+use crate::DisconnectReason;
+
+/// A client's one peer, in [`Gates`].
+pub(crate) const THE_SERVER: u64 = 0;
+
+/// On a remote [`Client`](crate::Client): the id by which the transport knows it.
+#[derive(Component, Clone, Copy, Debug, PartialEq, Eq, Deref)]
+pub struct PeerId(pub(crate) u64);
+
+#[derive(Resource, Default)]
+pub(crate) struct Gates {
+    /// The peers that may have packets to send, and whether each is owed renet's acknowledgement.
+    awake: BTreeMap<u64, bool>,
+    /// Why the transport closed a connection, which renet cannot carry.
+    reasons: HashMap<u64, DisconnectReason>,
+}
+
+impl Gates {
+    pub fn wake(&mut self, peer: u64) {
+        self.awake.entry(peer).or_default();
+    }
+
+    /// Forgets a peer, and says why its connection ended.
+    pub fn closed(&mut self, peer: u64, reason: renet::DisconnectReason) -> DisconnectReason {
+        use renet::DisconnectReason::*;
+        self.awake.remove(&peer);
+        self.reasons.remove(&peer).unwrap_or_else(|| match reason {
+            DisconnectedByClient | DisconnectedByServer => DisconnectReason::ClosedByPeer,
+            PacketDeserialization(_) | ReceivedInvalidChannelId(_) | ReceiveChannelError { .. } => {
+                DisconnectReason::Malformed(reason.to_string())
+            }
+            Transport | PacketSerialization(_) | SendChannelError { .. } => {
+                DisconnectReason::Transport(reason.to_string())
+            }
+        })
+    }
+
+    /// Whether renet may read the packet. If not, the connection must end.
+    fn admit(&mut self, peer: u64, packet: &[u8]) -> bool {
+        match classify(packet) {
+            Ok(RenetPacket::Reliable) => _ = self.awake.insert(peer, true),
+            Ok(_) => {}
+            Err(cause) => {
+                self.reasons.insert(peer, DisconnectReason::Malformed(cause.to_string()));
+                return false;
+            }
+        }
+        true
+    }
+}
+
+/// renet acknowledges every packet, its acknowledgements included, in a datagram of its own. Only
+/// reliable messages need that.
+fn worth_sending(packets: Vec<Vec<u8>>, ack_owed: bool) -> impl Iterator<Item = Vec<u8>> {
+    packets.into_iter().filter(move |packet| ack_owed || classify(packet) != Ok(RenetPacket::Ack))
+}
+
+/// Lets a server's transport pass packets to and from Ambit. A system with it runs only while the
+/// app listens.
+///
+/// Call [`receive`](Self::receive) in [`ReceivePackets`](crate::AmbitSystems::ReceivePackets) and
+/// [`drain`](Self::drain) in [`SendPackets`](crate::AmbitSystems::SendPackets). Packets are under
+/// 1,300 bytes, and may be lost, repeated or reordered. The transport chooses the ids.
+#[derive(SystemParam)]
+pub struct ServerPackets<'w> {
+    renet: If<ResMut<'w, RenetServer>>,
+    gates: ResMut<'w, Gates>,
+}
+
+impl ServerPackets<'_> {
+    /// A peer has connected.
+    pub fn open(&mut self, peer: u64) {
+        self.renet.add_connection(peer);
+    }
+
+    /// A peer has gone, or has been hung up on after [`closing`](Self::closing) listed it.
+    pub fn close(&mut self, peer: u64, reason: DisconnectReason) {
+        if self.renet.is_connected(peer) {
+            self.gates.reasons.insert(peer, reason);
+        }
+        self.renet.remove_connection(peer);
+    }
+
+    /// The peers that the server is done with. Hang up on each, and [`close`](Self::close) it.
+    pub fn closing(&self) -> Vec<u64> {
+        self.renet.disconnections_id()
+    }
+
+    /// Takes a packet from a peer.
+    pub fn receive(&mut self, peer: u64, packet: &[u8]) {
+        if !self.renet.is_connected(peer) {
+            return;
+        }
+        if self.gates.admit(peer, packet) {
+            // The only error is an unknown peer, which has just been ruled out.
+            _ = self.renet.process_packet_from(packet, peer);
+        } else {
+            self.renet.disconnect(peer);
+        }
+    }
+
+    /// Gives `send` each packet that should leave now, with its peer.
+    pub fn drain(&mut self, mut send: impl FnMut(u64, Vec<u8>)) {
+        self.gates.awake.retain(|&peer, ack_owed| {
+            let Ok(packets) = self.renet.get_packets_to_send(peer) else { return false };
+            worth_sending(packets, std::mem::take(ack_owed)).for_each(|packet| send(peer, packet));
+            let unacknowledged =
+                |channel| self.renet.channel_available_memory(peer, channel) < CHANNEL_BYTES;
+            unacknowledged(Channel::Reliable) || unacknowledged(Channel::Bulk)
+        });
+    }
+}
+
+/// Lets a client's transport pass packets to and from Ambit, as [`ServerPackets`] does for a
+/// server. A system with it runs only between `connect` and the end of the session.
+#[derive(SystemParam)]
+pub struct ClientPackets<'w> {
+    renet: If<ResMut<'w, RenetClient>>,
+    gates: ResMut<'w, Gates>,
+}
+
+impl ClientPackets<'_> {
+    /// The transport has reached the server. Calling this again does no harm.
+    pub fn open(&mut self) {
+        self.renet.set_connected();
+    }
+
+    /// The transport has lost the server, or could not reach it.
+    pub fn close(&mut self, reason: DisconnectReason) {
+        self.gates.reasons.entry(THE_SERVER).or_insert(reason);
+        self.renet.disconnect_due_to_transport();
+    }
+
+    /// Takes a packet from the server.
+    pub fn receive(&mut self, packet: &[u8]) {
+        if self.gates.admit(THE_SERVER, packet) {
+            self.renet.process_packet(packet);
+        } else {
+            self.renet.disconnect_due_to_transport();
+        }
+    }
+
+    /// Gives `send` each packet that should leave now.
+    pub fn drain(&mut self, send: impl FnMut(Vec<u8>)) {
+        if let Some(ack_owed) = self.gates.awake.remove(&THE_SERVER) {
+            worth_sending(self.renet.get_packets_to_send(), ack_owed).for_each(send);
+            if self.renet.channel_available_memory(Channel::Reliable) < CHANNEL_BYTES {
+                self.gates.wake(THE_SERVER);
+            }
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! The server's end of the UDP transport.
+//!
+//! One netcode server holds at most 1,024 clients and scans them all for each datagram. Here many
+//! small ones share a socket, and a hash of the sender's address picks among them.
+
+use std::{
+    collections::HashMap,
+    hash::{BuildHasher, RandomState},
+    io,
+    net::SocketAddr,
+    time::Duration,
+};
+
+use bevy::prelude::*;
+use renetcode2::{
+    NetcodeServer, ServerAuthentication, ServerConfig, ServerResult, ServerSocketConfig,
+};
+
+use super::{
+    FAREWELLS, LONGEST_STEP, NETCODE_PROTOCOL, ServerPackets, SimulatedLink,
+    port::{Port, PortContext, resolve},
+    unix_time,
+};
+use crate::{DisconnectReason, Listen};
+
+/// The mean load of a shard on a full server.
+const CLIENTS_PER_SHARD: usize = 128;
+/// Twice the mean is eleven standard deviations above it, so no shard fills before the server.
+const SHARD_CAPACITY: usize = 2 * CLIENTS_PER_SHARD;
+
+/// The address that this app listens on, while it does.
+#[derive(Resource, Clone, Copy, Debug, Deref)]
+pub struct ListeningOn(SocketAddr);
+
+#[derive(Resource)]
+pub(super) struct UdpServer {
+    port: Port,
+    shards: Shards,
+}
+
+struct Shards {
+    /// Each is made when its first datagram comes.
+    servers: Vec<Option<NetcodeServer>>,
+    hasher: RandomState,
+    /// The shard and slot of each connected peer.
+    peers: HashMap<u64, (usize, usize)>,
+    now: Duration,
+}
+
+impl UdpServer {
+    pub fn bind(
+        address: &str,
+        listen: &Listen,
+        max_clients: usize,
+        link: &SimulatedLink,
+    ) -> io::Result<Self> {
+        let address = resolve(address)?;
+        if !address.ip().is_loopback() && !listen.allow_unauthenticated {
+            let cause = "it is not a loopback address, and anyone who can reach it could join";
+            return Err(io::Error::new(io::ErrorKind::Unsupported, cause));
+        }
+        let count = max_clients.div_ceil(CLIENTS_PER_SHARD).clamp(1, 1 << 13);
+        let shards = Shards {
+            servers: std::iter::repeat_with(|| None).take(count).collect(),
+            hasher: RandomState::new(),
+            peers: HashMap::new(),
+            now: unix_time(),
+        };
+        Ok(Self { port: Port::bind(address, link)?, shards })
+    }
+
+    pub fn address(&self) -> io::Result<ListeningOn> {
+        self.port.socket.local_addr().map(ListeningOn)
+    }
+}
+
+impl Drop for UdpServer {
+    fn drop(&mut self) {
+        for peer in self.shards.peers.keys().copied().collect::<Vec<_>>() {
+            self.shards.hang_up(&self.port, peer);
+        }
+    }
+}
+
+fn new_shard(now: Duration) -> NetcodeServer {
+    NetcodeServer::new(ServerConfig {
+        current_time: now,
+        max_token_lifetime: 0,
+        max_clients: SHARD_CAPACITY,
+        protocol_id: NETCODE_PROTOCOL,
+        sockets: vec![ServerSocketConfig::new(Vec::new())],
+        authentication: ServerAuthentication::Unsecure,
+    })
+}
+
+fn say_farewell(port: &Port, result: ServerResult) {
+    if let ServerResult::ClientDisconnected { addr, payload: Some(farewell), .. } = result {
+        (0..FAREWELLS).for_each(|_| port.send_now(addr, farewell));
+    }
+}
+
+impl Shards {
+    fn hang_up(&mut self, port: &Port, peer: u64) {
+        if let Some((shard, _)) = self.peers.remove(&peer)
+            && let Some(server) = &mut self.servers[shard]
+        {
+            say_farewell(port, server.disconnect(peer));
+        }
+    }
+
+    fn handle(
+        &mut self,
+        port: &mut Port,
+        context: &mut PortContext,
+        packets: &mut ServerPackets,
+        sender: SocketAddr,
+        datagram: &mut [u8],
+    ) {
+        let shard = self.hasher.hash_one(sender) as usize % self.servers.len();
+        let server = self.servers[shard].get_or_insert_with(|| new_shard(self.now));
+        match server.process_packet(0, sender, datagram) {
+            ServerResult::Payload { client_id, payload } => packets.receive(client_id, payload),
+            ServerResult::ConnectionAccepted { addr, payload, .. }
+            | ServerResult::ConnectionDenied { addr, payload: Some(payload), .. }
+            | ServerResult::PacketToSend { addr, payload, .. } => port.send(context, addr, payload),
+            // A shard knows only its own ids, so a duplicate in another is caught here.
+            ServerResult::ClientConnected { client_id, .. }
+                if self.peers.contains_key(&client_id) =>
+            {
+                say_farewell(port, server.disconnect(client_id));
+            }
+            ServerResult::ClientConnected { client_id, addr, payload, .. } => {
+                port.send(context, addr, payload);
+                if let Some((slot, _)) =
+                    server.clients_id_iter_with_slots().find(|c| c.1 == client_id)
+                {
+                    self.peers.insert(client_id, (shard, slot));
+                    packets.open(client_id);
+                }
+            }
+            ServerResult::ClientDisconnected { client_id, .. } => {
+                self.peers.remove(&client_id);
+                packets.close(client_id, DisconnectReason::ClosedByPeer);
+            }
+            ServerResult::None
+            | ServerResult::Error { .. }
+            | ServerResult::ConnectionDenied { .. } => {}
+        }
+    }
+}
+
+pub(super) fn receive(
+    server: ResMut<UdpServer>,
+    mut packets: ServerPackets,
+    mut context: PortContext,
+) {
+    let UdpServer { port, shards } = server.into_inner();
+    let step = context.time.delta().min(LONGEST_STEP);
+    shards.now += step;
+    shards.servers.iter_mut().flatten().for_each(|server| server.update(step));
+    port.receive(&mut context, |port, context, sender, datagram| {
+        shards.handle(port, context, &mut packets, sender, datagram);
+    });
+    shards.peers.retain(|&peer, &mut (shard, slot)| {
+        let Some(server) = &mut shards.servers[shard] else { return false };
+        let result = server.update_client(slot, peer);
+        let timed_out = matches!(result, ServerResult::ClientDisconnected { .. });
+        if timed_out {
+            say_farewell(port, result);
+            packets.close(peer, DisconnectReason::TimedOut);
+        }
+        !timed_out
+    });
+}
+
+pub(super) fn send(
+    server: ResMut<UdpServer>,
+    mut packets: ServerPackets,
+    mut context: PortContext,
+) {
+    let UdpServer { port, shards } = server.into_inner();
+    packets.drain(|peer, packet| {
+        if let Some(&(shard, slot)) = shards.peers.get(&peer)
+            && let Some(server) = &mut shards.servers[shard]
+            && let Ok((_, address, datagram)) = server.generate_payload_packet(slot, peer, &packet)
+        {
+            port.send(&mut context, address, datagram);
+        }
+    });
+    for peer in packets.closing() {
+        shards.hang_up(port, peer);
+        packets.close(peer, DisconnectReason::Requested);
+    }
+    for (&peer, &(shard, slot)) in &shards.peers {
+        if let Some(server) = &mut shards.servers[shard]
+            && let ServerResult::PacketToSend { addr, payload, .. } =
+                server.generate_client_ping(slot, peer)
+        {
+            port.send(&mut context, addr, payload);
+        }
+    }
+    port.flush(context.time.elapsed());
+}

@@ -1,0 +1,148 @@
+//! Carries the server's state to the overlay and edits back, within one app or between two.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use bevy::prelude::*;
+use bevy_ambit::{
+    NetIds, Pivots,
+    inspect::{Inspector, ReplicaStatus},
+    prelude::*,
+};
+
+/// More masters than this outside the zones would only be noise, and would slow the server.
+const MAX_UNSEEN_MASTERS: usize = 2_000;
+
+/// Joins a client's overlay to a server `App` in the same process, such as one on another thread.
+///
+/// Add a clone to the server as a plugin, which needs no window, and give another to
+/// [`AmbitOverlayPlugin::with_server`](crate::AmbitOverlayPlugin::with_server).
+#[derive(Clone, Default)]
+pub struct ServerLink(Arc<Mutex<Exchange>>);
+
+#[derive(Resource, Deref)]
+pub(crate) struct OverlayEnd(pub ServerLink);
+
+#[derive(Resource, Deref)]
+struct ServerEnd(ServerLink);
+
+#[derive(Default)]
+pub(crate) struct Exchange {
+    /// Taken by the server as it answers, so a hidden overlay costs it nothing.
+    pub request: Option<Subject>,
+    pub view: Option<Arc<ServerView>>,
+    pub edit: Option<Edit>,
+    pub round_time: Option<Duration>,
+}
+
+/// Which client to report on.
+#[derive(Clone, Copy)]
+pub(crate) enum Subject {
+    /// This one if it is still there; otherwise the host's own, or any.
+    Client(Option<Entity>),
+    /// The one that controls this entity, or sees from it.
+    OwnerOf(NetId),
+}
+
+pub(crate) struct Edit {
+    /// `None` edits every pivot on the server.
+    pub pivot: Option<Entity>,
+    pub zones: ConsistencyZones,
+}
+
+/// All its entities are the server's.
+#[derive(Default)]
+pub(crate) struct ServerView {
+    pub clients: Vec<Entity>,
+    pub subject: Option<Entity>,
+    pub pivots: Vec<(Entity, Whereabouts, ConsistencyZones)>,
+    pub replicas: HashMap<NetId, (ReplicaStatus, Whereabouts)>,
+    pub unseen: Vec<Whereabouts>,
+}
+
+/// Where a master is. The two apps' frames differ, so each reads the segment at its own time.
+#[derive(Clone, Copy)]
+pub(crate) struct Whereabouts(Vec3, Option<Motion>);
+
+impl Whereabouts {
+    pub fn at(self, now: Duration) -> Vec3 {
+        self.1.map_or(self.0, |motion| motion.position_at(now))
+    }
+}
+
+impl ServerLink {
+    pub(crate) fn exchange(&self) -> MutexGuard<'_, Exchange> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Plugin for ServerLink {
+    fn build(&self, app: &mut App) {
+        app.insert_resource(ServerEnd(self.clone()))
+            .add_systems(Last, (apply_edit, report).chain().run_if(serving))
+            .add_systems(Last, withdraw.run_if(not(serving)));
+    }
+}
+
+fn withdraw(link: Res<ServerEnd>) {
+    *link.exchange() = Exchange::default();
+}
+
+fn apply_edit(
+    link: Res<ServerEnd>,
+    mut pivots: Query<(Entity, &mut ConsistencyZones), With<Pivot>>,
+) {
+    let Some(edit) = link.exchange().edit.take() else { return };
+    for (_, mut zones) in
+        pivots.iter_mut().filter(|(pivot, _)| edit.pivot.is_none_or(|only| only == *pivot))
+    {
+        zones.set_if_neq(edit.zones.clone());
+    }
+}
+
+fn report(
+    link: Res<ServerEnd>,
+    inspector: Inspector,
+    ids: Res<NetIds>,
+    stats: Res<AmbitStats>,
+    clients: Query<(Entity, Has<LocalClient>, Option<&Pivots>), With<Client>>,
+    owners: Query<AnyOf<(&ControlledBy, &Pivot)>>,
+    zones: Query<&ConsistencyZones>,
+    places: Query<(&Transform, Option<&Motion>)>,
+    masters: Query<(Entity, &NetId), With<Owned>>,
+) {
+    link.exchange().round_time = Some(stats.round_time);
+    let Some(request) = link.exchange().request.take() else { return };
+    let mut view =
+        ServerView { clients: clients.iter().map(|client| client.0).collect(), ..default() };
+    view.clients.sort_by_key(|client| client.index_u32());
+    view.subject = match request {
+        Subject::Client(chosen) => chosen
+            .filter(|chosen| clients.contains(*chosen))
+            .or_else(|| clients.iter().find(|client| client.1).map(|client| client.0))
+            .or(view.clients.first().copied()),
+        Subject::OwnerOf(id) => ids.entity(id).and_then(|entity| {
+            let (controller, pivot) = owners.get(entity).ok()?;
+            pivot.map(Pivot::client).or(controller.map(|controller| controller.0))
+        }),
+    };
+
+    let find = |entity| {
+        places.get(entity).ok().map(|(at, motion)| Whereabouts(at.translation, motion.copied()))
+    };
+    if let Some((client, _, pivots)) = view.subject.and_then(|client| clients.get(client).ok()) {
+        let pivots = pivots.into_iter().flat_map(|pivots| pivots.iter());
+        view.pivots = pivots
+            .filter_map(|pivot| Some((pivot, find(pivot)?, zones.get(pivot).ok()?.clone())))
+            .collect();
+        let located =
+            |status: ReplicaStatus| Some((status.id, (status, find(ids.entity(status.id)?)?)));
+        view.replicas = inspector.replicas(client).filter_map(located).collect();
+    }
+    let unseen = masters.iter().filter(|(_, id)| !view.replicas.contains_key(id));
+    view.unseen = unseen.filter_map(|(entity, _)| find(entity)).take(MAX_UNSEEN_MASTERS).collect();
+    link.exchange().view = Some(Arc::new(view));
+}

@@ -1,0 +1,165 @@
+//! The overlay's window.
+
+use std::time::Duration;
+
+use bevy::prelude::*;
+use bevy_ambit::prelude::*;
+use bevy_egui::{
+    EguiContexts,
+    egui::{self, CollapsingHeader, Color32, ProgressBar, Slider, SliderClamping, Ui},
+};
+
+use crate::{
+    Overlay,
+    link::OverlayEnd,
+    plots::History,
+    scene::{Choices, Marker, Scene},
+    world_view::describe,
+    zone_color,
+    zone_editor::ZoneEditor,
+};
+
+const WIDTH: f32 = 310.0;
+const MARGIN: f32 = 8.0;
+
+pub(crate) fn show(
+    mut contexts: EguiContexts,
+    mut editor: Local<ZoneEditor>,
+    mut choices: ResMut<Choices>,
+    mut simulated: ResMut<SimulatedLink>,
+    scene: Res<Scene>,
+    history: Res<History>,
+    link: Res<OverlayEnd>,
+    overlay: Res<Overlay>,
+    role: Res<Role>,
+    stats: Res<AmbitStats>,
+) {
+    let Ok(context) = contexts.ctx_mut() else { return };
+    let screen = context.content_rect();
+    egui::Window::new(format!("Ambit ({:?} hides)", overlay.key))
+        .id(egui::Id::new("ambit_overlay"))
+        .pivot(egui::Align2::RIGHT_TOP)
+        .default_pos(screen.right_top() + egui::vec2(-MARGIN, MARGIN))
+        .default_size([WIDTH, screen.height() - 2.0 * MARGIN])
+        .vscroll(true)
+        .show(context, |ui| {
+            ui.spacing_mut().slider_width = 150.0;
+            ui.spacing_mut().item_spacing.y = 2.0;
+            summary(ui, *role, &scene, &stats, &mut choices);
+            section(ui, "Zones", |ui| editor.show(ui, &scene, &link));
+            section(ui, "Selected entity", |ui| {
+                match scene.markers.iter().find(|marker| Some(marker.id) == choices.selected) {
+                    Some(marker) => selected(ui, marker),
+                    None => _ = ui.weak("Click a ringed entity."),
+                }
+            });
+            let title = if role.is_serving() {
+                "Simulated link to remote clients"
+            } else {
+                "Simulated link"
+            };
+            section(ui, title, |ui| link_sliders(ui, &mut simulated.conditions));
+            section(ui, "Last 30 seconds", |ui| history.show(ui));
+        });
+}
+
+fn section(ui: &mut Ui, title: &str, body: impl FnOnce(&mut Ui)) {
+    CollapsingHeader::new(egui::RichText::new(title).strong())
+        .default_open(true)
+        .show_unindented(ui, body);
+}
+
+fn summary(ui: &mut Ui, role: Role, scene: &Scene, stats: &AmbitStats, choices: &mut Choices) {
+    let mut facts = vec![format!("{role:?}"), format!("{} replicas", scene.markers.len())];
+    facts.extend(scene.server.as_ref().map(|server| format!("{} clients", server.clients.len())));
+    facts.extend(
+        (role == Role::Client).then(|| format!("ping {} ms", stats.round_trip.as_millis())),
+    );
+    ui.label(facts.join(" · "));
+    let Some(server) = &scene.server else { return };
+    ui.horizontal(|ui| {
+        ui.checkbox(&mut choices.show_masters, "+ marks masters");
+        if role.is_serving() {
+            let name = |client: Entity| format!("client {client}");
+            let shown = server.subject.map_or("no clients".into(), name);
+            egui::ComboBox::from_id_salt("client").selected_text(shown).show_ui(ui, |ui| {
+                for &client in &server.clients {
+                    ui.selectable_value(&mut choices.client, Some(client), name(client));
+                }
+            });
+        }
+    });
+}
+
+fn selected(ui: &mut Ui, marker: &Marker) {
+    let color = zone_color(marker.zone_index());
+    let place = marker
+        .zone_index()
+        .map_or("beyond the edge".into(), |index| format!("in zone {}", index + 1));
+    let Some((status, master)) = marker.truth else {
+        let bounds = marker.zone.map(|(_, zone)| format!(": {}", describe(zone.bounds)));
+        ui.colored_label(color, format!("{} {place}{}", marker.id, bounds.unwrap_or_default()));
+        ui.label(format!(
+            "Last change arrived {:.1} s ago.",
+            marker.quiet_for.unwrap_or_default().as_secs_f32()
+        ));
+        ui.weak("Only the server knows what it has missed since.");
+        return;
+    };
+    let error = master.distance(marker.position);
+    ui.colored_label(color, format!("{} {place}, {error:.1} units from its master", marker.id));
+    let (stale, bounds) = (status.staleness, status.bounds);
+    let millis = |time: Duration| time.as_secs_f32() * 1e3;
+    gauge(ui, color, "time", millis(stale.time), bounds.time.map(millis), " ms", 0);
+    gauge(
+        ui,
+        color,
+        "sequence",
+        stale.sequence as f32,
+        bounds.sequence.map(|n| n as f32),
+        " ticks",
+        0,
+    );
+    gauge(ui, color, "value", stale.value, bounds.value, "", 1);
+}
+
+fn gauge(
+    ui: &mut Ui,
+    color: Color32,
+    name: &str,
+    stale: f32,
+    bound: Option<f32>,
+    unit: &str,
+    digits: usize,
+) {
+    let (share, text) = match bound {
+        Some(bound) => (
+            stale / bound.max(f32::EPSILON),
+            format!("{name}: {stale:.digits$} of {bound:.digits$}{unit}"),
+        ),
+        None => (0.0, format!("{name}: {stale:.digits$}{unit}, no bound")),
+    };
+    ui.horizontal(|ui| {
+        ui.add(
+            ProgressBar::new(share)
+                .desired_width(120.0)
+                .desired_height(8.0)
+                .corner_radius(2)
+                .fill(color),
+        );
+        ui.label(text);
+    });
+}
+
+fn link_sliders(ui: &mut Ui, conditions: &mut LinkConditions) {
+    let mut millis = conditions.round_trip.as_millis() as u64;
+    let latency = Slider::new(&mut millis, 0..=1_000).clamping(SliderClamping::Edits);
+    if ui.add(latency.suffix(" ms").text("round trip")).changed() {
+        conditions.round_trip = Duration::from_millis(millis);
+    }
+    let mut percent = (conditions.loss * 100.0).round() as u32;
+    let loss = Slider::new(&mut percent, 0..=50).clamping(SliderClamping::Edits);
+    if ui.add(loss.suffix(" %").text("loss")).changed() {
+        conditions.loss = percent as f32 / 100.0;
+    }
+}

@@ -1,0 +1,111 @@
+//! What the overlay shows in this frame, gathered from this app and from the server.
+
+use std::{sync::Arc, time::Duration};
+
+use bevy::prelude::*;
+use bevy_ambit::{inspect::ReplicaStatus, prelude::*};
+
+use crate::link::{OverlayEnd, ServerView, Subject};
+
+/// What the user has picked.
+#[derive(Resource)]
+pub(crate) struct Choices {
+    pub client: Option<Entity>,
+    pub selected: Option<NetId>,
+    pub show_masters: bool,
+}
+
+impl Default for Choices {
+    fn default() -> Self {
+        Self { client: None, selected: None, show_masters: true }
+    }
+}
+
+#[derive(Resource, Default)]
+pub(crate) struct Scene {
+    pub pivots: Vec<(Vec3, ConsistencyZones)>,
+    pub markers: Vec<Marker>,
+    pub server: Option<Arc<ServerView>>,
+}
+
+/// One replica.
+pub(crate) struct Marker {
+    pub id: NetId,
+    pub position: Vec3,
+    /// The innermost zone that holds it, with its index.
+    pub zone: Option<(usize, Zone)>,
+    /// Its standing and its master's position, if the server is in reach.
+    pub truth: Option<(ReplicaStatus, Vec3)>,
+    /// On a client, the time since a change to it arrived.
+    pub quiet_for: Option<Duration>,
+}
+
+impl Marker {
+    pub fn zone_index(&self) -> Option<usize> {
+        self.zone.map(|(index, _)| index)
+    }
+}
+
+pub(crate) fn gather(
+    mut scene: ResMut<Scene>,
+    mut choices: ResMut<Choices>,
+    link: Res<OverlayEnd>,
+    role: Res<Role>,
+    clock: Res<WorldClock>,
+    own: Query<&NetId, (With<Replica>, Or<(With<Pivot>, With<Controlled>)>)>,
+    pivots: Query<(&GlobalTransform, &ConsistencyZones), With<Replica>>,
+    replicas: Query<(&NetId, &Replica, &GlobalTransform)>,
+) {
+    let now = clock.now();
+    let server = {
+        let mut exchange = link.exchange();
+        exchange.request = match own.iter().next() {
+            Some(id) => Some(Subject::OwnerOf(*id)),
+            None => role.is_serving().then_some(Subject::Client(choices.client)),
+        };
+        exchange.request.and(exchange.view.clone())
+    };
+
+    let mut pivots: Vec<_> =
+        pivots.iter().map(|(at, zones)| (at.translation(), zones.clone())).collect();
+    if let Some(server) = server.as_ref().filter(|server| server.pivots.len() > pivots.len()) {
+        pivots =
+            server.pivots.iter().map(|(_, place, zones)| (place.at(now), zones.clone())).collect();
+    }
+    let marker = |id: NetId, position: Vec3, quiet_for| {
+        let truth = server.as_ref().and_then(|server| server.replicas.get(&id));
+        let holding = pivots.iter().filter_map(|(centre, zones)| {
+            zones.zone_at(position - *centre).map(|index| (index, zones.zones()[index]))
+        });
+        let zone = holding.min_by_key(|(index, _)| *index);
+        Marker {
+            id,
+            position,
+            zone,
+            truth: truth.map(|(status, place)| (*status, place.at(now))),
+            quiet_for,
+        }
+    };
+    let mut markers: Vec<_> = match &server {
+        // There are no replicas here, so the markers go where the client was told the entities are.
+        Some(server) if role.is_serving() => (server.replicas.iter())
+            .map(|(id, (status, place))| {
+                marker(*id, status.sent_position.unwrap_or(place.at(now)), None)
+            })
+            .collect(),
+        _ => (replicas.iter())
+            .map(|(id, replica, at)| {
+                marker(*id, at.translation(), Some(now.saturating_sub(replica.updated_at())))
+            })
+            .collect(),
+    };
+    markers.sort_by_key(|marker| marker.id);
+
+    // Until the user picks one, show an entity whose bounds have something to do.
+    if !markers.iter().any(|marker| Some(marker.id) == choices.selected) {
+        let outermost = markers.iter().max_by_key(|marker| marker.zone_index());
+        choices.selected =
+            outermost.filter(|marker| marker.zone_index() > Some(0)).map(|marker| marker.id);
+    }
+    *scene = Scene { pivots, markers, server };
+}

@@ -1,0 +1,140 @@
+//! Sliders that change a pivot's zones on the server.
+
+use std::time::Duration;
+
+use bevy::prelude::*;
+use bevy_ambit::prelude::*;
+use bevy_egui::egui::{self, Slider, SliderClamping, Ui, emath::Numeric};
+
+use crate::{
+    link::{Edit, ServerLink},
+    scene::Scene,
+    world_view::describe,
+    zone_color,
+};
+
+/// For this many seconds after an edit the sliders show it, and not the server's echo, which lags.
+const ECHO_TIME: f64 = 0.5;
+
+#[derive(Default)]
+pub(crate) struct ZoneEditor {
+    pivot: usize,
+    every_pivot: bool,
+    /// The last edit, and its time.
+    draft: Option<(ConsistencyZones, f64)>,
+    /// The radius sliders' right end. It is fixed, since a range that followed the value would
+    /// run away under the pointer.
+    reach: Option<f32>,
+}
+
+impl ZoneEditor {
+    pub fn show(&mut self, ui: &mut Ui, scene: &Scene, link: &ServerLink) {
+        let Some(server) = scene.server.as_ref().filter(|server| !server.pivots.is_empty()) else {
+            return read_only(ui, scene);
+        };
+        if server.pivots.len() > 1 {
+            ui.horizontal_wrapped(|ui| {
+                for index in 0..server.pivots.len() {
+                    if ui
+                        .selectable_value(&mut self.pivot, index, format!("pivot {}", index + 1))
+                        .changed()
+                    {
+                        (self.draft, self.reach) = (None, None);
+                    }
+                }
+            });
+        }
+        let (pivot, _, on_server) = server.pivots.get(self.pivot).unwrap_or(&server.pivots[0]);
+        let now = ui.input(|input| input.time);
+        self.draft.take_if(|(_, edited)| now - *edited > ECHO_TIME);
+        let current = self.draft.as_ref().map_or(on_server, |(draft, _)| draft).clone();
+
+        let mut zones = current.zones().to_vec();
+        let widest = zones.iter().map(|zone| zone.radius).rfind(|radius| radius.is_finite());
+        let reach = *self.reach.get_or_insert(widest.unwrap_or(100.0) * 2.5);
+        for index in 0..zones.len() {
+            let inner = index.checked_sub(1).map_or(0.0, |inner| zones[inner].radius);
+            let outer = zones.get(index + 1).map_or(f32::MAX, |outer| outer.radius);
+            ui.push_id(index, |ui| edit_zone(ui, index, &mut zones[index], (inner, outer), reach));
+        }
+        let widened =
+            ui.checkbox(&mut self.every_pivot, "apply to every client's pivots").changed();
+
+        if (zones != current.zones() || widened)
+            && let Ok(edited) = ConsistencyZones::try_new(zones)
+        {
+            let zones = edited.with_shape(current.shape()).with_axes(current.axes());
+            self.draft = Some((zones.clone(), now));
+            link.exchange().edit =
+                Some(Edit { pivot: (!self.every_pivot).then_some(*pivot), zones });
+        }
+    }
+}
+
+fn read_only(ui: &mut Ui, scene: &Scene) {
+    for (index, zone) in scene.pivots.iter().flat_map(|(_, zones)| zones.zones().iter().enumerate())
+    {
+        let text =
+            format!("zone {} within {:.0}: {}", index + 1, zone.radius, describe(zone.bounds));
+        ui.colored_label(zone_color(Some(index)), text);
+    }
+    ui.weak(if scene.pivots.is_empty() {
+        "No pivot yet."
+    } else {
+        "Zones are changed on the server or host."
+    });
+}
+
+fn edit_zone(ui: &mut Ui, index: usize, zone: &mut Zone, (inner, outer): (f32, f32), reach: f32) {
+    ui.horizontal(|ui| {
+        label(ui, |ui| {
+            _ = ui.colored_label(zone_color(Some(index)), format!("zone {} radius", index + 1))
+        });
+        if zone.radius.is_infinite() {
+            ui.label("everywhere");
+        } else if ui
+            .add(Slider::new(&mut zone.radius, 0.0..=reach).clamping(SliderClamping::Never))
+            .changed()
+        {
+            let gap = reach / 500.0;
+            zone.radius = zone.radius.min(outer - gap).max(inner + gap);
+        }
+    });
+    let bounds = &mut zone.bounds;
+    let mut millis = bounds.time.map(|time| time.as_millis() as u32);
+    if edit_bound(ui, "time", &mut millis, 500, 5_000, " ms") {
+        bounds.time = millis.map(|millis| Duration::from_millis(millis.into()));
+    }
+    edit_bound(ui, "sequence", &mut bounds.sequence, 10, 100, "");
+    edit_bound(ui, "value", &mut bounds.value, 5.0, (reach / 8.0).round().max(10.0), "");
+}
+
+/// A checkbox for whether there is a bound, and a slider for it. Returns whether it changed.
+fn edit_bound<N: Numeric>(
+    ui: &mut Ui,
+    name: &str,
+    bound: &mut Option<N>,
+    usual: N,
+    most: N,
+    unit: &str,
+) -> bool {
+    let (mut enabled, mut limit) = (bound.is_some(), bound.unwrap_or(usual));
+    let mut changed = false;
+    ui.horizontal(|ui| {
+        label(ui, |ui| changed |= ui.checkbox(&mut enabled, name).changed());
+        let slider =
+            Slider::new(&mut limit, N::from_f64(0.0)..=most).clamping(SliderClamping::Never);
+        changed |= ui.add_enabled(enabled, slider.suffix(unit)).changed();
+    });
+    *bound = enabled.then_some(limit);
+    changed
+}
+
+/// Gives labels one width, so that the sliders line up.
+fn label(ui: &mut Ui, contents: impl FnOnce(&mut Ui)) {
+    let size = egui::vec2(82.0, ui.spacing().interact_size.y);
+    ui.allocate_ui_with_layout(size, egui::Layout::left_to_right(egui::Align::Center), |ui| {
+        ui.set_min_size(size);
+        contents(ui);
+    });
+}

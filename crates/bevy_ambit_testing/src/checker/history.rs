@@ -1,0 +1,182 @@
+//! The recent past of the server's world.
+
+use std::{
+    any::Any,
+    collections::{BTreeMap, HashMap, VecDeque},
+    time::Duration,
+};
+
+use bevy::prelude::*;
+use bevy_ambit::prelude::*;
+
+use super::{
+    Violation,
+    watched::{Boxed, Watched},
+};
+
+/// A check that would need to look back further, after a long run of losses, is skipped.
+const LENGTH: Duration = Duration::from_secs(15);
+
+/// Values inserted on masters since the last frame was recorded, with the index of their type.
+#[derive(Resource, Default)]
+pub(super) struct Inserted(pub Vec<(NetId, usize, Boxed)>);
+
+pub(super) struct Frame {
+    pub time: Duration,
+    pub masters: HashMap<NetId, Sample>,
+    /// Each client's pivots.
+    pub clients: HashMap<Entity, Vec<(Vec3, ConsistencyZones)>>,
+}
+
+pub(super) struct Sample {
+    pub position: Option<Vec3>,
+    pub controller: Option<Entity>,
+}
+
+pub(super) struct Version {
+    pub since: Duration,
+    value: Option<Boxed>,
+}
+
+impl Version {
+    pub fn value(&self) -> Option<&dyn Any> {
+        self.value.as_deref().map(|value| value as &dyn Any)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Timeline {
+    /// For each watched type, its values, oldest first.
+    pub versions: Vec<Vec<Version>>,
+    /// The time and fixed tick of each change to any of them.
+    pub changes: Vec<(Duration, Duration)>,
+    last_seen: Duration,
+}
+
+impl Timeline {
+    fn note(
+        &mut self,
+        index: usize,
+        watched: &Watched,
+        value: Option<&dyn Any>,
+        change: (Duration, Duration),
+    ) {
+        if self.versions.len() <= index {
+            self.versions
+                .resize_with(index + 1, || vec![Version { since: Duration::ZERO, value: None }]);
+        }
+        let versions = &mut self.versions[index];
+        if !watched.equal(versions.last().and_then(Version::value), value) {
+            versions.push(Version { since: change.0, value: value.map(watched.copy) });
+            self.changes.push(change);
+        }
+        self.last_seen = change.0;
+    }
+}
+
+pub(super) struct History {
+    pub frames: VecDeque<Frame>,
+    pub timelines: BTreeMap<NetId, Timeline>,
+    pub settings: AmbitSettings,
+}
+
+impl History {
+    pub fn new(server: &mut World) -> Self {
+        server.init_resource::<Inserted>();
+        let settings = server.resource::<AmbitSettings>().clone();
+        Self { frames: VecDeque::new(), timelines: BTreeMap::new(), settings }
+    }
+
+    pub fn now(&self) -> Duration {
+        self.frames.back().map_or(Duration::ZERO, |frame| frame.time)
+    }
+
+    pub fn oldest(&self) -> Duration {
+        self.now().saturating_sub(LENGTH)
+    }
+
+    /// Among the last few, since a round that falls due in a frame waits for the frame's end.
+    pub fn longest_frame(&self) -> Duration {
+        let times = || self.frames.iter().rev().take(32).map(|frame| frame.time);
+        times().zip(times().skip(1)).map(|(end, start)| end - start).max().unwrap_or_default()
+    }
+
+    pub fn masters(&self) -> impl Iterator<Item = NetId> {
+        self.timelines
+            .iter()
+            .filter(|(_, timeline)| timeline.last_seen == self.now())
+            .map(|(id, _)| *id)
+    }
+
+    /// Returns the masters whose `Motion` does not describe their `Transform`.
+    pub fn record(&mut self, server: &mut World, watched: &[Watched]) -> Vec<Violation> {
+        self.settings = server.resource::<AmbitSettings>().clone();
+        let time = server.resource::<WorldClock>().now();
+        let fixed = *server.resource::<Time<Fixed>>();
+        let change = (time, fixed.elapsed());
+        for (id, index, value) in std::mem::take(&mut server.resource_mut::<Inserted>().0) {
+            self.timelines.entry(id).or_default().note(
+                index,
+                &watched[index],
+                Some(&*value),
+                change,
+            );
+        }
+
+        let mut frame = Frame { time, masters: HashMap::new(), clients: HashMap::new() };
+        let mut strays = Vec::new();
+        for (master, &id) in
+            server.query_filtered::<(EntityRef, &NetId), With<Owned>>().iter(server)
+        {
+            let timeline = self.timelines.entry(id).or_default();
+            for (index, watched) in watched.iter().enumerate() {
+                timeline.note(index, watched, (watched.get)(master), change);
+            }
+            let position = master.get::<Transform>().map(|transform| transform.translation);
+            let controller = master.get::<ControlledBy>().map(|controller| controller.0);
+            if let (Some(position), Some(motion)) = (position, master.get::<Motion>()) {
+                // What moves in fixed ticks trails the clock by part of one.
+                let lag = motion.velocity_at(time).length() * fixed.timestep().as_secs_f32();
+                let error = motion.position_at(time).distance(position);
+                if error > self.settings.motion_tolerance + lag + position.length() * 1e-6 {
+                    strays.push(Violation {
+                        id,
+                        description: format!("is {error} from its own segment"),
+                    });
+                }
+            }
+            // Ambit keeps the last good position of an entity that has a bad one.
+            let last_good = || self.frames.back()?.masters.get(&id)?.position;
+            let position =
+                position.map(|at| if at.is_finite() { at } else { last_good().unwrap_or(at) });
+            frame.masters.insert(id, Sample { position, controller });
+        }
+        for client in server.query_filtered::<Entity, With<Client>>().iter(server) {
+            frame.clients.insert(client, Vec::new());
+        }
+        let mut pivots = server.query::<(&Pivot, &Transform, &ConsistencyZones, Option<&NetId>)>();
+        for (pivot, at, zones, id) in pivots.iter(server) {
+            if let Some(pivots) = frame.clients.get_mut(&pivot.client()) {
+                let sampled = id.and_then(|id| frame.masters.get(id)?.position);
+                pivots.push((sampled.unwrap_or(at.translation), zones.clone()));
+            }
+        }
+        self.frames.push_back(frame);
+        self.forget_the_distant_past();
+        strays
+    }
+
+    fn forget_the_distant_past(&mut self) {
+        let oldest = self.oldest();
+        while self.frames.pop_front_if(|frame| frame.time < oldest).is_some() {}
+        // A replica may rightly hold a value from before the oldest frame, so values stay longer.
+        let ancient = oldest.saturating_sub(LENGTH * 4);
+        self.timelines.retain(|_, timeline| {
+            for versions in &mut timeline.versions {
+                versions.drain(..versions.partition_point(|v| v.since < ancient).saturating_sub(1));
+            }
+            timeline.changes.drain(..timeline.changes.partition_point(|change| change.0 < ancient));
+            timeline.last_seen >= oldest
+        });
+    }
+}

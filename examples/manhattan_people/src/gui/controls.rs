@@ -1,0 +1,72 @@
+//! The keys that steer, and the card that lists them.
+
+use bevy::prelude::*;
+use bevy_ambit::prelude::*;
+use bevy_egui::{
+    EguiContexts, EguiPrimaryContextPass,
+    egui::{self, Align2, Color32, RichText},
+    input::EguiWantsInput,
+};
+use manhattan_people::{Heading, Steering};
+
+pub fn plugin(app: &mut App) {
+    app.init_resource::<Ending>()
+        .add_observer(|ended: On<Disconnected>, mut ending: ResMut<Ending>| {
+            ending.0 = Some(ended.reason.clone())
+        })
+        .add_systems(PreUpdate, read_keys.after(bevy::input::InputSystems))
+        .add_systems(EguiPrimaryContextPass, show_card);
+}
+
+#[derive(Resource, Default)]
+struct Ending(Option<DisconnectReason>);
+
+fn heading_of(key: &KeyCode) -> Option<Heading> {
+    match key {
+        KeyCode::KeyW | KeyCode::ArrowUp => Some(Heading::North),
+        KeyCode::KeyD | KeyCode::ArrowRight => Some(Heading::East),
+        KeyCode::KeyS | KeyCode::ArrowDown => Some(Heading::South),
+        KeyCode::KeyA | KeyCode::ArrowLeft => Some(Heading::West),
+        _ => None,
+    }
+}
+
+/// Of the keys held, the last one pressed steers. A tap within one frame counts too.
+fn read_keys(
+    keys: Res<ButtonInput<KeyCode>>,
+    egui: Res<EguiWantsInput>,
+    mut held: Local<Vec<KeyCode>>,
+    mut steering: ResMut<Steering>,
+) {
+    held.retain(|key| keys.pressed(*key));
+    if !egui.wants_keyboard_input() {
+        held.extend(keys.get_just_pressed());
+    }
+    *steering = held.iter().rev().find_map(heading_of).map_or(Steering::Stand, Steering::Towards);
+}
+
+fn show_card(mut contexts: EguiContexts, role: Res<Role>, ending: Res<Ending>) {
+    let Ok(context) = contexts.ctx_mut() else { return };
+    let card = egui::Area::new("card".into())
+        .anchor(Align2::LEFT_BOTTOM, [10.0, -10.0])
+        .interactable(false);
+    card.show(context, |ui| {
+        egui::Frame::new()
+            .fill(Color32::from_black_alpha(190))
+            .corner_radius(6)
+            .inner_margin(9)
+            .show(ui, |ui| {
+                ui.style_mut().wrap_mode = Some(egui::TextWrapMode::Extend);
+                ui.label(RichText::new("Manhattan People").size(17.0).color(Color32::WHITE));
+                match &ending.0 {
+                    Some(reason) => {
+                        ui.colored_label(Color32::LIGHT_RED, format!("Disconnected: {reason}."))
+                    }
+                    None if !role.is_playing() => ui.label("Connecting…"),
+                    None => ui.label(
+                        "WASD or arrows: walk\nDrag: pan · Wheel: zoom\nC: centre · F1: overlay",
+                    ),
+                };
+            });
+    });
+}

@@ -1,0 +1,126 @@
+//! The window.
+
+mod avatars;
+mod camera;
+mod controls;
+mod streets;
+
+use std::{
+    process::ExitCode,
+    sync::{Arc, mpsc},
+    thread,
+};
+
+use bevy::{log::LogPlugin, prelude::*, winit::WinitSettings};
+use bevy_ambit::prelude::*;
+use bevy_ambit_overlay::{AmbitOverlayPlugin, ServerLink};
+use manhattan_people::{City, ManhattanPlugin};
+
+use crate::{
+    cli::{Cli, Part},
+    report::Report,
+    town::{Town, log_disconnection},
+};
+
+/// Runs the window until it closes. An error means that none could be opened.
+pub fn play(cli: &Cli) -> Result<ExitCode, &'static str> {
+    let mut app = open_window()?;
+    let city = cli.city();
+    app.add_plugins((AmbitPlugins, ManhattanPlugin { city: city.clone() }))
+        .insert_resource(cli.link(0))
+        .add_observer(log_disconnection)
+        .add_observer(quit_if_it_cannot_start);
+
+    let mut overlay = AmbitOverlayPlugin::default();
+    match cli.part.clone() {
+        Some(Part::Host(listening) | Part::Server(listening)) => {
+            app.add_systems(Startup, move |mut commands: Commands| {
+                commands.host(listening.listen())
+            });
+        }
+        Some(Part::Client(joining) | Part::Bots(joining)) => {
+            connect_at_start(&mut app, joining.address)
+        }
+        None => {
+            let link = ServerLink::default();
+            let Some(address) = spawn_town(cli.clone(), city, link.clone()) else {
+                return Ok(ExitCode::FAILURE);
+            };
+            overlay = overlay.with_server(link);
+            connect_at_start(&mut app, address);
+        }
+    }
+    app.add_plugins((overlay, streets::plugin, avatars::plugin, camera::plugin, controls::plugin));
+
+    if let Some(length) = cli.seconds {
+        app.add_systems(Update, move |time: Res<Time<Real>>, mut exit: MessageWriter<AppExit>| {
+            if time.elapsed() >= length {
+                exit.write(AppExit::Success);
+            }
+        });
+    }
+    if cli.json {
+        app.add_systems(Last, print_report.run_if(on_message::<AppExit>));
+    }
+    Ok(if app.run().is_success() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn open_window() -> Result<App, &'static str> {
+    let uses_x11 = cfg!(all(unix, not(target_os = "macos")));
+    if uses_x11 && std::env::var_os("DISPLAY").is_none_or(|display| display.is_empty()) {
+        return Err("there is no display (DISPLAY is not set)");
+    }
+    // Bevy panics if the display does not answer or no graphics adapter does.
+    let opened = std::panic::catch_unwind(|| {
+        let window = Window { title: "Manhattan People".into(), ..default() };
+        let windows = WindowPlugin { primary_window: Some(window), ..default() };
+        let mut app = App::new();
+        app.add_plugins(DefaultPlugins.set(windows).disable::<LogPlugin>());
+        // A client keeps up with its server when another window has the focus, too.
+        app.insert_resource(WinitSettings::continuous());
+        app
+    });
+    opened.map_err(|_| "the display or the graphics adapter cannot be used")
+}
+
+fn connect_at_start(app: &mut App, address: String) {
+    app.add_systems(Startup, move |mut commands: Commands| commands.connect(&address));
+}
+
+/// Runs the server and the bots on a thread of their own, and returns the server's address.
+fn spawn_town(cli: Cli, city: Arc<City>, link: ServerLink) -> Option<String> {
+    let (send_address, address) = mpsc::channel();
+    thread::spawn(move || -> Option<()> {
+        let mut town = Town::new(city);
+        let address = town.start_server("127.0.0.1:0".into(), |app| _ = app.add_plugins(link))?;
+        send_address.send(address.clone()).ok()?;
+        // The player joins first, and so starts in the middle.
+        let clients = |town: &mut Town| {
+            let world = town.server.as_mut()?.world_mut();
+            Some(world.query::<&Client>().iter(world).len())
+        };
+        while clients(&mut town)? == 0 {
+            town.step();
+        }
+        town.start_bots(&cli, cli.bots, &address);
+        loop {
+            town.step();
+        }
+    });
+    address.recv().ok()
+}
+
+fn quit_if_it_cannot_start(error: On<AmbitError>, mut exit: MessageWriter<AppExit>) {
+    if matches!(*error, AmbitError::Listen { .. } | AmbitError::Connect { .. }) {
+        exit.write(AppExit::error());
+    }
+}
+
+fn print_report(stats: Res<AmbitStats>, mut printed: Local<bool>) {
+    if !std::mem::replace(&mut *printed, true) {
+        let mut report = Report::default();
+        let pending = report.add_actions(std::iter::once(&*stats));
+        report.set("actions_pending", pending);
+        report.finish(true);
+    }
+}

@@ -1,0 +1,72 @@
+//! Manhattan People: avatars walk a square of short walls, and turn when they bump a wall or each
+//! other. The workload is that of section V of the SEVE paper (Gupta, Demers, Gehrke and others).
+//!
+//! This library is the game, the same in every app. The binary runs it.
+
+mod city;
+mod rules;
+mod steering;
+
+use std::{sync::Arc, time::Duration};
+
+use bevy::prelude::*;
+use bevy_ambit::prelude::*;
+use serde::{Deserialize, Serialize};
+
+pub use self::{
+    city::{City, Heading, SIDE},
+    rules::{Move, SPEED, Walker},
+    steering::Steering,
+};
+
+/// The game's types, rules and steering.
+pub struct ManhattanPlugin {
+    /// The walls. Apps in one process can share them.
+    pub city: Arc<City>,
+}
+
+/// A person.
+#[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Avatar {
+    /// In the order of joining.
+    pub number: u32,
+}
+
+impl Plugin for ManhattanPlugin {
+    fn build(&self, app: &mut App) {
+        app.replicate_motion::<Transform>()
+            .replicate::<Avatar>()
+            .replicate::<Walker>()
+            .add_action::<Move>()
+            .share::<City>(self.city.clone())
+            .init_resource::<Steering>()
+            .add_observer(spawn_avatar)
+            .add_systems(Update, steering::steer.run_if(playing));
+    }
+}
+
+fn spawn_avatar(
+    joined: On<ClientJoined>,
+    city: Res<Shared<City>>,
+    mut count: Local<u32>,
+    mut commands: Commands,
+) {
+    *count += 1;
+    let mut rng = fastrand::Rng::with_seed(city.seed().rotate_left(32) ^ u64::from(*count));
+    // The first to join is the player, who should start among people and not at an edge.
+    let spread = if *count == 1 { SIDE / 10.0 } else { SIDE };
+    let zones = ConsistencyZones::new([
+        Zone::within(90.0),
+        Zone::within(180.0).time(Duration::from_millis(500)).sequence(10),
+        Zone::within(280.0).time(Duration::from_secs(2)).value(15.0),
+    ]);
+    commands.spawn((
+        Replicated,
+        Avatar { number: *count },
+        Walker { heading: Heading::random(&mut rng), bumps: 0 },
+        Transform::from_translation(city.free_spot(&mut rng, spread).extend(0.0)),
+        ControlledBy(joined.client),
+        Pivot::of(joined.client),
+        zones.with_axes(ZoneAxes::Xy),
+    ));
+}

@@ -1,0 +1,62 @@
+//! Runs Manhattan People: all of it in one process, or one part.
+
+mod cli;
+#[cfg(feature = "gui")]
+mod gui;
+mod headless;
+mod report;
+mod town;
+
+use std::{
+    io::{IsTerminal, stderr},
+    process::ExitCode,
+    time::Duration,
+};
+
+use bevy::{
+    log::{BoxedFmtLayer, LogPlugin, tracing_subscriber},
+    prelude::*,
+};
+use clap::Parser;
+
+use self::cli::{Cli, Part};
+#[cfg(feature = "gui")]
+use self::gui::play;
+
+const HEADLESS_LENGTH: Duration = Duration::from_secs(10);
+
+fn main() -> ExitCode {
+    let mut cli = Cli::parse();
+    // The log is global, and this process may run many apps.
+    App::new().add_plugins(LogPlugin { fmt_layer: plain_log, ..default() });
+
+    if !cli.headless && !matches!(cli.part, Some(Part::Server(_) | Part::Bots(_))) {
+        match play(&cli) {
+            Ok(code) => return code,
+            Err(cause) => {
+                let length = *cli.seconds.get_or_insert(HEADLESS_LENGTH);
+                eprintln!("No window: {cause}. Running headless for {length:?} instead.");
+            }
+        }
+    }
+    let report = match &cli.part {
+        None => headless::run_whole(&cli, cli.seconds.unwrap_or(HEADLESS_LENGTH)),
+        Some(Part::Server(listening) | Part::Host(listening)) => {
+            headless::run_server(&cli, listening.listen())
+        }
+        Some(Part::Client(joining)) => headless::run_bots(&cli, 1, &joining.address),
+        Some(Part::Bots(joining)) => headless::run_bots(&cli, cli.bots, &joining.address),
+    };
+    report.map_or(ExitCode::FAILURE, |report| report.finish(cli.json))
+}
+
+/// Short lines on standard error, coloured only for a terminal.
+fn plain_log(_: &mut App) -> Option<BoxedFmtLayer> {
+    let layer = tracing_subscriber::fmt::layer().without_time().with_target(false);
+    Some(Box::new(layer.with_ansi(stderr().is_terminal()).with_writer(stderr)))
+}
+
+#[cfg(not(feature = "gui"))]
+fn play(_: &Cli) -> Result<ExitCode, &'static str> {
+    Err("this build lacks the `gui` feature")
+}

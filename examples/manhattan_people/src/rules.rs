@@ -1,0 +1,99 @@
+//! The one action, written once for the server and for prediction.
+
+use std::time::Duration;
+
+use bevy::prelude::*;
+use bevy_ambit::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use crate::{City, Heading};
+
+/// Units a second.
+pub const SPEED: f32 = 40.0;
+/// A walker moves again at least this often, so it looks this far ahead for other people.
+pub(crate) const STRIDE: Duration = Duration::from_millis(300);
+/// A segment runs to the next wall, or for this long. Long segments are what make a straight walk
+/// free for onlookers.
+const LONGEST_SEGMENT: Duration = Duration::from_secs(4);
+/// A segment with less than this left is renewed, so that distant onlookers hear in time.
+const RENEW_WITHIN: Duration = Duration::from_secs(2);
+/// Being blocked within this time is a bump. Paths are also compared at this interval.
+const INSTANT: Duration = Duration::from_millis(10);
+/// Holds everyone who could be met within a stride, even by an action that arrives late.
+const NEIGHBOURHOOD: f32 = 70.0;
+
+/// Which way an avatar faces.
+#[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Walker {
+    /// The way that it last set off.
+    pub heading: Heading,
+    /// How often it has bumped into something.
+    pub bumps: u32,
+}
+
+/// What an avatar can do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Move {
+    /// Walk this way; if it is blocked, turn right until a way is not.
+    Walk(Heading),
+    /// Stand still.
+    Stop,
+}
+
+impl Action for Move {
+    fn footprint(&self, footprint: &mut Footprint) {
+        let actor = footprint.actor();
+        footprint.write::<Motion>(actor).write::<Walker>(actor);
+        footprint.area_around(actor, NEIGHBOURHOOD).read::<Motion>();
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        let actor = txn.actor();
+        let Self::Walk(wanted) = *self else { return txn.glide(actor, Vec3::ZERO, Duration::ZERO) };
+
+        let mut heading = wanted;
+        let mut free = free_time(txn, heading)?;
+        while free < INSTANT && heading.turned() != wanted {
+            heading = heading.turned();
+            free = free_time(txn, heading)?;
+        }
+        let old = txn.get::<Walker>(actor)?;
+        let walker = Walker { heading, bumps: old.bumps.wrapping_add((heading != wanted).into()) };
+        if walker != *old {
+            txn.set(actor, walker)?;
+        }
+
+        let velocity = heading.vector().extend(0.0) * SPEED;
+        let motion = txn.get::<Motion>(actor)?;
+        let left = motion.end().unwrap_or_default().saturating_sub(txn.time());
+        let still_good = motion.velocity_at(txn.time()) == velocity
+            && left <= free + INSTANT
+            && left + INSTANT >= free.min(RENEW_WITHIN);
+        if still_good { Ok(()) } else { txn.glide(actor, velocity, free) }
+    }
+}
+
+/// How long the actor can walk this way before it meets a wall or a person.
+fn free_time(txn: &Txn, heading: Heading) -> Result<Duration, Rejection> {
+    let city = txn.shared::<City>()?;
+    let from = txn.position(txn.actor())?.truncate();
+    let clearance = city.clearance(from, heading, SPEED * LONGEST_SEGMENT.as_secs_f32());
+    let mut free = Duration::from_millis((clearance / SPEED * 1e3) as u64);
+
+    for &other in txn.nearby().iter().filter(|other| **other != txn.actor()) {
+        let Some(motion) = txn.try_get::<Motion>(other)? else { continue };
+        let bumps = |after: &Duration| {
+            let here = from + heading.vector() * SPEED * after.as_secs_f32();
+            let towards = motion.position_at(txn.time() + *after).truncate() - here;
+            // Only someone in front blocks the way, so two who overlap can always part.
+            towards.length() < 2.0 * city.avatar_radius()
+                && towards.dot(heading.vector()) > towards.length() / 2.0
+        };
+        let mut times =
+            (1..).map(|n| INSTANT * n).take_while(|after| *after <= free.min(STRIDE + INSTANT * 5));
+        if let Some(contact) = times.find(bumps) {
+            free = contact - INSTANT;
+        }
+    }
+    Ok(free)
+}

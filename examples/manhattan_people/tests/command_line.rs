@@ -1,0 +1,80 @@
+//! Runs the real binary over loopback UDP. Nothing here depends on how fast it runs.
+
+use std::{
+    io::{BufRead, BufReader},
+    process::{Child, Command, Output, Stdio},
+};
+
+use serde_json::Value;
+
+fn demo(arguments: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_manhattan_people"));
+    command.args(arguments.split(' ')).env_remove("DISPLAY").env_remove("RUST_LOG");
+    command.stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+}
+
+fn log(output: &Output) -> String {
+    String::from_utf8_lossy(&output.stderr).into_owned()
+}
+
+#[track_caller]
+fn report(output: &Output) -> impl Fn(&str) -> u64 + use<> {
+    assert!(output.status.success(), "{}", log(output));
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    move |key| report[key].as_f64().unwrap_or_else(|| panic!("no {key} in {report}")) as u64
+}
+
+#[test]
+fn a_headless_run_on_a_bad_link_accounts_for_everything() {
+    let output =
+        demo("--headless --seconds 2 --bots 6 --rtt-ms 238 --loss 5 --json").output().unwrap();
+    let figure = report(&output);
+    assert_eq!((figure("clients_connected"), figure("diverged_replicas")), (6, 0));
+    assert_eq!(
+        figure("actions_submitted"),
+        figure("actions_confirmed") + figure("actions_rejected")
+    );
+    for key in
+        ["actions_submitted", "bound_checks", "wire_bytes_per_client_per_s", "response_ms_p50"]
+    {
+        assert!(figure(key) > 0, "{key}");
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn with_no_display_it_says_so_and_runs_headless() {
+    let output = demo("--seconds 0.2 --bots 1 --json").output().unwrap();
+    assert!(log(&output).contains("No window"));
+    assert_eq!(report(&output)("clients_connected"), 1);
+}
+
+struct Server(Child);
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+#[test]
+fn server_client_and_bots_work_as_three_processes() {
+    let mut server = Server(demo("server --address 127.0.0.1:0 --seconds 120").spawn().unwrap());
+    let mut lines = BufReader::new(server.0.stderr.take().unwrap()).lines().map_while(Result::ok);
+    let address =
+        lines.find_map(|line| Some(line.split_once("listening on ")?.1.to_owned())).unwrap();
+
+    let run = |part: &str| {
+        demo(&format!("{part} --address {address} --seconds 1 --json")).spawn().unwrap()
+    };
+    let parts = [run("bots --bots 3"), run("client --headless"), run("bots --walls 5")];
+    let [bots, client, mismatched] = parts.map(|part| part.wait_with_output().unwrap());
+    assert_eq!((report(&bots)("clients_connected"), report(&client)("clients_connected")), (3, 1));
+    assert!(report(&client)("actions_confirmed") > 0);
+    assert!(!mismatched.status.success() && log(&mismatched).contains("--walls"));
+
+    let second = demo(&format!("server --address {address} --seconds 0")).output().unwrap();
+    assert!(!second.status.success() && log(&second).contains("choose another port"));
+}

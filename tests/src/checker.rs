@@ -1,0 +1,112 @@
+//! The checker catches planted faults, so its silence elsewhere means something.
+
+use crate::game::*;
+
+const RING: Zone = Zone::within(100.0);
+
+/// Lets `plant` damage the client's world before each frame, and returns the checker's complaint.
+fn complaint(zone: Zone, plant: impl Fn(&mut World, Entity)) -> String {
+    let (mut sim, player, _) = one_player(&[Zone::within(1.0), zone]);
+    let master = sim.master((at(50.0), Health(0)));
+    let replica = sim.replica(player, master).unwrap();
+    sim.run_for(ms(1_000));
+    sim.tolerate_violations();
+    for health in 1..=150 {
+        sim.set(master, Health(health.min(30)));
+        sim.step();
+        assert_eq!(sim.checker().violation_count(), 0, "it complains of an unharmed replica");
+    }
+    sim.client(player).insert_resource(Planted(replica));
+    plant(sim.client(player), replica);
+    for health in 31..=250 {
+        sim.set(master, Health(health.min(100)));
+        sim.step();
+    }
+    sim.checker().violations().first().expect("the fault went unnoticed").to_string()
+}
+
+#[derive(Resource)]
+struct Planted(Entity);
+
+/// Keeps the replica's health at what it is now, as if updates had stopped.
+fn freeze(world: &mut World, _: Entity) {
+    world.resource_mut::<Schedules>().add_systems(
+        Last,
+        |planted: Res<Planted>, mut all: Query<&mut Health>| {
+            all.get_mut(planted.0).unwrap().0 = 30;
+        },
+    );
+}
+
+#[test]
+fn it_notices_each_bound_being_broken() {
+    for (zone, words) in [
+        (RING, "zone with no bounds"),
+        (RING.time(ms(500)), "time bound"),
+        (RING.sequence(10), "sequence bound"),
+        (RING.value(10.0), "value bound"),
+        (RING.value(1e6), "never got the last change"),
+    ] {
+        let complaint = complaint(zone, freeze);
+        assert!(complaint.contains(words), "{complaint}");
+    }
+}
+
+#[test]
+fn it_notices_a_missing_a_false_and_a_misplaced_replica() {
+    let faults: [(fn(&mut World, Entity), _); 3] = [
+        (|world, replica| _ = world.despawn(replica), "has no replica"),
+        (|world, replica| _ = world.entity_mut(replica).insert(Coins(1)), "never had"),
+        (
+            |world, _| {
+                let nudge = |mut all: Query<&mut Transform>| {
+                    all.iter_mut().for_each(|mut at| at.translation.y += 1.0)
+                };
+                world.resource_mut::<Schedules>().add_systems(Last, nudge);
+            },
+            "not on its segment",
+        ),
+    ];
+    for (plant, words) in faults {
+        let complaint = complaint(RING, plant);
+        assert!(complaint.contains(words), "{complaint}");
+    }
+}
+
+#[test]
+#[should_panic(expected = "out of range or gone, but has a replica")]
+fn it_notices_a_ghost() {
+    let (mut sim, player, _) = one_player(AURA);
+    let master = sim.master(());
+    let replica = sim.replica(player, master).unwrap();
+    let id = *sim.client(player).get::<NetId>(replica).unwrap();
+    let marker = sim.client(player).entity_mut(replica).take::<Replica>().unwrap();
+    sim.server().despawn(master);
+    sim.run_round();
+    sim.client(player).spawn((id, marker));
+    sim.run_for(ms(500));
+}
+
+#[test]
+#[should_panic(expected = "no convergence: entity #2 has diverged")]
+fn it_notices_a_replica_that_is_within_its_bounds_but_never_catches_up() {
+    let (mut sim, _, _) = one_player(&[Zone::within(1.0), RING.time(ms(60_000))]);
+    let master = sim.master((at(5.0), Health(0)));
+    sim.set(master, Health(1));
+    sim.assert_converges();
+}
+
+#[test]
+#[should_panic(expected = "zone with no bounds")]
+fn it_allows_a_lost_packet_one_resend_and_no_more() {
+    let (mut sim, player, _) = one_player(AURA);
+    let master = sim.master((at(5.0), Health(30)));
+    let replica = sim.replica(player, master).unwrap();
+    sim.client(player).insert_resource(Planted(replica));
+    freeze(sim.client(player), replica);
+    sim.hold(player);
+    sim.set(master, Health(31));
+    sim.run_round();
+    sim.release(player);
+    sim.run_for(ms(700));
+}

@@ -1,0 +1,233 @@
+//! The small game that the tests play, and shorthands for setting it up.
+
+use std::time::Duration;
+
+pub use bevy::prelude::*;
+pub use bevy_ambit::prelude::*;
+pub use bevy_ambit_testing::{Player, Simulation};
+pub use serde::{Deserialize, Serialize};
+
+#[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Health(pub i32);
+
+#[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Label(pub String);
+
+#[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Coins(pub u32);
+
+/// A system moves the master by this in each frame.
+#[derive(Component)]
+pub struct Drift(pub Vec3);
+
+/// A system moves the master by this in each fixed tick.
+#[derive(Component)]
+pub struct FixedDrift(pub Vec3);
+
+#[derive(Serialize, Deserialize)]
+pub struct Glide(pub Vec3);
+
+impl Action for Glide {
+    fn footprint(&self, footprint: &mut Footprint) {
+        footprint.write::<Motion>(footprint.actor());
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        txn.glide(txn.actor(), self.0, ms(2_000))
+    }
+}
+
+/// Adds a coin to an entity, out of nothing.
+#[derive(Serialize, Deserialize)]
+pub struct Mint(pub Entity);
+
+impl Action for Mint {
+    fn footprint(&self, footprint: &mut Footprint) {
+        footprint.write::<Coins>(self.0);
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        txn.get_mut::<Coins>(self.0)?.0 += 1;
+        Ok(())
+    }
+
+    fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
+        self.0 = mapper.get_mapped(self.0);
+    }
+}
+
+/// Moves a coin from an entity to the actor.
+#[derive(Serialize, Deserialize)]
+pub struct Take(pub Entity);
+
+impl Action for Take {
+    fn footprint(&self, footprint: &mut Footprint) {
+        footprint.write::<Coins>(footprint.actor()).write::<Coins>(self.0);
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        // Written before the check, so that a rejection has something to undo.
+        txn.get_mut::<Coins>(txn.actor())?.0 += 1;
+        let purse = txn.get_mut::<Coins>(self.0)?;
+        purse.0 = purse.0.checked_sub(1).ok_or(Rejection::because("empty"))?;
+        Ok(())
+    }
+
+    fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
+        self.0 = mapper.get_mapped(self.0);
+    }
+}
+
+/// What an app's observers have heard.
+#[derive(Resource, Default)]
+pub struct Heard {
+    pub errors: Vec<String>,
+    pub outcomes: Vec<Outcome>,
+    pub entered: usize,
+    pub left: usize,
+    pub departures: Vec<DisconnectReason>,
+    pub endings: Vec<DisconnectReason>,
+}
+
+pub fn hear<A: Action>(app: &mut App) -> &mut App {
+    app.add_observer(|done: On<ActionResolved<A>>, mut heard: ResMut<Heard>| {
+        heard.outcomes.push(done.outcome.clone());
+    })
+}
+
+pub fn add<A: Action>(app: &mut App) -> &mut App {
+    hear::<A>(app).add_action::<A>()
+}
+
+fn health_apart(a: &Health, b: &Health) -> f32 {
+    (a.0 - b.0).abs() as f32
+}
+
+pub fn game(app: &mut App) {
+    app.replicate_motion::<Transform>()
+        .replicate::<Health>()
+        .replicate::<Label>()
+        .replicate::<Coins>()
+        .set_divergence::<Health>(health_apart)
+        .init_resource::<Heard>()
+        .add_observer(|e: On<AmbitError>, mut heard: ResMut<Heard>| {
+            heard.errors.push(e.to_string())
+        })
+        .add_observer(|_: On<Add, Replica>, mut heard: ResMut<Heard>| heard.entered += 1)
+        .add_observer(|_: On<Remove, Replica>, mut heard: ResMut<Heard>| heard.left += 1)
+        .add_observer(|e: On<ClientLeft>, mut heard: ResMut<Heard>| {
+            heard.departures.push(e.reason.clone())
+        })
+        .add_observer(|e: On<Disconnected>, mut heard: ResMut<Heard>| {
+            heard.endings.push(e.reason.clone())
+        })
+        .add_systems(Update, |mut movers: Query<(&mut Transform, &Drift)>, time: Res<Time>| {
+            movers
+                .iter_mut()
+                .for_each(|(mut at, drift)| at.translation += drift.0 * time.delta_secs());
+        })
+        .add_systems(
+            FixedUpdate,
+            |mut movers: Query<(&mut Transform, &FixedDrift)>, time: Res<Time>| {
+                movers
+                    .iter_mut()
+                    .for_each(|(mut at, drift)| at.translation += drift.0 * time.delta_secs());
+            },
+        );
+    add::<Glide>(app);
+    add::<Mint>(app);
+    add::<Take>(app);
+}
+
+pub fn watched(mut sim: Simulation) -> Simulation {
+    sim.watch_value::<Health>(health_apart);
+    sim.watch::<Label>();
+    sim.watch::<Coins>();
+    sim
+}
+
+/// The game on a dedicated server, with whatever `extra` adds to every app.
+pub fn simulate_with(extra: impl Fn(&mut App) + 'static) -> Simulation {
+    watched(Simulation::new(1, move |app| {
+        game(app);
+        extra(app);
+    }))
+}
+
+pub fn simulate() -> Simulation {
+    simulate_with(|_| {})
+}
+
+pub const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub fn perfect() -> LinkConditions {
+    LinkConditions::default()
+}
+
+pub fn distant() -> LinkConditions {
+    perfect().with_round_trip(ms(238))
+}
+
+pub fn at(x: f32) -> Transform {
+    Transform::from_xyz(x, 0.0, 0.0)
+}
+
+pub fn heard(world: &World) -> &Heard {
+    world.resource()
+}
+
+pub fn stats(world: &World) -> &AmbitStats {
+    world.resource()
+}
+
+/// Asserts that the app has had an error, and that the first contains each of `words`.
+#[track_caller]
+pub fn assert_error(world: &World, words: &[&str]) {
+    let error = heard(world).errors.first().expect("there was no error");
+    assert!(words.iter().all(|word| error.contains(word)), "{error}");
+}
+
+pub trait Play {
+    /// Joins a player whose avatar stands at the origin, and waits until the player has it.
+    fn player(&mut self, link: LinkConditions, zones: &[Zone]) -> (Player, Entity);
+    /// Spawns a master, and runs until everyone who should have it does.
+    fn master(&mut self, components: impl Bundle) -> Entity;
+    fn set(&mut self, master: Entity, components: impl Bundle);
+    fn position(&self, player: Player, master: Entity) -> Vec3;
+}
+
+impl Play for Simulation {
+    fn player(&mut self, link: LinkConditions, zones: &[Zone]) -> (Player, Entity) {
+        let player = self.join(link);
+        let client = self.client_entity(player);
+        let zones = ConsistencyZones::new(zones.iter().copied());
+        (player, self.master((at(0.0), Coins(0), ControlledBy(client), Pivot::of(client), zones)))
+    }
+
+    fn master(&mut self, components: impl Bundle) -> Entity {
+        let master = self.server().spawn((Replicated, components)).id();
+        self.run_round();
+        self.assert_converges();
+        master
+    }
+
+    fn set(&mut self, master: Entity, components: impl Bundle) {
+        self.server().entity_mut(master).insert(components);
+    }
+
+    fn position(&self, player: Player, master: Entity) -> Vec3 {
+        self.seen::<Transform>(player, master).expect("the player has no such replica").translation
+    }
+}
+
+/// One zone that gets every change.
+pub const AURA: &[Zone] = &[Zone::within(100.0)];
+
+/// The game with one player on a perfect link.
+pub fn one_player(zones: &[Zone]) -> (Simulation, Player, Entity) {
+    let mut sim = simulate();
+    let (player, avatar) = sim.player(perfect(), zones);
+    (sim, player, avatar)
+}

@@ -1,0 +1,178 @@
+//! Dead reckoning, the clock, smoothing and teleports.
+
+use crate::game::*;
+
+/// With `GlobalTransform`, which is what a renderer would draw.
+fn drawn_player(link: LinkConditions, zones: &[Zone]) -> (Simulation, Player, Entity) {
+    let mut sim = simulate_with(|app| _ = app.add_plugins(TransformPlugin));
+    let (player, avatar) = sim.player(link, zones);
+    (sim, player, avatar)
+}
+
+fn drawn(sim: &Simulation, player: Player, master: Entity) -> Vec3 {
+    sim.seen::<GlobalTransform>(player, master).unwrap().translation()
+}
+
+fn truth(sim: &mut Simulation, master: Entity) -> Vec3 {
+    sim.server().get::<Transform>(master).unwrap().translation
+}
+
+#[test]
+fn a_straight_walker_costs_no_bytes_whether_it_moves_in_frames_or_ticks() {
+    let velocity = vec3(7.3, -3.1, 1.7);
+    for (fixed, frame_ms) in [(false, 20), (false, 7), (true, 7), (true, 50)] {
+        let (mut sim, player, _) = one_player(&[Zone::everywhere()]);
+        let master = sim.master(at(-30.0));
+        sim.set_frame(ms(frame_ms));
+        if fixed {
+            sim.set(master, FixedDrift(velocity))
+        } else {
+            sim.set(master, Drift(velocity))
+        }
+        sim.run_for(ms(1_000));
+        let updated = sim.seen::<Replica>(player, master).unwrap().updated_at();
+        sim.run_for(ms(5_000));
+        assert_eq!(
+            sim.seen::<Replica>(player, master).unwrap().updated_at(),
+            updated,
+            "{fixed} {frame_ms}"
+        );
+        assert!(sim.position(player, master).distance(truth(&mut sim, master)) < 0.35);
+    }
+}
+
+#[test]
+fn the_value_bound_applies_to_the_error_of_the_extrapolation() {
+    let (mut sim, player, _) = one_player(&[Zone::everywhere().value(5.0).time(ms(60_000))]);
+    let master = sim.master(at(0.0));
+    sim.set(master, Drift(Vec3::X * 100.0));
+    sim.run_for(ms(500));
+    // It goes on covering 100 units a second, but strays from the old line by only 2.
+    sim.set(master, Drift(vec3(100.0, 2.0, 0.0)));
+    let took = sim.run_until(|sim| sim.position(player, master).y > 0.0);
+    assert!((ms(2_500)..=ms(2_620)).contains(&took), "{took:?}");
+}
+
+#[test]
+fn a_pause_stops_what_moves_in_fixed_ticks() {
+    let (mut sim, player, _) = one_player(AURA);
+    let master = sim.master(at(0.0));
+    sim.set(master, FixedDrift(Vec3::X * 10.0));
+    sim.run_for(ms(1_000));
+    sim.server().resource_mut::<Time<Virtual>>().pause();
+    sim.run_for(ms(1_000));
+    assert!(sim.position(player, master).distance(truth(&mut sim, master)) < 0.01);
+}
+
+#[test]
+fn a_client_keeps_the_servers_time_on_a_jittery_link_and_never_goes_back() {
+    let mut sim = simulate();
+    sim.run_for(ms(3_000));
+    let player = sim.join(distant().with_jitter(ms(60)).with_loss(0.1));
+    let mut last = sim.client(player).resource::<WorldClock>().now();
+    for frame in 0..500 {
+        sim.step();
+        let now = sim.client(player).resource::<WorldClock>().now();
+        assert!(now > last);
+        let error = now.abs_diff(sim.server().resource::<WorldClock>().now());
+        assert!(error <= if frame < 100 { ms(50) } else { ms(31) }, "{error:?} in frame {frame}");
+        last = now;
+    }
+}
+
+#[test]
+fn a_correction_blends_on_screen_and_never_reaches_the_games_transform() {
+    let (mut sim, player, _) = drawn_player(perfect(), AURA);
+    let master = sim.master(at(0.0));
+    sim.step();
+    sim.set(master, at(10.0));
+    sim.run_round();
+    let mut last = 0.0;
+    for _ in 0..10 {
+        assert_eq!(sim.position(player, master).x, 10.0);
+        let x = drawn(&sim, player, master).x;
+        assert!(x > last && x < last + 2.0, "from {last} to {x}");
+        last = x;
+        sim.step();
+    }
+    sim.run_for(ms(1_500));
+    assert_eq!(drawn(&sim, player, master).x, 10.0);
+}
+
+#[test]
+fn a_teleport_snaps_when_the_next_move_comes_with_it_or_in_its_place() {
+    for lose_the_teleport in [false, true] {
+        let (mut sim, player, _) =
+            drawn_player(perfect(), &[Zone::within(1.0), Zone::everywhere().value(1.0)]);
+        let master = sim.master(at(10.0));
+        sim.run_round();
+        sim.hold(player);
+        sim.server().commands().entity(master).teleport(Vec3::X * 500.0);
+        sim.server().flush();
+        sim.run_round();
+        let teleport = sim.release(player);
+        sim.hold(player);
+        sim.set(master, Drift(Vec3::X * 50.0));
+        sim.run_round();
+        let next_move = sim.release(player);
+
+        let packets = teleport.into_iter().filter(|_| !lose_the_teleport).chain(next_move);
+        packets.for_each(|packet| sim.deliver(player, packet));
+        assert_eq!(drawn(&sim, player, master).x, 10.0);
+        sim.step();
+        assert!(sim.position(player, master).x > 504.0);
+        assert_eq!(drawn(&sim, player, master), sim.position(player, master));
+    }
+}
+
+#[test]
+fn a_teleport_is_sent_whatever_the_bounds() {
+    let (mut sim, player, _) = one_player(&[Zone::everywhere().time(ms(9_000))]);
+    let master = sim.master(at(10.0));
+    sim.server().commands().entity(master).teleport(Vec3::X * 11.0);
+    sim.server().flush();
+    sim.run_round();
+    assert_eq!(sim.position(player, master).x, 11.0);
+}
+
+#[test]
+fn your_own_move_is_drawn_in_the_frame_that_you_make_it() {
+    #[derive(Resource)]
+    struct KeyPressed;
+    let mut sim = simulate_with(|app| {
+        let walk = |avatar: Single<Entity, With<Controlled>>, mut actions: Actions| {
+            actions.submit(*avatar, Glide(Vec3::X * 50.0));
+        };
+        app.add_plugins(TransformPlugin)
+            .add_systems(Update, walk.run_if(resource_added::<KeyPressed>));
+    });
+    let (player, avatar) = sim.player(distant(), AURA);
+    sim.run_for(ms(1_000));
+    sim.client(player).insert_resource(KeyPressed);
+    let sent = sim.bytes_from(player);
+    sim.step();
+    assert!((drawn(&sim, player, avatar).x - 1.0).abs() < 0.06, "{}", drawn(&sim, player, avatar));
+    assert!(sim.bytes_from(player) > sent + 15, "and it leaves in that frame");
+    assert_eq!(truth(&mut sim, avatar).x, 0.0);
+
+    sim.run_for(ms(2_500));
+    assert_eq!((drawn(&sim, player, avatar).x, truth(&mut sim, avatar).x), (100.0, 100.0));
+}
+
+#[test]
+fn a_system_can_take_over_from_an_actions_segment() {
+    let (mut sim, player, avatar) = one_player(AURA);
+    sim.submit(player, avatar, Glide(Vec3::X * 10.0));
+    sim.run_for(ms(500));
+    sim.set(avatar, at(-40.0));
+    sim.run_for(ms(500));
+    assert_eq!((truth(&mut sim, avatar).x, sim.position(player, avatar).x), (-40.0, -40.0));
+}
+
+#[test]
+fn a_masters_own_position_is_not_rounded() {
+    let (mut sim, player, _) = one_player(AURA);
+    let master = sim.master(at(1.234_567));
+    assert_eq!(truth(&mut sim, master).x, 1.234_567);
+    assert!((sim.position(player, master).x - 1.234_567).abs() < 0.004);
+}
