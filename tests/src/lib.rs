@@ -11,6 +11,7 @@ mod interest;
 mod manhattan;
 mod motion;
 mod random_worlds;
+mod readme;
 mod replication;
 mod sessions;
 mod setup;

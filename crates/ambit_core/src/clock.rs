@@ -79,7 +79,7 @@ mod tests {
     fn a_better_ping_is_slewed_to_without_going_backwards() {
         let mut clock = ClockSync::default();
         // The server is 5 s ahead. The first ping queued for 200 ms on its way out.
-        clock.handle_pong(MS * 0, MS * 5_250, MS * 300);
+        clock.handle_pong(Duration::ZERO, MS * 5_250, MS * 300);
         let mut last = clock.read(MS * 300).unwrap();
         assert!(last.abs_diff(MS * 5_400) < MS);
         clock.handle_pong(MS * 200, MS * 5_250, MS * 300);

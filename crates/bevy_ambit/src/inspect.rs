@@ -3,7 +3,7 @@
 use bevy::{ecs::system::SystemParam, prelude::*};
 
 use crate::{
-    Bounds, NetId, Staleness, WorldClock,
+    Bounds, Motion, NetId, Staleness, WorldClock,
     server::{MasterTable, Viewing},
 };
 
@@ -17,8 +17,8 @@ pub struct ReplicaStatus {
     pub bounds: Bounds,
     /// How far what was last sent is behind the master.
     pub staleness: Staleness,
-    /// Where what was last sent puts the entity now, if it has [`Motion`](crate::Motion).
-    pub sent_position: Option<Vec3>,
+    /// The motion that was last sent.
+    pub sent_motion: Option<Motion>,
 }
 
 /// Reads the server's record of what each client was sent.
@@ -38,7 +38,7 @@ impl Inspector<'_, '_> {
                 id: NetId(status.id),
                 bounds: status.bounds,
                 staleness: status.staleness,
-                sent_position: status.sent_position,
+                sent_motion: status.sent_segment.map(Motion),
             }
         })
     }

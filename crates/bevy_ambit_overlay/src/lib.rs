@@ -79,7 +79,8 @@ impl Plugin for AmbitOverlayPlugin {
                     .after(TransformSystems::Propagate)
                     .after(CameraUpdateSystems),
             )
-            .add_systems(Update, (toggle, plots::sample))
+            .add_systems(Update, toggle)
+            .add_systems(Last, plots::sample)
             .add_systems(
                 EguiPrimaryContextPass,
                 (scene::gather, world_view::draw, panel::show)

@@ -36,31 +36,31 @@ pub(crate) fn show(
 ) {
     let Ok(context) = contexts.ctx_mut() else { return };
     let screen = context.content_rect();
-    egui::Window::new(format!("Ambit ({:?} hides)", overlay.key))
-        .id(egui::Id::new("ambit_overlay"))
-        .pivot(egui::Align2::RIGHT_TOP)
-        .default_pos(screen.right_top() + egui::vec2(-MARGIN, MARGIN))
-        .default_size([WIDTH, screen.height() - 2.0 * MARGIN])
-        .vscroll(true)
-        .show(context, |ui| {
-            ui.spacing_mut().slider_width = 150.0;
-            ui.spacing_mut().item_spacing.y = 2.0;
-            summary(ui, *role, &scene, &stats, &mut choices);
-            section(ui, "Zones", |ui| editor.show(ui, &scene, &link));
-            section(ui, "Selected entity", |ui| {
-                match scene.markers.iter().find(|marker| Some(marker.id) == choices.selected) {
-                    Some(marker) => selected(ui, marker),
-                    None => _ = ui.weak("Click a ringed entity."),
-                }
-            });
-            let title = if role.is_serving() {
-                "Simulated link to remote clients"
-            } else {
-                "Simulated link"
-            };
-            section(ui, title, |ui| link_sliders(ui, &mut simulated.conditions));
-            section(ui, "Last 30 seconds", |ui| history.show(ui));
+    egui::Window::new(
+        egui::RichText::new(format!("Ambit ({:?} hides)", overlay.key)).size(14.0).strong(),
+    )
+    .id(egui::Id::new("ambit_overlay"))
+    .pivot(egui::Align2::RIGHT_TOP)
+    .default_pos(screen.right_top() + egui::vec2(-MARGIN, MARGIN))
+    .default_size([WIDTH, screen.height() - 2.0 * MARGIN])
+    .vscroll(true)
+    .show(context, |ui| {
+        ui.visuals_mut().widgets.noninteractive.fg_stroke.color = Color32::from_gray(195);
+        ui.spacing_mut().slider_width = 150.0;
+        ui.spacing_mut().item_spacing.y = 2.0;
+        summary(ui, *role, &scene, &stats, &mut choices);
+        section(ui, "Zones", |ui| editor.show(ui, &scene, &link));
+        section(ui, "Selected entity", |ui| {
+            match scene.markers.iter().find(|marker| Some(marker.id) == choices.selected) {
+                Some(marker) => selected(ui, marker),
+                None => _ = ui.weak("Click a ringed entity."),
+            }
         });
+        let title =
+            if role.is_serving() { "Simulated link to remote clients" } else { "Simulated link" };
+        section(ui, title, |ui| link_sliders(ui, &mut simulated.conditions));
+        section(ui, "Last 30 seconds", |ui| history.show(ui));
+    });
 }
 
 fn section(ui: &mut Ui, title: &str, body: impl FnOnce(&mut Ui)) {
@@ -70,15 +70,15 @@ fn section(ui: &mut Ui, title: &str, body: impl FnOnce(&mut Ui)) {
 }
 
 fn summary(ui: &mut Ui, role: Role, scene: &Scene, stats: &AmbitStats, choices: &mut Choices) {
-    let mut facts = vec![format!("{role:?}"), format!("{} replicas", scene.markers.len())];
-    facts.extend(scene.server.as_ref().map(|server| format!("{} clients", server.clients.len())));
+    let mut facts = vec![format!("{role:?}"), format!("replicas {}", scene.markers.len())];
+    facts.extend(scene.server.as_ref().map(|server| format!("clients {}", server.clients.len())));
     facts.extend(
         (role == Role::Client).then(|| format!("ping {} ms", stats.round_trip.as_millis())),
     );
     ui.label(facts.join(" · "));
     let Some(server) = &scene.server else { return };
     ui.horizontal(|ui| {
-        ui.checkbox(&mut choices.show_masters, "+ marks masters");
+        ui.checkbox(&mut choices.show_masters, "show masters as +");
         if role.is_serving() {
             let name = |client: Entity| format!("client {client}");
             let shown = server.subject.map_or("no clients".into(), name);

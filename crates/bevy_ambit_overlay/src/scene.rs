@@ -90,7 +90,11 @@ pub(crate) fn gather(
         // There are no replicas here, so the markers go where the client was told the entities are.
         Some(server) if role.is_serving() => (server.replicas.iter())
             .map(|(id, (status, place))| {
-                marker(*id, status.sent_position.unwrap_or(place.at(now)), None)
+                marker(
+                    *id,
+                    status.sent_motion.map_or(place.at(now), |sent| sent.position_at(now)),
+                    None,
+                )
             })
             .collect(),
         _ => (replicas.iter())

@@ -56,7 +56,7 @@ pub(crate) fn draw(
     }
     if let Some(server) = scene.server.as_ref().filter(|_| choices.show_masters) {
         for at in server.unseen.iter().filter_map(|place| view.project(place.at(clock.now()))) {
-            view.cross(at, Color32::from_white_alpha(60));
+            view.cross(at, Color32::from_white_alpha(110));
         }
     }
     view.markers(&scene, &choices);
@@ -156,6 +156,7 @@ impl View<'_> {
             self.painter.circle_stroke(at, MARKER_RADIUS, Stroke::new(2.0, color));
             if choices.show_masters
                 && let Some(master) = marker.truth.and_then(|(_, master)| self.project(master))
+                && master.distance(at) > 1.5
             {
                 self.painter.line_segment([at, master], Stroke::new(1.0, color));
                 self.cross(master, Color32::WHITE);

@@ -20,6 +20,7 @@ use self::{
 use crate::{
     NetId, ViewerId,
     masters::{Masters, Row},
+    motion::Segment,
     wire::{messages::Ack, state::MAX_ALIASES},
     zones::{Bounds, Staleness, Zones},
 };
@@ -55,8 +56,8 @@ pub struct PairStatus {
     pub bounds: Bounds,
     /// How far behind the master the viewer's last update is.
     pub staleness: Staleness,
-    /// Where the viewer's last update puts the entity now.
-    pub sent_position: Option<Vec3>,
+    /// The segment in the viewer's last update.
+    pub sent_segment: Option<Segment>,
 }
 
 /// A removal that the viewer has not acknowledged. Its alias stays taken until it does.

@@ -141,7 +141,7 @@ impl Pair {
             id: self.id,
             bounds: self.bounds,
             staleness: staleness.unwrap_or_default(),
-            sent_position: segment.map(|segment| segment.position_at(now)),
+            sent_segment: segment.copied(),
         })
     }
 }

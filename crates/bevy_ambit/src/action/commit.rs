@@ -56,10 +56,11 @@ pub(crate) fn answer(world: &mut World, client: Entity, mut request: ActionReque
         effects.iter().map(|effect| world.get::<Owned>(effect.entity).map(|o| o.row)).collect();
     let Some(mut viewer) = world.get_mut::<Viewing>(client) else { return };
     viewer.begin_commit();
-    let seen = effects.iter().zip(rows).filter_map(|(effect, row)| {
-        viewer.include_in_commit(row?, effect.key.0).then(|| effect.to_write())
-    });
-    let writes = seen.collect();
+    let seen = effects
+        .iter()
+        .zip(rows)
+        .filter(|(effect, row)| row.is_some_and(|row| viewer.include_in_commit(row, effect.key.0)));
+    let writes = seen.map(|(effect, _)| effect.to_write()).collect();
     let stamp = install(world, effects);
     if let Some(mut connection) = world.get_mut::<Connection>(client) {
         let commit = Commit { stamp, outcome: Some(outcome), writes };

@@ -56,6 +56,7 @@ fn show_card(mut contexts: EguiContexts, role: Res<Role>, ending: Res<Ending>) {
             .corner_radius(6)
             .inner_margin(9)
             .show(ui, |ui| {
+                ui.visuals_mut().override_text_color = Some(Color32::from_gray(195));
                 ui.style_mut().wrap_mode = Some(egui::TextWrapMode::Extend);
                 ui.label(RichText::new("Manhattan People").size(17.0).color(Color32::WHITE));
                 match &ending.0 {
