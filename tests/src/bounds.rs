@@ -148,3 +148,17 @@ fn rounds_keep_their_own_rate() {
         assert!((50..=51).contains(&stats(sim.server()).rounds), "{}", stats(sim.server()).rounds);
     }
 }
+
+#[test]
+fn a_second_pivot_with_a_long_time_bound_does_not_delay_what_has_settled() {
+    let (mut sim, player, _) = one_player(&[RING.value(50.0)]);
+    let client = sim.client_entity(player);
+    sim.server().spawn((
+        at(0.0),
+        Pivot::of(client),
+        ConsistencyZones::new([RING.time(ms(15_000))]),
+    ));
+    let master = sim.master((at(5.0), Health(1)));
+    sim.set(master, Health(2));
+    assert!(sim.run_until(|sim| sim.seen(player, master) == Some(&Health(2))) <= ms(1_200));
+}

@@ -88,7 +88,7 @@ fn it_notices_a_ghost() {
 }
 
 #[test]
-#[should_panic(expected = "no convergence: entity #2 has diverged")]
+#[should_panic(expected = "has diverged")]
 fn it_notices_a_replica_that_is_within_its_bounds_but_never_catches_up() {
     let (mut sim, _, _) = one_player(&[Zone::within(1.0), RING.time(ms(60_000))]);
     let master = sim.master((at(5.0), Health(0)));
@@ -109,4 +109,60 @@ fn it_allows_a_lost_packet_one_resend_and_no_more() {
     sim.run_round();
     sim.release(player);
     sim.run_for(ms(700));
+}
+
+#[test]
+fn it_soon_notices_a_frozen_replica_on_a_busy_link_that_loses_a_third() {
+    for seed in 0..7 {
+        let mut sim = watched(Simulation::new(seed, game));
+        let (player, avatar) = sim.player(distant().with_loss(0.3), AURA);
+        let master = sim.master((at(5.0), Health(30)));
+        let replica = sim.replica(player, master).unwrap();
+        sim.client(player).insert_resource(Planted(replica));
+        freeze(sim.client(player), replica);
+        sim.tolerate_violations();
+        let mut health = 30;
+        let took = sim.run_until(|sim| {
+            health += 1;
+            sim.set(master, Health(health));
+            sim.submit(player, avatar, Glide(Vec3::ZERO));
+            sim.checker().violation_count() > 0
+        });
+        assert!(took < ms(1_500), "{took:?}");
+    }
+}
+
+#[test]
+#[should_panic(expected = "by a clock that is")]
+fn it_notices_a_wrong_clock() {
+    let (mut sim, player, _) = one_player(AURA);
+    let stop_the_clock = |mut clock: ResMut<WorldClock>| *clock = default();
+    sim.client(player).resource_mut::<Schedules>().add_systems(Last, stop_the_clock);
+    sim.run_for(ms(500));
+}
+
+#[test]
+fn it_notices_what_should_have_been_hidden() {
+    let expectations: [(fn(&mut Simulation), _); 3] = [
+        (
+            |sim| sim.watch_with(Watch::<Health>::default().to_controller()),
+            "hidden from this client",
+        ),
+        (
+            |sim| sim.watch_with(Watch::<Health>::default().in_inner_zones(1)),
+            "hidden from this client",
+        ),
+        (
+            |sim| sim.watch_veto(|world, _, master| world.get::<Health>(master).is_some()),
+            "but has a replica",
+        ),
+    ];
+    for (expect, words) in expectations {
+        let (mut sim, _, _) = one_player(&[Zone::within(1.0), RING]);
+        sim.tolerate_violations();
+        expect(&mut sim);
+        sim.server().spawn((Replicated, at(50.0), Health(1)));
+        sim.run_for(ms(500));
+        assert!(sim.checker().violations()[0].to_string().contains(words));
+    }
 }

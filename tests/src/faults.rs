@@ -128,10 +128,12 @@ fn updates_are_accepted_after_packets_stamps_and_commits_pass_16_bits() {
     let (player, avatar) = sim.player(perfect(), AURA);
     let idle = sim.master((at(5.0), Health(0)));
     sim.set_frame(ms(100));
+    // The first few rounds are over the link's window.
+    sim.skip_checks();
     // Each of these fills a packet of its own.
     let busy: Vec<_> = (0..100).map(|_| sim.server().spawn(Replicated).id()).collect();
     let purse = sim.replica(player, avatar).unwrap();
-    for round in 0..660 {
+    for round in 0..700 {
         for &entity in &busy {
             sim.set(entity, Label(format!("{round:600}")));
             sim.submit(player, avatar, Mint(purse));
@@ -141,6 +143,6 @@ fn updates_are_accepted_after_packets_stamps_and_commits_pass_16_bits() {
     sim.set(idle, (Health(1), at(6.0)));
     sim.assert_converges();
     assert_eq!((sim.seen(player, idle), sim.position(player, idle).x), (Some(&Health(1)), 6.0));
-    assert_eq!(sim.seen(player, busy[99]), Some(&Label(format!("{:600}", 659))));
-    assert_eq!(sim.seen(player, avatar), Some(&Coins(66_000)));
+    assert_eq!(sim.seen(player, busy[99]), Some(&Label(format!("{:600}", 699))));
+    assert_eq!(sim.seen(player, avatar), Some(&Coins(70_000)));
 }

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use bevy::ecs::entity::MapEntities;
 pub use bevy::prelude::*;
 pub use bevy_ambit::prelude::*;
-pub use bevy_ambit_testing::{Player, Simulation};
+pub use bevy_ambit_testing::{Player, Simulation, Watch};
 pub use serde::{Deserialize, Serialize};
 
 #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -15,6 +16,64 @@ pub struct Label(pub String);
 
 #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Coins(pub u32);
+
+/// Only its controller may see it.
+#[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Diary(pub String);
+
+/// Seen only in the first zone.
+#[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Whisper(pub String);
+
+#[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Target(#[entities] pub Entity);
+
+#[derive(Resource, MapEntities, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[component(map_entities)]
+pub struct Weather {
+    pub rain: u32,
+    #[entities]
+    pub over: Option<Entity>,
+}
+
+/// The game's veto hides it.
+#[derive(Component)]
+pub struct Cloaked;
+
+fn is_cloaked(world: &World, _client: Entity, master: Entity) -> bool {
+    world.get::<Cloaked>(master).is_some()
+}
+
+/// A numbered message that names an entity. It goes both ways.
+#[derive(Serialize, Deserialize)]
+pub struct Point(pub u32, pub Entity);
+
+impl NetMessage for Point {
+    fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
+        self.1 = mapper.get_mapped(self.1);
+    }
+}
+
+/// Adds a mark to whatever text an entity has.
+#[derive(Serialize, Deserialize)]
+pub struct Annotate(pub Entity);
+
+impl Action for Annotate {
+    fn footprint(&self, footprint: &mut Footprint) {
+        footprint.write::<Label>(self.0).write::<Diary>(self.0).write::<Whisper>(self.0);
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        _ = txn.get_mut::<Label>(self.0).map(|text| text.0.push('!'));
+        _ = txn.get_mut::<Diary>(self.0).map(|text| text.0.push('!'));
+        _ = txn.get_mut::<Whisper>(self.0).map(|text| text.0.push('!'));
+        Ok(())
+    }
+
+    fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
+        self.0 = mapper.get_mapped(self.0);
+    }
+}
 
 /// A system moves the master by this in each frame.
 #[derive(Component)]
@@ -85,6 +144,11 @@ pub struct Heard {
     pub outcomes: Vec<Outcome>,
     pub entered: usize,
     pub left: usize,
+    pub returns: usize,
+    /// How often a replica has been given a parent that is no replica.
+    pub orphans: usize,
+    /// Each [`Point`] read, with its entity if that was a master or a replica at the time.
+    pub points: Vec<(u32, Option<Entity>)>,
     pub departures: Vec<DisconnectReason>,
     pub endings: Vec<DisconnectReason>,
 }
@@ -103,12 +167,49 @@ fn health_apart(a: &Health, b: &Health) -> f32 {
     (a.0 - b.0).abs() as f32
 }
 
+fn read_points(
+    mut down: MessageReader<FromServer<Point>>,
+    mut up: MessageReader<FromClient<Point>>,
+    replicated: Query<(), With<Replicated>>,
+    mut heard: ResMut<Heard>,
+) {
+    for Point(number, entity) in
+        down.read().map(|point| &point.message).chain(up.read().map(|point| &point.message))
+    {
+        heard.points.push((*number, replicated.contains(*entity).then_some(*entity)));
+    }
+}
+
+fn count_orphans(
+    insert: On<Insert, ChildOf>,
+    children: Query<&ChildOf>,
+    ids: Query<&NetId>,
+    mut heard: ResMut<Heard>,
+) {
+    heard.orphans +=
+        usize::from(children.get(insert.entity).is_ok_and(|child| !ids.contains(child.parent())));
+}
+
+pub fn post(world: &mut World, send: impl FnOnce(&mut Post) + 'static) {
+    let run = |In(send): In<Box<dyn FnOnce(&mut Post)>>, mut post: Post| send(&mut post);
+    world.run_system_cached_with(run, Box::new(send) as Box<dyn FnOnce(&mut Post)>).unwrap();
+}
+
 pub fn game(app: &mut App) {
     app.replicate_motion::<Transform>()
-        .replicate::<Health>()
+        .replicate_with(Replicate::<Health>::serde().divergence(health_apart))
         .replicate::<Label>()
         .replicate::<Coins>()
-        .set_divergence::<Health>(health_apart)
+        .replicate::<Target>()
+        .replicate_with(Replicate::<Diary>::serde().to_controller())
+        .replicate_with(Replicate::<Whisper>::serde().in_inner_zones(1))
+        .replicate_resource::<Weather>()
+        .add_server_message::<Point>()
+        .add_client_message::<Point>()
+        .add_veto(|sight| is_cloaked(sight.world, sight.client, sight.entity))
+        .add_systems(FixedUpdate, read_points)
+        .add_observer(count_orphans)
+        .add_observer(|_: On<ClientReturned>, mut heard: ResMut<Heard>| heard.returns += 1)
         .init_resource::<Heard>()
         .add_observer(|e: On<AmbitError>, mut heard: ResMut<Heard>| {
             heard.errors.push(e.to_string())
@@ -137,12 +238,17 @@ pub fn game(app: &mut App) {
     add::<Glide>(app);
     add::<Mint>(app);
     add::<Take>(app);
+    add::<Annotate>(app);
 }
 
 pub fn watched(mut sim: Simulation) -> Simulation {
-    sim.watch_value::<Health>(health_apart);
+    sim.watch_with(Watch::default().divergence(health_apart));
     sim.watch::<Label>();
     sim.watch::<Coins>();
+    sim.watch::<Pose>();
+    sim.watch_with(Watch::<Diary>::default().to_controller());
+    sim.watch_with(Watch::<Whisper>::default().in_inner_zones(1));
+    sim.watch_veto(is_cloaked);
     sim
 }
 

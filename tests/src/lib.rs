@@ -2,17 +2,27 @@
 #![cfg(test)]
 
 mod actions;
+mod authority;
 mod bad_packets;
 mod bounds;
 mod checker;
 mod faults;
 mod game;
+mod hierarchies;
 mod interest;
+mod limits;
 mod manhattan;
+mod messages;
 mod motion;
+mod options;
 mod random_worlds;
 mod readme;
+mod reconnecting;
+mod references;
 mod replication;
 mod sessions;
 mod setup;
+mod streaming;
+mod tokens;
 mod udp;
+mod visibility;

@@ -176,3 +176,30 @@ fn a_masters_own_position_is_not_rounded() {
     assert_eq!(truth(&mut sim, master).x, 1.234_567);
     assert!((sim.position(player, master).x - 1.234_567).abs() < 0.004);
 }
+
+#[test]
+fn a_glide_in_every_frame_covers_the_whole_distance() {
+    for speed in [0.3, 1.4] {
+        let (mut sim, player, avatar) = one_player(AURA);
+        sim.set_frame(ms(8));
+        for _ in 0..500 {
+            sim.submit(player, avatar, Glide(Vec3::X * speed));
+            sim.step();
+        }
+        assert!((truth(&mut sim, avatar).x / (4.0 * speed) - 1.0).abs() < 0.005);
+    }
+}
+
+#[test]
+fn an_action_starts_from_where_a_system_has_just_put_the_entity() {
+    let (mut sim, player, avatar) = one_player(AURA);
+    let npc = sim.master(at(0.0));
+    sim.submit(player, avatar, Glide(Vec3::Y));
+    sim.step();
+    [npc, avatar].into_iter().for_each(|master| sim.set(master, at(50.0)));
+    Simulation::submit_in(sim.server(), npc, Glide(Vec3::Y));
+    sim.run_for(ms(200));
+    for position in [npc, avatar].map(|master| truth(&mut sim, master)) {
+        assert!(position.x == 50.0 && position.y > 0.1, "{position}");
+    }
+}

@@ -1,5 +1,7 @@
 //! Components and entities reach a client.
 
+use bevy::ecs::entity_disabling::Disabled;
+
 use crate::game::*;
 
 #[test]
@@ -149,16 +151,76 @@ fn a_component_larger_than_a_datagram_arrives_through_loss() {
 }
 
 #[test]
-fn more_than_fits_a_round_is_counted_and_sent_nearest_first() {
-    let mut sim = simulate();
-    sim.tolerate_violations();
-    let (player, _) = sim.player(perfect(), &[Zone::everywhere()]);
-    let spawn = |n| (Replicated, at(400.0 - n as f32), Label("x".repeat(1_000)));
-    let masters: Vec<_> = (0..300).map(|n| sim.server().spawn(spawn(n)).id()).collect();
-    sim.run_round();
+fn a_component_may_require_replicated() {
+    #[derive(Component, Debug, PartialEq, Serialize, Deserialize)]
+    #[require(Replicated)]
+    struct Monster(u32);
+    let mut sim = simulate_with(|app| _ = app.replicate::<Monster>());
+    let (player, _) = sim.player(perfect(), AURA);
+    let monster = sim.master(Monster(1));
+    assert_eq!(sim.seen(player, monster), Some(&Monster(1)));
     assert!(
-        sim.replica(player, masters[299]).is_some() && sim.replica(player, masters[0]).is_none()
+        sim.seen::<Owned>(player, monster).is_none() && heard(sim.client(player)).errors.is_empty()
     );
-    assert_eq!(stats(sim.server()).deferred_updates, 300 - 128);
-    sim.assert_converges();
+}
+
+#[test]
+fn a_clients_own_masters_are_kept_apart_from_its_replicas() {
+    let (mut sim, player, avatar) = one_player(AURA);
+    let own = sim.client(player).spawn((Replicated, Coins(0))).id();
+    assert_error(sim.client(player), &["on a client", "serving"]);
+    sim.set(avatar, Coins(7));
+    sim.run_round();
+    assert_eq!(sim.seen(player, avatar), Some(&Coins(7)));
+
+    sim.leave(player);
+    let world = sim.client(player);
+    world.commands().play_offline();
+    world.flush();
+    Simulation::submit_in(world, own, Mint(own));
+    assert_eq!(world.get(own), Some(&Coins(1)));
+}
+
+#[test]
+fn a_required_component_that_the_master_lacks_stays_off_the_replica() {
+    #[derive(Component, Serialize, Deserialize)]
+    #[require(Health(100))]
+    struct Knight(u32);
+    let mut sim = simulate_with(|app| _ = app.replicate::<Knight>());
+    let (player, _) = sim.player(perfect(), AURA);
+    let knight = sim.master((Knight(0), Health(5)));
+    assert_eq!(sim.seen(player, knight), Some(&Health(5)));
+    sim.server().entity_mut(knight).remove::<Health>();
+    sim.run_round();
+    sim.server().get_mut::<Knight>(knight).unwrap().0 = 1;
+    let (latecomer, _) = sim.player(perfect(), AURA);
+    assert_eq!([player, latecomer].map(|player| sim.seen::<Health>(player, knight)), [None, None]);
+}
+
+#[test]
+fn a_disabled_master_leaves_and_returns_as_it_then_is() {
+    let (mut sim, player, _) = one_player(AURA);
+    let master = sim.master((at(5.0), Health(1), Coins(1)));
+    sim.server().entity_mut(master).insert((Health(2), Disabled)).remove::<Coins>();
+    sim.run_for(ms(300));
+    assert_eq!(sim.replica(player, master), None);
+    sim.server().entity_mut(master).remove::<Disabled>();
+    sim.run_round();
+    assert_eq!(
+        (sim.seen(player, master), sim.seen::<Coins>(player, master)),
+        (Some(&Health(2)), None)
+    );
+}
+
+#[test]
+fn a_value_that_was_refused_for_its_size_is_sent_once_there_is_room() {
+    let mut sim = Simulation::new(1, game);
+    sim.tolerate_violations();
+    let (player, _) = sim.player(perfect(), AURA);
+    let master = sim.master(Diary("x".repeat(600_000)));
+    sim.set(master, Label("x".repeat(600_000)));
+    sim.run_round();
+    assert_error(sim.server(), &["Label", "1 MiB"]);
+    sim.server().entity_mut(master).remove::<Diary>();
+    sim.run_until(|sim| sim.seen::<Label>(player, master).is_some());
 }

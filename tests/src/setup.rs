@@ -17,9 +17,10 @@ fn registering_before_the_plugins() {
 }
 
 #[test]
-#[should_panic(expected = "call `replicate::<Health>()` first")]
-fn a_divergence_for_a_type_that_is_not_replicated() {
-    App::new().add_plugins(AmbitPlugins).set_divergence::<Health>(|_, _| 0.0);
+#[should_panic(expected = "`Health` is already replicated")]
+fn options_for_a_type_that_is_already_replicated() {
+    let secret = Replicate::<Health>::serde().to_controller();
+    App::new().add_plugins(AmbitPlugins).replicate::<Health>().replicate_with(secret);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use renetcode2::{ClientAuthentication, NetcodeClient};
 
 use crate::game::*;
 
-fn app(start: impl FnOnce(&mut Commands)) -> App {
+pub fn app(start: impl FnOnce(&mut Commands)) -> App {
     let mut app = headless_app(game);
     app.insert_resource(TimeUpdateStrategy::ManualDuration(ms(20)));
     start(&mut app.world_mut().commands());
@@ -25,7 +25,7 @@ fn server() -> (App, SocketAddr) {
 
 /// Steps the apps until `done`, for at most 30 s of their time.
 #[track_caller]
-fn run_until(apps: &mut [&mut App], mut done: impl FnMut(&mut [&mut App]) -> bool) {
+pub fn run_until(apps: &mut [&mut App], mut done: impl FnMut(&mut [&mut App]) -> bool) {
     for _ in 0..1_500 {
         apps.iter_mut().for_each(|app| app.update());
         if done(apps) {
@@ -37,15 +37,15 @@ fn run_until(apps: &mut [&mut App], mut done: impl FnMut(&mut [&mut App]) -> boo
     panic!("still waiting");
 }
 
-fn joined(server: &mut App, address: SocketAddr) -> App {
-    let mut client = app(|commands| commands.connect(address));
+pub fn joined(server: &mut App, connect: impl Into<Connect>) -> App {
+    let mut client = app(|commands| commands.connect(connect));
     run_until(&mut [server, &mut client], |apps| {
         *apps[1].world().resource::<Role>() == Role::Client
     });
     client
 }
 
-fn ended(app: &App) -> bool {
+pub fn ended(app: &App) -> bool {
     !heard(app.world()).endings.is_empty()
 }
 
@@ -65,6 +65,7 @@ fn state_crosses_a_real_socket_and_a_simulated_bad_link() {
 #[test]
 fn each_side_hears_of_the_others_farewell_or_silence() {
     let (mut server, address) = server();
+    server.world_mut().resource_mut::<AmbitSettings>().reconnect_grace = ms(0);
     drop(joined(&mut server, address));
     let mut frozen = joined(&mut server, address);
     run_until(&mut [&mut server], |apps| heard(apps[0].world()).departures.len() == 2);
@@ -82,6 +83,35 @@ fn each_side_hears_of_the_others_farewell_or_silence() {
     drop(server);
     run_until(&mut [&mut client], |apps| ended(apps[0]));
     assert_eq!(heard(client.world()).endings, [DisconnectReason::ClosedByPeer]);
+}
+
+#[test]
+fn a_frozen_client_catches_up_and_past_the_timeout_is_disconnected_once_and_can_rejoin() {
+    let (mut server, address) = server();
+    let mut client = joined(&mut server, address);
+    let master = server.world_mut().spawn((Replicated, Health(0))).id();
+    let health = |client: &mut App| {
+        client.world_mut().query::<&Health>().single(client.world()).ok().cloned()
+    };
+    for (frames, endings) in [(150, 0), (600, 1)] {
+        for frame in 1..=frames {
+            server.world_mut().entity_mut(master).insert(Health(frame));
+            server.update();
+        }
+        // The frame in which it thaws is as long as the freeze.
+        client.insert_resource(TimeUpdateStrategy::ManualDuration(ms(20) * frames as u32)).update();
+        client.insert_resource(TimeUpdateStrategy::ManualDuration(ms(20)));
+        if endings == 1 {
+            run_until(&mut [&mut server, &mut client], |apps| ended(apps[1]));
+            client.world_mut().commands().connect(address);
+            client.world_mut().flush();
+        }
+        run_until(&mut [&mut server, &mut client], |apps| health(apps[1]) == Some(Health(frames)));
+        assert_eq!(
+            (heard(client.world()).endings.len(), heard(server.world()).returns),
+            (endings, endings)
+        );
+    }
 }
 
 #[test]
@@ -168,8 +198,8 @@ impl RawClient {
     }
 }
 
-fn peers(server: &mut App) -> usize {
-    server.world_mut().query::<&bevy_ambit::transport::PeerId>().iter(server.world()).len()
+fn peers(server: &App) -> usize {
+    server.world().resource::<bevy_renet::RenetServer>().connected_clients()
 }
 
 #[test]
@@ -186,7 +216,7 @@ fn one_port_takes_more_peers_than_one_netcode_server_can() {
             raws.iter_mut().map(RawClient::step).filter(|done| *done).count() == 100
         });
     }
-    assert_eq!(peers(&mut server), 1_100);
+    assert_eq!(peers(&server), 1_100);
 }
 
 #[test]
@@ -200,5 +230,5 @@ fn an_id_that_is_already_connected_is_refused_in_any_shard() {
         assert!(first.step());
         assert!(others.iter_mut().all(|other| !other.step()));
     }
-    assert_eq!(peers(&mut server), 1);
+    assert_eq!(peers(&server), 1);
 }

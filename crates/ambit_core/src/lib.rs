@@ -10,10 +10,11 @@
 pub mod clock;
 pub mod codec;
 pub mod inbox;
-mod index;
+pub mod limiter;
 pub mod link;
 pub mod masters;
 pub mod motion;
+pub mod pose;
 pub mod queue;
 pub mod rejection;
 pub mod snapshot;
@@ -27,6 +28,16 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct NetId(pub u64);
 
+impl NetId {
+    /// Stands in a reference for an entity that is gone, hidden or not replicated.
+    pub const NONE: Self = Self(0);
+
+    /// All the keys of this entity, for looking them up in a sorted map.
+    pub fn keys(self) -> std::ops::RangeInclusive<Key> {
+        (self, Kind(0))..=(self, Kind(u16::MAX))
+    }
+}
+
 /// A place in the server's order: of two values, the one with the larger stamp is the later.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Stamp(pub u64);
@@ -36,7 +47,7 @@ pub struct Stamp(pub u64);
 pub struct Kind(pub u16);
 
 /// Names a viewer on one server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ViewerId(pub u64);
 
 /// One component of one entity.

@@ -5,6 +5,9 @@ use std::{collections::BTreeMap, time::Duration};
 /// A full link drops packets, as a router would.
 const CAPACITY: usize = 1 << 16;
 
+/// How much a link of limited bandwidth queues before it drops.
+const BUFFER: Duration = Duration::from_millis(300);
+
 /// The faults of a simulated link. The default is a perfect link.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -17,6 +20,8 @@ pub struct LinkConditions {
     pub loss: f32,
     /// The share of packets that arrive twice, from 0 to 1.
     pub duplication: f32,
+    /// Bytes a second in each direction. Packets queue for up to 300 ms, and are then dropped.
+    pub bandwidth: Option<u32>,
 }
 
 impl LinkConditions {
@@ -43,6 +48,12 @@ impl LinkConditions {
     pub const fn with_duplication(self, duplication: f32) -> Self {
         Self { duplication, ..self }
     }
+
+    /// Sets [`bandwidth`](Self::bandwidth).
+    #[must_use]
+    pub const fn with_bandwidth(self, bytes_per_second: u32) -> Self {
+        Self { bandwidth: Some(bytes_per_second), ..self }
+    }
 }
 
 /// One direction of a simulated link.
@@ -50,17 +61,37 @@ pub struct FaultyLink<T> {
     /// By arrival time, then by the order of sending.
     travelling: BTreeMap<(Duration, u64), T>,
     sent: u64,
+    busy_until: Duration,
     rng: fastrand::Rng,
 }
 
 impl<T: Clone> FaultyLink<T> {
     /// An empty link whose faults follow from `seed`.
     pub fn new(seed: u64) -> Self {
-        Self { travelling: BTreeMap::new(), sent: 0, rng: fastrand::Rng::with_seed(seed) }
+        Self {
+            travelling: BTreeMap::new(),
+            sent: 0,
+            busy_until: Duration::ZERO,
+            rng: fastrand::Rng::with_seed(seed),
+        }
     }
 
-    /// Puts a packet on the link. Returns false if it is lost.
-    pub fn send(&mut self, packet: T, conditions: &LinkConditions, now: Duration) -> bool {
+    /// Puts a packet of `size` bytes on the link. Returns false if it is lost.
+    pub fn send(
+        &mut self,
+        packet: T,
+        size: usize,
+        conditions: &LinkConditions,
+        mut now: Duration,
+    ) -> bool {
+        if let Some(rate) = conditions.bandwidth {
+            if self.busy_until > now + BUFFER {
+                return false;
+            }
+            self.busy_until =
+                self.busy_until.max(now) + Duration::from_secs(size as u64) / rate.max(1);
+            now = self.busy_until;
+        }
         if self.rng.f32() < conditions.loss || self.travelling.len() >= CAPACITY {
             return false;
         }
@@ -96,7 +127,7 @@ mod tests {
             .with_loss(0.3)
             .with_duplication(0.1);
         let mut link = FaultyLink::new(1);
-        let kept = (0..10_000).filter(|&n| link.send(n, &conditions, Duration::ZERO)).count();
+        let kept = (0..10_000).filter(|&n| link.send(n, 1, &conditions, Duration::ZERO)).count();
         assert!((6_800..7_200).contains(&kept));
         assert_eq!(link.poll(Duration::from_millis(99)), None);
         let arrived: Vec<_> =

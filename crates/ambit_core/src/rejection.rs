@@ -31,6 +31,9 @@ pub enum Rejection {
     /// Too many earlier actions still await their outcomes.
     #[error("too many actions await their outcomes; submit fewer, or wait for the link to recover")]
     TooManyPending,
+    /// The submitter is over the server's limit on requests a second.
+    #[error("this client makes more requests a second than the server's `max_request_rate`")]
+    TooFast,
     /// There is no session. If it ended with this action on its way, the server may have applied it.
     #[error("there is no session; listen, host, connect or play offline first")]
     NotConnected,

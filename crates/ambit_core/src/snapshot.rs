@@ -20,6 +20,8 @@ pub enum Measure {
     None,
     /// The distance between two extrapolations.
     Motion(Segment),
+    /// Any change is sent at once, since a replica with the old value makes no sense.
+    Exact,
     /// The game's own function.
     Custom(Box<dyn Divergence>),
 }
@@ -31,14 +33,47 @@ pub struct Value {
     pub bytes: Vec<u8>,
     /// What the value bound measures.
     pub measure: Measure,
-    /// If set, the component is absent for every other viewer.
-    pub only_for: Option<ViewerId>,
+    /// For other viewers the component is absent.
+    pub audience: Audience,
+}
+
+/// Which of an entity's viewers may see one of its components.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Audience {
+    /// All of them.
+    #[default]
+    Everyone,
+    /// The one that controls it.
+    Controller,
+    /// Those that have it in one of their first so many zones.
+    InnerZones(u8),
+    /// This one.
+    Only(ViewerId),
+}
+
+/// How one viewer stands to one entity, which decides the components that it may see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Lens {
+    pub viewer: ViewerId,
+    /// The index of the innermost zone that holds the entity.
+    pub zone: u8,
+    pub controls: bool,
+}
+
+impl Lens {
+    pub(crate) fn admits(self, audience: Audience) -> bool {
+        match audience {
+            Audience::Everyone => true,
+            Audience::Controller => self.controls,
+            Audience::InnerZones(count) => self.zone < count,
+            Audience::Only(viewer) => viewer == self.viewer,
+        }
+    }
 }
 
 impl Value {
     pub(crate) fn divergence(&self, replica: &Self, now: Duration) -> f32 {
         let divergence = match (&self.measure, &replica.measure) {
-            (Measure::Motion(a), Measure::Motion(b)) if a.teleported_since(b) => f32::INFINITY,
             (Measure::Motion(a), Measure::Motion(b)) => {
                 a.position_at(now).distance(b.position_at(now))
             }
@@ -47,6 +82,15 @@ impl Value {
         };
         // A function that cannot tell must not hold an update back.
         if divergence.is_nan() { f32::INFINITY } else { divergence.abs() }
+    }
+
+    /// Whether the change from `replica` is one that no bound measures.
+    pub(crate) fn breaks_with(&self, replica: &Self) -> bool {
+        match (&self.measure, &replica.measure) {
+            (Measure::Motion(a), Measure::Motion(b)) => a.teleported_since(b),
+            (Measure::Exact, _) => true,
+            _ => false,
+        }
     }
 
     pub(crate) fn segment(&self) -> Option<&Segment> {
@@ -64,11 +108,19 @@ pub(crate) struct Slot {
     pub changed_at: Duration,
     /// `None` after a removal, which a viewer that is behind still has to hear of.
     pub value: Option<Arc<Value>>,
+    /// Outlives the value, since a removal is as secret as what it removes.
+    pub audience: Audience,
 }
 
 impl Slot {
-    pub(crate) fn value_for(&self, viewer: ViewerId) -> Option<&Value> {
-        self.value.as_deref().filter(|value| value.only_for.is_none_or(|only| only == viewer))
+    pub(crate) fn value_for(&self, lens: Lens) -> Option<&Value> {
+        self.value.as_deref().filter(|_| lens.admits(self.audience))
+    }
+
+    /// Whether a viewer with this lens may have held a value of it, and so must hear of a change.
+    /// Only `Only` changes its mind between values; a lens that changes makes the entity enter anew.
+    pub(crate) fn concerns(&self, lens: Lens) -> bool {
+        matches!(self.audience, Audience::Only(_)) || lens.admits(self.audience)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Consistency zones: how stale an entity may be at each distance from a pivot.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use glam::Vec3;
 use serde::{Deserialize, Serialize};
@@ -153,25 +153,15 @@ pub enum ZoneError {
     Value { zone: usize, value: f32 },
 }
 
-/// Concentric zones with growing radii.
+/// Zones with growing radii.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Zones {
-    #[serde(deserialize_with = "checked")]
-    rings: Vec<Zone>,
-    /// The outline of every ring.
-    pub shape: ZoneShape,
-    /// The axes along which distance counts.
-    pub axes: ZoneAxes,
-}
+#[serde(try_from = "Vec<Zone>")]
+pub struct Rings(Vec<Zone>);
 
-fn checked<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<Zone>, D::Error> {
-    let zones = Zones::new(Vec::deserialize(deserializer)?).map_err(serde::de::Error::custom)?;
-    Ok(zones.rings)
-}
+impl TryFrom<Vec<Zone>> for Rings {
+    type Error = ZoneError;
 
-impl Zones {
-    /// Checks `rings`, which go from the innermost outwards.
-    pub fn new(rings: Vec<Zone>) -> Result<Self, ZoneError> {
+    fn try_from(rings: Vec<Zone>) -> Result<Self, ZoneError> {
         if !(1..=MAX_ZONES).contains(&rings.len()) {
             return Err(ZoneError::Count { count: rings.len() });
         }
@@ -188,12 +178,49 @@ impl Zones {
             }
             inner = radius;
         }
-        Ok(Self { rings, shape: ZoneShape::default(), axes: ZoneAxes::default() })
+        Ok(Self(rings))
+    }
+}
+
+impl Rings {
+    /// The zones, innermost first. There is at least one.
+    pub fn zones(&self) -> &[Zone] {
+        &self.0
     }
 
-    /// The zones, innermost first.
-    pub fn rings(&self) -> &[Zone] {
-        &self.rings
+    /// The index of the zone that holds a point at `distance`.
+    pub fn index_at(&self, distance: f32) -> Option<usize> {
+        self.0.iter().position(|zone| distance <= zone.radius)
+    }
+}
+
+/// All the zones of one pivot.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Zones {
+    /// For every class of entity that has no view of its own.
+    pub rings: Rings,
+    /// By class. `None` hides the class.
+    pub views: BTreeMap<u16, Option<Rings>>,
+    /// The outline of every ring.
+    pub shape: ZoneShape,
+    /// The axes along which distance counts.
+    pub axes: ZoneAxes,
+}
+
+impl Zones {
+    /// Round zones in three dimensions, the same for every class.
+    pub fn new(rings: Rings) -> Self {
+        Self {
+            rings,
+            views: BTreeMap::new(),
+            shape: ZoneShape::default(),
+            axes: ZoneAxes::default(),
+        }
+    }
+
+    /// The zones for a class, unless it is hidden.
+    pub fn view(&self, class: u16) -> Option<&Rings> {
+        self.views.get(&class).map_or(Some(&self.rings), Option::as_ref)
     }
 
     /// The distance, as these zones measure it, of a point at `offset` from the pivot.
@@ -203,15 +230,6 @@ impl Zones {
             ZoneShape::Round => offset.length(),
             ZoneShape::Square => offset.abs().max_element(),
         }
-    }
-
-    /// The index of the zone that holds a point at `distance`.
-    pub fn index_at(&self, distance: f32) -> Option<usize> {
-        self.rings.iter().position(|zone| distance <= zone.radius)
-    }
-
-    pub(crate) fn outermost(&self) -> &Zone {
-        self.rings.last().expect("zones are never empty")
     }
 
     /// Half the sides of a box that holds every point within `distance`.
@@ -227,7 +245,7 @@ mod tests {
 
     #[test]
     fn bad_zones_are_refused_by_number() {
-        let refusal = |rings: &[Zone]| Zones::new(rings.to_vec()).unwrap_err();
+        let refusal = |rings: &[Zone]| Rings::try_from(rings.to_vec()).unwrap_err();
         assert_eq!(refusal(&[]), ZoneError::Count { count: 0 });
         assert_eq!(refusal(&[Zone::within(-1.0)]), ZoneError::Radius { zone: 1, radius: -1.0 });
         assert!(matches!(refusal(&[Zone::within(f32::NAN)]), ZoneError::Radius { zone: 1, .. }));
@@ -241,9 +259,9 @@ mod tests {
 
     #[test]
     fn decoding_checks_zones_too() {
-        let mut zones = Zones::new(vec![Zone::within(1.0), Zone::within(2.0)]).unwrap();
+        let mut zones = Zones::new(vec![Zone::within(1.0), Zone::within(2.0)].try_into().unwrap());
         assert_eq!(codec::decode::<Zones>(&codec::encode(&zones).unwrap()).unwrap(), zones);
-        zones.rings.reverse();
+        zones.rings.0.reverse();
         assert!(codec::decode::<Zones>(&codec::encode(&zones).unwrap()).is_err());
     }
 

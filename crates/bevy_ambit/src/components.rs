@@ -8,12 +8,13 @@ use bevy::{
     prelude::*,
 };
 
-use crate::{LocalClient, server::MasterTable};
+use crate::{AmbitError, LocalClient, Role, server::MasterTable};
 
 /// Replicates this entity to the clients whose zones hold it.
 ///
-/// Only [registered](crate::AmbitAppExt) components are sent. An entity with no `Transform` goes to
-/// every client. Removing this component despawns the replicas and leaves the entity.
+/// Only [registered](crate::AmbitAppExt) components are sent. An entity with no position goes to
+/// every client, and a child of a replicated parent goes wherever its root does. Removing this
+/// component, or inserting `Disabled`, despawns the replicas and leaves the entity.
 ///
 /// Every entity with it also has a [`NetId`], and exactly one of [`Owned`] and [`Replica`].
 #[derive(Component, Clone, Copy, Debug, Default)]
@@ -52,6 +53,13 @@ pub struct Predicted;
 #[component(immutable, clone_behavior = Ignore, on_insert = index_id, on_discard = forget_id)]
 pub struct NetId(pub(crate) ambit_core::NetId);
 
+impl NetId {
+    /// The id as a number.
+    pub fn to_bits(self) -> u64 {
+        self.0.0
+    }
+}
+
 impl fmt::Display for NetId {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "#{}", self.0.0)
@@ -60,19 +68,39 @@ impl fmt::Display for NetId {
 
 /// Finds this app's entity for a [`NetId`].
 #[derive(Resource, Default, Debug)]
-pub struct NetIds(pub(crate) HashMap<ambit_core::NetId, Entity>);
+pub struct NetIds {
+    masters: HashMap<ambit_core::NetId, Entity>,
+    /// While this app is a client. The server's ids have nothing to do with this app's own masters'.
+    replicas: Option<HashMap<ambit_core::NetId, Entity>>,
+}
 
 impl NetIds {
-    /// The master or replica with this id, if this app has it.
+    /// On a client the replica with this id, and elsewhere the master, if this app has it.
     pub fn entity(&self, id: NetId) -> Option<Entity> {
-        self.0.get(&id.0).copied()
+        self.find(id.0)
+    }
+
+    pub(crate) fn find(&self, id: ambit_core::NetId) -> Option<Entity> {
+        self.all().get(&id).copied()
+    }
+
+    pub(crate) fn all(&self) -> &HashMap<ambit_core::NetId, Entity> {
+        self.replicas.as_ref().unwrap_or(&self.masters)
+    }
+
+    pub(crate) fn set_client(&mut self, is_client: bool) {
+        self.replicas = is_client.then(HashMap::new);
+    }
+
+    pub(crate) fn take_replica(&mut self, id: ambit_core::NetId) -> Option<Entity> {
+        self.replicas.as_mut()?.remove(&id)
     }
 }
 
 /// The [`Client`](crate::Client) that may act through this entity.
 ///
 /// That client gets every change to it, wherever it is. The entity is despawned when the client
-/// leaves, unless a [`ClientLeft`](crate::ClientLeft) observer removes this component.
+/// leaves (not while it is [`Away`](crate::Away)), unless a [`ClientLeft`](crate::ClientLeft) observer removes this component.
 #[derive(Component, Clone, Copy, Debug, PartialEq, Eq)]
 #[relationship(relationship_target = Controls)]
 pub struct ControlledBy(pub Entity);
@@ -89,15 +117,19 @@ pub struct Controlled;
 
 fn become_master(mut world: DeferredWorld, context: HookContext) {
     world.commands().entity(context.entity).queue_silenced(|mut entity: EntityWorldMut| {
-        if entity.contains::<Replicated>()
-            && !entity.contains::<Replica>()
-            && !entity.contains::<Owned>()
-        {
-            let Some(mut masters) = entity.get_resource_mut::<MasterTable>() else {
-                panic!("`Replicated` was used in an app without Ambit; add `AmbitPlugins` first");
-            };
-            let (row, id) = masters.insert();
-            entity.insert((Owned { row }, NetId(id)));
+        // A replica has its id before any component that could require `Replicated`.
+        if !entity.contains::<Replicated>() || entity.contains::<NetId>() {
+            return;
+        }
+        let Some(mut masters) = entity.get_resource_mut::<MasterTable>() else {
+            panic!("`Replicated` was used in an app without Ambit; add `AmbitPlugins` first");
+        };
+        let (row, id) = masters.insert();
+        let is_client = *entity.resource::<Role>() == Role::Client;
+        let error = AmbitError::MasterOnClient { entity: entity.id() };
+        entity.insert((Owned { row }, NetId(id)));
+        if is_client {
+            error.report(entity.into_world_mut());
         }
     });
 }
@@ -114,18 +146,24 @@ fn free_row(mut world: DeferredWorld, context: HookContext) {
     }
 }
 
-fn index_id(mut world: DeferredWorld, context: HookContext) {
-    if let Some(&NetId(id)) = world.get(context.entity) {
-        world.resource_mut::<NetIds>().0.insert(id, context.entity);
-    }
+fn index_id(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) {
+    let Some(&NetId(id)) = world.get(entity) else { return };
+    let is_master = world.get::<Owned>(entity).is_some();
+    let ids = world.resource_mut::<NetIds>().into_inner();
+    let map = if is_master { Some(&mut ids.masters) } else { ids.replicas.as_mut() };
+    map.into_iter().for_each(|map| _ = map.insert(id, entity));
 }
 
-fn forget_id(mut world: DeferredWorld, context: HookContext) {
-    if let Some(&NetId(id)) = world.get(context.entity)
-        && let Some(mut ids) = world.get_resource_mut::<NetIds>()
-        && ids.0.get(&id) == Some(&context.entity)
+fn forget_id(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) {
+    let Some(&NetId(id)) = world.get(entity) else { return };
+    let ids = world.resource_mut::<NetIds>().into_inner();
+    for map in ids
+        .replicas
+        .iter_mut()
+        .chain([&mut ids.masters])
+        .filter(|map| map.get(&id) == Some(&entity))
     {
-        ids.0.remove(&id);
+        map.remove(&id);
     }
 }
 

@@ -38,8 +38,9 @@ pub enum AmbitError {
     SessionRunning { role: Role },
 
     #[error(
-        "entity {entity} has a position that is NaN, infinite or beyond a billion units, so Ambit \
-         keeps its last good one; look for a division by zero, or `normalize` of a zero vector"
+        "entity {entity} has a position, rotation or scale that is NaN, infinite or beyond a \
+         billion, so Ambit keeps its last good one; look for a division by zero, or \
+         `normalize` of a zero vector"
     )]
     #[non_exhaustive]
     BadPosition { entity: Entity },
@@ -70,6 +71,30 @@ pub enum AmbitError {
     #[error("{message}")]
     #[non_exhaustive]
     Action { message: String },
+
+    #[error(
+        "entity {entity} was given `Replicated` on a client, so nobody else will see it; spawn it in \
+         a system that runs if `serving`"
+    )]
+    #[non_exhaustive]
+    MasterOnClient { entity: Entity },
+
+    #[error("message `{name}` was not sent: {problem}")]
+    #[non_exhaustive]
+    Message { name: &'static str, problem: String },
+
+    #[error(
+        "the `Grant` of entity {entity} names `{name}`, which is not replicated; call `replicate` \
+         for it, or grant `Motion` for the position and `Pose` for rotation and scale"
+    )]
+    #[non_exhaustive]
+    NotGrantable { entity: Entity, name: &'static str },
+
+    #[error(
+        "the granted `{name}` of entity {entity} is over the limit of 16 KiB, so it was not sent; split it up"
+    )]
+    #[non_exhaustive]
+    WriteTooLarge { entity: Entity, name: &'static str },
 }
 
 pub(crate) const SERDE_LIMITS: &str = "the encoding does not describe itself, so remove serde's \
@@ -79,7 +104,12 @@ fn listen_cure(cause: &io::Error) -> &'static str {
     match cause.kind() {
         io::ErrorKind::AddrInUse => "stop the program that has the port, or choose another port",
         io::ErrorKind::PermissionDenied => "choose a port above 1023",
-        io::ErrorKind::Unsupported => "call `Listen::allow_unauthenticated` if that is intended",
+        io::ErrorKind::Unsupported => {
+            "call `Listen::with_tokens`, or `Listen::allow_unauthenticated` if that is intended"
+        }
+        io::ErrorKind::NotFound => {
+            "call `Listen::public_address` with the address that clients use"
+        }
         _ => "give an address of this machine with a port, such as 127.0.0.1:5000",
     }
 }

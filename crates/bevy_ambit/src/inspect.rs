@@ -3,7 +3,7 @@
 use bevy::{ecs::system::SystemParam, prelude::*};
 
 use crate::{
-    Bounds, Motion, NetId, Staleness, WorldClock,
+    Bounds, Motion, NetId, NetIds, Staleness, WorldClock,
     server::{MasterTable, Viewing},
 };
 
@@ -15,6 +15,8 @@ pub struct ReplicaStatus {
     pub id: NetId,
     /// The tightest bounds of the zones that held it in the last round.
     pub bounds: Bounds,
+    /// The index of the innermost of those zones; 0 if distance does not matter to it.
+    pub zone: usize,
     /// How far what was last sent is behind the master.
     pub staleness: Staleness,
     /// The motion that was last sent.
@@ -26,6 +28,7 @@ pub struct ReplicaStatus {
 pub struct Inspector<'w, 's> {
     masters: Res<'w, MasterTable>,
     clock: Res<'w, WorldClock>,
+    ids: Res<'w, NetIds>,
     viewers: Query<'w, 's, &'static Viewing>,
 }
 
@@ -33,13 +36,18 @@ impl Inspector<'_, '_> {
     /// The replicas of `client`. There are none unless this app is [serving](crate::serving).
     pub fn replicas(&self, client: Entity) -> impl Iterator<Item = ReplicaStatus> {
         let viewer = self.viewers.get(client).into_iter();
-        viewer.flat_map(|viewer| viewer.statuses(&self.masters, self.clock.now())).map(|status| {
-            ReplicaStatus {
+        let statuses = |viewer: &Viewing| {
+            Vec::from_iter(viewer.lock().statuses(&self.masters, self.clock.now()))
+        };
+        // Resources are replicated as masters that have no entity.
+        viewer.flat_map(statuses).filter(|status| self.ids.all().contains_key(&status.id)).map(
+            |status| ReplicaStatus {
                 id: NetId(status.id),
                 bounds: status.bounds,
+                zone: if status.zone == u8::MAX { 0 } else { status.zone.into() },
                 staleness: status.staleness,
                 sent_motion: status.sent_segment.map(Motion),
-            }
-        })
+            },
+        )
     }
 }

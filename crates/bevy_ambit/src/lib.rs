@@ -66,13 +66,105 @@
 //! assert_eq!(world.query::<&Health>().single(world).unwrap().0, 11);
 //! ```
 //!
+//! # Who sees what
+//!
+//! Distance is only the first test. Each of these narrows what a client is sent, and what is
+//! hidden never reaches the wire.
+//!
+//! ```
+//! # use {bevy::prelude::*, bevy_ambit::prelude::*, serde::{Deserialize, Serialize}};
+//! #[derive(Component, Serialize, Deserialize)]
+//! struct Ammo(u32);
+//!
+//! #[derive(Component)]
+//! struct Invisible;
+//!
+//! const FRIEND: Class = Class(1);
+//! const INSECT: Class = Class(2);
+//!
+//! fn spawn_in_dungeon(joined: On<ClientJoined>, mut commands: Commands) {
+//!     // Views give each class of entity its own zones.
+//!     let zones = ConsistencyZones::new([Zone::within(50.0)])
+//!         .with_view(FRIEND, [Zone::everywhere().value(10.0)])
+//!         .hiding(INSECT);
+//!     // A pivot sees only its own layer. Children go wherever their root does.
+//!     commands
+//!         .spawn((Replicated, Transform::default(), FRIEND, Layer(7), Ammo(30)))
+//!         .insert((ControlledBy(joined.client), Pivot::of(joined.client), zones))
+//!         .with_child((Replicated, Transform::from_xyz(0.5, 1.0, 0.0)));
+//!     // With no position, this is private data that the one client always has.
+//!     commands.spawn((Replicated, VisibleTo(vec![joined.client])));
+//! }
+//!
+//! # let mut app = App::new();
+//! # app.add_plugins((MinimalPlugins, AmbitPlugins))
+//! .replicate_with(Replicate::<Ammo>::serde().to_controller())
+//! .add_veto(|sight| sight.world.get::<Invisible>(sight.entity).is_some())
+//! .add_observer(spawn_in_dungeon);
+//! # app.world_mut().commands().play_offline();
+//! # app.world_mut().flush();
+//! # app.update();
+//! ```
+//!
+//! # References, resources and messages
+//!
+//! ```
+//! # use {bevy::prelude::*, bevy_ambit::prelude::*, serde::{Deserialize, Serialize}};
+//! // On a client this is the target's replica, or a stand-in while that is out of view.
+//! #[derive(Component, Serialize, Deserialize)]
+//! struct Aiming(#[entities] Entity);
+//!
+//! #[derive(Resource, Serialize, Deserialize)]
+//! struct TimeOfDay(u32);
+//!
+//! #[derive(Serialize, Deserialize)]
+//! struct Chat(String);
+//!
+//! impl NetMessage for Chat {}
+//!
+//! fn greet(_: On<Connected>, mut post: Post) {
+//!     post.to_server(Chat("hello".into()));
+//! }
+//!
+//! fn relay(mut said: MessageReader<FromClient<Chat>>, mut post: Post) {
+//!     for chat in said.read() {
+//!         post.to_clients(To::All, Chat(format!("{}: {}", chat.client, chat.0)));
+//!     }
+//! }
+//!
+//! # let mut app = App::new();
+//! # app.add_plugins((MinimalPlugins, AmbitPlugins))
+//! .replicate::<Aiming>()
+//! .replicate_resource::<TimeOfDay>()
+//! .add_client_message::<Chat>()
+//! .add_server_message::<Chat>()
+//! .add_observer(greet)
+//! .add_systems(Update, relay.run_if(serving));
+//! # app.world_mut().commands().play_offline();
+//! # app.world_mut().flush();
+//! # app.update();
+//! # assert_eq!(app.world().resource::<Messages<FromServer<Chat>>>().len(), 1);
+//! ```
+//!
+//! # Going further
+//!
+//! - [`Grant`] lets a client write components itself, as for a physics ball or a camera's aim.
+//! - [`TokenKey`] authenticates players, which a public server needs.
+//! - [`Away`] is a client that has lost its link and may still return.
+//! - [`Replicate`] adds interpolation or a codec, and [`Position`] replaces `Transform`.
+//! - [`AmbitSettings`] has the rates and the limits.
+//!
 //! # Guarantees
 //!
-//! - After each round, what a client has been sent is within the bounds of every entity's zone.
-//!   At the client, add the link's delay; a lost packet adds one detection and resend.
+//! - After each round, what a client has been sent is within the bounds of every entity's zone,
+//!   if its link can carry that. At the client, add the link's delay; a lost packet adds one
+//!   detection and resend.
 //! - The last change always arrives, whatever the bounds and the loss.
-//! - The components that one update changes on an entity arrive together.
-//! - A client's actions are applied once each, in the order submitted, wholly or not at all.
+//! - The components that one update changes on an entity arrive together. A hierarchy comes into
+//!   view together, and leaves together.
+//! - A client's actions are applied at most once each, in the order submitted, wholly or not at
+//!   all, also across a reconnection.
+//! - Reliable messages arrive once and in order, and never before the entities that they name.
 //!
 //! # Troubleshooting
 //!
@@ -80,20 +172,27 @@
 //!
 //! | symptom | cause |
 //! | --- | --- |
-//! | A client sees nothing. | It has no entity with [`Pivot`], [`ConsistencyZones`] and a `Transform`. |
+//! | A client sees nothing. | It has no entity with [`Pivot`], [`ConsistencyZones`] and a position. |
 //! | A replica lacks a component. | Its type was not passed to [`AmbitAppExt::replicate`]. |
 //! | A replica has no `Transform`. | [`AmbitAppExt::replicate_motion`] was not called. |
+//! | A replica has no children. | Each child needs [`Replicated`] too. |
+//! | A replica's `Entity` field is nonsense. | The field lacks `#[entities]`. |
 //! | 2D sprites on a high layer vanish. | Distance includes z; see [`ConsistencyZones::with_axes`]. |
 //! | Every action is corrected. | [`Action::apply`] is not deterministic, or writes a `HashMap`. |
+//! | A granted entity keeps snapping back. | A system on the server writes it too. |
 
 mod action;
 mod client;
 mod clock;
 mod components;
 mod error;
+mod grant;
 pub mod inspect;
+mod interpolation;
+mod message;
 mod motion;
 mod plugins;
+mod references;
 mod registry;
 mod server;
 mod session;
@@ -101,6 +200,7 @@ mod settings;
 mod stats;
 pub mod transport;
 mod turn;
+mod visibility;
 mod zones;
 
 pub use ambit_core::{
@@ -116,16 +216,24 @@ pub use self::{
         Controlled, ControlledBy, Controls, NetId, NetIds, Owned, Predicted, Replica, Replicated,
     },
     error::AmbitError,
-    motion::{AmbitEntityCommands, Motion, Position},
+    grant::{ClientWrite, Grant, Granted, Grants},
+    interpolation::Interpolated,
+    message::{FromClient, FromServer, NetMessage, Post, To},
+    motion::{AmbitEntityCommands, Motion, Pose, Position},
     plugins::{AmbitPlugins, AmbitSystems},
-    registry::{AmbitAppExt, Shared},
+    references::OutOfView,
+    registry::{AmbitAppExt, Replicate, Shared},
     session::{
-        AmbitCommands, Client, ClientJoined, ClientLeft, Connect, Connected, DisconnectReason,
-        Disconnected, Listen, LocalClient, Role, playing, serving,
+        AmbitCommands, Away, Client, ClientJoined, ClientLeft, ClientReturned, Connect, Connected,
+        DisconnectReason, Disconnected, Listen, LocalClient, Role, playing, serving,
     },
     settings::AmbitSettings,
     stats::AmbitStats,
-    transport::SimulatedLink,
+    transport::{
+        port::SimulatedLink,
+        token::{ConnectToken, PlayerId, TokenKey},
+    },
+    visibility::{Class, Layer, Sight, VisibleTo},
     zones::{ConsistencyZones, Pivot, Pivots},
 };
 
@@ -133,10 +241,12 @@ pub use self::{
 pub mod prelude {
     pub use crate::{
         Action, ActionResolved, Actions, AmbitAppExt, AmbitCommands, AmbitEntityCommands,
-        AmbitError, AmbitPlugins, AmbitSettings, AmbitStats, AmbitSystems, Client, ClientJoined,
-        ClientLeft, Connect, Connected, ConsistencyZones, Controlled, ControlledBy,
-        DisconnectReason, Disconnected, Footprint, LinkConditions, Listen, LocalClient, Motion,
-        NetId, Outcome, Owned, Pivot, Rejection, Replica, Replicated, Role, Shared, SimulatedLink,
-        Txn, WorldClock, Zone, ZoneAxes, ZoneShape, playing, serving,
+        AmbitError, AmbitPlugins, AmbitSettings, AmbitStats, AmbitSystems, Away, Class, Client,
+        ClientJoined, ClientLeft, ClientReturned, ClientWrite, Connect, ConnectToken, Connected,
+        ConsistencyZones, Controlled, ControlledBy, DisconnectReason, Disconnected, Footprint,
+        FromClient, FromServer, Grant, Granted, Interpolated, Layer, LinkConditions, Listen,
+        LocalClient, Motion, NetId, NetMessage, Outcome, Owned, Pivot, PlayerId, Pose, Post,
+        Rejection, Replica, Replicate, Replicated, Role, Shared, Sight, SimulatedLink, To,
+        TokenKey, Txn, VisibleTo, WorldClock, Zone, ZoneAxes, ZoneShape, playing, serving,
     };
 }

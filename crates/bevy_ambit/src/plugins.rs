@@ -5,8 +5,8 @@ use bevy_renet::{RenetClientPlugin, RenetReceive, RenetSend, RenetServerPlugin};
 
 use crate::{
     AmbitSettings, AmbitStats, NetIds, Role, WorldClock, action::ActionPlugin,
-    client::ClientPlugin, components, error::Logged, motion::MotionPlugin, registry::Registry,
-    server::ServerPlugin, transport::TransportPlugin, turn::Turns,
+    client::ClientPlugin, components, error::Logged, registry::Registry, server::ServerPlugin,
+    transport::TransportPlugin, turn::Turns,
 };
 
 /// Everything that Ambit needs, the same in a client, a server, a host and an offline game.
@@ -24,7 +24,6 @@ impl PluginGroup for AmbitPlugins {
             .add(ServerPlugin)
             .add(ClientPlugin)
             .add(ActionPlugin)
-            .add(MotionPlugin)
     }
 }
 
@@ -45,8 +44,8 @@ pub enum AmbitSystems {
     Send,
     /// `PostUpdate`: a transport sends packets.
     SendPackets,
-    /// `PostUpdate`: from here until transforms have propagated, `Transform` holds the smoothed
-    /// position. Move a following camera in between.
+    /// `PostUpdate`: from here until transforms have propagated, the position component holds the
+    /// smoothed position. Move a following camera in between.
     Smooth,
 }
 
@@ -66,6 +65,7 @@ impl Plugin for CorePlugin {
             .init_resource::<AmbitStats>()
             .init_resource::<Logged>()
             .init_resource::<NetIds>()
+            .init_resource::<crate::motion::Positions>()
             .init_resource::<Registry>()
             .init_resource::<Role>()
             .init_resource::<Turns>()

@@ -34,14 +34,27 @@ pub struct AmbitSettings {
     pub max_action_age: Duration,
     /// Server: how many remote clients may join. Read when listening starts. Default: 4,096.
     pub max_clients: usize,
+    /// Server: how long a client whose link has failed stays [`Away`](crate::Away), with its
+    /// entities, before it leaves. Zero makes it leave at once. The default, 20 s, is enough to
+    /// change networks.
+    pub reconnect_grace: Duration,
+    /// Server: how many actions, messages and granted writes a client may send a second, with four
+    /// seconds' worth at once. The default, 1,000, is four in each frame at 240 frames a second.
+    pub max_request_rate: u32,
+    /// Server: how many bytes a client may send a second, with four seconds' worth at once. Each
+    /// message counts for 64 more. Default: 512 KiB.
+    pub max_receive_rate: u32,
+    /// Client: the least time between sending the components that it has been granted. The default,
+    /// 50 ms, is half a round, so each round has a fresh value.
+    pub write_interval: Duration,
     /// Client: a correction to a position is halved on screen in this time. Zero shows it at once.
     /// The default, 80 ms, hides a turn that was learnt of a round late.
     pub correction_half_life: Duration,
     /// Client: how many actions may await their outcomes. The default, 256, is four seconds of an
     /// action a frame.
     pub max_pending_actions: usize,
-    /// Client: how long to try to join, and how long either side waits for a silent peer. Read
-    /// when connecting. The default, 10 s, outlasts a loading hitch.
+    /// Both: how long joining may take, and how long a peer may be silent. Keep it above a few
+    /// seconds, since an idle peer speaks once a second. The default, 10 s, outlasts a loading hitch.
     pub timeout: Duration,
 }
 
@@ -54,6 +67,10 @@ impl Default for AmbitSettings {
             motion_tolerance: 0.01,
             max_action_age: Duration::from_secs(1),
             max_clients: 4_096,
+            reconnect_grace: Duration::from_secs(20),
+            max_request_rate: 1_000,
+            max_receive_rate: 512 << 10,
+            write_interval: Duration::from_millis(50),
             correction_half_life: Duration::from_millis(80),
             max_pending_actions: 256,
             timeout: Duration::from_secs(10),

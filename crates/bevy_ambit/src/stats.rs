@@ -18,6 +18,8 @@ pub struct AmbitStats {
     pub wire_bytes_received: u64,
     /// Datagrams that the [`SimulatedLink`](crate::SimulatedLink) lost on purpose.
     pub simulated_losses: u64,
+    /// Server: datagrams that were dropped as forged, repeated or malformed.
+    pub rejected_datagrams: u64,
     /// Server: rounds run.
     pub rounds: u64,
     /// Server: the real time that the last round took.

@@ -1,12 +1,12 @@
 //! Pivots and their consistency zones.
 
-use ambit_core::zones::Zones;
+use ambit_core::zones::{Rings, Zones};
 use bevy::prelude::*;
 
-use crate::{Zone, ZoneAxes, ZoneError, ZoneShape};
+use crate::{Class, Zone, ZoneAxes, ZoneError, ZoneShape};
 
 /// A point from which a [`Client`](crate::Client) sees. It needs [`ConsistencyZones`] and a
-/// `Transform`.
+/// position.
 ///
 /// A client may have several; an update is due when any zone that holds the entity says so. If the
 /// pivot is [`Replicated`](crate::Replicated), its client's replica has this and the zones too.
@@ -45,16 +45,54 @@ impl ConsistencyZones {
     /// If the zones are invalid. Use [`try_new`](Self::try_new) for zones that are not constants.
     #[track_caller]
     pub fn new(zones: impl IntoIterator<Item = Zone>) -> Self {
-        match Self::try_new(zones) {
-            Ok(zones) => zones,
-            Err(error) => panic!("invalid `ConsistencyZones`: {error}"),
-        }
+        Self(Zones::new(or_panic(rings(zones))))
     }
 
     /// Like [`new`](Self::new), with an error if there are no zones, the radii do not grow, or a
     /// number is invalid.
     pub fn try_new(zones: impl IntoIterator<Item = Zone>) -> Result<Self, ZoneError> {
-        Zones::new(zones.into_iter().collect()).map(Self)
+        Ok(Self(Zones::new(rings(zones)?)))
+    }
+
+    /// Gives one [`Class`] of entity zones of its own, in place of the others. The shape and the
+    /// axes are the same for all.
+    ///
+    /// # Panics
+    ///
+    /// If the zones are invalid. [`set_zones`](Self::set_zones) returns an error instead.
+    #[must_use]
+    #[track_caller]
+    pub fn with_view(mut self, class: Class, zones: impl IntoIterator<Item = Zone>) -> Self {
+        or_panic(self.set_zones(Some(class), zones));
+        self
+    }
+
+    /// This pivot does not show one [`Class`] of entity at all.
+    #[must_use]
+    pub fn hiding(mut self, class: Class) -> Self {
+        self.0.views.insert(class.0, None);
+        self
+    }
+
+    /// Replaces one class's zones, or with `None`, those of every class that has none of its own.
+    pub fn set_zones(
+        &mut self,
+        class: Option<Class>,
+        zones: impl IntoIterator<Item = Zone>,
+    ) -> Result<(), ZoneError> {
+        match (class, rings(zones)?) {
+            (Some(class), rings) => _ = self.0.views.insert(class.0, Some(rings)),
+            (None, rings) => self.0.rings = rings,
+        }
+        Ok(())
+    }
+
+    /// The classes that have zones of their own. A hidden class has an empty list.
+    pub fn views(&self) -> impl Iterator<Item = (Class, &[Zone])> {
+        self.0
+            .views
+            .iter()
+            .map(|(class, rings)| (Class(*class), rings.as_ref().map_or(&[][..], Rings::zones)))
     }
 
     /// Makes the zones round or square.
@@ -71,9 +109,9 @@ impl ConsistencyZones {
         self
     }
 
-    /// The zones, innermost first.
+    /// The zones for every class that has no view of its own, innermost first.
     pub fn zones(&self) -> &[Zone] {
-        self.0.rings()
+        self.0.rings.zones()
     }
 
     /// Whether the zones are round or square.
@@ -86,8 +124,20 @@ impl ConsistencyZones {
         self.0.axes
     }
 
-    /// The index of the zone that holds a point at `offset` from the pivot.
+    /// The index of the one of [`zones`](Self::zones) that holds a point at `offset` from the pivot.
     pub fn zone_at(&self, offset: Vec3) -> Option<usize> {
-        self.0.index_at(self.0.distance(offset))
+        self.0.rings.index_at(self.0.distance(offset))
+    }
+}
+
+fn rings(zones: impl IntoIterator<Item = Zone>) -> Result<Rings, ZoneError> {
+    Vec::from_iter(zones).try_into()
+}
+
+#[track_caller]
+fn or_panic<T>(result: Result<T, ZoneError>) -> T {
+    match result {
+        Ok(value) => value,
+        Err(error) => panic!("invalid `ConsistencyZones`: {error}"),
     }
 }

@@ -111,7 +111,7 @@ fn report(
     clients: Query<(Entity, Has<LocalClient>, Option<&Pivots>), With<Client>>,
     owners: Query<AnyOf<(&ControlledBy, &Pivot)>>,
     zones: Query<&ConsistencyZones>,
-    places: Query<(&Transform, Option<&Motion>)>,
+    places: Query<(AnyOf<(&Motion, &Transform)>, Option<&ChildOf>)>,
     masters: Query<(Entity, &NetId), With<Owned>>,
 ) {
     link.exchange().round_time = Some(stats.round_time);
@@ -130,19 +130,34 @@ fn report(
         }),
     };
 
-    let find = |entity| {
-        places.get(entity).ok().map(|(at, motion)| Whereabouts(at.translation, motion.copied()))
+    // A child's own position is relative, so it has no marker, and as a pivot is drawn at its root.
+    let is_child = |entity| {
+        places
+            .get(entity)
+            .is_ok_and(|(_, parent)| parent.is_some_and(|p| masters.contains(p.parent())))
+    };
+    let find = |mut entity| {
+        while is_child(entity) {
+            entity = places.get(entity).ok()?.1?.parent();
+        }
+        let ((motion, transform), _) = places.get(entity).ok()?;
+        Some(Whereabouts(transform.map_or(Vec3::ZERO, |at| at.translation), motion.copied()))
     };
     if let Some((client, _, pivots)) = view.subject.and_then(|client| clients.get(client).ok()) {
         let pivots = pivots.into_iter().flat_map(|pivots| pivots.iter());
         view.pivots = pivots
             .filter_map(|pivot| Some((pivot, find(pivot)?, zones.get(pivot).ok()?.clone())))
             .collect();
-        let located =
-            |status: ReplicaStatus| Some((status.id, (status, find(ids.entity(status.id)?)?)));
+        let located = |status: ReplicaStatus| {
+            Some((
+                status.id,
+                (status, find(ids.entity(status.id).filter(|entity| !is_child(*entity))?)?),
+            ))
+        };
         view.replicas = inspector.replicas(client).filter_map(located).collect();
     }
-    let unseen = masters.iter().filter(|(_, id)| !view.replicas.contains_key(id));
+    let unseen =
+        masters.iter().filter(|(entity, id)| !view.replicas.contains_key(id) && !is_child(*entity));
     view.unseen = unseen.filter_map(|(entity, _)| find(entity)).take(MAX_UNSEEN_MASTERS).collect();
     link.exchange().view = Some(Arc::new(view));
 }

@@ -97,7 +97,7 @@ fn selected(ui: &mut Ui, marker: &Marker) {
         .zone_index()
         .map_or("beyond the edge".into(), |index| format!("in zone {}", index + 1));
     let Some((status, master)) = marker.truth else {
-        let bounds = marker.zone.map(|(_, zone)| format!(": {}", describe(zone.bounds)));
+        let bounds = marker.zone.map(|(_, bounds)| format!(": {}", describe(bounds)));
         ui.colored_label(color, format!("{} {place}{}", marker.id, bounds.unwrap_or_default()));
         ui.label(format!(
             "Last change arrived {:.1} s ago.",

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::{inspect::ReplicaStatus, prelude::*};
+use bevy_ambit::{Bounds, inspect::ReplicaStatus, prelude::*};
 
 use crate::link::{OverlayEnd, ServerView, Subject};
 
@@ -32,8 +32,8 @@ pub(crate) struct Scene {
 pub(crate) struct Marker {
     pub id: NetId,
     pub position: Vec3,
-    /// The innermost zone that holds it, with its index.
-    pub zone: Option<(usize, Zone)>,
+    /// The index and the bounds of the innermost zone that holds it.
+    pub zone: Option<(usize, Bounds)>,
     /// Its standing and its master's position, if the server is in reach.
     pub truth: Option<(ReplicaStatus, Vec3)>,
     /// On a client, the time since a change to it arrived.
@@ -54,7 +54,7 @@ pub(crate) fn gather(
     clock: Res<WorldClock>,
     own: Query<&NetId, (With<Replica>, Or<(With<Pivot>, With<Controlled>)>)>,
     pivots: Query<(&GlobalTransform, &ConsistencyZones), With<Replica>>,
-    replicas: Query<(&NetId, &Replica, &GlobalTransform)>,
+    replicas: Query<(&NetId, &Replica, &GlobalTransform), Without<ChildOf>>,
 ) {
     let now = clock.now();
     let server = {
@@ -75,9 +75,11 @@ pub(crate) fn gather(
     let marker = |id: NetId, position: Vec3, quiet_for| {
         let truth = server.as_ref().and_then(|server| server.replicas.get(&id));
         let holding = pivots.iter().filter_map(|(centre, zones)| {
-            zones.zone_at(position - *centre).map(|index| (index, zones.zones()[index]))
+            zones.zone_at(position - *centre).map(|index| (index, zones.zones()[index].bounds))
         });
-        let zone = holding.min_by_key(|(index, _)| *index);
+        // Only the server knows an entity's class, and so which view holds it.
+        let known = truth.map(|(status, _)| (status.zone, status.bounds));
+        let zone = known.or_else(|| holding.min_by_key(|(index, _)| *index));
         Marker {
             id,
             position,

@@ -101,8 +101,13 @@ impl View<'_> {
             }
             _ => &[(Vec3::X, Vec3::Y)],
         };
-        let finite = zones.zones().iter().enumerate().filter(|(_, zone)| zone.radius.is_finite());
-        for (index, zone) in finite.rev() {
+        let views = zones.views().map(|(class, view)| (format!("class {}: ", class.0), view));
+        let all = std::iter::once((String::new(), zones.zones())).chain(views).flat_map(
+            |(name, view)| {
+                view.iter().enumerate().rev().map(move |(index, zone)| (name.clone(), index, zone))
+            },
+        );
+        for (name, index, zone) in all.filter(|(_, _, zone)| zone.radius.is_finite()) {
             let color = zone_color(Some(index));
             for (nth, &(across, up)) in planes.iter().enumerate() {
                 let point = |step: usize| {
@@ -117,7 +122,7 @@ impl View<'_> {
                 if nth == 0 {
                     self.outline(&outline, color.gamma_multiply(0.75), color.gamma_multiply(0.035));
                     if let Some(top) = outline.iter().flatten().min_by(|a, b| a.y.total_cmp(&b.y)) {
-                        let label = describe(zone.bounds);
+                        let label = format!("{name}{}", describe(zone.bounds));
                         let at = *top + egui::vec2(0.0, 7.0);
                         self.painter.text(
                             at,

@@ -19,6 +19,8 @@ const ECHO_TIME: f64 = 0.5;
 #[derive(Default)]
 pub(crate) struct ZoneEditor {
     pivot: usize,
+    /// The view being edited. `None` is the one for every other class.
+    class: Option<Class>,
     every_pivot: bool,
     /// The last edit, and its time.
     draft: Option<(ConsistencyZones, f64)>,
@@ -49,7 +51,8 @@ impl ZoneEditor {
         self.draft.take_if(|(_, edited)| now - *edited > ECHO_TIME);
         let current = self.draft.as_ref().map_or(on_server, |(draft, _)| draft).clone();
 
-        let mut zones = current.zones().to_vec();
+        let mut zones = self.pick_view(ui, &current).to_vec();
+        let before = zones.clone();
         let widest = zones.iter().map(|zone| zone.radius).rfind(|radius| radius.is_finite());
         let reach = *self.reach.get_or_insert(widest.unwrap_or(100.0) * 2.5);
         for index in 0..zones.len() {
@@ -60,14 +63,36 @@ impl ZoneEditor {
         let widened =
             ui.checkbox(&mut self.every_pivot, "apply to every client's pivots").changed();
 
-        if (zones != current.zones() || widened)
-            && let Ok(edited) = ConsistencyZones::try_new(zones)
-        {
-            let zones = edited.with_shape(current.shape()).with_axes(current.axes());
+        let mut edited = current;
+        if (zones != before || widened) && edited.set_zones(self.class, zones).is_ok() {
+            let zones = edited;
             self.draft = Some((zones.clone(), now));
             link.exchange().edit =
                 Some(Edit { pivot: (!self.every_pivot).then_some(*pivot), zones });
         }
+    }
+
+    fn pick_view<'a>(&mut self, ui: &mut Ui, zones: &'a ConsistencyZones) -> &'a [Zone] {
+        if zones.views().next().is_some() {
+            ui.horizontal_wrapped(|ui| {
+                ui.selectable_value(&mut self.class, None, "other classes");
+                for (class, view) in zones.views() {
+                    if view.is_empty() {
+                        ui.weak(format!("class {} hidden", class.0));
+                    } else {
+                        ui.selectable_value(
+                            &mut self.class,
+                            Some(class),
+                            format!("class {}", class.0),
+                        );
+                    }
+                }
+            });
+        }
+        let chosen =
+            zones.views().find(|(class, view)| Some(*class) == self.class && !view.is_empty());
+        self.class = chosen.map(|(class, _)| class);
+        chosen.map_or(zones.zones(), |(_, view)| view)
     }
 }
 

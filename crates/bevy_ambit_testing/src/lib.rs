@@ -33,13 +33,14 @@
 
 mod checker;
 mod network;
+mod remote;
 mod simulation;
 
 use bevy::{ecs::schedule::SingleThreadedExecutor, prelude::*};
 use bevy_ambit::AmbitPlugins;
 
 pub use self::{
-    checker::{Checker, Violation},
+    checker::{Checker, Violation, Watch},
     simulation::{Player, Simulation},
 };
 

@@ -2,12 +2,12 @@
 
 use bevy::prelude::*;
 use bevy_ambit::{
-    AmbitSystems, DisconnectReason,
+    prelude::*,
     transport::{ClientPackets, ServerPackets},
 };
 
 pub(crate) enum Arrival {
-    Opened,
+    Opened(Option<PlayerId>),
     Packet(Vec<u8>),
     Closed,
 }
@@ -16,12 +16,17 @@ pub(crate) enum Arrival {
 pub(crate) struct Mailbox {
     pub incoming: Vec<(u64, Arrival)>,
     pub outgoing: Vec<(u64, Vec<u8>)>,
-    /// The peers that the server has hung up on.
-    pub hung_up: Vec<u64>,
+    /// The peers that this app has said farewell to.
+    pub farewells: Vec<u64>,
+}
+
+pub(crate) fn mailbox(app: &mut App) -> &mut Mailbox {
+    app.world_mut().resource_mut::<Mailbox>().into_inner()
 }
 
 pub(crate) fn plugin(app: &mut App) {
     app.init_resource::<Mailbox>()
+        .add_observer(client_farewell)
         .add_systems(
             PreUpdate,
             (server_receive, client_receive).chain().in_set(AmbitSystems::ReceivePackets),
@@ -35,7 +40,7 @@ pub(crate) fn plugin(app: &mut App) {
 fn server_receive(mut mailbox: ResMut<Mailbox>, mut packets: ServerPackets) {
     for (peer, arrival) in mailbox.incoming.drain(..) {
         match arrival {
-            Arrival::Opened => packets.open(peer),
+            Arrival::Opened(player) => packets.open(peer, player),
             Arrival::Packet(packet) => packets.receive(peer, &packet),
             Arrival::Closed => packets.close(peer, DisconnectReason::ClosedByPeer),
         }
@@ -45,7 +50,7 @@ fn server_receive(mut mailbox: ResMut<Mailbox>, mut packets: ServerPackets) {
 fn client_receive(mut mailbox: ResMut<Mailbox>, mut packets: ClientPackets) {
     for (_, arrival) in mailbox.incoming.drain(..) {
         match arrival {
-            Arrival::Opened => packets.open(),
+            Arrival::Opened(_) => packets.open(),
             Arrival::Packet(packet) => packets.receive(&packet),
             Arrival::Closed => packets.close(DisconnectReason::ClosedByPeer),
         }
@@ -56,10 +61,18 @@ fn server_send(mut mailbox: ResMut<Mailbox>, mut packets: ServerPackets) {
     packets.drain(|peer, packet| mailbox.outgoing.push((peer, packet)));
     for peer in packets.closing() {
         packets.close(peer, DisconnectReason::Requested);
-        mailbox.hung_up.push(peer);
+        mailbox.farewells.push(peer);
     }
 }
 
 fn client_send(mut mailbox: ResMut<Mailbox>, mut packets: ClientPackets) {
     packets.drain(|packet| mailbox.outgoing.push((0, packet)));
+}
+
+/// As over UDP, a client whose link has failed says nothing, and so keeps its place.
+fn client_farewell(ended: On<Disconnected>, mut mailbox: ResMut<Mailbox>) {
+    use DisconnectReason::*;
+    if matches!(ended.reason, Requested | Refused(_) | Malformed(_)) {
+        mailbox.farewells.push(0);
+    }
 }

@@ -2,13 +2,13 @@
 
 use std::{fmt::Debug, time::Duration};
 
-use ambit_core::link::FaultyLink;
 use bevy::{ecs::system::RunSystemOnce, prelude::*, time::TimeUpdateStrategy};
 use bevy_ambit::{ActionId, NetIds, prelude::*, transport::PeerId};
 
 use crate::{
-    Checker, headless_app,
-    network::{self, Arrival, Mailbox},
+    Checker, Watch, headless_app,
+    network::{self, Arrival, mailbox},
+    remote::Remote,
 };
 
 /// Longer than any handshake or convergence that is going to succeed.
@@ -17,21 +17,6 @@ const PATIENCE: Duration = Duration::from_secs(20);
 /// One remote client of a [`Simulation`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Player(usize);
-
-struct Remote {
-    app: App,
-    conditions: LinkConditions,
-    up: FaultyLink<Vec<u8>>,
-    down: FaultyLink<Vec<u8>>,
-    /// Whether the server's transport has this peer.
-    open: bool,
-    /// Packets from the server that the test has taken control of.
-    held: Option<Vec<Vec<u8>>>,
-    bytes_down: u64,
-    bytes_up: u64,
-    /// The longest one-way delay that its link has had.
-    worst_delay: Duration,
-}
 
 /// A server and any number of clients, each a real `App`, in virtual time.
 ///
@@ -43,6 +28,8 @@ pub struct Simulation {
     remotes: Vec<Remote>,
     checker: Checker,
     strict: bool,
+    checking: bool,
+    connections: u64,
     frame: Duration,
     now: Duration,
     rng: fastrand::Rng,
@@ -51,10 +38,6 @@ pub struct Simulation {
 fn run_commands(app: &mut App, queue: impl FnOnce(&mut Commands)) {
     queue(&mut app.world_mut().commands());
     app.world_mut().flush();
-}
-
-fn mailbox(app: &mut App) -> &mut Mailbox {
-    app.world_mut().resource_mut::<Mailbox>().into_inner()
 }
 
 impl Simulation {
@@ -79,6 +62,8 @@ impl Simulation {
             remotes: Vec::new(),
             checker,
             strict: true,
+            checking: true,
+            connections: 0,
             frame: Duration::from_millis(20),
             now: Duration::ZERO,
             rng: fastrand::Rng::with_seed(seed),
@@ -99,21 +84,29 @@ impl Simulation {
 
     /// Has the checker compare `T` too. It always compares presence and motion.
     pub fn watch<T: Component + Clone + PartialEq + Debug>(&mut self) {
-        self.checker.watch::<T>(self.server.world_mut(), None);
+        self.watch_with(Watch::<T>::default());
     }
 
-    /// Like [`watch`](Self::watch), and holds `T` to the value bound by this divergence.
-    pub fn watch_value<T: Component + Clone + PartialEq + Debug>(
-        &mut self,
-        divergence: fn(&T, &T) -> f32,
-    ) {
-        self.checker.watch(self.server.world_mut(), Some(divergence));
+    /// Like [`watch`](Self::watch), for a component with a divergence or a limited audience.
+    pub fn watch_with<T: Component + Clone + PartialEq + Debug>(&mut self, watch: Watch<T>) {
+        self.checker.watch(self.server.world_mut(), watch);
+    }
+
+    /// Tells the checker of a game's veto. See [`Checker::watch_veto`].
+    pub fn watch_veto(&mut self, hides: fn(&World, Entity, Entity) -> bool) {
+        self.checker.watch_veto(hides);
     }
 
     /// Lets the run go on when a bound is broken, as it will be under overload. The
     /// [`checker`](Self::checker) still counts.
     pub fn tolerate_violations(&mut self) {
         self.strict = false;
+    }
+
+    /// Stops checking in each frame, which is slow in a large world.
+    /// [`assert_converges`](Self::assert_converges) still works.
+    pub fn skip_checks(&mut self) {
+        self.checking = false;
     }
 
     /// The checker, for its counts.
@@ -129,34 +122,62 @@ impl Simulation {
     #[track_caller]
     pub fn join(&mut self, conditions: LinkConditions) -> Player {
         let player = self.dial(conditions, |_| {});
-        self.run_until(|sim| *sim.client(player).resource::<Role>() != Role::Connecting);
-        let role = *self.client(player).resource::<Role>();
-        assert_eq!(role, Role::Client, "seed {}: the client could not join", self.seed);
-        player
+        self.await_welcome(player)
+    }
+
+    /// Like [`join`](Self::join), as if with a connect token for `id`.
+    #[track_caller]
+    pub fn join_as(&mut self, id: PlayerId, conditions: LinkConditions) -> Player {
+        let player = self.add(Remote::new(Self::app(&self.game), conditions, Some(id)));
+        self.await_welcome(player)
+    }
+
+    /// Connects a client whose session has ended, on a link with these faults, and runs until it
+    /// has joined.
+    #[track_caller]
+    pub fn rejoin(&mut self, player: Player, conditions: LinkConditions) {
+        assert_eq!(self.role(player), Role::Idle, "that player's session has not ended");
+        self.set_link(player, conditions);
+        self.connect(player);
+        self.await_welcome(player);
     }
 
     /// Adds a client and starts it connecting. `extra` sets up this client alone, after the game.
     pub fn dial(&mut self, conditions: LinkConditions, extra: impl FnOnce(&mut App)) -> Player {
-        let mut app = Self::app(|app| {
+        let app = Self::app(|app| {
             (self.game)(app);
             extra(app);
         });
-        run_commands(&mut app, |commands| commands.connect(Connect::custom_transport()));
+        self.add(Remote::new(app, conditions, None))
+    }
+
+    fn add(&mut self, remote: Remote) -> Player {
         let player = Player(self.remotes.len());
-        mailbox(&mut app).incoming.push((0, Arrival::Opened));
-        mailbox(&mut self.server).incoming.push((player.0 as u64, Arrival::Opened));
-        self.remotes.push(Remote {
-            app,
-            conditions,
-            up: FaultyLink::new(self.rng.u64(..)),
-            down: FaultyLink::new(self.rng.u64(..)),
-            open: true,
-            held: None,
-            bytes_down: 0,
-            bytes_up: 0,
-            worst_delay: Duration::ZERO,
-        });
+        self.remotes.push(remote);
+        self.connect(player);
         player
+    }
+
+    fn connect(&mut self, player: Player) {
+        self.connections += 1;
+        self.remotes[player.0].connect(&mut self.server, self.connections, &mut self.rng);
+    }
+
+    #[track_caller]
+    fn await_welcome(&mut self, player: Player) -> Player {
+        self.run_until(|sim| sim.role(player) != Role::Connecting);
+        assert_eq!(
+            self.role(player),
+            Role::Client,
+            "seed {}: the client could not join",
+            self.seed
+        );
+        player
+    }
+
+    /// A client's role.
+    pub fn role(&self, player: Player) -> Role {
+        *self.remotes[player.0].app.world().resource()
     }
 
     /// Ends a client's session, as `disconnect` does.
@@ -164,7 +185,7 @@ impl Simulation {
         run_commands(&mut self.remotes[player.0].app, |commands| commands.disconnect());
     }
 
-    /// Changes the faults of a client's link.
+    /// Changes the faults of a client's link. A loss of 1 cuts it, and both sides time out.
     pub fn set_link(&mut self, player: Player, conditions: LinkConditions) {
         self.remotes[player.0].conditions = conditions;
     }
@@ -187,7 +208,14 @@ impl Simulation {
 
     /// Gives the server a packet in its next frame, as if from a client.
     pub fn deliver_to_server(&mut self, player: Player, packet: Vec<u8>) {
-        mailbox(&mut self.server).incoming.push((player.0 as u64, Arrival::Packet(packet)));
+        mailbox(&mut self.server)
+            .incoming
+            .push((self.remotes[player.0].peer, Arrival::Packet(packet)));
+    }
+
+    /// The packets that the server has sent to a client since the first call of this, unencrypted.
+    pub fn packets_to(&mut self, player: Player) -> &[Vec<u8>] {
+        self.remotes[player.0].recorded.get_or_insert_default()
     }
 
     /// The bytes of all the packets that the server has sent to a client.
@@ -224,7 +252,9 @@ impl Simulation {
     fn joined(&mut self) -> Vec<(Player, Entity)> {
         let world = self.server.world_mut();
         let mut clients = world.query_filtered::<(&PeerId, Entity), With<Client>>();
-        clients.iter(world).map(|(peer, entity)| (Player(**peer as usize), entity)).collect()
+        let player =
+            |peer: u64| self.remotes.iter().position(|remote| remote.peer == peer).map(Player);
+        clients.iter(world).filter_map(|(peer, entity)| Some((player(**peer)?, entity))).collect()
     }
 
     /// A client's replica of a master, if it has one.
@@ -264,24 +294,11 @@ impl Simulation {
     pub fn step(&mut self) {
         self.now += self.frame;
         let joined = self.step_server();
-        for (index, remote) in self.remotes.iter_mut().enumerate() {
-            while let Some(packet) = remote.down.poll(self.now) {
-                mailbox(&mut remote.app).incoming.push((0, Arrival::Packet(packet)));
-            }
-            remote.app.insert_resource(TimeUpdateStrategy::ManualDuration(self.frame)).update();
-            for (_, packet) in std::mem::take(&mut mailbox(&mut remote.app).outgoing) {
-                remote.bytes_up += packet.len() as u64;
-                remote.up.send(packet, &remote.conditions, self.now);
-            }
-            if remote.open && *remote.app.world().resource::<Role>() == Role::Idle {
-                remote.open = false;
-                mailbox(&mut self.server).incoming.push((index as u64, Arrival::Closed));
-            }
-        }
-        for (player, client) in joined {
+        self.remotes
+            .iter_mut()
+            .for_each(|remote| remote.step(&mut self.server, self.frame, self.now));
+        for (player, client) in joined.into_iter().filter(|_| self.checking) {
             let remote = &mut self.remotes[player.0];
-            let delay = remote.conditions.round_trip / 2 + remote.conditions.jitter + self.frame;
-            remote.worst_delay = remote.worst_delay.max(delay);
             self.checker.check(client, remote.app.world_mut(), remote.worst_delay);
         }
         if let Some(violation) = self.checker.violations().first().filter(|_| self.strict) {
@@ -290,35 +307,26 @@ impl Simulation {
     }
 
     fn step_server(&mut self) -> Vec<(Player, Entity)> {
-        for (peer, remote) in (0..).zip(&mut self.remotes) {
-            while let Some(packet) = remote.up.poll(self.now) {
-                mailbox(&mut self.server).incoming.push((peer, Arrival::Packet(packet)));
-            }
-        }
+        self.remotes
+            .iter_mut()
+            .for_each(|remote| remote.deliver_to_server(&mut self.server, self.now));
         self.server.insert_resource(TimeUpdateStrategy::ManualDuration(self.frame)).update();
         self.checker.record(self.server.world_mut());
 
         let joined = self.joined();
-        for (peer, packet) in std::mem::take(&mut mailbox(&mut self.server).outgoing) {
-            let remote = &mut self.remotes[peer as usize];
-            remote.bytes_down += packet.len() as u64;
-            let on_its_way = match &mut remote.held {
-                Some(held) => {
-                    held.push(packet);
-                    false
-                }
-                None => remote.down.send(packet, &remote.conditions, self.now),
-            };
-            if !on_its_way && let Some((_, client)) = joined.iter().find(|j| j.0.0 == peer as usize)
-            {
-                self.checker.note_loss(*client);
-            }
-        }
         let stopped = !self.server.world().resource::<Role>().is_serving();
-        let hung_up = std::mem::take(&mut mailbox(&mut self.server).hung_up);
-        for (peer, remote) in (0..).zip(&mut self.remotes) {
-            if remote.open && (stopped || hung_up.contains(&peer)) {
-                remote.open = false;
+        let sent = std::mem::take(mailbox(&mut self.server));
+        for (index, remote) in self.remotes.iter_mut().enumerate() {
+            let client =
+                joined.iter().find(|(player, _)| player.0 == index).map(|(_, client)| *client);
+            let peer = remote.peer;
+            for (_, packet) in sent.outgoing.iter().filter(|(to, _)| *to == peer) {
+                let arrives = remote.take_from_server(packet, self.now);
+                client
+                    .into_iter()
+                    .for_each(|client| self.checker.note_packet(client, packet, arrives));
+            }
+            if (stopped || sent.farewells.contains(&peer)) && remote.carries_farewells() {
                 mailbox(&mut remote.app).incoming.push((0, Arrival::Closed));
             }
         }

@@ -141,8 +141,8 @@ impl Watch {
     fn new(town: &mut Town, cli: &Cli) -> Option<Self> {
         let server = town.server.as_mut()?.world_mut();
         let mut checker = Checker::new(server);
-        checker.watch::<Avatar>(server, None);
-        checker.watch::<Walker>(server, None);
+        checker.watch::<Avatar>(server, default());
+        checker.watch::<Walker>(server, default());
         let one_way = cli.link(0).conditions.round_trip / 2;
         Some(Self {
             checker,

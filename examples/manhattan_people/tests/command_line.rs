@@ -59,13 +59,17 @@ impl Drop for Server {
     }
 }
 
-#[test]
-fn server_client_and_bots_work_as_three_processes() {
+/// A server that stops by itself, its address, and the rest of its log.
+fn server() -> (Server, String, impl Iterator<Item = String>) {
     let mut server = Server(demo("server --address 127.0.0.1:0 --seconds 120").spawn().unwrap());
     let mut lines = BufReader::new(server.0.stderr.take().unwrap()).lines().map_while(Result::ok);
-    let address =
-        lines.find_map(|line| Some(line.split_once("listening on ")?.1.to_owned())).unwrap();
+    let address = lines.find_map(|line| Some(line.split_once("listening on ")?.1.to_owned()));
+    (server, address.unwrap(), lines)
+}
 
+#[test]
+fn server_client_and_bots_work_as_three_processes() {
+    let (_server, address, _log) = server();
     let run = |part: &str| {
         demo(&format!("{part} --address {address} --seconds 1 --json")).spawn().unwrap()
     };
@@ -77,4 +81,19 @@ fn server_client_and_bots_work_as_three_processes() {
 
     let second = demo(&format!("server --address {address} --seconds 0")).output().unwrap();
     assert!(!second.status.success() && log(&second).contains("choose another port"));
+}
+
+#[test]
+fn bad_datagrams_and_farewells_add_nothing_to_the_log() {
+    let (server, address, lines) = server();
+    let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    for n in 0..2_000_usize {
+        socket.send_to(&vec![n as u8; 18 + n % 1_200], &address).unwrap();
+    }
+    let bots =
+        demo(&format!("bots --bots 2 --address {address} --seconds 0.3 --json")).output().unwrap();
+    assert_eq!(report(&bots)("clients_connected"), 2);
+    let lines: Vec<_> = lines.take(4).collect();
+    drop(server);
+    assert!(lines.iter().all(|line| line.contains("joined") || line.contains("left")), "{lines:?}");
 }

@@ -11,8 +11,10 @@ use crate::wire::{Malformed, Reader, put_signed, put_varint};
 
 /// The farthest a coordinate may be from the origin. The index multiplies three extents in `f32`.
 pub const MAX_COORDINATE: f32 = 1e9;
-/// Steps per unit: an origin is within 0.004 units of the truth along each axis.
-const POSITION_STEPS: f64 = 128.0;
+/// Steps per unit. Each glide starts where the last was, so its rounding adds up, and must be fine.
+const POSITION_STEPS: f64 = 65_536.0;
+/// Other origins are rounded to this many steps, which is 1/128 of a unit, and take fewer bytes.
+const COARSE: i64 = 512;
 /// Steps per unit a second: rounding takes over a minute to move a walker 0.01 units off course.
 const VELOCITY_STEPS: f64 = 4096.0;
 
@@ -20,6 +22,7 @@ const MOVES: u8 = 1;
 const ENDS: u8 = 2;
 const HAS_Z: u8 = 4;
 const HAS_TELEPORTED: u8 = 8;
+const IS_FINE: u8 = 16;
 
 /// Whether `point` is finite and within [`MAX_COORDINATE`].
 pub fn in_range(point: Vec3) -> bool {
@@ -43,7 +46,9 @@ impl Segment {
     pub fn through(&self, position: Vec3, velocity: Vec3, time: Duration) -> Self {
         let start_ms = time.as_millis() as u64;
         let lead = (time - Duration::from_millis(start_ms)).as_secs_f64();
-        self.next(position.as_dvec3() - velocity.as_dvec3() * lead, velocity, start_ms, None)
+        let coarse_steps = POSITION_STEPS / COARSE as f64;
+        let origin = position.as_dvec3() - velocity.as_dvec3() * lead;
+        self.next((origin * coarse_steps).round() / coarse_steps, velocity, start_ms, None)
     }
 
     /// Leaves this segment at `time`, or at its start if that is later, and moves at `velocity`
@@ -51,7 +56,10 @@ impl Segment {
     pub fn glide(&self, velocity: Vec3, time: Duration, length: Duration) -> Self {
         let start_ms = (time.as_millis() as u64).max(self.start_ms);
         let origin = self.exact_position_at(Duration::from_millis(start_ms));
-        self.next(origin, velocity, start_ms, length.as_millis().try_into().ok())
+        let next = self.next(origin, velocity, start_ms, length.as_millis().try_into().ok());
+        // Holding a key down then costs onlookers nothing.
+        let goes_on = next.velocity == self.velocity && next.length_ms.or(self.length_ms).is_none();
+        if goes_on { *self } else { next }
     }
 
     /// Jumps to `position` and rests there.
@@ -102,6 +110,15 @@ impl Segment {
         self.length_ms.map(|length| self.start() + Duration::from_millis(length.into()))
     }
 
+    /// Whether a client may claim this segment: it has begun by `latest`, and its numbers are in
+    /// range then.
+    pub fn is_plausible(&self, latest: Duration) -> bool {
+        self.start() <= latest
+            && in_range(self.position_at(Duration::ZERO))
+            && in_range(self.position_at(latest))
+            && in_range(self.velocity_at(Duration::ZERO))
+    }
+
     /// Whether a teleport lies between `earlier` and this segment.
     pub fn teleported_since(&self, earlier: &Self) -> bool {
         self.teleports != earlier.teleports
@@ -111,14 +128,17 @@ impl Segment {
     pub fn encode(&self) -> Vec<u8> {
         let moves = self.velocity != I64Vec3::ZERO;
         let has_z = self.origin.z != 0 || self.velocity.z != 0;
-        let flags = (MOVES * u8::from(moves))
+        let is_fine = self.origin % COARSE != I64Vec3::ZERO;
+        let origin = if is_fine { self.origin } else { self.origin / COARSE };
+        let flags = (IS_FINE * u8::from(is_fine))
+            | (MOVES * u8::from(moves))
             | (ENDS * u8::from(self.length_ms.is_some()))
             | (HAS_Z * u8::from(has_z))
             | (HAS_TELEPORTED * u8::from(self.teleports != 0));
         let mut out = Vec::with_capacity(24);
         out.push(flags);
         put_varint(&mut out, self.start_ms);
-        for vector in &[self.origin, self.velocity][..1 + usize::from(moves)] {
+        for vector in &[origin, self.velocity][..1 + usize::from(moves)] {
             for &axis in &vector.to_array()[..2 + usize::from(has_z)] {
                 put_signed(&mut out, axis);
             }
@@ -143,7 +163,11 @@ impl Segment {
         };
         let segment = Self {
             start_ms: reader.varint()?,
-            origin: vector(&mut reader)?,
+            origin: vector(&mut reader)?.saturating_mul(I64Vec3::splat(if has(IS_FINE) {
+                1
+            } else {
+                COARSE
+            })),
             velocity: if has(MOVES) { vector(&mut reader)? } else { I64Vec3::ZERO },
             length_ms: has(ENDS).then(|| reader.narrow()).transpose()?,
             teleports: if has(HAS_TELEPORTED) { reader.varint()? } else { 0 },

@@ -7,11 +7,12 @@ mod flights;
 mod interest;
 mod packing;
 mod pair;
+mod transfers;
+mod window;
 
 use std::{collections::BTreeMap, time::Duration};
 
-use glam::Vec3;
-
+pub use self::interest::{Eye, Outlook, Own};
 use self::{
     flights::{Cargo, Flights},
     interest::Sighting,
@@ -21,8 +22,9 @@ use crate::{
     NetId, ViewerId,
     masters::{Masters, Row},
     motion::Segment,
+    snapshot::{Audience, Lens},
     wire::{messages::Ack, state::MAX_ALIASES},
-    zones::{Bounds, Staleness, Zones},
+    zones::{Bounds, Staleness},
 };
 
 /// The settings and time of one round.
@@ -38,13 +40,15 @@ pub struct Round {
     pub edge_margin: f32,
 }
 
-/// A state packet to send.
-#[derive(Debug)]
-pub enum Outgoing {
-    /// It fits one datagram, and may be lost.
-    Datagram(Vec<u8>),
-    /// It holds one large entity, and must be delivered reliably.
-    Bulk(Vec<u8>),
+/// Whether a viewer has an entity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    /// It was not in view in the last round.
+    Absent,
+    /// It is in view, and the viewer has yet to acknowledge that.
+    Entering,
+    /// The viewer has a replica.
+    Present,
 }
 
 /// How one replica stands against its bounds.
@@ -54,6 +58,8 @@ pub struct PairStatus {
     pub id: NetId,
     /// The bounds that applied in the last round.
     pub bounds: Bounds,
+    /// The index of the innermost zone that held it then.
+    pub zone: u8,
     /// How far behind the master the viewer's last update is.
     pub staleness: Staleness,
     /// The segment in the viewer's last update.
@@ -63,6 +69,8 @@ pub struct PairStatus {
 /// A removal that the viewer has not acknowledged. Its alias stays taken until it does.
 struct Leaving {
     alias: u32,
+    /// The top of its hierarchy, whose members leave together.
+    root: Row,
     /// The first packet that could carry this removal; earlier ones belong to an earlier stay.
     since_packet: u64,
     /// `None` while it has to be sent.
@@ -80,7 +88,7 @@ pub struct Viewer {
     flights: Flights,
     commits_sent: u64,
     commits_acked: u64,
-    outgoing: Vec<Outgoing>,
+    outgoing: Vec<Vec<u8>>,
     deferred: usize,
     // Kept between rounds for their capacity only.
     sightings: Vec<Sighting>,
@@ -108,26 +116,21 @@ impl Viewer {
         }
     }
 
-    /// Works out what the viewer sees and packs what is due. It gets every change to the rows in
-    /// `controlled`, wherever they are.
-    pub fn round<'a>(
-        &mut self,
-        masters: &Masters,
-        round: &Round,
-        pivots: impl Iterator<Item = (Vec3, &'a Zones)>,
-        controlled: impl Iterator<Item = Row>,
-    ) {
+    /// Works out what the viewer sees and packs what is due.
+    pub fn round(&mut self, masters: &Masters, round: &Round, outlook: &Outlook) {
         self.resend_lost(round.now);
-        interest::survey(masters, pivots, controlled, round.edge_margin, &mut self.sightings);
+        let holds = |row| {
+            masters.get(row).is_some_and(|master| pair_of(&self.pairs, row, master.id).is_some())
+        };
+        outlook.survey(self.id, masters, round.edge_margin, holds, &mut self.sightings);
         self.match_pairs(masters);
         self.due.clear();
         for (at, pair) in self.pairs.iter_mut().enumerate() {
             let master = masters.get(pair.row).expect("pairs were just matched with masters");
-            if pair.update_due(master, self.id, round) {
-                self.due.push(at);
-            }
+            pair.due = pair.is_due(master, round);
+            self.due.extend(pair.due.then_some(at));
         }
-        self.pack(masters, round.now);
+        self.pack(masters, round);
     }
 
     /// Merges last round's pairs with this round's sightings.
@@ -143,10 +146,9 @@ impl Viewer {
                 self.leave(&gone);
             }
             let kept = old.next_if(|pair| pair.row == sighting.row);
-            let pair =
-                kept.or_else(|| sighting.inside.then(|| self.enter(sighting.row, master.id))?);
+            let pair = kept.or_else(|| self.enter(sighting.row, master.id));
             if let Some(mut pair) = pair {
-                (pair.bounds, pair.distance) = (sighting.bounds, sighting.distance);
+                pair.observe(sighting, master, self.flights.next_sequence());
                 self.pairs.push(pair);
             }
         }
@@ -163,7 +165,7 @@ impl Viewer {
                 self.next_alias - 1
             })
         })?;
-        let mut pair = Pair::new(row, id, alias, self.flights.next_sequence());
+        let mut pair = Pair::new(self.id, row, id, alias, self.flights.next_sequence());
         pair.announced = returning.is_some();
         // The viewer may have predicted an action on an earlier replica of this entity.
         pair.after_commit = self.commits_sent;
@@ -172,16 +174,20 @@ impl Viewer {
 
     fn leave(&mut self, pair: &Pair) {
         if pair.announced {
+            let root = pair.family.map_or(pair.row, |(root, _)| root);
             let since_packet = self.flights.next_sequence();
-            self.leaving
-                .insert(pair.id, Leaving { alias: pair.alias, since_packet, last_packet: None });
+            self.leaving.insert(
+                pair.id,
+                Leaving { alias: pair.alias, root, since_packet, last_packet: None },
+            );
         } else {
             self.free_aliases.push(pair.alias);
         }
     }
 
     fn resend_lost(&mut self, now: Duration) {
-        self.flights.detect_losses(now, |sequence, cargo| match *cargo {
+        self.flights.detect_losses(now, |sequence, cargo| match cargo {
+            Cargo::Fragment(..) => {}
             Cargo::Values(row, _) => {
                 if let Some(pair) = find(&mut self.pairs, row).filter(|p| p.last_packet == sequence)
                 {
@@ -199,13 +205,14 @@ impl Viewer {
     /// Takes an acknowledgement. Numbers of packets that are not on their way are ignored.
     pub fn handle_ack(&mut self, ack: &Ack, now: Duration) {
         self.commits_acked = self.commits_acked.max(ack.commits);
-        self.flights.acknowledge(&ack.packets, now, |sequence, cargo| match *cargo {
+        self.flights.acknowledge(&ack.packets, now, |sequence, cargo| match cargo {
+            Cargo::Fragment(..) => {}
             Cargo::Values(row, stamp) => {
-                if let Some(pair) =
-                    find(&mut self.pairs, row).filter(|p| p.since_packet <= sequence)
-                {
-                    pair.acked = pair.acked.max(Some(stamp));
-                    pair.in_bulk &= pair.last_packet != sequence;
+                if let Some(pair) = find(&mut self.pairs, row) {
+                    pair.in_transfer &= pair.last_packet != sequence;
+                    if pair.since_packet <= sequence {
+                        pair.acked = pair.acked.max(Some(stamp));
+                    }
                 }
             }
             Cargo::Leave(id) => {
@@ -227,20 +234,38 @@ impl Viewer {
         self.commits_sent += 1;
     }
 
-    /// Whether the commit just begun may carry a write to this entity. If so, later values of the
-    /// entity will wait at the viewer for that commit.
-    pub fn include_in_commit(&mut self, row: Row, id: NetId) -> bool {
-        let Some(pair) = find(&mut self.pairs, row).filter(|pair| pair.id == id) else {
-            return false;
+    /// Whether the commit just begun may carry a write to this entity, of a component with this
+    /// audience. If so, later values of the entity will wait at the viewer for that commit.
+    /// `controls` is how things stand now, which may have changed since the last round.
+    pub fn include_in_commit(
+        &mut self,
+        row: Row,
+        id: NetId,
+        audience: Audience,
+        controls: bool,
+    ) -> bool {
+        let sees = |pair: &&mut Pair| {
+            pair.id == id
+                && Lens { controls: controls && pair.lens.controls, ..pair.lens }.admits(audience)
         };
+        let Some(pair) = find(&mut self.pairs, row).filter(sees) else { return false };
         pair.after_commit = self.commits_sent;
         // The viewer will hold something other than the snapshot that its bounds are measured from.
         pair.forced = true;
         true
     }
 
-    /// Takes the packets that the last round made.
-    pub fn drain_outgoing(&mut self) -> impl Iterator<Item = Outgoing> {
+    /// Whether the viewer has this entity.
+    pub fn presence(&self, row: Row, id: NetId) -> Presence {
+        match pair_of(&self.pairs, row, id) {
+            None => Presence::Absent,
+            Some(pair) if pair.acked.is_none() => Presence::Entering,
+            Some(_) => Presence::Present,
+        }
+    }
+
+    /// Takes the datagrams that the last round made.
+    pub fn drain_outgoing(&mut self) -> impl Iterator<Item = Vec<u8>> {
         self.outgoing.drain(..)
     }
 
@@ -252,7 +277,7 @@ impl Viewer {
     /// How each of the viewer's replicas stands.
     pub fn statuses(&self, masters: &Masters, now: Duration) -> impl Iterator<Item = PairStatus> {
         self.pairs.iter().filter_map(move |pair| {
-            pair.status(masters.get(pair.row).filter(|master| master.id == pair.id)?, self.id, now)
+            pair.status(masters.get(pair.row).filter(|master| master.id == pair.id)?, now)
         })
     }
 }
@@ -260,4 +285,9 @@ impl Viewer {
 fn find(pairs: &mut [Pair], row: Row) -> Option<&mut Pair> {
     let at = pairs.binary_search_by_key(&row, |pair| pair.row).ok()?;
     Some(&mut pairs[at])
+}
+
+fn pair_of(pairs: &[Pair], row: Row, id: NetId) -> Option<&Pair> {
+    let at = pairs.binary_search_by_key(&row, |pair| pair.row).ok()?;
+    Some(&pairs[at]).filter(|pair| pair.id == id)
 }

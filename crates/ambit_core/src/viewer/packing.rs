@@ -1,128 +1,206 @@
-//! Packs a round's removals and due updates into packets.
+//! Packs a round's removals and due updates into as many packets as the window allows.
 
-use std::time::Duration;
+use std::{cmp::Reverse, time::Duration};
 
 use super::{
-    Outgoing, Viewer,
+    Round, Viewer,
     flights::{Cargo, Flights},
+    pair::Pair,
 };
 use crate::{
     Stamp,
-    masters::Masters,
-    wire::{MAX_MESSAGE_BYTES, state},
+    masters::{Masters, Row},
+    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, state},
 };
 
-/// The most datagrams for one viewer in one round: about 150 KB, which a default socket buffer
-/// holds. What does not fit stays due.
-const MAX_DATAGRAMS: usize = 128;
-/// No further large entity is sent while this many bytes of them are unacknowledged.
-const BULK_WINDOW: usize = 256 << 10;
-/// Below this many due updates their order is not worth a sort: even the largest all fit.
-const SORT_ABOVE: usize = MAX_DATAGRAMS;
+/// Under overload, updates go before entries, but in every so many rounds entries go first.
+const ENTRIES_FIRST_EVERY: u64 = 4;
+/// A hierarchy enters as one packet up to this size, and in parts beyond it.
+const MAX_UNIT_BYTES: usize = 2 * MAX_ENTITY_BYTES;
+
+/// Records that must arrive together.
+#[derive(Default)]
+struct Unit {
+    records: Vec<u8>,
+    cargo: Vec<Cargo>,
+}
+
+fn is_large(records: usize) -> bool {
+    records + state::MAX_HEADER_BYTES > MAX_MESSAGE_BYTES
+}
 
 struct Packer<'a> {
     flights: &'a mut Flights,
-    outgoing: &'a mut Vec<Outgoing>,
+    outgoing: &'a mut Vec<Vec<u8>>,
     stamp: Stamp,
     now: Duration,
+    room: usize,
     /// The sequence number of the datagram being filled, and its place in `outgoing`.
     open: Option<(u64, usize)>,
-    datagrams: usize,
-}
-
-fn needs_bulk(record: &[u8]) -> bool {
-    record.len() + state::MAX_HEADER_BYTES > MAX_MESSAGE_BYTES
 }
 
 impl Packer<'_> {
-    /// Returns the sequence number of the packet that took the record, if one had room.
-    fn add(&mut self, record: &[u8], cargo: Cargo) -> Option<u64> {
-        let sequence =
-            if needs_bulk(record) { self.add_bulk(record) } else { self.add_small(record) }?;
-        self.flights.load(sequence, cargo);
-        Some(sequence)
+    fn has_room(&self, large: bool) -> bool {
+        self.room > 0 && (!large || self.flights.transfers.can_start(self.room))
     }
 
-    fn add_bulk(&mut self, record: &[u8]) -> Option<u64> {
-        (self.flights.bulk_bytes < BULK_WINDOW).then(|| {
-            let sequence = self.flights.open(self.now, record.len());
-            self.outgoing.push(Outgoing::Bulk(self.packet(sequence, record)));
-            sequence
-        })
+    /// Empties `unit`. Returns the sequence number of the packet that took it, and whether that
+    /// packet goes in fragments.
+    fn add(&mut self, unit: &mut Unit) -> (u64, bool) {
+        let length = unit.records.len();
+        let fits = |&(_, at): &(u64, usize)| self.outgoing[at].len() + length <= MAX_MESSAGE_BYTES;
+        let large = is_large(length);
+        let (sequence, at) = match self.open.filter(|open| !large && fits(open)) {
+            Some(open) => open,
+            None => {
+                let sequence = self.flights.take_sequence();
+                let mut packet = Vec::with_capacity(128);
+                state::put_header(&mut packet, sequence, self.stamp);
+                if large {
+                    packet.append(&mut unit.records);
+                    self.flights.transfers.start(sequence, packet, std::mem::take(&mut unit.cargo));
+                    return (sequence, true);
+                }
+                self.outgoing.push(packet);
+                *self.open.insert((sequence, self.outgoing.len() - 1))
+            }
+        };
+        self.outgoing[at].append(&mut unit.records);
+        self.flights.load(sequence, self.now, length, &unit.cargo);
+        unit.cargo.clear();
+        self.room = self.room.saturating_sub(length);
+        (sequence, false)
     }
 
-    fn add_small(&mut self, record: &[u8]) -> Option<u64> {
-        if let Some((sequence, at)) = self.open
-            && let Outgoing::Datagram(packet) = &mut self.outgoing[at]
-            && packet.len() + record.len() <= MAX_MESSAGE_BYTES
-        {
-            packet.extend_from_slice(record);
-            return Some(sequence);
+    /// Sends fragments until only `spare` bytes of room are left.
+    fn add_fragments(&mut self, spare: usize) {
+        while self.room > spare {
+            let sequence = self.flights.next_sequence();
+            let Some((fragment, cargo)) = self.flights.transfers.next_fragment(sequence) else {
+                return;
+            };
+            self.flights.take_sequence();
+            self.flights.load(sequence, self.now, fragment.len(), &[cargo]);
+            self.room = self.room.saturating_sub(fragment.len());
+            self.outgoing.push(fragment);
         }
-        (self.datagrams < MAX_DATAGRAMS).then(|| {
-            let sequence = self.flights.open(self.now, 0);
-            self.datagrams += 1;
-            self.open = Some((sequence, self.outgoing.len()));
-            self.outgoing.push(Outgoing::Datagram(self.packet(sequence, record)));
-            sequence
-        })
     }
 
-    fn packet(&self, sequence: u64, record: &[u8]) -> Vec<u8> {
-        let mut packet = Vec::with_capacity(128);
-        state::put_header(&mut packet, sequence, self.stamp);
-        packet.extend_from_slice(record);
-        packet
+    /// Sends these pairs together, if there is room.
+    fn add_pairs(
+        &mut self,
+        pairs: &mut [Pair],
+        members: &[usize],
+        masters: &Masters,
+        commits_acked: u64,
+        unit: &mut Unit,
+    ) {
+        let master =
+            |pair: &Pair| masters.get(pair.row).expect("pairs were just matched with masters");
+        if self.room == 0 || members.iter().any(|&at| pairs[at].in_transfer) {
+            return;
+        }
+        let values = members.iter().flat_map(|&at| pairs[at].values(master(&pairs[at])));
+        if !self.has_room(is_large(values.map(|(_, bytes)| bytes.map_or(0, <[u8]>::len)).sum())) {
+            return;
+        }
+        let mut first = 0;
+        for (nth, &at) in members.iter().enumerate() {
+            let pair = &pairs[at];
+            let entering = pair.acked.is_none().then_some(pair.id);
+            let after_commit = Some(pair.after_commit).filter(|&commit| commit > commits_acked);
+            state::put_values(
+                &mut unit.records,
+                pair.alias,
+                entering,
+                after_commit,
+                pair.values(master(pair)),
+            );
+            unit.cargo.push(Cargo::Values(pair.row, master(pair).snapshot.stamp));
+            if nth + 1 == members.len() || unit.records.len() > MAX_UNIT_BYTES {
+                let (packet, in_transfer) = self.add(unit);
+                for &at in &members[first..=nth] {
+                    let master = master(&pairs[at]);
+                    pairs[at].mark_sent(master, packet, in_transfer);
+                }
+                first = nth + 1;
+            }
+        }
     }
 }
 
+/// The members of each hierarchy that has any still entering, parents first. Whenever one of them
+/// is sent, all are, so that a client never has part of a hierarchy that is coming into view.
+fn entering_families(pairs: &mut [Pair]) -> Vec<(Row, Vec<usize>)> {
+    let wanted = |pair: &Pair| pair.due || pair.acked.is_none();
+    let members = pairs.iter().enumerate().filter(|(_, pair)| wanted(pair));
+    let mut members: Vec<_> =
+        members.filter_map(|(at, pair)| Some((pair.family?, pair.id, at))).collect();
+    members.sort_unstable();
+    let mut families = Vec::new();
+    for family in members.chunk_by(|a, b| a.0.0 == b.0.0) {
+        let members: Vec<_> = family.iter().map(|member| member.2).collect();
+        if members.iter().any(|&at| pairs[at].acked.is_none()) {
+            // Nor may one of them wait for a commit alone.
+            let commit = members.iter().map(|&at| pairs[at].after_commit).max().unwrap_or(0);
+            members.iter().for_each(|&at| pairs[at].after_commit = commit);
+            families.push((family[0].0.0, members));
+        }
+    }
+    families
+}
+
 impl Viewer {
-    pub(super) fn pack(&mut self, masters: &Masters, now: Duration) {
+    pub(super) fn pack(&mut self, masters: &Masters, round: &Round) {
+        let room = self.flights.window.room(round.now, round.interval);
         let mut packer = Packer {
             flights: &mut self.flights,
             outgoing: &mut self.outgoing,
             stamp: masters.stamp(),
-            now,
+            now: round.now,
+            room,
             open: None,
-            datagrams: 0,
         };
-        let mut record = Vec::new();
-        for (&id, leaving) in self.leaving.iter_mut().filter(|(_, l)| l.last_packet.is_none()) {
-            record.clear();
-            state::put_leave(&mut record, leaving.alias);
-            leaving.last_packet = packer.add(&record, Cargo::Leave(id));
-        }
+        let mut unit = Unit::default();
 
-        if self.due.len() > SORT_ABOVE || self.deferred > 0 {
-            // Whatever has waited longest goes first, so nothing starves; then the nearest.
-            self.due.sort_unstable_by(|&a, &b| {
-                let (a, b) = (&self.pairs[a], &self.pairs[b]);
-                b.rounds_deferred.cmp(&a.rounds_deferred).then(a.distance.total_cmp(&b.distance))
-            });
+        // Removals are tiny and may hide a secret, so they do not wait for room.
+        let mut leaves: Vec<_> =
+            self.leaving.iter_mut().filter(|(_, l)| l.last_packet.is_none()).collect();
+        leaves.sort_by_key(|(_, leaving)| leaving.root);
+        for family in leaves.chunk_by_mut(|a, b| a.1.root == b.1.root) {
+            for (id, leaving) in family.iter() {
+                state::put_leave(&mut unit.records, leaving.alias);
+                unit.cargo.push(Cargo::Leave(**id));
+            }
+            let (packet, _) = packer.add(&mut unit);
+            family.iter_mut().for_each(|(_, leaving)| leaving.last_packet = Some(packet));
         }
+        packer.add_fragments(room / 2);
+
+        let entries_first = masters.rounds().is_multiple_of(ENTRIES_FIRST_EVERY);
+        self.due.sort_unstable_by_key(|&at| {
+            let pair = &self.pairs[at];
+            let entering = pair.acked.is_none();
+            // Entries go nearest first. Updates go longest waiting first, so that none starves.
+            let waited = if entering { 0 } else { pair.rounds_deferred };
+            (entering != entries_first, Reverse(waited), pair.distance.to_bits())
+        });
+        let families = entering_families(&mut self.pairs);
+        for at in &self.due {
+            let root = self.pairs[*at].family.map(|(root, _)| root);
+            let family = families.binary_search_by_key(&root, |family| Some(family.0)).ok();
+            let members = family.map_or(std::slice::from_ref(at), |family| &families[family].1);
+            if self.pairs[*at].due {
+                packer.add_pairs(&mut self.pairs, members, masters, self.commits_acked, &mut unit);
+            }
+        }
+        packer.add_fragments(0);
+
         self.deferred = 0;
         for &at in &self.due {
             let pair = &mut self.pairs[at];
-            let master = masters.get(pair.row).expect("pairs were just matched with masters");
-            let packet = (!pair.in_bulk).then(|| {
-                let values = master.snapshot.slots.iter().filter_map(|slot| {
-                    let bytes = slot.value_for(self.id).map(|value| value.bytes.as_slice());
-                    let wanted = pair.acked.map_or(bytes.is_some(), |acked| slot.stamp > acked);
-                    wanted.then_some((slot.kind, bytes))
-                });
-                let entering = pair.acked.is_none().then_some(pair.id);
-                let after_commit = Some(pair.after_commit).filter(|&n| n > self.commits_acked);
-                record.clear();
-                state::put_values(&mut record, pair.alias, entering, after_commit, values);
-                packer.add(&record, Cargo::Values(pair.row, master.snapshot.stamp))
-            });
-            if let Some(packet) = packet.flatten() {
-                pair.mark_sent(master, packet);
-                pair.in_bulk = needs_bulk(&record);
-            } else {
-                pair.rounds_deferred = pair.rounds_deferred.saturating_add(1);
-                self.deferred += 1;
-            }
+            pair.rounds_deferred = pair.rounds_deferred.saturating_add(pair.due.into());
+            self.deferred += usize::from(pair.due);
         }
     }
 }

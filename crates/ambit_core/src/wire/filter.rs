@@ -18,7 +18,10 @@ pub fn is_safe_datagram(datagram: &[u8]) -> bool {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RenetPacket {
     /// Messages that the sender repeats until renet acknowledges them.
-    Reliable,
+    Reliable {
+        /// The largest of their numbers, which count up from zero.
+        last_message: u64,
+    },
     /// Messages that need no acknowledgement from renet.
     Unreliable,
     /// renet's own acknowledgements.
@@ -26,26 +29,37 @@ pub enum RenetPacket {
 }
 
 /// Says what a renet packet holds. Refuses slices, whose indices renet does not check, and empty
-/// reliable messages, which escape its memory cap.
+/// messages, which escape its memory cap.
 pub fn classify(packet: &[u8]) -> Result<RenetPacket, Malformed> {
+    classify_with(packet, |_| {})
+}
+
+/// Like [`classify`], and shows each message to `visit`.
+pub fn classify_with<'a>(
+    packet: &'a [u8],
+    mut visit: impl FnMut(&'a [u8]),
+) -> Result<RenetPacket, Malformed> {
     let mut reader = Reader::new(packet);
-    match reader.take(1)?[0] {
-        0 => {
-            let _sequence = quic_varint(&mut reader)?;
-            let header = reader.take(3)?;
-            for _ in 0..u16::from_be_bytes([header[1], header[2]]) {
-                let _message_id = quic_varint(&mut reader)?;
-                let length = quic_varint(&mut reader)?.try_into().unwrap_or(usize::MAX);
-                if reader.take(length)?.is_empty() {
-                    return Err(Malformed("a reliable message is empty"));
-                }
-            }
-            Ok(RenetPacket::Reliable)
+    let reliable = match reader.take(1)?[0] {
+        0 => true,
+        1 => false,
+        4 => return Ok(RenetPacket::Ack),
+        _ => return Err(Malformed("a packet is sliced or of no known type")),
+    };
+    let _sequence = quic_varint(&mut reader)?;
+    let header = reader.take(3)?;
+    let mut last_message = 0;
+    for _ in 0..u16::from_be_bytes([header[1], header[2]]) {
+        if reliable {
+            last_message = last_message.max(quic_varint(&mut reader)?);
         }
-        1 => Ok(RenetPacket::Unreliable),
-        4 => Ok(RenetPacket::Ack),
-        _ => Err(Malformed("a packet is sliced or of no known type")),
+        let length = quic_varint(&mut reader)?.try_into().unwrap_or(usize::MAX);
+        if length == 0 {
+            return Err(Malformed("a message is empty"));
+        }
+        visit(reader.take(length)?);
     }
+    Ok(if reliable { RenetPacket::Reliable { last_message } } else { RenetPacket::Unreliable })
 }
 
 fn quic_varint(reader: &mut Reader) -> Result<u64, Malformed> {

@@ -4,7 +4,8 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{NetId, Stamp, Write, codec, rejection::Rejection};
+use super::manifest::Manifest;
+use crate::{Key, NetId, Stamp, Write, codec, rejection::Rejection};
 
 /// Changes whenever the wire format does.
 pub const PROTOCOL_VERSION: u32 = 1;
@@ -14,27 +15,33 @@ pub const PROTOCOL_VERSION: u32 = 1;
 #[allow(missing_docs, reason = "the fields are named for what they hold")]
 pub enum ClientMessage {
     /// Asks to join. It stays the first variant, so that any release can refuse any other by version.
-    Hello { version: u32, manifest: Vec<u8> },
+    Hello { version: u32, introduction: Vec<u8> },
     /// Asks for the server's time.
     Ping { sent: u64 },
     /// Says what has arrived.
     Ack(Ack),
     /// Asks for an action to be applied.
     Action(ActionRequest),
+    /// Carries one of the game's messages.
+    Letter(Letter),
+    /// Writes a granted component.
+    Write(GrantedWrite),
 }
 
 /// From a server. Times are in microseconds.
 #[derive(Debug, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are named for what they hold")]
 pub enum ServerMessage {
-    /// The client may not join. It stays the first variant, like `Hello`.
+    /// The client may not join, or may not stay. It stays the first variant, like `Hello`.
     Refused { reason: String },
     /// Answers a ping.
     Pong { sent: u64, server: u64 },
     /// The client has joined.
-    Welcome,
+    Welcome(Welcome),
     /// The exact result of one action.
     Commit(Commit),
+    /// Carries one of the game's messages.
+    Letter(Letter),
 }
 
 impl ClientMessage {
@@ -86,50 +93,48 @@ pub struct Commit {
     pub writes: Vec<Write>,
 }
 
-/// What both sides must agree on before any value can be understood.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Manifest {
-    /// Component names, in the order of their kinds.
-    pub components: Vec<String>,
-    /// Action names, in the order of their kinds.
-    pub actions: Vec<String>,
-    /// The name and fingerprint of each piece of shared data, sorted.
-    pub shared: Vec<(String, u64)>,
+/// What a client says of itself in its hello.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Introduction {
+    /// Its types.
+    pub manifest: Manifest,
+    /// From a client that lost its link: its last welcome's key, and how many outcomes it has had.
+    pub resume: Option<(SessionKey, u64)>,
 }
 
-impl Manifest {
-    /// The first way in which `client` differs from this, the server's, with the cure.
-    pub fn difference(&self, client: &Self) -> Option<String> {
-        let names = |manifest: &Self| -> Vec<String> {
-            manifest.shared.iter().map(|(name, _)| name.clone()).collect()
-        };
-        list_difference("component", "replicate", &self.components, &client.components)
-            .or_else(|| list_difference("action", "add_action", &self.actions, &client.actions))
-            .or_else(|| list_difference("shared data", "share", &names(self), &names(client)))
-            .or_else(|| {
-                let ((name, _), _) = self.shared.iter().zip(&client.shared).find(|(a, b)| a != b)?;
-                Some(format!(
-                    "shared data `{name}` differs from the server's; pass the same value to `share` on both"
-                ))
-            })
-    }
+/// A secret with which a client proves that a session was its own.
+pub type SessionKey = [u8; 16];
+
+/// A client has joined.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Welcome {
+    /// For resuming this session.
+    pub key: SessionKey,
+    /// How long the server will keep the session after losing the link.
+    pub grace_ms: u32,
+    /// If a session was resumed, the outcomes that the client missed, oldest first.
+    pub missed: Option<Vec<Result<(), Rejection>>>,
 }
 
-fn list_difference(what: &str, call: &str, server: &[String], client: &[String]) -> Option<String> {
-    // A client chooses these names, and they end up in the server's log.
-    let shown = |name: &String| name.escape_debug().take(200).collect::<String>();
-    let only_on = |side: &str, ours: &[String], theirs: &[String]| {
-        let name = shown(ours.iter().find(|name| !theirs.contains(name))?);
-        Some(format!(
-            "{what} `{name}` is registered only on the {side}; call `{call}` for it on both"
-        ))
-    };
-    only_on("server", server, client).or_else(|| only_on("client", client, server)).or_else(|| {
-        let (ours, theirs) = server.iter().zip(client).find(|(a, b)| a != b)?;
-        Some(format!(
-            "the server registers {what} `{ours}` where the client registers `{}`; \
-             call `{call}` in the same order on both",
-            shown(theirs)
-        ))
-    })
+/// One of a game's messages.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Letter {
+    /// The message's type, by its place in the manifest.
+    pub kind: u16,
+    /// The entities that it names. The body refers to them by their places here.
+    pub entities: Vec<NetId>,
+    /// The encoded message.
+    pub body: Vec<u8>,
+}
+
+/// A client's new value for a component that it has been granted.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GrantedWrite {
+    /// What is written.
+    pub key: Key,
+    /// The epoch of the grant as the client knew it. The server starts a new one whenever it
+    /// overrules the client, and ignores writes that were made before the client heard.
+    pub epoch: u64,
+    /// The encoded component.
+    pub value: Vec<u8>,
 }

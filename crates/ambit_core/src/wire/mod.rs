@@ -3,6 +3,7 @@
 //! Every counter is 64 bits wide and travels as a varint, so none wraps in practice.
 
 pub mod filter;
+pub mod manifest;
 pub mod messages;
 pub mod state;
 pub mod stream;
@@ -11,8 +12,8 @@ pub mod stream;
 pub const MAX_MESSAGE_BYTES: usize = 1_190;
 /// The most that all the components of one entity may take up, encoded.
 pub const MAX_ENTITY_BYTES: usize = 1 << 20;
-/// The most that one action may take up, encoded.
-pub const MAX_ACTION_BYTES: usize = 16 << 10;
+/// The most that a client's action, message or written component may take up, encoded.
+pub const MAX_REQUEST_BYTES: usize = 16 << 10;
 
 /// A peer sent bytes that break the protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -3,8 +3,11 @@
 use super::{Malformed, Reader, put_varint};
 use crate::{Kind, NetId, Stamp};
 
-/// The first byte of a state packet. No other message from a server starts with it.
-pub const TAG: u8 = 0xff;
+/// The first bytes of a state packet and of a fragment of one. No other message starts with them.
+const TAG: u8 = 0xff;
+const FRAGMENT_TAG: u8 = 0xfe;
+/// What one fragment carries, which leaves room for its four varints.
+pub(crate) const FRAGMENT_BYTES: usize = 1_140;
 /// The most replicas that one viewer can hold.
 pub const MAX_ALIASES: u32 = 1 << 20;
 /// The tag and two varints.
@@ -39,6 +42,71 @@ pub(crate) struct Packet {
     /// Every value in the packet was the master's at this stamp.
     pub stamp: Stamp,
     pub records: Vec<Record>,
+}
+
+/// Whether a message from a server is a state packet or a fragment.
+pub fn is_state(message: &[u8]) -> bool {
+    matches!(message.first(), Some(&(TAG | FRAGMENT_TAG)))
+}
+
+/// Whom a record is about, for a test that follows packets from outside.
+pub struct Heading {
+    /// The entity's alias.
+    pub alias: u32,
+    /// The entity, if the record names it.
+    pub entering: Option<NetId>,
+    /// Whether the record waits for a commit.
+    pub waits: bool,
+}
+
+/// The headings of a state packet's records. `None` for a fragment.
+pub fn headings(message: &[u8]) -> Option<Vec<Heading>> {
+    let heading = |record: Record| Heading {
+        alias: record.alias,
+        entering: if let Verb::Enter(id) = record.verb { Some(id) } else { None },
+        waits: record.after_commit > 0,
+    };
+    Some(Packet::decode(message, usize::MAX).ok()?.records.into_iter().map(heading).collect())
+}
+
+/// A piece of a state packet that is too large for a datagram.
+pub(crate) struct Fragment<'a> {
+    pub sequence: u64,
+    /// The sequence number of the packet that it is part of.
+    pub whole: u64,
+    /// Every large packet before this one has arrived.
+    pub oldest_open: u64,
+    pub index: u32,
+    pub is_last: bool,
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Fragment<'a> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let mut out = vec![FRAGMENT_TAG];
+        let place = u64::from(self.index) << 1 | u64::from(self.is_last);
+        for number in [self.sequence, self.whole, self.oldest_open, place] {
+            put_varint(&mut out, number);
+        }
+        out.extend_from_slice(self.bytes);
+        out
+    }
+
+    /// `None` if the message is not a fragment.
+    pub(crate) fn decode(message: &'a [u8]) -> Result<Option<Self>, Malformed> {
+        let Some((&FRAGMENT_TAG, rest)) = message.split_first() else { return Ok(None) };
+        let mut reader = Reader::new(rest);
+        let (sequence, whole, oldest_open) = (reader.varint()?, reader.varint()?, reader.varint()?);
+        let place: u32 = reader.narrow()?;
+        Ok(Some(Self {
+            sequence,
+            whole,
+            oldest_open,
+            index: place >> 1,
+            is_last: place & 1 == 1,
+            bytes: reader.0,
+        }))
+    }
 }
 
 pub(crate) fn put_header(out: &mut Vec<u8>, sequence: u64, stamp: Stamp) {
@@ -111,6 +179,9 @@ impl Record {
             let kind = Kind(reader.narrow()?);
             if usize::from(kind.0) >= kinds {
                 return Err(Malformed("a component type is unknown"));
+            }
+            if values.last().is_some_and(|(before, _)| *before >= kind) {
+                return Err(Malformed("a record's components are out of order"));
             }
             let length = reader.narrow::<usize>()?.checked_sub(1);
             values

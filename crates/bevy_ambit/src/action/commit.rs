@@ -12,9 +12,10 @@ use bevy::prelude::*;
 
 use super::evaluate::{Effect, evaluate, report_misuse};
 use crate::{
-    AmbitSettings, ControlledBy, NetIds, Owned, Rejection, WorldClock,
+    AmbitSettings, ControlledBy, Motion, NetIds, Owned, Rejection, WorldClock,
+    motion::{lineage, world_position},
     registry::Registry,
-    server::{Connection, MasterTable, Viewing, publish},
+    server::{Author, Connection, MasterTable, Seat, Viewing, publish},
 };
 
 /// How far ahead of the server's clock an action may be dated, since a client's clock is a guess.
@@ -28,41 +29,52 @@ pub(super) fn apply_local(world: &mut World, request: &ActionRequest) -> Result<
 }
 
 /// Applies a remote client's action, and sends it the outcome with the exact writes.
-pub(crate) fn answer(world: &mut World, client: Entity, mut request: ActionRequest) {
+pub(crate) fn answer(
+    world: &mut World,
+    client: Entity,
+    mut request: ActionRequest,
+    within_rate: bool,
+) {
     let now = world.resource::<WorldClock>().now();
     let earliest = now.saturating_sub(world.resource::<AmbitSettings>().max_action_age);
-    let Some(mut connection) = world.get_mut::<Connection>(client) else { return };
+    let Some(mut seat) = world.get_mut::<Seat>(client) else { return };
     let time = Duration::from_millis(request.time_ms).clamp(earliest, now + MAX_LEAD);
-    connection.last_action_time = time.max(connection.last_action_time);
-    request.time_ms = connection.last_action_time.as_millis() as u64;
+    seat.last_action_time = time.max(seat.last_action_time);
+    request.time_ms = seat.last_action_time.as_millis() as u64;
 
-    let actor = world.resource::<NetIds>().0.get(&request.actor);
-    let result = match actor.map(|actor| world.get::<ControlledBy>(*actor)) {
+    let is_theirs = |entity: Entity| world.get(entity) == Some(&ControlledBy(client));
+    let result = match world.resource::<NetIds>().all().get(&request.actor) {
+        _ if !within_rate => Err(Rejection::TooFast),
         None => Err(Rejection::MissingEntity),
-        Some(controller) if controller != Some(&ControlledBy(client)) => {
-            Err(Rejection::NotControlled)
-        }
+        Some(actor) if !is_theirs(*actor) => Err(Rejection::NotControlled),
         Some(_) => evaluate(world, &request),
     };
-    let (effects, outcome) = match result {
-        Ok(effects) => (effects, Ok(())),
-        Err(rejection) => {
-            report_misuse(world, &rejection);
-            (Vec::new(), Err(rejection))
-        }
-    };
+    let outcome = result.as_ref().map(drop).map_err(Rejection::clone);
+    let effects = result.unwrap_or_default();
 
-    let rows: Vec<_> =
-        effects.iter().map(|effect| world.get::<Owned>(effect.entity).map(|o| o.row)).collect();
-    let Some(mut viewer) = world.get_mut::<Viewing>(client) else { return };
+    let Some(mut viewer) = world.get::<Viewing>(client).map(Viewing::lock) else { return };
     viewer.begin_commit();
-    let seen = effects
-        .iter()
-        .zip(rows)
-        .filter(|(effect, row)| row.is_some_and(|row| viewer.include_in_commit(row, effect.key.0)));
-    let writes = seen.map(|(effect, _)| effect.to_write()).collect();
+    let may_see = |effect: &&Effect| {
+        let audience = world.resource::<Registry>().component(effect.key.1).audience();
+        let controls = lineage(world, effect.entity).find_map(|entity| world.get(entity))
+            == Some(&ControlledBy(client));
+        let owned = world.get::<Owned>(effect.entity);
+        owned.is_some_and(|owned| {
+            viewer.include_in_commit(owned.row, effect.key.0, audience, controls)
+        })
+    };
+    let writes = effects.iter().filter(may_see).map(Effect::to_write).collect();
+    drop(viewer);
+
+    if let Err(rejection) = &outcome {
+        report_misuse(world, rejection);
+    }
     let stamp = install(world, effects);
-    if let Some(mut connection) = world.get_mut::<Connection>(client) {
+    let Some(mut seat) = world.get_mut::<Seat>(client) else { return };
+    seat.record(&outcome);
+    if let Some(mut connection) =
+        seat.connection.and_then(|connection| world.get_mut::<Connection>(connection))
+    {
         let commit = Commit { stamp, outcome: Some(outcome), writes };
         connection.outbox.reliable(&ServerMessage::Commit(commit).encode());
     }
@@ -73,18 +85,17 @@ fn install(world: &mut World, effects: Vec<Effect>) -> Stamp {
     let registry = world.resource::<Registry>().clone();
     let stamp = world.resource_mut::<MasterTable>().advance();
     for Effect { entity, key: (_, kind), value } in effects {
-        let Some(&Owned { row }) = world.get(entity) else { continue };
         let (component, value) = value.unzip();
         // Published now and not in the next round, because the submitter is about to hold this
         // value. If a system undid it first, the round would see no change and send nothing.
-        if let Err(error) = publish(world, entity, row, kind, value) {
-            error.report(world);
-        }
+        publish(world, entity, kind, value, Author::Server);
         registry.component(kind).write(world, entity, component);
         // The area of the next action should find a teleported entity where it now is.
-        if let Some(position) = world.get::<Transform>(entity).map(|at| at.translation)
-            && in_range(position)
-            && world.get::<Owned>(entity).is_some_and(|owned| owned.row == row)
+        if registry.kind_of::<Motion>() == Some(kind)
+            && lineage(world, entity).count() == 1
+            && let Some(position) =
+                world_position(world, entity).filter(|position| in_range(*position))
+            && let Some(&Owned { row }) = world.get(entity)
         {
             world.resource_mut::<MasterTable>().place(row, Place::At(position));
         }

@@ -11,10 +11,10 @@ use std::{
 };
 
 use ambit_core::{
-    Write, codec,
+    Write,
     motion::in_range,
     snapshot::Value,
-    wire::{MAX_ACTION_BYTES, MAX_ENTITY_BYTES, messages::ActionRequest},
+    wire::{MAX_ENTITY_BYTES, MAX_REQUEST_BYTES, messages::ActionRequest},
 };
 use bevy::prelude::*;
 
@@ -25,6 +25,8 @@ use super::{
 use crate::{
     AmbitError, NetId, NetIds, Rejection, Replica, Role,
     error::SERDE_LIMITS,
+    motion::{layer_of, lineage, unseen_move, world_position},
+    references,
     registry::{Boxed, Registry, short_name},
     server::MasterTable,
 };
@@ -67,23 +69,6 @@ pub(super) fn report_misuse(world: &mut World, rejection: &Rejection) {
     }
 }
 
-struct MapWith<F>(F);
-
-impl<F: FnMut(Entity) -> Entity> EntityMapper for MapWith<F> {
-    fn get_mapped(&mut self, source: Entity) -> Entity {
-        self.0(source)
-    }
-
-    fn set_mapped(&mut self, _: Entity, _: Entity) {}
-}
-
-/// On the wire, an entity is its place in the request's list.
-fn map_from_places(action: &mut impl Action, entities: &[Entity]) {
-    action.map_entities(&mut MapWith(|place: Entity| {
-        entities.get(place.index_u32() as usize).copied().unwrap_or(Entity::PLACEHOLDER)
-    }));
-}
-
 /// Makes the wire form. `action` is left as it was.
 pub(super) fn encode<A: Action>(
     world: &World,
@@ -98,20 +83,16 @@ pub(super) fn encode<A: Action>(
             short_name::<A>()
         ))
     })?;
-    let mut entities = Vec::new();
-    action.map_entities(&mut MapWith(|entity| {
-        entities.push(entity);
-        Entity::from_raw_u32(entities.len() as u32 - 1).unwrap_or(Entity::PLACEHOLDER)
-    }));
-    let body = codec::encode(action);
-    map_from_places(action, &entities);
-
-    let body =
-        body.map_err(|cause| misuse(format!("cannot be encoded: {cause}; {SERDE_LIMITS}")))?;
-    if body.len() > MAX_ACTION_BYTES {
-        return Err(misuse(format!("is over the limit of {MAX_ACTION_BYTES} bytes; split it up")));
+    let (body, entities) =
+        references::pack(action, |action, mapper| action.map_entities(mapper))
+            .map_err(|cause| misuse(format!("cannot be encoded: {cause}; {SERDE_LIMITS}")))?;
+    if body.len() + size_of_val(&entities[..]) > MAX_REQUEST_BYTES {
+        return Err(misuse(format!("is over the limit of {MAX_REQUEST_BYTES} bytes; split it up")));
     }
-    let id = |entity| world.get::<NetId>(entity).map(|id| id.0).ok_or(Rejection::MissingEntity);
+    let id = |entity| {
+        let id = Some(references::id_of(world, entity));
+        id.filter(|id| *id != ambit_core::NetId::NONE).ok_or(Rejection::MissingEntity)
+    };
     Ok(ActionRequest {
         kind,
         time_ms: time.as_millis() as u64,
@@ -135,12 +116,20 @@ fn evaluate_as<A: Action>(
 ) -> Result<Vec<Effect>, Rejection> {
     let name = type_name::<A>();
     let ids = world.resource::<NetIds>();
-    let entity = |id| ids.0.get(id).copied().ok_or(Rejection::MissingEntity);
+    let entity = |id| ids.all().get(id).copied().ok_or(Rejection::MissingEntity);
     let actor = entity(&request.actor)?;
     let entities = request.entities.iter().map(entity).collect::<Result<Vec<_>, _>>()?;
-    let mut action = codec::decode::<A>(&request.body)
-        .map_err(|_| misuse(name, &format!("cannot be decoded; {SERDE_LIMITS}")))?;
-    map_from_places(&mut action, &entities);
+    let action: A = references::unpack(
+        &request.body,
+        |action: &mut A, mapper| action.map_entities(mapper),
+        &entities,
+    )
+    .map_err(|_| {
+        misuse(
+            name,
+            &format!("cannot be decoded; it may nest at most 128 deep, and {SERDE_LIMITS}"),
+        )
+    })?;
 
     let mut footprint = Footprint::new(actor);
     action.footprint(&mut footprint);
@@ -150,11 +139,15 @@ fn evaluate_as<A: Action>(
             "holds an entity that it does not map; pass each through `map_entities`",
         ));
     }
+    let nearby =
+        footprint.area.as_ref().map_or(Ok(Vec::new()), |area| resolve(world, actor, area))?;
+    let touched = footprint.entities().chain(nearby.iter().copied());
     let mut txn = Txn {
         world,
         action: name,
         time: Duration::from_millis(request.time_ms),
-        nearby: footprint.area.as_ref().map_or(Ok(Vec::new()), |area| resolve(world, area))?,
+        moved: touched.filter_map(|entity| Some((entity, unseen_move(world, entity)?))).collect(),
+        nearby,
         footprint,
         writes: BTreeMap::new(),
         misuse: OnceCell::new(),
@@ -164,24 +157,26 @@ fn evaluate_as<A: Action>(
     effects(txn)
 }
 
-fn resolve(world: &World, area: &Area) -> Result<Vec<Entity>, Rejection> {
-    let position = |entity| world.get::<Transform>(entity).map(|transform| transform.translation);
+fn resolve(world: &World, actor: Entity, area: &Area) -> Result<Vec<Entity>, Rejection> {
+    let position = |entity| world_position(world, entity);
     let centre = match area.centre {
         Centre::Entity(entity) => {
-            position(entity).ok_or(Rejection::MissingComponent("Transform".into()))?
+            position(entity).ok_or(Rejection::MissingComponent("Motion".into()))?
         }
         Centre::Point(point) => point,
     };
     if !in_range(centre) || !(0.0..=f32::MAX).contains(&area.radius) {
         return Err(Rejection::NotFinite);
     }
-    let ids = &world.resource::<NetIds>().0;
+    let ids = world.resource::<NetIds>().all();
     if world.resource::<Role>().is_serving() {
-        let found = world.resource::<MasterTable>().within(centre, area.radius);
+        let found =
+            world.resource::<MasterTable>().within(layer_of(world, actor), centre, area.radius);
         return Ok(found.iter().filter_map(|id| ids.get(id).copied()).collect());
     }
     let inside = |entity| {
         world.get::<Replica>(entity).is_some()
+            && lineage(world, entity).count() == 1
             && position(entity).is_some_and(|at| at.distance(centre) <= area.radius)
     };
     let found: BTreeMap<_, _> = ids.iter().filter(|(_, entity)| inside(**entity)).collect();
@@ -194,7 +189,9 @@ fn effects(txn: Txn) -> Result<Vec<Effect>, Rejection> {
     let mut size = 0;
     for ((entity, kind), component) in txn.writes {
         let id = txn.world.get::<NetId>(entity).ok_or(Rejection::MissingEntity)?.0;
-        let value = component.as_deref().map(|component| registry.component(kind).value(component));
+        let value = component
+            .as_deref()
+            .map(|component| registry.component(kind).value(txn.world, component));
         let value =
             value.transpose().map_err(|error| misuse(txn.action, &format!("fails: {error}")))?;
         size += size_of::<Write>() + value.as_ref().map_or(0, |value| value.bytes.len());

@@ -19,7 +19,8 @@ pub struct Footprint {
     pub(super) area: Option<Area>,
 }
 
-/// The part of a [`Footprint`] that covers every replicated entity in a sphere.
+/// The part of a [`Footprint`] that covers the replicated entities in a sphere: those in the
+/// actor's layer, and not their children.
 ///
 /// The server resolves it to masters. A client resolves it to the replicas that it has, so a
 /// prediction may be corrected when the area reaches past its zones.

@@ -15,7 +15,7 @@ use serde::{Serialize, de::DeserializeOwned};
 pub(crate) use self::{
     commit::answer,
     evaluate::ActionType,
-    predict::{abandon, reconcile_optimistic_queue},
+    predict::{reconcile_optimistic_queue, send, wind_up},
     submit::Pending,
 };
 pub use self::{

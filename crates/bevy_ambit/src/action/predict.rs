@@ -21,11 +21,11 @@ use crate::{
 
 /// Predicts a new action and sends it (Algorithm 1, step 2). One that the prediction rejects is
 /// sent too, since the replicas that it read may be stale.
-pub(super) fn send(world: &mut World, mut action: Pending) {
+pub(crate) fn send(world: &mut World, mut action: Pending) {
     let limit = world.resource::<AmbitSettings>().max_pending_actions;
     let mut session = world.resource_mut::<ClientSession>();
     if session.queue.pending() >= limit {
-        return (action.resolve)(world, Outcome::Rejected(Rejection::TooManyPending));
+        return action.resolve(world, Outcome::Rejected(Rejection::TooManyPending));
     }
     let time = Duration::from_millis(action.request.time_ms).max(session.last_action_time);
     session.last_action_time = time;
@@ -36,24 +36,21 @@ pub(super) fn send(world: &mut World, mut action: Pending) {
 
 fn predict(world: &mut World, action: Pending) {
     let registry = world.resource::<Registry>().clone();
-    let (effects, prediction) = match evaluate(world, &action.request) {
-        Ok(effects) => {
-            let writes = effects.iter().map(Effect::to_write).collect();
-            (effects, Ok(writes))
-        }
-        Err(rejection) => (Vec::new(), Err(rejection)),
+    let evaluation = evaluate(world, &action.request);
+    let effects = evaluation.as_deref().unwrap_or_default();
+    let writes: Vec<_> = effects.iter().map(|effect| (effect.entity, effect.to_write())).collect();
+    let capture = |effect: &Effect| {
+        Some((effect.key, registry.component(effect.key.1).capture_bytes(world, effect.entity)?))
     };
-    let mut before = BTreeMap::new();
-    for effect in &effects {
-        let value = registry.component(effect.key.1).capture(world.entity(effect.entity));
-        before.extend(value.ok().flatten().map(|value| (effect.key, value.bytes)));
-    }
+    let mut before: BTreeMap<_, _> = effects.iter().filter_map(capture).collect();
+
+    let prediction = evaluation.map(|_| writes.iter().map(|(_, write)| write.clone()).collect());
     world.resource_mut::<ClientSession>().queue.push(action, prediction, |key| before.remove(&key));
-    for Effect { entity, key: (_, kind), value } in effects {
+    for (entity, write) in writes {
         if let Ok(mut entity) = world.get_entity_mut(entity) {
             entity.insert_if_new(Predicted);
         }
-        registry.component(kind).write(world, entity, value.map(|(component, _)| component));
+        client::write(world, &write);
     }
 }
 
@@ -77,7 +74,7 @@ pub(crate) fn reconcile_optimistic_queue(world: &mut World) {
         replay.into_iter().for_each(|action| predict(world, action));
 
         world.run_system_cached(unmark_settled).expect("the session lasts through this step");
-        answered.into_iter().for_each(|(action, outcome)| (action.resolve)(world, outcome));
+        answered.into_iter().for_each(|(action, outcome)| action.resolve(world, outcome));
     });
 }
 
@@ -109,17 +106,13 @@ fn unmark_settled(
     }
 }
 
-/// Resolves the actions of a session that has ended.
-pub(crate) fn abandon(
+/// Resolves the answered actions of a session that has ended, and returns the rest.
+pub(crate) fn wind_up(
     world: &mut World,
     mut queue: OptimisticQueue<Pending>,
     outcomes: Vec<Evaluation>,
-) {
+) -> Vec<Pending> {
     let (answered, _) = answer(&mut queue, outcomes);
-    let (_, unanswered) = queue.roll_back();
-    let lost =
-        unanswered.into_iter().map(|action| (action, Outcome::Rejected(Rejection::NotConnected)));
-    for (action, outcome) in answered.into_iter().chain(lost) {
-        (action.resolve)(world, outcome);
-    }
+    answered.into_iter().for_each(|(action, outcome)| action.resolve(world, outcome));
+    queue.roll_back().1
 }

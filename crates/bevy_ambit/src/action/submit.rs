@@ -34,7 +34,14 @@ impl Actions<'_, '_> {
 /// An action that awaits its outcome.
 pub(crate) struct Pending {
     pub(super) request: ActionRequest,
-    pub(super) resolve: Box<dyn FnOnce(&mut World, Outcome) + Send + Sync>,
+    resolve: Box<dyn FnOnce(&mut World, Outcome) + Send + Sync>,
+}
+
+impl Pending {
+    /// Tells the game what became of it.
+    pub fn resolve(self, world: &mut World, outcome: Outcome) {
+        (self.resolve)(world, outcome);
+    }
 }
 
 fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action: A) {

@@ -1,6 +1,11 @@
 //! An action's view of the world.
 
-use std::{any::TypeId, cell::OnceCell, collections::BTreeMap, time::Duration};
+use std::{
+    any::{Any, TypeId},
+    cell::OnceCell,
+    collections::BTreeMap,
+    time::Duration,
+};
 
 use ambit_core::{Kind, motion::in_range};
 use bevy::prelude::*;
@@ -23,6 +28,8 @@ pub struct Txn<'w> {
     pub(super) footprint: Footprint,
     pub(super) nearby: Vec<Entity>,
     pub(super) writes: BTreeMap<(Entity, Kind), Option<Boxed>>,
+    /// The true motion of entities whose `Motion` has yet to catch up with a system's write.
+    pub(super) moved: Vec<(Entity, Motion)>,
     pub(super) misuse: OnceCell<Rejection>,
 }
 
@@ -58,7 +65,12 @@ impl<'w> Txn<'w> {
     pub fn try_get<T: Component>(&self, entity: Entity) -> Result<Option<&T>, Rejection> {
         Ok(match self.writes.get(&self.key::<T>(entity, Access::Read)?) {
             Some(written) => written.as_ref().and_then(|value| value.downcast_ref()),
-            None => self.world.get(entity),
+            None => {
+                let moved = self.moved.iter().find(|(moved, _)| *moved == entity);
+                moved
+                    .and_then(|(_, motion)| (motion as &dyn Any).downcast_ref())
+                    .or_else(|| self.world.get(entity))
+            }
         })
     }
 
@@ -129,6 +141,10 @@ impl<'w> Txn<'w> {
                 .contains(&TypeId::of::<T>())
             {
                 "`replicate_motion::<Transform>()` and use `Motion`".into()
+            } else if std::any::type_name::<T>()
+                .starts_with(concat!(env!("CARGO_CRATE_NAME"), "::"))
+            {
+                "`replicate` for a component of the game's own with that data, since this is Ambit's".into()
             } else {
                 format!("`replicate::<{name}>()`")
             };

@@ -3,22 +3,29 @@
 use std::time::Duration;
 
 use ambit_core::{
-    codec,
+    NetId, codec,
     wire::{
-        messages::{Ack, ClientMessage, PROTOCOL_VERSION, ServerMessage},
+        messages::{ClientMessage, Introduction, PROTOCOL_VERSION, ServerMessage},
         state,
     },
 };
 use bevy::prelude::*;
 use bevy_renet::RenetClient;
 
-use super::{ClientSession, replicas, stop};
+use super::{
+    ClientSession, replica, replicas,
+    resume::{self, Suspended},
+    stop,
+};
 use crate::{
-    AmbitSettings, AmbitStats, Client, Connected, DisconnectReason, LocalClient, Role,
+    AmbitSettings, AmbitStats, Client, Connected, DisconnectReason, LocalClient, Role, message,
     registry::Registry,
     transport::{Channel, Gates, LONGEST_STEP, THE_SERVER},
     turn::in_turn,
 };
+
+/// A server's words are shown to the player and logged, so they are kept short and on one line.
+const MAX_REASON_CHARS: usize = 2_000;
 
 fn malformed(cause: impl ToString) -> DisconnectReason {
     DisconnectReason::Malformed(cause.to_string())
@@ -27,41 +34,35 @@ fn malformed(cause: impl ToString) -> DisconnectReason {
 pub(super) fn receive_from_server(world: &mut World) {
     in_turn(world, |world| {
         // Commits go first, so that the state which waits for them need not be held.
-        let channels = [Channel::Reliable, Channel::Unreliable, Channel::Bulk];
+        let channels = [Channel::Reliable, Channel::Unreliable];
         let received = channels.into_iter().try_for_each(|channel| receive(world, channel));
-        match received.and_then(|()| check_alive(world)) {
-            Ok(()) => replicas::apply_changes(world),
-            Err(reason) => stop(world, reason),
+        replicas::apply_changes(world);
+        // Even if the session is ending, since the last message may say why.
+        let read = read_letters(world);
+        if let Err(reason) = received.and(read).and_then(|()| check_alive(world)) {
+            stop(world, reason);
         }
     });
 }
 
 fn receive(world: &mut World, channel: Channel) -> Result<(), DisconnectReason> {
-    // What is in bulk is never sent again, so it waits in renet for the welcome.
-    if channel == Channel::Bulk && world.resource::<ClientSession>().local_client.is_none() {
-        return Ok(());
-    }
     while let Some(bytes) = world.resource_mut::<RenetClient>().receive_message(channel) {
         world.resource_mut::<AmbitStats>().payload_bytes_received += bytes.len() as u64;
         let session = world.resource_mut::<ClientSession>().into_inner();
+        let joined = session.local_client.is_some();
+        if joined {
+            session.waited = Duration::ZERO;
+        }
         match channel {
-            Channel::Unreliable if bytes.first() == Some(&state::TAG) => {
-                if session.local_client.is_some() {
-                    session.inbox.handle_state(&bytes).map_err(malformed)?;
-                }
+            // State that overtakes the welcome is not acknowledged, and so is sent again.
+            Channel::Unreliable if state::is_state(&bytes) && !joined => {}
+            Channel::Unreliable if state::is_state(&bytes) => {
+                session.inbox.handle_state(&bytes).map_err(malformed)?
             }
-            Channel::Unreliable => handle(world, &bytes)?,
+            Channel::Unreliable => handle(world, &bytes, channel)?,
             Channel::Reliable => {
-                if let Some(message) = session.reliable.push(&bytes).map_err(malformed)? {
-                    handle(world, &message)?;
-                }
-            }
-            Channel::Bulk => {
-                if let Some(packet) = session.bulk.push(&bytes).map_err(malformed)? {
-                    // The server never gives up on a bulk packet, so this answer must not be lost.
-                    let sequence = session.inbox.handle_state(&packet).map_err(malformed)?;
-                    let ack = Ack { packets: vec![sequence..=sequence], commits: 0 };
-                    session.outbox.reliable(&ClientMessage::Ack(ack).encode());
+                if let Some(message) = session.joiner.push(&bytes).map_err(malformed)? {
+                    handle(world, &message, channel)?;
                 }
             }
         }
@@ -69,33 +70,57 @@ fn receive(world: &mut World, channel: Channel) -> Result<(), DisconnectReason> 
     Ok(())
 }
 
-fn handle(world: &mut World, message: &[u8]) -> Result<(), DisconnectReason> {
+fn handle(world: &mut World, message: &[u8], channel: Channel) -> Result<(), DisconnectReason> {
     let local = world.resource::<Time<Real>>().elapsed();
     let session = world.resource_mut::<ClientSession>().into_inner();
+    let joined = session.local_client.is_some();
     match codec::decode(message).map_err(malformed)? {
-        ServerMessage::Refused { reason } => return Err(DisconnectReason::Refused(reason)),
+        ServerMessage::Refused { reason } => {
+            let printable = reason.chars().filter(|character| !character.is_control());
+            return Err(DisconnectReason::Refused(printable.take(MAX_REASON_CHARS).collect()));
+        }
         ServerMessage::Pong { sent, server } => {
             let (sent, server) = (Duration::from_micros(sent), Duration::from_micros(server));
             session.clock.handle_pong(sent, server, local);
             let round_trip = session.clock.round_trip().unwrap_or_default();
             world.resource_mut::<AmbitStats>().round_trip = round_trip;
         }
-        ServerMessage::Welcome if session.said_hello && session.local_client.is_none() => {
+        ServerMessage::Welcome(welcome) if session.said_hello && !joined => {
             let client = world.spawn((Client, LocalClient)).id();
-            world.resource_mut::<ClientSession>().local_client = Some(client);
+            let mut session = world.resource_mut::<ClientSession>();
+            (session.local_client, session.waited) = (Some(client), Duration::ZERO);
             world.insert_resource(Role::Client);
+            resume::handle_welcome(world, welcome);
             world.trigger(Connected { client });
         }
-        ServerMessage::Commit(commit) if session.local_client.is_some() => {
+        ServerMessage::Commit(commit) if joined => {
             session.inbox.handle_commit(&commit).map_err(malformed)?;
             if let Some(outcome) = commit.outcome {
                 if session.outcomes.len() >= session.queue.pending() {
                     return Err(malformed("an outcome answers no action"));
                 }
                 session.outcomes.push(outcome.map(|()| commit.writes));
+                session.ticket.iter_mut().for_each(|ticket| ticket.outcomes += 1);
             }
         }
+        ServerMessage::Letter(letter) if joined => {
+            session.letters.push((letter, channel == Channel::Reliable))
+        }
+        ServerMessage::Letter(_) if channel == Channel::Unreliable => {}
         _ => return Err(malformed("a message came out of turn")),
+    }
+    Ok(())
+}
+
+fn read_letters(world: &mut World) -> Result<(), DisconnectReason> {
+    let registry = world.resource::<Registry>().clone();
+    for (letter, reliable) in std::mem::take(&mut world.resource_mut::<ClientSession>().letters) {
+        // An unreliable message can overtake the commit that its entity waits for.
+        let is_here = |id: &NetId| *id == NetId::NONE || replica(world, *id).is_some();
+        if reliable || letter.entities.iter().all(is_here) {
+            message::receive(world, &registry.server_messages, Entity::PLACEHOLDER, &letter)
+                .map_err(malformed)?;
+        }
     }
     Ok(())
 }
@@ -107,30 +132,29 @@ fn check_alive(world: &mut World) -> Result<(), DisconnectReason> {
     let step = world.resource::<Time<Real>>().delta().min(LONGEST_STEP);
     let timeout = world.resource::<AmbitSettings>().timeout;
     let mut session = world.resource_mut::<ClientSession>();
-    if session.local_client.is_none() {
-        session.connecting_for += step;
-        if session.connecting_for > timeout {
-            return Err(if session.said_hello {
-                DisconnectReason::TimedOut
-            } else {
-                DisconnectReason::NoServer
-            });
-        }
+    session.waited += step;
+    match (session.said_hello, session.has_token) {
+        _ if session.outbox.is_overfull() => Err(DisconnectReason::TooSlow),
+        _ if session.waited <= timeout => Ok(()),
+        (true, _) => Err(DisconnectReason::TimedOut),
+        (false, true) => Err(DisconnectReason::TokenNotAccepted),
+        (false, false) => Err(DisconnectReason::NoServer),
     }
-    Ok(())
 }
 
 pub(super) fn send_to_server(
-    mut session: ResMut<ClientSession>,
+    session: ResMut<ClientSession>,
     mut renet: ResMut<RenetClient>,
     mut gates: ResMut<Gates>,
     mut stats: ResMut<AmbitStats>,
+    suspended: Option<Res<Suspended>>,
     registry: Res<Registry>,
     time: Res<Time<Real>>,
 ) {
     if !renet.is_connected() {
         return;
     }
+    let session = session.into_inner();
     if session.clock.poll_ping(time.elapsed()) {
         let sent = time.elapsed().as_micros() as u64;
         session.outbox.unreliable(ClientMessage::Ping { sent }.encode());
@@ -138,16 +162,19 @@ pub(super) fn send_to_server(
     // Replicas and actions mean nothing without the clock, so joining waits for it.
     if !session.said_hello && session.clock.round_trip().is_some() {
         session.said_hello = true;
-        let manifest =
-            codec::encode(&registry.manifest()).expect("a manifest is strings and numbers");
+        let resume = suspended.map(|suspended| (suspended.ticket.key, suspended.ticket.outcomes));
+        let introduction = codec::encode(&Introduction { manifest: registry.manifest(), resume });
+        let introduction = introduction.expect("an introduction is strings and numbers");
         session
             .outbox
-            .reliable(&ClientMessage::Hello { version: PROTOCOL_VERSION, manifest }.encode());
+            .reliable(&ClientMessage::Hello { version: PROTOCOL_VERSION, introduction }.encode());
     }
     if let Some(ack) = session.inbox.poll_ack() {
         session.outbox.unreliable(ClientMessage::Ack(ack).encode());
     }
-    for (channel, message) in session.outbox.drain() {
+    for (channel, message) in
+        session.outbox.drain(renet.channel_available_memory(Channel::Reliable))
+    {
         stats.payload_bytes_sent += message.len() as u64;
         gates.wake(THE_SERVER);
         renet.send_message(channel, message);

@@ -1,7 +1,9 @@
 //! The side that holds replicas.
 
 mod connection;
+mod references;
 mod replicas;
+mod resume;
 
 use std::time::Duration;
 
@@ -9,19 +11,22 @@ use ambit_core::{
     clock::ClockSync,
     inbox::Inbox,
     queue::{Evaluation, OptimisticQueue},
-    wire::{MAX_ENTITY_BYTES, stream::Joiner},
+    wire::{MAX_ENTITY_BYTES, messages::Letter, stream::Joiner},
 };
 use bevy::prelude::*;
 
-pub(crate) use self::replicas::write;
+pub(crate) use self::replicas::{replica, show, write};
+use self::resume::{Suspended, Ticket};
 use crate::{
-    AmbitError, AmbitSystems, Connect, DisconnectReason, Disconnected, Replica, Role,
+    AmbitError, AmbitSystems, Connect, DisconnectReason, Disconnected, NetIds, OutOfView, Replica,
+    Role,
     action::{self, Pending},
+    grant::{self, HeldGrants},
     registry::Registry,
-    transport::{self, Outbox},
+    transport::{self, Farewell, Outbox},
 };
 
-/// Room for the largest entity or commit, with its framing.
+/// Room for the largest commit or message, with its framing.
 const MAX_MESSAGE_BYTES: usize = 2 * MAX_ENTITY_BYTES;
 
 /// Exists from `connect` until the session ends.
@@ -36,13 +41,18 @@ pub(crate) struct ClientSession {
     pub outcomes: Vec<Evaluation>,
     /// The time given to the last action. The next may not be earlier.
     pub last_action_time: Duration,
+    pub grants: HeldGrants,
     address: String,
-    /// Hitches count for little here, so that a slow first frame does not use up the timeout.
-    connecting_for: Duration,
+    has_token: bool,
+    /// Since the welcome, how long the server has been silent; before it, how long joining has taken.
+    waited: Duration,
     said_hello: bool,
+    ticket: Option<Ticket>,
     inbox: Inbox,
-    reliable: Joiner,
-    bulk: Joiner,
+    joiner: Joiner,
+    references: references::References,
+    /// This frame's messages, which wait for its replicas, and whether each is reliable.
+    letters: Vec<(Letter, bool)>,
 }
 
 pub(crate) struct ClientPlugin;
@@ -50,18 +60,25 @@ pub(crate) struct ClientPlugin;
 impl Plugin for ClientPlugin {
     fn build(&self, app: &mut App) {
         let in_session = resource_exists::<ClientSession>;
+        let suspended = resource_exists::<Suspended>.and_then(not(in_session));
         app.add_systems(
             PreUpdate,
-            (connection::receive_from_server, action::reconcile_optimistic_queue)
+            (
+                connection::receive_from_server.run_if(in_session),
+                action::reconcile_optimistic_queue.run_if(in_session),
+                resume::give_up_when_too_late.run_if(suspended),
+            )
                 .chain()
-                .distributive_run_if(in_session)
                 .in_set(AmbitSystems::Receive)
                 .ambiguous_with(AmbitSystems::Receive),
         )
         .add_systems(
             PostUpdate,
-            connection::send_to_server
-                .run_if(in_session)
+            (
+                grant::send_writes.run_if(grant::holds_grants),
+                connection::send_to_server.run_if(in_session),
+            )
+                .chain()
                 .in_set(AmbitSystems::Send)
                 .ambiguous_with(AmbitSystems::Send),
         );
@@ -69,7 +86,12 @@ impl Plugin for ClientPlugin {
 }
 
 pub(crate) fn start(world: &mut World, connect: Connect) {
+    let address = connect.address().unwrap_or_else(|| "the server".into());
+    if world.get_resource::<Suspended>().is_some_and(|suspended| suspended.address != address) {
+        resume::give_up(world);
+    }
     world.insert_resource(Role::Connecting);
+    world.resource_mut::<NetIds>().set_client(true);
     world.insert_resource(ClientSession {
         local_client: None,
         clock: ClockSync::default(),
@@ -77,32 +99,60 @@ pub(crate) fn start(world: &mut World, connect: Connect) {
         queue: OptimisticQueue::default(),
         outcomes: Vec::new(),
         last_action_time: Duration::ZERO,
-        address: connect.address.clone().unwrap_or_else(|| "the server".into()),
-        connecting_for: Duration::ZERO,
+        grants: HeldGrants::default(),
+        address,
+        has_token: connect.has_token(),
+        waited: Duration::ZERO,
         said_hello: false,
+        ticket: None,
         inbox: Inbox::new(world.resource::<Registry>().kinds()),
-        reliable: Joiner::new(MAX_MESSAGE_BYTES),
-        bulk: Joiner::new(MAX_MESSAGE_BYTES),
+        joiner: Joiner::new(MAX_MESSAGE_BYTES),
+        references: references::References::default(),
+        letters: Vec::new(),
     });
-    if let Err(cause) = transport::open_client(world, &connect) {
+    if let Err(cause) = transport::open_client(world, connect) {
         let cause = format!("{cause}; give a host and a port, such as 127.0.0.1:5000");
         stop(world, DisconnectReason::Transport(cause));
     }
 }
 
 pub(crate) fn stop(world: &mut World, reason: DisconnectReason) {
-    let Some(session) = world.remove_resource::<ClientSession>() else { return };
-    transport::close(world);
-    world.insert_resource(Role::Idle);
-    action::abandon(world, session.queue, session.outcomes);
-    let replicas: Vec<_> = world.query_filtered::<Entity, With<Replica>>().iter(world).collect();
-    for entity in replicas.into_iter().chain(session.local_client) {
-        if let Ok(entity) = world.get_entity_mut(entity) {
-            entity.despawn();
-        }
+    use DisconnectReason::*;
+
+    let is_final = matches!(reason, Requested | Refused(_) | Malformed(_));
+    if is_final {
+        resume::give_up(world);
     }
-    if session.local_client.is_none() && reason != DisconnectReason::Requested {
+    let Some(session) = world.remove_resource::<ClientSession>() else { return };
+    // A farewell would tell the server to give up this client's place at once.
+    transport::close(world, if is_final { Farewell::Send } else { Farewell::Withhold });
+    world.insert_resource(Role::Idle);
+    let unanswered = action::wind_up(world, session.queue, session.outcomes);
+    match session.ticket.filter(|ticket| !is_final && !ticket.grace.is_zero()) {
+        Some(ticket) => {
+            let since = world.resource::<Time<Real>>().elapsed();
+            world.insert_resource(Suspended {
+                address: session.address.clone(),
+                ticket,
+                unanswered,
+                since,
+            });
+        }
+        None => resume::reject_all(world, unanswered),
+    }
+
+    let mut from_the_server =
+        world.query_filtered::<Entity, Or<(With<Replica>, With<OutOfView>)>>();
+    let entities: Vec<_> = from_the_server.iter(world).chain(session.local_client).collect();
+    entities.into_iter().for_each(|entity| despawn(world, entity));
+    world.resource_mut::<NetIds>().set_client(false);
+    if session.local_client.is_none() && reason != Requested {
         AmbitError::Connect { address: session.address, reason: reason.clone() }.report(world);
     }
     world.trigger(Disconnected { reason });
+}
+
+/// Despawns, unless a parent or the game already has.
+fn despawn(world: &mut World, entity: Entity) {
+    _ = world.get_entity_mut(entity).map(EntityWorldMut::despawn);
 }

@@ -1,5 +1,7 @@
-//! Dead reckoning: positions travel as segments, and each side derives `Transform` from them.
+//! Dead reckoning: positions travel as segments, and each side derives its position from them.
 
+mod pose;
+mod position;
 mod smoothing;
 mod tracking;
 
@@ -12,29 +14,28 @@ use bevy::{
     transform::TransformSystems,
 };
 
-pub(crate) use self::tracking::track_masters;
+pub use self::{pose::Pose, position::Position};
+pub(crate) use self::{
+    pose::use_pose,
+    position::{Positions, layer_of, lineage, world_position},
+    tracking::{coast, hand_to_systems, stop_inferring, unseen_move},
+};
 use self::{smoothing::Smoothing, tracking::Track};
-use crate::{AmbitError, AmbitSystems, WorldClock, playing};
-
-/// A component that holds a position. Only `Transform` is one.
-pub trait Position: Component + sealed::Sealed {}
-
-impl Position for Transform {}
+use crate::{AmbitError, AmbitSystems, Rejection, WorldClock, playing, server};
 
 mod sealed {
     pub trait Sealed {}
-    impl Sealed for bevy::prelude::Transform {}
     impl Sealed for bevy::prelude::EntityCommands<'_> {}
 }
 
 /// An entity's current straight segment of motion, in [world time](WorldClock).
 ///
 /// With [`replicate_motion`](crate::AmbitAppExt::replicate_motion), Ambit keeps one on every master
-/// that has a `Transform`, and on its replicas. When systems move the `Transform`, Ambit infers
+/// that has a position, and on its replicas. When systems change the position, Ambit infers
 /// the segment. When an action calls [`Txn::glide`](crate::Txn::glide), the segment is exact, and
-/// Ambit moves the `Transform` along it until a system moves it again.
+/// Ambit moves the position along it until a system moves it again.
 #[derive(Component, Clone, Copy, Debug, PartialEq, Eq)]
-#[require(Transform, Smoothing)]
+#[require(Smoothing)]
 #[component(clone_behavior = Ignore, on_insert = follow_new_segment)]
 pub struct Motion(pub(crate) Segment);
 
@@ -53,12 +54,24 @@ impl Motion {
     pub fn end(&self) -> Option<Duration> {
         self.0.end()
     }
+
+    /// A segment to follow this one, which passes through `position` at `time` and does not end.
+    /// It is for correcting a [`ClientWrite`](crate::ClientWrite).
+    pub fn through(
+        &self,
+        position: Vec3,
+        velocity: Vec3,
+        time: Duration,
+    ) -> Result<Self, Rejection> {
+        let finite = in_range(position) && in_range(velocity);
+        finite.then(|| Self(self.0.through(position, velocity, time))).ok_or(Rejection::NotFinite)
+    }
 }
 
 /// Commands for replicated entities.
 pub trait AmbitEntityCommands: sealed::Sealed {
     /// Puts a master at `position`. Replicas jump there in the next round, whatever their bounds,
-    /// and are never drawn in between. Setting the `Transform` instead would blend them there.
+    /// and are never drawn in between. Setting the position instead would blend them there.
     fn teleport(&mut self, position: Vec3) -> &mut Self;
 }
 
@@ -72,55 +85,72 @@ impl AmbitEntityCommands for EntityCommands<'_> {
                 let now = entity.resource::<WorldClock>().now();
                 entity.insert(Motion(segment.teleport(position, now)));
             } else {
-                entity.entry::<Transform>().or_default().get_mut().translation = position;
+                let (id, set) = (entity.id(), entity.resource::<Positions>().set);
+                entity.world_scope(|world| set(&mut world.into(), id, position));
             }
         })
     }
 }
 
-pub(crate) struct MotionPlugin;
+/// Puts true positions back once the smoothed ones have been propagated.
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+struct Restore;
 
-impl Plugin for MotionPlugin {
-    fn build(&self, app: &mut App) {
-        app.add_systems(PreUpdate, dead_reckon.in_set(AmbitSystems::DeadReckon)).add_systems(
+/// Makes `P` the game's position type, and dead reckons it.
+pub(crate) fn use_position<P: Position>(app: &mut App) {
+    if !app.world().resource::<Positions>().is::<P>() {
+        app.insert_resource(Positions::of::<P>());
+        server::locate_by::<P>(app);
+    }
+    tracking::track::<P>(app);
+    app.register_required_components::<Motion, P>()
+        .add_systems(PreUpdate, dead_reckon::<P>.in_set(AmbitSystems::DeadReckon))
+        .add_systems(
             PostUpdate,
             (
-                smoothing::add_offsets.run_if(playing).in_set(AmbitSystems::Smooth),
-                smoothing::remove_offsets.after(TransformSystems::Propagate),
+                smoothing::add_offsets::<P>.run_if(playing).in_set(AmbitSystems::Smooth),
+                smoothing::remove_offsets::<P>
+                    .in_set(Restore)
+                    .after(TransformSystems::Propagate)
+                    .after(AmbitSystems::Smooth),
             ),
         );
-    }
 }
 
 /// Moves the entity at once, so that an action shows in the frame that makes it.
-fn follow_new_segment(mut world: DeferredWorld, context: HookContext) {
+fn follow_new_segment(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) {
     let clock = world.resource::<WorldClock>();
     let (now, last_drawn) = (clock.now(), clock.frame_start());
-    let mut entity = world.entity_mut(context.entity);
-    let Some(&Motion(segment)) = entity.get() else { return };
-    if let Some(mut smoothing) = entity.get_mut::<Smoothing>() {
+    let Some(&Motion(segment)) = world.get(entity) else { return };
+    if let Some(mut smoothing) = world.get_mut::<Smoothing>(entity) {
         smoothing.correct(segment, last_drawn);
     }
-    let position = segment.position_at(now);
-    if entity.get_mut::<Track>().is_none_or(|mut track| track.follow_segment(position))
-        && let Some(mut transform) = entity.get_mut::<Transform>()
+    if world.get_mut::<Track>(entity).is_some_and(|mut track| track.takes_first_segment()) {
+        return;
+    }
+    let positions = *world.resource::<Positions>();
+    (positions.set)(&mut world, entity, segment.position_at(now));
+    if let Some(position) = (positions.get)(&world, entity)
+        && let Some(mut track) = world.get_mut::<Track>(entity)
     {
-        transform.translation = position;
+        *track = Track::following_segment(position);
     }
 }
 
-fn dead_reckon(
-    mut movers: Query<(&Motion, &mut Transform, Option<&mut Track>)>,
+fn dead_reckon<P: Position>(
+    mut movers: Query<(&Motion, &mut P, Option<&mut Track>)>,
     clock: Res<WorldClock>,
 ) {
-    for (motion, transform, track) in &mut movers {
-        let mut translation = transform.map_unchanged(|transform| &mut transform.translation);
-        let position = match track {
-            Some(mut track) => track.reckon(motion, *translation, clock.now()),
-            None => Some(motion.position_at(clock.now())),
-        };
-        if let Some(position) = position {
-            translation.set_if_neq(position);
+    for (motion, mut at, track) in &mut movers {
+        if track.as_ref().is_some_and(|track| !track.follows_segment(at.position())) {
+            continue;
+        }
+        let position = motion.position_at(clock.now());
+        if at.position() != position {
+            at.set_position(position);
+        }
+        if let Some(mut track) = track {
+            track.reckoned(at.position(), motion.velocity_at(clock.now()) != Vec3::ZERO);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ambit_core::motion::Segment;
 use bevy::prelude::*;
 
-use crate::AmbitSettings;
+use crate::{AmbitSettings, Position};
 
 /// An offset shorter than this, in world units, is below what quantisation already loses.
 const NEGLIGIBLE: f32 = 0.001;
@@ -17,7 +17,7 @@ pub(super) struct Smoothing {
     offset: Vec3,
     /// False until the entity has been drawn since it appeared or teleported.
     drawn: bool,
-    /// The true translation, while the `Transform` holds the one to draw.
+    /// The true position, while the component holds the one to draw.
     true_position: Option<Vec3>,
 }
 
@@ -37,30 +37,30 @@ impl Smoothing {
     }
 }
 
-pub(super) fn add_offsets(
-    mut entities: Query<(&mut Smoothing, &mut Transform)>,
+pub(super) fn add_offsets<P: Position>(
+    mut entities: Query<(&mut Smoothing, &mut P)>,
     settings: Res<AmbitSettings>,
     time: Res<Time<Real>>,
 ) {
     let half_life = settings.correction_half_life.as_secs_f32();
     let kept = if half_life > 0.0 { 0.5_f32.powf(time.delta_secs() / half_life) } else { 0.0 };
-    for (mut smoothing, mut transform) in &mut entities {
+    for (mut smoothing, mut at) in &mut entities {
         let drawn = std::mem::replace(&mut smoothing.drawn, true);
         if smoothing.offset == Vec3::ZERO {
             continue;
         }
         let offset = smoothing.offset * kept;
         smoothing.offset = if drawn && offset.length() > NEGLIGIBLE { offset } else { Vec3::ZERO };
-        smoothing.true_position = Some(transform.translation);
+        let position = *smoothing.true_position.insert(at.position());
         // Written even when it has just reached zero, so that `GlobalTransform` catches up.
-        transform.translation += smoothing.offset;
+        at.set_position(position + smoothing.offset);
     }
 }
 
-pub(super) fn remove_offsets(mut entities: Query<(&mut Smoothing, &mut Transform)>) {
-    for (mut smoothing, mut transform) in &mut entities {
+pub(super) fn remove_offsets<P: Position>(mut entities: Query<(&mut Smoothing, &mut P)>) {
+    for (mut smoothing, mut at) in &mut entities {
         if let Some(position) = smoothing.bypass_change_detection().true_position.take() {
-            transform.bypass_change_detection().translation = position;
+            at.bypass_change_detection().set_position(position);
         }
     }
 }

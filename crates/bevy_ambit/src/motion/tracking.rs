@@ -1,11 +1,11 @@
-//! Keeps a master's `Motion` and `Transform` in step, whichever of them the game writes.
+//! Keeps an entity's `Motion` and its position in step, whichever of them the game writes.
 
 use std::time::Duration;
 
 use ambit_core::motion::{Inference, Segment, in_range};
 use bevy::prelude::*;
 
-use super::{Motion, Smoothing};
+use super::{Motion, Position, Positions, Smoothing};
 use crate::{
     AmbitSettings, Owned, WorldClock,
     server::{ChangeDetection, DetectionSystems, Pass},
@@ -16,7 +16,7 @@ const LEAST_TOLERANCE: f32 = 0.01;
 
 #[derive(Component)]
 pub(super) struct Track {
-    /// The translation as Ambit last saw or set it. Any other was set by the game.
+    /// The position as Ambit last saw or set it. Any other was set by the game.
     position: Vec3,
     driver: Driver,
 }
@@ -25,9 +25,9 @@ enum Driver {
     /// The first segment is being inserted, and must not round the game's own position.
     Starting,
     Resting,
-    /// The `Transform` follows an exact segment.
+    /// The position follows an exact segment.
     Segment,
-    /// Systems move the `Transform`, in each fixed tick or in each frame.
+    /// Systems move it, in each fixed tick or in each frame.
     Systems {
         fixed: bool,
         inference: Inference,
@@ -35,34 +35,57 @@ enum Driver {
 }
 
 impl Track {
-    /// Takes a newly inserted segment. Returns whether the `Transform` should go to `position`.
-    pub fn follow_segment(&mut self, position: Vec3) -> bool {
-        let follows = !matches!(self.driver, Driver::Starting);
-        if follows {
-            *self = Self { position, driver: Driver::Segment };
-        } else {
-            self.driver = Driver::Resting;
-        }
-        follows
+    pub fn following_segment(position: Vec3) -> Self {
+        Self { position, driver: Driver::Segment }
     }
 
-    /// Where an exact segment puts the entity, unless the game has moved it since the last time.
-    pub fn reckon(&mut self, motion: &Motion, translation: Vec3, now: Duration) -> Option<Vec3> {
-        if !matches!(self.driver, Driver::Segment) || translation != self.position {
-            return None;
-        }
-        if motion.velocity_at(now) == Vec3::ZERO {
+    /// Whether a newly inserted segment is the one made from the entity's own position.
+    pub fn takes_first_segment(&mut self) -> bool {
+        let first = matches!(self.driver, Driver::Starting);
+        if first {
             self.driver = Driver::Resting;
         }
-        self.position = motion.position_at(now);
-        Some(self.position)
+        first
+    }
+
+    /// Whether a segment moves the entity, and the game has not moved it since the last time.
+    pub fn follows_segment(&self, position: Vec3) -> bool {
+        matches!(self.driver, Driver::Segment) && position == self.position
+    }
+
+    pub fn reckoned(&mut self, position: Vec3, goes_on: bool) {
+        *self = Self { position, driver: if goes_on { Driver::Segment } else { Driver::Resting } };
     }
 }
 
-pub(crate) fn track_masters(app: &mut App) {
-    app.add_observer(start_tracking).add_observer(stop_tracking).add_systems(
+/// From now on this app's systems move the entity, and if none does, it stops where it is.
+pub(crate) fn hand_to_systems(mut entity: EntityWorldMut) {
+    let position = (entity.resource::<Positions>().get)(entity.world(), entity.id());
+    if let (Some(position), Some(motion)) = (position, entity.get::<Motion>()) {
+        let since = entity.resource::<WorldClock>().frame_start();
+        let inference = Inference::new(position, motion.velocity_at(since).length(), since);
+        entity.insert(Track { position, driver: Driver::Systems { fixed: false, inference } });
+    }
+}
+
+/// The entity goes on along its segment, until another comes or a system moves it.
+pub(crate) fn coast(mut entity: EntityWorldMut) {
+    if let Some(mut track) =
+        entity.get_mut::<Track>().filter(|track| matches!(track.driver, Driver::Systems { .. }))
+    {
+        track.driver = Driver::Segment;
+    }
+}
+
+/// Makes a granted replica an ordinary one again.
+pub(crate) fn stop_inferring(mut entity: EntityWorldMut) {
+    entity.remove::<Track>();
+}
+
+pub(super) fn track<P: Position>(app: &mut App) {
+    app.add_observer(start_tracking::<P>).add_observer(stop_tracking::<P>).add_systems(
         ChangeDetection,
-        (start_late, infer_motion).chain().in_set(DetectionSystems::InferMotion),
+        (start_late::<P>, infer_motion::<P>).chain().in_set(DetectionSystems::InferMotion),
     );
 }
 
@@ -75,33 +98,33 @@ fn first_segment(position: Vec3, now: Duration) -> Option<(Motion, Track)> {
     })
 }
 
-fn start_tracking(
-    add: On<Add, (Owned, Transform)>,
-    masters: Query<&Transform, Untracked>,
+fn start_tracking<P: Position>(
+    add: On<Add, (Owned, P)>,
+    masters: Query<&P, Untracked>,
     clock: Res<WorldClock>,
     mut commands: Commands,
 ) {
-    let transform = masters.get(add.entity).ok();
-    if let Some(first) = transform.and_then(|at| first_segment(at.translation, clock.now())) {
+    let at = masters.get(add.entity).ok();
+    if let Some(first) = at.and_then(|at| first_segment(at.position(), clock.now())) {
         commands.entity(add.entity).try_insert(first);
     }
 }
 
 /// For masters that were spawned at a bad position, or before motion was registered.
-fn start_late(
-    masters: Query<(Entity, &Transform), Untracked>,
+fn start_late<P: Position>(
+    masters: Query<(Entity, &P), Untracked>,
     clock: Res<WorldClock>,
     mut commands: Commands,
 ) {
-    for (entity, transform) in &masters {
-        if let Some(first) = first_segment(transform.translation, clock.now()) {
+    for (entity, at) in &masters {
+        if let Some(first) = first_segment(at.position(), clock.now()) {
             commands.entity(entity).try_insert(first);
         }
     }
 }
 
-fn stop_tracking(
-    remove: On<Remove, (Owned, Transform, Motion)>,
+fn stop_tracking<P: Position>(
+    remove: On<Remove, (Owned, P, Motion)>,
     tracked: Query<(), With<Track>>,
     mut commands: Commands,
 ) {
@@ -110,17 +133,16 @@ fn stop_tracking(
     }
 }
 
-fn infer_motion(
-    mut masters: Query<(&Transform, &mut Motion, &mut Track, &mut Smoothing)>,
+fn infer_motion<P: Position>(
+    mut masters: Query<(&P, &mut Motion, &mut Track, &mut Smoothing)>,
     pass: Res<Pass>,
     settings: Res<AmbitSettings>,
     time: Res<Time<Virtual>>,
 ) {
     let tolerance = settings.motion_tolerance.max(LEAST_TOLERANCE);
     let ticks_stopped = time.effective_speed() == 0.0;
-    for (transform, mut motion, mut track, mut smoothing) in &mut masters {
-        let position =
-            Some(transform.translation).filter(|at| in_range(*at)).unwrap_or(track.position);
+    for (at, mut motion, mut track, mut smoothing) in &mut masters {
+        let position = Some(at.position()).filter(|at| in_range(*at)).unwrap_or(track.position);
         let moved = position != track.position;
         let mut inference = match track.driver {
             // Standing still for a frame is no stop for what moves in ticks, nor the reverse.
@@ -143,4 +165,14 @@ fn infer_motion(
             if rests { Driver::Resting } else { Driver::Systems { fixed: pass.fixed, inference } };
         *track = Track { position, driver };
     }
+}
+
+/// If a system has moved the entity since changes were last detected, a segment from where it is.
+pub(crate) fn unseen_move(world: &World, entity: Entity) -> Option<Motion> {
+    let position = (world.resource::<Positions>().get)(world, entity)?;
+    let motion = world
+        .get::<Motion>(entity)
+        .filter(|_| world.get::<Track>(entity).is_some_and(|track| track.position != position))?;
+    let now = world.resource::<WorldClock>().now();
+    motion.through(position, motion.velocity_at(now), now).ok()
 }

@@ -1,183 +1,147 @@
-//! A replicated component type with its Rust type erased.
+//! A replicated component or resource type with its Rust type erased.
 
 use std::{
-    any::{Any, type_name},
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    any::{Any, TypeId, type_name},
+    sync::Arc,
 };
 
 use ambit_core::{
-    ViewerId,
-    codec::{self, CodecError},
-    motion::Segment,
-    snapshot::{Divergence, Measure, Value},
+    NetId,
+    codec::CodecError,
+    snapshot::{Audience, Measure, Value},
 };
 use bevy::prelude::*;
-use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{
-    AmbitError, ConsistencyZones, Controlled, ControlledBy, Motion, Pivot, client::ClientSession,
-};
+use crate::{AmbitError, grant, references};
 
 pub(crate) type Boxed = Box<dyn Any + Send + Sync>;
+type Map = fn(&mut dyn Any, &mut dyn FnMut(Entity) -> Entity);
+
+/// Stands for the entity when the type is a resource.
+pub(crate) const NO_ENTITY: Entity = Entity::PLACEHOLDER;
 
 #[derive(Clone)]
 pub(crate) struct ComponentType {
     pub name: &'static str,
-    get: for<'a> fn(EntityRef<'a>) -> Option<&'a dyn Any>,
-    /// The one client that may see the component on this entity, if it is private.
-    only_for: fn(EntityRef) -> Option<Entity>,
-    encode: fn(&dyn Any) -> Result<Vec<u8>, CodecError>,
-    decode: fn(&[u8]) -> Result<Boxed, CodecError>,
-    measure: Arc<dyn Fn(&dyn Any) -> Measure + Send + Sync>,
-    insert: fn(&mut EntityWorldMut, Boxed),
-    remove: fn(&mut EntityWorldMut),
-    /// Whether a value has been decoded again on the side that encoded it.
-    proven: Arc<AtomicBool>,
+    pub type_id: TypeId,
+    pub is_resource: bool,
+    /// Lets the game's observers check a client's write. `None` if they refuse it.
+    pub review: fn(&mut World, Entity, Entity, Boxed) -> Option<Boxed>,
+    pub(super) get: for<'a> fn(&'a World, Entity) -> Option<&'a dyn Any>,
+    pub(super) audience: Audience,
+    /// For a component that only one client may see, finds that client.
+    pub(super) only_for: Option<fn(&World, Entity) -> Option<Entity>>,
+    pub(super) encode: Arc<dyn Fn(&dyn Any) -> Result<Vec<u8>, CodecError> + Send + Sync>,
+    pub(super) decode: Arc<dyn Fn(&[u8]) -> Result<Boxed, CodecError> + Send + Sync>,
+    /// `None` for a type that is known to hold no entity.
+    pub(super) map: Option<Map>,
+    pub(super) measure: Arc<dyn Fn(&dyn Any) -> Measure + Send + Sync>,
+    pub(super) insert: fn(&mut World, Entity, Boxed),
+    pub(super) remove: fn(&mut World, Entity),
 }
 
-fn typed<T: 'static>(value: &dyn Any) -> &T {
+pub(super) fn typed<T: 'static>(value: &dyn Any) -> &T {
     value.downcast_ref().expect("values are kept with the kind of their type")
 }
 
-fn unboxed<T: 'static>(value: Boxed) -> T {
+pub(crate) fn unboxed<T: 'static>(value: Boxed) -> T {
     *value.downcast().expect("values are kept with the kind of their type")
 }
 
-pub(crate) fn viewer_id(client: Entity) -> ViewerId {
-    ViewerId(client.to_bits())
+/// Inserts, unless an observer has despawned the entity.
+pub(super) fn insert(world: &mut World, entity: Entity, bundle: impl Bundle) {
+    _ = world.get_entity_mut(entity).map(|mut entity| _ = entity.insert(bundle));
 }
 
-fn local_client(entity: &EntityWorldMut) -> Option<Entity> {
-    entity.get_resource::<ClientSession>()?.local_client
-}
-
-struct Measured<T> {
-    value: T,
-    function: fn(&T, &T) -> f32,
-}
-
-impl<T: Send + Sync + 'static> Divergence for Measured<T> {
-    fn divergence(&self, replica: &dyn Divergence) -> f32 {
-        (self.function)(&self.value, &typed::<Self>(replica).value)
-    }
+pub(super) fn remove<B: Bundle>(world: &mut World, entity: Entity) {
+    _ = world.get_entity_mut(entity).map(|mut entity| _ = entity.remove::<B>());
 }
 
 impl ComponentType {
-    fn new<T: Component>(
-        encode: fn(&dyn Any) -> Result<Vec<u8>, CodecError>,
-        decode: fn(&[u8]) -> Result<Boxed, CodecError>,
+    pub(super) fn new<T: Component>(
+        encode: impl Fn(&T) -> Result<Vec<u8>, CodecError> + Send + Sync + 'static,
+        decode: impl Fn(&[u8]) -> Result<T, CodecError> + Send + Sync + 'static,
     ) -> Self {
         Self {
             name: type_name::<T>(),
-            get: |entity| Some(entity.get::<T>()?),
-            only_for: |_| None,
-            encode,
-            decode,
+            type_id: TypeId::of::<T>(),
+            is_resource: false,
+            review: grant::review::<T>,
+            get: |world, entity| Some(world.get::<T>(entity)?),
+            audience: Audience::Everyone,
+            only_for: None,
+            encode: Arc::new(move |value| encode(typed(value))),
+            decode: Arc::new(move |bytes| Ok(Box::new(decode(bytes)?))),
+            map: Some(|value, map| {
+                let value =
+                    value.downcast_mut().expect("values are kept with the kind of their type");
+                T::map_entities(value, &mut references::MapWith(map));
+            }),
             measure: Arc::new(|_| Measure::None),
-            insert: |entity, value| _ = entity.insert(unboxed::<T>(value)),
-            remove: |entity| _ = entity.remove::<T>(),
-            proven: Arc::default(),
+            insert: |world, entity, value| insert(world, entity, unboxed::<T>(value)),
+            remove: remove::<T>,
         }
     }
 
-    pub fn serde<T: Component + Serialize + DeserializeOwned>() -> Self {
-        Self::new::<T>(
-            |value| codec::encode(typed::<T>(value)),
-            |bytes| Ok(Box::new(codec::decode::<T>(bytes)?)),
-        )
-    }
-
-    pub fn motion() -> Self {
-        Self {
-            measure: Arc::new(|value| Measure::Motion(typed::<Motion>(value).0)),
-            remove: |entity| _ = entity.remove::<(Motion, Transform)>(),
-            ..Self::new::<Motion>(
-                |value| Ok(typed::<Motion>(value).0.encode()),
-                |bytes| match Segment::decode(bytes) {
-                    Ok(segment) => Ok(Box::new(Motion(segment))),
-                    Err(error) => Err(CodecError(error.to_string())),
-                },
-            )
-        }
-    }
-
-    pub(super) fn control() -> Self {
-        Self {
-            only_for: |entity| Some(entity.get::<ControlledBy>()?.0),
-            insert: |entity, _| {
-                if let Some(client) = local_client(entity) {
-                    entity.insert((ControlledBy(client), Controlled));
-                }
-            },
-            ..Self::new::<ControlledBy>(|_| Ok(Vec::new()), |_| Ok(Box::new(())))
-        }
-    }
-
-    pub(super) fn pivot() -> Self {
-        Self {
-            get: |entity| {
-                Some(entity.get::<ConsistencyZones>().filter(|_| entity.contains::<Pivot>())?)
-            },
-            only_for: |entity| entity.get::<Pivot>().map(Pivot::client),
-            insert: |entity, zones| {
-                if let Some(client) = local_client(entity) {
-                    entity.insert((Pivot::of(client), unboxed::<ConsistencyZones>(zones)));
-                }
-            },
-            remove: |entity| _ = entity.remove::<(Pivot, ConsistencyZones)>(),
-            ..Self::new::<Pivot>(
-                |zones| codec::encode(&typed::<ConsistencyZones>(zones).0),
-                |bytes| Ok(Box::new(ConsistencyZones(codec::decode(bytes)?))),
-            )
-        }
-    }
-
-    pub(super) fn set_divergence<T: Component + Clone>(&mut self, function: fn(&T, &T) -> f32) {
-        self.measure = Arc::new(move |value| {
-            Measure::Custom(Box::new(Measured { value: typed::<T>(value).clone(), function }))
-        });
+    pub fn audience(&self) -> Audience {
+        self.audience
     }
 
     fn error(&self, cause: CodecError) -> AmbitError {
         AmbitError::Codec { name: self.name, cause: cause.0 }
     }
 
-    /// Encodes a value of this type.
-    pub fn value(&self, value: &dyn Any) -> Result<Value, AmbitError> {
-        let bytes = (self.encode)(value).map_err(|cause| self.error(cause))?;
-        // Most of what the codec cannot do fails only in decoding, which would be on another
-        // machine. Trying once puts the error where the developer is looking.
-        if !self.proven.load(Ordering::Relaxed) {
-            (self.decode)(&bytes).map_err(|cause| self.error(cause))?;
-            self.proven.store(true, Ordering::Relaxed);
+    /// Encodes a value of this type, with network ids in place of its entities.
+    pub fn value(&self, world: &World, value: &dyn Any) -> Result<Value, AmbitError> {
+        let mut bytes = (self.encode)(value).map_err(|cause| self.error(cause))?;
+        if let Some(map) = self.map {
+            // Decoding gives a copy to map without asking for `Clone`. It also finds here, where
+            // the developer is looking, what would otherwise fail on another machine.
+            let mut copy = (self.decode)(&bytes).map_err(|cause| self.error(cause))?;
+            let mut has_entities = false;
+            map(&mut *copy, &mut |entity| {
+                has_entities = true;
+                references::disguise(references::id_of(world, entity))
+            });
+            if has_entities {
+                bytes = (self.encode)(&*copy).map_err(|cause| self.error(cause))?;
+            }
         }
-        Ok(Value { bytes, measure: (self.measure)(value), only_for: None })
+        Ok(Value { bytes, measure: (self.measure)(value), audience: self.audience })
     }
 
     /// Encodes the component that `entity` has, if it has one.
-    pub fn capture(&self, entity: EntityRef) -> Result<Option<Value>, AmbitError> {
-        let Some(component) = (self.get)(entity) else { return Ok(None) };
-        let only_for = (self.only_for)(entity).map(viewer_id);
-        Ok(Some(Value { only_for, ..self.value(component)? }))
+    pub fn capture(&self, world: &World, entity: Entity) -> Result<Option<Value>, AmbitError> {
+        let Some(component) = (self.get)(world, entity) else { return Ok(None) };
+        let only_for = self.only_for.and_then(|find| find(world, entity));
+        let audience =
+            only_for.map_or(self.audience, |client| Audience::Only(super::viewer_id(client)));
+        Ok(Some(Value { audience, ..self.value(world, component)? }))
     }
 
-    /// Inserts or removes the component, unless an observer has despawned the entity.
-    pub fn write(&self, world: &mut World, entity: Entity, value: Option<Boxed>) {
-        match (world.get_entity_mut(entity), value) {
-            (Ok(mut entity), Some(value)) => (self.insert)(&mut entity, value),
-            (Ok(mut entity), None) => (self.remove)(&mut entity),
-            (Err(_), _) => {}
+    /// Like [`capture`](Self::capture), for a value that came from the wire and so is known to encode.
+    pub fn capture_bytes(&self, world: &World, entity: Entity) -> Option<Vec<u8>> {
+        Some(self.capture(world, entity).ok()??.bytes)
+    }
+
+    /// Decodes a value. `resolve` gives the entity for each id in it.
+    pub fn read(
+        &self,
+        bytes: &[u8],
+        mut resolve: impl FnMut(NetId) -> Entity,
+    ) -> Result<Boxed, AmbitError> {
+        let mut value = (self.decode)(bytes).map_err(|cause| self.error(cause))?;
+        if let Some(map) = self.map {
+            map(&mut *value, &mut |entity| resolve(references::reveal(entity)));
         }
+        Ok(value)
     }
 
-    /// Like [`write`](Self::write), from the wire form.
-    pub fn write_bytes(&self, world: &mut World, entity: Entity, bytes: Option<&[u8]>) {
-        match bytes.map(self.decode).transpose() {
-            Ok(value) => self.write(world, entity, value),
-            Err(cause) => self.error(cause).report(world),
+    /// Inserts or removes the component.
+    pub fn write(&self, world: &mut World, entity: Entity, value: Option<Boxed>) {
+        match value {
+            Some(value) => (self.insert)(world, entity, value),
+            None => (self.remove)(world, entity),
         }
     }
 }

@@ -1,7 +1,9 @@
 //! The types that a game replicates, and the manifest that both sides compare.
 
 mod app_ext;
+mod built_in;
 mod component;
+mod options;
 
 use std::{
     any::{TypeId, type_name},
@@ -9,17 +11,22 @@ use std::{
     sync::Arc,
 };
 
-use ambit_core::{Kind, wire::messages::Manifest};
+use ambit_core::{Kind, ViewerId, wire::manifest::Manifest};
 use bevy::prelude::*;
 
-pub use self::app_ext::{AmbitAppExt, Shared};
-pub(crate) use self::component::{Boxed, ComponentType, viewer_id};
-use crate::action::ActionType;
+pub use self::{
+    app_ext::{AmbitAppExt, Shared},
+    options::Replicate,
+};
+pub(crate) use self::{
+    built_in::{CONTROL, GRANT, PARENT, PIVOT, RESOURCE},
+    component::{Boxed, ComponentType, NO_ENTITY, unboxed},
+};
+use crate::{Sight, action::ActionType, message::MessageType};
 
-/// A client's control of an entity, which only that client hears of.
-pub(crate) const CONTROL: Kind = Kind(0);
-/// A pivot and its zones, which only its client hears of.
-pub(crate) const PIVOT: Kind = Kind(1);
+pub(crate) fn viewer_id(client: Entity) -> ViewerId {
+    ViewerId(client.to_bits())
+}
 
 /// Cheap to clone, so that code with the whole world in hand can hold it too.
 #[derive(Resource, Clone, Deref)]
@@ -27,6 +34,9 @@ pub(crate) struct Registry(Arc<Types>);
 
 #[derive(Clone)]
 pub(crate) struct Types {
+    pub server_messages: Vec<MessageType>,
+    pub client_messages: Vec<MessageType>,
+    pub vetoes: Vec<Arc<dyn Fn(&Sight) -> bool + Send + Sync>>,
     components: Vec<ComponentType>,
     kinds: HashMap<TypeId, Kind>,
     actions: Vec<ActionType>,
@@ -36,7 +46,10 @@ pub(crate) struct Types {
 impl Default for Registry {
     fn default() -> Self {
         Self(Arc::new(Types {
-            components: vec![ComponentType::control(), ComponentType::pivot()],
+            server_messages: Vec::new(),
+            client_messages: Vec::new(),
+            vetoes: Vec::new(),
+            components: built_in::always(),
             kinds: HashMap::new(),
             actions: Vec::new(),
             shared: Vec::new(),
@@ -53,7 +66,7 @@ impl Types {
     }
 
     /// Returns the new kind, or `None` if `T` already has one.
-    pub fn add_component<T: Component>(&mut self, component: ComponentType) -> Option<Kind> {
+    pub fn add_component<T: 'static>(&mut self, component: ComponentType) -> Option<Kind> {
         self.kind_of::<T>().is_none().then(|| {
             let kind = Kind(self.components.len().try_into().expect("over 65,535 component types"));
             self.components.push(component);
@@ -62,8 +75,12 @@ impl Types {
         })
     }
 
-    pub fn kind_of<T: Component>(&self) -> Option<Kind> {
-        self.kinds.get(&TypeId::of::<T>()).copied()
+    pub fn kind_of<T: 'static>(&self) -> Option<Kind> {
+        self.kind_by_id(TypeId::of::<T>())
+    }
+
+    pub fn kind_by_id(&self, type_id: TypeId) -> Option<Kind> {
+        self.kinds.get(&type_id).copied()
     }
 
     pub fn component(&self, kind: Kind) -> &ComponentType {
@@ -91,6 +108,8 @@ impl Types {
         Manifest {
             components: wire_names(self.components.iter().map(|component| component.name)),
             actions: wire_names(self.actions.iter().map(|action| action.name)),
+            server_messages: wire_names(self.server_messages.iter().map(|message| message.name)),
+            client_messages: wire_names(self.client_messages.iter().map(|message| message.name)),
             shared,
         }
     }

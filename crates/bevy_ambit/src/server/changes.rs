@@ -5,20 +5,16 @@ use std::time::Duration;
 use ambit_core::{
     Kind,
     masters::{Moment, Place},
-    motion::in_range,
 };
 use bevy::{
-    ecs::{
-        relationship::Relationship,
-        schedule::{ScheduleLabel, SingleThreadedExecutor},
-    },
+    ecs::schedule::{ScheduleLabel, SingleThreadedExecutor},
     prelude::*,
 };
 
 use super::MasterTable;
 use crate::{
-    AmbitError, Client, ConsistencyZones, ControlledBy, Owned, Pivot, WorldClock,
-    registry::{CONTROL, PIVOT},
+    ConsistencyZones, ControlledBy, Owned, Pivot, WorldClock,
+    registry::{CONTROL, PARENT, PIVOT, RESOURCE},
 };
 
 /// Runs after each fixed tick and each frame. It is one schedule so that each of its systems has
@@ -44,7 +40,7 @@ pub(crate) struct Pass {
 }
 
 impl Pass {
-    fn moment(&self, clock: &WorldClock) -> Moment {
+    pub(super) fn moment(&self, clock: &WorldClock) -> Moment {
         Moment { time: clock.now(), tick: self.ticks }
     }
 }
@@ -54,12 +50,10 @@ pub(super) fn plugin(app: &mut App) {
     // Nearly all its systems write the one table, so threads would only add overhead.
     schedule.set_executor(SingleThreadedExecutor::new());
     schedule.configure_sets((DetectionSystems::InferMotion, DetectionSystems::NoteChanges).chain());
-    schedule.add_systems(
-        (locate, check_pivots, check_clients::<Pivot>, check_clients::<ControlledBy>)
-            .in_set(DetectionSystems::NoteChanges)
-            .ambiguous_with_all(),
-    );
-    app.add_schedule(schedule).init_resource::<Pass>().add_observer(unlocate);
+    schedule
+        .add_systems(note_new_parents.in_set(DetectionSystems::NoteChanges).ambiguous_with_all());
+    app.add_schedule(schedule).init_resource::<Pass>();
+    watch::<ChildOf>(app, PARENT);
     watch::<ControlledBy>(app, CONTROL);
     watch::<Pivot>(app, PIVOT);
     watch::<ConsistencyZones>(app, PIVOT);
@@ -106,58 +100,34 @@ pub(crate) fn watch<T: Component>(app: &mut App, kind: Kind) {
     );
 }
 
-fn locate(
-    moved: Query<(Entity, &Owned, &Transform), Or<(Changed<Transform>, Added<Owned>)>>,
-    placeless: Query<&Owned, (Added<Owned>, Without<Transform>)>,
-    mut masters: ResMut<MasterTable>,
-    mut commands: Commands,
-) {
-    for (entity, owned, transform) in &moved {
-        if in_range(transform.translation) {
-            masters.place(owned.row, Place::At(transform.translation));
-        } else {
-            AmbitError::BadPosition { entity }.report_later(&mut commands);
-        }
-    }
-    for owned in &placeless {
-        masters.place(owned.row, Place::Everywhere);
-    }
-}
-
-fn unlocate(
-    removal: On<Remove, Transform>,
-    owned: Query<&Owned>,
+/// A child's `Owned` changes when its parent starts or stops being a master.
+fn note_new_parents(
+    children: Query<&Owned, (With<ChildOf>, Changed<Owned>)>,
+    pass: Res<Pass>,
+    clock: Res<WorldClock>,
     mut masters: ResMut<MasterTable>,
 ) {
-    if let Ok(owned) = owned.get(removal.entity) {
-        masters.place(owned.row, Place::Everywhere);
-    }
+    children.iter().for_each(|owned| masters.touch(owned.row, PARENT, pass.moment(&clock)));
 }
 
-fn check_pivots(
-    pivots: Query<(Entity, Has<ConsistencyZones>, Has<Transform>), Changed<Pivot>>,
-    moved: Query<(Entity, &Transform), (With<Pivot>, Without<Owned>, Changed<Transform>)>,
-    mut commands: Commands,
-) {
-    for (entity, has_zones, has_transform) in &pivots {
-        for (present, missing) in [(has_zones, "ConsistencyZones"), (has_transform, "Transform")] {
-            if !present {
-                AmbitError::IncompletePivot { entity, missing }.report_later(&mut commands);
-            }
+/// Gives a resource a master of its own, with no entity, that every client sees.
+pub(crate) fn watch_resource<R: Resource>(app: &mut App, kind: Kind) {
+    let mut masters = app.world_mut().resource_mut::<MasterTable>();
+    let (row, _) = masters.insert();
+    masters.place(row, Place::Everywhere);
+    masters.touch(row, RESOURCE, Moment { time: Duration::ZERO, tick: 0 });
+    let note_changes = move |resource: Option<Res<R>>,
+                             mut existed: Local<bool>,
+                             pass: Res<Pass>,
+                             clock: Res<WorldClock>,
+                             mut masters: ResMut<MasterTable>| {
+        let existed = std::mem::replace(&mut *existed, resource.is_some());
+        if resource.map_or(existed, |resource| resource.is_changed()) {
+            masters.touch(row, kind, pass.moment(&clock));
         }
-    }
-    for (entity, _) in moved.iter().filter(|(_, transform)| !in_range(transform.translation)) {
-        AmbitError::BadPosition { entity }.report_later(&mut commands);
-    }
-}
-
-fn check_clients<R: Relationship>(
-    related: Query<(Entity, &R), Changed<R>>,
-    clients: Query<(), With<Client>>,
-    mut commands: Commands,
-) {
-    for (entity, _) in related.iter().filter(|(_, related)| !clients.contains(related.get())) {
-        let relationship = std::any::type_name::<R>().rsplit("::").next().unwrap_or_default();
-        AmbitError::NotAClient { entity, relationship }.report_later(&mut commands);
-    }
+    };
+    app.add_systems(
+        ChangeDetection,
+        note_changes.in_set(DetectionSystems::NoteChanges).ambiguous_with_all(),
+    );
 }

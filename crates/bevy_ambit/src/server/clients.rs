@@ -1,72 +1,186 @@
-//! Clients joining and leaving.
+//! Clients joining, dropping out, returning and leaving.
+
+use std::sync::Mutex;
 
 use ambit_core::{
     codec,
     viewer::Viewer,
-    wire::messages::{Manifest, PROTOCOL_VERSION, ServerMessage},
+    wire::messages::{Introduction, PROTOCOL_VERSION, ServerMessage, Welcome},
 };
 use bevy::prelude::*;
 
-use super::{Connection, Viewing};
+use super::{Connection, Seat, Viewing, seat::Seats};
 use crate::{
-    AmbitSettings, Client, ClientJoined, ClientLeft, DisconnectReason, LocalClient,
+    AmbitSettings, Away, Client, ClientJoined, ClientLeft, ClientReturned, DisconnectReason,
+    Grants, LocalClient, PlayerId, WorldClock, grant,
+    message::Mail,
     registry::{Registry, viewer_id},
+    transport::PeerId,
+    turn::step,
 };
 
+fn viewing(client: Entity) -> (Viewing, Mail) {
+    (Viewing(Mutex::new(Viewer::new(viewer_id(client)))), Mail::default())
+}
+
+pub(super) fn admit_local(world: &mut World) -> Entity {
+    let client = world.spawn((Client, LocalClient)).id();
+    world.entity_mut(client).insert(viewing(client));
+    world.trigger(ClientJoined { client });
+    client
+}
+
 /// Admits or refuses a connection that has said hello.
-pub(super) fn answer_hello(world: &mut World, client: Entity, version: u32, manifest: &[u8]) {
-    let refusal = refusal(world, version, manifest);
-    let Some(mut connection) = world.get_mut::<Connection>(client) else { return };
-    match refusal {
-        Some(reason) => {
-            debug!("refused a client: {reason}");
-            connection.outbox.reliable(&ServerMessage::Refused { reason }.encode());
-        }
-        None => {
-            connection.outbox.reliable(&ServerMessage::Welcome.encode());
-            admit(world, client);
-        }
+pub(super) fn answer_hello(
+    world: &mut World,
+    connection: Entity,
+    version: u32,
+    introduction: &[u8],
+) {
+    if let Err(reason) = admit(world, connection, version, introduction) {
+        end_connection(world, connection, DisconnectReason::Refused(reason));
     }
 }
 
-fn refusal(world: &mut World, version: u32, manifest: &[u8]) -> Option<String> {
+fn admit(
+    world: &mut World,
+    connection: Entity,
+    version: u32,
+    introduction: &[u8],
+) -> Result<(), String> {
+    let open = world.get::<Connection>(connection).filter(|connection| !connection.is_closing());
+    let Some(&Connection { id, player, .. }) = open else { return Ok(()) };
     if version != PROTOCOL_VERSION {
-        return Some(format!(
+        return Err(format!(
             "it speaks protocol {PROTOCOL_VERSION} and the client {version}; \
              use the same release of bevy_ambit on both"
         ));
     }
-    let limit = world.resource::<AmbitSettings>().max_clients;
-    if world.query_filtered::<(), (With<Connection>, With<Client>)>().iter(world).len() >= limit {
-        return Some(format!(
-            "it is full, with {limit} clients; try later, or raise its `max_clients`"
+    let Introduction { manifest, resume } = codec::decode(introduction)
+        .map_err(|error| format!("the client's hello cannot be read: {error}"))?;
+    world.resource::<Registry>().manifest().difference(&manifest).map_or(Ok(()), Err)?;
+
+    let returning = find_seat(world, player, resume.map(|(key, _)| key));
+    let &AmbitSettings { max_clients, reconnect_grace, .. } = world.resource();
+    if returning.is_none() && world.resource::<Seats>().by_key.len() >= max_clients {
+        return Err(format!(
+            "it is full, with {max_clients} clients; try later, or raise its `max_clients`"
         ));
     }
-    match codec::decode::<Manifest>(manifest) {
-        Ok(theirs) => world.resource::<Registry>().manifest().difference(&theirs),
-        Err(error) => Some(format!("the client's list of types cannot be read: {error}")),
+    let client = returning.unwrap_or_else(|| world.spawn(Client).id());
+    if let Some(old) = world.get_mut::<Seat>(client).and_then(|mut seat| seat.connection.take()) {
+        hang_up(world, old, Some("this player has joined again from elsewhere".into()));
+    }
+
+    // A new process of the same player gets the entities, and starts its own count of actions.
+    let same_process =
+        world.get::<Seat>(client).zip(resume).filter(|(seat, (key, _))| seat.key == *key);
+    let missed = same_process.and_then(|(seat, (_, heard))| seat.outcomes_after(heard));
+    let mut entity = world.entity_mut(client);
+    if missed.is_none() {
+        entity.insert(Seat::new(connection, player));
+    }
+    let mut seat = entity.get_mut::<Seat>().expect("it had one, or has just been given one");
+    seat.connection = Some(connection);
+    let welcome = Welcome {
+        key: seat.key,
+        grace_ms: reconnect_grace.as_millis().try_into().unwrap_or(u32::MAX),
+        missed,
+    };
+    entity.insert((viewing(client), PeerId(id))).remove::<Away>();
+    player.into_iter().for_each(|player| _ = entity.insert(player));
+
+    if let Some(mut connection) = world.get_mut::<Connection>(connection) {
+        connection.client = Some(client);
+        connection.outbox.reliable(&ServerMessage::Welcome(welcome).encode());
+    }
+    if returning.is_some() {
+        world.trigger(ClientReturned { client });
+    } else {
+        world.trigger(ClientJoined { client });
+    }
+    Ok(())
+}
+
+/// A token's player id finds a seat. Without tokens, only the last welcome's key does.
+fn find_seat(world: &World, player: Option<PlayerId>, key: Option<[u8; 16]>) -> Option<Entity> {
+    let seats = world.resource::<Seats>();
+    match player {
+        Some(player) => seats.by_player.get(&player).copied(),
+        None => seats
+            .by_key
+            .get(&key?)
+            .copied()
+            .filter(|client| world.get::<PlayerId>(*client).is_none()),
     }
 }
 
-pub(super) fn admit_local(world: &mut World) -> Entity {
-    let client = world.spawn(LocalClient).id();
-    admit(world, client);
-    client
+/// Closes a connection, after telling the peer why if there is a `refusal`.
+fn hang_up(world: &mut World, connection: Entity, refusal: Option<String>) {
+    let now = world.resource::<WorldClock>().now();
+    match (world.get_mut::<Connection>(connection), refusal) {
+        (Some(mut connection), Some(reason)) => connection.refuse(reason, now),
+        (Some(_), None) => _ = world.despawn(connection),
+        (None, _) => {}
+    }
 }
 
-fn admit(world: &mut World, client: Entity) {
-    world.entity_mut(client).insert((Client, Viewing(Viewer::new(viewer_id(client)))));
-    world.trigger(ClientJoined { client });
-    world.flush();
+/// Ends a connection. Its client is away if the link failed, and otherwise leaves.
+pub(super) fn end_connection(world: &mut World, connection: Entity, reason: DisconnectReason) {
+    use DisconnectReason::*;
+
+    let client = world.get::<Connection>(connection).and_then(|connection| connection.client);
+    let refusal = match &reason {
+        Refused(why) => Some(why.clone()),
+        Malformed(what) => Some(format!("this client broke the protocol: {what}")),
+        _ => None,
+    };
+    hang_up(world, connection, refusal);
+    let Some(client) = client else { return };
+    let Some(mut seat) = world.get_mut::<Seat>(client) else { return };
+    seat.connection = None;
+
+    let grace = world.resource::<AmbitSettings>().reconnect_grace;
+    if grace.is_zero() || !matches!(reason, TimedOut | TooSlow | Transport(_)) {
+        return dismiss(world, client, reason);
+    }
+    let granted: Vec<_> =
+        world.get::<Grants>(client).into_iter().flat_map(|grants| grants.iter()).collect();
+    granted.into_iter().for_each(|entity| _ = world.get_entity_mut(entity).map(grant::release));
+    let until = world.resource::<WorldClock>().now().saturating_add(grace);
+    world.entity_mut(client).remove::<(Viewing, Mail, PeerId)>().insert(Away { until, reason });
 }
 
-/// Despawns a connection or a local client, after telling the game if it had joined.
-pub(super) fn dismiss(world: &mut World, client: Entity, reason: DisconnectReason) {
-    if world.get::<Client>(client).is_some() {
-        world.trigger(ClientLeft { client, reason });
+/// Makes a client leave, and tells it why.
+pub(crate) fn kick(world: &mut World, client: Entity, reason: String) {
+    let reason = DisconnectReason::Refused(reason);
+    match world.get::<Seat>(client).map(|seat| seat.connection) {
+        Some(Some(connection)) => end_connection(world, connection, reason),
+        Some(None) => dismiss(world, client, reason),
+        None => {}
+    }
+}
+
+pub(super) fn end_grace(
+    away: Query<(Entity, &Away)>,
+    clock: Res<WorldClock>,
+    mut commands: Commands,
+) {
+    for (client, _) in away.iter().filter(|(_, away)| clock.now() >= away.until) {
+        commands.queue(step(move |world| {
+            if let Some(reason) = world.get::<Away>(client).map(|away| away.reason.clone()) {
+                dismiss(world, client, reason);
+            }
+        }));
+    }
+}
+
+/// Despawns a client, after telling the game, or a bare connection.
+pub(super) fn dismiss(world: &mut World, peer: Entity, reason: DisconnectReason) {
+    if world.get::<Client>(peer).is_some() {
+        world.get_mut::<Seat>(peer).into_iter().for_each(|mut seat| seat.dismissed = true);
+        world.trigger(ClientLeft { client: peer, reason });
         world.flush();
     }
-    if let Ok(client) = world.get_entity_mut(client) {
-        client.despawn();
-    }
+    _ = world.get_entity_mut(peer).map(EntityWorldMut::despawn);
 }

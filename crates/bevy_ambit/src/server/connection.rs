@@ -1,14 +1,10 @@
-//! Messages to and from remote clients.
+//! A remote peer's connection, from the transport's first word of it to its last packet.
 
 use std::{collections::HashMap, time::Duration};
 
 use ambit_core::{
-    codec,
-    wire::{
-        MAX_ACTION_BYTES,
-        messages::{ClientMessage, ServerMessage},
-        stream::Joiner,
-    },
+    limiter::Limiter,
+    wire::{MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES, messages::ServerMessage, stream::Joiner},
 };
 use bevy::{
     ecs::{lifecycle::HookContext, world::DeferredWorld},
@@ -16,37 +12,65 @@ use bevy::{
 };
 use bevy_renet::{RenetServer, RenetServerEvent, renet::ServerEvent};
 
-use super::{Viewing, clients};
+use super::clients;
 use crate::{
-    AmbitSettings, AmbitStats, DisconnectReason, WorldClock, action,
-    transport::{Channel, Gates, Outbox, PeerId},
+    AmbitSettings, AmbitStats, PlayerId,
+    transport::{Channel, Gates, Outbox},
     turn::step,
 };
 
-/// Room for the largest action, or for a manifest of a few thousand types.
-const MAX_REQUEST_BYTES: usize = 4 * MAX_ACTION_BYTES;
+/// Room for the largest request with its entities, or for a manifest of a few thousand types.
+const MAX_JOINED_BYTES: usize = 8 * MAX_REQUEST_BYTES;
+/// How long a refused peer is kept, so that the reason reaches it.
+const LINGER: Duration = Duration::from_secs(2);
+/// How many connections there may be beyond `max_clients`, joining or being refused.
+const SPARE_CONNECTIONS: usize = 1_024;
 
-/// A remote peer, which is a [`Client`](crate::Client) too once it has been welcomed. Despawning
-/// it disconnects the peer.
+/// Despawning its entity disconnects the peer.
 #[derive(Component)]
 #[component(on_remove = hang_up)]
 pub(crate) struct Connection {
-    id: u64,
-    opened_at: Duration,
-    said_hello: bool,
-    joiner: Joiner,
     pub outbox: Outbox,
-    /// The time given to its last action. The next may not be earlier.
-    pub last_action_time: Duration,
+    /// More waits to go to it than is allowed.
+    pub too_slow: bool,
+    pub(super) id: u64,
+    /// Who the transport says that it is.
+    pub(super) player: Option<PlayerId>,
+    /// `None` before it has joined, and after it has been refused.
+    pub(super) client: Option<Entity>,
+    pub(super) said_hello: bool,
+    /// Once it has joined, how long it has been silent; before that, how long joining has taken.
+    pub(super) waited: Duration,
+    pub(super) closes_at: Option<Duration>,
+    pub(super) joiner: Joiner,
+    pub(super) requests: Limiter,
+    pub(super) bytes: Limiter,
+}
+
+impl Connection {
+    pub(super) fn is_closing(&self) -> bool {
+        self.closes_at.is_some()
+    }
+
+    pub(super) fn refuse(&mut self, reason: String, now: Duration) {
+        self.client = None;
+        if self.closes_at.is_none() {
+            self.closes_at = Some(now + LINGER);
+            let refusal = ServerMessage::Refused { reason }.encode();
+            self.outbox.reliable(&refusal);
+            // The reliable channel may be far behind.
+            if refusal.len() <= MAX_MESSAGE_BYTES {
+                self.outbox.unreliable(refusal);
+            }
+        }
+    }
 }
 
 #[derive(Resource, Default)]
 pub(super) struct Connections(HashMap<u64, Entity>);
 
 fn hang_up(mut world: DeferredWorld, context: HookContext) {
-    let Some(id) = world.get::<Connection>(context.entity).map(|connection| connection.id) else {
-        return;
-    };
+    let Some(&Connection { id, .. }) = world.get(context.entity) else { return };
     // If the transport closed it, the id may already belong to a new connection.
     if world.resource::<Connections>().0.get(&id) == Some(&context.entity) {
         world.resource_mut::<Connections>().0.remove(&id);
@@ -58,86 +82,42 @@ fn hang_up(mut world: DeferredWorld, context: HookContext) {
 
 pub(super) fn track_connections(
     event: On<RenetServerEvent>,
-    clock: Res<WorldClock>,
+    settings: Res<AmbitSettings>,
+    mut renet: If<ResMut<RenetServer>>,
     mut connections: ResMut<Connections>,
     mut gates: ResMut<Gates>,
     mut commands: Commands,
 ) {
     match event.0 {
         ServerEvent::ClientConnected { client_id: id } => {
-            let connection = Connection {
-                id,
-                opened_at: clock.now(),
-                said_hello: false,
-                joiner: Joiner::new(MAX_REQUEST_BYTES),
+            if connections.0.len() >= settings.max_clients.saturating_add(SPARE_CONNECTIONS) {
+                return renet.disconnect(id);
+            }
+            let connection = commands.spawn(Connection {
                 outbox: Outbox::default(),
-                last_action_time: Duration::ZERO,
-            };
-            connections.0.insert(id, commands.spawn((connection, PeerId(id))).id());
+                too_slow: false,
+                id,
+                player: gates.take_player(id),
+                client: None,
+                said_hello: false,
+                waited: Duration::ZERO,
+                closes_at: None,
+                joiner: Joiner::new(MAX_JOINED_BYTES),
+                requests: Limiter::default(),
+                bytes: Limiter::default(),
+            });
+            connections.0.insert(id, connection.id());
         }
         ServerEvent::ClientDisconnected { client_id: id, reason } => {
             let reason = gates.closed(id, reason);
-            if let Some(client) = connections.0.remove(&id) {
-                commands.queue(step(move |world| clients::dismiss(world, client, reason)));
+            if let Some(connection) = connections.0.remove(&id) {
+                commands.queue(step(move |world| {
+                    clients::end_connection(world, connection, reason);
+                    // There is nobody left to read a refusal.
+                    _ = world.get_entity_mut(connection).map(EntityWorldMut::despawn);
+                }));
             }
         }
-    }
-}
-
-pub(super) fn receive_from_clients(
-    mut renet: ResMut<RenetServer>,
-    mut connections: Query<(Entity, &mut Connection, Option<&mut Viewing>)>,
-    clock: Res<WorldClock>,
-    settings: Res<AmbitSettings>,
-    mut stats: ResMut<AmbitStats>,
-    mut commands: Commands,
-) {
-    let now = clock.now();
-    for (client, mut connection, mut viewer) in &mut connections {
-        let mut receive = |channel| -> Result<(), String> {
-            while let Some(bytes) = renet.receive_message(connection.id, channel) {
-                stats.payload_bytes_received += bytes.len() as u64;
-                let message = if channel == Channel::Unreliable {
-                    codec::decode(&bytes)
-                } else {
-                    let whole =
-                        connection.joiner.push(&bytes).map_err(|error| error.to_string())?;
-                    let Some(whole) = whole else { continue };
-                    codec::decode(&whole)
-                };
-                match (message.map_err(|error| error.to_string())?, channel) {
-                    (ClientMessage::Ping { sent }, Channel::Unreliable) => {
-                        let pong = ServerMessage::Pong { sent, server: now.as_micros() as u64 };
-                        connection.outbox.unreliable(pong.encode());
-                    }
-                    (ClientMessage::Ack(ack), _) => {
-                        viewer.iter_mut().for_each(|viewer| viewer.handle_ack(&ack, now));
-                    }
-                    (ClientMessage::Hello { version, manifest }, Channel::Reliable)
-                        if !connection.said_hello =>
-                    {
-                        connection.said_hello = true;
-                        commands.queue(step(move |world| {
-                            clients::answer_hello(world, client, version, &manifest);
-                        }));
-                    }
-                    (ClientMessage::Action(request), Channel::Reliable) if viewer.is_some() => {
-                        commands.queue(step(move |world| action::answer(world, client, request)));
-                    }
-                    _ => return Err("a message came out of turn".into()),
-                }
-            }
-            Ok(())
-        };
-        let received = receive(Channel::Unreliable).and_then(|()| receive(Channel::Reliable));
-        let never_joined =
-            viewer.is_none() && now.saturating_sub(connection.opened_at) > settings.timeout;
-        let reason = match received {
-            Err(cause) => DisconnectReason::Malformed(cause),
-            Ok(()) if never_joined => DisconnectReason::TimedOut,
-            Ok(()) => continue,
-        };
-        commands.queue(step(move |world| clients::dismiss(world, client, reason)));
     }
 }
 
@@ -147,9 +127,12 @@ pub(super) fn send_to_clients(
     mut gates: ResMut<Gates>,
     mut stats: ResMut<AmbitStats>,
 ) {
-    for mut connection in &mut connections {
+    for mut connection in connections.iter_mut().filter(|connection| !connection.outbox.is_empty())
+    {
         let id = connection.id;
-        for (channel, message) in connection.outbox.drain() {
+        for (channel, message) in
+            connection.outbox.drain(renet.channel_available_memory(id, Channel::Reliable))
+        {
             stats.payload_bytes_sent += message.len() as u64;
             gates.wake(id);
             renet.send_message(id, channel, message);

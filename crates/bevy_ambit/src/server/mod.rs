@@ -3,60 +3,91 @@
 mod changes;
 mod clients;
 mod connection;
+mod placement;
+mod publish;
+mod requests;
 mod round;
+mod seat;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use ambit_core::{masters::Masters, viewer::Viewer};
 use bevy::prelude::*;
 use bevy_renet::RenetServer;
 
 pub(crate) use self::{
-    changes::{ChangeDetection, DetectionSystems, Pass, watch},
+    changes::{ChangeDetection, DetectionSystems, Pass, watch, watch_resource},
+    clients::kick,
     connection::Connection,
-    round::publish,
+    placement::locate_by,
+    publish::{Author, publish, publish_current},
+    seat::Seat,
 };
 use crate::{
-    AmbitError, AmbitSystems, Connected, DisconnectReason, Disconnected, Listen, Role, serving,
-    transport,
+    AmbitError, AmbitSystems, Client, Connected, DisconnectReason, Disconnected, Listen, Role,
+    grant, message, serving,
+    transport::{self, Farewell},
 };
 
 #[derive(Resource, Default, Deref, DerefMut)]
 pub(crate) struct MasterTable(Masters);
 
-/// On a client's entity where the masters are: what that client has been sent.
-#[derive(Component, Deref, DerefMut)]
-pub(crate) struct Viewing(Viewer);
+/// On a client's entity where the masters are: what that client has been sent. The lock is never
+/// contended; it lets viewers run in parallel while a game's vetoes read the whole world.
+#[derive(Component)]
+pub(crate) struct Viewing(Mutex<Viewer>);
+
+impl Viewing {
+    pub fn lock(&self) -> MutexGuard<'_, Viewer> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn get_mut(&mut self) -> &mut Viewer {
+        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
+}
 
 pub(crate) struct ServerPlugin;
 
 impl Plugin for ServerPlugin {
     fn build(&self, app: &mut App) {
         let has_transport = resource_exists::<RenetServer>;
+        // A client infers the motion of what it has been granted.
+        let writes = || serving.or_else(grant::holds_grants);
         app.init_resource::<MasterTable>()
             .init_resource::<connection::Connections>()
             .init_resource::<round::NextRound>()
-            .add_plugins(changes::plugin)
+            .init_resource::<seat::Seats>()
+            .add_plugins((changes::plugin, placement::plugin, grant::plugin))
             .add_observer(connection::track_connections)
             .add_systems(
                 PreUpdate,
-                connection::receive_from_clients
-                    .run_if(has_transport)
+                (requests::receive_from_clients, clients::end_grace)
+                    .chain()
+                    .distributive_run_if(has_transport)
                     .in_set(AmbitSystems::Receive),
             )
             .add_systems(
                 FixedLast,
                 changes::update_received::<true>
-                    .run_if(serving)
+                    .run_if(writes())
                     .in_set(AmbitSystems::DetectChanges),
             )
             .add_systems(
                 PostUpdate,
                 (
-                    changes::update_received::<false>.in_set(AmbitSystems::DetectChanges),
-                    (round::round_triggered, connection::send_to_clients.run_if(has_transport))
+                    changes::update_received::<false>
+                        .run_if(writes())
+                        .in_set(AmbitSystems::DetectChanges),
+                    (
+                        round::round_triggered,
+                        message::deliver_mail,
+                        connection::send_to_clients.run_if(has_transport),
+                    )
                         .chain()
+                        .distributive_run_if(serving)
                         .in_set(AmbitSystems::Send),
-                )
-                    .run_if(serving),
+                ),
             );
     }
 }
@@ -76,11 +107,11 @@ pub(crate) fn start(world: &mut World, role: Role, listen: Option<Listen>) {
 }
 
 pub(crate) fn stop(world: &mut World) {
-    let mut clients = world.query_filtered::<Entity, Or<(With<Connection>, With<Viewing>)>>();
-    for client in clients.iter(world).collect::<Vec<_>>() {
-        clients::dismiss(world, client, DisconnectReason::Requested);
+    let mut peers = world.query_filtered::<Entity, Or<(With<Connection>, With<Client>)>>();
+    for peer in peers.iter(world).collect::<Vec<_>>() {
+        clients::dismiss(world, peer, DisconnectReason::Requested);
     }
-    transport::close(world);
+    transport::close(world, Farewell::Send);
     if std::mem::take(&mut *world.resource_mut::<Role>()).is_playing() {
         world.trigger(Disconnected { reason: DisconnectReason::Requested });
     }

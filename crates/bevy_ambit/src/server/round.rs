@@ -3,18 +3,18 @@
 use std::time::Duration;
 
 use ambit_core::{
-    Kind,
-    masters::{Row, TooLarge},
     motion::in_range,
-    snapshot::Value,
-    viewer::{Outgoing, Round},
+    viewer::{Eye, Outlook, Own, Round},
 };
-use bevy::{platform::time::Instant, prelude::*};
+use bevy::{ecs::entity_disabling::Disabled, platform::time::Instant, prelude::*};
 
-use super::{Connection, MasterTable, Viewing};
+use super::{Connection, MasterTable, Seat, Viewing, publish::publish_touched};
 use crate::{
-    AmbitError, AmbitSettings, AmbitStats, ConsistencyZones, Controls, NetIds, Owned, Pivots,
-    WorldClock, registry::Registry, turn::in_turn,
+    AmbitSettings, AmbitStats, ConsistencyZones, Controls, Grants, NetIds, Owned, Pivots, Sight,
+    WorldClock,
+    motion::{layer_of, world_position},
+    registry::Registry,
+    turn::in_turn,
 };
 
 #[derive(Resource, Default)]
@@ -41,73 +41,71 @@ pub(super) fn round_triggered(world: &mut World) {
 
     in_turn(world, move |world| {
         let started = Instant::now();
-        publish_changes(world);
-        let deferred =
-            world.run_system_cached_with(run_viewers, round).expect("its data always exists");
+        publish_touched(world);
+        world.resource_mut::<MasterTable>().begin_round();
+        world.run_system_cached_with(run_viewers, round).expect("its data always exists");
+        world.run_system_cached_with(collect_packets, now).expect("its data always exists");
         let mut stats = world.resource_mut::<AmbitStats>();
         stats.rounds += 1;
-        stats.deferred_updates += deferred;
         stats.round_time = started.elapsed();
     });
 }
 
-fn publish_changes(world: &mut World) {
-    let registry = world.resource::<Registry>().clone();
-    let mut masters = world.resource_mut::<MasterTable>();
-    masters.advance();
-    let mut errors = Vec::new();
-    for (row, id, kind) in masters.take_touched() {
-        let Some(&entity) = world.resource::<NetIds>().0.get(&id) else { continue };
-        let value = registry.component(kind).capture(world.entity(entity));
-        errors.extend(value.and_then(|value| publish(world, entity, row, kind, value)).err());
-    }
-    errors.into_iter().for_each(|error| error.report(world));
-    world.resource_mut::<MasterTable>().begin_round();
-}
-
-/// Makes `value` the one that viewers get of a master's component.
-pub(crate) fn publish(
-    world: &mut World,
-    entity: Entity,
-    row: Row,
-    kind: Kind,
-    value: Option<Value>,
-) -> Result<(), AmbitError> {
-    let now = world.resource::<WorldClock>().now();
-    world.resource_mut::<MasterTable>().publish(row, kind, value, now).map_err(|TooLarge(size)| {
-        AmbitError::TooLarge {
-            entity,
-            name: world.resource::<Registry>().component(kind).name,
-            size,
-        }
-    })
-}
-
-/// Returns how many due updates did not fit.
 fn run_viewers(
     In(round): In<Round>,
-    mut viewers: Query<(&mut Viewing, Option<&mut Connection>, Option<&Pivots>, Option<&Controls>)>,
-    zones: Query<(&Transform, &ConsistencyZones, Option<&Owned>)>,
-    owned: Query<&Owned>,
-    masters: Res<MasterTable>,
-) -> u64 {
-    viewers.par_iter_mut().for_each(|(mut viewer, connection, pivots, controls)| {
-        let pivots = zones.iter_many(pivots.into_iter().flat_map(|pivots| pivots.iter()));
-        let pivots = pivots.filter_map(|(transform, zones, owned)| {
-            let position = Some(transform.translation).filter(|position| in_range(*position));
-            Some((position.or_else(|| masters.position(owned?.row))?, &zones.0))
-        });
-        let controlled = owned.iter_many(controls.into_iter().flat_map(|controls| controls.iter()));
-        viewer.round(&masters, &round, pivots, controlled.map(|owned| owned.row));
-
-        // A host's own player sees the masters. Its viewer only serves tools such as the overlay.
-        let Some(mut connection) = connection else { return viewer.acknowledge_all(round.now) };
-        for packet in viewer.drain_outgoing() {
-            match packet {
-                Outgoing::Datagram(packet) => connection.outbox.unreliable(packet),
-                Outgoing::Bulk(packet) => connection.outbox.bulk(&packet),
-            }
-        }
+    world: &World,
+    viewers: Query<(Entity, &Viewing, Option<&Pivots>, Option<&Controls>, Option<&Grants>)>,
+) {
+    let (masters, ids) = (world.resource::<MasterTable>(), world.resource::<NetIds>());
+    let vetoes = &world.resource::<Registry>().vetoes;
+    let enabled = |entity: &Entity| world.get::<Disabled>(*entity).is_none();
+    let row =
+        |entity| world.get::<Owned>(entity).filter(|_| enabled(&entity)).map(|owned| owned.row);
+    let eye = |pivot| {
+        let centre = world_position(world, pivot).filter(|centre| in_range(*centre));
+        Some(Eye {
+            centre: centre.or_else(|| masters.position(row(pivot)?))?,
+            layer: layer_of(world, pivot),
+            zones: &world.get::<ConsistencyZones>(pivot)?.0,
+        })
+    };
+    viewers.par_iter().for_each(|(client, viewer, pivots, controls, grants)| {
+        let eyes: Vec<_> = pivots
+            .into_iter()
+            .flat_map(|pivots| pivots.iter())
+            .filter(enabled)
+            .filter_map(eye)
+            .collect();
+        let controlled =
+            controls.into_iter().flat_map(|all| all.iter()).map(|entity| (entity, true));
+        let granted = grants.into_iter().flat_map(|all| all.iter()).map(|entity| (entity, false));
+        let own = controlled
+            .chain(granted)
+            .filter_map(|(entity, controls)| Some(Own { row: row(entity)?, controls }));
+        let mut own: Vec<_> = own.collect();
+        own.sort_unstable_by_key(|own| own.row);
+        let hides =
+            |&entity: &Entity| vetoes.iter().any(|hides| hides(&Sight { world, client, entity }));
+        let allows = |id| vetoes.is_empty() || !ids.all().get(&id).is_some_and(hides);
+        viewer.lock().round(masters, &round, &Outlook { eyes: &eyes, own: &own, allows: &allows });
     });
-    viewers.iter().map(|(viewer, ..)| viewer.deferred() as u64).sum()
+}
+
+fn collect_packets(
+    In(now): In<Duration>,
+    mut viewers: Query<(&mut Viewing, Option<&Seat>)>,
+    mut connections: Query<&mut Connection>,
+    mut stats: ResMut<AmbitStats>,
+) {
+    for (mut viewer, seat) in &mut viewers {
+        let viewer = viewer.get_mut();
+        match seat.and_then(|seat| connections.get_mut(seat.connection?).ok()) {
+            Some(mut connection) => {
+                stats.deferred_updates += viewer.deferred() as u64;
+                viewer.drain_outgoing().for_each(|packet| connection.outbox.unreliable(packet));
+            }
+            // A host's own player sees the masters. Its viewer serves messages and the overlay.
+            None => viewer.acknowledge_all(now),
+        }
+    }
 }

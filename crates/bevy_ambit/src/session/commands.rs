@@ -22,6 +22,9 @@ pub trait AmbitCommands: sealed::Sealed {
 
     /// Ends the session, whatever the role. Masters stay, but for those that clients controlled.
     fn disconnect(&mut self);
+
+    /// On a server, makes a remote client leave. It sees `reason` as [`DisconnectReason::Refused`].
+    fn kick(&mut self, client: Entity, reason: impl Into<String>);
 }
 
 mod sealed {
@@ -47,6 +50,11 @@ impl AmbitCommands for Commands<'_, '_> {
     fn connect(&mut self, connect: impl Into<Connect>) {
         let connect = connect.into();
         begin(self, move |world| client::start(world, connect));
+    }
+
+    fn kick(&mut self, client: Entity, reason: impl Into<String>) {
+        let reason = reason.into();
+        self.queue(step(move |world| server::kick(world, client, reason)));
     }
 
     fn disconnect(&mut self) {

@@ -3,8 +3,11 @@
 mod commands;
 mod options;
 
+use std::time::Duration;
+
 use bevy::prelude::*;
 
+pub(crate) use self::options::Route;
 pub use self::{
     commands::AmbitCommands,
     options::{Connect, Listen},
@@ -69,7 +72,28 @@ pub struct ClientJoined {
     pub client: Entity,
 }
 
-/// Triggered where the masters are, just before a client and what it controls are despawned.
+/// On a [`Client`] whose link has failed. It keeps its entities, and gets them back if it connects
+/// again within [`reconnect_grace`](crate::AmbitSettings::reconnect_grace).
+#[derive(Component, Debug)]
+#[non_exhaustive]
+pub struct Away {
+    /// The [world time](crate::WorldClock) at which it will leave.
+    pub until: Duration,
+    /// How its link failed.
+    pub reason: DisconnectReason,
+}
+
+/// Triggered on the server, in place of [`ClientJoined`], when a client that is still there has a
+/// new connection.
+#[derive(Event, Clone, Debug)]
+#[non_exhaustive]
+pub struct ClientReturned {
+    /// The same [`Client`] as before.
+    pub client: Entity,
+}
+
+/// Triggered where the masters are, just before a client and what it controls are despawned. If
+/// the game despawns a client itself, it comes just after.
 #[derive(Event, Clone, Debug)]
 #[non_exhaustive]
 pub struct ClientLeft {
@@ -88,6 +112,8 @@ pub struct Connected {
 }
 
 /// Triggered when this app's own player has left, or has failed to join. Its replicas are gone.
+///
+/// If the link failed, connect to the same server again to get the player's entities back.
 #[derive(Event, Clone, Debug)]
 #[non_exhaustive]
 pub struct Disconnected {
@@ -108,12 +134,22 @@ pub enum DisconnectReason {
     /// The other side fell silent for [`AmbitSettings::timeout`](crate::AmbitSettings::timeout).
     #[error("the other side stopped answering")]
     TimedOut,
+    /// Over 8 MiB of reliable messages were waiting for the link.
+    #[error("the link cannot keep up with the reliable messages; send fewer or smaller ones")]
+    TooSlow,
+    /// Nothing answered a connect token. A server does not say why it ignores one.
+    #[error(
+        "no server accepted the token; check that one is running there, and get a new token, since \
+         this one may be expired, already used, older than the server, or made with another key"
+    )]
+    TokenNotAccepted,
     /// Nothing answered at the address.
     #[error(
-        "no server answered; start one there, and check the address, the port and any firewall"
+        "no server answered; start one there, and check the address, the port, any firewall, \
+        and whether it wants a connect token"
     )]
     NoServer,
-    /// The server would not let this client in, and said why.
+    /// The server would not let this client in, or stay, and said why.
     #[error("the server refused: {0}")]
     Refused(String),
     /// The other side sent something that the protocol does not allow.

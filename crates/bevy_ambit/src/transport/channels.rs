@@ -1,6 +1,6 @@
 //! renet's channels, and messages waiting to enter them.
 
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
 use ambit_core::wire::{MAX_ENTITY_BYTES, stream::chunks};
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
@@ -8,19 +8,24 @@ use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
 /// renet repeats a reliable message at this fixed rate. Shorter would double the traffic on every
 /// distant link; longer would make one loss a visible pause.
 const RESEND_TIME: Duration = Duration::from_millis(200);
-/// A peer that falls this far behind on a reliable channel is disconnected.
+/// renet is given no more reliable data while this much is unacknowledged. It has no congestion
+/// control, and would repeat any amount five times a second.
+const RELIABLE_WINDOW: usize = 32 << 10;
+/// What renet may hold of one channel, such as all that follows a lost reliable message.
 pub(super) const CHANNEL_BYTES: usize = 4 * MAX_ENTITY_BYTES;
+/// What it may hold of a client's unreliable messages, which is one frame's.
+const UNRELIABLE_UPLOAD_BYTES: usize = 128 << 10;
 /// More than a round's datagrams, since renet silently drops unreliable messages past it.
-const BYTES_PER_FRAME: u64 = 256 << 10;
+const BYTES_PER_FRAME: u64 = 512 << 10;
+/// A connection ends when this much reliable data waits for it.
+pub(crate) const MAX_BACKLOG_BYTES: usize = 8 * MAX_ENTITY_BYTES;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Channel {
-    /// The handshake, actions and commits.
+    /// The handshake, actions, commits, granted writes and reliable messages.
     Reliable,
-    /// State, acknowledgements and pings.
+    /// State, acknowledgements, pings and unreliable messages.
     Unreliable,
-    /// Entities too large for a datagram. Apart, so that they do not hold up commits.
-    Bulk,
 }
 
 impl From<Channel> for u8 {
@@ -30,42 +35,63 @@ impl From<Channel> for u8 {
 }
 
 pub(super) fn config() -> ConnectionConfig {
-    let channel = |channel: Channel| ChannelConfig {
-        channel_id: channel.into(),
-        max_memory_usage_bytes: CHANNEL_BYTES,
-        send_type: match channel {
-            Channel::Unreliable => SendType::Unreliable,
-            _ => SendType::ReliableOrdered { resend_time: RESEND_TIME },
-        },
+    // The earlier channel has first call on a frame's bytes.
+    let channels = |unreliable_bytes| {
+        vec![
+            ChannelConfig {
+                channel_id: Channel::Reliable.into(),
+                max_memory_usage_bytes: CHANNEL_BYTES,
+                send_type: SendType::ReliableOrdered { resend_time: RESEND_TIME },
+            },
+            ChannelConfig {
+                channel_id: Channel::Unreliable.into(),
+                max_memory_usage_bytes: unreliable_bytes,
+                send_type: SendType::Unreliable,
+            },
+        ]
     };
-    // Earlier channels have first call on a frame's bytes.
     ConnectionConfig {
         available_bytes_per_tick: BYTES_PER_FRAME,
-        server_channels_config: [Channel::Reliable, Channel::Unreliable, Channel::Bulk]
-            .map(channel)
-            .into(),
-        client_channels_config: [Channel::Reliable, Channel::Unreliable].map(channel).into(),
+        server_channels_config: channels(CHANNEL_BYTES),
+        client_channels_config: channels(UNRELIABLE_UPLOAD_BYTES),
     }
 }
 
-/// The messages for one peer that this frame has made.
+/// The messages for one peer that renet has not been given yet.
 #[derive(Default)]
-pub(crate) struct Outbox(Vec<(Channel, Vec<u8>)>);
+pub(crate) struct Outbox {
+    unreliable: Vec<Vec<u8>>,
+    reliable: VecDeque<Vec<u8>>,
+    backlog_bytes: usize,
+}
 
 impl Outbox {
     pub fn unreliable(&mut self, message: Vec<u8>) {
-        self.0.push((Channel::Unreliable, message));
+        self.unreliable.push(message);
     }
 
     pub fn reliable(&mut self, message: &[u8]) {
-        self.0.extend(chunks(message).map(|chunk| (Channel::Reliable, chunk)));
+        self.reliable.extend(chunks(message).inspect(|chunk| self.backlog_bytes += chunk.len()));
     }
 
-    pub fn bulk(&mut self, message: &[u8]) {
-        self.0.extend(chunks(message).map(|chunk| (Channel::Bulk, chunk)));
+    pub fn is_empty(&self) -> bool {
+        self.unreliable.is_empty() && self.reliable.is_empty()
     }
 
-    pub fn drain(&mut self) -> impl Iterator<Item = (Channel, Vec<u8>)> {
-        self.0.drain(..)
+    pub fn is_overfull(&self) -> bool {
+        self.backlog_bytes > MAX_BACKLOG_BYTES
+    }
+
+    /// What may go now, when renet has `available` bytes free on the reliable channel.
+    pub fn drain(&mut self, available: usize) -> impl Iterator<Item = (Channel, Vec<u8>)> {
+        let mut unacknowledged = CHANNEL_BYTES.saturating_sub(available);
+        let Self { unreliable, reliable, backlog_bytes } = self;
+        let reliable = std::iter::from_fn(move || {
+            let chunk = reliable.pop_front_if(|_| unacknowledged < RELIABLE_WINDOW)?;
+            unacknowledged += chunk.len();
+            *backlog_bytes -= chunk.len();
+            Some((Channel::Reliable, chunk))
+        });
+        reliable.chain(unreliable.drain(..).map(|message| (Channel::Unreliable, message)))
     }
 }

@@ -8,28 +8,32 @@
 //! [`ClientPackets`]. Only those two check packets before renet reads them, and skip the
 //! acknowledgements that renet does not need.
 
+mod admission;
 mod channels;
 mod packets;
-mod port;
+pub(crate) mod port;
+pub(crate) mod token;
 mod udp_client;
 mod udp_server;
 
 use std::{io, time::Duration};
 
-use bevy::prelude::*;
+use bevy::{
+    log::tracing::{Dispatch, dispatcher},
+    prelude::*,
+};
 use bevy_renet::{RenetClient, RenetServer};
 
 pub(crate) use self::{
-    channels::{Channel, Outbox},
+    channels::{Channel, MAX_BACKLOG_BYTES, Outbox},
     packets::{Gates, THE_SERVER},
 };
 pub use self::{
     packets::{ClientPackets, PeerId, ServerPackets},
-    port::SimulatedLink,
     udp_server::ListeningOn,
 };
-use self::{udp_client::UdpClient, udp_server::UdpServer};
-use crate::{AmbitSettings, AmbitSystems, Connect, Listen};
+use self::{port::SimulatedLink, udp_client::UdpClient, udp_server::UdpServer};
+use crate::{AmbitSettings, AmbitSystems, Connect, Listen, session::Route};
 
 /// The most that one frame counts towards a timeout. After a hitch of our own, the peer's packets
 /// are waiting in the socket, and it has not been silent at all.
@@ -74,19 +78,29 @@ pub(crate) fn open_server(world: &mut World, listen: &Listen) -> io::Result<()> 
     Ok(())
 }
 
-pub(crate) fn open_client(world: &mut World, connect: &Connect) -> io::Result<()> {
-    if let Some(address) = &connect.address {
-        let timeout = world.resource::<AmbitSettings>().timeout;
-        let client = UdpClient::dial(address, timeout, world.resource())?;
-        world.insert_resource(client);
-    }
+pub(crate) fn open_client(world: &mut World, Connect(route): Connect) -> io::Result<()> {
+    let client = match route {
+        Route::Address(address) => Some(UdpClient::dial(&address, world.resource())?),
+        Route::Token(token) => Some(UdpClient::with_token(token, world.resource())?),
+        Route::Custom => None,
+    };
+    client.into_iter().for_each(|client| world.insert_resource(client));
     world.insert_resource(RenetClient::new(channels::config()));
     Ok(())
 }
 
-pub(crate) fn close(world: &mut World) {
+/// Whether to tell the peer that the session is over.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Farewell {
+    Send,
+    Withhold,
+}
+
+pub(crate) fn close(world: &mut World, farewell: Farewell) {
     world.remove_resource::<UdpServer>();
-    world.remove_resource::<UdpClient>();
+    if let Some(mut client) = world.remove_resource::<UdpClient>() {
+        client.farewell = farewell;
+    }
     world.remove_resource::<ListeningOn>();
     world.remove_resource::<RenetServer>();
     world.remove_resource::<RenetClient>();
@@ -96,4 +110,10 @@ pub(crate) fn close(world: &mut World) {
 /// The time that netcode dates its tokens by.
 fn unix_time() -> Duration {
     std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// Runs a call into renet or netcode with this thread's log turned off. Both log each bad packet,
+/// which would let anyone fill the disk.
+fn quietly<T>(call: impl FnOnce() -> T) -> T {
+    dispatcher::with_default(&Dispatch::none(), call)
 }

@@ -6,11 +6,18 @@ use ambit_core::wire::filter::{RenetPacket, classify};
 use bevy::{ecs::system::SystemParam, prelude::*};
 use bevy_renet::{RenetClient, RenetServer, renet};
 
-use super::channels::{CHANNEL_BYTES, Channel};
-use crate::DisconnectReason;
+use super::{
+    channels::{CHANNEL_BYTES, Channel},
+    quietly,
+};
+use crate::{DisconnectReason, PlayerId};
 
 /// A client's one peer, in [`Gates`].
 pub(crate) const THE_SERVER: u64 = 0;
+
+/// How far ahead of what has been read a client's reliable messages may be. renet counts only their
+/// bytes, and a tiny one takes far more than that to hold.
+const MAX_MESSAGES_AHEAD: u64 = 1 << 14;
 
 /// On a remote [`Client`](crate::Client): the id by which the transport knows it.
 #[derive(Component, Clone, Copy, Debug, PartialEq, Eq, Deref)]
@@ -22,6 +29,10 @@ pub(crate) struct Gates {
     awake: BTreeMap<u64, bool>,
     /// Why the transport closed a connection, which renet cannot carry.
     reasons: HashMap<u64, DisconnectReason>,
+    /// Who the transport says a new peer is, which renet cannot carry either.
+    players: HashMap<u64, PlayerId>,
+    /// How many reliable messages the server has read from each peer.
+    read: HashMap<u64, u64>,
 }
 
 impl Gates {
@@ -29,10 +40,19 @@ impl Gates {
         self.awake.entry(peer).or_default();
     }
 
+    pub fn take_player(&mut self, peer: u64) -> Option<PlayerId> {
+        self.players.remove(&peer)
+    }
+
+    pub fn count_reliable(&mut self, peer: u64) {
+        *self.read.entry(peer).or_default() += 1;
+    }
+
     /// Forgets a peer, and says why its connection ended.
     pub fn closed(&mut self, peer: u64, reason: renet::DisconnectReason) -> DisconnectReason {
         use renet::DisconnectReason::*;
         self.awake.remove(&peer);
+        self.read.remove(&peer);
         self.reasons.remove(&peer).unwrap_or_else(|| match reason {
             DisconnectedByClient | DisconnectedByServer => DisconnectReason::ClosedByPeer,
             PacketDeserialization(_) | ReceivedInvalidChannelId(_) | ReceiveChannelError { .. } => {
@@ -45,16 +65,23 @@ impl Gates {
     }
 
     /// Whether renet may read the packet. If not, the connection must end.
-    fn admit(&mut self, peer: u64, packet: &[u8]) -> bool {
-        match classify(packet) {
-            Ok(RenetPacket::Reliable) => _ = self.awake.insert(peer, true),
-            Ok(_) => {}
-            Err(cause) => {
-                self.reasons.insert(peer, DisconnectReason::Malformed(cause.to_string()));
-                return false;
+    fn admit(&mut self, peer: u64, packet: &[u8], most_ahead: u64) -> bool {
+        let read = self.read.get(&peer).copied().unwrap_or(0);
+        let cause = match classify(packet) {
+            Ok(RenetPacket::Reliable { last_message })
+                if last_message.saturating_sub(read) > most_ahead =>
+            {
+                "a reliable message is too far ahead"
             }
-        }
-        true
+            Ok(RenetPacket::Reliable { .. }) => {
+                self.awake.insert(peer, true);
+                return true;
+            }
+            Ok(_) => return true,
+            Err(cause) => cause.0,
+        };
+        self.reasons.insert(peer, DisconnectReason::Malformed(cause.into()));
+        false
     }
 }
 
@@ -77,12 +104,13 @@ pub struct ServerPackets<'w> {
 }
 
 impl ServerPackets<'_> {
-    /// A peer has connected.
-    pub fn open(&mut self, peer: u64) {
+    /// A peer has connected. Give its `player` if the transport has authenticated it.
+    pub fn open(&mut self, peer: u64, player: Option<PlayerId>) {
+        self.gates.players.extend(player.map(|player| (peer, player)));
         self.renet.add_connection(peer);
     }
 
-    /// A peer has gone, or has been hung up on after [`closing`](Self::closing) listed it.
+    /// A peer has gone (it keeps its place for a while, unless `reason` is `ClosedByPeer`), or has been hung up on after [`closing`](Self::closing) listed it.
     pub fn close(&mut self, peer: u64, reason: DisconnectReason) {
         if self.renet.is_connected(peer) {
             self.gates.reasons.insert(peer, reason);
@@ -100,9 +128,9 @@ impl ServerPackets<'_> {
         if !self.renet.is_connected(peer) {
             return;
         }
-        if self.gates.admit(peer, packet) {
+        if self.gates.admit(peer, packet, MAX_MESSAGES_AHEAD) {
             // The only error is an unknown peer, which has just been ruled out.
-            _ = self.renet.process_packet_from(packet, peer);
+            _ = quietly(|| self.renet.process_packet_from(packet, peer));
         } else {
             self.renet.disconnect(peer);
         }
@@ -113,9 +141,7 @@ impl ServerPackets<'_> {
         self.gates.awake.retain(|&peer, ack_owed| {
             let Ok(packets) = self.renet.get_packets_to_send(peer) else { return false };
             worth_sending(packets, std::mem::take(ack_owed)).for_each(|packet| send(peer, packet));
-            let unacknowledged =
-                |channel| self.renet.channel_available_memory(peer, channel) < CHANNEL_BYTES;
-            unacknowledged(Channel::Reliable) || unacknowledged(Channel::Bulk)
+            self.renet.channel_available_memory(peer, Channel::Reliable) < CHANNEL_BYTES
         });
     }
 }
@@ -142,8 +168,8 @@ impl ClientPackets<'_> {
 
     /// Takes a packet from the server.
     pub fn receive(&mut self, packet: &[u8]) {
-        if self.gates.admit(THE_SERVER, packet) {
-            self.renet.process_packet(packet);
+        if self.gates.admit(THE_SERVER, packet, u64::MAX) {
+            quietly(|| self.renet.process_packet(packet));
         } else {
             self.renet.disconnect_due_to_transport();
         }

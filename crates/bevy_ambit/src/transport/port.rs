@@ -41,14 +41,20 @@ impl SimulatedLink {
 pub(super) struct PortContext<'w> {
     pub time: Res<'w, Time<Real>>,
     link: Res<'w, SimulatedLink>,
-    stats: ResMut<'w, AmbitStats>,
+    pub stats: ResMut<'w, AmbitStats>,
 }
 
 impl PortContext<'_> {
     /// Puts a datagram on the simulated link, unless that is perfect.
     fn delay(&mut self, link: &mut FaultyLink<Datagram>, peer: SocketAddr, bytes: &[u8]) -> bool {
         let faulty = self.link.conditions != LinkConditions::default();
-        if faulty && !link.send((peer, bytes.to_vec()), &self.link.conditions, self.time.elapsed())
+        if faulty
+            && !link.send(
+                (peer, bytes.to_vec()),
+                wire_bytes(peer, bytes) as usize,
+                &self.link.conditions,
+                self.time.elapsed(),
+            )
         {
             self.stats.simulated_losses += 1;
         }
@@ -102,7 +108,9 @@ impl Port {
             };
             let datagram = &mut buffer[..length];
             context.stats.wire_bytes_received += wire_bytes(peer, datagram);
-            if is_safe_datagram(datagram) && !context.delay(&mut self.incoming, peer, datagram) {
+            if !is_safe_datagram(datagram) {
+                context.stats.rejected_datagrams += 1;
+            } else if !context.delay(&mut self.incoming, peer, datagram) {
                 handle(self, context, peer, datagram);
             }
         }

@@ -7,62 +7,66 @@ use std::{
 };
 
 use bevy::prelude::*;
-use renetcode2::{
-    ClientAuthentication, ConnectToken, NETCODE_KEY_BYTES, NetcodeClient, generate_random_bytes,
-};
+use renetcode2::{ClientAuthentication, NETCODE_KEY_BYTES, NetcodeClient};
 
 use super::{
-    ClientPackets, FAREWELLS, LONGEST_STEP, NETCODE_PROTOCOL, SimulatedLink,
+    ClientPackets, FAREWELLS, Farewell, LONGEST_STEP, SimulatedLink,
     port::{Port, PortContext, resolve},
-    unix_time,
+    quietly, unix_time,
 };
-use crate::DisconnectReason;
+use crate::{ConnectToken, DisconnectReason, PlayerId, TokenKey};
 
 /// How long a client's own token lasts, and so how far its clock may be behind the server's.
-const TOKEN_SECONDS: u64 = 300;
+const OWN_TOKEN_LIFETIME: Duration = Duration::from_secs(300);
 
 #[derive(Resource)]
 pub(super) struct UdpClient {
+    pub farewell: Farewell,
     port: Port,
     netcode: NetcodeClient,
 }
 
+fn loopback_and_any(like: SocketAddr) -> (IpAddr, IpAddr) {
+    if like.is_ipv4() {
+        (Ipv4Addr::LOCALHOST.into(), Ipv4Addr::UNSPECIFIED.into())
+    } else {
+        (Ipv6Addr::LOCALHOST.into(), Ipv6Addr::UNSPECIFIED.into())
+    }
+}
+
 impl UdpClient {
-    pub fn dial(address: &str, timeout: Duration, link: &SimulatedLink) -> io::Result<Self> {
+    /// For a server that takes no tokens, netcode has the client make one with a key of zeros.
+    pub fn dial(address: &str, link: &SimulatedLink) -> io::Result<Self> {
         let mut server = resolve(address)?;
-        let (loopback, any): (IpAddr, IpAddr) = if server.is_ipv4() {
-            (Ipv4Addr::LOCALHOST.into(), Ipv4Addr::UNSPECIFIED.into())
-        } else {
-            (Ipv6Addr::LOCALHOST.into(), Ipv6Addr::UNSPECIFIED.into())
-        };
         // A server on every address of this machine answers from its loopback address.
         if server.ip().is_unspecified() {
-            server.set_ip(loopback);
+            server.set_ip(loopback_and_any(server).0);
         }
-        let local = if server.ip().is_loopback() { loopback } else { any };
-        let port = Port::bind(SocketAddr::new(local, 0), link)?;
+        let token = TokenKey::from_bytes([0; NETCODE_KEY_BYTES]).issue(
+            PlayerId(0),
+            server,
+            OWN_TOKEN_LIFETIME,
+        );
+        Self::with_token(token, link)
+    }
 
-        let now = unix_time();
-        let connect_token = ConnectToken::generate(
-            now,
-            NETCODE_PROTOCOL,
-            TOKEN_SECONDS,
-            u64::from_le_bytes(generate_random_bytes()),
-            timeout.as_secs_f64().ceil().max(1.0) as i32,
-            0,
-            vec![server],
-            None,
-            &[0; NETCODE_KEY_BYTES],
-        )
-        .map_err(io::Error::other)?;
-        let netcode = NetcodeClient::new(now, ClientAuthentication::Secure { connect_token });
-        Ok(Self { port, netcode: netcode.map_err(io::Error::other)? })
+    pub fn with_token(token: ConnectToken, link: &SimulatedLink) -> io::Result<Self> {
+        let (loopback, any) = loopback_and_any(token.server());
+        let local = if token.server().ip().is_loopback() { loopback } else { any };
+        let port = Port::bind(SocketAddr::new(local, 0), link)?;
+        let netcode = NetcodeClient::new(
+            unix_time(),
+            ClientAuthentication::Secure { connect_token: *token.0 },
+        );
+        Ok(Self { farewell: Farewell::Send, port, netcode: netcode.map_err(io::Error::other)? })
     }
 }
 
 impl Drop for UdpClient {
     fn drop(&mut self) {
-        if let Ok((server, farewell)) = self.netcode.disconnect() {
+        if self.farewell == Farewell::Send
+            && let Ok((server, farewell)) = self.netcode.disconnect()
+        {
             (0..FAREWELLS).for_each(|_| self.port.send_now(server, farewell));
         }
     }
@@ -75,24 +79,22 @@ pub(super) fn receive(
 ) {
     use renetcode2::DisconnectReason::*;
 
-    let UdpClient { port, netcode } = client.into_inner();
+    let UdpClient { port, netcode, .. } = client.into_inner();
     port.receive(&mut context, |_, _, peer, datagram| {
         if peer == netcode.server_addr()
-            && let Some(packet) = netcode.process_packet(datagram)
+            && let Some(packet) = quietly(|| netcode.process_packet(datagram))
         {
             packets.receive(packet);
         }
     });
     if !netcode.is_disconnected() {
-        netcode.update(context.time.delta().min(LONGEST_STEP));
+        quietly(|| netcode.update(context.time.delta().min(LONGEST_STEP)));
     }
     match netcode.disconnect_reason() {
         None if netcode.is_connected() => packets.open(),
         None => {}
-        Some(ConnectionRequestTimedOut | ConnectTokenExpired) => {
-            packets.close(DisconnectReason::NoServer)
-        }
-        Some(ConnectionTimedOut | ConnectionResponseTimedOut) => {
+        Some(ConnectTokenExpired) => packets.close(DisconnectReason::TokenNotAccepted),
+        Some(ConnectionTimedOut | ConnectionRequestTimedOut | ConnectionResponseTimedOut) => {
             packets.close(DisconnectReason::TimedOut)
         }
         Some(ConnectionDenied) => {
@@ -109,7 +111,7 @@ pub(super) fn send(
     mut packets: ClientPackets,
     mut context: PortContext,
 ) {
-    let UdpClient { port, netcode } = client.into_inner();
+    let UdpClient { port, netcode, .. } = client.into_inner();
     packets.drain(|packet| {
         if let Ok((server, datagram)) = netcode.generate_payload_packet(&packet) {
             port.send(&mut context, server, datagram);

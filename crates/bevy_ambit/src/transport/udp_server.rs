@@ -17,11 +17,14 @@ use renetcode2::{
 };
 
 use super::{
-    FAREWELLS, LONGEST_STEP, NETCODE_PROTOCOL, ServerPackets, SimulatedLink,
+    FAREWELLS, NETCODE_PROTOCOL, ServerPackets, SimulatedLink,
+    admission::Admission,
     port::{Port, PortContext, resolve},
+    quietly,
+    token::Claims,
     unix_time,
 };
-use crate::{DisconnectReason, Listen};
+use crate::{DisconnectReason, Listen, TokenKey};
 
 /// The mean load of a shard on a full server.
 const CLIENTS_PER_SHARD: usize = 128;
@@ -45,6 +48,10 @@ struct Shards {
     /// The shard and slot of each connected peer.
     peers: HashMap<u64, (usize, usize)>,
     now: Duration,
+    /// `None` if the server takes no tokens.
+    tokens: Option<(TokenKey, Admission)>,
+    /// The addresses that a token may be for.
+    addresses: Vec<SocketAddr>,
 }
 
 impl UdpServer {
@@ -55,18 +62,35 @@ impl UdpServer {
         link: &SimulatedLink,
     ) -> io::Result<Self> {
         let address = resolve(address)?;
-        if !address.ip().is_loopback() && !listen.allow_unauthenticated {
+        if !address.ip().is_loopback() && !listen.allow_unauthenticated && listen.key.is_none() {
             let cause = "it is not a loopback address, and anyone who can reach it could join";
             return Err(io::Error::new(io::ErrorKind::Unsupported, cause));
         }
+        if address.ip().is_unspecified()
+            && listen.key.is_some()
+            && listen.public_addresses.is_empty()
+        {
+            return Err(io::Error::new(
+                io::ErrorKind::NotFound,
+                "no token can be issued for that address",
+            ));
+        }
+        let port = Port::bind(address, link)?;
         let count = max_clients.div_ceil(CLIENTS_PER_SHARD).clamp(1, 1 << 13);
         let shards = Shards {
             servers: std::iter::repeat_with(|| None).take(count).collect(),
             hasher: RandomState::new(),
             peers: HashMap::new(),
             now: unix_time(),
+            tokens: listen.key.clone().map(|key| (key, Admission::new(unix_time()))),
+            addresses: listen
+                .public_addresses
+                .iter()
+                .copied()
+                .chain([port.socket.local_addr()?])
+                .collect(),
         };
-        Ok(Self { port: Port::bind(address, link)?, shards })
+        Ok(Self { port, shards })
     }
 
     pub fn address(&self) -> io::Result<ListeningOn> {
@@ -82,29 +106,27 @@ impl Drop for UdpServer {
     }
 }
 
-fn new_shard(now: Duration) -> NetcodeServer {
+fn new_shard(now: Duration, key: Option<&TokenKey>, addresses: &[SocketAddr]) -> NetcodeServer {
     NetcodeServer::new(ServerConfig {
         current_time: now,
         max_token_lifetime: 0,
         max_clients: SHARD_CAPACITY,
         protocol_id: NETCODE_PROTOCOL,
-        sockets: vec![ServerSocketConfig::new(Vec::new())],
-        authentication: ServerAuthentication::Unsecure,
+        sockets: vec![ServerSocketConfig::new(addresses.to_vec())],
+        authentication: key.map_or(ServerAuthentication::Unsecure, |key| {
+            ServerAuthentication::Secure { private_key: key.0 }
+        }),
     })
-}
-
-fn say_farewell(port: &Port, result: ServerResult) {
-    if let ServerResult::ClientDisconnected { addr, payload: Some(farewell), .. } = result {
-        (0..FAREWELLS).for_each(|_| port.send_now(addr, farewell));
-    }
 }
 
 impl Shards {
     fn hang_up(&mut self, port: &Port, peer: u64) {
         if let Some((shard, _)) = self.peers.remove(&peer)
             && let Some(server) = &mut self.servers[shard]
+            && let ServerResult::ClientDisconnected { addr, payload: Some(farewell), .. } =
+                server.disconnect(peer)
         {
-            say_farewell(port, server.disconnect(peer));
+            (0..FAREWELLS).for_each(|_| port.send_now(addr, farewell));
         }
     }
 
@@ -117,34 +139,48 @@ impl Shards {
         datagram: &mut [u8],
     ) {
         let shard = self.hasher.hash_one(sender) as usize % self.servers.len();
-        let server = self.servers[shard].get_or_insert_with(|| new_shard(self.now));
-        match server.process_packet(0, sender, datagram) {
+        let key = self.tokens.as_ref().map(|(key, _)| key);
+        let server =
+            self.servers[shard].get_or_insert_with(|| new_shard(self.now, key, &self.addresses));
+        let expiry = Admission::expiry(datagram);
+        let mut admission = self.tokens.as_mut().map(|(_, admission)| admission);
+        match quietly(|| server.process_packet(0, sender, datagram)) {
             ServerResult::Payload { client_id, payload } => packets.receive(client_id, payload),
-            ServerResult::ConnectionAccepted { addr, payload, .. }
-            | ServerResult::ConnectionDenied { addr, payload: Some(payload), .. }
-            | ServerResult::PacketToSend { addr, payload, .. } => port.send(context, addr, payload),
-            // A shard knows only its own ids, so a duplicate in another is caught here.
-            ServerResult::ClientConnected { client_id, .. }
-                if self.peers.contains_key(&client_id) =>
-            {
-                say_farewell(port, server.disconnect(client_id));
+            ServerResult::ConnectionAccepted { client_id, addr, payload, .. } => {
+                if admission.is_none_or(|admission| {
+                    admission.may_challenge(client_id, addr, expiry, self.now)
+                }) {
+                    port.send(context, addr, payload);
+                }
             }
-            ServerResult::ClientConnected { client_id, addr, payload, .. } => {
+            ServerResult::ConnectionDenied { addr, payload: Some(payload), .. }
+            | ServerResult::PacketToSend { addr, payload, .. } => port.send(context, addr, payload),
+            ServerResult::ClientConnected { client_id, addr, payload, user_data, .. } => {
+                let player = admission
+                    .as_mut()
+                    .map(|tokens| tokens.admit(client_id, addr, &Claims::decode(&user_data)));
+                // A shard knows only its own ids, so a duplicate in another is caught here.
+                if player == Some(None) || self.peers.contains_key(&client_id) {
+                    context.stats.rejected_datagrams += 1;
+                    server.disconnect(client_id);
+                    return;
+                }
                 port.send(context, addr, payload);
                 if let Some((slot, _)) =
                     server.clients_id_iter_with_slots().find(|c| c.1 == client_id)
                 {
                     self.peers.insert(client_id, (shard, slot));
-                    packets.open(client_id);
+                    packets.open(client_id, player.flatten());
                 }
             }
             ServerResult::ClientDisconnected { client_id, .. } => {
                 self.peers.remove(&client_id);
                 packets.close(client_id, DisconnectReason::ClosedByPeer);
             }
-            ServerResult::None
-            | ServerResult::Error { .. }
-            | ServerResult::ConnectionDenied { .. } => {}
+            ServerResult::Error { .. } | ServerResult::ConnectionDenied { .. } => {
+                context.stats.rejected_datagrams += 1
+            }
+            ServerResult::None => {}
         }
     }
 }
@@ -155,21 +191,12 @@ pub(super) fn receive(
     mut context: PortContext,
 ) {
     let UdpServer { port, shards } = server.into_inner();
-    let step = context.time.delta().min(LONGEST_STEP);
+    // Tokens expire by the wall clock, so netcode's must never fall behind it.
+    let step = context.time.delta().max(unix_time().saturating_sub(shards.now));
     shards.now += step;
     shards.servers.iter_mut().flatten().for_each(|server| server.update(step));
     port.receive(&mut context, |port, context, sender, datagram| {
         shards.handle(port, context, &mut packets, sender, datagram);
-    });
-    shards.peers.retain(|&peer, &mut (shard, slot)| {
-        let Some(server) = &mut shards.servers[shard] else { return false };
-        let result = server.update_client(slot, peer);
-        let timed_out = matches!(result, ServerResult::ClientDisconnected { .. });
-        if timed_out {
-            say_farewell(port, result);
-            packets.close(peer, DisconnectReason::TimedOut);
-        }
-        !timed_out
     });
 }
 

@@ -2,12 +2,12 @@
 
 use std::{
     any::Any,
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, HashMap, HashSet, VecDeque},
     time::Duration,
 };
 
 use bevy::prelude::*;
-use bevy_ambit::prelude::*;
+use bevy_ambit::{prelude::*, transport::PeerId};
 
 use super::{
     Violation,
@@ -24,13 +24,42 @@ pub(super) struct Inserted(pub Vec<(NetId, usize, Boxed)>);
 pub(super) struct Frame {
     pub time: Duration,
     pub masters: HashMap<NetId, Sample>,
-    /// Each client's pivots.
-    pub clients: HashMap<Entity, Vec<(Vec3, ConsistencyZones)>>,
+    pub clients: HashMap<Entity, Viewer>,
+}
+
+#[derive(Default)]
+pub(super) struct Viewer {
+    pub connection: Option<PeerId>,
+    pub pivots: Vec<(Vec3, Layer, ConsistencyZones)>,
+    /// The roots of what it controls or has been granted.
+    pub own_roots: Vec<NetId>,
+    pub vetoed: HashSet<NetId>,
 }
 
 pub(super) struct Sample {
     pub position: Option<Vec3>,
+    pub parent: Option<NetId>,
+    pub layer: Option<Layer>,
+    pub class: Class,
+    pub visible_to: Option<VisibleTo>,
     pub controller: Option<Entity>,
+    pub grantee: Option<Entity>,
+}
+
+impl Sample {
+    pub fn is_owned_by(&self, client: Entity) -> bool {
+        [self.controller, self.grantee].contains(&Some(client))
+    }
+}
+
+/// A game's veto: whether, in this world, this client may not see this master.
+pub(super) type Veto = fn(&World, Entity, Entity) -> bool;
+
+/// An entity and its replicated ancestors.
+fn lineage(world: &World, entity: Entity) -> impl Iterator<Item = EntityRef<'_>> {
+    std::iter::successors(Some(world.entity(entity)), |child| {
+        Some(world.entity(child.get::<ChildOf>()?.parent())).filter(EntityRef::contains::<Owned>)
+    })
 }
 
 pub(super) struct Version {
@@ -78,13 +107,14 @@ pub(super) struct History {
     pub frames: VecDeque<Frame>,
     pub timelines: BTreeMap<NetId, Timeline>,
     pub settings: AmbitSettings,
+    pub vetoes: Vec<Veto>,
 }
 
 impl History {
     pub fn new(server: &mut World) -> Self {
         server.init_resource::<Inserted>();
         let settings = server.resource::<AmbitSettings>().clone();
-        Self { frames: VecDeque::new(), timelines: BTreeMap::new(), settings }
+        Self { frames: VecDeque::new(), timelines: BTreeMap::new(), settings, vetoes: Vec::new() }
     }
 
     pub fn now(&self) -> Duration {
@@ -149,21 +179,58 @@ impl History {
             let last_good = || self.frames.back()?.masters.get(&id)?.position;
             let position =
                 position.map(|at| if at.is_finite() { at } else { last_good().unwrap_or(at) });
-            frame.masters.insert(id, Sample { position, controller });
+            let sample = Sample {
+                position,
+                parent: lineage(server, master.id())
+                    .nth(1)
+                    .and_then(|parent| parent.get().copied()),
+                layer: master.get().copied(),
+                class: master.get().copied().unwrap_or_default(),
+                visible_to: master.get().cloned(),
+                controller,
+                grantee: master.get().map(Grant::client),
+            };
+            frame.masters.insert(id, sample);
         }
-        for client in server.query_filtered::<Entity, With<Client>>().iter(server) {
-            frame.clients.insert(client, Vec::new());
-        }
-        let mut pivots = server.query::<(&Pivot, &Transform, &ConsistencyZones, Option<&NetId>)>();
-        for (pivot, at, zones, id) in pivots.iter(server) {
-            if let Some(pivots) = frame.clients.get_mut(&pivot.client()) {
-                let sampled = id.and_then(|id| frame.masters.get(id)?.position);
-                pivots.push((sampled.unwrap_or(at.translation), zones.clone()));
-            }
-        }
+        self.record_clients(server, &mut frame);
         self.frames.push_back(frame);
         self.forget_the_distant_past();
         strays
+    }
+
+    fn record_clients(&self, server: &mut World, frame: &mut Frame) {
+        let mut masters = server.query_filtered::<(Entity, &NetId), With<Owned>>();
+        for client in server.query_filtered::<Entity, With<Client>>().iter(server) {
+            let mut viewer = Viewer { connection: server.get(client).copied(), ..default() };
+            for (master, id) in masters.iter(server) {
+                if frame.masters[id].is_owned_by(client) {
+                    viewer.own_roots.extend(
+                        lineage(server, master).last().and_then(|root| root.get::<NetId>()),
+                    );
+                }
+                viewer.vetoed.extend(
+                    self.vetoes.iter().any(|hides| hides(server, client, master)).then_some(*id),
+                );
+            }
+            frame.clients.insert(client, viewer);
+        }
+        for (entity, pivot, zones) in
+            server.query::<(Entity, &Pivot, &ConsistencyZones)>().iter(server)
+        {
+            let transforms =
+                lineage(server, entity).filter_map(|entity| entity.get::<Transform>().copied());
+            let centre = transforms.reduce(|inner, outer| outer * inner).map(|at| at.translation);
+            let last_good = || frame.masters.get(server.get(entity)?)?.position;
+            let layer = lineage(server, entity)
+                .last()
+                .and_then(|root| root.get().copied())
+                .unwrap_or_default();
+            if let Some(centre) = centre.filter(|centre| centre.is_finite()).or_else(last_good)
+                && let Some(viewer) = frame.clients.get_mut(&pivot.client())
+            {
+                viewer.pivots.push((centre, layer, zones.clone()));
+            }
+        }
     }
 
     fn forget_the_distant_past(&mut self) {

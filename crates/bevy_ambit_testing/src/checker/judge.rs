@@ -3,15 +3,13 @@
 use std::{any::Any, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::{Bounds, prelude::*};
+use bevy_ambit::{Bounds, OutOfView, prelude::*};
 
 use super::{
-    history::{Frame, History, Timeline},
-    watched::Watched,
+    history::{Frame, History, Sample, Timeline},
+    hold::{Hold, ROUNDING},
+    watched::{Audience, Watched},
 };
-
-/// Allows for rounding in distances, as a share of the distance.
-const ROUNDING: f32 = 1e-4;
 
 pub(super) struct Judge<'a> {
     pub history: &'a History,
@@ -19,24 +17,6 @@ pub(super) struct Judge<'a> {
     pub client: Entity,
     /// The earliest moment that the client may be showing. `None` requires equality now.
     pub since: Option<Duration>,
-}
-
-/// How a client's zones held an entity in one frame.
-#[derive(Default)]
-struct Hold {
-    /// The bounds of each zone that it was certainly in.
-    inside: Vec<Bounds>,
-    /// The bounds of a zone whose edge it was just beyond.
-    at_edge: Option<Bounds>,
-}
-
-fn distance(zones: &ConsistencyZones, offset: Vec3) -> f32 {
-    let offset = match zones.axes() {
-        ZoneAxes::Xy => offset.with_z(0.0),
-        ZoneAxes::Xz => offset.with_y(0.0),
-        _ => offset,
-    };
-    if zones.shape() == ZoneShape::Square { offset.abs().max_element() } else { offset.length() }
 }
 
 impl Judge<'_> {
@@ -47,28 +27,16 @@ impl Judge<'_> {
     }
 
     fn hold(&self, frame: &Frame, id: NetId) -> Hold {
-        let mut hold = Hold::default();
-        let (Some(master), Some(pivots)) =
-            (frame.masters.get(&id), frame.clients.get(&self.client))
-        else {
-            return hold;
-        };
-        let Some(position) = master.position.filter(|_| master.controller != Some(self.client))
-        else {
-            return Hold { inside: vec![Bounds::EVERY_CHANGE], at_edge: None };
-        };
-        let reach = 1.0 + self.history.settings.edge_margin + ROUNDING;
-        for (centre, zones) in pivots {
-            let distance = distance(zones, position - *centre);
-            match zones.zones().iter().find(|zone| distance <= zone.radius) {
-                Some(zone) => hold.inside.push(zone.bounds),
-                None => {
-                    let last = zones.zones().last().filter(|zone| distance <= zone.radius * reach);
-                    hold.at_edge = hold.at_edge.or(last.map(|zone| zone.bounds));
-                }
-            }
+        // A client that has come back was owed nothing before its present connection.
+        let connection = |frame: &Frame| Some(frame.clients.get(&self.client)?.connection);
+        if self.history.frames.back().and_then(connection) != connection(frame) {
+            return Hold::default();
         }
-        hold
+        Hold::of(frame, self.client, id, self.history.settings.edge_margin)
+    }
+
+    fn was_ever(&self, id: NetId, holds: impl Fn(&Sample) -> bool) -> bool {
+        self.frames().any(|frame| frame.masters.get(&id).is_some_and(&holds))
     }
 
     pub fn absence(&self, id: NetId) -> Result<(), String> {
@@ -76,28 +44,31 @@ impl Judge<'_> {
         if could_be_absent { Ok(()) } else { Err("is in range but has no replica".into()) }
     }
 
-    pub fn replica(
-        &self,
-        id: NetId,
-        replica: EntityRef,
-        client_time: Duration,
-    ) -> Result<(), String> {
-        let in_reach = |hold: Hold| !hold.inside.is_empty() || hold.at_edge.is_some();
+    pub fn replica(&self, id: NetId, replica: EntityRef, world: &World) -> Result<(), String> {
         let timeline = self.history.timelines.get(&id);
         let timeline =
-            timeline.filter(|_| self.frames().any(|frame| in_reach(self.hold(frame, id))));
+            timeline.filter(|_| self.frames().any(|frame| self.hold(frame, id).is_in_reach()));
         let timeline = timeline.ok_or("is out of range or gone, but has a replica")?;
 
-        if let Some(motion) = replica.get::<Motion>()
-            && replica.get::<Transform>().map(|at| at.translation)
-                != Some(motion.position_at(client_time))
+        let client_time = world.resource::<WorldClock>().now();
+        if let (Some(motion), Some(at)) = (replica.get::<Motion>(), replica.get::<Transform>())
+            && at.translation != motion.position_at(client_time)
+            && !replica.contains::<Granted>()
         {
             return Err("has a replica whose Transform is not on its segment".into());
         }
-        let controlled =
-            |frame: &Frame| frame.masters.get(&id).map(|m| m.controller == Some(self.client));
-        if !self.frames().any(|frame| controlled(frame) == Some(replica.contains::<Controlled>())) {
+        let controls = |master: &Sample| master.controller == Some(self.client);
+        if !self.was_ever(id, |master| controls(master) == replica.contains::<Controlled>()) {
             return Err("has a replica that is wrong about who controls it".into());
+        }
+        let parent = replica.get::<ChildOf>().and_then(|child| {
+            world
+                .get::<NetId>(child.parent())
+                .copied()
+                .or_else(|| world.get(child.parent()).map(OutOfView::id))
+        });
+        if !self.was_ever(id, |master| master.parent == parent) {
+            return Err("has a replica with the wrong parent".into());
         }
         for (index, watched) in self.watched.iter().enumerate().take(timeline.versions.len()) {
             let held = (watched.get)(replica);
@@ -126,6 +97,20 @@ impl Judge<'_> {
         held: Option<&dyn Any>,
     ) -> Result<(), &'static str> {
         let watched = &self.watched[index];
+        let hold = self.hold(frame, id);
+        let (may_have, must_have) = match watched.audience {
+            Audience::Everyone => (true, true),
+            Audience::Controller => (hold.controlled, hold.controlled),
+            Audience::InnerZones(count) => (
+                hold.zone_at_best.is_some_and(|zone| zone < count),
+                hold.zone.is_some_and(|zone| zone < count),
+            ),
+        };
+        match held {
+            Some(_) if !may_have => return Err("has a component that is hidden from this client"),
+            None if !must_have => return Ok(()),
+            _ => {}
+        }
         let versions = &timeline.versions[index];
         let versions = &versions[..versions.partition_point(|version| version.since <= frame.time)];
         let matching = versions.iter().rposition(|version| watched.equal(version.value(), held));
@@ -142,7 +127,6 @@ impl Judge<'_> {
         }
         let (master, held) = current.value().zip(held).ok_or("missed an insertion or a removal")?;
 
-        let hold = self.hold(frame, id);
         let zones = if hold.inside.is_empty() { Vec::from_iter(hold.at_edge) } else { hold.inside };
         let missed =
             timeline.changes.iter().filter(|c| (first_missed.since..=frame.time).contains(&c.0));
@@ -171,8 +155,7 @@ impl Judge<'_> {
             .any(|limit| divergence > limit * (1.0 + ROUNDING))
         {
             Err("broke the value bound")
-        } else if zones.iter().all(|zone| zone.time.is_none())
-            && hold.at_edge.is_none_or(|zone| zone.time.is_none())
+        } else if zones.iter().any(|zone| zone.time.is_none())
             && frame.time - current.since > self.history.settings.settle_time * 2
         {
             Err("never got the last change")

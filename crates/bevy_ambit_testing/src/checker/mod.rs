@@ -4,7 +4,9 @@
 //! measures zones with its own geometry.
 
 mod history;
+mod hold;
 mod judge;
+mod losses;
 mod watched;
 
 use std::{collections::HashMap, fmt, time::Duration};
@@ -12,12 +14,13 @@ use std::{collections::HashMap, fmt, time::Duration};
 use bevy::prelude::*;
 use bevy_ambit::{NetIds, Predicted, prelude::*};
 
-use self::{history::History, judge::Judge, watched::Watched};
+pub use self::watched::Watch;
+use self::{history::History, judge::Judge, losses::Losses, watched::Watched};
 
 /// How many violations are kept in full. The rest are only counted.
 const KEPT_VIOLATIONS: usize = 32;
-/// The least that finding a loss may take: the wait before any round trip is known.
-const LEAST_DETECTION: Duration = Duration::from_millis(250);
+/// How far a client's clock may be from the server's, beyond the link's delay.
+const CLOCK_SLACK: Duration = Duration::from_millis(50);
 
 /// A replica that is not as it should be.
 #[derive(Clone, Debug)]
@@ -44,14 +47,15 @@ impl fmt::Display for Violation {
 pub struct Checker {
     watched: Vec<Watched>,
     history: History,
-    losses: HashMap<Entity, Vec<Duration>>,
+    losses: HashMap<Entity, Losses>,
     checks: u64,
     violation_count: u64,
     violations: Vec<Violation>,
 }
 
 impl Checker {
-    /// A checker for this server's clients. It compares presence and [`Motion`].
+    /// A checker for this server's clients. It compares presence, parents, control and [`Motion`],
+    /// in a game whose position is `Transform`.
     pub fn new(server: &mut World) -> Self {
         Self {
             history: History::new(server),
@@ -63,13 +67,18 @@ impl Checker {
         }
     }
 
-    /// Compares `T` too. With a `divergence`, holds it to the value bound.
+    /// Compares `T` too.
     pub fn watch<T: Component + Clone + PartialEq + fmt::Debug>(
         &mut self,
         server: &mut World,
-        divergence: Option<fn(&T, &T) -> f32>,
+        watch: Watch<T>,
     ) {
-        self.watched.push(Watched::component(server, self.watched.len(), divergence));
+        self.watched.push(Watched::component(server, self.watched.len(), watch));
+    }
+
+    /// Expects a master to be hidden from a client whenever `hides(world, client, master)`.
+    pub fn watch_veto(&mut self, hides: fn(&World, Entity, Entity) -> bool) {
+        self.history.vetoes.push(hides);
     }
 
     /// Notes the state of the masters at the end of a frame.
@@ -77,12 +86,17 @@ impl Checker {
         let strays = self.history.record(server, &self.watched);
         self.report(strays);
         let oldest = self.history.oldest();
-        self.losses.values_mut().for_each(|losses| losses.retain(|loss| *loss >= oldest));
+        self.losses.values_mut().for_each(|losses| losses.forget_before(oldest));
     }
 
     /// Notes that a packet to `client`, its entity on the server, has just been lost.
     pub fn note_loss(&mut self, client: Entity) {
-        self.losses.entry(client).or_default().push(self.history.now());
+        self.losses.entry(client).or_default().note_unknown(self.history.now());
+    }
+
+    /// Like [`note_loss`](Self::note_loss), but excuses only the entities that the packet carries.
+    pub(crate) fn note_packet(&mut self, client: Entity, packet: &[u8], arrives: bool) {
+        self.losses.entry(client).or_default().note_packet(packet, arrives, self.history.now());
     }
 
     /// Checks the replicas in `world`, which belongs to `client`. `delay` is the longest time from
@@ -92,53 +106,61 @@ impl Checker {
             // State that overtakes the welcome is dropped, just as if it were lost.
             return self.note_loss(client);
         }
+        let now = self.history.now();
         let round = self.history.settings.round_interval + self.history.longest_frame();
-        let detection = LEAST_DETECTION.max(delay * 4 + Duration::from_millis(30)) + round;
-        let mut since = self.history.now().saturating_sub(delay + round);
-        for &loss in self.losses.get(&client).into_iter().flatten().rev() {
-            if loss + detection >= since {
-                since = since.min(loss.saturating_sub(round));
-            }
+        let no_losses = Losses::default();
+        let losses = self.losses.get(&client).unwrap_or(&no_losses);
+        let (checks, mut violations) =
+            self.compare(client, world, |id| Some(losses.earliest(id, now, delay, round)));
+
+        let error = world.resource::<WorldClock>().now().abs_diff(now);
+        let mut movers = world.query_filtered::<&NetId, (With<Replica>, With<Motion>)>();
+        if let Some(&id) = movers.iter(world).next().filter(|_| error > delay + CLOCK_SLACK) {
+            violations.push(Violation {
+                id,
+                description: format!("is extrapolated by a clock that is {error:?} out"),
+            });
         }
-        if since >= self.history.oldest() {
-            let (checks, violations) = self.compare(client, world, Some(since));
-            self.checks += checks;
-            self.report(violations);
-        }
+        self.checks += checks;
+        self.report(violations);
     }
 
     /// The replicas in `world` that differ from the masters as last recorded, whatever the bounds.
     pub fn diverged(&self, client: Entity, world: &mut World) -> Vec<Violation> {
-        self.compare(client, world, None).1
+        self.compare(client, world, |_| None).1
     }
 
-    /// With no `since`, requires equality now.
+    /// `since` gives the earliest moment that a replica may be showing. `None` requires equality now.
     fn compare(
         &self,
         client: Entity,
         world: &mut World,
-        since: Option<Duration>,
+        since: impl Fn(NetId) -> Option<Duration>,
     ) -> (u64, Vec<Violation>) {
-        let judge = Judge { history: &self.history, watched: &self.watched, client, since };
-        let now = world.resource::<WorldClock>().now();
+        let judge = |id| {
+            let judge =
+                Judge { history: &self.history, watched: &self.watched, client, since: since(id) };
+            judge.since.is_none_or(|since| since >= self.history.oldest()).then_some(judge)
+        };
         let mut replicas = world.query_filtered::<(EntityRef, &NetId), With<Replica>>();
         let ids = world.resource::<NetIds>();
         let mut violations = Vec::new();
         let mut checks = 0;
         for (replica, &id) in replicas.iter(world) {
-            if since.is_some() && replica.contains::<Predicted>() {
+            let is_ahead = replica.contains::<Predicted>() || replica.contains::<Granted>();
+            let Some(judge) = judge(id).filter(|judge| !is_ahead || judge.since.is_none()) else {
                 continue;
-            }
+            };
             checks += 1;
             let verdict = match ids.entity(id) {
-                Some(known) if known == replica.id() => judge.replica(id, replica, now),
+                Some(known) if known == replica.id() => judge.replica(id, replica, world),
                 _ => Err("has two replicas".into()),
             };
             violations.extend(verdict.err().map(|description| Violation { id, description }));
         }
         for id in self.history.masters().filter(|id| ids.entity(*id).is_none()) {
-            violations
-                .extend(judge.absence(id).err().map(|description| Violation { id, description }));
+            let complaint = judge(id).and_then(|judge| judge.absence(id).err());
+            violations.extend(complaint.map(|description| Violation { id, description }));
         }
         (checks, violations)
     }

@@ -1,7 +1,11 @@
 //! Serde values to bytes and back. The only module that names bincode, so that it can be replaced.
 
+mod guard;
+
 use bincode::config::{self, Config};
 use serde::{Serialize, de::DeserializeOwned};
+
+use self::guard::Guarded;
 
 /// Caps what a forged length can make a decoder allocate. bincode charges each integer its size in
 /// memory, up to 16 times its size on the wire, so this is 16 times the largest entity.
@@ -23,8 +27,9 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, CodecError> {
 
 /// Decodes a value that takes up all of `bytes`.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
+    guard::reset_budget(bytes.len());
     match bincode::serde::decode_from_slice(bytes, settings()) {
-        Ok((value, read)) if read == bytes.len() => Ok(value),
+        Ok((Guarded(value), read)) if read == bytes.len() => Ok(value),
         Ok((_, read)) => Err(CodecError(format!("{} bytes left over", bytes.len() - read))),
         Err(error) => Err(CodecError(error.to_string())),
     }
@@ -45,6 +50,22 @@ mod tests {
     fn trailing_bytes_are_an_error() {
         assert_eq!(decode::<u8>(&[7]), Ok(7));
         assert!(decode::<u8>(&[7, 0]).is_err());
+    }
+
+    #[test]
+    fn endless_nesting_and_endless_empty_values_are_errors() {
+        #[derive(Debug, serde::Deserialize)]
+        #[expect(dead_code, reason = "only its decoding matters")]
+        enum Tree {
+            Leaf,
+            Branch(Box<Tree>),
+        }
+        let nested = |depth| decode::<Tree>(&[vec![1; depth], vec![0]].concat());
+        assert!(nested(guard::MAX_DEPTH - 1).is_ok());
+        assert!(nested(100_000).unwrap_err().0.contains("nests over 128 deep"));
+
+        assert_eq!(decode::<Vec<()>>(&[200]).unwrap().len(), 200);
+        assert!(decode::<Vec<()>>(&encode(&u64::MAX).unwrap()).is_err());
     }
 
     #[test]

@@ -1,6 +1,8 @@
 //! The viewer's side of replication: turns packets and commits, however they arrive, into changes
 //! in an order that is safe to apply.
 
+mod fragments;
+
 use std::{
     collections::{BTreeMap, HashMap},
     hash::{BuildHasher, RandomState},
@@ -9,12 +11,13 @@ use std::{
 
 use smallvec::SmallVec;
 
+use self::fragments::Reassembly;
 use crate::{
     Kind, NetId, Stamp,
     wire::{
         Malformed,
         messages::{Ack, Commit},
-        state::{Packet, Record, Verb},
+        state::{Fragment, Packet, Record, Verb},
     },
 };
 
@@ -24,6 +27,8 @@ const ACK_REPEATS: u8 = 3;
 const MAX_ACK_RANGES: usize = 64;
 /// The most memory for records that wait for a commit.
 const MAX_HELD_BYTES: usize = 32 << 20;
+/// The most that a server may put in one client's view, counting a little for each component.
+const MAX_VIEW_BYTES: usize = 1 << 30;
 
 /// New values, or removals, of some of an entity's components.
 pub type Values = Vec<(Kind, Option<Vec<u8>>)>;
@@ -52,6 +57,7 @@ struct Held {
     stamp: Stamp,
     /// Records repeat values until acknowledged, and the game should see each change once.
     digest: Option<u64>,
+    size: usize,
 }
 
 struct Waiting {
@@ -73,6 +79,8 @@ pub struct Inbox {
     kinds: usize,
     aliases: Vec<Alias>,
     entities: HashMap<NetId, SmallVec<[Held; 4]>>,
+    view_bytes: usize,
+    reassembly: Reassembly,
     waiting: Vec<Waiting>,
     waiting_bytes: usize,
     commits: u64,
@@ -89,6 +97,8 @@ impl Inbox {
             kinds,
             aliases: Vec::new(),
             entities: HashMap::new(),
+            view_bytes: 0,
+            reassembly: Reassembly::default(),
             waiting: Vec::new(),
             waiting_bytes: 0,
             commits: 0,
@@ -98,8 +108,14 @@ impl Inbox {
         }
     }
 
-    /// Takes a state packet, and returns its sequence number.
-    pub fn handle_state(&mut self, bytes: &[u8]) -> Result<u64, Malformed> {
+    /// Takes a state packet, or a fragment of one.
+    pub fn handle_state(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
+        let Some(fragment) = Fragment::decode(bytes)? else { return self.handle_packet(bytes) };
+        self.received.insert(fragment.sequence, 0);
+        self.reassembly.add(&fragment)?.map_or(Ok(()), |packet| self.handle_packet(&packet))
+    }
+
+    fn handle_packet(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
         let Packet { sequence, stamp, records } = Packet::decode(bytes, self.kinds)?;
         for record in records {
             if record.after_commit <= self.commits {
@@ -114,7 +130,7 @@ impl Inbox {
             self.waiting.push(waiting);
         }
         self.received.insert(sequence, 0);
-        Ok(sequence)
+        self.check_size()
     }
 
     /// Takes the next commit, then the records that waited for it.
@@ -134,7 +150,15 @@ impl Inbox {
             self.waiting_bytes -= waiting.size();
             self.apply(waiting.sequence, waiting.stamp, waiting.record)?;
         }
-        Ok(())
+        self.check_size()
+    }
+
+    fn check_size(&self) -> Result<(), Malformed> {
+        if self.view_bytes > MAX_VIEW_BYTES {
+            Err(Malformed("over 1 GiB is in view"))
+        } else {
+            Ok(())
+        }
     }
 
     fn apply(&mut self, sequence: u64, stamp: Stamp, record: Record) -> Result<(), Malformed> {
@@ -150,7 +174,8 @@ impl Inbox {
         match (verb, alias.entity) {
             (Verb::Leave, _) => {
                 if let Some(id) = alias.entity.take() {
-                    self.entities.remove(&id);
+                    let held = self.entities.remove(&id).unwrap_or_default();
+                    self.view_bytes -= held.iter().map(|held| held.size).sum::<usize>();
                     self.changes.push(Change::Leave(id));
                 }
             }
@@ -185,17 +210,26 @@ impl Inbox {
         let Some(components) = self.entities.get_mut(&id) else { return values.clear() };
         values.retain(|&(kind, ref value)| {
             let digest = value.as_ref().map(|bytes| self.hasher.hash_one(bytes));
-            match components.iter_mut().find(|held| held.kind == kind) {
-                Some(held) if held.stamp > stamp => false,
-                Some(held) => {
-                    std::mem::replace(held, Held { kind, stamp, digest }).digest != digest
-                }
+            let size = size_of::<Held>() + value.as_ref().map_or(0, Vec::len);
+            let new = Held { kind, stamp, digest, size };
+            let old = match components.iter_mut().find(|held| held.kind == kind) {
+                Some(held) if held.stamp > stamp => return false,
+                Some(held) => Some(std::mem::replace(held, new)),
                 None => {
-                    components.push(Held { kind, stamp, digest });
-                    digest.is_some()
+                    components.push(new);
+                    None
                 }
-            }
+            };
+            self.view_bytes = self.view_bytes + size - old.as_ref().map_or(0, |old| old.size);
+            old.and_then(|old| old.digest) != digest
         });
+    }
+
+    /// Whether the server's last word is that the entity has this component.
+    pub fn has(&self, (id, kind): crate::Key) -> bool {
+        self.entities
+            .get(&id)
+            .is_some_and(|all| all.iter().any(|held| held.kind == kind && held.digest.is_some()))
     }
 
     /// Takes the changes so far, oldest first.
@@ -209,7 +243,7 @@ impl Inbox {
             let mut packets: Vec<RangeInclusive<u64>> = Vec::new();
             for &sequence in self.received.keys().rev() {
                 match packets.last_mut() {
-                    Some(run) if *run.start() == sequence + 1 => *run = sequence..=*run.end(),
+                    Some(run) if *run.start() - 1 == sequence => *run = sequence..=*run.end(),
                     _ => packets.push(sequence..=sequence),
                 }
             }

@@ -1,13 +1,17 @@
 //! The server's table of replicated entities: where each is, what changed, and its latest snapshot.
 
+mod index;
+mod placement;
+
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use glam::Vec3;
 use smallvec::SmallVec;
 
+use self::index::Index;
+pub(crate) use self::placement::Scope;
+pub use self::placement::{Place, Traits};
 use crate::{
     Kind, NetId, Stamp,
-    index::Index,
     snapshot::{Slot, Snapshot, Value},
     wire::MAX_ENTITY_BYTES,
 };
@@ -15,15 +19,6 @@ use crate::{
 /// A master's row in the table. Reused after the master is removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Row(pub(crate) u32);
-
-/// Where a master is, for deciding who sees it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Place {
-    /// At a point, which must be [in range](crate::motion::in_range).
-    At(Vec3),
-    /// It has no position, so every viewer sees it.
-    Everywhere,
-}
 
 /// When a change was noticed.
 #[derive(Clone, Copy, Debug)]
@@ -48,6 +43,11 @@ pub(crate) struct FirstChange {
 pub(crate) struct Master {
     pub id: NetId,
     pub snapshot: Arc<Snapshot>,
+    pub traits: Traits,
+    pub children: Vec<Row>,
+    /// `None` until it is placed.
+    place: Option<Place>,
+    added_in_round: u64,
     /// The number of fixed ticks in which it has changed.
     pub changed_ticks: u64,
     /// The first change after the last round before its latest change. A viewer that was current
@@ -55,6 +55,14 @@ pub(crate) struct Master {
     pub first_change: FirstChange,
     last_change: Option<(u64, u64)>,
     unpublished: SmallVec<[Kind; 4]>,
+    /// Kinds whose values did not fit, to try again when another changes.
+    refused: Vec<Kind>,
+}
+
+impl Master {
+    pub fn is_placed(&self) -> bool {
+        self.place.is_some()
+    }
 }
 
 /// Every master on a server.
@@ -64,7 +72,7 @@ pub struct Masters {
     free: Vec<Row>,
     unpublished: Vec<Row>,
     pub(crate) index: Index,
-    pub(crate) everywhere: BTreeSet<Row>,
+    placeless: BTreeSet<(Scope, Row)>,
     stamp: Stamp,
     round: u64,
     last_id: u64,
@@ -82,45 +90,44 @@ impl Masters {
         self.rows[row.0 as usize] = Some(Master {
             id,
             snapshot: Arc::default(),
+            traits: Traits::default(),
+            children: Vec::new(),
+            place: None,
+            added_in_round: self.round,
             changed_ticks: 0,
             first_change: FirstChange::default(),
             last_change: None,
             unpublished: SmallVec::new(),
+            refused: Vec::new(),
         });
         (row, id)
     }
 
     /// Removes a master. Its viewers hear in their next round.
     pub fn remove(&mut self, row: Row) {
-        if self.rows[row.0 as usize].take().is_some() {
-            self.index.remove(row.0);
-            self.everywhere.remove(&row);
+        self.unfile(row);
+        if let Some(master) = self.rows[row.0 as usize].take() {
+            master.children.into_iter().for_each(|child| _ = self.unfile(child));
             self.free.push(row);
         }
     }
 
+    /// Whether no round has run since the master was added, so that no viewer has had it yet.
+    pub fn is_new(&self, row: Row) -> bool {
+        self.get(row).is_some_and(|master| master.added_in_round == self.round)
+    }
+
+    /// The number of rounds so far.
+    pub fn rounds(&self) -> u64 {
+        self.round
+    }
+
+    fn get_mut(&mut self, row: Row) -> Option<&mut Master> {
+        self.rows[row.0 as usize].as_mut()
+    }
+
     pub(crate) fn get(&self, row: Row) -> Option<&Master> {
         self.rows[row.0 as usize].as_ref()
-    }
-
-    /// Says where a master is now.
-    pub fn place(&mut self, row: Row, place: Place) {
-        match place {
-            _ if self.get(row).is_none() => {}
-            Place::At(position) => {
-                self.everywhere.remove(&row);
-                self.index.place(row.0, position);
-            }
-            Place::Everywhere => {
-                self.index.remove(row.0);
-                self.everywhere.insert(row);
-            }
-        }
-    }
-
-    /// The point at which a master was last placed.
-    pub fn position(&self, row: Row) -> Option<Vec3> {
-        self.index.position(row.0)
     }
 
     /// Notes that a component changed, in constant time. It is encoded later, once.
@@ -161,50 +168,45 @@ impl Masters {
         self.stamp
     }
 
-    /// Makes `value` the one that viewers get. A value equal to the last is no change.
+    /// Makes `value` the one that viewers get. Returns false if it equals the last.
     pub fn publish(
         &mut self,
         row: Row,
         kind: Kind,
         value: Option<Value>,
         now: Duration,
-    ) -> Result<(), TooLarge> {
-        let Some(master) = &mut self.rows[row.0 as usize] else { return Ok(()) };
+    ) -> Result<bool, TooLarge> {
+        let Some(master) = &mut self.rows[row.0 as usize] else { return Ok(false) };
         let old = master.snapshot.slot(kind).and_then(|slot| slot.value.as_deref());
         let unchanged = match (old, &value) {
-            (Some(old), Some(new)) => old.bytes == new.bytes && old.only_for == new.only_for,
+            (Some(old), Some(new)) => old.bytes == new.bytes && old.audience == new.audience,
             (old, new) => old.is_none() && new.is_none(),
         };
         if unchanged {
-            return Ok(());
+            return Ok(false);
         }
         let others = master.snapshot.values().filter(|(other, _)| *other != kind);
         let size =
             others.map(|(_, value)| value).chain(&value).map(|value| value.bytes.len()).sum();
+        master.refused.retain(|refused| *refused != kind);
         if size > MAX_ENTITY_BYTES {
+            master.refused.push(kind);
             return Err(TooLarge(size));
         }
-        let slot = Slot { kind, stamp: self.stamp, changed_at: now, value: value.map(Arc::new) };
+        let audience = value.as_ref().or(old).map(|value| value.audience).unwrap_or_default();
+        let slot =
+            Slot { kind, stamp: self.stamp, changed_at: now, value: value.map(Arc::new), audience };
         Arc::make_mut(&mut master.snapshot).set(slot);
-        Ok(())
+        let tick = master.last_change.map_or(0, |(_, tick)| tick);
+        for kind in std::mem::take(&mut master.refused) {
+            self.touch(row, kind, Moment { time: now, tick });
+        }
+        Ok(true)
     }
 
     /// Call after publishing and before the viewers' rounds.
     pub fn begin_round(&mut self) {
         self.round += 1;
         self.index.rebuild();
-    }
-
-    /// The masters within `radius` of `centre`, in the order of their ids.
-    pub fn within(&self, centre: Vec3, radius: f32) -> Vec<NetId> {
-        let mut found = Vec::new();
-        self.index.visit(centre, Vec3::splat(radius), |key, position| {
-            if position.distance(centre) <= radius {
-                found.extend(self.get(Row(key)).map(|master| master.id));
-            }
-        });
-        found.sort_unstable();
-        found.dedup();
-        found
     }
 }

@@ -3,6 +3,8 @@
 //! Moving an entry of an R-tree costs several times more than bulk loading it, so movers have a
 //! tree of their own that is rebuilt each round, and entities at rest cost nothing a round.
 
+use std::collections::BTreeMap;
+
 use glam::Vec3;
 use rstar::{AABB, RTree, primitives::GeomWithData};
 
@@ -33,12 +35,6 @@ enum Tree {
     Solid(Projection<3>),
 }
 
-impl Default for Tree {
-    fn default() -> Self {
-        Self::load(&[])
-    }
-}
-
 impl Tree {
     fn load(points: &[(u32, Vec3)]) -> Self {
         let (low, high) = points
@@ -62,6 +58,23 @@ impl Tree {
     }
 }
 
+/// A layer and a class. Each has trees of its own, so that a query meets no entity of another room,
+/// and a view that reaches far meets only its own class.
+pub(crate) type Group = (u32, u16);
+
+#[derive(Default)]
+struct Forest(BTreeMap<Group, Tree>);
+
+impl Forest {
+    fn load<'a>(entries: impl Iterator<Item = (u32, &'a Entry)>) -> Self {
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        for (key, entry) in entries {
+            groups.entry(entry.group).or_default().push((key, entry.position));
+        }
+        Self(groups.into_iter().map(|(group, points)| (group, Tree::load(&points))).collect())
+    }
+}
+
 /// Where an entity's live entry is. Entries elsewhere are left behind and skipped.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Home {
@@ -75,6 +88,7 @@ enum Home {
 #[derive(Clone, Copy, Default)]
 struct Entry {
     home: Home,
+    group: Group,
     position: Vec3,
     /// The position under which a tree has it.
     filed_at: Vec3,
@@ -89,8 +103,8 @@ pub(crate) struct Index {
     active: Vec<u32>,
     /// The keys that are in neither tree until the next rebuild.
     fresh: Vec<u32>,
-    moving: Tree,
-    resting: Tree,
+    moving: Forest,
+    resting: Forest,
     resting_count: usize,
     /// Entries left behind in the resting tree.
     resting_dead: usize,
@@ -103,7 +117,8 @@ impl Index {
         self.entries.get(key as usize).filter(|e| e.home != Home::Absent).map(|e| e.position)
     }
 
-    pub(crate) fn place(&mut self, key: u32, position: Vec3) {
+    /// To change an entity's group, remove it first.
+    pub(crate) fn place(&mut self, key: u32, group: Group, position: Vec3) {
         if self.position(key) == Some(position) {
             return;
         }
@@ -111,7 +126,7 @@ impl Index {
             self.entries.resize(key as usize + 1, Entry::default());
         }
         let entry = &mut self.entries[key as usize];
-        (entry.position, entry.still_for) = (position, 0);
+        (entry.group, entry.position, entry.still_for) = (group, position, 0);
         match entry.home {
             Home::Fresh => {}
             Home::Moving => {
@@ -145,7 +160,6 @@ impl Index {
         // Reloading only after a share of the tree has changed keeps its cost constant per change.
         let reload_resting = (still + self.resting_dead) * 64 > self.resting_count;
 
-        let mut points = Vec::with_capacity(self.active.len());
         self.active.retain(|&key| {
             let entry = &mut self.entries[key as usize];
             if entry.home != Home::Absent {
@@ -154,37 +168,46 @@ impl Index {
                 entry.filed_at = entry.position;
             }
             entry.in_active = entry.home == Home::Moving;
-            if entry.in_active {
-                points.push((key, entry.position));
-            }
             entry.in_active
         });
-        self.moving = Tree::load(&points);
+        self.moving =
+            Forest::load(self.active.iter().map(|&key| (key, &self.entries[key as usize])));
         self.fresh.clear();
         self.drift = 0.0;
 
         if reload_resting {
             let resting = (0..).zip(&self.entries).filter(|(_, entry)| entry.home == Home::Resting);
-            let points: Vec<_> = resting.map(|(key, entry)| (key, entry.position)).collect();
-            self.resting = Tree::load(&points);
-            (self.resting_count, self.resting_dead) = (points.len(), 0);
+            (self.resting_count, self.resting_dead) = (resting.clone().count(), 0);
+            self.resting = Forest::load(resting);
         }
     }
 
-    /// Visits every entity in the box, and maybe some outside it. Before a rebuild, an entity that
+    /// Visits every entity of a layer that is in the box for its class, and maybe some outside it.
+    /// `half_extent` gives that box, or `None` to skip the class. Before a rebuild, an entity that
     /// was removed and placed again may be visited twice.
-    pub(crate) fn visit(&self, centre: Vec3, half_extent: Vec3, mut visit: impl FnMut(u32, Vec3)) {
-        // The padding covers rounding in the caller's own distance test.
-        let half = half_extent * 1.0001 + centre.abs() * 1e-6;
+    pub(crate) fn visit(
+        &self,
+        layer: u32,
+        centre: Vec3,
+        half_extent: impl Fn(u16) -> Option<Vec3>,
+        mut visit: impl FnMut(u32, u16, Vec3),
+    ) {
         let mut offer = |key: u32, home| {
             let entry = &self.entries[key as usize];
-            if entry.home == home {
-                visit(key, entry.position);
+            if entry.home == home && entry.group.0 == layer {
+                visit(key, entry.group.1, entry.position);
             }
         };
-        self.resting.visit(centre - half, centre + half, |key| offer(key, Home::Resting));
-        let half = half + self.drift;
-        self.moving.visit(centre - half, centre + half, |key| offer(key, Home::Moving));
+        for (forest, home, drift) in
+            [(&self.resting, Home::Resting, 0.0), (&self.moving, Home::Moving, self.drift)]
+        {
+            for (&(_, class), tree) in forest.0.range((layer, 0)..=(layer, u16::MAX)) {
+                let Some(half) = half_extent(class) else { continue };
+                // The padding covers rounding in the caller's own distance test.
+                let half = half * 1.0001 + centre.abs() * 1e-6 + drift;
+                tree.visit(centre - half, centre + half, |key| offer(key, home));
+            }
+        }
         self.fresh.iter().for_each(|&key| offer(key, Home::Fresh));
     }
 }
@@ -213,15 +236,21 @@ mod tests {
                     1..=3 => index.rebuild(),
                     _ => {
                         truth.insert(key, point(&mut rng));
-                        index.place(key, truth[&key]);
+                        index.place(key, (key % 2, (key % 3) as u16), truth[&key]);
                     }
                 }
                 let centre = point(&mut rng);
                 let mut found = BTreeSet::new();
-                index.visit(centre, Vec3::splat(20.0), |key, at| {
-                    found.extend((at.distance(centre) <= 20.0).then_some(key));
-                });
-                let near = truth.iter().filter(|(_, at)| at.distance(centre) <= 20.0);
+                index.visit(
+                    1,
+                    centre,
+                    |_| Some(Vec3::splat(20.0)),
+                    |key, _, at| {
+                        found.extend((at.distance(centre) <= 20.0).then_some(key));
+                    },
+                );
+                let near =
+                    truth.iter().filter(|(key, at)| *key % 2 == 1 && at.distance(centre) <= 20.0);
                 assert_eq!(found, near.map(|(key, _)| *key).collect());
             }
             assert!(index.resting_count > 0);

@@ -1,0 +1,147 @@
+//! Where each master is filed, for finding who sees it.
+
+use glam::Vec3;
+
+use super::{Masters, Row};
+use crate::{NetId, ViewerId};
+
+/// No hierarchy is this deep, so a longer chain of parents is a cycle.
+const MAX_DEPTH: usize = 256;
+
+/// Where a master is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Place {
+    /// At a point, which must be [in range](crate::motion::in_range).
+    At(Vec3),
+    /// It has no position, so distance does not matter.
+    Everywhere,
+    /// It is seen when its parent is.
+    ChildOf(Row),
+}
+
+/// What else decides who sees a master.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Traits {
+    /// With `None`, one that has a position is in layer 0, and one that has none is in all.
+    pub layer: Option<u32>,
+    /// Picks a pivot's view.
+    pub class: u16,
+    /// Whether it has a controller of its own, and so keeps its secrets from its parent's.
+    pub is_controlled: bool,
+    /// If set, no other viewer sees it. Sorted.
+    pub visible_to: Option<Vec<ViewerId>>,
+}
+
+/// Whose rounds look at a master with no position. Others never meet it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Scope {
+    All,
+    Layer(u32),
+    Viewer(ViewerId),
+}
+
+impl Traits {
+    fn scopes(&self) -> Vec<Scope> {
+        match (self.layer, &self.visible_to) {
+            (Some(layer), _) => vec![Scope::Layer(layer)],
+            (None, Some(viewers)) => viewers.iter().copied().map(Scope::Viewer).collect(),
+            (None, None) => vec![Scope::All],
+        }
+    }
+}
+
+impl Masters {
+    /// Says where a master is now.
+    pub fn place(&mut self, row: Row, place: Place) {
+        let Some(master) = self.get(row) else { return };
+        match (master.place, place) {
+            (Some(Place::At(_)), Place::At(_)) => {}
+            (old, new) if old == Some(new) => return,
+            _ => _ = self.unfile(row),
+        }
+        let Some(master) = &mut self.rows[row.0 as usize] else { return };
+        master.place = Some(place);
+        match place {
+            Place::At(position) => {
+                let group = (master.traits.layer.unwrap_or(0), master.traits.class);
+                self.index.place(row.0, group, position);
+            }
+            Place::Everywhere => {
+                self.placeless.extend(master.traits.scopes().into_iter().map(|scope| (scope, row)));
+            }
+            Place::ChildOf(parent) => {
+                self.get_mut(parent).into_iter().for_each(|p| p.children.push(row))
+            }
+        }
+    }
+
+    /// Hides a master and its children until it is placed again.
+    pub fn unplace(&mut self, row: Row) {
+        self.unfile(row);
+    }
+
+    /// Sets a master's traits.
+    pub fn classify(&mut self, row: Row, traits: Traits) {
+        if self.get(row).is_some_and(|master| master.traits != traits) {
+            let place = self.unfile(row);
+            self.get_mut(row).expect("it was just found").traits = traits;
+            place.into_iter().for_each(|place| self.place(row, place));
+        }
+    }
+
+    /// Takes a master out of every list, and returns where it was.
+    pub(super) fn unfile(&mut self, row: Row) -> Option<Place> {
+        let master = self.rows[row.0 as usize].as_mut()?;
+        let place = master.place.take()?;
+        match place {
+            Place::At(_) => self.index.remove(row.0),
+            Place::Everywhere => {
+                master
+                    .traits
+                    .scopes()
+                    .into_iter()
+                    .for_each(|scope| _ = self.placeless.remove(&(scope, row)));
+            }
+            Place::ChildOf(parent) => self.get_mut(parent)?.children.retain(|child| *child != row),
+        }
+        Some(place)
+    }
+
+    /// The point at which a master was last placed.
+    pub fn position(&self, row: Row) -> Option<Vec3> {
+        self.index.position(row.0)
+    }
+
+    /// The top of a master's hierarchy, which may be the master itself.
+    pub(crate) fn root(&self, mut row: Row) -> Option<Row> {
+        for _ in 0..MAX_DEPTH {
+            match self.get(row)?.place {
+                Some(Place::ChildOf(parent)) => row = parent,
+                _ => return Some(row),
+            }
+        }
+        None
+    }
+
+    pub(crate) fn placeless(&self, scope: Scope) -> impl Iterator<Item = Row> {
+        self.placeless.range((scope, Row(0))..=(scope, Row(u32::MAX))).map(|(_, row)| *row)
+    }
+
+    /// The masters of a layer within `radius` of `centre`, in the order of their ids.
+    pub fn within(&self, layer: u32, centre: Vec3, radius: f32) -> Vec<NetId> {
+        let mut found = Vec::new();
+        self.index.visit(
+            layer,
+            centre,
+            |_| Some(Vec3::splat(radius)),
+            |key, _, position| {
+                if position.distance(centre) <= radius {
+                    found.extend(self.get(Row(key)).map(|master| master.id));
+                }
+            },
+        );
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+}

@@ -1,0 +1,69 @@
+//! State packets too large for a datagram, sent in fragments until each has arrived.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::flights::Cargo;
+use crate::wire::state::{FRAGMENT_BYTES, Fragment};
+
+/// No transfer starts while this much is unfinished, which bounds the memory at both ends.
+const MAX_OPEN_BYTES: usize = 4 << 20;
+
+struct Transfer {
+    packet: Vec<u8>,
+    cargo: Vec<Cargo>,
+    unacknowledged: BTreeSet<u32>,
+}
+
+#[derive(Default)]
+pub(super) struct Transfers {
+    /// By the packet's sequence number.
+    open: BTreeMap<u64, Transfer>,
+    /// The fragments that are not on their way, oldest transfer first.
+    to_send: BTreeSet<(u64, u32)>,
+    open_bytes: usize,
+}
+
+impl Transfers {
+    /// Whether to start another, when a round can send `room` bytes. Starting late keeps what is
+    /// sent fresh, and lets the nearest go first.
+    pub fn can_start(&self, room: usize) -> bool {
+        self.open_bytes < MAX_OPEN_BYTES && self.to_send.len() * FRAGMENT_BYTES < room
+    }
+
+    pub fn start(&mut self, sequence: u64, packet: Vec<u8>, cargo: Vec<Cargo>) {
+        let indices = 0..packet.len().div_ceil(FRAGMENT_BYTES) as u32;
+        self.to_send.extend(indices.clone().map(|index| (sequence, index)));
+        self.open_bytes += packet.len();
+        self.open.insert(sequence, Transfer { packet, cargo, unacknowledged: indices.collect() });
+    }
+
+    /// The next fragment, as a datagram with this sequence number.
+    pub fn next_fragment(&mut self, sequence: u64) -> Option<(Vec<u8>, Cargo)> {
+        let (whole, index) = self.to_send.pop_first()?;
+        let mut pieces = self.open[&whole].packet.chunks(FRAGMENT_BYTES);
+        let bytes = pieces.nth(index as usize)?;
+        let oldest_open = *self.open.keys().next()?;
+        let fragment =
+            Fragment { sequence, whole, oldest_open, index, is_last: pieces.len() == 0, bytes };
+        Some((fragment.encode(), Cargo::Fragment(whole, index)))
+    }
+
+    pub fn handle_loss(&mut self, whole: u64, index: u32) {
+        if self.open.get(&whole).is_some_and(|transfer| transfer.unacknowledged.contains(&index)) {
+            self.to_send.insert((whole, index));
+        }
+    }
+
+    /// Returns the packet's cargo if this was its last fragment to arrive.
+    pub fn handle_arrival(&mut self, whole: u64, index: u32) -> Option<Vec<Cargo>> {
+        self.to_send.remove(&(whole, index));
+        let unacknowledged = &mut self.open.get_mut(&whole)?.unacknowledged;
+        unacknowledged.remove(&index);
+        if !unacknowledged.is_empty() {
+            return None;
+        }
+        let transfer = self.open.remove(&whole)?;
+        self.open_bytes -= transfer.packet.len();
+        Some(transfer.cargo)
+    }
+}

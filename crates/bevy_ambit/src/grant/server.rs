@@ -1,0 +1,152 @@
+//! The server's side of a grant.
+
+use std::time::Duration;
+
+use ambit_core::{Kind, wire::messages::GrantedWrite};
+use bevy::prelude::*;
+
+use super::{ClientWrite, Grant, Granted};
+use crate::{
+    AmbitError, LocalClient, Motion, NetIds, Owned, WorldClock, motion,
+    registry::{Boxed, GRANT, Registry, unboxed},
+    server::{Author, MasterTable, publish, publish_current},
+};
+
+/// How far ahead of the server's clock a client's segment may start.
+const MAX_LEAD: Duration = Duration::from_millis(500);
+
+/// The granted kinds, each with its epoch. A new epoch tells the client to take the server's value,
+/// and marks the writes that it made before hearing of that.
+#[derive(Component)]
+pub(crate) struct Epochs {
+    pub client: Entity,
+    pub kinds: Vec<(Kind, u64)>,
+}
+
+#[derive(Resource, Default)]
+pub(super) struct LastEpoch(u64);
+
+impl LastEpoch {
+    fn next(&mut self) -> u64 {
+        self.0 += 1;
+        self.0
+    }
+}
+
+pub(super) fn begin(
+    insert: On<Insert, Grant>,
+    grants: Query<(&Grant, Option<&Epochs>)>,
+    local: Query<(), With<LocalClient>>,
+    registry: Res<Registry>,
+    mut last: ResMut<LastEpoch>,
+    mut commands: Commands,
+) {
+    let entity = insert.entity;
+    let Ok((grant, old)) = grants.get(entity) else { return };
+    let old = old.filter(|old| old.client == grant.client).map_or(&[][..], |old| &old.kinds);
+    let mut kinds = Vec::new();
+    for &(type_id, name) in &grant.components {
+        match registry.kind_by_id(type_id) {
+            // Granting the same again must not undo the writes that are on their way.
+            Some(kind) => kinds.push(
+                old.iter()
+                    .copied()
+                    .find(|old| old.0 == kind)
+                    .unwrap_or_else(|| (kind, last.next())),
+            ),
+            None => AmbitError::NotGrantable { entity, name }.report_later(&mut commands),
+        }
+    }
+    let moves = |kinds: &[(Kind, u64)]| {
+        kinds.iter().any(|(kind, _)| Some(*kind) == registry.kind_of::<Motion>())
+    };
+    let mut entity = commands.entity(entity);
+    if local.contains(grant.client) {
+        entity.try_insert(Granted).queue_silenced(motion::hand_to_systems);
+    } else if moves(&kinds) {
+        entity.try_remove::<Granted>().queue_silenced(motion::coast);
+    } else {
+        entity.try_remove::<Granted>().queue_silenced(release);
+    }
+    entity.try_insert(Epochs { client: grant.client, kinds });
+}
+
+pub(super) fn end(remove: On<Remove, Grant>, mut commands: Commands) {
+    commands.entity(remove.entity).queue_silenced(release).try_remove::<(Epochs, Granted)>();
+}
+
+/// Stops a master from coasting for ever along the last segment that a client sent.
+pub(crate) fn release(entity: EntityWorldMut) {
+    let motion = entity.resource::<Registry>().kind_of::<Motion>();
+    if entity
+        .get::<Epochs>()
+        .is_some_and(|epochs| epochs.kinds.iter().any(|granted| Some(granted.0) == motion))
+    {
+        motion::hand_to_systems(entity);
+    }
+}
+
+/// If this component is granted, tells its client to take the server's value.
+pub(crate) fn overrule(world: &mut World, entity: Entity, kind: Kind) {
+    let find = |epochs: &Epochs| epochs.kinds.iter().position(|granted| granted.0 == kind);
+    let Some(at) = world.get::<Epochs>(entity).and_then(find) else { return };
+    let epoch = world.resource_mut::<LastEpoch>().next();
+    if let Some(mut epochs) = world.get_mut::<Epochs>(entity) {
+        epochs.kinds[at].1 = epoch;
+    }
+    // With the same stamp as the value, so that they arrive together.
+    publish_current(world, entity, GRANT);
+}
+
+pub(crate) fn review<T: Component>(
+    world: &mut World,
+    client: Entity,
+    entity: Entity,
+    value: Boxed,
+) -> Option<Boxed> {
+    let mut write = ClientWrite { client, entity, value: unboxed::<T>(value), refused: false };
+    world.trigger_ref(&mut write);
+    (!write.refused).then(|| Box::new(write.value) as Boxed)
+}
+
+/// Fails only if the value cannot be read, which no honest client causes.
+pub(crate) fn handle_write(
+    world: &mut World,
+    client: Entity,
+    write: &GrantedWrite,
+) -> Result<(), AmbitError> {
+    let (id, kind) = write.key;
+    let Some(&entity) = world.resource::<NetIds>().all().get(&id) else { return Ok(()) };
+    let is_current =
+        |epochs: &Epochs| epochs.client == client && epochs.kinds.contains(&(kind, write.epoch));
+    if !world.get::<Epochs>(entity).is_some_and(is_current) {
+        return Ok(());
+    }
+    // A system may have written since the last round, and then it wins.
+    world.resource_mut::<MasterTable>().advance();
+    if publish_current(world, entity, kind) {
+        return Ok(());
+    }
+
+    let registry = world.resource::<Registry>().clone();
+    let (component, ids) = (registry.component(kind), world.resource::<NetIds>());
+    let value = component.read(&write.value, |id| ids.find(id).unwrap_or(Entity::PLACEHOLDER))?;
+    let as_sent = component.value(world, &*value)?.bytes;
+    let latest = world.resource::<WorldClock>().now() + MAX_LEAD;
+    let plausible =
+        value.downcast_ref::<Motion>().is_none_or(|motion| motion.0.is_plausible(latest));
+    let accepted = plausible.then(|| (component.review)(world, client, entity, value)).flatten();
+    let Some(value) = accepted.filter(|_| world.get::<Owned>(entity).is_some()) else {
+        overrule(world, entity, kind);
+        return Ok(());
+    };
+
+    let encoded = component.value(world, &*value)?;
+    let corrected = encoded.bytes != as_sent;
+    publish(world, entity, kind, Some(encoded), Author::Grantee);
+    if corrected {
+        overrule(world, entity, kind);
+    }
+    component.write(world, entity, Some(value));
+    Ok(())
+}

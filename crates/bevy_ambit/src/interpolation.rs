@@ -1,0 +1,96 @@
+//! Blends components that have no motion model from one update to the next, for display.
+
+use std::{ops::Deref, time::Duration};
+
+use bevy::{ecs::change_detection::Tick, prelude::*};
+
+use crate::{AmbitSystems, Grant, Granted, Predicted, Replica, playing};
+
+/// Updates further apart than this are separate events and not a stream.
+const LONGEST_BLEND: Duration = Duration::from_millis(1_100);
+/// How long the first of a stream of updates takes to show: a round, by default.
+const FIRST_BLEND: Duration = Duration::from_millis(100);
+
+/// The value of `T` to draw. Ambit keeps it beside each `T` that is registered with
+/// [`Replicate::interpolate`](crate::Replicate::interpolate), and leaves `T` itself to the game's logic.
+///
+/// On a replica it reaches each new value in the time that lay between the last two, so a steady
+/// stream of updates looks continuous. It follows a master, a prediction or a grant at once.
+#[derive(Component, Debug)]
+pub struct Interpolated<T: Send + Sync + 'static> {
+    shown: T,
+    /// `None` once the blend has ended.
+    from: Option<T>,
+    started: Duration,
+    length: Duration,
+    seen: Tick,
+}
+
+impl<T: Send + Sync + 'static> Deref for Interpolated<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.shown
+    }
+}
+
+pub(crate) fn add<T: Component + Clone>(app: &mut App, blend: fn(&T, &T, f32) -> T) {
+    let interpolate = move |mut values: Query<(
+        Ref<T>,
+        &mut Interpolated<T>,
+        (Has<Replica>, Has<Grant>),
+        (Has<Predicted>, Has<Granted>),
+    )>,
+                            time: Res<Time<Real>>| {
+        let now = time.elapsed();
+        for (value, mut display, remote, local) in &mut values {
+            let changed = value.last_changed() != display.seen;
+            if changed {
+                let gap = now.saturating_sub(display.started);
+                let from_afar = (remote.0 || remote.1) && !local.0 && !local.1;
+                display.from = from_afar.then(|| display.shown.clone());
+                display.length = if gap <= LONGEST_BLEND { gap } else { FIRST_BLEND };
+                (display.started, display.seen) = (now, value.last_changed());
+            }
+            if changed || display.from.is_some() {
+                // This frame counts, or a stream would pause for a frame at each update.
+                let share = (now - display.started + time.delta()).div_duration_f32(display.length);
+                display.from.take_if(|_| share >= 1.0 || share.is_nan());
+                display.shown = display
+                    .from
+                    .as_ref()
+                    .map_or_else(|| T::clone(&value), |from| blend(from, &value, share));
+            }
+        }
+    };
+    app.add_observer(start::<T>)
+        .add_observer(|remove: On<Remove, T>, mut commands: Commands| {
+            commands.entity(remove.entity).try_remove::<Interpolated<T>>();
+        })
+        .add_systems(PreUpdate, interpolate.run_if(playing).in_set(AmbitSystems::DeadReckon))
+        // Again, for what the game has changed in this frame.
+        .add_systems(
+            PostUpdate,
+            interpolate
+                .run_if(playing)
+                .after(AmbitSystems::SendPackets)
+                .before(AmbitSystems::Smooth),
+        );
+}
+
+fn start<T: Component + Clone>(
+    add: On<Add, T>,
+    values: Query<Ref<T>>,
+    time: Res<Time<Real>>,
+    mut commands: Commands,
+) {
+    if let Ok(value) = values.get(add.entity) {
+        commands.entity(add.entity).try_insert(Interpolated {
+            shown: T::clone(&value),
+            from: None,
+            started: time.elapsed(),
+            length: Duration::ZERO,
+            seen: value.last_changed(),
+        });
+    }
+}

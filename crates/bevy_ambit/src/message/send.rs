@@ -1,0 +1,162 @@
+//! Sending a message.
+
+use std::{any::TypeId, sync::Arc};
+
+use ambit_core::viewer::Presence;
+use ambit_core::wire::{
+    MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES,
+    messages::{ClientMessage, Letter},
+};
+use bevy::{ecs::system::SystemParam, prelude::*};
+
+use super::{
+    Mail, MessageType, NetMessage, To,
+    mail::{Named, Sealed},
+};
+use crate::{
+    AmbitError, ConsistencyZones, LocalClient, NetId, Owned, Pivots, Role,
+    client::ClientSession,
+    error::SERDE_LIMITS,
+    motion::{layer_of, world_position},
+    references,
+    registry::{Registry, short_name},
+    server::{MasterTable, Viewing},
+    turn::step,
+};
+
+/// What an id takes on the wire at most, and the rest of a message's framing.
+const ID_BYTES: usize = 9;
+const FRAMING_BYTES: usize = 16;
+
+/// Sends [`NetMessage`]s. They leave in the same frame, unless they wait for an entity.
+#[derive(SystemParam)]
+pub struct Post<'w, 's> {
+    commands: Commands<'w, 's>,
+}
+
+impl Post<'_, '_> {
+    /// From the server, a host or an offline game. A client that is [`Away`](crate::Away) misses it.
+    pub fn to_clients<M: NetMessage>(&mut self, to: To, message: M) {
+        self.queue::<M>(move |world| to_clients(world, to, message));
+    }
+
+    /// From a client, or from a host's or an offline game's own player.
+    pub fn to_server<M: NetMessage>(&mut self, message: M) {
+        self.queue::<M>(move |world| to_server(world, message));
+    }
+
+    fn queue<M>(
+        &mut self,
+        send: impl FnOnce(&mut World) -> Result<(), String> + Send + Sync + 'static,
+    ) {
+        self.commands.queue(step(|world| {
+            if let Err(problem) = send(world) {
+                AmbitError::Message { name: std::any::type_name::<M>(), problem }.report(world);
+            }
+        }));
+    }
+}
+
+/// Returns the message's kind, body and entities.
+fn seal<M: NetMessage>(
+    mut message: M,
+    types: &[MessageType],
+    call: &str,
+    reliable_limit: usize,
+) -> Result<(u16, Vec<u8>, Vec<Entity>), String> {
+    let kind = types.iter().position(|known| known.type_id == TypeId::of::<M>());
+    let kind = kind.ok_or_else(|| {
+        format!("it is not registered; call `{call}::<{}>()` on both sides", short_name::<M>())
+    })?;
+    let packed = references::pack(&mut message, |message, mapper| message.map_entities(mapper));
+    // Read back here, so that the receiver never blames its peer for a type that cannot be decoded.
+    let (body, entities) = packed
+        .and_then(|packed| super::unpack::<M>(&packed.0, &[]).map(|_| packed))
+        .map_err(|cause| format!("{cause}; {SERDE_LIMITS}"))?;
+    let limit = if M::RELIABLE { reliable_limit } else { MAX_MESSAGE_BYTES - FRAMING_BYTES };
+    if body.len() + entities.len() * ID_BYTES > limit {
+        let cure = if M::RELIABLE { "split it up" } else { "make it reliable, or split it up" };
+        return Err(format!("it is over the limit of {limit} bytes; {cure}"));
+    }
+    Ok((kind as u16, body, entities))
+}
+
+fn to_server<M: NetMessage>(world: &mut World, message: M) -> Result<(), String> {
+    let registry = world.resource::<Registry>().clone();
+    let (kind, body, entities) =
+        seal(message, &registry.client_messages, "add_client_message", MAX_REQUEST_BYTES)?;
+    let letter = Letter {
+        kind,
+        entities: entities.iter().map(|e| references::id_of(world, *e)).collect(),
+        body,
+    };
+    let player = world.query_filtered::<Entity, With<LocalClient>>().iter(world).next();
+    let player =
+        player.ok_or("this app has no player in a session; send it only while `playing`")?;
+    match world.get_resource_mut::<ClientSession>() {
+        Some(mut session) if M::RELIABLE => {
+            session.outbox.reliable(&ClientMessage::Letter(letter).encode())
+        }
+        Some(mut session) => session.outbox.unreliable(ClientMessage::Letter(letter).encode()),
+        None => super::receive(world, &registry.client_messages, player, &letter)?,
+    }
+    Ok(())
+}
+
+fn to_clients<M: NetMessage>(world: &mut World, to: To, message: M) -> Result<(), String> {
+    if !world.resource::<Role>().is_serving() {
+        return Err("this app has no clients; send it only while `serving`".into());
+    }
+    let types = &world.resource::<Registry>().server_messages;
+    let (kind, body, entities) = seal(message, types, "add_server_message", MAX_ENTITY_BYTES)?;
+    let name = |entity| -> Option<Named> {
+        Some((world.get::<Owned>(entity)?.row, world.get::<NetId>(entity)?.0))
+    };
+    let subject = match to {
+        To::Seeing(entity) => Some(
+            name(entity)
+                .ok_or("`To::Seeing` names an entity that is gone or is not `Replicated`")?,
+        ),
+        _ => None,
+    };
+    let masters = world.resource::<MasterTable>();
+    let unseen_yet = subject.filter(|(row, _)| masters.is_new(*row));
+    let sealed = Arc::new(Sealed {
+        kind,
+        body,
+        entities: entities.into_iter().map(name).collect(),
+        only_if_seen: unseen_yet,
+        round: masters.rounds(),
+        reliable: M::RELIABLE,
+    });
+
+    let recipients = match to {
+        To::Client(client) => vec![client],
+        _ => {
+            let mut clients = world.query::<(Entity, &Viewing, Option<&Pivots>)>();
+            let chosen =
+                clients.iter(world).filter(|(client, viewer, pivots)| match (to, subject) {
+                    (To::AllExcept(spared), _) => *client != spared,
+                    (To::Near(point, layer), _) => pivots
+                        .iter()
+                        .flat_map(|pivots| pivots.iter())
+                        .any(|pivot| sees(world, pivot, point, layer.0)),
+                    (_, Some((row, id))) => {
+                        unseen_yet.is_some() || viewer.lock().presence(row, id) != Presence::Absent
+                    }
+                    _ => true,
+                });
+            chosen.map(|(client, ..)| client).collect()
+        }
+    };
+    for client in recipients {
+        world.get_mut::<Mail>(client).into_iter().for_each(|mut mail| mail.push(sealed.clone()));
+    }
+    Ok(())
+}
+
+fn sees(world: &World, pivot: Entity, point: Vec3, layer: u32) -> bool {
+    let zones = world.get::<ConsistencyZones>(pivot).zip(world_position(world, pivot));
+    layer_of(world, pivot) == layer
+        && zones.is_some_and(|(zones, centre)| zones.zone_at(point - centre).is_some())
+}

@@ -1,0 +1,155 @@
+//! The components that Ambit replicates for itself.
+
+use std::sync::Arc;
+
+use ambit_core::{
+    Kind,
+    codec::{self, CodecError},
+    motion::Segment,
+    snapshot::Measure,
+    wire::Malformed,
+};
+use bevy::prelude::*;
+
+use super::component::{ComponentType, NO_ENTITY, insert, remove, typed, unboxed};
+use crate::{
+    ConsistencyZones, Controlled, ControlledBy, Motion, NetId, Pivot, Pose, Position,
+    client::ClientSession, grant::Epochs,
+};
+
+/// That the viewer controls the entity.
+pub(crate) const CONTROL: Kind = Kind(0);
+/// A pivot's zones, for its own client.
+pub(crate) const PIVOT: Kind = Kind(1);
+/// `ChildOf`, if the parent is replicated.
+pub(crate) const PARENT: Kind = Kind(2);
+/// What has been granted, for the client that holds the grant.
+pub(crate) const GRANT: Kind = Kind(3);
+/// Marks a master that holds a resource, and has no entity.
+pub(crate) const RESOURCE: Kind = Kind(4);
+
+/// In the order of the kinds above.
+pub(super) fn always() -> Vec<ComponentType> {
+    vec![control(), pivot(), parent(), grant(), resource_marker()]
+}
+
+fn local_client(world: &World) -> Option<Entity> {
+    world.get_resource::<ClientSession>()?.local_client
+}
+
+fn malformed(cause: Malformed) -> CodecError {
+    CodecError(cause.to_string())
+}
+
+fn control() -> ComponentType {
+    ComponentType {
+        only_for: Some(|world, entity| Some(world.get::<ControlledBy>(entity)?.0)),
+        map: None,
+        insert: |world, entity, _| {
+            if let Some(client) = local_client(world) {
+                insert(world, entity, (ControlledBy(client), Controlled));
+            }
+        },
+        ..ComponentType::new(|_| Ok(Vec::new()), |_| Ok(ControlledBy(NO_ENTITY)))
+    }
+}
+
+fn pivot() -> ComponentType {
+    ComponentType {
+        get: |world, entity| {
+            Some(world.get::<Pivot>(entity).and(world.get::<ConsistencyZones>(entity))?)
+        },
+        only_for: Some(|world, entity| world.get::<Pivot>(entity).map(Pivot::client)),
+        map: None,
+        insert: |world, entity, zones| {
+            if let Some(client) = local_client(world) {
+                insert(world, entity, (Pivot::of(client), unboxed::<ConsistencyZones>(zones)));
+            }
+        },
+        remove: remove::<(Pivot, ConsistencyZones)>,
+        ..ComponentType::new(
+            |zones: &ConsistencyZones| codec::encode(&zones.0),
+            |bytes| codec::decode(bytes).map(ConsistencyZones),
+        )
+    }
+}
+
+fn parent() -> ComponentType {
+    ComponentType {
+        get: |world, entity| {
+            Some(
+                world
+                    .get::<ChildOf>(entity)
+                    .filter(|child| world.get::<NetId>(child.parent()).is_some())?,
+            )
+        },
+        measure: Arc::new(|_| Measure::Exact),
+        insert: |world, entity, child_of| {
+            adopt(world, entity, unboxed::<ChildOf>(child_of).parent())
+        },
+        ..ComponentType::new(
+            |child: &ChildOf| codec::encode(&child.parent()),
+            |bytes| codec::decode(bytes).map(ChildOf),
+        )
+    }
+}
+
+/// Sets a replica's parent. Two reparentings seen out of order can make a cycle, which Bevy must
+/// never meet, so the link that the server has already undone is cut early.
+fn adopt(world: &mut World, child: Entity, parent: Entity) {
+    if parent == child || world.get_entity(parent).is_err() {
+        return;
+    }
+    let parent_of = |entity: &Entity| world.get::<ChildOf>(*entity).map(ChildOf::parent);
+    let mut ancestors = std::iter::successors(Some(parent), parent_of);
+    if let Some(below) = ancestors.find(|ancestor| parent_of(ancestor) == Some(child)) {
+        remove::<ChildOf>(world, below);
+    }
+    insert(world, child, ChildOf(parent));
+}
+
+/// The client reads this one itself, since it decides what becomes of the values that come with it.
+fn grant() -> ComponentType {
+    ComponentType {
+        only_for: Some(|world, entity| Some(world.get::<Epochs>(entity)?.client)),
+        map: None,
+        ..ComponentType::new(
+            |epochs: &Epochs| codec::encode(&epochs.kinds),
+            |_| Err(CodecError("a grant is no ordinary value".into())),
+        )
+    }
+}
+
+#[derive(Component)]
+struct HoldsResource;
+
+fn resource_marker() -> ComponentType {
+    ComponentType {
+        get: |_, _| Some(&HoldsResource),
+        map: None,
+        insert: |_, _, _| {},
+        ..ComponentType::new(|_| Ok(Vec::new()), |_| Ok(HoldsResource))
+    }
+}
+
+pub(super) fn motion<P: Position>() -> ComponentType {
+    ComponentType {
+        map: None,
+        measure: Arc::new(|value| Measure::Motion(typed::<Motion>(value).0)),
+        remove: remove::<(Motion, P)>,
+        ..ComponentType::new(
+            |motion: &Motion| Ok(motion.0.encode()),
+            |bytes| Segment::decode(bytes).map(Motion).map_err(malformed),
+        )
+    }
+}
+
+pub(super) fn pose() -> ComponentType {
+    ComponentType {
+        map: None,
+        ..ComponentType::new(
+            |pose: &Pose| Ok(pose.0.encode()),
+            |bytes| ambit_core::pose::Pose::decode(bytes).map(Pose).map_err(malformed),
+        )
+    }
+}

@@ -1,0 +1,101 @@
+//! Works out, with its own geometry, how a client's zones held an entity.
+
+use bevy::prelude::*;
+use bevy_ambit::{Bounds, prelude::*};
+
+use super::history::{Frame, Sample, Viewer};
+
+/// Allows for rounding in distances, as a share of the distance.
+pub(super) const ROUNDING: f32 = 1e-4;
+
+#[derive(Default)]
+pub(super) struct Hold {
+    /// The bounds of each zone that it was certainly in.
+    pub inside: Vec<Bounds>,
+    /// The bounds of a zone whose edge it was just beyond.
+    pub at_edge: Option<Bounds>,
+    /// The innermost zone that it was certainly in, and the innermost that it may have counted as in.
+    pub zone: Option<usize>,
+    pub zone_at_best: Option<usize>,
+    pub controlled: bool,
+}
+
+fn distance(zones: &ConsistencyZones, offset: Vec3) -> f32 {
+    let offset = match zones.axes() {
+        ZoneAxes::Xy => offset.with_z(0.0),
+        ZoneAxes::Xz => offset.with_y(0.0),
+        _ => offset,
+    };
+    if zones.shape() == ZoneShape::Square { offset.abs().max_element() } else { offset.length() }
+}
+
+fn innermost(a: Option<usize>, b: Option<usize>) -> Option<usize> {
+    a.into_iter().chain(b).min()
+}
+
+impl Hold {
+    pub fn of(frame: &Frame, client: Entity, id: NetId, edge_margin: f32) -> Self {
+        let (Some(master), Some(viewer)) = (frame.masters.get(&id), frame.clients.get(&client))
+        else {
+            return Self::default();
+        };
+        let hold = match master.parent {
+            Some(parent) => Self::of(frame, client, parent, edge_margin),
+            None => Self::of_root(id, master, viewer, edge_margin),
+        };
+        let barred = master.visible_to.as_ref().is_some_and(|list| !list.0.contains(&client))
+            || viewer.vetoed.contains(&id);
+        let controlled =
+            master.controller.map_or(hold.controlled, |controller| controller == client);
+        if master.is_owned_by(client) && hold.is_in_reach() {
+            Self { controlled, ..Self::regardless_of_distance() }
+        } else if barred {
+            Self::default()
+        } else {
+            Self { controlled, ..hold }
+        }
+    }
+
+    fn regardless_of_distance() -> Self {
+        Self {
+            inside: vec![Bounds::EVERY_CHANGE],
+            zone: Some(0),
+            zone_at_best: Some(0),
+            ..default()
+        }
+    }
+
+    fn of_root(id: NetId, master: &Sample, viewer: &Viewer, edge_margin: f32) -> Self {
+        let mut hold = Self::default();
+        hold.inside.extend(viewer.own_roots.contains(&id).then_some(Bounds::EVERY_CHANGE));
+        let Some(position) = master.position else {
+            let seen =
+                master.layer.is_none_or(|layer| viewer.pivots.iter().any(|pivot| pivot.1 == layer));
+            return if seen { Self::regardless_of_distance() } else { hold };
+        };
+        for (centre, _, zones) in
+            viewer.pivots.iter().filter(|pivot| pivot.1 == master.layer.unwrap_or_default())
+        {
+            let rings = zones
+                .views()
+                .find(|view| view.0 == master.class)
+                .map_or(zones.zones(), |view| view.1);
+            let distance = distance(zones, position - *centre);
+            let zone = rings.iter().position(|zone| distance <= zone.radius);
+            let at_best = rings
+                .iter()
+                .position(|zone| distance <= zone.radius * (1.0 + edge_margin + ROUNDING));
+            match (zone, at_best.and(rings.last())) {
+                (Some(zone), _) => hold.inside.push(rings[zone].bounds),
+                (None, last) => hold.at_edge = hold.at_edge.or(last.map(|zone| zone.bounds)),
+            }
+            (hold.zone, hold.zone_at_best) =
+                (innermost(hold.zone, zone), innermost(hold.zone_at_best, at_best));
+        }
+        hold
+    }
+
+    pub fn is_in_reach(&self) -> bool {
+        !self.inside.is_empty() || self.at_edge.is_some()
+    }
+}

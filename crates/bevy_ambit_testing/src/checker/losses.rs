@@ -1,0 +1,104 @@
+//! How far behind a client may be because of the packets that it lost.
+
+use std::{collections::HashMap, time::Duration};
+
+use ambit_core::wire::{
+    filter::{self, RenetPacket},
+    state,
+};
+use bevy_ambit::NetId;
+
+/// The least that finding a loss may take: the wait before any round trip is known.
+const LEAST_DETECTION: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    Arrives,
+    Lost,
+    /// It arrives, and waits for a commit on the reliable channel.
+    Waits,
+}
+
+/// One client's.
+#[derive(Default)]
+pub(super) struct Losses {
+    /// Of packets that may have carried anything.
+    unknown: Vec<Duration>,
+    reliable: Vec<Duration>,
+    /// What became of each entity's records.
+    records: HashMap<u64, Vec<(Duration, Fate)>>,
+    aliases: HashMap<u32, u64>,
+}
+
+impl Losses {
+    pub fn note_unknown(&mut self, now: Duration) {
+        self.unknown.extend((self.unknown.last() != Some(&now)).then_some(now));
+    }
+
+    /// Reads from the packet itself which entities its loss would delay.
+    pub fn note_packet(&mut self, packet: &[u8], arrives: bool, now: Duration) {
+        let mut messages = Vec::new();
+        match filter::classify_with(packet, |message| messages.push(message)) {
+            Ok(RenetPacket::Reliable { .. }) if !arrives => return self.reliable.push(now),
+            Ok(RenetPacket::Unreliable) => {}
+            _ => return,
+        }
+        for message in messages.into_iter().filter(|message| state::is_state(message)) {
+            let Some(headings) = state::headings(message) else {
+                self.note_unknown(now);
+                continue;
+            };
+            for heading in headings {
+                self.aliases.extend(heading.entering.map(|id| (heading.alias, id.0)));
+                let fate = match (arrives, heading.waits) {
+                    (false, _) => Fate::Lost,
+                    (true, true) => Fate::Waits,
+                    (true, false) => Fate::Arrives,
+                };
+                match self.aliases.get(&heading.alias) {
+                    Some(id) => self.records.entry(*id).or_default().push((now, fate)),
+                    None if arrives => {}
+                    None => self.note_unknown(now),
+                }
+            }
+        }
+    }
+
+    pub fn forget_before(&mut self, oldest: Duration) {
+        self.unknown.retain(|time| *time >= oldest);
+        self.reliable.retain(|time| *time >= oldest);
+        self.records.retain(|_, records| {
+            records.drain(..records.partition_point(|record| record.0 < oldest));
+            !records.is_empty()
+        });
+    }
+
+    /// The earliest moment that the client's replica of `id` may be showing.
+    pub fn earliest(&self, id: NetId, now: Duration, delay: Duration, round: Duration) -> Duration {
+        let records = self.records.get(&id.to_bits()).map_or(&[][..], Vec::as_slice);
+        // A record that has arrived makes up for all those before it.
+        let arrived =
+            records.iter().rposition(|&(sent, fate)| fate == Fate::Arrives && sent + delay <= now);
+        let records = &records[arrived.map_or(0, |at| at + 1)..];
+
+        let mut setbacks = self.unknown.clone();
+        setbacks
+            .extend(records.iter().filter(|record| record.1 == Fate::Lost).map(|record| record.0));
+        if let Some(&(waiting_since, _)) = records.iter().find(|record| record.1 == Fate::Waits)
+            && !self.reliable.is_empty()
+        {
+            setbacks.push(waiting_since);
+            setbacks.extend(self.reliable.iter().filter(|lost| **lost >= waiting_since));
+        }
+        setbacks.sort_unstable();
+
+        let detection = LEAST_DETECTION.max(delay * 4 + Duration::from_millis(30)) + round;
+        setbacks.into_iter().rev().fold(now.saturating_sub(delay + round), |earliest, setback| {
+            if setback + detection >= earliest {
+                earliest.min(setback.saturating_sub(round))
+            } else {
+                earliest
+            }
+        })
+    }
+}

@@ -1,0 +1,60 @@
+//! Everything that a server decodes, with acknowledgements fed to a viewer in a changing world.
+#![no_main]
+
+use std::{collections::BTreeMap, time::Duration};
+
+use ambit_core::{
+    Kind, ViewerId, codec,
+    masters::{Masters, Moment, Place},
+    snapshot::Value,
+    viewer::{Outlook, Round, Viewer},
+    wire::{
+        manifest::Manifest,
+        messages::{ClientMessage, Introduction},
+    },
+};
+
+/// Stands for a game's action, with every shape that makes a decoder loop or recurse.
+#[derive(serde::Deserialize)]
+#[expect(dead_code, reason = "only its decoding matters")]
+enum Awkward {
+    Empty(Vec<()>),
+    Text(String, char, f32, u128),
+    Maybe(Option<Box<Awkward>>),
+    Many { list: Vec<Awkward>, map: BTreeMap<(), Vec<Vec<()>>> },
+}
+
+libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
+    let (mut masters, mut viewer) = (Masters::default(), Viewer::new(ViewerId(0)));
+    let mut rows = [(); 4].map(|()| masters.insert().0);
+    let interval = Duration::from_millis(100);
+    for (tick, (change, message)) in (0..64).zip(messages) {
+        let now = interval * tick;
+        _ = codec::decode::<Awkward>(message);
+        if let Ok(introduction) = codec::decode::<Introduction>(message) {
+            Manifest { components: vec!["A".into()], ..Default::default() }
+                .difference(&introduction.manifest);
+        }
+        if let Ok(ClientMessage::Ack(ack)) = codec::decode(message) {
+            viewer.handle_ack(&ack, now);
+        }
+
+        let parent = rows[0];
+        let row = &mut rows[usize::from(change % 4)];
+        if change & 4 != 0 {
+            masters.remove(*row);
+            *row = masters.insert().0;
+        }
+        masters
+            .place(*row, if change & 8 != 0 { Place::ChildOf(parent) } else { Place::Everywhere });
+        masters.touch(*row, Kind(0), Moment { time: now, tick: tick.into() });
+        masters.advance();
+        let value =
+            Value { bytes: vec![change; usize::from(change >> 4) * 300], ..Default::default() };
+        masters.publish(*row, Kind(0), Some(value), now).unwrap();
+        masters.begin_round();
+        let round = Round { now, interval, settle: interval, edge_margin: 0.0 };
+        viewer.round(&masters, &round, &Outlook { eyes: &[], own: &[], allows: &|_| true });
+        viewer.drain_outgoing().for_each(drop);
+    }
+});

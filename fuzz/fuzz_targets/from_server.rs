@@ -1,0 +1,53 @@
+//! Everything that a client decodes.
+#![no_main]
+
+use std::time::Duration;
+
+use ambit_core::{
+    clock::ClockSync,
+    codec,
+    inbox::Inbox,
+    motion::Segment,
+    pose::Pose,
+    wire::{messages::ServerMessage, state, stream::Joiner},
+    zones::Zones,
+};
+
+libfuzzer_sys::fuzz_target!(|messages: Vec<&[u8]>| {
+    let (mut inbox, mut clock, mut joiner) =
+        (Inbox::new(8), ClockSync::default(), Joiner::new(4_096));
+    for (seconds, message) in (1..).zip(messages) {
+        let now = Duration::from_secs(seconds);
+        _ = joiner.push(message);
+        _ = codec::decode::<Zones>(message)
+            .map(|zones| zones.view(0).map(|rings| rings.index_at(1.0)));
+        if let Ok(pose) = Pose::decode(message) {
+            assert!(pose.rotation().is_normalized() && pose.scale().is_finite());
+        }
+        let world_time = clock.read(now).unwrap_or(now);
+        if let Ok(segment) = Segment::decode(message) {
+            assert!(segment.position_at(world_time).is_finite());
+            segment.is_plausible(world_time);
+            // What a prediction does with a replica's segment.
+            segment
+                .glide(glam::Vec3::X, world_time, now)
+                .teleport(glam::Vec3::X, world_time)
+                .encode();
+            segment.glide(glam::Vec3::X, world_time, now).encode();
+        }
+        let handled = match codec::decode(message) {
+            _ if state::is_state(message) => inbox.handle_state(message),
+            Ok(ServerMessage::Commit(commit)) => inbox.handle_commit(&commit),
+            Ok(ServerMessage::Pong { sent, server }) => {
+                clock.handle_pong(Duration::from_micros(sent), Duration::from_micros(server), now);
+                Ok(())
+            }
+            _ => Ok(()),
+        };
+        inbox.take_changes();
+        inbox.poll_ack();
+        if handled.is_err() {
+            return;
+        }
+    }
+});

@@ -1,0 +1,135 @@
+//! Connect tokens, over loopback UDP.
+
+use std::{net::SocketAddr, time::Duration};
+
+use bevy_ambit::transport::ListeningOn;
+
+use crate::{
+    game::*,
+    udp::{app, ended, joined, run_until},
+};
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+fn server_on(address: &str, key: &TokenKey) -> (App, SocketAddr) {
+    let server = app(|commands| commands.listen(Listen::on(address).with_tokens(key.clone())));
+    let address = **server.world().resource::<ListeningOn>();
+    (server, address)
+}
+
+fn players(server: &mut App) -> Vec<PlayerId> {
+    let world = server.world_mut();
+    world.query_filtered::<&PlayerId, With<Client>>().iter(world).copied().collect()
+}
+
+#[track_caller]
+fn assert_kept_out(server: &mut App, connect: impl Into<Connect>, words: &str) {
+    let before = players(server);
+    let mut client = app(|commands| commands.connect(connect));
+    client.world_mut().resource_mut::<AmbitSettings>().timeout = ms(1_500);
+    run_until(&mut [server, &mut client], |apps| ended(apps[1]));
+    assert_error(client.world(), &[words]);
+    assert_eq!((players(server), heard(server.world()).returns), (before, 0));
+}
+
+#[test]
+fn a_token_lets_its_player_in_and_a_new_one_gives_the_entities_back() {
+    let key = TokenKey::from_bytes(TokenKey::generate().to_bytes());
+    let (mut server, address) = server_on("127.0.0.1:0", &key);
+    let token =
+        || ConnectToken::from_bytes(&key.issue(PlayerId(42), address, MINUTE).to_bytes()).unwrap();
+    let _crashed = joined(&mut server, token());
+    let world = server.world_mut();
+    let client = world.query_filtered::<Entity, With<Client>>().single(world).unwrap();
+    world.spawn((Replicated, ControlledBy(client)));
+
+    let mut restarted = joined(&mut server, token());
+    run_until(&mut [&mut server, &mut restarted], |apps| heard(apps[1].world()).entered == 1);
+    let world = restarted.world_mut();
+    assert_eq!(world.query::<&Controlled>().iter(world).len(), 1);
+    assert_eq!(players(&mut server), [PlayerId(42)]);
+}
+
+#[test]
+fn a_forged_misdirected_or_missing_token_lets_nobody_in() {
+    let key = TokenKey::generate();
+    let (mut server, address) = server_on("127.0.0.1:0", &key);
+    assert_kept_out(
+        &mut server,
+        TokenKey::generate().issue(PlayerId(1), address, MINUTE),
+        "another key",
+    );
+    assert_kept_out(&mut server, address, "wants a connect token");
+
+    let mut altered = key.issue(PlayerId(1), address, MINUTE).to_bytes();
+    altered[500] ^= 1;
+    assert_kept_out(&mut server, ConnectToken::from_bytes(&altered).unwrap(), "no server accepted");
+
+    // The open part of a token for another server is changed to name this one.
+    let (_other, elsewhere) = server_on("127.0.0.1:0", &key);
+    let mut redirected = key.issue(PlayerId(1), elsewhere, MINUTE).to_bytes();
+    let port = redirected.len() - 2 * 32 - 2;
+    redirected[port..port + 2].copy_from_slice(&address.port().to_le_bytes());
+    let redirected = ConnectToken::from_bytes(&redirected).unwrap();
+    assert_eq!(redirected.server(), address);
+    assert_kept_out(&mut server, redirected, "no server accepted");
+    assert!(stats(server.world()).rejected_datagrams >= 4);
+}
+
+#[test]
+fn an_expired_token_lets_nobody_in() {
+    let key = TokenKey::generate();
+    let (mut server, address) = server_on("127.0.0.1:0", &key);
+    let [short, long] =
+        [ms(5_000), MINUTE].map(|lifetime| key.issue(PlayerId(1), address, lifetime));
+    (0..400).for_each(|_| server.update());
+    assert_kept_out(&mut server, short, "expired");
+    drop(joined(&mut server, long));
+}
+
+#[test]
+fn a_token_works_once_whichever_shard_its_next_user_reaches() {
+    let key = TokenKey::generate();
+    let (mut server, address) = server_on("127.0.0.1:0", &key);
+    server.world_mut().resource_mut::<AmbitSettings>().timeout = MINUTE;
+    let token = key.issue(PlayerId(1), address, MINUTE * 10);
+    let first = joined(&mut server, token.clone());
+    (0..3).for_each(|_| assert_kept_out(&mut server, token.clone(), "already used"));
+    drop(first);
+    run_until(&mut [&mut server], |apps| players(apps[0]).is_empty());
+    (0..3).for_each(|_| assert_kept_out(&mut server, token.clone(), "already used"));
+}
+
+#[test]
+fn a_token_from_before_a_restart_lets_nobody_in() {
+    let key = TokenKey::generate();
+    let (mut server, address) = server_on("127.0.0.1:0", &key);
+    let token = key.issue(PlayerId(1), address, MINUTE);
+    drop(joined(&mut server, token.clone()));
+    server.world_mut().commands().disconnect();
+    server.world_mut().flush();
+    // Tokens are dated in whole seconds.
+    std::thread::sleep(ms(1_000));
+    let (mut restarted, _) = server_on(&address.to_string(), &key);
+    assert_kept_out(&mut restarted, token, "older than the server");
+}
+
+#[test]
+fn tokens_on_every_address_need_a_public_one() {
+    let listen = Listen::on("0.0.0.0:0").with_tokens(TokenKey::generate());
+    assert_error(app(|commands| commands.listen(listen)).world(), &["public_address"]);
+}
+
+#[test]
+fn damaged_token_bytes_are_an_error_or_a_token() {
+    let good =
+        TokenKey::generate().issue(PlayerId(1), "127.0.0.1:1".parse().unwrap(), MINUTE).to_bytes();
+    for at in 0..good.len() {
+        assert!(ConnectToken::from_bytes(&good[..at]).is_err());
+        for byte in [0, 3, 0xff] {
+            let mut damaged = good.clone();
+            damaged[at] = byte;
+            _ = ConnectToken::from_bytes(&damaged).map(|token| token.server());
+        }
+    }
+}
