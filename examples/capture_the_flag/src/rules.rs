@@ -111,12 +111,13 @@ fn join(
     let client = joined.client;
     // The host has no token, and plays for Red.
     let team = if ids.get(client).is_ok_and(|id| id.0 % 2 == 1) { Team::Blue } else { Team::Red };
-    let flag = match flags.iter().find(|flag| *flag.1 == team) {
-        Some((flag, _)) => flag,
-        None => {
+    // The first to join brings both flags.
+    let flag = [Team::Red, Team::Blue].map(|team| {
+        let planted = flags.iter().find(|flag| *flag.1 == team).map(|(flag, _)| flag);
+        planted.unwrap_or_else(|| {
             commands.spawn((Replicated, Flag, team, Transform::from_translation(team.base()))).id()
-        }
-    };
+        })
+    })[team as usize];
     let around_me = ConsistencyZones::new([Zone::within(9.0), Zone::within(14.0).value(0.5)])
         .with_view(
             team.class(),
