@@ -174,3 +174,31 @@ fn a_grant_of_a_type_that_is_not_replicated_is_named() {
     sim.set(avatar, Grant::to(client).of::<Transform>());
     assert_error(sim.server(), &["Transform", "grant `Motion`"]);
 }
+
+#[test]
+fn a_value_whose_bytes_vary_is_not_taken_for_a_systems_write() {
+    #[derive(Component, Serialize, Deserialize)]
+    struct Tally(#[entities] Entity, std::collections::HashMap<u8, u8>);
+    let (mut sim, [writer, _], ball) = ball_game(|app| _ = app.replicate::<Tally>());
+    let (client, foe) = (sim.client_entity(writer), sim.master(()));
+    sim.set(ball, (Tally(foe, (0..9).map(|n| (n, 0)).collect()), Grant::to(client).of::<Tally>()));
+    sim.run_for(ms(500));
+    let replica = sim.replica(writer, ball).unwrap();
+    for frame in 0..100 {
+        if frame == 50 {
+            sim.server().despawn(foe);
+        }
+        *sim.client(writer).get_mut::<Tally>(replica).unwrap().1.get_mut(&0).unwrap() += 1;
+        sim.step();
+    }
+    sim.run_for(ms(500));
+    assert_eq!(sim.server().get::<Tally>(ball).unwrap().1[&0], 100);
+}
+
+#[test]
+fn a_grant_does_not_show_inner_components_from_afar() {
+    let (mut sim, player, _) = one_player(AURA);
+    let client = sim.client_entity(player);
+    let far = sim.master((at(5_000.0), Whisper("psst".into()), Grant::to(client).of::<Motion>()));
+    assert!(sim.replica(player, far).is_some() && sim.seen::<Whisper>(player, far).is_none());
+}

@@ -1,6 +1,9 @@
 //! Bytes that no honest peer sends end that peer's connection, and nothing else.
 
-use ambit_core::wire::messages::{ActionRequest, ClientMessage, GrantedWrite, Letter};
+use ambit_core::wire::{
+    actions::ActionRequest,
+    messages::{ClientMessage, GrantedWrite, Letter},
+};
 use proptest::prelude::*;
 
 use crate::{game::*, random_worlds::seeded};
@@ -106,7 +109,7 @@ proptest! {
                 let (kind, body) = (rng.u16(..5), body(&mut rng));
                 let message = match rng.u8(..8) {
                     0 => ClientMessage::Letter(Letter { kind: kind / 4, entities, body }),
-                    1..4 => ClientMessage::Action(ActionRequest { kind, time_ms: rng.u64(..), actor: own, entities, body }),
+                    1..4 => ClientMessage::Action(ActionRequest { kind, time_ms: rng.u64(..), actor: own, seen: Vec::new(), entities, body }),
                     _ => {
                         let key = (own, ambit_core::Kind(rng.u16(3..12)));
                         ClientMessage::Write(GrantedWrite { key, epoch: rng.u64(..16), value: body })

@@ -137,6 +137,62 @@ impl Action for Take {
     }
 }
 
+/// Leaves one of the actor's coins on the ground, as a new entity that the actor then targets.
+#[derive(Serialize, Deserialize)]
+pub struct PutDown(pub Vec3);
+
+impl Action for PutDown {
+    fn footprint(&self, footprint: &mut Footprint) {
+        let actor = footprint.actor();
+        footprint.write::<Coins>(actor).write::<Target>(actor);
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        let purse = txn.get_mut::<Coins>(txn.actor())?;
+        purse.0 = purse.0.checked_sub(1).ok_or(Rejection::because("empty"))?;
+        let pile = txn.spawn_at(self.0)?;
+        txn.set(pile, Coins(1))?;
+        txn.set(pile, Health(0))?;
+        txn.set(txn.actor(), Target(pile))
+    }
+}
+
+/// Takes an entity's coins, and despawns it.
+#[derive(Serialize, Deserialize)]
+pub struct Grab(pub Entity);
+
+impl Action for Grab {
+    const LEVEL: Level = Level::Medium;
+
+    fn footprint(&self, footprint: &mut Footprint) {
+        footprint.write::<Coins>(footprint.actor()).read::<Coins>(self.0).despawn(self.0);
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        txn.get_mut::<Coins>(txn.actor())?.0 += txn.get::<Coins>(self.0)?.0;
+        txn.despawn(self.0)
+    }
+
+    fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
+        self.0 = mapper.get_mapped(self.0);
+    }
+}
+
+pub const EVALUATIONS: [Evaluation; 3] =
+    [Evaluation::Server, Evaluation::Client, Evaluation::Broadcast];
+
+/// Gives all the game's actions this evaluation.
+pub fn evaluated_by(evaluation: Evaluation) -> impl Fn(&mut App) {
+    move |app| {
+        app.add_action_with::<Glide>(evaluation)
+            .add_action_with::<Mint>(evaluation)
+            .add_action_with::<Take>(evaluation)
+            .add_action_with::<Annotate>(evaluation)
+            .add_action_with::<PutDown>(evaluation)
+            .add_action_with::<Grab>(evaluation);
+    }
+}
+
 /// What an app's observers have heard.
 #[derive(Resource, Default)]
 pub struct Heard {
@@ -164,7 +220,7 @@ pub fn add<A: Action>(app: &mut App) -> &mut App {
 }
 
 fn health_apart(a: &Health, b: &Health) -> f32 {
-    (a.0 - b.0).abs() as f32
+    a.0.abs_diff(b.0) as f32
 }
 
 fn read_points(
@@ -239,6 +295,8 @@ pub fn game(app: &mut App) {
     add::<Mint>(app);
     add::<Take>(app);
     add::<Annotate>(app);
+    add::<PutDown>(app);
+    add::<Grab>(app);
 }
 
 pub fn watched(mut sim: Simulation) -> Simulation {

@@ -115,3 +115,33 @@ fn a_driver_shares_the_secrets_of_its_cargo_but_not_of_its_passengers() {
             && sim.seen::<Controlled>(driver, passenger).is_none()
     );
 }
+
+#[test]
+fn a_passenger_keeps_its_avatar_in_a_vehicle_that_is_hidden_from_others() {
+    let (mut sim, player, avatar) = one_player(AURA);
+    let vehicle = sim.master((at(5.0), Cloaked));
+    sim.set(avatar, ChildOf(vehicle));
+    sim.run_round();
+    assert!(sim.seen::<ChildOf>(player, avatar).is_some());
+}
+
+#[test]
+fn an_entity_that_is_reparented_in_place_does_not_move_on_screen() {
+    let mut sim = simulate_with(|app| _ = app.add_plugins(TransformPlugin));
+    let (player, _) = sim.player(perfect(), AURA);
+    let holder = sim.master(at(50.0).with_rotation(Quat::from_rotation_y(1.0)));
+    let item = sim.master(at(51.0));
+    for attach in [true, false] {
+        let mut master = sim.server().entity_mut(item);
+        if attach {
+            master.set_parent_in_place(holder)
+        } else {
+            master.remove_parent_in_place()
+        };
+        for _ in 0..20 {
+            sim.step();
+            let drawn = sim.seen::<GlobalTransform>(player, item).unwrap();
+            assert!(drawn.affine().abs_diff_eq(at(51.0).compute_affine(), 0.01), "{drawn:?}");
+        }
+    }
+}

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use manhattan_people::{City, Heading, ManhattanPlugin, SIDE, Steering, Walker};
+use manhattan_people::{
+    Bot, City, Heading, ManhattanPlugin, SIDE, STARTING_COINS, Steering, Walker,
+    market::{Coin, Price, Purse, STREET_COINS},
+};
 
 use crate::game::*;
 
@@ -10,7 +13,8 @@ fn town(walls: usize, bots: u64, link: LinkConditions) -> (Simulation, Arc<City>
     let city = Arc::new(City::new(walls, 3));
     let shared = city.clone();
     let mut sim = Simulation::new(1, move |app| {
-        _ = app.add_plugins(ManhattanPlugin { city: shared.clone() })
+        _ = app
+            .add_plugins(ManhattanPlugin { market: false, ..ManhattanPlugin::new(shared.clone()) })
     });
     sim.watch::<Walker>();
     let players = (0..bots).map(|_| sim.join(link)).collect();
@@ -86,4 +90,48 @@ fn a_crowd_on_bad_links_keeps_its_bounds_and_converges() {
     players.iter().for_each(|player| sim.client(*player).insert_resource(Steering::Stand));
     sim.assert_converges();
     assert!(sim.checker().checks() > 10_000);
+}
+
+#[test]
+fn bots_act_at_every_level_and_no_coin_or_apple_is_lost_in_any_evaluation() {
+    const BOTS: u32 = 8;
+    for evaluation in EVALUATIONS {
+        let game =
+            ManhattanPlugin { evaluation, ..ManhattanPlugin::new(Arc::new(City::new(1_200, 3))) };
+        let mut sim =
+            Simulation::new(1, move |app| _ = app.add_plugins(game.clone()).insert_resource(Bot));
+        sim.watch::<Purse>();
+        sim.watch::<Price>();
+        sim.set_frame(ms(40));
+        let players: Vec<_> = (0..BOTS).map(|_| sim.join(distant().with_loss(0.05))).collect();
+        for (n, (avatar, ..)) in walkers(&mut sim).into_iter().enumerate() {
+            sim.set(avatar, Transform::from_xyz(n as f32 * 10.0 - 20.0, 50.0, 0.0));
+        }
+        for (seed, &player) in (0..).zip(&players) {
+            sim.client(player).insert_resource(Steering::Wander(fastrand::Rng::with_seed(seed)));
+        }
+        sim.run_for(ms(15_000));
+        players.iter().for_each(|player| sim.client(*player).insert_resource(Steering::Stand));
+        sim.run_until(|sim| {
+            players.iter().all(|player| stats(sim.client(*player)).actions_pending == 0)
+        });
+
+        for level in Level::ALL {
+            let counts = players.iter().map(|player| stats(sim.client(*player)).level(level));
+            let done: u64 =
+                counts.map(|n| if level == Level::None { n.submitted } else { n.confirmed }).sum();
+            assert!(done > 0, "nothing at {level:?} under {evaluation:?}");
+        }
+        let world = sim.server();
+        let in_the_street = world.query::<&Coin>().iter(world).len() as u32;
+        let (coins, apples) = world
+            .query::<&Purse>()
+            .iter(world)
+            .fold((0, 0), |sum, purse| (sum.0 + purse.coins, sum.1 + purse.apples));
+        assert_eq!(
+            (coins + in_the_street, apples),
+            (STREET_COINS + BOTS * STARTING_COINS, 25 * 10_000 + BOTS)
+        );
+        assert_eq!(stats(world).evaluation_mismatches, 0);
+    }
 }

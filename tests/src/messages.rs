@@ -166,3 +166,29 @@ fn a_message_that_cannot_go_is_named() {
         assert_error(world, words);
     }
 }
+
+#[test]
+fn a_message_waits_for_an_entity_that_was_spawned_just_too_late_for_a_round() {
+    let mut sim = simulate_with(|app| {
+        let announce = |clients: Query<&Pivot>,
+                        mut number: Local<u32>,
+                        mut commands: Commands,
+                        mut post: Post| {
+            if !clients.is_empty() && *number < 20 {
+                let entity = commands.spawn((Replicated, at(1.0))).id();
+                post.to_clients(To::Seeing(entity), Point(*number, entity));
+                *number += 1;
+            }
+        };
+        let late =
+            announce.run_if(serving).after(AmbitSystems::DetectChanges).before(AmbitSystems::Send);
+        app.add_systems(PostUpdate, late);
+    });
+    sim.tolerate_violations();
+    let (player, _) = sim.player(perfect(), AURA);
+    sim.run_for(ms(1_000));
+    assert_eq!(
+        heard(sim.client(player)).points.iter().filter(|point| point.1.is_some()).count(),
+        20
+    );
+}

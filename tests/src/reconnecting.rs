@@ -18,9 +18,12 @@ fn a_returning_client_gets_its_entities_and_an_exact_view() {
     let (player, avatar) = sim.player(distant(), AURA);
     let client = sim.client_entity(player);
     let [despawned, stripped] = [(); 2].map(|()| sim.master((at(5.0), Health(1), Coins(1))));
+    sim.server().insert_resource(Weather { rain: 1, over: None });
+    sim.run_until(|sim| sim.client(player).contains_resource::<Weather>());
     cut_and_time_out(&mut sim, player);
     assert!(sim.server().get::<Away>(client).is_some());
 
+    sim.server().remove_resource::<Weather>();
     sim.server().despawn(despawned);
     sim.server().entity_mut(stripped).remove::<Health>();
     let spawned = sim.master((at(6.0), Health(3)));
@@ -37,6 +40,7 @@ fn a_returning_client_gets_its_entities_and_an_exact_view() {
     );
     let world = sim.client(player);
     assert_eq!(world.query::<&Replica>().iter(world).len(), 3);
+    assert!(!world.contains_resource::<Weather>());
     assert_eq!((heard(sim.server()).returns, heard(sim.server()).departures.len()), (1, 0));
 }
 
@@ -121,9 +125,11 @@ fn a_new_process_of_the_same_player_takes_over_and_another_player_does_not() {
 fn a_kicked_client_hears_why_and_has_no_grace() {
     let (mut sim, player, avatar) = one_player(AURA);
     let client = sim.client_entity(player);
+    post(sim.server(), |post| post.to_clients(To::All, Point(1, Entity::PLACEHOLDER)));
     sim.server().commands().kick(client, "be nicer");
     sim.server().flush();
     sim.run_for(ms(100));
+    assert_eq!(heard(sim.client(player)).points.len(), 1);
     let reason = [DisconnectReason::Refused("be nicer".into())];
     assert_eq!(heard(sim.client(player)).endings, reason);
     assert_eq!(heard(sim.server()).departures, reason);

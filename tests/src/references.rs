@@ -4,6 +4,14 @@ use bevy_ambit::OutOfView;
 
 use crate::game::*;
 
+#[derive(Component, Serialize, Deserialize)]
+#[relationship(relationship_target = Followers)]
+struct Follows(Entity);
+
+#[derive(Component)]
+#[relationship_target(relationship = Follows, linked_spawn)]
+struct Followers(Vec<Entity>);
+
 fn stand_ins(sim: &mut Simulation, player: Player) -> usize {
     let world = sim.client(player);
     world.query::<&OutOfView>().iter(world).len()
@@ -71,13 +79,6 @@ fn a_prediction_keeps_a_reference_to_what_the_client_cannot_see() {
 
 #[test]
 fn a_games_relationship_outlives_its_targets_replica() {
-    #[derive(Component, Serialize, Deserialize)]
-    #[relationship(relationship_target = Followers)]
-    struct Follows(Entity);
-    #[derive(Component)]
-    #[relationship_target(relationship = Follows, linked_spawn)]
-    struct Followers(Vec<Entity>);
-
     let mut sim = simulate_with(|app| _ = app.replicate::<Follows>());
     let (player, _) = sim.player(perfect(), AURA);
     let leader = sim.master(at(5.0));
@@ -112,4 +113,34 @@ fn a_resource_follows_insertion_change_and_removal_and_reaches_a_late_joiner() {
 
     sim.server().remove_resource::<Weather>();
     sim.run_until(|sim| weather(sim, early).is_none() && weather(sim, late).is_none());
+}
+
+#[test]
+fn a_relationship_to_what_is_not_replicated_is_left_off_the_replica() {
+    let mut sim = simulate_with(|app| _ = app.replicate::<Follows>());
+    let (player, _) = sim.player(perfect(), AURA);
+    let waypoint = sim.server().spawn_empty().id();
+    let follower = sim.master((Health(1), Follows(waypoint)));
+    assert!(
+        sim.seen::<Health>(player, follower).is_some()
+            && sim.seen::<Follows>(player, follower).is_none()
+    );
+}
+
+#[test]
+fn a_granted_relationship_to_an_entity_that_has_gone_is_overruled() {
+    let mut sim = simulate_with(|app| _ = app.replicate::<Follows>());
+    let (player, avatar) = sim.player(distant(), AURA);
+    let (client, [friend, foe]) = (sim.client_entity(player), [(); 2].map(|()| sim.master(())));
+    sim.set(avatar, (Follows(friend), Grant::to(client).of::<Follows>()));
+    sim.run_for(ms(500));
+    let [own, target] = [avatar, foe].map(|master| sim.replica(player, master).unwrap());
+    sim.client(player).entity_mut(own).insert(Follows(target));
+    sim.server().despawn(foe);
+    sim.run_for(ms(1_000));
+    assert_eq!(sim.server().get::<Follows>(avatar).unwrap().0, friend);
+    assert_eq!(
+        sim.seen::<Follows>(player, avatar).map(|follows| follows.0),
+        sim.replica(player, friend)
+    );
 }

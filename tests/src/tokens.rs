@@ -108,8 +108,6 @@ fn a_token_from_before_a_restart_lets_nobody_in() {
     drop(joined(&mut server, token.clone()));
     server.world_mut().commands().disconnect();
     server.world_mut().flush();
-    // Tokens are dated in whole seconds.
-    std::thread::sleep(ms(1_000));
     let (mut restarted, _) = server_on(&address.to_string(), &key);
     assert_kept_out(&mut restarted, token, "older than the server");
 }
@@ -132,4 +130,15 @@ fn damaged_token_bytes_are_an_error_or_a_token() {
             _ = ConnectToken::from_bytes(&damaged).map(|token| token.server());
         }
     }
+}
+
+#[test]
+fn a_long_frame_before_listening_does_not_age_the_tokens() {
+    let key = TokenKey::generate();
+    let (mut server, address) = server_on("127.0.0.1:0", &key);
+    for frame in [MINUTE * 5, ms(20)] {
+        server.world_mut().resource_mut::<Time<Real>>().update_with_duration(Duration::ZERO);
+        server.insert_resource(bevy::time::TimeUpdateStrategy::ManualDuration(frame)).update();
+    }
+    drop(joined(&mut server, key.issue(PlayerId(1), address, MINUTE)));
 }

@@ -14,6 +14,7 @@ pub mod limiter;
 pub mod link;
 pub mod masters;
 pub mod motion;
+pub mod ordering;
 pub mod pose;
 pub mod queue;
 pub mod rejection;
@@ -46,6 +47,11 @@ pub struct Stamp(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Kind(pub u16);
 
+impl Kind {
+    /// Stands for the entity itself: an action spawns by writing it, and despawns by removing it.
+    pub const EXISTS: Self = Self(5);
+}
+
 /// Names a viewer on one server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ViewerId(pub u64);
@@ -60,4 +66,11 @@ pub struct Write {
     pub key: Key,
     /// `None` removes the component.
     pub value: Option<Vec<u8>>,
+}
+
+impl Write {
+    /// Roughly what it takes in memory, which is more than on the wire.
+    pub fn size(&self) -> usize {
+        size_of::<Self>() + self.value.as_ref().map_or(0, Vec::len)
+    }
 }

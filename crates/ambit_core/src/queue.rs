@@ -58,13 +58,31 @@ impl<A> OptimisticQueue<A> {
 
     /// Forgets the copies of an entity that the client no longer has.
     pub fn forget(&mut self, id: NetId) {
-        self.copies.retain(|key, _| key.0 != id);
+        self.copies.extract_if(id.keys(), |_, _| true).for_each(drop);
     }
 
-    /// Takes the server's answer to the oldest action. Returns that action, and whether the answer
-    /// left the world as predicted.
-    pub fn handle_outcome(&mut self, outcome: &Evaluation) -> Option<(A, bool)> {
-        let (action, prediction) = self.pending.pop_front()?;
+    /// The server's value of a key, if a pending action wrote it.
+    pub fn stable(&self, key: Key) -> Option<&Option<Vec<u8>>> {
+        self.copies.get(&key).map(|copies| &copies.stable)
+    }
+
+    /// A pending action, with its prediction.
+    pub fn find(&mut self, is_it: impl Fn(&A) -> bool) -> Option<(&mut A, &Evaluation)> {
+        self.pending
+            .iter_mut()
+            .find(|(action, _)| is_it(action))
+            .map(|(action, prediction)| (action, &*prediction))
+    }
+
+    /// Takes the server's answer to an action, which is nearly always the oldest. Returns that
+    /// action, and whether the answer left the world as predicted.
+    pub fn handle_outcome(
+        &mut self,
+        is_it: impl Fn(&A) -> bool,
+        outcome: &Evaluation,
+    ) -> Option<(A, bool)> {
+        let at = self.pending.iter().position(|(action, _)| is_it(action))?;
+        let (action, prediction) = self.pending.remove(at)?;
         Some((action, prediction.iter().flatten().eq(outcome.iter().flatten())))
     }
 
@@ -89,6 +107,6 @@ impl<A> OptimisticQueue<A> {
 
     /// Whether the client shows a predicted value for any component of this entity.
     pub fn is_predicted(&self, id: NetId) -> bool {
-        self.copies.keys().any(|key| key.0 == id)
+        self.copies.range(id.keys()).next().is_some()
     }
 }

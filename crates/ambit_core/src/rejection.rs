@@ -28,6 +28,28 @@ pub enum Rejection {
     /// The action is written or registered wrongly. The text names the cause and the cure.
     #[error("{0}")]
     Misuse(String),
+    /// The named critical component is no longer acceptably close to what the player saw.
+    #[error("`{0}` has changed since the player saw it")]
+    Changed(String),
+    /// An exact action has locked part of the footprint.
+    #[error("part of what the action touches is locked by an exchange")]
+    Locked,
+    /// A party to the exact action declined it.
+    #[error("a party declined")]
+    Declined,
+    /// A party to the exact action did not answer in time.
+    #[error("a party did not answer in time")]
+    TimedOut,
+    /// A party to the exact action lost its link, or left.
+    #[error("a party has gone")]
+    PartyLeft,
+    /// A system on the server changed what the exact action had locked.
+    #[error("what the parties were shown has changed")]
+    Overwritten,
+    /// The action would have made too long a chain of conflicts for clients to evaluate. The
+    /// submitter's next action will not be dropped.
+    #[error("the action was dropped to break a long chain of conflicts; try again")]
+    Dropped,
     /// Too many earlier actions still await their outcomes.
     #[error("too many actions await their outcomes; submit fewer, or wait for the link to recover")]
     TooManyPending,

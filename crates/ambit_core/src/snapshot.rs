@@ -35,6 +35,8 @@ pub struct Value {
     pub measure: Measure,
     /// For other viewers the component is absent.
     pub audience: Audience,
+    /// Whether a change to it is not worth sending again when it is lost.
+    pub expendable: bool,
 }
 
 /// Which of an entity's viewers may see one of its components.
@@ -108,6 +110,8 @@ pub(crate) struct Slot {
     pub changed_at: Duration,
     /// `None` after a removal, which a viewer that is behind still has to hear of.
     pub value: Option<Arc<Value>>,
+    /// An insertion or a removal never is.
+    pub expendable: bool,
     /// Outlives the value, since a removal is as secret as what it removes.
     pub audience: Audience,
 }

@@ -24,6 +24,8 @@ pub struct Interpolated<T: Send + Sync + 'static> {
     started: Duration,
     length: Duration,
     seen: Tick,
+    /// Whether to skip the blend of this frame's change.
+    pub(crate) snaps: bool,
 }
 
 impl<T: Send + Sync + 'static> Deref for Interpolated<T> {
@@ -44,11 +46,12 @@ pub(crate) fn add<T: Component + Clone>(app: &mut App, blend: fn(&T, &T, f32) ->
                             time: Res<Time<Real>>| {
         let now = time.elapsed();
         for (value, mut display, remote, local) in &mut values {
-            let changed = value.last_changed() != display.seen;
+            let snaps = std::mem::take(&mut display.bypass_change_detection().snaps);
+            let changed = snaps || value.last_changed() != display.seen;
             if changed {
                 let gap = now.saturating_sub(display.started);
                 let from_afar = (remote.0 || remote.1) && !local.0 && !local.1;
-                display.from = from_afar.then(|| display.shown.clone());
+                display.from = (from_afar && !snaps).then(|| display.shown.clone());
                 display.length = if gap <= LONGEST_BLEND { gap } else { FIRST_BLEND };
                 (display.started, display.seen) = (now, value.last_changed());
             }
@@ -91,6 +94,7 @@ fn start<T: Component + Clone>(
             started: time.elapsed(),
             length: Duration::ZERO,
             seen: value.last_changed(),
+            snaps: false,
         });
     }
 }

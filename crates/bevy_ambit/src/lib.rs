@@ -148,6 +148,7 @@
 //!
 //! # Going further
 //!
+//! - [`Level`] makes an action looser or stricter, and [`Evaluation`] moves its cost to the clients.
 //! - [`Grant`] lets a client write components itself, as for a physics ball or a camera's aim.
 //! - [`TokenKey`] authenticates players, which a public server needs.
 //! - [`Away`] is a client that has lost its link and may still return.
@@ -210,7 +211,11 @@ pub use ambit_core::{
 };
 
 pub use self::{
-    action::{Action, ActionId, ActionResolved, Actions, Area, Footprint, Outcome, Txn},
+    action::{
+        Action, ActionApplied, ActionId, ActionProposed, ActionResolved, ActionStable, Actions,
+        Area, Evaluation, EvaluationMismatch, ExchangeEnded, ExchangeId, Footprint, Level, Outcome,
+        Txn,
+    },
     clock::WorldClock,
     components::{
         Controlled, ControlledBy, Controls, NetId, NetIds, Owned, Predicted, Replica, Replicated,
@@ -228,7 +233,7 @@ pub use self::{
         DisconnectReason, Disconnected, Listen, LocalClient, Role, playing, serving,
     },
     settings::AmbitSettings,
-    stats::AmbitStats,
+    stats::{AmbitStats, LevelStats},
     transport::{
         port::SimulatedLink,
         token::{ConnectToken, PlayerId, TokenKey},
@@ -240,13 +245,14 @@ pub use self::{
 /// What most games need: `use bevy_ambit::prelude::*`.
 pub mod prelude {
     pub use crate::{
-        Action, ActionResolved, Actions, AmbitAppExt, AmbitCommands, AmbitEntityCommands,
-        AmbitError, AmbitPlugins, AmbitSettings, AmbitStats, AmbitSystems, Away, Class, Client,
-        ClientJoined, ClientLeft, ClientReturned, ClientWrite, Connect, ConnectToken, Connected,
-        ConsistencyZones, Controlled, ControlledBy, DisconnectReason, Disconnected, Footprint,
-        FromClient, FromServer, Grant, Granted, Interpolated, Layer, LinkConditions, Listen,
-        LocalClient, Motion, NetId, NetMessage, Outcome, Owned, Pivot, PlayerId, Pose, Post,
-        Rejection, Replica, Replicate, Replicated, Role, Shared, Sight, SimulatedLink, To,
-        TokenKey, Txn, VisibleTo, WorldClock, Zone, ZoneAxes, ZoneShape, playing, serving,
+        Action, ActionApplied, ActionProposed, ActionResolved, Actions, AmbitAppExt, AmbitCommands,
+        AmbitEntityCommands, AmbitError, AmbitPlugins, AmbitSettings, AmbitStats, AmbitSystems,
+        Away, Class, Client, ClientJoined, ClientLeft, ClientReturned, ClientWrite, Connect,
+        ConnectToken, Connected, ConsistencyZones, Controlled, ControlledBy, DisconnectReason,
+        Disconnected, Evaluation, ExchangeEnded, ExchangeId, Footprint, FromClient, FromServer,
+        Grant, Granted, Interpolated, Layer, Level, LinkConditions, Listen, LocalClient, Motion,
+        NetId, NetMessage, Outcome, Owned, Pivot, PlayerId, Pose, Post, Rejection, Replica,
+        Replicate, Replicated, Role, Shared, Sight, SimulatedLink, To, TokenKey, Txn, VisibleTo,
+        WorldClock, Zone, ZoneAxes, ZoneShape, playing, serving,
     };
 }

@@ -32,13 +32,36 @@ pub struct AmbitSettings {
     /// Server: how far into the past a client may date an action. An older one is moved up, and
     /// its prediction corrected. The default, 1 s, allows for a slow link and a few resends.
     pub max_action_age: Duration,
+    /// Server: once a frame has brought this many actions, those of [`Level::None`](crate::Level::None)
+    /// are shed. Default: 1,000, which is ten a second from each of 6,000 clients.
+    pub shed_above: usize,
+    /// Server: how long the parties to an [exact](crate::Level::Exact) action have to confirm it.
+    /// The default, 30 s, lets a person read a dialog.
+    pub exchange_timeout: Duration,
+    /// Server: how long to wait for a client's result before another's, or the server's own, stands
+    /// in. The default, 1 s, allows for a slow link and a resend or two.
+    pub completion_deadline: Duration,
+    /// Server: the share of clients' results that it evaluates again, at least. Default: 0.02.
+    pub audit_share: f32,
+    /// Server: a [client-evaluated](crate::Evaluation::Client) action is dropped if it depends on an
+    /// uninstalled one that is further away than this. The SEVE paper uses one and a half times the
+    /// range of sight. The default is infinite, since it is in the game's units.
+    pub max_chain_reach: f32,
+    /// Server: it is also dropped if it depends on more than this many of other clients'. Default: 128.
+    pub max_chain_length: usize,
+    /// Server: the time between pushes of the actions that a client may soon depend on, as a share
+    /// of its round trip (the paper's omega). `None` pushes nothing. Default: 0.5.
+    pub push_share: Option<f32>,
+    /// Server: the fastest that actors move, in units a second, for deciding what to push. Too low
+    /// a value only makes closures longer. Default: 10.
+    pub top_speed: f32,
     /// Server: how many remote clients may join. Read when listening starts. Default: 4,096.
     pub max_clients: usize,
     /// Server: how long a client whose link has failed stays [`Away`](crate::Away), with its
     /// entities, before it leaves. Zero makes it leave at once. The default, 20 s, is enough to
     /// change networks.
     pub reconnect_grace: Duration,
-    /// Server: how many actions, messages and granted writes a client may send a second, with four
+    /// Server: how many actions and messages a client may send a second, with four
     /// seconds' worth at once. The default, 1,000, is four in each frame at 240 frames a second.
     pub max_request_rate: u32,
     /// Server: how many bytes a client may send a second, with four seconds' worth at once. Each
@@ -66,6 +89,14 @@ impl Default for AmbitSettings {
             edge_margin: 0.05,
             motion_tolerance: 0.01,
             max_action_age: Duration::from_secs(1),
+            shed_above: 1_000,
+            exchange_timeout: Duration::from_secs(30),
+            completion_deadline: Duration::from_secs(1),
+            audit_share: 0.02,
+            max_chain_reach: f32::INFINITY,
+            max_chain_length: 128,
+            push_share: Some(0.5),
+            top_speed: 10.0,
             max_clients: 4_096,
             reconnect_grace: Duration::from_secs(20),
             max_request_rate: 1_000,

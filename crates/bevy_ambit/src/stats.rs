@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use bevy::prelude::*;
 
+use crate::{Level, Outcome};
+
 /// Totals since the app started, and a few current figures.
 #[derive(Resource, Clone, Debug, Default)]
 #[non_exhaustive]
@@ -28,7 +30,7 @@ pub struct AmbitStats {
     pub deferred_updates: u64,
     /// Client: the round trip of the last ping.
     pub round_trip: Duration,
-    /// Actions submitted in this app. Each is pending, confirmed, corrected or rejected.
+    /// Actions submitted in this app, but for those of level none. Each is pending, confirmed, corrected or rejected.
     pub actions_submitted: u64,
     /// Actions that await their outcomes now.
     pub actions_pending: u64,
@@ -40,4 +42,62 @@ pub struct AmbitStats {
     pub actions_rejected: u64,
     /// Client: how often the optimistic state was rolled back and predicted again.
     pub reconciliations: u64,
+    /// How often this app has run an action's rules other than as a prediction.
+    pub actions_evaluated: u64,
+    /// Server: actions of level none that were shed under load.
+    pub actions_shed: u64,
+    /// Server: actions that are ordered and wait to be installed now.
+    pub actions_queued: u64,
+    /// Server: actions that were dropped to break a chain.
+    pub actions_dropped: u64,
+    /// Server: actions sent to a client that was not waiting for them.
+    pub actions_pushed: u64,
+    /// Server: clients' results that it evaluated again as a check.
+    pub actions_audited: u64,
+    /// Server: how many of those were wrong.
+    pub evaluation_mismatches: u64,
+    /// Server: closures sent to submitters.
+    pub closures: u64,
+    /// Server: the actions in those closures, the submitters' own included.
+    pub closure_actions: u64,
+    /// Server: the real time spent finding and encoding them.
+    pub closure_time: Duration,
+    /// Server: the keys that exact actions have locked now.
+    pub locked_keys: u64,
+    levels: [LevelStats; 5],
+}
+
+/// The actions of one [`Level`] that were submitted in this app. Level none has no outcomes.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "they are the totals of `AmbitStats`, for one level")]
+pub struct LevelStats {
+    pub submitted: u64,
+    pub confirmed: u64,
+    pub corrected: u64,
+    pub rejected: u64,
+}
+
+impl AmbitStats {
+    /// The counts of one level's actions.
+    pub fn level(&self, level: Level) -> LevelStats {
+        self.levels[level as usize]
+    }
+
+    pub(crate) fn count_submission(&mut self, level: Level) {
+        self.levels[level as usize].submitted += 1;
+        self.actions_submitted += u64::from(level != Level::None);
+        self.actions_pending += u64::from(level != Level::None);
+    }
+
+    pub(crate) fn count_outcome(&mut self, level: Level, outcome: &Outcome) {
+        let level = &mut self.levels[level as usize];
+        let counts = match outcome {
+            Outcome::Confirmed => [&mut self.actions_confirmed, &mut level.confirmed],
+            Outcome::Corrected => [&mut self.actions_corrected, &mut level.corrected],
+            Outcome::Rejected(_) => [&mut self.actions_rejected, &mut level.rejected],
+        };
+        counts.into_iter().for_each(|count| *count += 1);
+        self.actions_pending -= 1;
+    }
 }

@@ -12,6 +12,7 @@
 //! Staleness, masters' positions and the zone sliders need the server's state. They work in a
 //! server or host, and in a client that has a [`ServerLink`] to a server in the same process.
 
+mod action_table;
 mod link;
 mod panel;
 mod plots;

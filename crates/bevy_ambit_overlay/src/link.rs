@@ -35,7 +35,7 @@ pub(crate) struct Exchange {
     pub request: Option<Subject>,
     pub view: Option<Arc<ServerView>>,
     pub edit: Option<Edit>,
-    pub round_time: Option<Duration>,
+    pub stats: Option<AmbitStats>,
 }
 
 /// Which client to report on.
@@ -114,7 +114,7 @@ fn report(
     places: Query<(AnyOf<(&Motion, &Transform)>, Option<&ChildOf>)>,
     masters: Query<(Entity, &NetId), With<Owned>>,
 ) {
-    link.exchange().round_time = Some(stats.round_time);
+    link.exchange().stats = Some(stats.clone());
     let Some(request) = link.exchange().request.take() else { return };
     let mut view =
         ServerView { clients: clients.iter().map(|client| client.0).collect(), ..default() };

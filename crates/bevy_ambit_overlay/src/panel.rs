@@ -25,6 +25,7 @@ const MARGIN: f32 = 8.0;
 pub(crate) fn show(
     mut contexts: EguiContexts,
     mut editor: Local<ZoneEditor>,
+    mut shows_actions: Local<bool>,
     mut choices: ResMut<Choices>,
     mut simulated: ResMut<SimulatedLink>,
     scene: Res<Scene>,
@@ -49,7 +50,17 @@ pub(crate) fn show(
         ui.spacing_mut().slider_width = 150.0;
         ui.spacing_mut().item_spacing.y = 2.0;
         summary(ui, *role, &scene, &stats, &mut choices);
-        section(ui, "Zones", |ui| editor.show(ui, &scene, &link));
+        // They share a place, since a small window has no room for both.
+        ui.horizontal(|ui| {
+            ui.selectable_value(&mut *shows_actions, false, "Zones");
+            ui.selectable_value(&mut *shows_actions, true, "Actions");
+        });
+        if *shows_actions {
+            let server = link.exchange().stats.clone();
+            crate::action_table::show(ui, &stats, server.as_ref());
+        } else {
+            editor.show(ui, &scene, &link);
+        }
         section(ui, "Selected entity", |ui| {
             match scene.markers.iter().find(|marker| Some(marker.id) == choices.selected) {
                 Some(marker) => selected(ui, marker),

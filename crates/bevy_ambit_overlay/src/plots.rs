@@ -48,7 +48,11 @@ pub(crate) fn sample(
     let sample = Sample {
         kilobytes_in: rate(|s| s.wire_bytes_received).max(rate(|s| s.payload_bytes_received)) / 1e3,
         kilobytes_out: rate(|s| s.wire_bytes_sent).max(rate(|s| s.payload_bytes_sent)) / 1e3,
-        round_ms: link.exchange().round_time.map(|time| time.as_secs_f64() * 1e3),
+        round_ms: link
+            .exchange()
+            .stats
+            .as_ref()
+            .map(|server| server.round_time.as_secs_f64() * 1e3),
         most_pending: std::mem::take(&mut history.most_pending) as f64,
         reconciliations: rate(|s| s.reconciliations),
     };

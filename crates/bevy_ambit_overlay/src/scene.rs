@@ -109,7 +109,15 @@ pub(crate) fn gather(
 
     // Until the user picks one, show an entity whose bounds have something to do.
     if !markers.iter().any(|marker| Some(marker.id) == choices.selected) {
-        let outermost = markers.iter().max_by_key(|marker| marker.zone_index());
+        let moves = |marker: &Marker| {
+            marker
+                .truth
+                .and_then(|(status, _)| status.sent_motion)
+                .is_some_and(|sent| sent.velocity_at(now) != Vec3::ZERO)
+        };
+        let outermost = markers.iter().max_by_key(|marker| {
+            (moves(marker) && marker.zone_index() > Some(0), marker.zone_index())
+        });
         choices.selected =
             outermost.filter(|marker| marker.zone_index() > Some(0)).map(|marker| marker.id);
     }

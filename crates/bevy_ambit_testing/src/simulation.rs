@@ -1,6 +1,9 @@
 //! A server and its clients, stepped together.
 
-use std::{fmt::Debug, time::Duration};
+use std::{
+    fmt::Debug,
+    time::{Duration, Instant},
+};
 
 use bevy::{ecs::system::RunSystemOnce, prelude::*, time::TimeUpdateStrategy};
 use bevy_ambit::{ActionId, NetIds, prelude::*, transport::PeerId};
@@ -30,6 +33,7 @@ pub struct Simulation {
     strict: bool,
     checking: bool,
     connections: u64,
+    server_busy_time: Duration,
     frame: Duration,
     now: Duration,
     rng: fastrand::Rng,
@@ -64,6 +68,7 @@ impl Simulation {
             strict: true,
             checking: true,
             connections: 0,
+            server_busy_time: Duration::ZERO,
             frame: Duration::from_millis(20),
             now: Duration::ZERO,
             rng: fastrand::Rng::with_seed(seed),
@@ -228,6 +233,11 @@ impl Simulation {
         self.remotes[player.0].bytes_up
     }
 
+    /// The real time that the server's frames have taken so far, for benchmarks.
+    pub fn server_busy_time(&self) -> Duration {
+        self.server_busy_time
+    }
+
     /// The server's world.
     pub fn server(&mut self) -> &mut World {
         self.server.world_mut()
@@ -310,7 +320,10 @@ impl Simulation {
         self.remotes
             .iter_mut()
             .for_each(|remote| remote.deliver_to_server(&mut self.server, self.now));
-        self.server.insert_resource(TimeUpdateStrategy::ManualDuration(self.frame)).update();
+        self.server.insert_resource(TimeUpdateStrategy::ManualDuration(self.frame));
+        let started = Instant::now();
+        self.server.update();
+        self.server_busy_time += started.elapsed();
         self.checker.record(self.server.world_mut());
 
         let joined = self.joined();

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use bevy_ambit::prelude::*;
 use clap::{Parser, Subcommand, value_parser};
-use manhattan_people::City;
+use manhattan_people::{City, ManhattanPlugin};
 
 const USUAL_ADDRESS: &str = "127.0.0.1:5000";
 
@@ -36,9 +36,19 @@ pub struct Cli {
     /// Lose this share of each client's packets, in each direction
     #[arg(long, global = true, value_name = "PERCENT", default_value_t = 0.0, value_parser = percent)]
     pub loss: f32,
+    /// Who evaluates walking and picking up; the server's choice counts
+    #[arg(long, global = true, value_enum, default_value_t = EvaluationFlag::Server)]
+    evaluation: EvaluationFlag,
     /// End standard output with the report as one JSON object
     #[arg(long, global = true)]
     pub json: bool,
+}
+
+#[derive(clap::ValueEnum, Clone, Copy)]
+enum EvaluationFlag {
+    Server,
+    Client,
+    Broadcast,
 }
 
 #[derive(Subcommand, Clone)]
@@ -78,8 +88,16 @@ impl Listening {
 }
 
 impl Cli {
-    pub fn city(&self) -> Arc<City> {
-        Arc::new(City::new(self.walls as usize, self.seed))
+    pub fn game(&self) -> ManhattanPlugin {
+        let evaluation = match self.evaluation {
+            EvaluationFlag::Server => Evaluation::Server,
+            EvaluationFlag::Client => Evaluation::Client,
+            EvaluationFlag::Broadcast => Evaluation::Broadcast,
+        };
+        ManhattanPlugin {
+            evaluation,
+            ..ManhattanPlugin::new(Arc::new(City::new(self.walls as usize, self.seed)))
+        }
     }
 
     /// The simulated link of the `nth` app.

@@ -8,7 +8,10 @@ use std::{
 use bevy::prelude::*;
 use bevy_ambit::{NetIds, prelude::*};
 use bevy_ambit_testing::Checker;
-use manhattan_people::{Avatar, Steering, Walker};
+use manhattan_people::{
+    Avatar, Steering, Walker,
+    market::{Price, Purse},
+};
 
 use crate::{cli::Cli, report::Report, town::Town};
 
@@ -17,7 +20,7 @@ const SETTLING_LIMIT: Duration = Duration::from_secs(10);
 
 /// A server and bots, with every replica checked in every frame.
 pub fn run_whole(cli: &Cli, length: Duration) -> Option<Report> {
-    let mut town = Town::new(cli.city());
+    let mut town = Town::new(cli.game());
     let address = town.start_server("127.0.0.1:0".into(), |_| {})?;
     town.start_bots(cli, cli.bots, &address);
     let mut watch = Watch::new(&mut town, cli)?;
@@ -51,6 +54,7 @@ pub fn run_whole(cli: &Cli, length: Duration) -> Option<Report> {
         warn!("{violation}");
     }
     report.add_bots(&town);
+    report.add_server(&server_stats(&town)?);
     report.add_checks(&watch.checker, diverged);
     Some(report)
 }
@@ -59,7 +63,7 @@ pub fn run_server(cli: &Cli, listen: Listen) -> Option<Report> {
     #[derive(Resource, Default)]
     struct Joins(u64);
 
-    let mut town = Town::new(cli.city());
+    let mut town = Town::new(cli.game());
     town.start_server(listen, |app| {
         app.insert_resource(cli.link(0))
             .init_resource::<Joins>()
@@ -77,12 +81,12 @@ pub fn run_server(cli: &Cli, listen: Listen) -> Option<Report> {
     }
     let mut report = Report::default();
     report.set("clients_connected", town.server.as_ref()?.world().resource::<Joins>().0);
-    report.set("rounds", server_stats(&town)?.rounds);
+    report.add_server(&server_stats(&town)?);
     Some(report)
 }
 
 pub fn run_bots(cli: &Cli, count: u32, address: &str) -> Option<Report> {
-    let mut town = Town::new(cli.city());
+    let mut town = Town::new(cli.game());
     // One goes ahead, so that a wrong address is reported once and not by every bot.
     for batch in [count.min(1), count.saturating_sub(1)] {
         town.start_bots(cli, batch, address);
@@ -142,6 +146,8 @@ impl Watch {
         let server = town.server.as_mut()?.world_mut();
         let mut checker = Checker::new(server);
         checker.watch::<Avatar>(server, default());
+        checker.watch::<Purse>(server, default());
+        checker.watch::<Price>(server, default());
         checker.watch::<Walker>(server, default());
         let one_way = cli.link(0).conditions.round_trip / 2;
         Some(Self {

@@ -4,6 +4,8 @@
 //! This library is the game, the same in every app. The binary runs it.
 
 mod city;
+mod errands;
+pub mod market;
 mod rules;
 mod steering;
 
@@ -15,15 +17,34 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     city::{City, Heading, SIDE},
+    errands::{Bot, Errand, NobodyNear},
     rules::{Move, SPEED, Walker},
     steering::Steering,
 };
 
 /// The game's types, rules and steering.
+#[derive(Clone)]
 pub struct ManhattanPlugin {
     /// The walls. Apps in one process can share them.
     pub city: Arc<City>,
+    /// Who evaluates walking and picking up.
+    pub evaluation: Evaluation,
+    /// Whether there are coins and stalls, and anything to do but walk.
+    pub market: bool,
+    /// Real time that each evaluation of a move burns, to stand for costlier rules.
+    pub move_cost: Duration,
 }
+
+impl ManhattanPlugin {
+    /// The whole game, evaluated on the server.
+    pub fn new(city: Arc<City>) -> Self {
+        Self { city, evaluation: Evaluation::Server, market: true, move_cost: Duration::ZERO }
+    }
+}
+
+/// The coins that each avatar brings.
+pub const STARTING_COINS: u32 = 6;
+const SIGHT: f32 = 280.0;
 
 /// A person.
 #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -37,11 +58,19 @@ impl Plugin for ManhattanPlugin {
         app.replicate_motion::<Transform>()
             .replicate::<Avatar>()
             .replicate::<Walker>()
-            .add_action::<Move>()
+            .add_action_with::<Move>(self.evaluation)
+            .share::<rules::MoveCost>(rules::MoveCost(self.move_cost))
             .share::<City>(self.city.clone())
             .init_resource::<Steering>()
             .add_observer(spawn_avatar)
             .add_systems(Update, steering::steer.run_if(playing));
+        market::register(app, self.evaluation);
+        if self.market {
+            app.add_plugins((market::open, errands::plugin));
+        }
+        let mut settings = app.world_mut().resource_mut::<AmbitSettings>();
+        (settings.top_speed, settings.max_chain_reach) = (SPEED, 1.5 * SIGHT);
+        settings.exchange_timeout = Duration::from_secs(8);
     }
 }
 
@@ -58,11 +87,12 @@ fn spawn_avatar(
     let zones = ConsistencyZones::new([
         Zone::within(90.0),
         Zone::within(180.0).time(Duration::from_millis(500)).sequence(10),
-        Zone::within(280.0).time(Duration::from_secs(2)).value(15.0),
+        Zone::within(SIGHT).time(Duration::from_secs(2)).value(15.0),
     ]);
     commands.spawn((
         Replicated,
         Avatar { number: *count },
+        (market::Purse { coins: STARTING_COINS, apples: 1 }, market::Waves(0)),
         Walker { heading: Heading::random(&mut rng), bumps: 0 },
         Transform::from_translation(city.free_spot(&mut rng, spread).extend(0.0)),
         ControlledBy(joined.client),

@@ -37,6 +37,11 @@ impl Report {
         self.set("actions_corrected", total(|s| s.actions_corrected));
         self.set("actions_rejected", total(|s| s.actions_rejected));
         self.set("reconciliations", total(|s| s.reconciliations));
+        let submitted =
+            |level| clients.clone().map(|stats| stats.level(level).submitted).sum::<u64>();
+        let by_level =
+            Level::ALL.map(|level| (format!("{level:?}").to_lowercase(), submitted(level).into()));
+        self.set("submitted_by_level", Map::from_iter(by_level));
         total(|s| s.actions_pending)
     }
 
@@ -59,6 +64,13 @@ impl Report {
             passed * 2 >= total
         });
         self.set("response_ms_p50", median.map(|(millis, _)| millis as u64));
+    }
+
+    pub fn add_server(&mut self, server: &AmbitStats) {
+        self.set("rounds", server.rounds);
+        self.set("actions_evaluated_on_server", server.actions_evaluated);
+        self.set("actions_dropped", server.actions_dropped);
+        self.set_fault("evaluation_mismatches", server.evaluation_mismatches);
     }
 
     /// Adds the server's traffic between two readings.

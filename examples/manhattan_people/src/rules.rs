@@ -1,12 +1,12 @@
-//! The one action, written once for the server and for prediction.
+//! Walking, written once for the server and for prediction.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bevy::prelude::*;
 use bevy_ambit::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::{City, Heading};
+use crate::{Avatar, City, Heading};
 
 /// Units a second.
 pub const SPEED: f32 = 40.0;
@@ -21,6 +21,10 @@ const RENEW_WITHIN: Duration = Duration::from_secs(2);
 const INSTANT: Duration = Duration::from_millis(10);
 /// Holds everyone who could be met within a stride, even by an action that arrives late.
 const NEIGHBOURHOOD: f32 = 70.0;
+
+/// See [`ManhattanPlugin::move_cost`](crate::ManhattanPlugin::move_cost).
+#[derive(Serialize)]
+pub(crate) struct MoveCost(pub Duration);
 
 /// Which way an avatar faces.
 #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -44,10 +48,14 @@ impl Action for Move {
     fn footprint(&self, footprint: &mut Footprint) {
         let actor = footprint.actor();
         footprint.write::<Motion>(actor).write::<Walker>(actor);
-        footprint.area_around(actor, NEIGHBOURHOOD).read::<Motion>();
+        footprint.area_around(actor, NEIGHBOURHOOD).read::<Motion>().read::<Avatar>();
     }
 
     fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        let (started, cost) = (Instant::now(), txn.shared::<MoveCost>()?.0);
+        while started.elapsed() < cost {
+            std::hint::spin_loop();
+        }
         let actor = txn.actor();
         let Self::Walk(wanted) = *self else { return txn.glide(actor, Vec3::ZERO, Duration::ZERO) };
 
@@ -81,7 +89,9 @@ fn free_time(txn: &Txn, heading: Heading) -> Result<Duration, Rejection> {
     let mut free = Duration::from_millis((clearance / SPEED * 1e3) as u64);
 
     for &other in txn.nearby().iter().filter(|other| **other != txn.actor()) {
-        let Some(motion) = txn.try_get::<Motion>(other)? else { continue };
+        let Some(motion) = txn.try_get::<Avatar>(other)?.and(txn.try_get::<Motion>(other)?) else {
+            continue;
+        };
         let bumps = |after: &Duration| {
             let here = from + heading.vector() * SPEED * after.as_secs_f32();
             let towards = motion.position_at(txn.time() + *after).truncate() - here;

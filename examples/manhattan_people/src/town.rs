@@ -1,14 +1,11 @@
 //! A server and bots as apps in this process, stepped together in real time.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use bevy::prelude::*;
 use bevy_ambit::{prelude::*, transport::ListeningOn};
 use bevy_ambit_testing::headless_app;
-use manhattan_people::{City, ManhattanPlugin, Move, Steering};
+use manhattan_people::{Bot, ManhattanPlugin, Move, Steering};
 
 use crate::cli::Cli;
 
@@ -21,7 +18,7 @@ pub struct ResponseTimes(pub std::collections::BTreeMap<u128, u64>);
 pub struct Town {
     pub server: Option<App>,
     pub bots: Vec<App>,
-    city: Arc<City>,
+    game: ManhattanPlugin,
     next_frame: Instant,
 }
 
@@ -35,13 +32,12 @@ pub fn log_disconnection(ended: On<Disconnected>) {
 }
 
 impl Town {
-    pub fn new(city: Arc<City>) -> Self {
-        Self { server: None, bots: Vec::new(), city, next_frame: Instant::now() }
+    pub fn new(game: ManhattanPlugin) -> Self {
+        Self { server: None, bots: Vec::new(), game, next_frame: Instant::now() }
     }
 
     fn app(&self, extra: impl FnOnce(&mut App), start: impl FnOnce(&mut Commands)) -> App {
-        let mut app =
-            headless_app(|app| extra(app.add_plugins(ManhattanPlugin { city: self.city.clone() })));
+        let mut app = headless_app(|app| extra(app.add_plugins(self.game.clone())));
         start(&mut app.world_mut().commands());
         app.world_mut().flush();
         app
@@ -62,6 +58,7 @@ impl Town {
             let set_up = |app: &mut App| {
                 app.insert_resource(Steering::Wander(fastrand::Rng::with_seed(link.seed)))
                     .insert_resource(link)
+                    .insert_resource(Bot)
                     .init_resource::<ResponseTimes>()
                     .add_observer(
                         |resolved: On<ActionResolved<Move>>, mut times: ResMut<ResponseTimes>| {

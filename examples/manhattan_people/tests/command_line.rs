@@ -28,7 +28,9 @@ fn report(output: &Output) -> impl Fn(&str) -> u64 + use<> {
 #[test]
 fn a_headless_run_on_a_bad_link_accounts_for_everything() {
     let output =
-        demo("--headless --seconds 2 --bots 6 --rtt-ms 238 --loss 5 --json").output().unwrap();
+        demo("--headless --seconds 2 --bots 6 --rtt-ms 238 --loss 5 --evaluation client --json")
+            .output()
+            .unwrap();
     let figure = report(&output);
     assert_eq!((figure("clients_connected"), figure("diverged_replicas")), (6, 0));
     assert_eq!(

@@ -4,7 +4,7 @@
 mod fragments;
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, VecDeque},
     hash::{BuildHasher, RandomState},
     ops::RangeInclusive,
 };
@@ -13,11 +13,12 @@ use smallvec::SmallVec;
 
 use self::fragments::Reassembly;
 use crate::{
-    Kind, NetId, Stamp,
+    Kind, NetId, Stamp, Write,
     wire::{
         Malformed,
-        messages::{Ack, Commit},
-        state::{Fragment, Packet, Record, Verb},
+        actions::{Commit, Introduced},
+        messages::Ack,
+        state::{Fragment, MAX_ALIASES, Packet, Record, Verb},
     },
 };
 
@@ -29,6 +30,9 @@ const MAX_ACK_RANGES: usize = 64;
 const MAX_HELD_BYTES: usize = 32 << 20;
 /// The most that a server may put in one client's view, counting a little for each component.
 const MAX_VIEW_BYTES: usize = 1 << 30;
+
+/// The most memory for committed values whose entities are still on their way.
+const MAX_EARLY_BYTES: usize = 4 << 20;
 
 /// New values, or removals, of some of an entity's components.
 pub type Values = Vec<(Kind, Option<Vec<u8>>)>;
@@ -83,6 +87,10 @@ pub struct Inbox {
     reassembly: Reassembly,
     waiting: Vec<Waiting>,
     waiting_bytes: usize,
+    /// Committed values of entities that had not arrived, oldest first. An entry that was sent
+    /// before the commit and arrives after it must not show the older values.
+    early: VecDeque<(Stamp, Write)>,
+    early_bytes: usize,
     commits: u64,
     /// Recent packets, with how many acknowledgements have named each.
     received: BTreeMap<u64, u8>,
@@ -101,6 +109,8 @@ impl Inbox {
             reassembly: Reassembly::default(),
             waiting: Vec::new(),
             waiting_bytes: 0,
+            early: VecDeque::new(),
+            early_bytes: 0,
             commits: 0,
             received: BTreeMap::new(),
             changes: Vec::new(),
@@ -140,8 +150,17 @@ impl Inbox {
             return Err(Malformed("a component type is unknown"));
         }
         for writes in commit.writes.chunk_by(|a, b| a.key.0 == b.key.0) {
+            let id = writes[0].key.0;
             let values = writes.iter().map(|write| (write.key.1, write.value.clone())).collect();
-            self.update(writes[0].key.0, commit.stamp, values);
+            if let Some(&Introduced { alias, after_packet, .. }) =
+                commit.spawned.iter().find(|new| new.id == id)
+            {
+                self.introduce(id, alias, after_packet, commit.stamp, values)?;
+            } else if self.knows(id) {
+                self.update(id, commit.stamp, values);
+            } else {
+                self.keep_early(commit.stamp, writes);
+            }
         }
         let mut ready: Vec<_> =
             self.waiting.extract_if(.., |w| w.record.after_commit <= self.commits).collect();
@@ -153,6 +172,34 @@ impl Inbox {
         self.check_size()
     }
 
+    fn introduce(
+        &mut self,
+        id: NetId,
+        alias: u32,
+        after_packet: u64,
+        stamp: Stamp,
+        values: Values,
+    ) -> Result<(), Malformed> {
+        if alias >= MAX_ALIASES {
+            return Err(Malformed("an alias is out of range"));
+        }
+        // Its removal may have overtaken the commit.
+        if self.aliases.get(alias as usize).is_none_or(|known| known.last_packet <= after_packet) {
+            let record = Record { alias, verb: Verb::Enter(id), after_commit: 0, values };
+            self.alias(alias).last_packet = after_packet;
+            self.enact(stamp, record)?;
+        }
+        Ok(())
+    }
+
+    fn keep_early(&mut self, stamp: Stamp, writes: &[Write]) {
+        self.early_bytes += writes.iter().map(Write::size).sum::<usize>();
+        self.early.extend(writes.iter().map(|write| (stamp, write.clone())));
+        while self.early_bytes > MAX_EARLY_BYTES || self.early.len() > 1_024 {
+            self.early_bytes -= self.early.pop_front().map_or(0, |(_, write)| write.size());
+        }
+    }
+
     fn check_size(&self) -> Result<(), Malformed> {
         if self.view_bytes > MAX_VIEW_BYTES {
             Err(Malformed("over 1 GiB is in view"))
@@ -161,16 +208,28 @@ impl Inbox {
         }
     }
 
-    fn apply(&mut self, sequence: u64, stamp: Stamp, record: Record) -> Result<(), Malformed> {
-        let Record { alias, verb, mut values, .. } = record;
+    fn alias(&mut self, alias: u32) -> &mut Alias {
         if self.aliases.len() <= alias as usize {
             self.aliases.resize(alias as usize + 1, Alias::default());
         }
-        let alias = &mut self.aliases[alias as usize];
+        &mut self.aliases[alias as usize]
+    }
+
+    fn apply(&mut self, sequence: u64, stamp: Stamp, record: Record) -> Result<(), Malformed> {
+        let alias = self.alias(record.alias);
         if sequence <= alias.last_packet {
             return Ok(());
         }
         alias.last_packet = sequence;
+        self.enact(stamp, record)
+    }
+
+    fn enact(
+        &mut self,
+        stamp: Stamp,
+        Record { alias, verb, mut values, .. }: Record,
+    ) -> Result<(), Malformed> {
+        let alias = &mut self.aliases[alias as usize];
         match (verb, alias.entity) {
             (Verb::Leave, _) => {
                 if let Some(id) = alias.entity.take() {
@@ -181,7 +240,10 @@ impl Inbox {
             }
             (Verb::Update, Some(id)) => self.update(id, stamp, values),
             (Verb::Enter(id), Some(known)) if id == known => {
-                let held = self.entities[&id].iter().map(|held| held.kind);
+                let held = self.entities[&id]
+                    .iter()
+                    .map(|held| held.kind)
+                    .filter(|kind| *kind != Kind::EXISTS);
                 let gone: Vec<_> =
                     held.filter(|kind| values.iter().all(|v| v.0 != *kind)).collect();
                 values.extend(gone.into_iter().map(|kind| (kind, None)));
@@ -192,6 +254,11 @@ impl Inbox {
                 self.entities.insert(id, SmallVec::new());
                 self.keep_news(id, stamp, &mut values);
                 self.changes.push(Change::Enter(id, values));
+                let later =
+                    self.early.iter().filter(|(at, write)| write.key.0 == id && *at > stamp);
+                for (stamp, write) in Vec::from_iter(later.cloned()) {
+                    self.update(id, stamp, vec![(write.key.1, write.value)]);
+                }
             }
             _ => return Err(Malformed("a record does not match its alias")),
         }
@@ -221,8 +288,19 @@ impl Inbox {
                 }
             };
             self.view_bytes = self.view_bytes + size - old.as_ref().map_or(0, |old| old.size);
-            old.and_then(|old| old.digest) != digest
+            // No record says that an entity exists, so a commit's word on that is always news.
+            kind == Kind::EXISTS || old.and_then(|old| old.digest) != digest
         });
+    }
+
+    /// Whether the entity's entry has arrived, and waits for a commit.
+    pub fn holds_back(&self, id: NetId) -> bool {
+        !self.knows(id) && self.waiting.iter().any(|waiting| waiting.record.verb == Verb::Enter(id))
+    }
+
+    /// Whether the entity is in view.
+    pub fn knows(&self, id: NetId) -> bool {
+        self.entities.contains_key(&id)
     }
 
     /// Whether the server's last word is that the entity has this component.

@@ -47,7 +47,7 @@ pub(crate) struct Master {
     pub children: Vec<Row>,
     /// `None` until it is placed.
     place: Option<Place>,
-    added_in_round: u64,
+    first_placed_in_round: Option<u64>,
     /// The number of fixed ticks in which it has changed.
     pub changed_ticks: u64,
     /// The first change after the last round before its latest change. A viewer that was current
@@ -83,6 +83,11 @@ impl Masters {
     pub fn insert(&mut self) -> (Row, NetId) {
         self.last_id += 1;
         let id = NetId(self.last_id);
+        (self.insert_as(id), id)
+    }
+
+    /// Like [`insert`](Self::insert), for a master that an action has spawned and named.
+    pub fn insert_as(&mut self, id: NetId) -> Row {
         let row = self.free.pop().unwrap_or_else(|| {
             self.rows.push(None);
             Row(self.rows.len() as u32 - 1)
@@ -93,14 +98,14 @@ impl Masters {
             traits: Traits::default(),
             children: Vec::new(),
             place: None,
-            added_in_round: self.round,
+            first_placed_in_round: None,
             changed_ticks: 0,
             first_change: FirstChange::default(),
             last_change: None,
             unpublished: SmallVec::new(),
             refused: Vec::new(),
         });
-        (row, id)
+        row
     }
 
     /// Removes a master. Its viewers hear in their next round.
@@ -112,9 +117,11 @@ impl Masters {
         }
     }
 
-    /// Whether no round has run since the master was added, so that no viewer has had it yet.
+    /// Whether no round has run since the master was first placed, so that no viewer has had it yet.
     pub fn is_new(&self, row: Row) -> bool {
-        self.get(row).is_some_and(|master| master.added_in_round == self.round)
+        self.get(row).is_some_and(|master| {
+            master.first_placed_in_round.is_none_or(|round| round == self.round)
+        })
     }
 
     /// The number of rounds so far.
@@ -194,8 +201,15 @@ impl Masters {
             return Err(TooLarge(size));
         }
         let audience = value.as_ref().or(old).map(|value| value.audience).unwrap_or_default();
-        let slot =
-            Slot { kind, stamp: self.stamp, changed_at: now, value: value.map(Arc::new), audience };
+        let expendable = value.as_ref().is_some_and(|value| value.expendable) && old.is_some();
+        let slot = Slot {
+            expendable,
+            kind,
+            stamp: self.stamp,
+            changed_at: now,
+            value: value.map(Arc::new),
+            audience,
+        };
         Arc::make_mut(&mut master.snapshot).set(slot);
         let tick = master.last_change.map_or(0, |(_, tick)| tick);
         for kind in std::mem::take(&mut master.refused) {

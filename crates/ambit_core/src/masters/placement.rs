@@ -61,6 +61,7 @@ impl Masters {
         }
         let Some(master) = &mut self.rows[row.0 as usize] else { return };
         master.place = Some(place);
+        master.first_placed_in_round.get_or_insert(self.round);
         match place {
             Place::At(position) => {
                 let group = (master.traits.layer.unwrap_or(0), master.traits.class);

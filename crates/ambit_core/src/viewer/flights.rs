@@ -35,7 +35,7 @@ pub(super) struct Flights {
     flights: BTreeMap<u64, Flight>,
     last_sequence: u64,
     /// The smoothed round trip and its mean deviation.
-    round_trip: Option<(Duration, Duration)>,
+    pub round_trip: Option<(Duration, Duration)>,
 }
 
 impl Flights {

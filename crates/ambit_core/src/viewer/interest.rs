@@ -23,7 +23,7 @@ pub struct Eye<'a> {
 pub struct Own {
     /// The master.
     pub row: Row,
-    /// Whether the viewer controls it, and does not just hold a grant of it.
+    /// Whether the viewer controls it, and does not just hold a grant of it or own a descendant.
     pub controls: bool,
 }
 
@@ -171,11 +171,11 @@ impl Outlook<'_> {
         let mut own = self.own[from..].iter().take_while(|own| own.row == sighting.row).peekable();
         if own.peek().is_some() {
             let controls = own.any(|own| own.controls) || sighting.controls;
-            *sighting = Sighting {
-                controls,
-                family: sighting.family,
-                ..Sighting::regardless_of_distance(sighting.row, 0)
-            };
+            (sighting.bounds, sighting.distance, sighting.controls) =
+                (Bounds::EVERY_CHANGE, 0.0, controls);
+            if controls {
+                (sighting.zone, sighting.zone_with_margin) = (0, 0);
+            }
             return true;
         }
         let listed = |viewers: &Vec<ViewerId>| viewers.binary_search(&viewer).is_ok();

@@ -23,7 +23,7 @@ use crate::{
     masters::{Masters, Row},
     motion::Segment,
     snapshot::{Audience, Lens},
-    wire::{messages::Ack, state::MAX_ALIASES},
+    wire::{actions::Introduced, messages::Ack, state::MAX_ALIASES},
     zones::{Bounds, Staleness},
 };
 
@@ -191,7 +191,7 @@ impl Viewer {
             Cargo::Values(row, _) => {
                 if let Some(pair) = find(&mut self.pairs, row).filter(|p| p.last_packet == sequence)
                 {
-                    pair.forced = true;
+                    pair.forced |= !pair.expendable;
                 }
             }
             Cargo::Leave(id) => {
@@ -229,30 +229,55 @@ impl Viewer {
         self.handle_ack(&Ack { packets: vec![0..=u64::MAX], commits: self.commits_sent }, now);
     }
 
-    /// Counts a commit that the caller is about to send.
-    pub fn begin_commit(&mut self) {
-        self.commits_sent += 1;
+    /// Whether the viewer has this entity, and may see a component of it with this audience.
+    /// `controls` is how things stand now, which may have changed since the last round.
+    pub fn admits(&self, row: Row, id: NetId, audience: Audience, controls: bool) -> bool {
+        pair_of(&self.pairs, row, id).is_some_and(|pair| {
+            Lens { controls: controls && pair.lens.controls, ..pair.lens }.admits(audience)
+        })
     }
 
-    /// Whether the commit just begun may carry a write to this entity, of a component with this
-    /// audience. If so, later values of the entity will wait at the viewer for that commit.
-    /// `controls` is how things stand now, which may have changed since the last round.
-    pub fn include_in_commit(
+    /// Whether the next commit may carry such a write. If so, later values of the entity will wait
+    /// at the viewer for that commit, which the caller must then send and count.
+    pub fn include_in_next_commit(
         &mut self,
         row: Row,
         id: NetId,
         audience: Audience,
-        controls: bool,
+        controls: impl FnOnce() -> bool,
     ) -> bool {
-        let sees = |pair: &&mut Pair| {
-            pair.id == id
-                && Lens { controls: controls && pair.lens.controls, ..pair.lens }.admits(audience)
-        };
-        let Some(pair) = find(&mut self.pairs, row).filter(sees) else { return false };
-        pair.after_commit = self.commits_sent;
-        // The viewer will hold something other than the snapshot that its bounds are measured from.
-        pair.forced = true;
-        true
+        let admitted =
+            self.admits(row, id, audience, audience == Audience::Controller && controls());
+        if admitted && let Some(pair) = find(&mut self.pairs, row) {
+            pair.after_commit = self.commits_sent + 1;
+            // The viewer will hold something other than the snapshot that its bounds are measured from.
+            pair.forced = true;
+        }
+        admitted
+    }
+
+    /// Counts a commit that the caller is sending.
+    pub fn count_commit(&mut self) {
+        self.commits_sent += 1;
+    }
+
+    /// Brings a new master into view with the next commit. The next round keeps it or removes it.
+    pub fn introduce(&mut self, row: Row, id: NetId) -> Option<Introduced> {
+        let at = self.pairs.partition_point(|pair| pair.row < row);
+        if self.pairs.get(at).is_some_and(|pair| pair.row == row) {
+            let former_occupant = self.pairs.remove(at);
+            self.leave(&former_occupant);
+        }
+        let mut pair = self.enter(row, id)?;
+        (pair.announced, pair.lens.zone) = (true, 0);
+        let introduced = Introduced { id, alias: pair.alias, after_packet: pair.since_packet - 1 };
+        self.pairs.insert(at, pair);
+        Some(introduced)
+    }
+
+    /// The smoothed round trip, once one has been measured.
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.flights.round_trip.map(|(mean, _)| mean)
     }
 
     /// Whether the viewer has this entity.

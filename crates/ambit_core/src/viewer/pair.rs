@@ -30,6 +30,8 @@ pub(super) struct Pair {
     pub announced: bool,
     /// Due whatever the bounds say.
     pub forced: bool,
+    /// Its last record is not worth sending again.
+    pub expendable: bool,
     /// This round has found it due, and has not sent it yet.
     pub due: bool,
     /// A large record is on its way, and the next waits for it.
@@ -96,6 +98,7 @@ impl Pair {
             after_commit: 0,
             announced: false,
             forced: true,
+            expendable: false,
             due: false,
             in_transfer: false,
             rounds_deferred: 0,
@@ -170,12 +173,24 @@ impl Pair {
     pub fn mark_sent(&mut self, master: &Master, packet: u64, in_transfer: bool) {
         self.in_transfer = in_transfer;
         self.due = false;
+        let (slots, sent) = (&master.snapshot.slots, self.sent.as_ref().map(|sent| sent.stamp));
+        let nothing_else_rides = self.acked.is_some() && (self.expendable || self.acked == sent);
+        self.expendable = nothing_else_rides
+            && !self.forced
+            && slots
+                .iter()
+                .filter(|slot| Some(slot.stamp) > self.acked)
+                .all(|slot| slot.expendable && self.holds(slot.kind));
         self.sent = Some(master.snapshot.clone());
         self.behind_since = None;
         self.last_packet = packet;
         self.announced = true;
         self.forced = false;
         self.rounds_deferred = 0;
+    }
+
+    fn holds(&self, kind: Kind) -> bool {
+        self.sent.as_ref().and_then(|sent| sent.slot(kind)).is_some_and(|slot| slot.value.is_some())
     }
 
     pub fn status(&self, master: &Master, now: Duration) -> Option<PairStatus> {

@@ -4,8 +4,11 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use super::manifest::Manifest;
-use crate::{Key, NetId, Stamp, Write, codec, rejection::Rejection};
+use super::{
+    actions::{ActionRequest, Batch, Commit, Completion},
+    manifest::Manifest,
+};
+use crate::{Key, NetId, codec, rejection::Rejection};
 
 /// Changes whenever the wire format does.
 pub const PROTOCOL_VERSION: u32 = 1;
@@ -26,6 +29,10 @@ pub enum ClientMessage {
     Letter(Letter),
     /// Writes a granted component.
     Write(GrantedWrite),
+    /// Gives the result of an ordered action.
+    Completion(Completion),
+    /// Confirms or declines a proposal.
+    Answer { exchange: u64, confirms: bool },
 }
 
 /// From a server. Times are in microseconds.
@@ -40,6 +47,12 @@ pub enum ServerMessage {
     Welcome(Welcome),
     /// The exact result of one action.
     Commit(Commit),
+    /// Ordered actions to evaluate.
+    Batch(Batch),
+    /// An exact action that the client must confirm. The fresh state has come just before.
+    Proposal { exchange: u64, request: ActionRequest },
+    /// A proposal has been committed or aborted.
+    ExchangeEnded { exchange: u64, result: Result<(), Rejection> },
     /// Carries one of the game's messages.
     Letter(Letter),
 }
@@ -67,38 +80,13 @@ pub struct Ack {
     pub commits: u64,
 }
 
-/// An action as it travels.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ActionRequest {
-    /// The action's type, by its place in the manifest.
-    pub kind: u16,
-    /// When the submitter made it, in milliseconds of world time.
-    pub time_ms: u64,
-    /// The entity that acts.
-    pub actor: NetId,
-    /// The entities that the action names. The body refers to them by their places here.
-    pub entities: Vec<NetId>,
-    /// The encoded action.
-    pub body: Vec<u8>,
-}
-
-/// The writes of one action, to be applied together.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Commit {
-    /// The action's place in the server's order.
-    pub stamp: Stamp,
-    /// For the submitter, the answer to its oldest unanswered action. `None` for an onlooker.
-    pub outcome: Option<Result<(), Rejection>>,
-    /// Those of the action's writes that the viewer may see.
-    pub writes: Vec<Write>,
-}
-
 /// What a client says of itself in its hello.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Introduction {
     /// Its types.
     pub manifest: Manifest,
-    /// From a client that lost its link: its last welcome's key, and how many outcomes it has had.
+    /// From a client that lost its link: its last welcome's key, and the number of its oldest
+    /// unanswered action, or of its next.
     pub resume: Option<(SessionKey, u64)>,
 }
 
@@ -112,7 +100,10 @@ pub struct Welcome {
     pub key: SessionKey,
     /// How long the server will keep the session after losing the link.
     pub grace_ms: u32,
-    /// If a session was resumed, the outcomes that the client missed, oldest first.
+    /// See [`first_spawn`](super::actions::first_spawn).
+    pub seat: u32,
+    /// If a session was resumed, the outcomes of all the actions that the server has had, from the
+    /// one that the client named.
     pub missed: Option<Vec<Result<(), Rejection>>>,
 }
 

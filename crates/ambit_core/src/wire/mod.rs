@@ -2,6 +2,7 @@
 //!
 //! Every counter is 64 bits wide and travels as a varint, so none wraps in practice.
 
+pub mod actions;
 pub mod filter;
 pub mod manifest;
 pub mod messages;
@@ -14,6 +15,9 @@ pub const MAX_MESSAGE_BYTES: usize = 1_190;
 pub const MAX_ENTITY_BYTES: usize = 1 << 20;
 /// The most that a client's action, message or written component may take up, encoded.
 pub const MAX_REQUEST_BYTES: usize = 16 << 10;
+
+/// The most that the writes in a client's result for an action may take up.
+pub const MAX_COMPLETION_BYTES: usize = 64 << 10;
 
 /// A peer sent bytes that break the protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

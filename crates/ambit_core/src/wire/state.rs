@@ -55,6 +55,8 @@ pub struct Heading {
     pub alias: u32,
     /// The entity, if the record names it.
     pub entering: Option<NetId>,
+    /// Whether the record frees the alias.
+    pub leaving: bool,
     /// Whether the record waits for a commit.
     pub waits: bool,
 }
@@ -64,6 +66,7 @@ pub fn headings(message: &[u8]) -> Option<Vec<Heading>> {
     let heading = |record: Record| Heading {
         alias: record.alias,
         entering: if let Verb::Enter(id) = record.verb { Some(id) } else { None },
+        leaving: record.verb == Verb::Leave,
         waits: record.after_commit > 0,
     };
     Some(Packet::decode(message, usize::MAX).ok()?.records.into_iter().map(heading).collect())

@@ -1,25 +1,34 @@
 //! Actions: the game's rules, evaluated on the server and predicted on the client.
 
-mod commit;
-mod evaluate;
+mod client;
+mod events;
 mod footprint;
-mod predict;
+mod level;
+mod plan;
+mod server;
+mod storage;
 mod submit;
 mod txn;
-
-use std::time::Duration;
 
 use bevy::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
 pub(crate) use self::{
-    commit::answer,
-    evaluate::ActionType,
-    predict::{reconcile_optimistic_queue, send, wind_up},
-    submit::Pending,
+    client::{ClientActions, Notice, read_notices, reconcile_optimistic_queue, resend, wind_up},
+    plan::ActionType,
+    server::{
+        EagerWrites, Evaluator, advance_actions, handle_answer, handle_completion,
+        handle_expendable, handle_remote, key_written, release_client, send_eager_writes,
+    },
+    submit::{Pending, Resolver},
 };
 pub use self::{
+    events::{
+        ActionApplied, ActionId, ActionProposed, ActionResolved, ActionStable, EvaluationMismatch,
+        ExchangeEnded, ExchangeId, Outcome,
+    },
     footprint::{Area, Footprint},
+    level::{Evaluation, Level},
     submit::Actions,
     txn::Txn,
 };
@@ -59,6 +68,12 @@ use crate::Rejection;
 /// }
 /// ```
 pub trait Action: Serialize + DeserializeOwned + Send + Sync + 'static {
+    /// How its writes are delivered and isolated.
+    const LEVEL: Level = Level::Low;
+
+    /// Who runs its rules, unless [`add_action_with`](crate::AmbitAppExt::add_action_with) says otherwise.
+    const EVALUATION: Evaluation = Evaluation::Server;
+
     /// Declares all that [`apply`](Self::apply) may read and write.
     fn footprint(&self, footprint: &mut Footprint);
 
@@ -74,42 +89,12 @@ pub trait Action: Serialize + DeserializeOwned + Send + Sync + 'static {
     }
 }
 
-/// Tells one submitted action from the others in this app. Later actions have larger ids.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ActionId(u64);
-
-/// What became of an action.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Outcome {
-    /// It did what the player was shown.
-    Confirmed,
-    /// It took effect, but differently. The player now sees the server's result.
-    Corrected,
-    /// It had no effect, and any prediction has been undone.
-    Rejected(Rejection),
-}
-
-/// Triggered once for each submitted action, in the app that submitted it.
-#[derive(Event, Debug)]
-#[non_exhaustive]
-pub struct ActionResolved<A: Action> {
-    /// What [`Actions::submit`] returned.
-    pub id: ActionId,
-    /// The entity that acted.
-    pub actor: Entity,
-    /// The action as it was submitted.
-    pub action: A,
-    /// What became of it.
-    pub outcome: Outcome,
-    /// The real time since the frame that submitted it.
-    pub response_time: Duration,
-}
-
 pub(crate) struct ActionPlugin;
 
 impl Plugin for ActionPlugin {
     fn build(&self, app: &mut App) {
-        app.init_resource::<submit::ActionIds>();
+        app.init_resource::<submit::ActionIds>()
+            .init_resource::<server::ServerActions>()
+            .init_resource::<EagerWrites>();
     }
 }

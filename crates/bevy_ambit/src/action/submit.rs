@@ -1,17 +1,26 @@
 //! Submitting an action, and telling the game what became of it.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::{
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
 
-use ambit_core::wire::messages::ActionRequest;
+use ambit_core::{
+    queue::Evaluation,
+    wire::{actions::ActionRequest, messages::ClientMessage},
+};
 use bevy::{ecs::system::SystemParam, prelude::*};
 
-use super::{Action, ActionId, ActionResolved, Outcome, commit, evaluate, predict};
-use crate::{AmbitStats, Controlled, ControlledBy, Rejection, Role, WorldClock, turn::step};
+use super::{Action, ActionId, ActionResolved, ExchangeId, Level, Outcome, client, plan, server};
+use crate::{
+    AmbitStats, Controlled, ControlledBy, LocalClient, Rejection, Role, WorldClock,
+    client::ClientSession, turn::step,
+};
 
 #[derive(Resource, Default)]
 pub(super) struct ActionIds(AtomicU64);
 
-/// Submits [`Action`]s.
+/// Submits [`Action`]s, and answers those that are proposed to this app's player.
 #[derive(SystemParam)]
 pub struct Actions<'w, 's> {
     commands: Commands<'w, 's>,
@@ -29,19 +38,52 @@ impl Actions<'_, '_> {
         self.commands.queue(step(move |world| submit(world, id, actor, action)));
         id
     }
-}
 
-/// An action that awaits its outcome.
-pub(crate) struct Pending {
-    pub(super) request: ActionRequest,
-    resolve: Box<dyn FnOnce(&mut World, Outcome) + Send + Sync>,
-}
-
-impl Pending {
-    /// Tells the game what became of it.
-    pub fn resolve(self, world: &mut World, outcome: Outcome) {
-        (self.resolve)(world, outcome);
+    /// Agrees to an [`ActionProposed`](crate::ActionProposed). It does nothing once that has ended.
+    pub fn confirm(&mut self, exchange: ExchangeId) {
+        self.commands.queue(step(move |world| answer(world, exchange.0, true)));
     }
+
+    /// Aborts an [`ActionProposed`](crate::ActionProposed), even after confirming, unless it has ended.
+    pub fn decline(&mut self, exchange: ExchangeId) {
+        self.commands.queue(step(move |world| answer(world, exchange.0, false)));
+    }
+}
+
+fn answer(world: &mut World, exchange: u64, confirms: bool) {
+    let Some(player) = world.query_filtered::<Entity, With<LocalClient>>().iter(world).next()
+    else {
+        return;
+    };
+    match world.get_resource_mut::<ClientSession>() {
+        Some(mut session) => {
+            session.outbox.reliable(&ClientMessage::Answer { exchange, confirms }.encode())
+        }
+        None => server::handle_answer(world, player, exchange, confirms),
+    }
+}
+
+/// Tells the game what became of an action.
+pub(crate) struct Resolver(Box<dyn FnOnce(&mut World, Outcome) + Send + Sync>);
+
+impl Resolver {
+    pub fn resolve(self, world: &mut World, result: Result<(), Rejection>, as_predicted: bool) {
+        let success = if as_predicted { Outcome::Confirmed } else { Outcome::Corrected };
+        self.0(world, result.map_or_else(Outcome::Rejected, |()| success));
+    }
+}
+
+/// A client's action that awaits its outcome.
+pub(crate) struct Pending {
+    pub number: u64,
+    pub resolver: Resolver,
+    pub(super) id: ActionId,
+    pub(super) submitted_at: Duration,
+    pub(super) request: ActionRequest,
+    /// Its result in the server's order, once this client has evaluated it there.
+    pub(super) stable: Option<Evaluation>,
+    /// Whether that differed from the prediction.
+    pub(super) corrected: bool,
 }
 
 fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action: A) {
@@ -49,33 +91,43 @@ fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action:
     // Dated to the start of the frame, a move covers ground in it, as `speed * delta` would.
     let time = world.resource::<WorldClock>().frame_start();
     let request =
-        check_actor(world, actor).and_then(|()| evaluate::encode(world, actor, &mut action, time));
+        check_actor(world, actor).and_then(|()| plan::encode(world, actor, &mut action, time));
 
-    let mut stats = world.resource_mut::<AmbitStats>();
-    stats.actions_submitted += 1;
-    stats.actions_pending += 1;
-    let resolve = move |world: &mut World, outcome: Outcome| {
-        let stats = world.resource_mut::<AmbitStats>().into_inner();
-        stats.actions_pending -= 1;
-        match &outcome {
-            Outcome::Confirmed => stats.actions_confirmed += 1,
-            Outcome::Corrected => stats.actions_corrected += 1,
-            Outcome::Rejected(rejection) => {
-                stats.actions_rejected += 1;
-                evaluate::report_misuse(world, rejection);
-            }
+    world.resource_mut::<AmbitStats>().count_submission(A::LEVEL);
+    let resolver = Resolver(Box::new(move |world, outcome| {
+        if let Outcome::Rejected(rejection) = &outcome {
+            plan::report_misuse(world, rejection);
         }
-        let response_time = world.resource::<Time<Real>>().elapsed() - submitted_at;
-        world.trigger(ActionResolved { id, actor, action, outcome, response_time });
-    };
+        if A::LEVEL != Level::None {
+            world.resource_mut::<AmbitStats>().count_outcome(A::LEVEL, &outcome);
+            let response_time = world.resource::<Time<Real>>().elapsed() - submitted_at;
+            world.trigger(ActionResolved { id, actor, action, outcome, response_time });
+        }
+    }));
 
     match request {
-        Err(rejection) => resolve(world, Outcome::Rejected(rejection)),
+        Err(rejection) => resolver.resolve(world, Err(rejection), true),
         Ok(request) if world.resource::<Role>().is_serving() => {
-            let result = commit::apply_local(world, &request);
-            resolve(world, result.map_or_else(Outcome::Rejected, |()| Outcome::Confirmed));
+            server::handle_local(world, request, resolver)
         }
-        Ok(request) => predict::send(world, Pending { request, resolve: Box::new(resolve) }),
+        Ok(request) if A::LEVEL == Level::None => {
+            world
+                .resource_mut::<ClientSession>()
+                .outbox
+                .unreliable(ClientMessage::Action(request).encode());
+        }
+        Ok(request) => {
+            let pending = Pending {
+                number: 0,
+                resolver,
+                id,
+                submitted_at,
+                request,
+                stable: None,
+                corrected: false,
+            };
+            client::submit(world, pending, A::LEVEL);
+        }
     }
 }
 

@@ -1,42 +1,59 @@
 //! An action's view of the world.
 
 use std::{
-    any::{Any, TypeId},
+    any::{TypeId, type_name},
     cell::OnceCell,
     collections::BTreeMap,
     time::Duration,
 };
 
-use ambit_core::{Kind, motion::in_range};
+use ambit_core::{
+    Key, Kind, NetId, Write,
+    motion::{Segment, in_range},
+    ordering::Keys,
+    queue::Evaluation,
+    wire::{MAX_ENTITY_BYTES, actions::MAX_SPAWNS},
+};
 use bevy::prelude::*;
 
-use super::footprint::{Access, Footprint};
+use super::{
+    footprint::{Access, Critical},
+    plan::{handle, id_behind, misuse},
+    storage::Storage,
+};
 use crate::{
     Motion, Rejection, Shared,
-    registry::{Boxed, Registry, short_name},
+    registry::{Boxed, EXISTS, Registry, short_name},
 };
 
 /// What [`Action::apply`](crate::Action::apply) reads and writes through. Writes are buffered, and
 /// take effect together only if the action succeeds. Reads see the action's own writes.
 ///
-/// Each method fails if the key is outside the action's [`Footprint`], or the type is not
-/// registered. Pass such errors on with `?`: the action is rejected even if it ignores them.
+/// Rules see each component as it comes off the wire, and each `Entity` as a handle that is the same
+/// on every machine. So they give the same result wherever they run.
+///
+/// Each method fails if the key is outside the action's [`Footprint`](crate::Footprint), or the type
+/// is not registered. Pass such errors on with `?`: the action is rejected even if it ignores them.
 pub struct Txn<'w> {
     pub(super) world: &'w World,
+    pub(super) storage: &'w dyn Storage,
     pub(super) action: &'static str,
+    pub(super) actor: Entity,
     pub(super) time: Duration,
-    pub(super) footprint: Footprint,
+    pub(super) keys: &'w Keys,
     pub(super) nearby: Vec<Entity>,
-    pub(super) writes: BTreeMap<(Entity, Kind), Option<Boxed>>,
-    /// The true motion of entities whose `Motion` has yet to catch up with a system's write.
-    pub(super) moved: Vec<(Entity, Motion)>,
+    /// The ids of what it has spawned so far.
+    pub(super) spawned: std::ops::Range<u64>,
+    /// Beside `keys.reads`, each decoded when it is first read.
+    pub(super) read: Vec<OnceCell<Option<Boxed>>>,
+    pub(super) written: BTreeMap<Key, Option<Boxed>>,
     pub(super) misuse: OnceCell<Rejection>,
 }
 
 impl<'w> Txn<'w> {
     /// The entity that acts. The submitter controls it.
     pub fn actor(&self) -> Entity {
-        self.footprint.actor()
+        self.actor
     }
 
     /// The [world time](crate::WorldClock) at which the player acted. The server uses the client's
@@ -63,15 +80,7 @@ impl<'w> Txn<'w> {
 
     /// Reads a component that may be absent.
     pub fn try_get<T: Component>(&self, entity: Entity) -> Result<Option<&T>, Rejection> {
-        Ok(match self.writes.get(&self.key::<T>(entity, Access::Read)?) {
-            Some(written) => written.as_ref().and_then(|value| value.downcast_ref()),
-            None => {
-                let moved = self.moved.iter().find(|(moved, _)| *moved == entity);
-                moved
-                    .and_then(|(_, motion)| (motion as &dyn Any).downcast_ref())
-                    .or_else(|| self.world.get(entity))
-            }
-        })
+        Ok(self.value(self.key::<T>(entity, Access::Read)?).and_then(|value| value.downcast_ref()))
     }
 
     /// Reads a component.
@@ -80,24 +89,57 @@ impl<'w> Txn<'w> {
     }
 
     /// Changes a component.
-    pub fn get_mut<T: Component + Clone>(&mut self, entity: Entity) -> Result<&mut T, Rejection> {
+    pub fn get_mut<T: Component>(&mut self, entity: Entity) -> Result<&mut T, Rejection> {
         let key = self.key::<T>(entity, Access::Write)?;
-        if !self.writes.contains_key(&key) {
-            self.set(entity, self.get::<T>(entity)?.clone())?;
+        if !self.written.contains_key(&key) {
+            self.written.insert(key, Some(self.decode(key).ok_or_else(missing::<T>)?));
         }
-        let written = self.writes.get_mut(&key).and_then(Option::as_mut);
+        let written = self.written.get_mut(&key).and_then(Option::as_mut);
         written.and_then(|value| value.downcast_mut()).ok_or_else(missing::<T>)
     }
 
     /// Inserts or replaces a component.
     pub fn set<T: Component>(&mut self, entity: Entity, value: T) -> Result<(), Rejection> {
-        self.writes.insert(self.key::<T>(entity, Access::Write)?, Some(Box::new(value)));
+        self.written.insert(self.key::<T>(entity, Access::Write)?, Some(Box::new(value)));
         Ok(())
     }
 
     /// Removes a component, if it is there.
     pub fn remove<T: Component>(&mut self, entity: Entity) -> Result<(), Rejection> {
-        self.writes.insert(self.key::<T>(entity, Access::Write)?, None);
+        self.written.insert(self.key::<T>(entity, Access::Write)?, None);
+        Ok(())
+    }
+
+    /// Spawns a replicated entity with no position, in the actor's layer. The action may write any
+    /// of its components. A predicted spawn is the same `Entity` as the replica that it becomes.
+    pub fn spawn(&mut self) -> Result<Entity, Rejection> {
+        if self.spawned.end - self.spawned.start == MAX_SPAWNS {
+            return Err(self.misused(format!("spawns over {MAX_SPAWNS} entities; split it up")));
+        }
+        let id = NetId(self.spawned.end);
+        self.spawned.end += 1;
+        self.written.insert((id, EXISTS), Some(Box::new(())));
+        Ok(handle(id))
+    }
+
+    /// Like [`spawn`](Self::spawn), at rest at `position`.
+    pub fn spawn_at(&mut self, position: Vec3) -> Result<Entity, Rejection> {
+        let motion = Motion(Segment::default()).through(position, Vec3::ZERO, self.time)?;
+        let entity = self.spawn()?;
+        self.set(entity, motion).map(|()| entity)
+    }
+
+    /// Despawns an entity, with its children. While that is only predicted, its replica is `Disabled`.
+    pub fn despawn(&mut self, entity: Entity) -> Result<(), Rejection> {
+        let id = id_behind(entity);
+        if !self.spawned.contains(&id.0) && !self.keys.may_write(&(id, EXISTS)) {
+            return Err(self.misused(
+                "despawns an entity outside its footprint; add `despawn` for it in `footprint`"
+                    .into(),
+            ));
+        }
+        self.written.retain(|key, _| key.0 != id);
+        self.written.insert((id, EXISTS), None);
         Ok(())
     }
 
@@ -130,41 +172,100 @@ impl<'w> Txn<'w> {
         self.set(entity, Motion(segment))
     }
 
-    fn key<T: Component>(
-        &self,
-        entity: Entity,
-        access: Access,
-    ) -> Result<(Entity, Kind), Rejection> {
-        let name = short_name::<T>();
-        let Some(kind) = self.world.resource::<Registry>().kind_of::<T>() else {
-            let call = if [TypeId::of::<Motion>(), TypeId::of::<Transform>()]
-                .contains(&TypeId::of::<T>())
-            {
-                "`replicate_motion::<Transform>()` and use `Motion`".into()
-            } else if std::any::type_name::<T>()
-                .starts_with(concat!(env!("CARGO_CRATE_NAME"), "::"))
-            {
-                "`replicate` for a component of the game's own with that data, since this is Ambit's".into()
-            } else {
-                format!("`replicate::<{name}>()`")
-            };
-            return Err(
-                self.misused(format!("uses `{name}`, which is not replicated; call {call}"))
-            );
-        };
-        if !self.footprint.allows(entity, TypeId::of::<T>(), access, &self.nearby) {
+    fn registry(&self) -> &'w Registry {
+        self.world.resource()
+    }
+
+    fn decode(&self, key: Key) -> Option<Boxed> {
+        self.registry().component(key.1).read(&self.storage.get(key)?, handle).ok()
+    }
+
+    fn value(&self, key: Key) -> Option<&Boxed> {
+        if let Some(written) = self.written.get(&key) {
+            return written.as_ref();
+        }
+        self.read[self.keys.reads.binary_search(&key).ok()?]
+            .get_or_init(|| self.decode(key))
+            .as_ref()
+    }
+
+    fn key<T: Component>(&self, entity: Entity, access: Access) -> Result<Key, Rejection> {
+        let (id, name) = (id_behind(entity), short_name::<T>());
+        let key = (id, self.kind::<T>()?);
+        let declared = if access == Access::Read { &self.keys.reads } else { &self.keys.writes };
+        if id == NetId::NONE || matches!(self.written.get(&(id, EXISTS)), Some(None)) {
+            return Err(Rejection::MissingEntity);
+        }
+        if declared.binary_search(&key).is_err() && !self.spawned.contains(&id.0) {
             let verb = if access == Access::Read { "read" } else { "write" };
-            let whose = if entity == self.actor() { "its actor" } else { "another entity" };
+            let whose = if entity == self.actor { "its actor" } else { "another entity" };
             return Err(self.misused(format!(
                 "{verb}s the `{name}` of {whose}, which is outside its footprint; \
                  add `{verb}::<{name}>` for that entity in `footprint`"
             )));
         }
-        Ok((entity, kind))
+        Ok(key)
+    }
+
+    fn kind<T: Component>(&self) -> Result<Kind, Rejection> {
+        self.registry().kind_of::<T>().ok_or_else(|| {
+            let name = short_name::<T>();
+            let call = if [TypeId::of::<Motion>(), TypeId::of::<Transform>()].contains(&TypeId::of::<T>()) {
+                "`replicate_motion::<Transform>()` and use `Motion`".into()
+            } else if type_name::<T>().starts_with(concat!(env!("CARGO_CRATE_NAME"), "::")) {
+                "`replicate` for a component of the game's own with that data, since this is Ambit's".into()
+            } else {
+                format!("`replicate::<{name}>()`")
+            };
+            self.misused(format!("uses `{name}`, which is not replicated; call {call}"))
+        })
     }
 
     fn misused(&self, what: String) -> Rejection {
-        self.misuse.get_or_init(|| super::evaluate::misuse(self.action, &what)).clone()
+        self.misuse.get_or_init(|| misuse(self.action, &what)).clone()
+    }
+
+    /// Compares a critical component with what the player saw of it.
+    pub(super) fn check(&self, critical: &Critical, seen: Option<&[u8]>) -> Result<(), Rejection> {
+        let Some(kind) = self.registry().kind_by_id(critical.component) else {
+            return Err(self.misused(
+                "has a critical component that is not replicated; call `replicate` for it".into(),
+            ));
+        };
+        let component = self.registry().component(kind);
+        let seen = seen.and_then(|bytes| component.read(bytes, handle).ok());
+        match seen.zip(self.value((id_behind(critical.entity), kind))) {
+            Some((seen, current)) if (critical.accepts)(&*seen, &**current) => Ok(()),
+            _ => Err(Rejection::Changed(ShortName(component.name).to_string())),
+        }
+    }
+
+    /// The action's writes, sorted by key, if `result` and its use of the footprint allow them.
+    pub(super) fn finish(mut self, result: Result<(), Rejection>) -> Evaluation {
+        self.misuse.take().map_or(result, Err)?;
+        let mut writes = Vec::with_capacity(self.written.len());
+        // What was spawned and despawned again never existed.
+        let never_was =
+            |key: &Key, value: &Option<Boxed>| value.is_none() && self.spawned.contains(&key.0.0);
+        for (&key, value) in self.written.iter().filter(|(key, value)| !never_was(key, value)) {
+            let value = match value {
+                Some(_) if key.1 == EXISTS => Some(Vec::new()),
+                Some(value) => {
+                    let encoded = self.registry().component(key.1).value(&**value, &id_behind);
+                    Some(
+                        encoded
+                            .map_err(|error| misuse(self.action, &format!("fails: {error}")))?
+                            .bytes,
+                    )
+                }
+                None => None,
+            };
+            writes.push(Write { key, value });
+        }
+        if writes.iter().map(Write::size).sum::<usize>() > MAX_ENTITY_BYTES {
+            return Err(misuse(self.action, "writes over 1 MiB at once; split it up"));
+        }
+        Ok(writes)
     }
 }
 

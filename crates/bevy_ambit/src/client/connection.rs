@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ambit_core::{
-    NetId, codec,
+    codec,
     wire::{
         messages::{ClientMessage, Introduction, PROTOCOL_VERSION, ServerMessage},
         state,
@@ -13,12 +13,14 @@ use bevy::prelude::*;
 use bevy_renet::RenetClient;
 
 use super::{
-    ClientSession, replica, replicas,
+    ClientSession, replicas,
     resume::{self, Suspended},
     stop,
 };
 use crate::{
-    AmbitSettings, AmbitStats, Client, Connected, DisconnectReason, LocalClient, Role, message,
+    AmbitSettings, AmbitStats, Client, Connected, DisconnectReason, LocalClient, Role,
+    action::{self, Notice},
+    message,
     registry::Registry,
     transport::{Channel, Gates, LONGEST_STEP, THE_SERVER},
     turn::in_turn,
@@ -38,7 +40,7 @@ pub(super) fn receive_from_server(world: &mut World) {
         let received = channels.into_iter().try_for_each(|channel| receive(world, channel));
         replicas::apply_changes(world);
         // Even if the session is ending, since the last message may say why.
-        let read = read_letters(world);
+        let read = read_letters(world).and(action::read_notices(world).map_err(malformed));
         if let Err(reason) = received.and(read).and_then(|()| check_alive(world)) {
             stop(world, reason);
         }
@@ -95,13 +97,21 @@ fn handle(world: &mut World, message: &[u8], channel: Channel) -> Result<(), Dis
         }
         ServerMessage::Commit(commit) if joined => {
             session.inbox.handle_commit(&commit).map_err(malformed)?;
-            if let Some(outcome) = commit.outcome {
-                if session.outcomes.len() >= session.queue.pending() {
+            let actions = &mut session.actions;
+            actions.notices.extend(commit.settles.map(Notice::Settled));
+            if let Some((number, outcome)) = commit.outcome {
+                if actions.outcomes.len() >= actions.unanswered() {
                     return Err(malformed("an outcome answers no action"));
                 }
-                session.outcomes.push(outcome.map(|()| commit.writes));
-                session.ticket.iter_mut().for_each(|ticket| ticket.outcomes += 1);
+                actions.outcomes.push((number, outcome.map(|()| commit.writes)));
             }
+        }
+        ServerMessage::Batch(batch) if joined => session.actions.notices.push(Notice::Batch(batch)),
+        ServerMessage::Proposal { exchange, request } if joined => {
+            session.actions.notices.push(Notice::Proposal(exchange, request))
+        }
+        ServerMessage::ExchangeEnded { exchange, result } if joined => {
+            session.actions.notices.push(Notice::ExchangeEnded(exchange, result))
         }
         ServerMessage::Letter(letter) if joined => {
             session.letters.push((letter, channel == Channel::Reliable))
@@ -116,8 +126,8 @@ fn read_letters(world: &mut World) -> Result<(), DisconnectReason> {
     let registry = world.resource::<Registry>().clone();
     for (letter, reliable) in std::mem::take(&mut world.resource_mut::<ClientSession>().letters) {
         // An unreliable message can overtake the commit that its entity waits for.
-        let is_here = |id: &NetId| *id == NetId::NONE || replica(world, *id).is_some();
-        if reliable || letter.entities.iter().all(is_here) {
+        let inbox = &world.resource::<ClientSession>().inbox;
+        if reliable || !letter.entities.iter().any(|id| inbox.holds_back(*id)) {
             message::receive(world, &registry.server_messages, Entity::PLACEHOLDER, &letter)
                 .map_err(malformed)?;
         }
@@ -162,7 +172,7 @@ pub(super) fn send_to_server(
     // Replicas and actions mean nothing without the clock, so joining waits for it.
     if !session.said_hello && session.clock.round_trip().is_some() {
         session.said_hello = true;
-        let resume = suspended.map(|suspended| (suspended.ticket.key, suspended.ticket.outcomes));
+        let resume = suspended.map(|suspended| (suspended.ticket.key, suspended.first_unanswered));
         let introduction = codec::encode(&Introduction { manifest: registry.manifest(), resume });
         let introduction = introduction.expect("an introduction is strings and numbers");
         session

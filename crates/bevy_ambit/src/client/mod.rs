@@ -10,17 +10,16 @@ use std::time::Duration;
 use ambit_core::{
     clock::ClockSync,
     inbox::Inbox,
-    queue::{Evaluation, OptimisticQueue},
     wire::{MAX_ENTITY_BYTES, messages::Letter, stream::Joiner},
 };
-use bevy::prelude::*;
+use bevy::{ecs::entity_disabling::Disabled, prelude::*};
 
-pub(crate) use self::replicas::{replica, show, write};
+pub(crate) use self::replicas::{finish_entering, leave_if_unknown, replica, show, write};
 use self::resume::{Suspended, Ticket};
 use crate::{
     AmbitError, AmbitSystems, Connect, DisconnectReason, Disconnected, NetIds, OutOfView, Replica,
     Role,
-    action::{self, Pending},
+    action::{self, ClientActions},
     grant::{self, HeldGrants},
     registry::Registry,
     transport::{self, Farewell, Outbox},
@@ -36,11 +35,7 @@ pub(crate) struct ClientSession {
     pub local_client: Option<Entity>,
     pub clock: ClockSync,
     pub outbox: Outbox,
-    pub queue: OptimisticQueue<Pending>,
-    /// The server's answers that `reconcile_optimistic_queue` has yet to see.
-    pub outcomes: Vec<Evaluation>,
-    /// The time given to the last action. The next may not be earlier.
-    pub last_action_time: Duration,
+    pub actions: ClientActions,
     pub grants: HeldGrants,
     address: String,
     has_token: bool,
@@ -96,9 +91,7 @@ pub(crate) fn start(world: &mut World, connect: Connect) {
         local_client: None,
         clock: ClockSync::default(),
         outbox: Outbox::default(),
-        queue: OptimisticQueue::default(),
-        outcomes: Vec::new(),
-        last_action_time: Duration::ZERO,
+        actions: ClientActions::default(),
         grants: HeldGrants::default(),
         address,
         has_token: connect.has_token(),
@@ -127,13 +120,15 @@ pub(crate) fn stop(world: &mut World, reason: DisconnectReason) {
     // A farewell would tell the server to give up this client's place at once.
     transport::close(world, if is_final { Farewell::Send } else { Farewell::Withhold });
     world.insert_resource(Role::Idle);
-    let unanswered = action::wind_up(world, session.queue, session.outcomes);
+    let next_number = session.actions.next_number;
+    let unanswered = action::wind_up(world, session.actions);
     match session.ticket.filter(|ticket| !is_final && !ticket.grace.is_zero()) {
         Some(ticket) => {
             let since = world.resource::<Time<Real>>().elapsed();
             world.insert_resource(Suspended {
                 address: session.address.clone(),
                 ticket,
+                first_unanswered: unanswered.first().map_or(next_number, |action| action.number),
                 unanswered,
                 since,
             });
@@ -142,7 +137,7 @@ pub(crate) fn stop(world: &mut World, reason: DisconnectReason) {
     }
 
     let mut from_the_server =
-        world.query_filtered::<Entity, Or<(With<Replica>, With<OutOfView>)>>();
+        world.query_filtered::<Entity, (Or<(With<Replica>, With<OutOfView>)>, Allow<Disabled>)>();
     let entities: Vec<_> = from_the_server.iter(world).chain(session.local_client).collect();
     entities.into_iter().for_each(|entity| despawn(world, entity));
     world.resource_mut::<NetIds>().set_client(false);

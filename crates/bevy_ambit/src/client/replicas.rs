@@ -3,15 +3,18 @@
 use std::collections::BTreeSet;
 
 use ambit_core::{
-    Key, NetId, Write,
+    Key, Kind, NetId, Write,
     inbox::{Change, Values},
 };
-use bevy::{ecs::archetype::ArchetypeId, prelude::*};
+use bevy::{
+    ecs::{archetype::ArchetypeId, entity_disabling::Disabled},
+    prelude::*,
+};
 
 use super::{ClientSession, despawn, references};
 use crate::{
     Motion, NetIds, OutOfView, Replica, Replicated, WorldClock, grant,
-    registry::{GRANT, NO_ENTITY, RESOURCE, Registry},
+    registry::{EXISTS, GRANT, NO_ENTITY, RESOURCE, Registry},
 };
 
 pub(super) fn apply_changes(world: &mut World) {
@@ -38,37 +41,91 @@ pub(super) fn apply_changes(world: &mut World) {
 }
 
 fn enter(world: &mut World, id: NetId, mut values: Values) {
-    if values.iter().any(|(kind, _)| *kind == RESOURCE) {
+    if let Some((_, marker)) = values.iter().find(|(kind, _)| *kind == RESOURCE) {
+        // One that an earlier session left here must go if the server has none now.
+        let kind = marker
+            .as_deref()
+            .and_then(<[u8]>::first_chunk)
+            .map(|bytes| Kind(u16::from_le_bytes(*bytes)));
+        let registry = world.resource::<Registry>();
+        let is_resource = |kind: &Kind| {
+            usize::from(kind.0) < registry.kinds() && registry.component(*kind).is_resource
+        };
+        let absent =
+            kind.filter(is_resource).filter(|kind| values.iter().all(|value| value.0 != *kind));
+        values.extend(absent.map(|kind| (kind, None)));
         return apply_values(world, id, values);
     }
-    let stand_in = world.resource_mut::<ClientSession>().references.stand_ins.remove(&id);
-    let entity = match stand_in.and_then(|stand_in| world.get_entity_mut(stand_in).ok()) {
-        Some(mut stand_in) => stand_in.remove::<OutOfView>().insert(crate::NetId(id)).id(),
-        None => world.spawn(crate::NetId(id)).id(),
-    };
+    embody(world, id);
     // A game's components may require a position; the true one should be there first.
     let motion = world.resource::<Registry>().kind_of::<Motion>();
     values.sort_by_key(|(kind, _)| Some(*kind) != motion);
     apply_values(world, id, values);
+    finish_entering(world, id);
+}
+
+/// The entity for an id that is coming into view. It may be there already, as a predicted spawn.
+fn embody(world: &mut World, id: NetId) -> Entity {
+    replica(world, id).unwrap_or_else(|| {
+        let stand_in = world.resource_mut::<ClientSession>().references.stand_ins.remove(&id);
+        match stand_in.and_then(|stand_in| world.get_entity_mut(stand_in).ok()) {
+            Some(mut stand_in) => stand_in.remove::<OutOfView>().insert(crate::NetId(id)).id(),
+            None => world.spawn(crate::NetId(id)).id(),
+        }
+    })
+}
+
+/// Marks an entity as a replica, now that it has its components.
+pub(crate) fn finish_entering(world: &mut World, id: NetId) {
     let updated_at = world.resource::<WorldClock>().now();
-    if let Ok(mut entity) = world.get_entity_mut(entity) {
-        entity.insert((Replicated, Replica { updated_at }));
+    if let Some(entity) = replica(world, id) {
+        world.entity_mut(entity).insert_if_new((Replicated, Replica { updated_at }));
+    }
+}
+
+/// Despawns a predicted spawn that the server has not brought into view.
+pub(crate) fn leave_if_unknown(world: &mut World, id: NetId) {
+    if !world.resource::<ClientSession>().inbox.knows(id) {
+        leave(world, vec![id]);
+    }
+}
+
+/// Spawns for an action, or undoes that. What an action despawns is only disabled, since a
+/// prediction may be wrong; the server's removal of it follows.
+fn set_existence(world: &mut World, id: NetId, exists: bool) {
+    if exists {
+        let entity = embody(world, id);
+        world.entity_mut(entity).remove_recursive::<Children, Disabled>();
+    } else if let Some(entity) = replica(world, id) {
+        world.entity_mut(entity).insert_recursive::<Children>(Disabled);
     }
 }
 
 /// Despawns replicas that leave together, such as a hierarchy.
 fn leave(world: &mut World, ids: Vec<NetId>) {
+    if ids.is_empty() {
+        return;
+    }
     let registry = world.resource::<Registry>().clone();
     let gone: BTreeSet<_> = ids.iter().copied().collect();
-    let referrers: BTreeSet<Key> =
+    let mut referrers: BTreeSet<Key> =
         ids.iter().flat_map(|id| references::referrers(world, *id)).collect();
+    // The game writes these itself, so what they refer to is not on record.
+    referrers.extend(world.resource::<ClientSession>().grants.keys());
     // Read while the entities that they name still have their ids.
-    let rewrites: Vec<_> = (referrers.into_iter().filter(|key| !gone.contains(&key.0)))
-        .filter_map(|key| {
-            let value = registry.component(key.1).capture_bytes(world, holder(world, key)?)?;
-            Some(Write { key, value: Some(value) })
-        })
-        .collect();
+    let rewrite = |key: Key| {
+        let component = registry.component(key.1);
+        let value = component.capture_bytes(world, holder(world, key)?)?;
+        let mut names_one = false;
+        let note = |id| {
+            names_one |= gone.contains(&id);
+            Entity::PLACEHOLDER
+        };
+        component.read(&value, note).ok()?;
+        names_one.then_some(Write { key, value: Some(value) })
+    };
+    let rewrites: Vec<_> =
+        referrers.into_iter().filter(|key| !gone.contains(&key.0)).filter_map(rewrite).collect();
 
     let entities: Vec<_> =
         ids.iter().filter_map(|id| world.resource_mut::<NetIds>().take_replica(*id)).collect();
@@ -77,7 +134,8 @@ fn leave(world: &mut World, ids: Vec<NetId>) {
     entities.into_iter().for_each(|entity| despawn(world, entity));
     for id in ids {
         let mut session = world.resource_mut::<ClientSession>();
-        session.queue.forget(id);
+        session.actions.queue.forget(id);
+        session.actions.provisional.forget(id);
         session.grants.forget(id);
         references::keys_of(world, id)
             .into_iter()
@@ -91,10 +149,13 @@ fn apply_values(world: &mut World, id: NetId, mut values: Values) {
     for (kind, value) in values {
         let write = Write { key: (id, kind), value };
         let mut session = world.resource_mut::<ClientSession>();
+        if !session.actions.provisional.lets_through(&write) {
+            continue;
+        }
         if session.grants.lets_through(&write) {
             show(world, write);
         } else {
-            session.queue.handle_write(write);
+            session.actions.queue.handle_write(write);
         }
     }
     if let Some((_, value)) = grant {
@@ -104,7 +165,7 @@ fn apply_values(world: &mut World, id: NetId, mut values: Values) {
 
 /// Puts a value from the server into the world, unless a prediction stands in its place.
 pub(crate) fn show(world: &mut World, value: Write) {
-    if let Some(shown) = world.resource_mut::<ClientSession>().queue.handle_write(value) {
+    if let Some(shown) = world.resource_mut::<ClientSession>().actions.queue.handle_write(value) {
         write(world, &shown);
     }
 }
@@ -124,6 +185,9 @@ fn holder(world: &World, (id, kind): Key) -> Option<Entity> {
 
 /// Puts a value into the client's world.
 pub(crate) fn write(world: &mut World, write: &Write) {
+    if write.key.1 == EXISTS {
+        return set_existence(world, write.key.0, write.value.is_some());
+    }
     let Some(entity) = holder(world, write.key) else { return };
     let registry = world.resource::<Registry>().clone();
     let component = registry.component(write.key.1);

@@ -7,7 +7,7 @@ use bevy::prelude::*;
 
 use super::ClientSession;
 use crate::{
-    Outcome, Rejection,
+    Rejection,
     action::{self, Pending},
     turn::step,
 };
@@ -17,8 +17,6 @@ use crate::{
 pub(super) struct Ticket {
     pub key: SessionKey,
     pub grace: Duration,
-    /// How many outcomes the client has had under this key.
-    pub outcomes: u64,
 }
 
 /// Exists from the loss of a link until the client is back, or its grace is over.
@@ -28,6 +26,8 @@ pub(super) struct Suspended {
     pub address: String,
     pub ticket: Ticket,
     pub unanswered: Vec<Pending>,
+    /// The number of the oldest of those, or of the next action.
+    pub first_unanswered: u64,
     pub since: Duration,
 }
 
@@ -40,7 +40,7 @@ pub(super) fn give_up(world: &mut World) {
 pub(super) fn reject_all(world: &mut World, actions: Vec<Pending>) {
     actions
         .into_iter()
-        .for_each(|action| action.resolve(world, Outcome::Rejected(Rejection::NotConnected)));
+        .for_each(|action| action.resolver.resolve(world, Err(Rejection::NotConnected), true));
 }
 
 pub(super) fn give_up_when_too_late(
@@ -55,26 +55,21 @@ pub(super) fn give_up_when_too_late(
 
 /// Takes up where the last session ended, if the server has kept it.
 pub(super) fn handle_welcome(world: &mut World, welcome: Welcome) {
-    let mut ticket = Ticket {
-        key: welcome.key,
-        grace: Duration::from_millis(welcome.grace_ms.into()),
-        outcomes: 0,
-    };
+    let mut session = world.resource_mut::<ClientSession>();
+    session.ticket =
+        Some(Ticket { key: welcome.key, grace: Duration::from_millis(welcome.grace_ms.into()) });
+    session.actions.seat = welcome.seat;
     let resumed =
         welcome.missed.and_then(|missed| Some((missed, world.remove_resource::<Suspended>()?)));
-    if let Some((missed, suspended)) = resumed {
-        ticket.outcomes = suspended.ticket.outcomes + missed.len() as u64;
-        let mut missed = missed.into_iter();
-        for action in suspended.unanswered {
-            match missed.next() {
-                Some(outcome) => action.resolve(
-                    world,
-                    outcome.map_or_else(Outcome::Rejected, |()| Outcome::Confirmed),
-                ),
-                None => action::send(world, action),
+    if let Some((missed, Suspended { unanswered, first_unanswered, .. })) = resumed {
+        world.resource_mut::<ClientSession>().actions.next_number =
+            first_unanswered + missed.len() as u64;
+        for action in unanswered {
+            match missed.get((action.number - first_unanswered) as usize) {
+                Some(outcome) => action.resolver.resolve(world, outcome.clone(), true),
+                None => action::resend(world, action),
             }
         }
     }
     give_up(world);
-    world.resource_mut::<ClientSession>().ticket = Some(ticket);
 }

@@ -40,6 +40,10 @@ impl HeldGrants {
         self.keys.get_mut(&write.key).map(|held| held.on_server.clone_from(&write.value)).is_none()
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        self.keys.keys().copied()
+    }
+
     pub fn forget(&mut self, id: NetId) {
         self.keys.extract_if(id.keys(), |_, _| true).for_each(drop);
     }
@@ -72,7 +76,11 @@ pub(crate) fn apply_grant(world: &mut World, id: NetId, value: Option<&[u8]>) {
             continue;
         }
         let value = registry.component(kind).capture_bytes(world, entity);
-        let held = Held { epoch, on_server: value.clone(), sent: value };
+        let held = Held {
+            epoch,
+            on_server: value,
+            sent: registry.component(kind).capture_plain(world, entity),
+        };
         world.resource_mut::<ClientSession>().grants.keys.insert((id, kind), held);
         if Some(kind) == motion {
             _ = world.get_entity_mut(entity).map(motion::hand_to_systems);
@@ -101,13 +109,14 @@ pub(crate) fn send_writes(world: &mut World) {
         for key in keys {
             let Some(entity) = client::replica(world, key.0) else { continue };
             let component = registry.component(key.1);
+            let plain = component.capture_plain(world, entity);
+            if world.resource::<ClientSession>().grants.keys[&key].sent == plain {
+                continue;
+            }
             let Some(value) = component.capture_bytes(world, entity) else { continue };
             let session = world.resource_mut::<ClientSession>().into_inner();
             let held = session.grants.keys.get_mut(&key).expect("the keys were just listed");
-            if held.sent.as_ref() == Some(&value) {
-                continue;
-            }
-            held.sent = Some(value.clone());
+            held.sent = plain;
             if value.len() > MAX_REQUEST_BYTES {
                 AmbitError::WriteTooLarge { entity, name: component.name }.report(world);
                 continue;

@@ -1,13 +1,13 @@
 //! The server's side of a grant.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use ambit_core::{Kind, wire::messages::GrantedWrite};
-use bevy::prelude::*;
+use bevy::{ecs::change_detection::Tick, prelude::*};
 
 use super::{ClientWrite, Grant, Granted};
 use crate::{
-    AmbitError, LocalClient, Motion, NetIds, Owned, WorldClock, motion,
+    AmbitError, LocalClient, Motion, NetIds, Owned, WorldClock, motion, references,
     registry::{Boxed, GRANT, Registry, unboxed},
     server::{Author, MasterTable, publish, publish_current},
 };
@@ -21,6 +21,27 @@ const MAX_LEAD: Duration = Duration::from_millis(500);
 pub(crate) struct Epochs {
     pub client: Entity,
     pub kinds: Vec<(Kind, u64)>,
+    /// The change tick of each kind when it was last published.
+    published: BTreeMap<Kind, Option<Tick>>,
+}
+
+/// Notes that a granted component is being published as it is now. Returns whether it already was.
+/// Its bytes cannot tell: they change when an entity that it names is despawned, or a map in it is
+/// encoded in another order, and that would be taken for a system's write.
+pub(crate) fn note_published(world: &mut World, entity: Entity, kind: Kind) -> bool {
+    if !world
+        .get::<Epochs>(entity)
+        .is_some_and(|epochs| epochs.kinds.iter().any(|granted| granted.0 == kind))
+    {
+        return false;
+    }
+    let tick = (world.resource::<Registry>().component(kind).changed)(world, entity);
+    // Whatever writes next, even in this same batch of commands, must get another tick.
+    world.increment_change_tick();
+    let epochs = world.get_mut::<Epochs>(entity);
+    epochs.is_some_and(|mut epochs| {
+        epochs.bypass_change_detection().published.insert(kind, tick) == Some(tick)
+    })
 }
 
 #[derive(Resource, Default)]
@@ -43,6 +64,7 @@ pub(super) fn begin(
 ) {
     let entity = insert.entity;
     let Ok((grant, old)) = grants.get(entity) else { return };
+    let published = old.map(|old| old.published.clone()).unwrap_or_default();
     let old = old.filter(|old| old.client == grant.client).map_or(&[][..], |old| &old.kinds);
     let mut kinds = Vec::new();
     for &(type_id, name) in &grant.components {
@@ -68,7 +90,7 @@ pub(super) fn begin(
     } else {
         entity.try_remove::<Granted>().queue_silenced(release);
     }
-    entity.try_insert(Epochs { client: grant.client, kinds });
+    entity.try_insert(Epochs { client: grant.client, kinds, published });
 }
 
 pub(super) fn end(remove: On<Remove, Grant>, mut commands: Commands) {
@@ -131,22 +153,26 @@ pub(crate) fn handle_write(
     let registry = world.resource::<Registry>().clone();
     let (component, ids) = (registry.component(kind), world.resource::<NetIds>());
     let value = component.read(&write.value, |id| ids.find(id).unwrap_or(Entity::PLACEHOLDER))?;
-    let as_sent = component.value(world, &*value)?.bytes;
+    let as_sent = component.plain(&*value);
     let latest = world.resource::<WorldClock>().now() + MAX_LEAD;
     let plausible =
         value.downcast_ref::<Motion>().is_none_or(|motion| motion.0.is_plausible(latest));
-    let accepted = plausible.then(|| (component.review)(world, client, entity, value)).flatten();
-    let Some(value) = accepted.filter(|_| world.get::<Owned>(entity).is_some()) else {
+    let mut accepted =
+        plausible.then(|| (component.review)(world, client, entity, value)).flatten();
+    let Some(value) = accepted.take_if(|value| {
+        world.get::<Owned>(entity).is_some() && component.fits(world, entity, value)
+    }) else {
         overrule(world, entity, kind);
         return Ok(());
     };
 
-    let encoded = component.value(world, &*value)?;
-    let corrected = encoded.bytes != as_sent;
+    let encoded = component.value(&*value, &|entity| references::id_of(world, entity))?;
+    let corrected = component.plain(&*value) != as_sent;
     publish(world, entity, kind, Some(encoded), Author::Grantee);
     if corrected {
         overrule(world, entity, kind);
     }
     component.write(world, entity, Some(value));
+    note_published(world, entity, kind);
     Ok(())
 }

@@ -39,11 +39,12 @@ impl Sealed {
         size_of::<Self>() + self.body.len() + size_of_val(&self.entities[..])
     }
 
-    fn must_wait(&self, viewer: &Viewer, rounds: u64) -> bool {
+    fn must_wait(&self, viewer: &Viewer, masters: &MasterTable) -> bool {
+        let rounds_since = masters.rounds() - self.round;
         self.entities.iter().chain([&self.only_if_seen]).flatten().any(|&(row, id)| {
             match viewer.presence(row, id) {
-                // The next round may bring it into view.
-                Presence::Absent => rounds == self.round,
+                // The next round may bring it into view, or the one after if it just missed this one.
+                Presence::Absent => rounds_since == 0 || (rounds_since == 1 && masters.is_new(row)),
                 Presence::Entering => true,
                 Presence::Present => false,
             }
@@ -93,7 +94,7 @@ pub(crate) fn deliver_mail(
         }
         let (Mail { reliable, unreliable, reliable_bytes }, viewer) =
             (&mut *mail, &*viewer.get_mut());
-        let is_ready = |message: &Arc<Sealed>| !message.must_wait(viewer, masters.rounds());
+        let is_ready = |message: &Arc<Sealed>| !message.must_wait(viewer, &masters);
         let mut ready: Vec<_> =
             std::iter::from_fn(|| reliable.pop_front_if(|next| is_ready(next))).collect();
         *reliable_bytes -= ready.iter().map(|message| message.size()).sum::<usize>();

@@ -50,6 +50,8 @@ impl Pose {
 pub(crate) fn use_pose(app: &mut App) {
     interpolation::add(app, Pose::blend);
     app.init_resource::<TruePoses>()
+        .add_observer(snap::<Insert>)
+        .add_observer(snap::<Remove>)
         .add_observer(|remove: On<Remove, Motion>, mut commands: Commands| {
             commands.entity(remove.entity).try_remove::<Pose>();
         })
@@ -67,6 +69,11 @@ pub(crate) fn use_pose(app: &mut App) {
                 restore.after(TransformSystems::Propagate).before(super::Restore),
             ),
         );
+}
+
+/// Poses under two different parents cannot be blended.
+fn snap<E: EntityEvent>(event: On<E, ChildOf>, mut poses: Query<&mut Interpolated<Pose>>) {
+    poses.get_mut(event.event_target()).into_iter().for_each(|mut pose| pose.snaps = true);
 }
 
 fn follow_new_pose(mut world: DeferredWorld, context: HookContext) {

@@ -1,7 +1,5 @@
 //! Keeps an entity's `Motion` and its position in step, whichever of them the game writes.
 
-use std::time::Duration;
-
 use ambit_core::motion::{Inference, Segment, in_range};
 use bevy::prelude::*;
 
@@ -25,6 +23,8 @@ enum Driver {
     /// The first segment is being inserted, and must not round the game's own position.
     Starting,
     Resting,
+    /// Its parent has changed, so its position is in another frame of reference.
+    Reparented,
     /// The position follows an exact segment.
     Segment,
     /// Systems move it, in each fixed tick or in each frame.
@@ -83,44 +83,58 @@ pub(crate) fn stop_inferring(mut entity: EntityWorldMut) {
 }
 
 pub(super) fn track<P: Position>(app: &mut App) {
-    app.add_observer(start_tracking::<P>).add_observer(stop_tracking::<P>).add_systems(
-        ChangeDetection,
-        (start_late::<P>, infer_motion::<P>).chain().in_set(DetectionSystems::InferMotion),
-    );
+    app.add_observer(reparent::<Insert>)
+        .add_observer(reparent::<Remove>)
+        .add_observer(start_tracking::<P>)
+        .add_observer(stop_tracking::<P>)
+        .add_systems(
+            ChangeDetection,
+            (start_late::<P>, infer_motion::<P>).chain().in_set(DetectionSystems::InferMotion),
+        );
 }
 
 type Untracked = (With<Owned>, Without<Track>);
 
-fn first_segment(position: Vec3, now: Duration) -> Option<(Motion, Track)> {
-    in_range(position).then(|| {
-        let motion = Motion(Segment::default().through(position, Vec3::ZERO, now));
-        (motion, Track { position, driver: Driver::Starting })
-    })
+/// Starts from the entity's position, unless an action has spawned it with a segment.
+fn begin<P: Position>(mut entity: EntityWorldMut) {
+    let position = entity.get::<P>().map(P::position).filter(|position| in_range(*position));
+    let Some(position) =
+        position.filter(|_| entity.contains::<Owned>() && !entity.contains::<Track>())
+    else {
+        return;
+    };
+    if entity.contains::<Motion>() {
+        entity.insert(Track::following_segment(position));
+    } else {
+        let motion = Motion(Segment::default().through(
+            position,
+            Vec3::ZERO,
+            entity.resource::<WorldClock>().now(),
+        ));
+        entity.insert((motion, Track { position, driver: Driver::Starting }));
+    }
 }
 
 fn start_tracking<P: Position>(
     add: On<Add, (Owned, P)>,
-    masters: Query<&P, Untracked>,
-    clock: Res<WorldClock>,
+    masters: Query<(), (With<P>, Untracked)>,
     mut commands: Commands,
 ) {
-    let at = masters.get(add.entity).ok();
-    if let Some(first) = at.and_then(|at| first_segment(at.position(), clock.now())) {
-        commands.entity(add.entity).try_insert(first);
+    if masters.contains(add.entity) {
+        commands.entity(add.entity).queue_silenced(begin::<P>);
     }
 }
 
 /// For masters that were spawned at a bad position, or before motion was registered.
-fn start_late<P: Position>(
-    masters: Query<(Entity, &P), Untracked>,
-    clock: Res<WorldClock>,
-    mut commands: Commands,
-) {
-    for (entity, at) in &masters {
-        if let Some(first) = first_segment(at.position(), clock.now()) {
-            commands.entity(entity).try_insert(first);
-        }
-    }
+fn start_late<P: Position>(masters: Query<Entity, (With<P>, Untracked)>, mut commands: Commands) {
+    masters.iter().for_each(|entity| _ = commands.entity(entity).queue_silenced(begin::<P>));
+}
+
+fn reparent<E: EntityEvent>(event: On<E, ChildOf>, mut masters: Query<&mut Track, With<Owned>>) {
+    masters
+        .get_mut(event.event_target())
+        .into_iter()
+        .for_each(|mut track| track.driver = Driver::Reparented);
 }
 
 fn stop_tracking<P: Position>(
@@ -143,6 +157,11 @@ fn infer_motion<P: Position>(
     let ticks_stopped = time.effective_speed() == 0.0;
     for (at, mut motion, mut track, mut smoothing) in &mut masters {
         let position = Some(at.position()).filter(|at| in_range(*at)).unwrap_or(track.position);
+        if matches!(track.driver, Driver::Reparented) {
+            motion.0 = motion.0.teleport(position, pass.until);
+            smoothing.accept(motion.0);
+            *track = Track { position, driver: Driver::Resting };
+        }
         let moved = position != track.position;
         let mut inference = match track.driver {
             // Standing still for a frame is no stop for what moves in ticks, nor the reverse.

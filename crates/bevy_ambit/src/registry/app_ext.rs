@@ -12,8 +12,8 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{ComponentType, Replicate, Types, built_in, short_name, unboxed};
 use crate::{
-    Action, FromClient, FromServer, Motion, NetMessage, Pose, Position, Sight, action::ActionType,
-    error::SERDE_LIMITS, message::MessageType, motion, server,
+    Action, Evaluation, FromClient, FromServer, Level, Motion, NetMessage, Pose, Position, Sight,
+    action::ActionType, error::SERDE_LIMITS, message::MessageType, motion, server,
 };
 
 /// Registers a game's types. A server and its clients must register the same ones in the same
@@ -49,6 +49,10 @@ pub trait AmbitAppExt: sealed::Sealed {
 
     /// Lets [`Actions::submit`](crate::Actions::submit) take `A`.
     fn add_action<A: Action>(&mut self) -> &mut Self;
+
+    /// Like [`add_action`](Self::add_action), with an evaluation chosen at run time, which replaces
+    /// any earlier one. Only the server's choice matters.
+    fn add_action_with<A: Action>(&mut self, evaluation: Evaluation) -> &mut Self;
 
     /// Lets the server send `M`, which clients read as [`FromServer<M>`].
     fn add_server_message<M: NetMessage>(&mut self) -> &mut Self;
@@ -95,8 +99,13 @@ impl<T: Send + Sync + 'static> Deref for Shared<T> {
 
 /// Returns false if `T` was registered already.
 fn add_component<T: Component>(app: &mut App, erased: ComponentType) -> bool {
-    let kind = Types::of(app).add_component::<T>(erased);
-    kind.inspect(|&kind| server::watch::<T>(app, kind)).is_some()
+    let is_eager = erased.level >= Level::Medium;
+    let Some(kind) = Types::of(app).add_component::<T>(erased) else { return false };
+    server::watch::<T>(app, kind);
+    if is_eager {
+        server::watch_eagerly::<T>(app, kind);
+    }
+    true
 }
 
 fn add_once<T: PartialEq>(list: &mut Vec<T>, item: T) {
@@ -154,9 +163,18 @@ impl AmbitAppExt for App {
     }
 
     fn add_action<A: Action>(&mut self) -> &mut Self {
-        let types = Types::of(self);
-        if types.action_kind_of::<A>().is_none() {
-            types.actions.push(ActionType::of::<A>());
+        if Types::of(self).action_kind_of::<A>().is_some() {
+            self
+        } else {
+            self.add_action_with::<A>(A::EVALUATION)
+        }
+    }
+
+    fn add_action_with<A: Action>(&mut self, evaluation: Evaluation) -> &mut Self {
+        let (types, action) = (Types::of(self), ActionType::of::<A>(evaluation));
+        match types.action_kind_of::<A>() {
+            Some(kind) => types.actions[usize::from(kind)] = action,
+            None => types.actions.push(action),
         }
         self
     }

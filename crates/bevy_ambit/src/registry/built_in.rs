@@ -25,12 +25,15 @@ pub(crate) const PIVOT: Kind = Kind(1);
 pub(crate) const PARENT: Kind = Kind(2);
 /// What has been granted, for the client that holds the grant.
 pub(crate) const GRANT: Kind = Kind(3);
-/// Marks a master that holds a resource, and has no entity.
+/// Marks a master that holds a resource, and has no entity. Its value is that resource's kind.
 pub(crate) const RESOURCE: Kind = Kind(4);
+
+/// The entity itself, in an action's footprint and writes.
+pub(crate) const EXISTS: Kind = Kind::EXISTS;
 
 /// In the order of the kinds above.
 pub(super) fn always() -> Vec<ComponentType> {
-    vec![control(), pivot(), parent(), grant(), resource_marker()]
+    vec![control(), pivot(), parent(), grant(), resource_marker(), existence()]
 }
 
 fn local_client(world: &World) -> Option<Entity> {
@@ -97,9 +100,6 @@ fn parent() -> ComponentType {
 /// Sets a replica's parent. Two reparentings seen out of order can make a cycle, which Bevy must
 /// never meet, so the link that the server has already undone is cut early.
 fn adopt(world: &mut World, child: Entity, parent: Entity) {
-    if parent == child || world.get_entity(parent).is_err() {
-        return;
-    }
     let parent_of = |entity: &Entity| world.get::<ChildOf>(*entity).map(ChildOf::parent);
     let mut ancestors = std::iter::successors(Some(parent), parent_of);
     if let Some(below) = ancestors.find(|ancestor| parent_of(ancestor) == Some(child)) {
@@ -125,11 +125,16 @@ struct HoldsResource;
 
 fn resource_marker() -> ComponentType {
     ComponentType {
-        get: |_, _| Some(&HoldsResource),
+        get: |_, _| None,
         map: None,
         insert: |_, _, _| {},
         ..ComponentType::new(|_| Ok(Vec::new()), |_| Ok(HoldsResource))
     }
+}
+
+/// Each side acts on this one itself, and no snapshot has it.
+fn existence() -> ComponentType {
+    ComponentType { name: "Entity", ..resource_marker() }
 }
 
 pub(super) fn motion<P: Position>() -> ComponentType {

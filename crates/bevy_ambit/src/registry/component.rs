@@ -10,9 +10,9 @@ use ambit_core::{
     codec::CodecError,
     snapshot::{Audience, Measure, Value},
 };
-use bevy::prelude::*;
+use bevy::{ecs::change_detection::Tick, prelude::*};
 
-use crate::{AmbitError, grant, references};
+use crate::{AmbitError, Level, grant, references};
 
 pub(crate) type Boxed = Box<dyn Any + Send + Sync>;
 type Map = fn(&mut dyn Any, &mut dyn FnMut(Entity) -> Entity);
@@ -25,6 +25,10 @@ pub(crate) struct ComponentType {
     pub name: &'static str,
     pub type_id: TypeId,
     pub is_resource: bool,
+    pub level: Level,
+    /// When the component was last inserted or changed.
+    pub changed: fn(&World, Entity) -> Option<Tick>,
+    pub(super) is_relationship: bool,
     /// Lets the game's observers check a client's write. `None` if they refuse it.
     pub review: fn(&mut World, Entity, Entity, Boxed) -> Option<Boxed>,
     pub(super) get: for<'a> fn(&'a World, Entity) -> Option<&'a dyn Any>,
@@ -66,6 +70,11 @@ impl ComponentType {
             name: type_name::<T>(),
             type_id: TypeId::of::<T>(),
             is_resource: false,
+            level: Level::Low,
+            changed: |world, entity| {
+                Some(world.get_entity(entity).ok()?.get_change_ticks::<T>()?.changed)
+            },
+            is_relationship: T::relationship_accessor().is_some(),
             review: grant::review::<T>,
             get: |world, entity| Some(world.get::<T>(entity)?),
             audience: Audience::Everyone,
@@ -92,7 +101,11 @@ impl ComponentType {
     }
 
     /// Encodes a value of this type, with network ids in place of its entities.
-    pub fn value(&self, world: &World, value: &dyn Any) -> Result<Value, AmbitError> {
+    pub fn value(
+        &self,
+        value: &dyn Any,
+        id_of: &dyn Fn(Entity) -> NetId,
+    ) -> Result<Value, AmbitError> {
         let mut bytes = (self.encode)(value).map_err(|cause| self.error(cause))?;
         if let Some(map) = self.map {
             // Decoding gives a copy to map without asking for `Clone`. It also finds here, where
@@ -101,13 +114,23 @@ impl ComponentType {
             let mut has_entities = false;
             map(&mut *copy, &mut |entity| {
                 has_entities = true;
-                references::disguise(references::id_of(world, entity))
+                references::disguise(id_of(entity))
             });
             if has_entities {
                 bytes = (self.encode)(&*copy).map_err(|cause| self.error(cause))?;
             }
         }
-        Ok(Value { bytes, measure: (self.measure)(value), audience: self.audience })
+        Ok(self.wrap(bytes, value))
+    }
+
+    /// Pairs a value with its wire form.
+    pub fn wrap(&self, bytes: Vec<u8>, value: &dyn Any) -> Value {
+        Value {
+            bytes,
+            measure: (self.measure)(value),
+            audience: self.audience,
+            expendable: self.level == Level::None,
+        }
     }
 
     /// Encodes the component that `entity` has, if it has one.
@@ -116,7 +139,10 @@ impl ComponentType {
         let only_for = self.only_for.and_then(|find| find(world, entity));
         let audience =
             only_for.map_or(self.audience, |client| Audience::Only(super::viewer_id(client)));
-        Ok(Some(Value { audience, ..self.value(world, component)? }))
+        Ok(Some(Value {
+            audience,
+            ..self.value(component, &|entity| references::id_of(world, entity))?
+        }))
     }
 
     /// Like [`capture`](Self::capture), for a value that came from the wire and so is known to encode.
@@ -137,9 +163,31 @@ impl ComponentType {
         Ok(value)
     }
 
-    /// Inserts or removes the component.
-    pub fn write(&self, world: &mut World, entity: Entity, value: Option<Boxed>) {
-        match value {
+    /// A value's own encoding, with this world's entities. It is the same until the value changes.
+    pub fn plain(&self, value: &dyn Any) -> Option<Vec<u8>> {
+        (self.encode)(value).ok()
+    }
+
+    /// Like [`plain`](Self::plain), of the component that `entity` has.
+    pub fn capture_plain(&self, world: &World, entity: Entity) -> Option<Vec<u8>> {
+        self.plain((self.get)(world, entity)?)
+    }
+
+    /// False for a relationship to nothing, on which Bevy panics, or to the entity itself.
+    pub fn fits(&self, world: &World, entity: Entity, value: &mut Boxed) -> bool {
+        let mut fits = true;
+        if let Some(map) = self.map.filter(|_| self.is_relationship) {
+            map(&mut **value, &mut |target| {
+                fits &= target != entity && world.get_entity(target).is_ok();
+                target
+            });
+        }
+        fits
+    }
+
+    /// Inserts the component, or removes it if there is no value that [fits](Self::fits).
+    pub fn write(&self, world: &mut World, entity: Entity, mut value: Option<Boxed>) {
+        match value.take_if(|value| self.fits(world, entity, value)) {
             Some(value) => (self.insert)(world, entity, value),
             None => (self.remove)(world, entity),
         }

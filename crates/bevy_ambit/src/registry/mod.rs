@@ -19,10 +19,10 @@ pub use self::{
     options::Replicate,
 };
 pub(crate) use self::{
-    built_in::{CONTROL, GRANT, PARENT, PIVOT, RESOURCE},
+    built_in::{CONTROL, EXISTS, GRANT, PARENT, PIVOT, RESOURCE},
     component::{Boxed, ComponentType, NO_ENTITY, unboxed},
 };
-use crate::{Sight, action::ActionType, message::MessageType};
+use crate::{Level, Sight, action::ActionType, message::MessageType};
 
 pub(crate) fn viewer_id(client: Entity) -> ViewerId {
     ViewerId(client.to_bits())
@@ -87,6 +87,15 @@ impl Types {
         &self.components[usize::from(kind.0)]
     }
 
+    /// Whether an action may write this kind, which may be one that a peer has made up.
+    pub fn is_writable(&self, kind: Kind) -> bool {
+        kind > EXISTS
+            && self
+                .components
+                .get(usize::from(kind.0))
+                .is_some_and(|component| !component.is_resource)
+    }
+
     pub fn kinds(&self) -> usize {
         self.components.len()
     }
@@ -107,7 +116,17 @@ impl Types {
         shared.sort();
         Manifest {
             components: wire_names(self.components.iter().map(|component| component.name)),
-            actions: wire_names(self.actions.iter().map(|action| action.name)),
+            actions: (wire_names(self.actions.iter().map(|action| action.name))
+                .into_iter()
+                .zip(&self.actions))
+            .map(|(name, action)| {
+                if action.level == Level::Low {
+                    name
+                } else {
+                    format!("{name} at level {:?}", action.level)
+                }
+            })
+            .collect(),
             server_messages: wire_names(self.server_messages.iter().map(|message| message.name)),
             client_messages: wire_names(self.client_messages.iter().map(|message| message.name)),
             shared,

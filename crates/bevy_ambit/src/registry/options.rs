@@ -10,7 +10,7 @@ use bevy::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::component::{ComponentType, typed};
-use crate::interpolation;
+use crate::{Level, interpolation};
 
 /// How a component is replicated, for [`replicate_with`](crate::AmbitAppExt::replicate_with).
 ///
@@ -68,6 +68,14 @@ impl<T: Component> Replicate<T> {
             move |value| Ok(encode(value)),
             move |bytes| decode(bytes).map_err(|cause| CodecError(cause.to_string())),
         ))
+    }
+
+    /// Sets how systems' writes to it are delivered; an action's writes go by the action's level.
+    /// From [`Medium`](Level::Medium) up, all that systems write to such components in one frame
+    /// reaches each viewer at once and together, whatever its bounds.
+    pub fn level(mut self, level: Level) -> Self {
+        self.erased.level = level;
+        self
     }
 
     /// Sends it only to the client that controls the entity. A child with no controller of its own

@@ -5,6 +5,7 @@ use std::time::Duration;
 use ambit_core::{
     Kind,
     masters::{Moment, Place},
+    snapshot::Value,
 };
 use bevy::{
     ecs::schedule::{ScheduleLabel, SingleThreadedExecutor},
@@ -13,8 +14,10 @@ use bevy::{
 
 use super::MasterTable;
 use crate::{
-    ConsistencyZones, ControlledBy, Owned, Pivot, WorldClock,
+    ConsistencyZones, ControlledBy, NetId, Owned, Pivot, Role, WorldClock,
+    action::EagerWrites,
     registry::{CONTROL, PARENT, PIVOT, RESOURCE},
+    serving,
 };
 
 /// Runs after each fixed tick and each frame. It is one schedule so that each of its systems has
@@ -100,6 +103,26 @@ pub(crate) fn watch<T: Component>(app: &mut App, kind: Kind) {
     );
 }
 
+/// Also lists the changes and removals of `T`, to be sent at the end of the frame.
+pub(crate) fn watch_eagerly<T: Component>(app: &mut App, kind: Kind) {
+    let note_changes = move |changed: Query<&NetId, (With<Owned>, Changed<T>)>,
+                             mut writes: ResMut<EagerWrites>| {
+        writes.0.extend(changed.iter().map(|id| (id.0, kind)));
+    };
+    let note_removal = move |removal: On<Remove, T>,
+                             ids: Query<&NetId, With<Owned>>,
+                             role: Res<Role>,
+                             mut writes: ResMut<EagerWrites>| {
+        writes.0.extend(
+            ids.get(removal.entity).ok().filter(|_| role.is_serving()).map(|id| (id.0, kind)),
+        );
+    };
+    app.add_observer(note_removal).add_systems(
+        ChangeDetection,
+        note_changes.run_if(serving).in_set(DetectionSystems::NoteChanges).ambiguous_with_all(),
+    );
+}
+
 /// A child's `Owned` changes when its parent starts or stops being a master.
 fn note_new_parents(
     children: Query<&Owned, (With<ChildOf>, Changed<Owned>)>,
@@ -115,7 +138,9 @@ pub(crate) fn watch_resource<R: Resource>(app: &mut App, kind: Kind) {
     let mut masters = app.world_mut().resource_mut::<MasterTable>();
     let (row, _) = masters.insert();
     masters.place(row, Place::Everywhere);
-    masters.touch(row, RESOURCE, Moment { time: Duration::ZERO, tick: 0 });
+    masters.advance();
+    let marker = Value { bytes: kind.0.to_le_bytes().into(), ..default() };
+    masters.publish(row, RESOURCE, Some(marker), Duration::ZERO).expect("two bytes fit");
     let note_changes = move |resource: Option<Res<R>>,
                              mut existed: Local<bool>,
                              pass: Res<Pass>,

@@ -12,8 +12,8 @@ use bevy::prelude::*;
 use super::{Connection, Seat, Viewing, seat::Seats};
 use crate::{
     AmbitSettings, Away, Client, ClientJoined, ClientLeft, ClientReturned, DisconnectReason,
-    Grants, LocalClient, PlayerId, WorldClock, grant,
-    message::Mail,
+    Grants, LocalClient, PlayerId, WorldClock, action, grant,
+    message::{Mail, deliver_mail},
     registry::{Registry, viewer_id},
     transport::PeerId,
     turn::step,
@@ -70,20 +70,27 @@ fn admit(
     let client = returning.unwrap_or_else(|| world.spawn(Client).id());
     if let Some(old) = world.get_mut::<Seat>(client).and_then(|mut seat| seat.connection.take()) {
         hang_up(world, old, Some("this player has joined again from elsewhere".into()));
+        action::release_client(world, client);
     }
 
     // A new process of the same player gets the entities, and starts its own count of actions.
     let same_process =
         world.get::<Seat>(client).zip(resume).filter(|(seat, (key, _))| seat.key == *key);
-    let missed = same_process.and_then(|(seat, (_, heard))| seat.outcomes_after(heard));
-    let mut entity = world.entity_mut(client);
+    let missed = same_process.and_then(|(seat, (_, first))| seat.outcomes_from(first));
+    let Ok(mut entity) = world.get_entity_mut(client) else {
+        return Err("this player has just left; try again".into());
+    };
     if missed.is_none() {
-        entity.insert(Seat::new(connection, player));
+        let mut seats = entity.resource_mut::<Seats>();
+        seats.last_serial = seats.last_serial % 0xff_ffff + 1;
+        let serial = seats.last_serial;
+        entity.insert(Seat::new(connection, player, serial));
     }
     let mut seat = entity.get_mut::<Seat>().expect("it had one, or has just been given one");
     seat.connection = Some(connection);
     let welcome = Welcome {
         key: seat.key,
+        seat: seat.serial,
         grace_ms: reconnect_grace.as_millis().try_into().unwrap_or(u32::MAX),
         missed,
     };
@@ -139,6 +146,7 @@ pub(super) fn end_connection(world: &mut World, connection: Entity, reason: Disc
     let Some(client) = client else { return };
     let Some(mut seat) = world.get_mut::<Seat>(client) else { return };
     seat.connection = None;
+    action::release_client(world, client);
 
     let grace = world.resource::<AmbitSettings>().reconnect_grace;
     if grace.is_zero() || !matches!(reason, TimedOut | TooSlow | Transport(_)) {
@@ -148,12 +156,15 @@ pub(super) fn end_connection(world: &mut World, connection: Entity, reason: Disc
         world.get::<Grants>(client).into_iter().flat_map(|grants| grants.iter()).collect();
     granted.into_iter().for_each(|entity| _ = world.get_entity_mut(entity).map(grant::release));
     let until = world.resource::<WorldClock>().now().saturating_add(grace);
-    world.entity_mut(client).remove::<(Viewing, Mail, PeerId)>().insert(Away { until, reason });
+    if let Ok(mut client) = world.get_entity_mut(client) {
+        client.remove::<(Viewing, Mail, PeerId)>().insert(Away { until, reason });
+    }
 }
 
 /// Makes a client leave, and tells it why.
 pub(crate) fn kick(world: &mut World, client: Entity, reason: String) {
     let reason = DisconnectReason::Refused(reason);
+    world.run_system_cached(deliver_mail).expect("its data always exists");
     match world.get::<Seat>(client).map(|seat| seat.connection) {
         Some(Some(connection)) => end_connection(world, connection, reason),
         Some(None) => dismiss(world, client, reason),
@@ -178,6 +189,7 @@ pub(super) fn end_grace(
 /// Despawns a client, after telling the game, or a bare connection.
 pub(super) fn dismiss(world: &mut World, peer: Entity, reason: DisconnectReason) {
     if world.get::<Client>(peer).is_some() {
+        action::release_client(world, peer);
         world.get_mut::<Seat>(peer).into_iter().for_each(|mut seat| seat.dismissed = true);
         world.trigger(ClientLeft { client: peer, reason });
         world.flush();

@@ -58,8 +58,7 @@ impl Connection {
             self.closes_at = Some(now + LINGER);
             let refusal = ServerMessage::Refused { reason }.encode();
             self.outbox.reliable(&refusal);
-            // The reliable channel may be far behind.
-            if refusal.len() <= MAX_MESSAGE_BYTES {
+            if self.outbox.is_behind() && refusal.len() <= MAX_MESSAGE_BYTES {
                 self.outbox.unreliable(refusal);
             }
         }
@@ -137,5 +136,15 @@ pub(super) fn send_to_clients(
             gates.wake(id);
             renet.send_message(id, channel, message);
         }
+    }
+}
+
+/// Sends to a remote client, unless it is away.
+pub(crate) fn send_reliably(world: &mut World, client: Entity, message: &ServerMessage) {
+    let connection = world.get::<super::Seat>(client).and_then(|seat| seat.connection);
+    if let Some(mut connection) =
+        connection.and_then(|connection| world.get_mut::<Connection>(connection))
+    {
+        connection.outbox.reliable(&message.encode());
     }
 }

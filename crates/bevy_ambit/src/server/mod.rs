@@ -16,16 +16,16 @@ use bevy::prelude::*;
 use bevy_renet::RenetServer;
 
 pub(crate) use self::{
-    changes::{ChangeDetection, DetectionSystems, Pass, watch, watch_resource},
+    changes::{ChangeDetection, DetectionSystems, Pass, watch, watch_eagerly, watch_resource},
     clients::kick,
-    connection::Connection,
+    connection::{Connection, send_reliably},
     placement::locate_by,
     publish::{Author, publish, publish_current},
     seat::Seat,
 };
 use crate::{
     AmbitError, AmbitSystems, Client, Connected, DisconnectReason, Disconnected, Listen, Role,
-    grant, message, serving,
+    action, grant, message, serving,
     transport::{self, Farewell},
 };
 
@@ -62,9 +62,13 @@ impl Plugin for ServerPlugin {
             .add_observer(connection::track_connections)
             .add_systems(
                 PreUpdate,
-                (requests::receive_from_clients, clients::end_grace)
+                (
+                    requests::receive_from_clients.run_if(has_transport),
+                    clients::end_grace,
+                    action::advance_actions,
+                )
                     .chain()
-                    .distributive_run_if(has_transport)
+                    .distributive_run_if(serving)
                     .in_set(AmbitSystems::Receive),
             )
             .add_systems(
@@ -80,6 +84,7 @@ impl Plugin for ServerPlugin {
                         .run_if(writes())
                         .in_set(AmbitSystems::DetectChanges),
                     (
+                        action::send_eager_writes,
                         round::round_triggered,
                         message::deliver_mail,
                         connection::send_to_clients.run_if(has_transport),

@@ -9,7 +9,7 @@ use bevy::prelude::*;
 
 use super::MasterTable;
 use crate::{
-    AmbitError, NetIds, Owned, WorldClock, grant,
+    AmbitError, NetId, NetIds, Owned, WorldClock, action, grant,
     registry::{NO_ENTITY, Registry},
 };
 
@@ -44,8 +44,9 @@ fn capture(world: &mut World, entity: Entity, kind: Kind) -> Option<Option<Value
 
 /// Publishes what a master has now. Returns whether that was a change.
 pub(crate) fn publish_current(world: &mut World, entity: Entity, kind: Kind) -> bool {
-    capture(world, entity, kind)
-        .is_some_and(|value| publish(world, entity, kind, value, Author::Server))
+    !grant::note_published(world, entity, kind)
+        && capture(world, entity, kind)
+            .is_some_and(|value| publish(world, entity, kind, value, Author::Server))
 }
 
 /// Makes `value` the one that viewers get of a master's component. Returns whether it is new.
@@ -58,6 +59,9 @@ pub(crate) fn publish(
 ) -> bool {
     let Some(&Owned { row }) = world.get(entity) else { return false };
     let changed = publish_row(world, row, entity, kind, value);
+    if let Some(&NetId(id)) = world.get(entity).filter(|_| changed) {
+        action::key_written(world, (id, kind));
+    }
     if changed && author == Author::Server {
         grant::overrule(world, entity, kind);
     }

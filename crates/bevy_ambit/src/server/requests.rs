@@ -131,16 +131,36 @@ impl Reader<'_, '_, '_> {
                 }));
             }
             (ClientMessage::Action(request), Channel::Reliable) => {
-                let in_time = self.count_request(connection, request.body.len(), true)?;
+                let within_rate = self.count_request(connection, request.size(), true)?;
                 self.as_client(move |world, client| {
-                    action::answer(world, client, request, in_time);
+                    action::handle_remote(world, client, request, within_rate);
                     Ok(())
                 });
+            }
+            (ClientMessage::Action(request), Channel::Unreliable) => {
+                if self.count_request(connection, request.size(), true)? {
+                    self.as_client(move |world, client| {
+                        action::handle_expendable(world, client, request)
+                    });
+                }
+            }
+            // The server asks for these, so they count only towards the bytes.
+            (ClientMessage::Completion(completion), Channel::Reliable) => {
+                self.as_client(move |world, client| {
+                    action::handle_completion(world, client, completion);
+                    Ok(())
+                })
+            }
+            (ClientMessage::Answer { exchange, confirms }, Channel::Reliable) => {
+                self.as_client(move |world, client| {
+                    action::handle_answer(world, client, exchange, confirms);
+                    Ok(())
+                })
             }
             (ClientMessage::Letter(letter), _) => {
                 if self.count_request(
                     connection,
-                    letter.body.len(),
+                    letter.body.len() + size_of_val(&letter.entities[..]),
                     channel == Channel::Unreliable,
                 )? {
                     self.as_client(move |world, client| {
@@ -149,13 +169,15 @@ impl Reader<'_, '_, '_> {
                     });
                 }
             }
-            (ClientMessage::Write(write), Channel::Reliable) => {
-                self.count_request(connection, write.value.len(), false)?;
+            // How many of these there are is the server's choice, so they count only towards the bytes.
+            (ClientMessage::Write(write), Channel::Reliable)
+                if write.value.len() <= MAX_REQUEST_BYTES =>
+            {
                 self.as_client(move |world, client| {
                     grant::handle_write(world, client, &write).map_err(|error| error.to_string())
                 });
             }
-            _ => return Err(malformed("a message came out of turn")),
+            _ => return Err(malformed("a message came out of turn, or is too large")),
         }
         Ok(())
     }

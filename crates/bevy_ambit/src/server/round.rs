@@ -12,7 +12,7 @@ use super::{Connection, MasterTable, Seat, Viewing, publish::publish_touched};
 use crate::{
     AmbitSettings, AmbitStats, ConsistencyZones, Controls, Grants, NetIds, Owned, Pivots, Sight,
     WorldClock,
-    motion::{layer_of, world_position},
+    motion::{layer_of, lineage, world_position},
     registry::Registry,
     turn::in_turn,
 };
@@ -79,9 +79,12 @@ fn run_viewers(
         let controlled =
             controls.into_iter().flat_map(|all| all.iter()).map(|entity| (entity, true));
         let granted = grants.into_iter().flat_map(|all| all.iter()).map(|entity| (entity, false));
-        let own = controlled
-            .chain(granted)
-            .filter_map(|(entity, controls)| Some(Own { row: row(entity)?, controls }));
+        // A replica needs its ancestors, so not even a veto hides those.
+        let own = controlled.chain(granted).flat_map(|(own, controls)| {
+            lineage(world, own).filter_map(move |entity| {
+                Some(Own { row: row(entity)?, controls: controls && entity == own })
+            })
+        });
         let mut own: Vec<_> = own.collect();
         own.sort_unstable_by_key(|own| own.row);
         let hides =

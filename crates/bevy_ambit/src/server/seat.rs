@@ -1,7 +1,7 @@
 //! A remote client's place on the server, which outlasts any one connection.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{BTreeMap, HashMap},
     time::Duration,
 };
 
@@ -11,10 +11,11 @@ use bevy::{
     prelude::*,
 };
 
-use crate::{ClientLeft, DisconnectReason, PlayerId, Rejection};
+use crate::{ClientLeft, DisconnectReason, PlayerId, Rejection, action::Evaluator};
 
-/// A client that missed more outcomes than this gets its entities back, but not those outcomes.
+/// A client that missed more rejections or outcomes than this gets its entities back, but not those.
 const KEPT_OUTCOMES: usize = 1_024;
+const MAX_MISSED: u64 = 1 << 16;
 
 #[derive(Component)]
 #[component(on_insert = index, on_discard = forget, on_despawn = vacate)]
@@ -23,50 +24,61 @@ pub(crate) struct Seat {
     pub connection: Option<Entity>,
     /// The time given to its last action. The next may not be earlier.
     pub last_action_time: Duration,
+    /// Sets the ids of what its actions spawn apart from all others.
+    pub serial: u32,
+    pub evaluator: Evaluator,
     pub(super) key: SessionKey,
     pub(super) player: Option<PlayerId>,
     /// Whether the game has heard that the client is leaving.
     pub(super) dismissed: bool,
-    answered: u64,
+    received: u64,
     /// The rejections among the latest outcomes, by their numbers. The rest were successes.
-    rejections: VecDeque<(u64, Rejection)>,
+    rejections: BTreeMap<u64, Rejection>,
+    forgotten: Option<u64>,
 }
 
 impl Seat {
-    pub(super) fn new(connection: Entity, player: Option<PlayerId>) -> Self {
+    pub(super) fn new(connection: Entity, player: Option<PlayerId>, serial: u32) -> Self {
         Self {
+            serial,
+            evaluator: Evaluator::default(),
             connection: Some(connection),
             last_action_time: Duration::ZERO,
             key: renetcode2::generate_random_bytes(),
             player,
             dismissed: false,
-            answered: 0,
-            rejections: VecDeque::new(),
+            received: 0,
+            rejections: BTreeMap::new(),
+            forgotten: None,
         }
     }
 
-    /// Remembers an action's outcome, in case the link is lost before it arrives.
-    pub fn record(&mut self, outcome: &Result<(), Rejection>) {
-        self.rejections.extend(outcome.clone().err().map(|rejection| (self.answered, rejection)));
-        self.answered += 1;
-        self.rejections.pop_front_if(|(number, _)| self.answered - *number > KEPT_OUTCOMES as u64);
+    /// The number of the action that has just arrived.
+    pub fn take_number(&mut self) -> u64 {
+        self.received += 1;
+        self.received - 1
     }
 
-    /// The outcomes after the first `heard`, if they are all still known.
-    pub(super) fn outcomes_after(&self, heard: u64) -> Option<Vec<Result<(), Rejection>>> {
-        (self.answered.checked_sub(heard)? <= KEPT_OUTCOMES as u64).then(|| {
-            let mut outcomes = vec![Ok(()); (self.answered - heard) as usize];
-            for (number, rejection) in self.rejections.iter().filter(|(number, _)| *number >= heard)
-            {
-                outcomes[(number - heard) as usize] = Err(rejection.clone());
-            }
-            outcomes
-        })
+    /// Remembers an action's outcome, in case the link is lost before it arrives.
+    pub fn record(&mut self, number: u64, outcome: &Result<(), Rejection>) {
+        self.rejections.extend(outcome.clone().err().map(|rejection| (number, rejection)));
+        if self.rejections.len() > KEPT_OUTCOMES {
+            self.forgotten =
+                self.rejections.pop_first().map(|(number, _)| number).max(self.forgotten);
+        }
+    }
+
+    /// The outcomes from number `first` on, if they are all still known. Every action must have one.
+    pub(super) fn outcomes_from(&self, first: u64) -> Option<Vec<Result<(), Rejection>>> {
+        let outcome = |number| self.rejections.get(&number).cloned().map_or(Ok(()), Err);
+        let known = self.received.checked_sub(first)? <= MAX_MISSED && self.forgotten < Some(first);
+        known.then(|| (first..self.received).map(outcome).collect())
     }
 }
 
 #[derive(Resource, Default)]
 pub(super) struct Seats {
+    pub last_serial: u32,
     pub by_key: HashMap<SessionKey, Entity>,
     pub by_player: HashMap<PlayerId, Entity>,
 }

@@ -23,7 +23,7 @@ pub(super) struct Admission {
 
 impl Admission {
     pub fn new(now: Duration) -> Self {
-        Self { started: now.as_secs(), seen: HashMap::new(), next_sweep: 0 }
+        Self { started: now.as_micros() as u64, seen: HashMap::new(), next_sweep: 0 }
     }
 
     /// If a datagram is a connection request, when its token expires. Believe it only once netcode

@@ -78,6 +78,11 @@ impl Outbox {
         self.unreliable.is_empty() && self.reliable.is_empty()
     }
 
+    /// Whether a reliable message sent now would wait for others.
+    pub fn is_behind(&self) -> bool {
+        self.backlog_bytes > RELIABLE_WINDOW
+    }
+
     pub fn is_overfull(&self) -> bool {
         self.backlog_bytes > MAX_BACKLOG_BYTES
     }

@@ -67,7 +67,7 @@ impl TokenKey {
         let claims = Claims {
             token: u64::from_le_bytes(generate_random_bytes()),
             player,
-            issued: now.as_secs(),
+            issued: now.as_micros() as u64,
         };
         let seconds = lifetime.min(LONGEST_LIFETIME).as_secs_f64().ceil() as u64;
         // Ambit times connections out itself, so netcode's timeout is turned off.
@@ -94,6 +94,7 @@ pub(super) struct Claims {
     /// server still holds the old connection.
     pub token: u64,
     pub player: PlayerId,
+    /// In microseconds.
     pub issued: u64,
 }
 

@@ -48,6 +48,8 @@ struct Shards {
     /// The shard and slot of each connected peer.
     peers: HashMap<u64, (usize, usize)>,
     now: Duration,
+    /// The time at the first frame plus the frames since, which can be virtual in a test.
+    by_frames: Option<Duration>,
     /// `None` if the server takes no tokens.
     tokens: Option<(TokenKey, Admission)>,
     /// The addresses that a token may be for.
@@ -82,6 +84,7 @@ impl UdpServer {
             hasher: RandomState::new(),
             peers: HashMap::new(),
             now: unix_time(),
+            by_frames: None,
             tokens: listen.key.clone().map(|key| (key, Admission::new(unix_time()))),
             addresses: listen
                 .public_addresses
@@ -192,7 +195,10 @@ pub(super) fn receive(
 ) {
     let UdpServer { port, shards } = server.into_inner();
     // Tokens expire by the wall clock, so netcode's must never fall behind it.
-    let step = context.time.delta().max(unix_time().saturating_sub(shards.now));
+    let by_frames = *shards
+        .by_frames
+        .insert(shards.by_frames.map_or(shards.now, |time| time + context.time.delta()));
+    let step = by_frames.max(unix_time()).saturating_sub(shards.now);
     shards.now += step;
     shards.servers.iter_mut().flatten().for_each(|server| server.update(step));
     port.receive(&mut context, |port, context, sender, datagram| {

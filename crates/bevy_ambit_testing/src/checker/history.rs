@@ -31,8 +31,8 @@ pub(super) struct Frame {
 pub(super) struct Viewer {
     pub connection: Option<PeerId>,
     pub pivots: Vec<(Vec3, Layer, ConsistencyZones)>,
-    /// The roots of what it controls or has been granted.
-    pub own_roots: Vec<NetId>,
+    /// What it controls or has been granted, with their ancestors.
+    pub own: Vec<NetId>,
     pub vetoed: HashSet<NetId>,
 }
 
@@ -204,9 +204,9 @@ impl History {
             let mut viewer = Viewer { connection: server.get(client).copied(), ..default() };
             for (master, id) in masters.iter(server) {
                 if frame.masters[id].is_owned_by(client) {
-                    viewer.own_roots.extend(
-                        lineage(server, master).last().and_then(|root| root.get::<NetId>()),
-                    );
+                    viewer
+                        .own
+                        .extend(lineage(server, master).filter_map(|entity| entity.get::<NetId>()));
                 }
                 viewer.vetoed.extend(
                     self.vetoes.iter().any(|hides| hides(server, client, master)).then_some(*id),

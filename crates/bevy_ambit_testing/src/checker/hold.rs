@@ -47,8 +47,9 @@ impl Hold {
             || viewer.vetoed.contains(&id);
         let controlled =
             master.controller.map_or(hold.controlled, |controller| controller == client);
-        if master.is_owned_by(client) && hold.is_in_reach() {
-            Self { controlled, ..Self::regardless_of_distance() }
+        if viewer.own.contains(&id) && hold.is_in_reach() {
+            let zones = if controlled { Self::regardless_of_distance() } else { hold };
+            Self { controlled, inside: vec![Bounds::EVERY_CHANGE], ..zones }
         } else if barred {
             Self::default()
         } else {
@@ -67,7 +68,7 @@ impl Hold {
 
     fn of_root(id: NetId, master: &Sample, viewer: &Viewer, edge_margin: f32) -> Self {
         let mut hold = Self::default();
-        hold.inside.extend(viewer.own_roots.contains(&id).then_some(Bounds::EVERY_CHANGE));
+        hold.inside.extend(viewer.own.contains(&id).then_some(Bounds::EVERY_CHANGE));
         let Some(position) = master.position else {
             let seen =
                 master.layer.is_none_or(|layer| viewer.pivots.iter().any(|pivot| pivot.1 == layer));

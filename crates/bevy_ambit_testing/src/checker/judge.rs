@@ -2,6 +2,7 @@
 
 use std::{any::Any, time::Duration};
 
+use ambit_core::wire::actions::first_spawn;
 use bevy::prelude::*;
 use bevy_ambit::{Bounds, OutOfView, prelude::*};
 
@@ -45,6 +46,12 @@ impl Judge<'_> {
     }
 
     pub fn replica(&self, id: NetId, replica: EntityRef, world: &World) -> Result<(), String> {
+        // Whoever spawns an entity by an action has it until the next round, wherever it is.
+        let just_spawned = self.frames().any(|frame| !frame.masters.contains_key(&id))
+            && self.was_ever(id, |_| true);
+        if just_spawned && id.to_bits() >= first_spawn(0, 0).0 && self.since.is_some() {
+            return Ok(());
+        }
         let timeline = self.history.timelines.get(&id);
         let timeline =
             timeline.filter(|_| self.frames().any(|frame| self.hold(frame, id).is_in_reach()));

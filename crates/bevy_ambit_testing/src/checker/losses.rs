@@ -60,6 +60,10 @@ impl Losses {
                     None if arrives => {}
                     None => self.note_unknown(now),
                 }
+                // A commit may give the alias to a spawned entity, and commits are not read here.
+                if heading.leaving && arrives {
+                    self.aliases.remove(&heading.alias);
+                }
             }
         }
     }

@@ -7,7 +7,7 @@ use bevy_egui::{
     egui::{self, Align2, Color32, RichText},
     input::EguiWantsInput,
 };
-use manhattan_people::{Heading, Steering};
+use manhattan_people::{Errand, Heading, Steering, market::Purse};
 
 pub fn plugin(app: &mut App) {
     app.init_resource::<Ending>()
@@ -37,37 +37,58 @@ fn read_keys(
     egui: Res<EguiWantsInput>,
     mut held: Local<Vec<KeyCode>>,
     mut steering: ResMut<Steering>,
+    mut errands: MessageWriter<Errand>,
 ) {
     held.retain(|key| keys.pressed(*key));
     if !egui.wants_keyboard_input() {
         held.extend(keys.get_just_pressed());
+        let bindings = [
+            (KeyCode::KeyE, Errand::Wave),
+            (KeyCode::KeyB, Errand::Buy),
+            (KeyCode::KeyT, Errand::Sell),
+        ];
+        errands.write_batch(
+            bindings
+                .into_iter()
+                .filter(|(key, _)| keys.just_pressed(*key))
+                .map(|(_, errand)| errand),
+        );
     }
     *steering = held.iter().rev().find_map(heading_of).map_or(Steering::Stand, Steering::Towards);
 }
 
-fn show_card(mut contexts: EguiContexts, role: Res<Role>, ending: Res<Ending>) {
+/// A dark panel for text over the streets.
+pub fn card(ui: &mut egui::Ui, contents: impl FnOnce(&mut egui::Ui)) {
+    egui::Frame::new().fill(Color32::from_black_alpha(190)).corner_radius(6).inner_margin(9).show(
+        ui,
+        |ui| {
+            ui.visuals_mut().override_text_color = Some(Color32::from_gray(195));
+            ui.style_mut().wrap_mode = Some(egui::TextWrapMode::Extend);
+            contents(ui);
+        },
+    );
+}
+
+fn show_card(
+    mut contexts: EguiContexts,
+    purse: Option<Single<&Purse, With<Controlled>>>,
+    ending: Res<Ending>,
+) {
     let Ok(context) = contexts.ctx_mut() else { return };
-    let card = egui::Area::new("card".into())
+    let area = egui::Area::new("card".into())
         .anchor(Align2::LEFT_BOTTOM, [10.0, -10.0])
         .interactable(false);
-    card.show(context, |ui| {
-        egui::Frame::new()
-            .fill(Color32::from_black_alpha(190))
-            .corner_radius(6)
-            .inner_margin(9)
-            .show(ui, |ui| {
-                ui.visuals_mut().override_text_color = Some(Color32::from_gray(195));
-                ui.style_mut().wrap_mode = Some(egui::TextWrapMode::Extend);
-                ui.label(RichText::new("Manhattan People").size(17.0).color(Color32::WHITE));
-                match &ending.0 {
-                    Some(reason) => {
-                        ui.colored_label(Color32::LIGHT_RED, format!("Disconnected: {reason}."))
-                    }
-                    None if !role.is_playing() => ui.label("Connecting…"),
-                    None => ui.label(
-                        "WASD or arrows: walk\nDrag: pan · Wheel: zoom\nC: centre · F1: overlay",
-                    ),
-                };
-            });
+    area.show(context, |ui| {
+        card(ui, |ui| {
+            ui.label(RichText::new("Manhattan People").size(17.0).color(Color32::WHITE));
+            match (&ending.0, purse) {
+                (Some(reason), _) => ui.colored_label(Color32::LIGHT_RED, format!("Disconnected: {reason}.")),
+                (None, None) => ui.label("Connecting…"),
+                (None, Some(purse)) => {
+                    ui.colored_label(Color32::GOLD, format!("Coins {} · Apples {}", purse.coins, purse.apples));
+                    ui.label("WASD or arrows: walk\nE: wave · B: buy · T: trade\nDrag: pan · Wheel: zoom\nC: centre · F1: overlay")
+                }
+            };
+        });
     });
 }

@@ -3,18 +3,15 @@
 mod avatars;
 mod camera;
 mod controls;
+mod market;
 mod streets;
 
-use std::{
-    process::ExitCode,
-    sync::{Arc, mpsc},
-    thread,
-};
+use std::{process::ExitCode, sync::mpsc, thread};
 
 use bevy::{log::LogPlugin, prelude::*, winit::WinitSettings};
 use bevy_ambit::prelude::*;
 use bevy_ambit_overlay::{AmbitOverlayPlugin, ServerLink};
-use manhattan_people::{City, ManhattanPlugin};
+use manhattan_people::ManhattanPlugin;
 
 use crate::{
     cli::{Cli, Part},
@@ -25,8 +22,8 @@ use crate::{
 /// Runs the window until it closes. An error means that none could be opened.
 pub fn play(cli: &Cli) -> Result<ExitCode, &'static str> {
     let mut app = open_window()?;
-    let city = cli.city();
-    app.add_plugins((AmbitPlugins, ManhattanPlugin { city: city.clone() }))
+    let game = cli.game();
+    app.add_plugins((AmbitPlugins, game.clone()))
         .insert_resource(cli.link(0))
         .add_observer(log_disconnection)
         .add_observer(quit_if_it_cannot_start);
@@ -43,14 +40,21 @@ pub fn play(cli: &Cli) -> Result<ExitCode, &'static str> {
         }
         None => {
             let link = ServerLink::default();
-            let Some(address) = spawn_town(cli.clone(), city, link.clone()) else {
+            let Some(address) = spawn_town(cli.clone(), game, link.clone()) else {
                 return Ok(ExitCode::FAILURE);
             };
             overlay = overlay.with_server(link);
             connect_at_start(&mut app, address);
         }
     }
-    app.add_plugins((overlay, streets::plugin, avatars::plugin, camera::plugin, controls::plugin));
+    app.add_plugins((
+        overlay,
+        streets::plugin,
+        avatars::plugin,
+        camera::plugin,
+        controls::plugin,
+        market::plugin,
+    ));
 
     if let Some(length) = cli.seconds {
         app.add_systems(Update, move |time: Res<Time<Real>>, mut exit: MessageWriter<AppExit>| {
@@ -88,10 +92,10 @@ fn connect_at_start(app: &mut App, address: String) {
 }
 
 /// Runs the server and the bots on a thread of their own, and returns the server's address.
-fn spawn_town(cli: Cli, city: Arc<City>, link: ServerLink) -> Option<String> {
+fn spawn_town(cli: Cli, game: ManhattanPlugin, link: ServerLink) -> Option<String> {
     let (send_address, address) = mpsc::channel();
     thread::spawn(move || -> Option<()> {
-        let mut town = Town::new(city);
+        let mut town = Town::new(game);
         let address = town.start_server("127.0.0.1:0".into(), |app| _ = app.add_plugins(link))?;
         send_address.send(address.clone()).ok()?;
         // The player joins first, and so starts in the middle.

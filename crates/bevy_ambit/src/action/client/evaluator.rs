@@ -1,0 +1,139 @@
+//! Evaluates ordered actions on exact values (SEVE, Algorithm 4).
+//!
+//! Zones never write here, because replicas are stale. Results are kept by their place in the
+//! order, so a blind write cannot overwrite a later result, and an older action can come after a
+//! newer one.
+
+use std::collections::BTreeMap;
+
+use ambit_core::{
+    Key, Write,
+    ordering::Order,
+    queue::Evaluation,
+    wire::{
+        MAX_COMPLETION_BYTES,
+        actions::{Batch, Completion, Ordered, Purpose},
+        messages::ClientMessage,
+    },
+};
+use bevy::prelude::*;
+
+use super::{actions, provisional};
+use crate::{
+    ActionStable, AmbitStats,
+    action::{plan::Plan, storage::Storage},
+    client::{self, ClientSession},
+    registry::EXISTS,
+};
+
+/// Far more than a queue's worth of results.
+const MAX_RESULT_BYTES: usize = 64 << 20;
+
+#[derive(Default)]
+pub(super) struct Evaluator {
+    /// The writes of actions that the server has not installed, as far as this client has heard.
+    results: BTreeMap<Order, Vec<Write>>,
+    bytes: usize,
+}
+
+fn size(writes: &[Write]) -> usize {
+    size_of::<Write>() + writes.iter().map(Write::size).sum::<usize>()
+}
+
+/// Each key's values by the place of the action that wrote them. Installed values are at 0.
+#[derive(Default)]
+struct Versions {
+    values: BTreeMap<(Key, Order), Option<Vec<u8>>>,
+    /// The place of the action that is reading.
+    reader: Order,
+}
+
+impl Versions {
+    fn add(&mut self, order: Order, writes: impl IntoIterator<Item = Write>) {
+        self.values.extend(writes.into_iter().map(|write| ((write.key, order), write.value)));
+    }
+
+    fn latest(&self, key: Key) -> Option<Vec<u8>> {
+        self.values.range((key, 0)..(key, self.reader)).next_back()?.1.clone()
+    }
+}
+
+impl Storage for Versions {
+    fn get(&self, key: Key) -> Option<Vec<u8>> {
+        self.latest((key.0, EXISTS)).and_then(|_| self.latest(key))
+    }
+}
+
+pub(super) fn evaluate(world: &mut World, batch: Batch) -> Result<(), &'static str> {
+    let evaluator = &mut actions(world).evaluator;
+    for (_, installed) in evaluator.results.extract_if(..batch.oldest, |_, _| true) {
+        evaluator.bytes -= size(&installed);
+    }
+    let mut versions = Versions::default();
+    versions.add(0, batch.blind);
+    for order in std::collections::BTreeSet::from_iter(batch.known) {
+        versions.add(order, evaluator.results.get(&order).cloned().unwrap_or_default());
+    }
+
+    for Ordered { order, request, nearby, first_spawn, purpose } in batch.actions {
+        let first_spawn = ambit_core::NetId(first_spawn.0.min(u64::MAX / 2));
+        let plan = Plan::new(world, request, first_spawn, Some(nearby))
+            .map_err(|_| "an ordered action cannot be read")?;
+        versions.reader = order;
+        let result = plan.evaluate(world, &versions);
+        world.resource_mut::<AmbitStats>().actions_evaluated += 1;
+        let writes = result.clone().unwrap_or_default();
+        // Without a completion, the server evaluates it after the deadline.
+        if matches!(purpose, Purpose::Own(_) | Purpose::Needed)
+            && size(&writes) <= MAX_COMPLETION_BYTES
+        {
+            let completion = Completion {
+                order,
+                inputs: versions.fingerprint(&plan.keys.reads),
+                result: result.clone(),
+            };
+            world
+                .resource_mut::<ClientSession>()
+                .outbox
+                .reliable(&ClientMessage::Completion(completion).encode());
+        }
+        match purpose {
+            Purpose::Own(number) => stabilise(world, number, result),
+            Purpose::Broadcast => provisional::show(world, order, &writes),
+            Purpose::Needed | Purpose::Pushed => {}
+        }
+
+        versions.add(order, writes.clone());
+        let evaluator = &mut actions(world).evaluator;
+        evaluator.bytes += size(&writes);
+        evaluator.bytes -= evaluator.results.insert(order, writes).map_or(0, |old| size(&old));
+        if evaluator.bytes > MAX_RESULT_BYTES {
+            return Err("too many ordered actions are never installed");
+        }
+    }
+    Ok(())
+}
+
+/// Puts an own action's result in the place of its prediction (Algorithm 4, step 5).
+fn stabilise(world: &mut World, number: u64, mut result: Evaluation) {
+    if let Ok(writes) = &mut result {
+        let spawned: Vec<_> = writes
+            .iter()
+            .filter(|w| w.key.1 == EXISTS && w.value.is_some())
+            .map(|w| w.key.0)
+            .collect();
+        writes.retain(|write| {
+            spawned.contains(&write.key.0) || client::replica(world, write.key.0).is_some()
+        });
+    }
+    let now = world.resource::<Time<Real>>().elapsed();
+    let state = actions(world);
+    let Some((action, prediction)) = state.queue.find(|action| action.number == number) else {
+        return;
+    };
+    action.corrected = !prediction.iter().flatten().eq(result.iter().flatten());
+    action.stable = Some(result);
+    let stable = ActionStable { id: action.id, response_time: now - action.submitted_at };
+    state.needs_replay |= action.corrected;
+    world.trigger(stable);
+}

@@ -1,0 +1,355 @@
+//! An action's wire form, its footprint as keys, and running its rules without changing anything.
+//!
+//! Every evaluator starts from the wire form, so all of them see exactly the same action.
+
+use std::{
+    any::{TypeId, type_name},
+    cell::OnceCell,
+    collections::BTreeMap,
+    time::Duration,
+};
+
+use ambit_core::{
+    NetId,
+    codec::CodecError,
+    motion::in_range,
+    ordering::Keys,
+    queue,
+    wire::{MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES, actions::ActionRequest},
+};
+use bevy::prelude::*;
+
+use super::{
+    Action, ActionApplied, ActionProposed, Evaluation, ExchangeId, Footprint, Level, Txn,
+    footprint::{Access, Area, Centre, Existence},
+    storage::Storage,
+};
+use crate::{
+    AmbitError, NetIds, Rejection, Role,
+    error::SERDE_LIMITS,
+    motion::{layer_of, lineage, world_position},
+    references,
+    registry::{EXISTS, Registry, short_name},
+    server::MasterTable,
+};
+
+/// Sets handles apart from the entities of any real world, so that an unmapped one is noticed.
+const HANDLE_MARK: u64 = 1 << 61;
+/// Room for the rest of an unreliable action's message.
+const FRAMING_BYTES: usize = 48;
+
+/// How rules see the entity with this id.
+pub(super) fn handle(id: NetId) -> Entity {
+    if id == NetId::NONE {
+        Entity::PLACEHOLDER
+    } else {
+        references::disguise(NetId(id.0 ^ HANDLE_MARK))
+    }
+}
+
+pub(super) fn id_behind(handle: Entity) -> NetId {
+    if handle == Entity::PLACEHOLDER {
+        NetId::NONE
+    } else {
+        NetId(references::reveal(handle).0 ^ HANDLE_MARK)
+    }
+}
+
+pub(super) fn misuse(action: &'static str, what: &str) -> Rejection {
+    Rejection::Misuse(format!("action `{}` {what}", ShortName(action)))
+}
+
+/// Tells the developer of a rejection that is a mistake in the game and not a move in it.
+pub(super) fn report_misuse(world: &mut World, rejection: &Rejection) {
+    if let Rejection::Misuse(message) = rejection {
+        AmbitError::Action { message: message.clone() }.report(world);
+    }
+}
+
+pub(super) enum News {
+    Applied(Result<(), Rejection>),
+    Proposed(ExchangeId),
+}
+
+pub(super) trait Rules {
+    fn footprint(&self, footprint: &mut Footprint);
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection>;
+    fn announce(self: Box<Self>, world: &mut World, actor: Entity, news: News);
+}
+
+impl<A: Action> Rules for A {
+    fn footprint(&self, footprint: &mut Footprint) {
+        Action::footprint(self, footprint);
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        Action::apply(self, txn)
+    }
+
+    fn announce(self: Box<Self>, world: &mut World, actor: Entity, news: News) {
+        match news {
+            News::Applied(result) => world.trigger(ActionApplied { actor, action: *self, result }),
+            News::Proposed(exchange) => {
+                world.trigger(ActionProposed { exchange, actor, action: *self })
+            }
+        }
+    }
+}
+
+/// An action type with its Rust type erased.
+#[derive(Clone)]
+pub(crate) struct ActionType {
+    pub name: &'static str,
+    pub type_id: TypeId,
+    pub level: Level,
+    pub evaluation: Evaluation,
+    decode: fn(&[u8], &[Entity]) -> Result<Box<dyn Rules>, CodecError>,
+}
+
+impl ActionType {
+    pub fn of<A: Action>(evaluation: Evaluation) -> Self {
+        let may_leave_the_server = matches!(A::LEVEL, Level::Low | Level::Medium);
+        Self {
+            name: type_name::<A>(),
+            type_id: TypeId::of::<A>(),
+            level: A::LEVEL,
+            evaluation: if may_leave_the_server { evaluation } else { Evaluation::Server },
+            decode: |body, entities| {
+                Ok(Box::new(references::unpack::<A>(
+                    body,
+                    |action, mapper| action.map_entities(mapper),
+                    entities,
+                )?))
+            },
+        }
+    }
+}
+
+/// Makes the wire form. `action` is left as it was.
+pub(super) fn encode<A: Action>(
+    world: &World,
+    actor: Entity,
+    action: &mut A,
+    time: Duration,
+) -> Result<ActionRequest, Rejection> {
+    let misuse = |what: String| misuse(type_name::<A>(), &what);
+    let registry = world.resource::<Registry>();
+    let kind = registry.action_kind_of::<A>().ok_or_else(|| {
+        misuse(format!(
+            "is not registered; call `add_action::<{}>()` on both sides",
+            short_name::<A>()
+        ))
+    })?;
+    let (body, entities) =
+        references::pack(action, |action, mapper| action.map_entities(mapper))
+            .map_err(|cause| misuse(format!("cannot be encoded: {cause}; {SERDE_LIMITS}")))?;
+    let id = |entity| {
+        Some(references::id_of(world, entity))
+            .filter(|id| *id != NetId::NONE)
+            .ok_or(Rejection::MissingEntity)
+    };
+    let mut request = ActionRequest {
+        kind,
+        time_ms: time.as_millis() as u64,
+        actor: id(actor)?,
+        entities: entities.into_iter().map(id).collect::<Result<_, _>>()?,
+        body,
+        seen: Vec::new(),
+    };
+    if A::LEVEL >= Level::High {
+        let (_, _, footprint) = open(world, &request)?;
+        let key = |entity, component| Some((id_behind(entity), registry.kind_by_id(component)?));
+        let seen =
+            footprint.critical.iter().map(|it| Storage::get(world, key(it.entity, it.component)?));
+        request.seen = seen.collect();
+    }
+    let limit =
+        if A::LEVEL == Level::None { MAX_MESSAGE_BYTES - FRAMING_BYTES } else { MAX_REQUEST_BYTES };
+    if request.size() > limit {
+        return Err(misuse(format!("is over the limit of {limit} bytes; split it up")));
+    }
+    Ok(request)
+}
+
+fn open<'w>(
+    world: &'w World,
+    request: &ActionRequest,
+) -> Result<(&'w ActionType, Box<dyn Rules>, Footprint), Rejection> {
+    let known = world.resource::<Registry>().action(request.kind);
+    let known = known
+        .ok_or_else(|| Rejection::Misuse("a peer sent an action of an unknown type".into()))?;
+    let handles: Vec<_> = request.entities.iter().copied().map(handle).collect();
+    let rules = (known.decode)(&request.body, &handles).map_err(|_| {
+        misuse(
+            known.name,
+            &format!("cannot be decoded; it may nest at most 128 deep, and {SERDE_LIMITS}"),
+        )
+    })?;
+    let mut footprint = Footprint::new(handle(request.actor));
+    rules.footprint(&mut footprint);
+
+    let problem = if footprint
+        .entities()
+        .any(|entity| entity != footprint.actor() && !handles.contains(&entity))
+    {
+        "holds an entity that it does not map; pass each through `map_entities`"
+    } else if known.level < Level::High && !footprint.critical.is_empty() {
+        "has a critical component; give it `const LEVEL: Level = Level::High`"
+    } else if known.level < Level::Exact && !footprint.parties.is_empty() {
+        "has a party; give it `const LEVEL: Level = Level::Exact`"
+    } else {
+        return Ok((known, rules, footprint));
+    };
+    Err(misuse(known.name, problem))
+}
+
+/// Where an action has its effect, for deciding whom it may concern.
+#[derive(Clone, Copy)]
+pub(super) struct Reach {
+    pub centre: Vec3,
+    pub radius: f32,
+    pub velocity: Vec3,
+}
+
+/// An action with its footprint resolved.
+pub(super) struct Plan {
+    pub request: ActionRequest,
+    pub level: Level,
+    pub evaluation: Evaluation,
+    pub name: &'static str,
+    pub keys: Keys,
+    pub nearby: Vec<NetId>,
+    pub parties: Vec<NetId>,
+    pub reach: Option<Reach>,
+    pub first_spawn: NetId,
+}
+
+impl Plan {
+    /// Resolves the area in `world`, unless the server has already given what is `nearby`.
+    pub fn new(
+        world: &World,
+        request: ActionRequest,
+        first_spawn: NetId,
+        nearby: Option<Vec<NetId>>,
+    ) -> Result<Self, Rejection> {
+        let (known, _, footprint) = open(world, &request)?;
+        let position = |id| world_position(world, world.resource::<NetIds>().find(id)?);
+        let (nearby, reach) = match (nearby, &footprint.area) {
+            (Some(nearby), _) => (nearby, None),
+            (None, Some(area)) => {
+                resolve(world, request.actor, area).map(|(nearby, reach)| (nearby, Some(reach)))?
+            }
+            (None, None) => (
+                Vec::new(),
+                position(request.actor).map(|centre| Reach {
+                    centre,
+                    radius: 0.0,
+                    velocity: Vec3::ZERO,
+                }),
+            ),
+        };
+
+        let registry = world.resource::<Registry>();
+        let named = footprint
+            .keys
+            .iter()
+            .map(|&(entity, component, access)| (id_behind(entity), component, access));
+        let in_area =
+            footprint.area.iter().flat_map(|area| &area.components).flat_map(
+                |&(component, access)| nearby.iter().map(move |id| (*id, component, access)),
+            );
+        let entities =
+            [request.actor].into_iter().chain(request.entities.iter().chain(&nearby).copied());
+        let mut keys =
+            Keys { reads: entities.map(|id| (id, EXISTS)).collect(), writes: Vec::new() };
+        for (id, component, access) in named.chain(in_area) {
+            // A type that is not registered is reported when the rules use it.
+            let kind = if component == TypeId::of::<Existence>() {
+                Some(EXISTS)
+            } else {
+                registry.kind_by_id(component)
+            };
+            keys.reads.extend(kind.map(|kind| (id, kind)));
+            keys.writes.extend(kind.filter(|_| access == Access::Write).map(|kind| (id, kind)));
+        }
+        for list in [&mut keys.reads, &mut keys.writes] {
+            list.sort_unstable();
+            list.dedup();
+        }
+        let parties = footprint.parties.iter().copied().map(id_behind).collect();
+        let &ActionType { level, evaluation, name, .. } = known;
+        Ok(Self { request, level, evaluation, name, keys, nearby, parties, reach, first_spawn })
+    }
+
+    /// Runs the rules on the values in `storage`.
+    pub fn evaluate(&self, world: &World, storage: &dyn Storage) -> queue::Evaluation {
+        let (_, rules, footprint) = open(world, &self.request)?;
+        let exists = |id: &NetId| storage.get((*id, EXISTS)).is_some();
+        if !self.request.entities.iter().chain([&self.request.actor]).all(exists) {
+            return Err(Rejection::MissingEntity);
+        }
+        let mut txn = Txn {
+            world,
+            storage,
+            action: self.name,
+            actor: footprint.actor(),
+            time: Duration::from_millis(self.request.time_ms),
+            keys: &self.keys,
+            nearby: self.nearby.iter().copied().filter(exists).map(handle).collect(),
+            spawned: self.first_spawn.0..self.first_spawn.0,
+            read: self.keys.reads.iter().map(|_| OnceCell::new()).collect(),
+            written: BTreeMap::new(),
+            misuse: OnceCell::new(),
+        };
+        let seen = |nth: usize| self.request.seen.get(nth)?.as_deref();
+        let mut critical = footprint.critical.iter().enumerate();
+        let result = critical
+            .try_for_each(|(nth, it)| txn.check(it, seen(nth)))
+            .and_then(|()| rules.apply(&mut txn));
+        txn.finish(result)
+    }
+}
+
+/// Decodes an action with this world's entities. The result tells the game of it.
+pub(super) fn announcer(
+    world: &World,
+    request: &ActionRequest,
+) -> impl FnOnce(&mut World, News) + use<> {
+    let find = |id: &NetId| world.resource::<NetIds>().find(*id).unwrap_or(Entity::PLACEHOLDER);
+    let (actor, entities) =
+        (find(&request.actor), Vec::from_iter(request.entities.iter().map(find)));
+    let known = world.resource::<Registry>().action(request.kind);
+    let rules = known.and_then(|known| (known.decode)(&request.body, &entities).ok());
+    move |world, news| {
+        if let Some(rules) = rules {
+            rules.announce(world, actor, news);
+        }
+    }
+}
+
+fn resolve(world: &World, actor: NetId, area: &Area) -> Result<(Vec<NetId>, Reach), Rejection> {
+    let ids = world.resource::<NetIds>();
+    let find = |id| ids.find(id).ok_or(Rejection::MissingEntity);
+    let centre = match area.centre {
+        Centre::Entity(entity) => world_position(world, find(id_behind(entity))?)
+            .ok_or(Rejection::MissingComponent("Motion".into()))?,
+        Centre::Point(point) => point,
+    };
+    if !in_range(centre) || !in_range(area.velocity) || !(0.0..=f32::MAX).contains(&area.radius) {
+        return Err(Rejection::NotFinite);
+    }
+    let nearby = if world.resource::<Role>().is_serving() {
+        world.resource::<MasterTable>().within(layer_of(world, find(actor)?), centre, area.radius)
+    } else {
+        let inside = |entity| {
+            lineage(world, entity).count() == 1
+                && world_position(world, entity)
+                    .is_some_and(|at| at.distance(centre) <= area.radius)
+        };
+        let mut found: Vec<_> =
+            ids.all().iter().filter(|(_, entity)| inside(**entity)).map(|(id, _)| *id).collect();
+        found.sort_unstable();
+        found
+    };
+    Ok((nearby, Reach { centre, radius: area.radius, velocity: area.velocity }))
+}

@@ -1,0 +1,182 @@
+//! Writes results to the masters, and sends them as commits to those who get them at once.
+
+use ambit_core::{
+    Key, Write,
+    masters::Place,
+    motion::in_range,
+    queue::Evaluation,
+    wire::{MAX_ENTITY_BYTES, actions::Commit, messages::ServerMessage},
+};
+use bevy::prelude::*;
+
+use super::Submitter;
+use crate::{
+    ControlledBy, Layer, Motion, NetId, NetIds, Owned, Replicated,
+    action::storage::Storage,
+    motion::{layer_of, lineage, world_position},
+    registry::{EXISTS, Registry},
+    server::{Author, MasterTable, Seat, Viewing, publish, publish_current, send_reliably},
+    turn::in_turn,
+};
+
+#[derive(Default)]
+pub(super) struct Delivery {
+    /// Whether every viewer gets the writes now, and not within its zones' bounds.
+    pub eager: bool,
+    pub settles: Option<u64>,
+    /// What it spawns goes in this entity's layer.
+    pub actor: Option<Entity>,
+}
+
+pub(super) fn install(
+    world: &mut World,
+    result: Evaluation,
+    submitter: Submitter,
+    delivery: Delivery,
+) {
+    let outcome = result.as_ref().map(drop).map_err(Clone::clone);
+    let writes = result.unwrap_or_default();
+    let stamp = world.resource_mut::<MasterTable>().advance();
+    let layer = delivery.actor.map_or(0, |actor| layer_of(world, actor));
+    for spawn in writes.iter().filter(|write| write.key.1 == EXISTS && write.value.is_some()) {
+        let row = world.resource_mut::<MasterTable>().insert_as(spawn.key.0);
+        let mut entity = world.spawn((Owned { row }, NetId(spawn.key.0), Replicated));
+        if layer != 0 {
+            entity.insert(Layer(layer));
+        }
+    }
+
+    // Sent before the writes are applied, while what they despawn can still be looked up.
+    let commit = Commit { stamp, settles: delivery.settles, ..default() };
+    if let Submitter::Remote(client, number) = submitter
+        && let Some(mut seat) = world.get_mut::<Seat>(client)
+    {
+        seat.record(number, &outcome);
+        send_commit(
+            world,
+            client,
+            Commit { outcome: Some((number, outcome.clone())), ..commit.clone() },
+            &writes,
+        );
+    }
+    if delivery.eager {
+        send_to_onlookers(world, &commit, &writes, submitter.remote());
+    }
+    writes.iter().filter(|write| write.key.1 != EXISTS).for_each(|write| apply(world, write));
+    for despawn in writes.iter().filter(|write| write.key.1 == EXISTS && write.value.is_none()) {
+        world
+            .resource::<NetIds>()
+            .find(despawn.key.0)
+            .into_iter()
+            .for_each(|entity| _ = world.despawn(entity));
+    }
+    if let Submitter::Local(resolver) = submitter {
+        resolver.resolve(world, outcome, true);
+    }
+}
+
+fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
+    let registry = world.resource::<Registry>().clone();
+    let (component, ids) = (registry.component(*kind), world.resource::<NetIds>());
+    let Some(entity) = ids.find(*id) else { return };
+    let read =
+        |bytes: &Vec<u8>| component.read(bytes, |id| ids.find(id).unwrap_or(Entity::PLACEHOLDER));
+    let decoded = match value.as_ref().map(read).transpose() {
+        Ok(mut decoded) => decoded.take_if(|value| component.fits(world, entity, value)),
+        Err(error) => return error.report(world),
+    };
+    // Published now and not in the next round, because a client is about to hold this value. If a
+    // system undid it first, the round would see no change and send nothing.
+    let published = value
+        .clone()
+        .zip(decoded.as_deref())
+        .map(|(bytes, decoded)| component.wrap(bytes, decoded));
+    publish(world, entity, *kind, published, Author::Server);
+    component.write(world, entity, decoded);
+
+    // The area of the next action should find a teleported entity where it now is.
+    if registry.kind_of::<Motion>() == Some(*kind)
+        && lineage(world, entity).count() == 1
+        && let Some(position) = world_position(world, entity).filter(|position| in_range(*position))
+        && let Some(&Owned { row }) = world.get(entity)
+    {
+        world.resource_mut::<MasterTable>().place(row, Place::At(position));
+    }
+}
+
+fn send_to_onlookers(world: &mut World, commit: &Commit, writes: &[Write], but: Option<Entity>) {
+    let list = |clients: Query<Entity, (With<Viewing>, With<Seat>)>| Vec::from_iter(&clients);
+    let clients = world.run_system_cached(list).expect("it needs no resource");
+    for client in clients.into_iter().filter(|client| Some(*client) != but) {
+        send_commit(world, client, commit.clone(), writes);
+    }
+}
+
+/// Sends `commit` with those of `writes` that the client may see, unless it would say nothing.
+pub(super) fn send_commit(world: &mut World, client: Entity, mut commit: Commit, writes: &[Write]) {
+    let Some(mut viewer) = world.get::<Viewing>(client).map(Viewing::lock) else { return };
+    for write in writes {
+        let (id, kind) = write.key;
+        let Some(entity) = world.resource::<NetIds>().find(id) else { continue };
+        let Some(&Owned { row }) = world.get(entity) else { continue };
+        if kind == EXISTS && write.value.is_some() && commit.outcome.is_some() {
+            commit.spawned.extend(viewer.introduce(row, id));
+        }
+        let audience = world.resource::<Registry>().component(kind).audience();
+        let controls = || {
+            lineage(world, entity).find_map(|entity| world.get(entity))
+                == Some(&ControlledBy(client))
+        };
+        if viewer.include_in_next_commit(row, id, audience, controls) {
+            commit.writes.push(write.clone());
+        }
+    }
+    if commit.outcome.is_some() || commit.settles.is_some() || !commit.writes.is_empty() {
+        viewer.count_commit();
+        drop(viewer);
+        send_reliably(world, client, &ServerMessage::Commit(commit));
+    }
+}
+
+/// Publishes these keys as they are now. Returns their values, and the commit to put them in.
+pub(super) fn snapshot(
+    world: &mut World,
+    keys: &[Key],
+    only_changed: bool,
+) -> (Commit, Vec<Write>) {
+    let stamp = world.resource_mut::<MasterTable>().advance();
+    let mut writes = Vec::new();
+    for &key in keys.iter().filter(|key| key.1 != EXISTS) {
+        let Some(entity) = world.resource::<NetIds>().find(key.0) else { continue };
+        if publish_current(world, entity, key.1) || !only_changed {
+            writes.push(Write { key, value: Storage::get(world, key) });
+        }
+    }
+    // What does not fit a commit follows with the next round.
+    let mut size = 0;
+    writes.retain(|write| {
+        size += write.size();
+        size <= MAX_ENTITY_BYTES
+    });
+    (Commit { stamp, ..default() }, writes)
+}
+
+/// The keys of components of level medium or above that have been touched in this frame.
+#[derive(Resource, Default)]
+pub(crate) struct EagerWrites(pub Vec<Key>);
+
+/// Sends what systems have written to those in this frame, as one commit.
+pub(crate) fn send_eager_writes(world: &mut World) {
+    let mut keys = std::mem::take(&mut world.resource_mut::<EagerWrites>().0);
+    if keys.is_empty() {
+        return;
+    }
+    keys.sort_unstable();
+    keys.dedup();
+    in_turn(world, move |world| {
+        let (commit, writes) = snapshot(world, &keys, true);
+        if !writes.is_empty() {
+            send_to_onlookers(world, &commit, &writes, None);
+        }
+    });
+}

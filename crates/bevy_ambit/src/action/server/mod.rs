@@ -1,0 +1,224 @@
+//! The server's side of actions: admitting each, and sending it down the path for its type.
+
+mod audit;
+mod exchange;
+mod install;
+mod push;
+mod queue;
+
+use std::time::Duration;
+
+use ambit_core::wire::actions::{ActionRequest, first_spawn};
+use bevy::prelude::*;
+
+use self::install::Delivery;
+pub(crate) use self::{
+    exchange::{handle_answer, key_written},
+    install::{EagerWrites, send_eager_writes},
+    push::Evaluator,
+    queue::handle_completion,
+};
+use super::{
+    Evaluation, Level, Resolver,
+    plan::{News, Plan, announcer, report_misuse},
+};
+use crate::{
+    AmbitSettings, AmbitStats, ControlledBy, LocalClient, NetIds, Rejection, WorldClock,
+    registry::Registry, server::Seat, turn::in_turn,
+};
+
+/// How far ahead of the server's clock an action may be dated, since a client's clock is a guess.
+const MAX_LEAD: Duration = Duration::from_millis(100);
+
+/// Whom an action's outcome goes to.
+enum Submitter {
+    /// A remote client, and its number for the action.
+    Remote(Entity, u64),
+    Local(Resolver),
+    /// Nobody, for a remote client's action of level none.
+    Unanswered,
+}
+
+#[derive(Resource, Default)]
+pub(crate) struct ServerActions {
+    queue: queue::Queue,
+    exchanges: exchange::Exchanges,
+    auditor: audit::Auditor,
+    /// This frame's actions of level none, which go last, and how many others came.
+    expendable: Vec<(Entity, ActionRequest)>,
+    arrivals: usize,
+    /// Numbers the actions that have no seat's count, for the ids of what they spawn.
+    unnumbered: u64,
+}
+
+fn state(world: &mut World) -> &mut ServerActions {
+    world.resource_mut::<ServerActions>().into_inner()
+}
+
+fn plan_unnumbered(world: &mut World, request: ActionRequest) -> Result<Plan, Rejection> {
+    state(world).unnumbered += 1;
+    let first_spawn = first_spawn(0, state(world).unnumbered);
+    Plan::new(world, request, first_spawn, None)
+}
+
+/// Takes an action that was submitted in this app.
+pub(super) fn handle_local(world: &mut World, request: ActionRequest, resolver: Resolver) {
+    let actor = world.resource::<NetIds>().find(request.actor);
+    let player =
+        actor.and_then(|actor| world.get::<ControlledBy>(actor)).map(|controller| controller.0);
+    let plan = plan_unnumbered(world, request);
+    route(world, plan, Submitter::Local(resolver), player);
+}
+
+/// Takes a remote client's reliable action.
+pub(crate) fn handle_remote(
+    world: &mut World,
+    client: Entity,
+    mut request: ActionRequest,
+    within_rate: bool,
+) {
+    state(world).arrivals += 1;
+    let admitted = admit(world, client, &mut request);
+    let Some(mut seat) = world.get_mut::<Seat>(client) else { return };
+    let (serial, number) = (seat.serial, seat.take_number());
+    let plan = if within_rate { admitted } else { Err(Rejection::TooFast) };
+    let plan = plan.and_then(|()| Plan::new(world, request, first_spawn(serial, number), None));
+    route(world, plan, Submitter::Remote(client, number), Some(client));
+}
+
+/// Takes a remote client's unreliable action, which must be of level none.
+pub(crate) fn handle_expendable(
+    world: &mut World,
+    client: Entity,
+    request: ActionRequest,
+) -> Result<(), String> {
+    let level = world.resource::<Registry>().action(request.kind).map(|known| known.level);
+    if level != Some(Level::None) {
+        return Err("an action that must be reliable was not".into());
+    }
+    state(world).expendable.push((client, request));
+    Ok(())
+}
+
+/// Clamps the action's time, and checks that the client controls its actor.
+fn admit(world: &mut World, client: Entity, request: &mut ActionRequest) -> Result<(), Rejection> {
+    let now = world.resource::<WorldClock>().now();
+    let earliest = now.saturating_sub(world.resource::<AmbitSettings>().max_action_age);
+    let mut seat = world.get_mut::<Seat>(client).ok_or(Rejection::NotConnected)?;
+    let time = Duration::from_millis(request.time_ms)
+        .clamp(earliest, now + MAX_LEAD)
+        .max(seat.last_action_time);
+    (request.time_ms, seat.last_action_time) = (time.as_millis() as u64, time);
+
+    let actor = world.resource::<NetIds>().find(request.actor).ok_or(Rejection::MissingEntity)?;
+    if world.get(actor) == Some(&ControlledBy(client)) {
+        Ok(())
+    } else {
+        Err(Rejection::NotControlled)
+    }
+}
+
+/// `player` is the client on whose behalf the action is made, if any.
+fn route(
+    world: &mut World,
+    plan: Result<Plan, Rejection>,
+    submitter: Submitter,
+    player: Option<Entity>,
+) {
+    let plan = plan.and_then(|plan| state(world).exchanges.check_unlocked(&plan).map(|()| plan));
+    match (plan, submitter) {
+        (Err(rejection), submitter) => reject(world, submitter, rejection),
+        (Ok(plan), submitter) if plan.level == Level::Exact => {
+            exchange::open(world, plan, submitter, player)
+        }
+        (Ok(plan), Submitter::Remote(client, number)) if plan.evaluation != Evaluation::Server => {
+            queue::order(world, plan, client, number);
+        }
+        (Ok(plan), submitter) => apply_now(world, &plan, submitter),
+    }
+}
+
+fn reject(world: &mut World, submitter: Submitter, rejection: Rejection) {
+    report_misuse(world, &rejection);
+    install::install(world, Err(rejection), submitter, Delivery::default());
+}
+
+/// Evaluates an action on the server, after the queued ones that must come before it.
+fn apply_now(world: &mut World, plan: &Plan, submitter: Submitter) {
+    queue::force(world, &plan.keys, submitter.remote());
+    let result = evaluate(world, plan);
+    conclude(world, plan, result, submitter, None);
+}
+
+fn evaluate(world: &mut World, plan: &Plan) -> ambit_core::queue::Evaluation {
+    world.resource_mut::<AmbitStats>().actions_evaluated += 1;
+    let result = plan.evaluate(world, world);
+    if let Err(rejection) = &result {
+        report_misuse(world, rejection);
+    }
+    result
+}
+
+/// Installs what the rules decided, and tells everyone who should hear.
+fn conclude(
+    world: &mut World,
+    plan: &Plan,
+    result: ambit_core::queue::Evaluation,
+    submitter: Submitter,
+    settles: Option<u64>,
+) {
+    // Decoded first, while the entities that it despawns can still be named.
+    let announce = announcer(world, &plan.request);
+    let outcome = result.as_ref().map(drop).map_err(Rejection::clone);
+    let actor = world.resource::<NetIds>().find(plan.request.actor);
+    let eager = plan.level >= Level::Medium || settles.is_some();
+    install::install(world, result, submitter, Delivery { eager, settles, actor });
+    announce(world, News::Applied(outcome));
+}
+
+impl Submitter {
+    fn remote(&self) -> Option<Entity> {
+        match self {
+            Self::Remote(client, _) => Some(*client),
+            _ => None,
+        }
+    }
+}
+
+/// Runs after the frame's requests: installs what is ready, and then what may be shed.
+pub(crate) fn advance_actions(world: &mut World) {
+    in_turn(world, |world| {
+        queue::install_ready(world);
+        exchange::end_overdue(world);
+
+        let room = world
+            .resource::<AmbitSettings>()
+            .shed_above
+            .saturating_sub(std::mem::take(&mut state(world).arrivals));
+        let mut expendable = std::mem::take(&mut state(world).expendable);
+        world.resource_mut::<AmbitStats>().actions_shed +=
+            expendable.len().saturating_sub(room) as u64;
+        expendable.truncate(room);
+        for (client, mut request) in expendable {
+            let plan =
+                admit(world, client, &mut request).and_then(|()| plan_unnumbered(world, request));
+            route(world, plan, Submitter::Unanswered, Some(client));
+        }
+
+        push::push(world);
+        let (queued, locked) =
+            (state(world).queue.entries().len(), state(world).exchanges.locked_keys());
+        let mut stats = world.resource_mut::<AmbitStats>();
+        (stats.actions_queued, stats.locked_keys) = (queued as u64, locked as u64);
+    });
+}
+
+/// A client's link has gone, so nothing may wait for it: each action of its own gets its outcome now.
+pub(crate) fn release_client(world: &mut World, client: Entity) {
+    exchange::abort_those_of(world, client);
+    queue::force(world, &default(), Some(client));
+}
+
+fn is_local(world: &World, client: Entity) -> bool {
+    world.get::<LocalClient>(client).is_some()
+}

@@ -1,0 +1,224 @@
+//! Sends clients the queued actions that they need, or soon may (SEVE, Algorithm 6 and section III-D).
+
+use std::time::Duration;
+
+use ambit_core::{
+    Key, NetId, Write,
+    ordering::{Entry, Order},
+    snapshot::Audience,
+    wire::{
+        actions::{Batch, Ordered, Purpose},
+        messages::ServerMessage,
+    },
+};
+use bevy::prelude::*;
+
+use super::{ServerActions, queue::Queued, state};
+use crate::{
+    AmbitSettings, AmbitStats, Class, ConsistencyZones, ControlledBy, Evaluation, Layer, NetIds,
+    Owned, Pivots, Sight, VisibleTo, WorldClock,
+    action::{plan::Reach, storage::Storage},
+    motion::{layer_of, lineage, world_position},
+    registry::Registry,
+    server::{Seat, Viewing, send_reliably},
+};
+
+/// A larger closure would cost more to send than the action costs to evaluate.
+const MAX_BATCH_BYTES: usize = 128 << 10;
+/// Assumed until a client's round trip has been measured.
+const USUAL_ROUND_TRIP: Duration = Duration::from_millis(100);
+
+/// What the server knows of a client as an evaluator.
+#[derive(Default)]
+pub(crate) struct Evaluator {
+    pub(super) was_dropped: bool,
+    /// The actor and the radius of its last action.
+    last: Option<(NetId, f32)>,
+    next_push: Duration,
+}
+
+impl Evaluator {
+    pub(super) fn acted(&mut self, actor: NetId, reach: Option<Reach>) {
+        self.last = reach.map(|reach| (actor, reach.radius));
+    }
+}
+
+/// Whether none of these keys is hidden from the client. Being out of range is not being hidden:
+/// reaching past the zones is what a closure is for.
+pub(super) fn may_know(world: &World, client: Entity, keys: &[Key]) -> bool {
+    let registry = world.resource::<Registry>();
+    keys.chunk_by(|a, b| a.0 == b.0).all(|keys| {
+        let id = keys[0].0;
+        let Some(entity) = world.resource::<NetIds>().find(id) else { return true };
+        let controls = lineage(world, entity).find_map(|entity| world.get(entity))
+            == Some(&ControlledBy(client));
+        let admits = |key: &Key| match registry.component(key.1).audience() {
+            Audience::Everyone => true,
+            audience => (world.get::<Viewing>(client).zip(world.get::<Owned>(entity))).is_some_and(
+                |(viewer, owned)| viewer.lock().admits(owned.row, id, audience, controls),
+            ),
+        };
+        !is_hidden(world, client, entity) && keys.iter().all(admits)
+    })
+}
+
+fn is_hidden(world: &World, client: Entity, entity: Entity) -> bool {
+    let is_theirs = |entity: &Entity| world.get(*entity) == Some(&ControlledBy(client));
+    let barred = |entity| {
+        world.get::<VisibleTo>(entity).is_some_and(|list| !list.0.contains(&client))
+            || world
+                .resource::<Registry>()
+                .vetoes
+                .iter()
+                .any(|hides| hides(&Sight { world, client, entity }))
+    };
+    let root = lineage(world, entity).last().unwrap_or(entity);
+    let (layer, class) =
+        (world.get::<Layer>(root), world.get::<Class>(root).map_or(0, |class| class.0));
+    let shows = |pivot| {
+        layer_of(world, pivot) == layer.map_or(0, |layer| layer.0)
+            && world
+                .get::<ConsistencyZones>(pivot)
+                .is_some_and(|zones| zones.0.view(class).is_some())
+    };
+    let is_global = || layer.is_none() && world_position(world, root).is_none();
+    let in_some_view = world.get::<Pivots>(client).is_some_and(|pivots| pivots.iter().any(shows));
+    lineage(world, entity).filter(|entity| !is_theirs(entity)).any(barred)
+        || !(in_some_view || is_theirs(&root) || is_global())
+}
+
+/// Sends a client the closure of `targets`, less what it has. `others` is why it gets the actions
+/// of other clients. Returns false, having sent nothing, if that would be too much or show too much.
+pub(super) fn send_closure(
+    world: &mut World,
+    client: Entity,
+    targets: Vec<Order>,
+    others: Purpose,
+) -> bool {
+    let Some(connection) = world.get::<Seat>(client).and_then(|seat| seat.connection) else {
+        return false;
+    };
+    let queue = &world.resource::<ServerActions>().queue;
+    let closure = queue.closure(targets, |entry| entry.data.sent.contains(&connection), |_| false);
+    let closure = closure.expect("nothing breaks the chain");
+    let keys = Vec::from_iter(closure.keys);
+    if !may_know(world, client, &keys) {
+        return false;
+    }
+    let blind: Vec<_> = keys
+        .into_iter()
+        .filter_map(|key| Some(Write { key, value: Some(Storage::get(world, key)?) }))
+        .collect();
+    let ordered = |order: &Order| {
+        let queued = &queue.entries()[order].data;
+        let plan = &queued.plan;
+        let purpose = match plan.evaluation {
+            _ if queued.client == client => Purpose::Own(queued.number),
+            Evaluation::Broadcast => Purpose::Broadcast,
+            _ => others,
+        };
+        Ordered {
+            order: *order,
+            request: plan.request.clone(),
+            nearby: plan.nearby.clone(),
+            first_spawn: plan.first_spawn,
+            purpose,
+        }
+    };
+    let actions: Vec<_> = closure.new.iter().map(ordered).collect();
+    let sizes =
+        actions.iter().map(|action| action.request.size() + size_of_val(&action.nearby[..]));
+    if blind.iter().map(Write::size).chain(sizes).sum::<usize>() > MAX_BATCH_BYTES {
+        return false;
+    }
+
+    let oldest = queue.entries().keys().next().copied().unwrap_or_default();
+    let mut stats = world.resource_mut::<AmbitStats>();
+    *if others == Purpose::Needed {
+        &mut stats.closure_actions
+    } else {
+        &mut stats.actions_pushed
+    } += actions.len() as u64;
+    for order in closure.new {
+        state(world)
+            .queue
+            .data_mut(order)
+            .into_iter()
+            .for_each(|queued| queued.sent.push(connection));
+    }
+    let known = closure.known.into_iter().collect();
+    send_reliably(world, client, &ServerMessage::Batch(Batch { oldest, blind, known, actions }));
+    true
+}
+
+/// Every so often, sends each evaluating client the actions that its next one could depend on, so
+/// that it evaluates them while it would otherwise be idle.
+pub(super) fn push(world: &mut World) {
+    let Some(share) =
+        world.resource::<AmbitSettings>().push_share.filter(|share| (0.0..=1.0).contains(share))
+    else {
+        return;
+    };
+    if state(world).queue.entries().is_empty() {
+        return;
+    }
+    let due = move |In(share): In<f32>,
+                    mut clients: Query<(Entity, &mut Seat, &Viewing)>,
+                    clock: Res<WorldClock>| {
+        let mut due = Vec::new();
+        for (client, mut seat, viewer) in &mut clients {
+            if let Some(last) =
+                seat.evaluator.last.filter(|_| seat.evaluator.next_push <= clock.now())
+            {
+                let round_trip = viewer.lock().round_trip().unwrap_or(USUAL_ROUND_TRIP);
+                seat.evaluator.next_push = clock.now() + round_trip.mul_f32(share);
+                due.push((client, last, round_trip.mul_f32(1.0 + share)));
+            }
+        }
+        due
+    };
+    for (client, (actor, radius), horizon) in
+        world.run_system_cached_with(due, share).expect("the clock exists")
+    {
+        let targets = within_reach(world, client, actor, radius, horizon);
+        if !targets.is_empty() {
+            send_closure(world, client, targets, Purpose::Pushed);
+        }
+    }
+}
+
+/// The actions not yet sent that could meet one of this client's within `horizon` (Equation 1, with
+/// the area culling and the elimination by class of section IV).
+fn within_reach(
+    world: &World,
+    client: Entity,
+    actor: NetId,
+    radius: f32,
+    horizon: Duration,
+) -> Vec<Order> {
+    let ids = world.resource::<NetIds>();
+    let position = ids.find(actor).and_then(|actor| world_position(world, actor));
+    let Some((position, connection)) =
+        position.zip(world.get::<Seat>(client).and_then(|seat| seat.connection))
+    else {
+        return Vec::new();
+    };
+    let now = world.resource::<WorldClock>().now();
+    let slack = 2.0 * world.resource::<AmbitSettings>().top_speed * horizon.as_secs_f32() + radius;
+    let concerns = |Entry { data, .. }: &Entry<Queued>| {
+        let near = data.plan.reach.is_some_and(|Reach { centre, radius, velocity }| {
+            let travelled = velocity
+                * now
+                    .saturating_sub(Duration::from_millis(data.plan.request.time_ms))
+                    .as_secs_f32();
+            (centre + travelled).distance(position)
+                <= slack + if velocity == Vec3::ZERO { radius } else { 0.0 }
+        });
+        near && !data.sent.contains(&connection)
+            && ids
+                .find(data.plan.request.actor)
+                .is_some_and(|other| !is_hidden(world, client, other))
+    };
+    let entries = world.resource::<ServerActions>().queue.entries().iter();
+    entries.filter(|(_, entry)| concerns(entry)).map(|(order, _)| *order).collect()
+}

@@ -1,0 +1,43 @@
+//! Where an action's reads come from.
+
+use ambit_core::{Key, codec};
+use bevy::{ecs::entity_disabling::Disabled, prelude::*};
+
+use crate::{
+    Motion, NetIds,
+    motion::unseen_move,
+    registry::{EXISTS, Registry},
+};
+
+/// Encoded values by key. An entity exists if its `EXISTS` key has a value.
+pub(crate) trait Storage {
+    fn get(&self, key: Key) -> Option<Vec<u8>>;
+
+    /// Equal for two evaluators just when they have the same values for `keys`.
+    fn fingerprint(&self, keys: &[Key]) -> u64 {
+        keys.iter().fold(0, |digest, key| {
+            let value = self.get(*key).map_or(0, |bytes| codec::fingerprint(&bytes));
+            codec::fingerprint([digest, value].map(u64::to_le_bytes).as_flattened())
+        })
+    }
+}
+
+/// The masters on a server, and on a client the replicas with their predictions.
+impl Storage for World {
+    fn get(&self, (id, kind): Key) -> Option<Vec<u8>> {
+        let entity = self
+            .resource::<NetIds>()
+            .find(id)
+            .filter(|entity| World::get::<Disabled>(self, *entity).is_none())?;
+        let registry = self.resource::<Registry>();
+        if kind == EXISTS {
+            return Some(Vec::new());
+        }
+        let moved = (registry.kind_of::<Motion>() == Some(kind))
+            .then(|| unseen_move(self, entity))
+            .flatten();
+        moved
+            .map(|motion| motion.0.encode())
+            .or_else(|| registry.component(kind).capture_bytes(self, entity))
+    }
+}

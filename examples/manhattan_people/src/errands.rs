@@ -1,0 +1,119 @@
+//! Turns a player's or a bot's wishes into the market's actions.
+
+use std::time::Duration;
+
+use bevy::prelude::*;
+use bevy_ambit::prelude::*;
+
+use crate::{
+    Avatar, Steering,
+    market::{Buy, COIN_REACH, Coin, DEALING_REACH, PickUp, Price, Purse, Sell, Wave},
+};
+
+/// How often an avatar looks around for something to do.
+const GLANCE: Duration = Duration::from_millis(100);
+
+/// Something to do once, with whatever is nearest.
+#[derive(Message, Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "each is named for its action")]
+pub enum Errand {
+    Wave,
+    Buy,
+    Sell,
+}
+
+/// Triggered when an [`Errand`] has nobody within reach.
+#[derive(Event)]
+pub struct NobodyNear(pub Errand);
+
+/// Marks an app whose trades are answered without asking a person.
+#[derive(Resource)]
+pub struct Bot;
+
+pub(crate) fn plugin(app: &mut App) {
+    app.add_message::<Errand>()
+        .add_observer(answer_as_a_bot)
+        .add_systems(Update, (glance, run_errands).chain().run_if(playing));
+}
+
+fn nearest<'a>(
+    among: impl IntoIterator<Item = (Entity, &'a Motion)>,
+    to: &Motion,
+    reach: f32,
+    time: Duration,
+) -> Option<Entity> {
+    let distances = among
+        .into_iter()
+        .map(|(entity, at)| (at.position_at(time).distance(to.position_at(time)), entity));
+    distances
+        .filter(|(distance, _)| *distance <= reach)
+        .min_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, entity)| entity)
+}
+
+/// Every walker picks up the coins that it passes, and a bot has whims besides.
+fn glance(
+    own: Single<(Entity, &Motion, &Purse), With<Controlled>>,
+    coins: Query<(Entity, &Motion), With<Coin>>,
+    clock: Res<WorldClock>,
+    mut steering: ResMut<Steering>,
+    mut next: Local<Duration>,
+    mut errands: MessageWriter<Errand>,
+    mut actions: Actions,
+) {
+    if clock.now() < *next || matches!(*steering, Steering::Stand) {
+        return;
+    }
+    *next = clock.now() + GLANCE;
+    let (avatar, motion, purse) = *own;
+    if let Some(coin) = nearest(coins, motion, COIN_REACH, clock.frame_start()) {
+        actions.submit(avatar, PickUp(coin));
+    }
+    if let Steering::Wander(rng) = &mut *steering {
+        errands.write_batch(match rng.u8(..100) {
+            0 => Some(Errand::Wave),
+            1..12 if purse.coins >= 5 => Some(Errand::Buy),
+            12..14 if purse.apples > 0 => Some(Errand::Sell),
+            _ => None,
+        });
+    }
+}
+
+fn run_errands(
+    own: Single<(Entity, &Motion), With<Controlled>>,
+    stalls: Query<(Entity, &Motion), With<Price>>,
+    people: Query<(Entity, &Motion), (With<Avatar>, Without<Controlled>)>,
+    clock: Res<WorldClock>,
+    mut errands: MessageReader<Errand>,
+    mut actions: Actions,
+    mut commands: Commands,
+) {
+    let ((avatar, motion), time) = (*own, clock.frame_start());
+    for &errand in errands.read() {
+        let done = match errand {
+            Errand::Wave => Some(actions.submit(avatar, Wave)),
+            Errand::Buy => nearest(stalls, motion, DEALING_REACH, time)
+                .map(|stall| actions.submit(avatar, Buy(stall))),
+            Errand::Sell => nearest(people, motion, DEALING_REACH, time)
+                .map(|buyer| actions.submit(avatar, Sell(buyer))),
+        };
+        if done.is_none() {
+            commands.trigger(NobodyNear(errand));
+        }
+    }
+}
+
+/// A bot buys until it has a few apples.
+fn answer_as_a_bot(
+    offer: On<ActionProposed<Sell>>,
+    _: If<Res<Bot>>,
+    own: Single<(Entity, &Purse), With<Controlled>>,
+    mut actions: Actions,
+) {
+    let (avatar, purse) = *own;
+    if offer.actor == avatar || purse.apples < 3 {
+        actions.confirm(offer.exchange)
+    } else {
+        actions.decline(offer.exchange)
+    }
+}
