@@ -6,7 +6,7 @@ use ambit_core::wire::{
     filter::{self, RenetPacket},
     state,
 };
-use bevy_ambit::NetId;
+use bevy_ambit::{NetId, transport::PeerId};
 
 /// The least that finding a loss may take: the wait before any round trip is known.
 const LEAST_DETECTION: Duration = Duration::from_millis(250);
@@ -28,9 +28,17 @@ pub(super) struct Losses {
     /// What became of each entity's records.
     records: HashMap<u64, Vec<(Duration, Fate)>>,
     aliases: HashMap<u32, u64>,
+    connection: Option<PeerId>,
 }
 
 impl Losses {
+    /// Aliases start afresh with each connection.
+    pub fn follow(&mut self, connection: Option<PeerId>) {
+        if std::mem::replace(&mut self.connection, connection) != connection {
+            self.aliases.clear();
+        }
+    }
+
     pub fn note_unknown(&mut self, now: Duration) {
         self.unknown.extend((self.unknown.last() != Some(&now)).then_some(now));
     }

@@ -86,6 +86,10 @@ impl Checker {
         let strays = self.history.record(server, &self.watched);
         self.report(strays);
         let oldest = self.history.oldest();
+        for (client, viewer) in self.history.frames.back().into_iter().flat_map(|now| &now.clients)
+        {
+            self.losses.entry(*client).or_default().follow(viewer.connection);
+        }
         self.losses.values_mut().for_each(|losses| losses.forget_before(oldest));
     }
 
