@@ -1,9 +1,12 @@
 //! Bots walk in Manhattan People with a costly rule, under each evaluation, in virtual time.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bevy::prelude::*;
-use bevy_ambit::{ActionStable, prelude::*};
+use bevy_ambit::{ActionStable, AmbitSystems, prelude::*};
 use bevy_ambit_testing::Simulation;
 use clap::value_parser;
 use manhattan_people::{City, ManhattanPlugin, Move, Steering};
@@ -36,9 +39,33 @@ struct Responses {
 #[derive(Resource, Default)]
 struct Applied(u64);
 
+/// Times the step in which a server reads its clients' messages, and orders, pushes, evaluates,
+/// audits and installs their actions.
+#[derive(Resource, Default)]
+struct Stopwatch {
+    started: Option<Instant>,
+    total: Duration,
+}
+
+fn time_the_actions(app: &mut App) {
+    let start = |mut watch: ResMut<Stopwatch>| watch.started = Some(Instant::now());
+    let stop = |mut watch: ResMut<Stopwatch>| {
+        let lap = watch.started.take().expect("`start` runs first").elapsed();
+        watch.total += lap;
+    };
+    app.init_resource::<Stopwatch>().add_systems(
+        PreUpdate,
+        (
+            start.after(bevy_renet::RenetReceive).before(AmbitSystems::Receive),
+            stop.after(AmbitSystems::Receive).before(AmbitSystems::DeadReckon),
+        ),
+    );
+}
+
 struct Measured {
-    /// The server's whole `App::update`, rounds and acknowledgements included.
-    server_us_per_action: f64,
+    action_step: Duration,
+    /// The server's whole `App::update`, which adds rounds, renet's packets and Bevy's own frame.
+    whole_server: Duration,
     actions: u64,
     before: AmbitStats,
     after: AmbitStats,
@@ -54,7 +81,7 @@ fn measure(workload: &Workload, evaluation: Evaluation) -> Measured {
         ..ManhattanPlugin::new(Arc::new(City::new(1_200, 1)))
     };
     let mut sim = Simulation::new(1, move |app| {
-        app.add_plugins(game.clone())
+        app.add_plugins((game.clone(), time_the_actions))
             .init_resource::<Responses>()
             .init_resource::<Applied>()
             .add_observer(|_: On<ActionApplied<Move>>, mut applied: ResMut<Applied>| applied.0 += 1)
@@ -80,6 +107,7 @@ fn measure(workload: &Workload, evaluation: Evaluation) -> Measured {
 
     players.iter().for_each(|player| sim.client(*player).insert_resource(Responses::default()));
     sim.server().insert_resource(Applied(0));
+    sim.server().insert_resource(Stopwatch::default());
     let (started, before) = (sim.server_busy_time(), sim.server().resource::<AmbitStats>().clone());
     sim.run_for(Duration::from_secs(workload.seconds));
 
@@ -89,11 +117,10 @@ fn measure(workload: &Workload, evaluation: Evaluation) -> Measured {
         responses.stable.extend(&own.stable);
         responses.confirmed.extend(&own.confirmed);
     }
-    let actions = sim.server().resource::<Applied>().0;
-    let server_us_per_action = micros(sim.server_busy_time() - started) / actions as f64;
     Measured {
-        server_us_per_action,
-        actions,
+        action_step: sim.server().resource::<Stopwatch>().total,
+        whole_server: sim.server_busy_time() - started,
+        actions: sim.server().resource::<Applied>().0,
         before,
         after: sim.server().resource::<AmbitStats>().clone(),
         responses,
@@ -115,8 +142,13 @@ pub fn run(workload: &Workload) -> Value {
     let count =
         |figure: fn(&AmbitStats) -> u64| (figure(&client.after) - figure(&client.before)) as f64;
     let (closures, actions) = (count(|stats| stats.closures), client.actions as f64);
+    let per_action = |time: fn(&Measured) -> Duration| {
+        let [server, client] = [&server, &client].map(|run| micros(time(run)) / run.actions as f64);
+        json!({ "server": server, "client": client })
+    };
     json!({
-        "server_us_per_action": { "server": server.server_us_per_action, "client": client.server_us_per_action },
+        "server_us_per_action": per_action(|run| run.action_step),
+        "whole_server_us_per_action": per_action(|run| run.whole_server),
         "actions": { "server": server.actions, "client": client.actions },
         "closure_us": micros(client.after.closure_time - client.before.closure_time) / closures,
         "actions_per_closure": count(|stats| stats.closure_actions) / closures,

@@ -3,9 +3,12 @@
 //! Conflicting actions are installed in the queue's order. Others may pass each other, which no
 //! serial execution can tell, so that one slow client holds up only what it touches.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::Key;
+
+/// Every key of every footprint is looked up several times, so the hash must be cheap.
+type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
 
 /// An action's place in the queue.
 pub type Order = u64;
@@ -43,8 +46,8 @@ pub struct Closure {
     pub new: BTreeSet<Order>,
     /// The actions whose results it already has, and needs.
     pub known: BTreeSet<Order>,
-    /// The keys whose installed values it needs.
-    pub keys: BTreeSet<Key>,
+    /// The keys whose installed values it needs, sorted.
+    pub keys: Vec<Key>,
 }
 
 /// The queue.
@@ -60,8 +63,8 @@ impl<T> Default for ActionQueue<T> {
     fn default() -> Self {
         Self {
             entries: BTreeMap::new(),
-            by_key: HashMap::new(),
-            by_submitter: HashMap::new(),
+            by_key: HashMap::default(),
+            by_submitter: HashMap::default(),
             last: 0,
         }
     }
@@ -177,12 +180,14 @@ impl<T> ActionQueue<T> {
                 if breaks(entry) {
                     return None;
                 }
+                closure.keys.extend(&entry.keys.reads);
                 for key in &entry.keys.reads {
-                    closure.keys.insert(*key);
                     open.extend(self.users(key, order).filter(|user| user.1).map(|user| user.0));
                 }
             }
         }
+        closure.keys.sort_unstable();
+        closure.keys.dedup();
         Some(closure)
     }
 }

@@ -1,10 +1,11 @@
 //! Masters, replicas and who controls them.
 
-use std::{collections::HashMap, fmt, time::Duration};
+use std::{fmt, time::Duration};
 
 use ambit_core::masters::Row;
 use bevy::{
     ecs::{lifecycle::HookContext, world::DeferredWorld},
+    platform::collections::HashMap,
     prelude::*,
 };
 
@@ -89,7 +90,7 @@ impl NetIds {
     }
 
     pub(crate) fn set_client(&mut self, is_client: bool) {
-        self.replicas = is_client.then(HashMap::new);
+        self.replicas = is_client.then(HashMap::default);
     }
 
     pub(crate) fn take_replica(&mut self, id: ambit_core::NetId) -> Option<Entity> {

@@ -160,11 +160,11 @@
 //! - After each round, what a client has been sent is within the bounds of every entity's zone,
 //!   if its link can carry that. At the client, add the link's delay; a lost packet adds one
 //!   detection and resend.
-//! - The last change always arrives, whatever the bounds and the loss.
+//! - The last change always arrives, whatever the bounds and the loss, above [`Level::None`].
 //! - The components that one update changes on an entity arrive together. A hierarchy comes into
 //!   view together, and leaves together.
-//! - A client's actions are applied at most once each, in the order submitted, wholly or not at
-//!   all, also across a reconnection.
+//! - A client's actions are applied at most once each, wholly or not at all, also across a
+//!   reconnection. Those from low to high are applied in the order submitted.
 //! - Reliable messages arrive once and in order, and never before the entities that they name.
 //!
 //! # Troubleshooting

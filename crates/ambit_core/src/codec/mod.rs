@@ -22,7 +22,17 @@ fn settings() -> impl Config {
 
 /// Encodes `value`.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, CodecError> {
-    bincode::serde::encode_to_vec(value, settings()).map_err(|error| CodecError(error.to_string()))
+    encode_after(Vec::new(), value)
+}
+
+/// Encodes a value onto the end of `bytes`, which may have room for it already.
+pub fn encode_after<T: Serialize + ?Sized>(
+    mut bytes: Vec<u8>,
+    value: &T,
+) -> Result<Vec<u8>, CodecError> {
+    bincode::serde::encode_into_std_write(value, &mut bytes, settings())
+        .map_err(|error| CodecError(error.to_string()))?;
+    Ok(bytes)
 }
 
 /// Decodes a value that takes up all of `bytes`.

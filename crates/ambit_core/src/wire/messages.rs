@@ -67,7 +67,10 @@ impl ClientMessage {
 impl ServerMessage {
     /// The wire form.
     pub fn encode(&self) -> Vec<u8> {
-        codec::encode(self).expect("messages hold only types that the codec supports")
+        // Most batches fit, and growing to that size takes six allocations.
+        let room = if matches!(self, Self::Batch(_)) { 512 } else { 32 };
+        codec::encode_after(Vec::with_capacity(room), self)
+            .expect("messages hold only types that the codec supports")
     }
 }
 

@@ -52,7 +52,8 @@ pub(super) fn receive_from_clients(
             commands: &mut commands,
         };
         let mut verdict = Ok(());
-        for channel in [Channel::Unreliable, Channel::Reliable] {
+        let has_news = gates.take_news(connection.id);
+        for channel in [Channel::Unreliable, Channel::Reliable].into_iter().filter(|_| has_news) {
             while let Some(bytes) = renet.receive_message(connection.id, channel) {
                 stats.payload_bytes_received += bytes.len() as u64;
                 if channel == Channel::Reliable {

@@ -1,9 +1,13 @@
 //! The gate between a transport and renet: it checks what comes in, and sends only what must go.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use ambit_core::wire::filter::{RenetPacket, classify};
-use bevy::{ecs::system::SystemParam, prelude::*};
+use bevy::{
+    ecs::system::SystemParam,
+    platform::collections::{HashMap, HashSet},
+    prelude::*,
+};
 use bevy_renet::{RenetClient, RenetServer, renet};
 
 use super::{
@@ -33,11 +37,19 @@ pub(crate) struct Gates {
     players: HashMap<u64, PlayerId>,
     /// How many reliable messages the server has read from each peer.
     read: HashMap<u64, u64>,
+    /// The peers whose packets pass through here, and those of them with a packet not yet read.
+    gated: HashSet<u64>,
+    heard: HashSet<u64>,
 }
 
 impl Gates {
     pub fn wake(&mut self, peer: u64) {
         self.awake.entry(peer).or_default();
+    }
+
+    /// Whether renet may have messages from this peer. Asking renet costs far more than this does.
+    pub fn take_news(&mut self, peer: u64) -> bool {
+        self.heard.remove(&peer) || !self.gated.contains(&peer)
     }
 
     pub fn take_player(&mut self, peer: u64) -> Option<PlayerId> {
@@ -53,6 +65,8 @@ impl Gates {
         use renet::DisconnectReason::*;
         self.awake.remove(&peer);
         self.read.remove(&peer);
+        self.gated.remove(&peer);
+        self.heard.remove(&peer);
         self.reasons.remove(&peer).unwrap_or_else(|| match reason {
             DisconnectedByClient | DisconnectedByServer => DisconnectReason::ClosedByPeer,
             PacketDeserialization(_) | ReceivedInvalidChannelId(_) | ReceiveChannelError { .. } => {
@@ -107,6 +121,7 @@ impl ServerPackets<'_> {
     /// A peer has connected. Give its `player` if the transport has authenticated it.
     pub fn open(&mut self, peer: u64, player: Option<PlayerId>) {
         self.gates.players.extend(player.map(|player| (peer, player)));
+        self.gates.gated.insert(peer);
         self.renet.add_connection(peer);
     }
 
@@ -129,6 +144,7 @@ impl ServerPackets<'_> {
             return;
         }
         if self.gates.admit(peer, packet, MAX_MESSAGES_AHEAD) {
+            self.gates.heard.insert(peer);
             // The only error is an unknown peer, which has just been ruled out.
             _ = quietly(|| self.renet.process_packet_from(packet, peer));
         } else {

@@ -101,7 +101,7 @@ pub(super) fn send_closure(
     let queue = &world.resource::<ServerActions>().queue;
     let closure = queue.closure(targets, |entry| entry.data.sent.contains(&connection), |_| false);
     let closure = closure.expect("nothing breaks the chain");
-    let keys = Vec::from_iter(closure.keys);
+    let keys = closure.keys;
     if !may_know(world, client, &keys) {
         return false;
     }
