@@ -66,6 +66,8 @@ struct Measured {
     action_step: Duration,
     /// The server's whole `App::update`, which adds rounds, renet's packets and Bevy's own frame.
     whole_server: Duration,
+    /// The same, while it shared its caches with all the clients.
+    among_clients: Duration,
     actions: u64,
     before: AmbitStats,
     after: AmbitStats,
@@ -93,6 +95,7 @@ fn measure(workload: &Workload, evaluation: Evaluation) -> Measured {
             });
     });
     sim.skip_checks();
+    sim.record();
     sim.set_frame(Duration::from_secs(1) / 60);
     let link = LinkConditions::default().with_round_trip(Duration::from_millis(workload.rtt_ms));
     // One starts in each frame, so that their moves do not all come at once.
@@ -107,9 +110,12 @@ fn measure(workload: &Workload, evaluation: Evaluation) -> Measured {
 
     players.iter().for_each(|player| sim.client(*player).insert_resource(Responses::default()));
     sim.server().insert_resource(Applied(0));
-    sim.server().insert_resource(Stopwatch::default());
-    let (started, before) = (sim.server_busy_time(), sim.server().resource::<AmbitStats>().clone());
+    let (busy_before, start) =
+        (sim.server_busy_time(), sim.server().resource::<WorldClock>().now());
     sim.run_for(Duration::from_secs(workload.seconds));
+    let (among_clients, actions) =
+        (sim.server_busy_time() - busy_before, sim.server().resource::<Applied>().0);
+    let sent = sim.server().resource::<AmbitStats>().payload_bytes_sent;
 
     let mut responses = Responses::default();
     for &player in &players {
@@ -117,14 +123,22 @@ fn measure(workload: &Workload, evaluation: Evaluation) -> Measured {
         responses.stable.extend(&own.stable);
         responses.confirmed.extend(&own.confirmed);
     }
-    Measured {
-        action_step: sim.server().resource::<Stopwatch>().total,
-        whole_server: sim.server_busy_time() - started,
-        actions: sim.server().resource::<Applied>().0,
-        before,
-        after: sim.server().resource::<AmbitStats>().clone(),
-        responses,
+
+    let mut replay = sim.into_replay();
+    while replay.server().resource::<WorldClock>().now() < start {
+        replay.step().expect("the recording goes past the warm-up");
     }
+    replay.server().insert_resource(Applied(0));
+    replay.server().insert_resource(Stopwatch::default());
+    let before = replay.server().resource::<AmbitStats>().clone();
+    let whole_server = std::iter::from_fn(|| replay.step()).sum();
+    let server = replay.server();
+    let after = server.resource::<AmbitStats>().clone();
+    assert_eq!(server.resource::<Applied>().0, actions, "the replay went differently");
+    // Random tickets differ a little in their encoded size.
+    assert!(after.payload_bytes_sent.abs_diff(sent) < sent / 100, "the replay went differently");
+    let action_step = server.resource::<Stopwatch>().total;
+    Measured { action_step, whole_server, among_clients, actions, before, after, responses }
 }
 
 fn micros(time: Duration) -> f64 {
@@ -147,8 +161,9 @@ pub fn run(workload: &Workload) -> Value {
         json!({ "server": server, "client": client })
     };
     json!({
-        "server_us_per_action": per_action(|run| run.action_step),
-        "whole_server_us_per_action": per_action(|run| run.whole_server),
+        "server_us_per_action": per_action(|run| run.whole_server),
+        "action_step_us_per_action": per_action(|run| run.action_step),
+        "among_clients_us_per_action": per_action(|run| run.among_clients),
         "actions": { "server": server.actions, "client": client.actions },
         "closure_us": micros(client.after.closure_time - client.before.closure_time) / closures,
         "actions_per_closure": count(|stats| stats.closure_actions) / closures,

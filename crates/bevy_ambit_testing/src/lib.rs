@@ -34,6 +34,7 @@
 mod checker;
 mod network;
 mod remote;
+mod replay;
 mod simulation;
 
 use bevy::{ecs::schedule::SingleThreadedExecutor, prelude::*};
@@ -41,6 +42,7 @@ use bevy_ambit::AmbitPlugins;
 
 pub use self::{
     checker::{Checker, Violation, Watch},
+    replay::Replay,
     simulation::{Player, Simulation},
 };
 

@@ -6,6 +6,7 @@ use bevy_ambit::{
     transport::{ClientPackets, ServerPackets},
 };
 
+#[derive(Clone)]
 pub(crate) enum Arrival {
     Opened(Option<PlayerId>),
     Packet(Vec<u8>),

@@ -12,6 +12,7 @@ use crate::{
     Checker, Watch, headless_app,
     network::{self, Arrival, mailbox},
     remote::Remote,
+    replay::{Frame, Replay},
 };
 
 /// Longer than any handshake or convergence that is going to succeed.
@@ -34,6 +35,7 @@ pub struct Simulation {
     checking: bool,
     connections: u64,
     server_busy_time: Duration,
+    recording: Option<Vec<Frame>>,
     frame: Duration,
     now: Duration,
     rng: fastrand::Rng,
@@ -69,6 +71,7 @@ impl Simulation {
             checking: true,
             connections: 0,
             server_busy_time: Duration::ZERO,
+            recording: None,
             frame: Duration::from_millis(20),
             now: Duration::ZERO,
             rng: fastrand::Rng::with_seed(seed),
@@ -238,6 +241,29 @@ impl Simulation {
         self.server_busy_time
     }
 
+    /// Keeps all that the server receives, for [`into_replay`](Self::into_replay).
+    ///
+    /// # Panics
+    ///
+    /// If the simulation has been stepped, or its server is a host.
+    pub fn record(&mut self) {
+        assert!(self.now.is_zero(), "a recording must start before the first step");
+        assert_eq!(*self.server().resource::<Role>(), Role::Server, "a host cannot be replayed");
+        self.recording = Some(Vec::new());
+    }
+
+    /// Ends the simulation, to run its server again without the clients.
+    ///
+    /// # Panics
+    ///
+    /// If [`record`](Self::record) was not called.
+    pub fn into_replay(self) -> Replay {
+        let frames = self.recording.expect("call `record` before the first step").into_iter();
+        let mut server = Self::app(&self.game);
+        run_commands(&mut server, |commands| commands.listen(Listen::custom_transport()));
+        Replay { server, frames }
+    }
+
     /// The server's world.
     pub fn server(&mut self) -> &mut World {
         self.server.world_mut()
@@ -320,6 +346,9 @@ impl Simulation {
         self.remotes
             .iter_mut()
             .for_each(|remote| remote.deliver_to_server(&mut self.server, self.now));
+        if let Some(frames) = &mut self.recording {
+            frames.push((self.frame, mailbox(&mut self.server).incoming.clone()));
+        }
         self.server.insert_resource(TimeUpdateStrategy::ManualDuration(self.frame));
         let started = Instant::now();
         self.server.update();
