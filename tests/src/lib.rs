@@ -11,6 +11,7 @@ mod faults;
 mod game;
 mod hierarchies;
 mod interest;
+mod interplay;
 mod levels;
 mod limits;
 mod manhattan;

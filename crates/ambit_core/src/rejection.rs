@@ -43,7 +43,7 @@ pub enum Rejection {
     /// A party to the exact action lost its link, or left.
     #[error("a party has gone")]
     PartyLeft,
-    /// A system on the server changed what the exact action had locked.
+    /// A system on the server changed what the exact action had locked, or who controls a party.
     #[error("what the parties were shown has changed")]
     Overwritten,
     /// The action would have made too long a chain of conflicts for clients to evaluate. The

@@ -32,8 +32,10 @@ pub struct Footprint {
 /// The part of a [`Footprint`] that covers the replicated entities in a sphere: those in the
 /// actor's layer, and not their children.
 ///
-/// The server resolves it to masters when it orders the action. A prediction resolves it to the
-/// client's replicas, and so may be corrected when the area reaches past its zones.
+/// The server resolves it to masters when it orders the action. That counts the submitter's earlier
+/// actions, but not the moves and spawns of other clients that are still being
+/// [evaluated](crate::Evaluation::Client). A prediction resolves it to the client's replicas,
+/// and so may be corrected when the area reaches past its zones.
 #[derive(Debug)]
 pub struct Area {
     pub(super) centre: Centre,

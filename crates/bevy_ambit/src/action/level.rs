@@ -28,7 +28,7 @@ impl Level {
 }
 
 /// Who runs an action's rules. In every case the result is that of running all actions one at a
-/// time in the server's order.
+/// time in the server's order, each on the entities that its [area](crate::Area) was resolved to.
 ///
 /// Only [`Low`](Level::Low) and [`Medium`](Level::Medium) actions can leave the server.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -41,6 +41,7 @@ pub enum Evaluation {
     /// server's cost no longer depends on the rules, but it trusts the result, apart from a sample.
     Client,
     /// As `Client`, and every other client evaluates it too, and so sees it a round trip sooner.
-    /// The traffic grows with the square of the players, and nothing that it touches may be hidden.
+    /// The traffic grows with the square of the players, and nothing that it touches may be hidden
+    /// from a client that can see its actor.
     Broadcast,
 }

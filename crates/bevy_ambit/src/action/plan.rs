@@ -25,7 +25,7 @@ use super::{
     storage::Storage,
 };
 use crate::{
-    AmbitError, NetIds, Rejection, Role,
+    AmbitError, Motion, NetIds, Rejection, Role,
     error::SERDE_LIMITS,
     motion::{layer_of, lineage, world_position},
     references,
@@ -221,6 +221,7 @@ pub(super) struct Plan {
     pub nearby: Vec<NetId>,
     pub parties: Vec<NetId>,
     pub reach: Option<Reach>,
+    pub has_area: bool,
     pub first_spawn: NetId,
 }
 
@@ -236,9 +237,8 @@ impl Plan {
         let position = |id| world_position(world, world.resource::<NetIds>().find(id)?);
         let (nearby, reach) = match (nearby, &footprint.area) {
             (Some(nearby), _) => (nearby, None),
-            (None, Some(area)) => {
-                resolve(world, request.actor, area).map(|(nearby, reach)| (nearby, Some(reach)))?
-            }
+            (None, Some(area)) => resolve(world, request.actor, area, None)
+                .map(|(nearby, reach)| (nearby, Some(reach)))?,
             (None, None) => (
                 Vec::new(),
                 position(request.actor).map(|centre| Reach {
@@ -278,7 +278,29 @@ impl Plan {
         }
         let parties = footprint.parties.iter().copied().map(id_behind).collect();
         let &ActionType { level, evaluation, name, .. } = known;
-        Ok(Self { request, level, evaluation, name, keys, nearby, parties, reach, first_spawn })
+        let has_area = footprint.area.is_some();
+        Ok(Self {
+            request,
+            level,
+            evaluation,
+            name,
+            keys,
+            nearby,
+            parties,
+            reach,
+            has_area,
+            first_spawn,
+        })
+    }
+
+    /// Resolves the area again, around where its centre was at `time`. `None` if it holds the same.
+    pub fn revised(&self, world: &World, time: Duration) -> Option<Self> {
+        let (_, _, footprint) = open(world, &self.request).ok()?;
+        let (nearby, reach) =
+            resolve(world, self.request.actor, &footprint.area?, Some(time)).ok()?;
+        let nearby = Some(nearby).filter(|nearby| *nearby != self.nearby)?;
+        let plan = Self::new(world, self.request.clone(), self.first_spawn, Some(nearby)).ok()?;
+        Some(Self { reach: Some(reach), ..plan })
     }
 
     /// Runs the rules on the values in `storage`.
@@ -327,12 +349,23 @@ pub(super) fn announcer(
     }
 }
 
-fn resolve(world: &World, actor: NetId, area: &Area) -> Result<(Vec<NetId>, Reach), Rejection> {
+fn resolve(
+    world: &World,
+    actor: NetId,
+    area: &Area,
+    time: Option<Duration>,
+) -> Result<(Vec<NetId>, Reach), Rejection> {
     let ids = world.resource::<NetIds>();
     let find = |id| ids.find(id).ok_or(Rejection::MissingEntity);
     let centre = match area.centre {
-        Centre::Entity(entity) => world_position(world, find(id_behind(entity))?)
-            .ok_or(Rejection::MissingComponent("Motion".into()))?,
+        Centre::Entity(entity) => {
+            let entity = find(id_behind(entity))?;
+            let motion =
+                world.get::<Motion>(entity).filter(|_| lineage(world, entity).count() == 1);
+            let then = motion.zip(time).map(|(motion, time)| motion.position_at(time));
+            then.or_else(|| world_position(world, entity))
+                .ok_or(Rejection::MissingComponent("Motion".into()))?
+        }
         Centre::Point(point) => point,
     };
     if !in_range(centre) || !in_range(area.velocity) || !(0.0..=f32::MAX).contains(&area.radius) {

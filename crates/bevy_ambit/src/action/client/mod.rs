@@ -4,7 +4,7 @@ mod evaluator;
 mod predict;
 mod provisional;
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use ambit_core::{
     ordering::Order,
@@ -20,6 +20,9 @@ use super::{
     plan::{News, announcer},
 };
 use crate::{Rejection, client::ClientSession};
+
+/// Far more than all the other clients may have open.
+const MAX_PROPOSALS: usize = 1 << 20;
 
 /// What the server has said about actions in this frame.
 pub(crate) enum Notice {
@@ -43,6 +46,8 @@ pub(crate) struct ClientActions {
     pub next_number: u64,
     /// Exact actions, which are not predicted.
     exchanges: Vec<Pending>,
+    /// The exchanges that the game has been asked about, and has not heard the end of.
+    proposed: BTreeSet<u64>,
     evaluator: evaluator::Evaluator,
     /// Whether a stable result has differed from its prediction.
     needs_replay: bool,
@@ -67,9 +72,14 @@ pub(crate) fn read_notices(world: &mut World) -> Result<(), &'static str> {
             Notice::Batch(batch) => evaluator::evaluate(world, batch)?,
             Notice::Settled(order) => provisional::settle(world, order),
             Notice::Proposal(exchange, request) => {
+                actions(world).proposed.insert(exchange);
+                if actions(world).proposed.len() > MAX_PROPOSALS {
+                    return Err("too many exchanges never end");
+                }
                 announcer(world, &request)(world, News::Proposed(ExchangeId(exchange)))
             }
             Notice::ExchangeEnded(exchange, result) => {
+                actions(world).proposed.remove(&exchange);
                 world.trigger(ExchangeEnded { exchange: ExchangeId(exchange), result })
             }
         }

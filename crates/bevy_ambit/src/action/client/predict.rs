@@ -11,7 +11,7 @@ use bevy::{ecs::entity_disabling::Disabled, prelude::*};
 
 use super::{ClientActions, actions};
 use crate::{
-    AmbitSettings, AmbitStats, Level, NetId, Predicted, Rejection,
+    AmbitSettings, AmbitStats, ExchangeEnded, ExchangeId, Level, NetId, Predicted, Rejection,
     action::{Pending, Resolver, plan::Plan, storage::Storage},
     client::{self, ClientSession},
     registry::{EXISTS, Registry},
@@ -157,6 +157,9 @@ pub(super) fn unmark_settled(world: &mut World) {
 pub(crate) fn wind_up(world: &mut World, mut state: ClientActions) -> Vec<Pending> {
     for (resolver, result, as_predicted) in state.take_answered() {
         resolver.resolve(world, result, as_predicted);
+    }
+    for exchange in std::mem::take(&mut state.proposed).into_iter().map(ExchangeId) {
+        world.trigger(ExchangeEnded { exchange, result: Err(Rejection::NotConnected) });
     }
     let mut unanswered = state.queue.roll_back().1;
     unanswered.append(&mut state.exchanges);

@@ -10,7 +10,10 @@ use std::{
 use ambit_core::{Key, NetId, viewer::Presence, wire::messages::ServerMessage};
 use bevy::prelude::*;
 
-use super::{Submitter, conclude, evaluate, install, is_local, queue, reject, state};
+use super::{
+    ServerActions, Submitter, clear_the_way, conclude, evaluate, install, is_local, queue, reject,
+    state,
+};
 use crate::{
     AmbitSettings, Away, Client, ControlledBy, ExchangeEnded, ExchangeId, Level, NetIds, Owned,
     Rejection, WorldClock,
@@ -18,6 +21,8 @@ use crate::{
         plan::{News, Plan, announcer},
         storage::Storage,
     },
+    motion::lineage,
+    registry::EXISTS,
     server::{Viewing, send_reliably},
 };
 
@@ -30,6 +35,8 @@ struct Exchange {
     player: Option<Entity>,
     /// Each client that must confirm, and whether it has.
     parties: Vec<(Entity, bool)>,
+    /// As they were when the parties were asked.
+    controllers: Vec<Option<Entity>>,
     /// Of the footprint as the parties were shown it.
     fingerprint: u64,
     deadline: Duration,
@@ -44,22 +51,42 @@ pub(super) struct Exchanges {
     last: u64,
 }
 
-impl Exchanges {
-    /// Nobody may write a locked key, and no exchange may rely on a key that another will write.
-    pub fn check_unlocked(&self, plan: &Plan) -> Result<(), Rejection> {
-        let holders = |key| self.locks.get(key).into_iter().flatten();
-        let conflicts = |key| {
-            holders(key).any(|(_, writes)| {
+/// Nobody may write a locked key, and no exchange may rely on a key that another will write.
+pub(super) fn check_unlocked(world: &World, plan: &Plan) -> Result<(), Rejection> {
+    let locks = &world.resource::<ServerActions>().exchanges.locks;
+    if locks.is_empty() {
+        return Ok(());
+    }
+    let conflicts =
+        |key| {
+            locks.get(key).into_iter().flatten().any(|(_, writes)| {
                 plan.keys.may_write(key) || (*writes && plan.level == Level::Exact)
             })
         };
-        if !self.locks.is_empty() && plan.keys.reads.iter().any(conflicts) {
-            Err(Rejection::Locked)
-        } else {
-            Ok(())
-        }
+    // A despawn takes the entity's descendants with it.
+    let despawns = |entity| {
+        world.get(entity).is_some_and(|id: &crate::NetId| plan.keys.may_write(&(id.0, EXISTS)))
+    };
+    let mut locked = locks.keys().filter_map(|key| world.resource::<NetIds>().find(key.0));
+    let takes_a_locked_entity = plan.keys.writes.iter().any(|key| key.1 == EXISTS)
+        && locked.any(|entity| lineage(world, entity).any(despawns));
+    if takes_a_locked_entity || plan.keys.reads.iter().any(conflicts) {
+        Err(Rejection::Locked)
+    } else {
+        Ok(())
     }
+}
 
+/// The client that controls the actor, and then each party, directly or through an ancestor.
+fn controllers(world: &World, plan: &Plan) -> Vec<Option<Entity>> {
+    let controller = |id: &NetId| {
+        let mut lineage = lineage(world, world.resource::<NetIds>().find(*id)?);
+        lineage.find_map(|entity| Some(world.get::<ControlledBy>(entity)?.0))
+    };
+    [&plan.request.actor].into_iter().chain(&plan.parties).map(controller).collect()
+}
+
+impl Exchanges {
     pub fn locked_keys(&self) -> usize {
         self.locks.len()
     }
@@ -85,12 +112,18 @@ pub(crate) fn key_written(world: &mut World, key: Key) {
     }
 }
 
-pub(super) fn open(world: &mut World, plan: Plan, submitter: Submitter, player: Option<Entity>) {
+pub(super) fn open(
+    world: &mut World,
+    mut plan: Plan,
+    submitter: Submitter,
+    player: Option<Entity>,
+) {
     // Nothing that is queued may touch the footprint once it is locked.
-    queue::force(world, &plan.keys, submitter.remote());
-    let controller =
-        |id: &NetId| Some(world.get::<ControlledBy>(world.resource::<NetIds>().find(*id)?)?.0);
-    let mut parties: Vec<_> = plan.parties.iter().filter_map(controller).chain(player).collect();
+    if let Err(rejection) = clear_the_way(world, &mut plan, submitter.remote()) {
+        return reject(world, submitter, rejection);
+    }
+    let controllers = controllers(world, &plan);
+    let mut parties: Vec<_> = controllers[1..].iter().flatten().copied().chain(player).collect();
     parties.sort_unstable();
     parties.dedup();
 
@@ -132,6 +165,7 @@ pub(super) fn open(world: &mut World, plan: Plan, submitter: Submitter, player: 
             submitter,
             player,
             parties: unconfirmed,
+            controllers,
             fingerprint,
             deadline,
             overwritten: false,
@@ -183,13 +217,23 @@ pub(crate) fn handle_answer(world: &mut World, client: Entity, id: u64, confirms
 
 /// Frees the locks. Unless `verdict` aborts it, applies the action to what the parties confirmed.
 fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
-    let Some(Exchange { plan, submitter, parties, fingerprint, overwritten, .. }) =
-        state(world).exchanges.close(id)
+    let Some(Exchange {
+        plan,
+        submitter,
+        parties,
+        controllers: asked,
+        fingerprint,
+        overwritten,
+        ..
+    }) = state(world).exchanges.close(id)
     else {
         return;
     };
-    let untouched =
-        |world: &World| !overwritten && world.fingerprint(&plan.keys.reads) == fingerprint;
+    let untouched = |world: &World| {
+        !overwritten
+            && controllers(world, &plan) == asked
+            && world.fingerprint(&plan.keys.reads) == fingerprint
+    };
     let result = match verdict
         .and_then(|()| if untouched(world) { Ok(()) } else { Err(Rejection::Overwritten) })
     {
@@ -220,7 +264,7 @@ fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
 }
 
 fn abort_where(world: &mut World, why: impl Fn(&World, &Exchange) -> Option<Rejection>) {
-    let open = &world.resource::<super::ServerActions>().exchanges.open;
+    let open = &world.resource::<ServerActions>().exchanges.open;
     let aborted: Vec<_> =
         open.iter().filter_map(|(id, exchange)| Some((*id, why(world, exchange)?))).collect();
     aborted.into_iter().for_each(|(id, rejection)| end(world, id, Err(rejection)));
@@ -232,6 +276,7 @@ pub(super) fn end_overdue(world: &mut World) {
         if exchange.parties.iter().any(|party| world.get::<Client>(party.0).is_none()) {
             Some(Rejection::PartyLeft)
         } else if exchange.overwritten
+            || controllers(world, &exchange.plan) != exchange.controllers
             || exchange.plan.keys.reads.iter().any(|key| ids.find(key.0).is_none())
         {
             Some(Rejection::Overwritten)

@@ -125,7 +125,7 @@ fn route(
     submitter: Submitter,
     player: Option<Entity>,
 ) {
-    let plan = plan.and_then(|plan| state(world).exchanges.check_unlocked(&plan).map(|()| plan));
+    let plan = plan.and_then(|plan| exchange::check_unlocked(world, &plan).map(|()| plan));
     match (plan, submitter) {
         (Err(rejection), submitter) => reject(world, submitter, rejection),
         (Ok(plan), submitter) if plan.level == Level::Exact => {
@@ -134,7 +134,7 @@ fn route(
         (Ok(plan), Submitter::Remote(client, number)) if plan.evaluation != Evaluation::Server => {
             queue::order(world, plan, client, number);
         }
-        (Ok(plan), submitter) => apply_now(world, &plan, submitter),
+        (Ok(plan), submitter) => apply_now(world, plan, submitter),
     }
 }
 
@@ -144,10 +144,28 @@ fn reject(world: &mut World, submitter: Submitter, rejection: Rejection) {
 }
 
 /// Evaluates an action on the server, after the queued ones that must come before it.
-fn apply_now(world: &mut World, plan: &Plan, submitter: Submitter) {
-    queue::force(world, &plan.keys, submitter.remote());
-    let result = evaluate(world, plan);
-    conclude(world, plan, result, submitter, None);
+fn apply_now(world: &mut World, mut plan: Plan, submitter: Submitter) {
+    if let Err(rejection) = clear_the_way(world, &mut plan, submitter.remote()) {
+        return reject(world, submitter, rejection);
+    }
+    let result = evaluate(world, &plan);
+    conclude(world, &plan, result, submitter, None);
+}
+
+/// Installs the queued actions that come before this one, which may change what is in its area.
+fn clear_the_way(
+    world: &mut World,
+    plan: &mut Plan,
+    client: Option<Entity>,
+) -> Result<(), Rejection> {
+    let now = world.resource::<WorldClock>().now();
+    while queue::force(world, &plan.keys, client)
+        && let Some(revised) = plan.revised(world, now)
+    {
+        exchange::check_unlocked(world, &revised)?;
+        *plan = revised;
+    }
+    Ok(())
 }
 
 fn evaluate(world: &mut World, plan: &Plan) -> ambit_core::queue::Evaluation {
@@ -206,17 +224,22 @@ pub(crate) fn advance_actions(world: &mut World) {
         }
 
         push::push(world);
-        let (queued, locked) =
-            (state(world).queue.entries().len(), state(world).exchanges.locked_keys());
-        let mut stats = world.resource_mut::<AmbitStats>();
-        (stats.actions_queued, stats.locked_keys) = (queued as u64, locked as u64);
+        update_gauges(world);
     });
+}
+
+fn update_gauges(world: &mut World) {
+    let (queued, locked) =
+        (state(world).queue.entries().len(), state(world).exchanges.locked_keys());
+    let mut stats = world.resource_mut::<AmbitStats>();
+    (stats.actions_queued, stats.locked_keys) = (queued as u64, locked as u64);
 }
 
 /// A client's link has gone, so nothing may wait for it: each action of its own gets its outcome now.
 pub(crate) fn release_client(world: &mut World, client: Entity) {
     exchange::abort_those_of(world, client);
     queue::force(world, &default(), Some(client));
+    update_gauges(world);
 }
 
 fn is_local(world: &World, client: Entity) -> bool {

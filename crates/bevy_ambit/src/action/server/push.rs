@@ -62,7 +62,7 @@ pub(super) fn may_know(world: &World, client: Entity, keys: &[Key]) -> bool {
     })
 }
 
-fn is_hidden(world: &World, client: Entity, entity: Entity) -> bool {
+pub(super) fn is_hidden(world: &World, client: Entity, entity: Entity) -> bool {
     let is_theirs = |entity: &Entity| world.get(*entity) == Some(&ControlledBy(client));
     let barred = |entity| {
         world.get::<VisibleTo>(entity).is_some_and(|list| !list.0.contains(&client))

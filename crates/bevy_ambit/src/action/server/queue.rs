@@ -3,20 +3,26 @@
 use std::time::Duration;
 
 use ambit_core::{
+    NetId, Write,
     ordering::{ActionQueue, Entry, Keys, Order},
     wire::actions::{Completion, Purpose},
 };
 use bevy::{platform::time::Instant, prelude::*};
 
-use super::{ServerActions, Submitter, apply_now, audit, conclude, push, reject, state};
+use super::{
+    ServerActions, Submitter, apply_now, audit, conclude, evaluate, exchange, push, reject, state,
+};
 use crate::{
-    AmbitSettings, AmbitStats, Evaluation, Rejection, WorldClock,
+    AmbitSettings, AmbitStats, Evaluation, Motion, NetIds, Rejection, WorldClock,
     action::plan::{Plan, misuse},
+    registry::Registry,
     server::{Seat, Viewing},
 };
 
 /// Past this many of one client's, the server evaluates the next itself, which empties them.
 const MAX_QUEUED_EACH: usize = 256;
+/// How far a segment that only continues another may be from it, since origins are rounded.
+const ROUNDING: f32 = 0.05;
 
 pub(super) type Queue = ActionQueue<Queued>;
 
@@ -27,6 +33,8 @@ pub(super) struct Queued {
     /// The connections that have been sent it.
     pub sent: Vec<Entity>,
     pub ordered_at: Duration,
+    /// Whether an earlier action of its submitter's has since moved or spawned something.
+    area_is_stale: bool,
     /// The submitter's result.
     completion: Option<Completion>,
     /// Another evaluator's, which is believed only if the submitter stays silent.
@@ -44,6 +52,7 @@ pub(super) fn order(world: &mut World, plan: Plan, client: Entity, number: u64) 
         number,
         sent: Vec::new(),
         ordered_at,
+        area_is_stale: false,
         completion: None,
         stand_in: None,
     };
@@ -57,7 +66,7 @@ pub(super) fn order(world: &mut World, plan: Plan, client: Entity, number: u64) 
     seat.evaluator.was_dropped = drops;
 
     let audience =
-        if evaluation == Evaluation::Broadcast { connected_clients(world) } else { Vec::new() };
+        if evaluation == Evaluation::Broadcast { onlookers(world, actor) } else { Vec::new() };
     let queue = &world.resource::<ServerActions>().queue;
     let leaks = audience
         .iter()
@@ -89,12 +98,15 @@ pub(super) fn order(world: &mut World, plan: Plan, client: Entity, number: u64) 
         world.resource_mut::<AmbitStats>().actions_dropped += 1;
         reject(world, submitter, Rejection::Dropped);
     } else {
-        apply_now(world, &plan, submitter);
+        apply_now(world, plan, submitter);
     }
 }
 
-fn connected_clients(world: &mut World) -> Vec<Entity> {
-    world.query_filtered::<Entity, (With<Viewing>, With<Seat>)>().iter(world).collect()
+/// Leaves out those who could not see the actor from anywhere, such as a client with no pivot yet.
+fn onlookers(world: &mut World, actor: NetId) -> Vec<Entity> {
+    let Some(actor) = world.resource::<NetIds>().find(actor) else { return Vec::new() };
+    let mut clients = world.query_filtered::<Entity, (With<Viewing>, With<Seat>)>();
+    clients.iter(world).filter(|client| !push::is_hidden(world, *client, actor)).collect()
 }
 
 /// Whether the action depends, however indirectly, on one that is too far away, or on too many.
@@ -150,18 +162,62 @@ pub(super) fn install_ready(world: &mut World) {
     }
 }
 
-/// Installs now all that must come before an action with these keys, from this client.
-pub(super) fn force(world: &mut World, keys: &Keys, client: Option<Entity>) {
-    for order in state(world).queue.predecessors(keys, client.map(Entity::to_bits)) {
-        install(world, order, false);
-    }
+/// Installs now all that must come before an action with these keys, from this client. Returns
+/// whether there was any.
+pub(super) fn force(world: &mut World, keys: &Keys, client: Option<Entity>) -> bool {
+    let earlier = state(world).queue.predecessors(keys, client.map(Entity::to_bits));
+    earlier.iter().for_each(|order| install(world, *order, false));
+    !earlier.is_empty()
 }
 
 fn install(world: &mut World, order: Order, overdue: bool) {
     let Some(Entry { data, .. }) = state(world).queue.remove(order) else { return };
-    let Queued { plan, client, number, completion, stand_in, .. } = data;
-    let claim = completion.map(|completion| (client, completion)).or(stand_in.filter(|_| overdue));
-    let result = audit::judge(world, &plan, claim);
+    let Queued {
+        mut plan, client, number, ordered_at, area_is_stale, completion, stand_in, ..
+    } = data;
+    let result = match area_is_stale.then(|| plan.revised(world, ordered_at)).flatten() {
+        Some(revised) => {
+            plan = revised;
+            exchange::check_unlocked(world, &plan).and_then(|()| evaluate(world, &plan))
+        }
+        None => {
+            let own = completion.map(|completion| (client, completion));
+            audit::judge(world, &plan, own.or(stand_in.filter(|_| overdue)))
+        }
+    };
+    mark_stale_areas(world, client, result.as_deref().unwrap_or_default());
     let settles = (plan.evaluation == Evaluation::Broadcast).then_some(order);
     conclude(world, &plan, result, Submitter::Remote(client, number), settles);
+}
+
+/// The areas of a client's later actions were resolved without these writes, which are about to be
+/// installed. A blast that follows a teleport must not go off where the player was.
+fn mark_stale_areas(world: &mut World, client: Entity, writes: &[Write]) {
+    let motion = world.resource::<Registry>().kind_of::<Motion>();
+    let displaces = |world: &World, Write { key: (id, kind), value }: &Write, time| {
+        let same_place = || {
+            let old = world.get::<Motion>(world.resource::<NetIds>().find(*id)?)?;
+            let new = world
+                .resource::<Registry>()
+                .component(*kind)
+                .read(value.as_ref()?, |_| Entity::PLACEHOLDER)
+                .ok()?;
+            let apart =
+                new.downcast_ref::<Motion>()?.position_at(time).distance(old.position_at(time));
+            Some(apart <= ROUNDING)
+        };
+        Some(*kind) == motion && same_place() != Some(true)
+    };
+    for order in state(world).queue.of(client.to_bits()).to_vec() {
+        let later = &world.resource::<ServerActions>().queue.entries()[&order].data;
+        if later.plan.has_area
+            && writes.iter().any(|write| displaces(world, write, later.ordered_at))
+        {
+            state(world)
+                .queue
+                .data_mut(order)
+                .into_iter()
+                .for_each(|later| later.area_is_stale = true);
+        }
+    }
 }
