@@ -124,7 +124,7 @@ fn measure(workload: &Workload, evaluation: Evaluation) -> Measured {
         responses.confirmed.extend(&own.confirmed);
     }
 
-    let mut replay = sim.into_replay();
+    let mut replay = sim.replay();
     while replay.server().resource::<WorldClock>().now() < start {
         replay.step().expect("the recording goes past the warm-up");
     }

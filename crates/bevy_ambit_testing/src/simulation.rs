@@ -241,7 +241,7 @@ impl Simulation {
         self.server_busy_time
     }
 
-    /// Keeps all that the server receives, for [`into_replay`](Self::into_replay).
+    /// Keeps all that the server receives, for [`replay`](Self::replay).
     ///
     /// # Panics
     ///
@@ -252,13 +252,15 @@ impl Simulation {
         self.recording = Some(Vec::new());
     }
 
-    /// Ends the simulation, to run its server again without the clients.
+    /// Ends the recording, to run the server again without the clients. Keep the simulation until
+    /// that is done, since freeing it slows the allocator for a while.
     ///
     /// # Panics
     ///
     /// If [`record`](Self::record) was not called.
-    pub fn into_replay(self) -> Replay {
-        let frames = self.recording.expect("call `record` before the first step").into_iter();
+    pub fn replay(&mut self) -> Replay {
+        let frames =
+            self.recording.take().expect("call `record` before the first step").into_iter();
         let mut server = Self::app(&self.game);
         run_commands(&mut server, |commands| commands.listen(Listen::custom_transport()));
         Replay { server, frames }
