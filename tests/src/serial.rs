@@ -139,7 +139,7 @@ fn run(seed: u64, evaluations: [Evaluation; 3]) {
         // With no audit, only the protocol can make the result right.
         (settings.audit_share, settings.timeout, settings.reconnect_grace) =
             (0.0, ms(4_000), ms(600_000));
-        settings.max_chain_length = if seed % 3 == 0 { 4 } else { 128 };
+        settings.max_chain_length = if seed.is_multiple_of(3) { 4 } else { 128 };
     }));
     let link = |rng: &mut Rng| {
         perfect()
