@@ -11,12 +11,12 @@ use ambit_core::{Key, NetId, viewer::Presence, wire::messages::ServerMessage};
 use bevy::prelude::*;
 
 use super::{
-    ServerActions, Submitter, clear_the_way, conclude, evaluate, install, is_local, queue, reject,
-    state,
+    ServerActions, Submitter, clear_the_way, conclude, controller_of, evaluate, install, is_local,
+    queue, reject, state,
 };
 use crate::{
-    AmbitSettings, Away, Client, ControlledBy, ExchangeEnded, ExchangeId, Level, NetIds, Owned,
-    Rejection, WorldClock,
+    AmbitSettings, Away, Client, ExchangeEnded, ExchangeId, Level, NetIds, Owned, Rejection,
+    WorldClock,
     action::{
         plan::{News, Plan, announcer},
         storage::Storage,
@@ -79,10 +79,7 @@ pub(super) fn check_unlocked(world: &World, plan: &Plan) -> Result<(), Rejection
 
 /// The client that controls the actor, and then each party, directly or through an ancestor.
 fn controllers(world: &World, plan: &Plan) -> Vec<Option<Entity>> {
-    let controller = |id: &NetId| {
-        let mut lineage = lineage(world, world.resource::<NetIds>().find(*id)?);
-        lineage.find_map(|entity| Some(world.get::<ControlledBy>(entity)?.0))
-    };
+    let controller = |id: &NetId| controller_of(world, world.resource::<NetIds>().find(*id)?);
     [&plan.request.actor].into_iter().chain(&plan.parties).map(controller).collect()
 }
 

@@ -9,9 +9,9 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::Submitter;
+use super::{Submitter, controller_of};
 use crate::{
-    ControlledBy, Layer, Motion, NetId, NetIds, Owned, Replicated,
+    Layer, Motion, NetId, NetIds, Owned, Replicated,
     action::storage::Storage,
     motion::{layer_of, lineage, world_position},
     registry::{EXISTS, Registry},
@@ -123,10 +123,7 @@ pub(super) fn send_commit(world: &mut World, client: Entity, mut commit: Commit,
             commit.spawned.extend(viewer.introduce(row, id));
         }
         let audience = world.resource::<Registry>().component(kind).audience();
-        let controls = || {
-            lineage(world, entity).find_map(|entity| world.get(entity))
-                == Some(&ControlledBy(client))
-        };
+        let controls = || controller_of(world, entity) == Some(client);
         if viewer.include_in_next_commit(row, id, audience, controls) {
             commit.writes.push(write.clone());
         }

@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     AmbitSettings, AmbitStats, ControlledBy, LocalClient, NetIds, Rejection, WorldClock,
-    registry::Registry, server::Seat, turn::in_turn,
+    motion::lineage, registry::Registry, server::Seat, turn::in_turn,
 };
 
 /// How far ahead of the server's clock an action may be dated, since a client's clock is a guess.
@@ -240,6 +240,11 @@ pub(crate) fn release_client(world: &mut World, client: Entity) {
     exchange::abort_those_of(world, client);
     queue::force(world, &default(), Some(client));
     update_gauges(world);
+}
+
+/// The client that controls `entity`, or else its nearest controlled ancestor.
+fn controller_of(world: &World, entity: Entity) -> Option<Entity> {
+    lineage(world, entity).find_map(|entity| Some(world.get::<ControlledBy>(entity)?.0))
 }
 
 fn is_local(world: &World, client: Entity) -> bool {

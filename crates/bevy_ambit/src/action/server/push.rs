@@ -13,7 +13,7 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::{ServerActions, queue::Queued, state};
+use super::{ServerActions, controller_of, queue::Queued, state};
 use crate::{
     AmbitSettings, AmbitStats, Class, ConsistencyZones, ControlledBy, Evaluation, Layer, NetIds,
     Owned, Pivots, Sight, VisibleTo, WorldClock,
@@ -50,8 +50,7 @@ pub(super) fn may_know(world: &World, client: Entity, keys: &[Key]) -> bool {
     keys.chunk_by(|a, b| a.0 == b.0).all(|keys| {
         let id = keys[0].0;
         let Some(entity) = world.resource::<NetIds>().find(id) else { return true };
-        let controls = lineage(world, entity).find_map(|entity| world.get(entity))
-            == Some(&ControlledBy(client));
+        let controls = controller_of(world, entity) == Some(client);
         let admits = |key: &Key| match registry.component(key.1).audience() {
             Audience::Everyone => true,
             audience => (world.get::<Viewing>(client).zip(world.get::<Owned>(entity))).is_some_and(
