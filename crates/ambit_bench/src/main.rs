@@ -1,6 +1,13 @@
-//! Benchmarks of the real plugins. `docs/evaluation.md` has the method and the figures.
+//! Benchmarks of the real plugins. `docs/performance.md` has the methods and the figures.
 
 mod actions;
+mod bot;
+mod carrier;
+mod figures;
+mod heap;
+mod peer;
+mod round;
+mod walk;
 
 use clap::{Parser, Subcommand};
 
@@ -16,6 +23,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Benchmark {
+    /// The server's time, traffic and memory while players walk, beside bevy_replicon's
+    Round(round::Workload),
     /// The server's cost for each Manhattan move, by evaluation
     Actions(actions::Workload),
 }
@@ -23,6 +32,7 @@ enum Benchmark {
 fn main() {
     let cli = Cli::parse();
     let result = match cli.benchmark {
+        Benchmark::Round(workload) => round::run(&workload),
         Benchmark::Actions(workload) => actions::run(&workload),
     };
     if cli.json { println!("{result}") } else { println!("{result:#}") }

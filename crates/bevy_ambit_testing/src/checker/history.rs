@@ -46,12 +46,6 @@ pub(super) struct Sample {
     pub grantee: Option<Entity>,
 }
 
-impl Sample {
-    pub fn is_owned_by(&self, client: Entity) -> bool {
-        [self.controller, self.grantee].contains(&Some(client))
-    }
-}
-
 /// A game's veto: whether, in this world, this client may not see this master.
 pub(super) type Veto = fn(&World, Entity, Entity) -> bool;
 
@@ -202,17 +196,21 @@ impl History {
         let mut masters = server.query_filtered::<(Entity, &NetId), With<Owned>>();
         for client in server.query_filtered::<Entity, With<Client>>().iter(server) {
             let mut viewer = Viewer { connection: server.get(client).copied(), ..default() };
-            for (master, id) in masters.iter(server) {
-                if frame.masters[id].is_owned_by(client) {
-                    viewer
-                        .own
-                        .extend(lineage(server, master).filter_map(|entity| entity.get::<NetId>()));
-                }
-                viewer.vetoed.extend(
-                    self.vetoes.iter().any(|hides| hides(server, client, master)).then_some(*id),
-                );
+            for hides in &self.vetoes {
+                let hidden =
+                    masters.iter(server).filter(|(master, _)| hides(server, client, *master));
+                viewer.vetoed.extend(hidden.map(|(_, id)| *id));
             }
             frame.clients.insert(client, viewer);
+        }
+        for (master, id) in masters.iter(server) {
+            let Sample { controller, grantee, .. } = frame.masters[id];
+            for owner in controller.into_iter().chain(grantee) {
+                let ids = lineage(server, master).filter_map(|entity| entity.get::<NetId>());
+                if let Some(owner) = frame.clients.get_mut(&owner) {
+                    owner.own.extend(ids);
+                }
+            }
         }
         for (entity, pivot, zones) in
             server.query::<(Entity, &Pivot, &ConsistencyZones)>().iter(server)

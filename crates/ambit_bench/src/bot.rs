@@ -1,0 +1,192 @@
+//! A client with no Bevy app. It speaks the real protocol, and decodes and acknowledges all state.
+
+use std::{collections::HashMap, time::Duration};
+
+use ambit_core::{
+    Kind, NetId,
+    clock::ClockSync,
+    codec,
+    inbox::{Change, Inbox},
+    motion::Segment,
+    wire::{
+        MAX_REQUEST_BYTES,
+        filter::{RenetPacket, classify_with},
+        messages::{ClientMessage, Introduction, Letter, ServerMessage},
+        state,
+        stream::{Joiner, chunks},
+    },
+};
+use bevy::prelude::*;
+use bevy_renet::renet::{ChannelConfig, ConnectionConfig, RenetClient, SendType};
+
+use crate::{
+    carrier::{self, carrier},
+    walk::{Input, ROUND, Spot, Walk},
+};
+
+const RELIABLE: u8 = 0;
+const UNRELIABLE: u8 = 1;
+
+/// What a bot must know of the game.
+pub struct Script {
+    hello: Vec<u8>,
+    kinds: usize,
+    position: Kind,
+    reckoning: bool,
+}
+
+impl Script {
+    /// Overhears a real client's hello.
+    pub fn of(walk: Walk) -> Self {
+        let (mut server, mut client) = (carrier::server(walk, ROUND), carrier::client(walk, ROUND));
+        carrier(&mut server).opening.push(0);
+        let (mut joiner, mut hello) = (Joiner::new(MAX_REQUEST_BYTES), None);
+        for _ in 0..10 {
+            client.update();
+            carrier(&mut client).outgoing.drain(|peer, packet| {
+                let mut messages = Vec::new();
+                let sort = classify_with(packet, |message| messages.push(message));
+                for chunk in messages {
+                    if matches!(sort, Ok(RenetPacket::Reliable { .. })) && hello.is_none() {
+                        hello = joiner.push(chunk).expect("a real client sent it");
+                    }
+                }
+                carrier(&mut server).incoming.push(peer, packet);
+            });
+            server.update();
+            carrier(&mut server)
+                .outgoing
+                .drain(|peer, packet| carrier(&mut client).incoming.push(peer, packet));
+        }
+        let hello = hello.expect("a client says hello within a second");
+        let Ok(ClientMessage::Hello { introduction, .. }) = codec::decode(&hello) else {
+            unreachable!("a client's first reliable message is its hello");
+        };
+        let introduction: Introduction = codec::decode(&introduction).expect("it was just encoded");
+        let components = introduction.manifest.components;
+        let name = if walk.reckoning { "Motion" } else { "Spot" };
+        let position = components.iter().position(|known| known.contains(name));
+        let position = Kind(position.expect("the walk replicates a position") as u16);
+        Self { hello, kinds: components.len(), position, reckoning: walk.reckoning }
+    }
+}
+
+pub struct Bot {
+    pub joined: bool,
+    /// Where each entity was when it was last heard of.
+    pub replicas: HashMap<NetId, Vec2>,
+    renet: RenetClient,
+    inbox: Inbox,
+    joiner: Joiner,
+    clock: ClockSync,
+    said_hello: bool,
+    owes_renet: bool,
+    last_sent: Duration,
+    unreliable: Vec<Vec<u8>>,
+}
+
+impl Bot {
+    pub fn new(script: &Script) -> Self {
+        let channel = |channel_id, send_type| ChannelConfig {
+            channel_id,
+            max_memory_usage_bytes: 4 << 20,
+            send_type,
+        };
+        let channels = vec![
+            channel(RELIABLE, SendType::ReliableOrdered { resend_time: ROUND * 3 }),
+            channel(UNRELIABLE, SendType::Unreliable),
+        ];
+        let mut renet = RenetClient::new(ConnectionConfig {
+            server_channels_config: channels.clone(),
+            client_channels_config: channels,
+            ..default()
+        });
+        renet.set_connected();
+        Self {
+            joined: false,
+            replicas: HashMap::new(),
+            renet,
+            inbox: Inbox::new(script.kinds),
+            joiner: Joiner::new(MAX_REQUEST_BYTES),
+            clock: ClockSync::default(),
+            said_hello: false,
+            owes_renet: false,
+            last_sent: Duration::ZERO,
+            unreliable: Vec::new(),
+        }
+    }
+
+    /// # Panics
+    ///
+    /// On anything that a real client would not accept.
+    pub fn receive(&mut self, script: &Script, packet: &[u8], now: Duration) {
+        //RECV
+        self.renet.process_packet(packet);
+        while let Some(chunk) = self.renet.receive_message(RELIABLE) {
+            self.owes_renet = true;
+            let message = self.joiner.push(&chunk).expect("the server sends sound chunks");
+            message.into_iter().for_each(|message| self.read(&message, now));
+        }
+        while let Some(message) = self.renet.receive_message(UNRELIABLE) {
+            self.read(&message, now);
+        }
+        //END
+        for change in self.inbox.take_changes() {
+            match change {
+                Change::Leave(id) => _ = self.replicas.remove(&id),
+                Change::Enter(id, values) | Change::Update(id, values) => {
+                    let position = values.iter().find(|value| value.0 == script.position);
+                    let Some((_, Some(bytes))) = position else { continue };
+                    let at = if script.reckoning {
+                        Segment::decode(bytes).expect("a sound segment").position_at(now).truncate()
+                    } else {
+                        codec::decode::<Spot>(bytes).expect("a sound spot").0
+                    };
+                    self.replicas.insert(id, at);
+                }
+            }
+        }
+    }
+
+    fn read(&mut self, message: &[u8], now: Duration) {
+        if state::is_state(message) {
+            if self.joined {
+                self.inbox.handle_state(message).expect("the server sends sound state");
+            }
+            return;
+        }
+        match codec::decode(message).expect("the server sends sound messages") {
+            ServerMessage::Pong { sent, server } => self.clock.handle_pong(
+                Duration::from_micros(sent),
+                Duration::from_micros(server),
+                now,
+            ),
+            ServerMessage::Welcome(_) => self.joined = true,
+            other => panic!("a bot did not expect {other:?}"),
+        }
+    }
+
+    pub fn steer(&mut self, input: &Input) {
+        let body = codec::encode(input).expect("it is a number");
+        let letter = Letter { kind: 0, entities: Vec::new(), body };
+        self.unreliable.push(ClientMessage::Letter(letter).encode());
+    }
+
+    /// Gives `send` each packet that should leave now.
+    pub fn poll(&mut self, script: &Script, now: Duration, mut send: impl FnMut(&[u8])) {
+        if self.clock.poll_ping(now) {
+            self.unreliable.push(ClientMessage::Ping { sent: now.as_micros() as u64 }.encode());
+        }
+        if !self.said_hello && self.clock.round_trip().is_some() {
+            self.said_hello = true;
+            chunks(&script.hello).for_each(|chunk| self.renet.send_message(RELIABLE, chunk));
+        }
+        self.unreliable.extend(self.inbox.poll_ack().map(|ack| ClientMessage::Ack(ack).encode()));
+        //SEND
+        self.renet.update(now - std::mem::replace(&mut self.last_sent, now));
+        self.unreliable.drain(..).for_each(|m| self.renet.send_message(UNRELIABLE, m));
+        let owed = std::mem::take(&mut self.owes_renet);
+        self.renet.get_packets_to_send().iter().filter(|p| owed || p[0] != 4).for_each(|p| send(p));
+        //END
+    }
+}
