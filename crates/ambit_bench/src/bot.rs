@@ -10,8 +10,10 @@ use ambit_core::{
     motion::Segment,
     wire::{
         MAX_REQUEST_BYTES,
-        filter::{RenetPacket, classify_with},
+        bundle::{self, Bundler, Part},
+        filter::{RenetPacket, classify, classify_with},
         messages::{ClientMessage, Introduction, Letter, ServerMessage},
+        pile::Pile,
         state,
         stream::{Joiner, chunks},
     },
@@ -44,11 +46,11 @@ impl Script {
         for _ in 0..10 {
             client.update();
             carrier(&mut client).outgoing.drain(|peer, packet| {
-                let mut messages = Vec::new();
-                let sort = classify_with(packet, |message| messages.push(message));
-                for chunk in messages {
-                    if matches!(sort, Ok(RenetPacket::Reliable { .. })) && hello.is_none() {
-                        hello = joiner.push(chunk).expect("a real client sent it");
+                for part in bundle::parts(packet) {
+                    if let (Ok(Part::Renet(packet)), None) = (part, &hello) {
+                        let read =
+                            |chunk| hello = joiner.push(chunk).expect("a real client sent it");
+                        classify_with(packet, read).expect("a real client sent it");
                     }
                 }
                 carrier(&mut server).incoming.push(peer, packet);
@@ -120,17 +122,20 @@ impl Bot {
     ///
     /// On anything that a real client would not accept.
     pub fn receive(&mut self, script: &Script, packet: &[u8], now: Duration) {
-        //RECV
-        self.renet.process_packet(packet);
-        while let Some(chunk) = self.renet.receive_message(RELIABLE) {
-            self.owes_renet = true;
-            let message = self.joiner.push(&chunk).expect("the server sends sound chunks");
-            message.into_iter().for_each(|message| self.read(&message, now));
+        for part in bundle::parts(packet) {
+            match part.expect("the server sends sound datagrams") {
+                Part::Message(message) => self.read(message, now),
+                Part::Renet(packet) => {
+                    self.renet.process_packet(packet);
+                    self.owes_renet |= classify(packet) != Ok(RenetPacket::Ack);
+                    while let Some(chunk) = self.renet.receive_message(RELIABLE) {
+                        let message =
+                            self.joiner.push(&chunk).expect("the server sends sound chunks");
+                        message.into_iter().for_each(|message| self.read(&message, now));
+                    }
+                }
+            }
         }
-        while let Some(message) = self.renet.receive_message(UNRELIABLE) {
-            self.read(&message, now);
-        }
-        //END
         for change in self.inbox.take_changes() {
             match change {
                 Change::Leave(id) => _ = self.replicas.remove(&id),
@@ -181,12 +186,14 @@ impl Bot {
             self.said_hello = true;
             chunks(&script.hello).for_each(|chunk| self.renet.send_message(RELIABLE, chunk));
         }
-        self.unreliable.extend(self.inbox.poll_ack().map(|ack| ClientMessage::Ack(ack).encode()));
-        //SEND
-        self.renet.update(now - std::mem::replace(&mut self.last_sent, now));
-        self.unreliable.drain(..).for_each(|m| self.renet.send_message(UNRELIABLE, m));
-        let owed = std::mem::take(&mut self.owes_renet);
-        self.renet.get_packets_to_send().iter().filter(|p| owed || p[0] != 4).for_each(|p| send(p));
-        //END
+        self.unreliable.extend(self.inbox.poll_ack().map(|ack| ack.encode()));
+        let mut datagrams = Pile::default();
+        let mut out = Bundler::new(&mut datagrams, 0);
+        if std::mem::take(&mut self.owes_renet) || (self.said_hello && !self.joined) {
+            self.renet.update(now - std::mem::replace(&mut self.last_sent, now));
+            self.renet.get_packets_to_send().iter().for_each(|packet| out.add(Part::Renet(packet)));
+        }
+        self.unreliable.drain(..).for_each(|message| out.add(Part::Message(&message)));
+        datagrams.iter().for_each(|(_, datagram)| send(datagram));
     }
 }

@@ -56,7 +56,7 @@ pub fn server(game: impl Plugin, frame: Duration) -> App {
         incoming.drain(|peer, packet| packets.receive(peer, packet));
     };
     let send = |mut carrier: ResMut<Carrier>, mut packets: ServerPackets| {
-        packets.drain(|peer, packet| carrier.outgoing.push(peer, &packet));
+        packets.drain(|peer, packet| carrier.outgoing.push(peer, packet));
         for peer in packets.closing() {
             packets.close(peer, DisconnectReason::Requested);
         }
@@ -76,7 +76,7 @@ pub fn client(game: impl Plugin, frame: Duration) -> App {
         carrier.incoming.drain(|_, packet| packets.receive(packet));
     };
     let send = |mut carrier: ResMut<Carrier>, mut packets: ClientPackets| {
-        packets.drain(|packet| carrier.outgoing.push(0, &packet));
+        packets.drain(|packet| carrier.outgoing.push(0, packet));
     };
     let set_up = |app: &mut App| {
         app.add_plugins(game)

@@ -7,6 +7,7 @@
 //! [`viewer::Viewer`], which yields packets. A client feeds those to an [`inbox::Inbox`], which
 //! yields changes, and keeps its unanswered actions in a [`queue::OptimisticQueue`].
 
+pub mod budget;
 pub mod clock;
 pub mod codec;
 pub mod inbox;
@@ -15,9 +16,11 @@ pub mod link;
 pub mod masters;
 pub mod motion;
 pub mod ordering;
+mod pace;
 pub mod pose;
 pub mod queue;
 pub mod rejection;
+pub mod schedule;
 pub mod snapshot;
 pub mod viewer;
 pub mod wire;

@@ -42,6 +42,13 @@ impl Pose {
         Quat::from_vec4(unit.normalize())
     }
 
+    /// Whether these are its own rotation and scale, to the bit.
+    pub fn is_exactly(&self, rotation: Quat, scale: Vec3) -> bool {
+        let is_unturned = self.rotation == Self::IDENTITY.rotation;
+        self.scale == scale
+            && rotation == if is_unturned { Quat::IDENTITY } else { self.rotation() }
+    }
+
     /// The scale along each axis.
     pub fn scale(&self) -> Vec3 {
         self.scale

@@ -18,12 +18,14 @@ pub struct Zone {
     pub radius: f32,
     /// How stale an entity in this zone may be.
     pub bounds: Bounds,
+    /// What it can put up with when a budget is short.
+    pub service: Service,
 }
 
 impl Zone {
     /// A zone that reaches `radius` units from the pivot, with no bounds yet.
     pub const fn within(radius: f32) -> Self {
-        Self { radius, bounds: Bounds::EVERY_CHANGE }
+        Self { radius, bounds: Bounds::EVERY_CHANGE, service: Service::AT_ONCE }
     }
 
     /// A last zone that holds the rest of the world.
@@ -51,6 +53,54 @@ impl Zone {
     pub const fn value(mut self, limit: f32) -> Self {
         self.bounds.value = Some(limit);
         self
+    }
+
+    /// When a budget is short, this zone can do without `share` of its due updates, from 0 to 1.
+    /// With bytes to spare, it gets them all.
+    #[must_use]
+    pub const fn fuzziness(mut self, share: f32) -> Self {
+        self.service.fuzziness = share;
+        self
+    }
+
+    /// When a budget is short, an update that has fallen due should still be sent within `limit`.
+    /// That counts in whole rounds, from the start of the round in which it fell due. The default,
+    /// and the least, is that one round.
+    #[must_use]
+    pub const fn latency(mut self, limit: Duration) -> Self {
+        self.service.latency = limit;
+        self
+    }
+}
+
+/// What a zone can put up with when a budget is short. The [`Scheduler`](crate::schedule::Scheduler) goes by it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Service {
+    /// See [`Zone::fuzziness`].
+    pub fuzziness: f32,
+    /// See [`Zone::latency`].
+    pub latency: Duration,
+}
+
+impl Service {
+    /// Every update, in the round in which it falls due.
+    pub const AT_ONCE: Self = Self { fuzziness: 0.0, latency: Duration::ZERO };
+
+    pub(crate) fn tightest(self, other: Self) -> Self {
+        Self {
+            fuzziness: self.fuzziness.min(other.fuzziness),
+            latency: self.latency.min(other.latency),
+        }
+    }
+
+    /// In how many rounds an update should go.
+    pub(crate) fn rounds(self, interval: Duration) -> u32 {
+        if self.latency <= interval {
+            return 1;
+        }
+        // Three rounds of a thirtieth of a second are 100 ms, however that was rounded.
+        (self.latency.div_duration_f32(interval) * 1.001) as u32
     }
 }
 
@@ -151,6 +201,8 @@ pub enum ZoneError {
         "zone {zone} has value bound {value}; give it a finite bound of zero or more, or omit it"
     )]
     Value { zone: usize, value: f32 },
+    #[error("zone {zone} has fuzziness {fuzziness}; give it a share from 0 to 1")]
+    Fuzziness { zone: usize, fuzziness: f32 },
 }
 
 /// Zones with growing radii.
@@ -166,7 +218,7 @@ impl TryFrom<Vec<Zone>> for Rings {
             return Err(ZoneError::Count { count: rings.len() });
         }
         let mut inner = 0.0;
-        for (zone, &Zone { radius, bounds }) in (1..).zip(&rings) {
+        for (zone, &Zone { radius, bounds, service }) in (1..).zip(&rings) {
             if radius.is_nan() || radius <= 0.0 {
                 return Err(ZoneError::Radius { zone, radius });
             }
@@ -175,6 +227,9 @@ impl TryFrom<Vec<Zone>> for Rings {
             }
             if let Some(value) = bounds.value.filter(|value| !value.is_finite() || *value < 0.0) {
                 return Err(ZoneError::Value { zone, value });
+            }
+            if !(0.0..=1.0).contains(&service.fuzziness) {
+                return Err(ZoneError::Fuzziness { zone, fuzziness: service.fuzziness });
             }
             inner = radius;
         }
@@ -186,6 +241,10 @@ impl Rings {
     /// The zones, innermost first. There is at least one.
     pub fn zones(&self) -> &[Zone] {
         &self.0
+    }
+
+    pub(crate) fn outer_radius(&self) -> f32 {
+        self.0[self.0.len() - 1].radius
     }
 
     /// The index of the zone that holds a point at `distance`.
@@ -223,6 +282,15 @@ impl Zones {
         self.views.get(&class).map_or(Some(&self.rings), Option::as_ref)
     }
 
+    /// The largest radius for any class.
+    pub(crate) fn outer_radius(&self) -> f32 {
+        self.views
+            .values()
+            .flatten()
+            .map(Rings::outer_radius)
+            .fold(self.rings.outer_radius(), f32::max)
+    }
+
     /// The distance, as these zones measure it, of a point at `offset` from the pivot.
     pub fn distance(&self, offset: Vec3) -> f32 {
         let offset = Vec3::select(self.axes.counted(), offset, Vec3::ZERO);
@@ -255,6 +323,10 @@ mod tests {
         );
         assert!(matches!(refusal(&[Zone::everywhere(); 2]), ZoneError::Order { zone: 2, .. }));
         assert!(matches!(refusal(&[Zone::within(1.0).value(f32::NAN)]), ZoneError::Value { .. }));
+        assert!(matches!(
+            refusal(&[Zone::within(1.0).fuzziness(30.0)]),
+            ZoneError::Fuzziness { .. }
+        ));
     }
 
     #[test]

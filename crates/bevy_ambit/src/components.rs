@@ -9,7 +9,10 @@ use bevy::{
     prelude::*,
 };
 
-use crate::{AmbitError, LocalClient, Role, server::MasterTable};
+use crate::{
+    AmbitError, LocalClient, Role,
+    server::{Asleep, MasterTable},
+};
 
 /// Replicates this entity to the clients whose zones hold it.
 ///
@@ -136,7 +139,7 @@ fn become_master(mut world: DeferredWorld, context: HookContext) {
 }
 
 fn stop_replicating(mut world: DeferredWorld, context: HookContext) {
-    world.commands().entity(context.entity).try_remove::<(Owned, Replica, NetId)>();
+    world.commands().entity(context.entity).try_remove::<(Owned, Asleep, Replica, NetId)>();
 }
 
 fn free_row(mut world: DeferredWorld, context: HookContext) {

@@ -46,6 +46,12 @@ pub enum AmbitError {
     BadPosition { entity: Entity },
 
     #[error(
+        "the `{component}` of entity {entity} counts as zero; give it a number from 0 to a billion"
+    )]
+    #[non_exhaustive]
+    BadReach { entity: Entity, component: &'static str },
+
+    #[error(
         "entity {entity} is a `Pivot` with no `{missing}`, so it shows its client nothing; insert one"
     )]
     #[non_exhaustive]

@@ -3,7 +3,7 @@
 use bevy::{ecs::system::SystemParam, prelude::*};
 
 use crate::{
-    Bounds, Motion, NetId, NetIds, Staleness, WorldClock,
+    Bounds, Motion, NetId, NetIds, Staleness, Standing, WorldClock,
     server::{MasterTable, Viewing},
 };
 
@@ -33,6 +33,20 @@ pub struct Inspector<'w, 's> {
 }
 
 impl Inspector<'_, '_> {
+    /// How each zone of `client` has been served lately, out to the last that has had an update.
+    pub fn standings(&self, client: Entity) -> Vec<Standing> {
+        self.viewers
+            .get(client)
+            .map(|viewer| viewer.lock().standings().collect())
+            .unwrap_or_default()
+    }
+
+    /// While the link to `client` is congested, the bytes a second that it has been found to carry.
+    /// Rounds then send about that much, whatever the budgets.
+    pub fn congested_rate(&self, client: Entity) -> Option<u64> {
+        self.viewers.get(client).ok()?.lock().congested_rate()
+    }
+
     /// The replicas of `client`. There are none unless this app is [serving](crate::serving).
     pub fn replicas(&self, client: Entity) -> impl Iterator<Item = ReplicaStatus> {
         let viewer = self.viewers.get(client).into_iter();
@@ -44,7 +58,7 @@ impl Inspector<'_, '_> {
             |status| ReplicaStatus {
                 id: NetId(status.id),
                 bounds: status.bounds,
-                zone: if status.zone == u8::MAX { 0 } else { status.zone.into() },
+                zone: status.zone,
                 staleness: status.staleness,
                 sent_motion: status.sent_segment.map(Motion),
             },

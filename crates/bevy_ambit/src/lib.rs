@@ -186,6 +186,7 @@ mod action;
 mod client;
 mod clock;
 mod components;
+pub mod diagnostics;
 mod error;
 mod grant;
 pub mod inspect;
@@ -193,6 +194,7 @@ mod interpolation;
 mod message;
 mod motion;
 mod plugins;
+mod prediction;
 mod references;
 mod registry;
 mod server;
@@ -207,7 +209,8 @@ mod zones;
 pub use ambit_core::{
     link::LinkConditions,
     rejection::Rejection,
-    zones::{Bounds, Staleness, Zone, ZoneAxes, ZoneError, ZoneShape},
+    schedule::{Scheduler, Standing, capacity},
+    zones::{Bounds, Service, Staleness, Zone, ZoneAxes, ZoneError, ZoneShape},
 };
 
 pub use self::{
@@ -226,6 +229,7 @@ pub use self::{
     message::{FromClient, FromServer, NetMessage, Post, To},
     motion::{AmbitEntityCommands, Motion, Pose, Position},
     plugins::{AmbitPlugins, AmbitSystems},
+    prediction::{Aura, TopSpeed},
     references::OutOfView,
     registry::{AmbitAppExt, Replicate, Shared},
     session::{
@@ -239,7 +243,7 @@ pub use self::{
         token::{ConnectToken, PlayerId, TokenKey},
     },
     visibility::{Class, Layer, Sight, VisibleTo},
-    zones::{ConsistencyZones, Pivot, Pivots},
+    zones::{Budget, ConsistencyZones, Pivot, Pivots},
 };
 
 /// What most games need: `use bevy_ambit::prelude::*`.
@@ -247,12 +251,13 @@ pub mod prelude {
     pub use crate::{
         Action, ActionApplied, ActionProposed, ActionResolved, Actions, AmbitAppExt, AmbitCommands,
         AmbitEntityCommands, AmbitError, AmbitPlugins, AmbitSettings, AmbitStats, AmbitSystems,
-        Away, Class, Client, ClientJoined, ClientLeft, ClientReturned, ClientWrite, Connect,
-        ConnectToken, Connected, ConsistencyZones, Controlled, ControlledBy, DisconnectReason,
-        Disconnected, Evaluation, ExchangeEnded, ExchangeId, Footprint, FromClient, FromServer,
-        Grant, Granted, Interpolated, Layer, Level, LinkConditions, Listen, LocalClient, Motion,
-        NetId, NetMessage, Outcome, Owned, Pivot, PlayerId, Pose, Post, Rejection, Replica,
-        Replicate, Replicated, Role, Shared, Sight, SimulatedLink, To, TokenKey, Txn, VisibleTo,
-        WorldClock, Zone, ZoneAxes, ZoneShape, playing, serving,
+        Aura, Away, Budget, Class, Client, ClientJoined, ClientLeft, ClientReturned, ClientWrite,
+        Connect, ConnectToken, Connected, ConsistencyZones, Controlled, ControlledBy,
+        DisconnectReason, Disconnected, Evaluation, ExchangeEnded, ExchangeId, Footprint,
+        FromClient, FromServer, Grant, Granted, Interpolated, Layer, Level, LinkConditions, Listen,
+        LocalClient, Motion, NetId, NetMessage, Outcome, Owned, Pivot, PlayerId, Pose, Post,
+        Rejection, Replica, Replicate, Replicated, Role, Scheduler, Shared, Sight, SimulatedLink,
+        To, TokenKey, TopSpeed, Txn, VisibleTo, WorldClock, Zone, ZoneAxes, ZoneShape, playing,
+        serving,
     };
 }

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use bevy::prelude::*;
 
+use crate::Scheduler;
+
 /// Ambit's settings. Change the resource at any time, unless a field says otherwise.
 ///
 /// ```
@@ -25,6 +27,18 @@ pub struct AmbitSettings {
     /// Server: a replica is removed only when it is past the outermost radius by this share of
     /// it, so that one on the edge does not flicker. Default: 0.05.
     pub edge_margin: f32,
+    /// Server: how long before it could reach a zone a master comes into view, if it or the pivot has
+    /// a [`TopSpeed`](crate::TopSpeed). It is at least a round. The default, 500 ms, covers a round,
+    /// a slow link and a resend.
+    pub look_ahead: Duration,
+    /// Server: the bytes a second that rounds may send to each client that has no
+    /// [`Budget`](crate::Budget), headers included. Actions' results and messages are not counted,
+    /// and never wait for it. The default is no limit but the link's own.
+    pub client_budget: Option<u64>,
+    /// Server: the same, for all clients together. Default: no limit.
+    pub server_budget: Option<u64>,
+    /// Server: chooses among due updates when a budget or a link cannot carry them all.
+    pub scheduler: Scheduler,
     /// Server: how far, in world units, an entity that systems move may stray from its segment
     /// before it gets a new one. The default, 0.01, is also the least: origins are rounded to
     /// 1/128 of a unit.
@@ -87,6 +101,10 @@ impl Default for AmbitSettings {
             round_interval: Duration::from_millis(100),
             settle_time: Duration::from_secs(1),
             edge_margin: 0.05,
+            look_ahead: Duration::from_millis(500),
+            client_budget: None,
+            server_budget: None,
+            scheduler: Scheduler::default(),
             motion_tolerance: 0.01,
             max_action_age: Duration::from_secs(1),
             shed_above: 1_000,

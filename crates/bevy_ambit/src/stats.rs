@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use ambit_core::viewer::Totals;
 use bevy::prelude::*;
 
 use crate::{Level, Outcome};
@@ -28,6 +29,16 @@ pub struct AmbitStats {
     pub round_time: Duration,
     /// Server: how often a due update did not fit its round, and so missed its bounds.
     pub deferred_updates: u64,
+    /// Server: due updates that went within their zones' [latencies](crate::Zone::latency). One that
+    /// waits counts once for each round, as if its master changed in each.
+    pub updates_in_time: u64,
+    /// Server: those that did not. Clarity is the share that did.
+    pub updates_late: u64,
+    /// Server: the remote clients in each round, summed over the rounds.
+    pub client_rounds: u64,
+    /// Server: those in which every zone of the client had the clarity that its
+    /// [fuzziness](crate::Zone::fuzziness) asks for. Fidelity is their share.
+    pub consistent_client_rounds: u64,
     /// Client: the round trip of the last ping.
     pub round_trip: Duration,
     /// Actions submitted in this app, but for those of level none. Each is pending, confirmed, corrected or rejected.
@@ -82,6 +93,15 @@ impl AmbitStats {
     /// The counts of one level's actions.
     pub fn level(&self, level: Level) -> LevelStats {
         self.levels[level as usize]
+    }
+
+    pub(crate) fn count_round(&mut self, totals: &Totals, took: Duration) {
+        (self.rounds, self.round_time) = (self.rounds + 1, took);
+        self.deferred_updates += totals.deferred;
+        self.updates_in_time += totals.delivered;
+        self.updates_late += totals.missed;
+        self.client_rounds += totals.viewers;
+        self.consistent_client_rounds += totals.consistent;
     }
 
     pub(crate) fn count_submission(&mut self, level: Level) {

@@ -1,5 +1,7 @@
 //! Pivots and their consistency zones.
 
+use std::sync::Arc;
+
 use ambit_core::zones::{Rings, Zones};
 use bevy::prelude::*;
 
@@ -33,9 +35,10 @@ pub struct Pivots(Vec<Entity>);
 
 /// Concentric [`Zone`]s around a [`Pivot`]. Nothing beyond the last is replicated.
 ///
-/// Replace the component on the server at any time; the next round uses the new zones.
+/// Replace the component on the server at any time; the next round uses the new zones. Clones share
+/// their memory.
 #[derive(Component, Clone, Debug, PartialEq)]
-pub struct ConsistencyZones(pub(crate) Zones);
+pub struct ConsistencyZones(pub(crate) Arc<Zones>);
 
 impl ConsistencyZones {
     /// Round zones in three dimensions, innermost first.
@@ -45,13 +48,13 @@ impl ConsistencyZones {
     /// If the zones are invalid. Use [`try_new`](Self::try_new) for zones that are not constants.
     #[track_caller]
     pub fn new(zones: impl IntoIterator<Item = Zone>) -> Self {
-        Self(Zones::new(or_panic(rings(zones))))
+        Self(Arc::new(Zones::new(or_panic(rings(zones)))))
     }
 
     /// Like [`new`](Self::new), with an error if there are no zones, the radii do not grow, or a
     /// number is invalid.
     pub fn try_new(zones: impl IntoIterator<Item = Zone>) -> Result<Self, ZoneError> {
-        Ok(Self(Zones::new(rings(zones)?)))
+        Ok(Self(Arc::new(Zones::new(rings(zones)?))))
     }
 
     /// Gives one [`Class`] of entity zones of its own, in place of the others. The shape and the
@@ -70,7 +73,7 @@ impl ConsistencyZones {
     /// This pivot does not show one [`Class`] of entity at all.
     #[must_use]
     pub fn hiding(mut self, class: Class) -> Self {
-        self.0.views.insert(class.0, None);
+        Arc::make_mut(&mut self.0).views.insert(class.0, None);
         self
     }
 
@@ -81,8 +84,10 @@ impl ConsistencyZones {
         zones: impl IntoIterator<Item = Zone>,
     ) -> Result<(), ZoneError> {
         match (class, rings(zones)?) {
-            (Some(class), rings) => _ = self.0.views.insert(class.0, Some(rings)),
-            (None, rings) => self.0.rings = rings,
+            (Some(class), rings) => {
+                _ = Arc::make_mut(&mut self.0).views.insert(class.0, Some(rings))
+            }
+            (None, rings) => Arc::make_mut(&mut self.0).rings = rings,
         }
         Ok(())
     }
@@ -98,14 +103,14 @@ impl ConsistencyZones {
     /// Makes the zones round or square.
     #[must_use]
     pub fn with_shape(mut self, shape: ZoneShape) -> Self {
-        self.0.shape = shape;
+        Arc::make_mut(&mut self.0).shape = shape;
         self
     }
 
     /// Measures distance along these axes only. A 2D game wants [`ZoneAxes::Xy`].
     #[must_use]
     pub fn with_axes(mut self, axes: ZoneAxes) -> Self {
-        self.0.axes = axes;
+        Arc::make_mut(&mut self.0).axes = axes;
         self
     }
 
@@ -141,3 +146,8 @@ fn or_panic<T>(result: Result<T, ZoneError>) -> T {
         Err(error) => panic!("invalid `ConsistencyZones`: {error}"),
     }
 }
+
+/// On a remote [`Client`](crate::Client): the bytes a second that rounds may send it, in place of
+/// [`client_budget`](crate::AmbitSettings::client_budget).
+#[derive(Component, Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Budget(pub u64);

@@ -59,7 +59,7 @@ fn client_receive(mut mailbox: ResMut<Mailbox>, mut packets: ClientPackets) {
 }
 
 fn server_send(mut mailbox: ResMut<Mailbox>, mut packets: ServerPackets) {
-    packets.drain(|peer, packet| mailbox.outgoing.push((peer, packet)));
+    packets.drain(|peer, packet| mailbox.outgoing.push((peer, packet.to_vec())));
     for peer in packets.closing() {
         packets.close(peer, DisconnectReason::Requested);
         mailbox.farewells.push(peer);
@@ -67,7 +67,7 @@ fn server_send(mut mailbox: ResMut<Mailbox>, mut packets: ServerPackets) {
 }
 
 fn client_send(mut mailbox: ResMut<Mailbox>, mut packets: ClientPackets) {
-    packets.drain(|packet| mailbox.outgoing.push((0, packet)));
+    packets.drain(|packet| mailbox.outgoing.push((0, packet.to_vec())));
 }
 
 /// As over UDP, a client whose link has failed says nothing, and so keeps its place.

@@ -16,8 +16,8 @@ use crate::{
     Kind, NetId, Stamp, Write,
     wire::{
         Malformed,
+        ack::Ack,
         actions::{Commit, Introduced},
-        messages::Ack,
         state::{Fragment, MAX_ALIASES, Packet, Record, Verb},
     },
 };
@@ -318,7 +318,7 @@ impl Inbox {
     /// An acknowledgement, if a packet has arrived since the last.
     pub fn poll_ack(&mut self) -> Option<Ack> {
         self.received.values().any(|&named| named == 0).then(|| {
-            let mut packets: Vec<RangeInclusive<u64>> = Vec::new();
+            let mut packets = SmallVec::<[RangeInclusive<u64>; 1]>::new();
             for &sequence in self.received.keys().rev() {
                 match packets.last_mut() {
                     Some(run) if *run.start() - 1 == sequence => *run = sequence..=*run.end(),

@@ -1,212 +1,223 @@
-//! Finds the entities in a box.
+//! Finds the entities in a box, and notices those that did not move as they were counted on to.
 //!
-//! Moving an entry of an R-tree costs several times more than bulk loading it, so movers have a
-//! tree of their own that is rebuilt each round, and entities at rest cost nothing a round.
+//! Moving an entry of an R-tree costs several times more than bulk loading it, so entries never
+//! move. Entities at rest have trees that are seldom loaded. Movers' trees are loaded twice a
+//! second, and queries widen meanwhile by how far they can have gone. The few that fit neither have
+//! small trees that are loaded in every round.
 
-use std::collections::BTreeMap;
+use std::time::Duration;
 
 use glam::Vec3;
-use rstar::{AABB, RTree, primitives::GeomWithData};
 
-/// An entity that has not moved for this many rebuilds goes to the resting tree.
-const REST_AFTER: u32 = 20;
+use super::forest::{Forest, Group, Spread};
+use crate::pace::Pace;
 
-/// An R-tree over `N` of the three axes.
-struct Projection<const N: usize> {
-    axes: [usize; N],
-    tree: RTree<GeomWithData<[f32; N], u32>>,
-}
-
-impl<const N: usize> Projection<N> {
-    fn load(axes: [usize; N], points: &[(u32, Vec3)]) -> Self {
-        let entries = points.iter().map(|&(key, at)| GeomWithData::new(axes.map(|a| at[a]), key));
-        Self { axes, tree: RTree::bulk_load(entries.collect()) }
-    }
-
-    fn visit(&self, low: Vec3, high: Vec3, visit: &mut impl FnMut(u32)) {
-        let envelope = AABB::from_corners(self.axes.map(|a| low[a]), self.axes.map(|a| high[a]));
-        self.tree.locate_in_envelope(envelope).for_each(|entry| visit(entry.data));
-    }
-}
-
-enum Tree {
-    /// Most worlds are nearly flat, and a tree that also splits the thin axis overlaps badly.
-    Flat(Projection<2>),
-    Solid(Projection<3>),
-}
-
-impl Tree {
-    fn load(points: &[(u32, Vec3)]) -> Self {
-        let (low, high) = points
-            .iter()
-            .fold((Vec3::MAX, Vec3::MIN), |(low, high), &(_, at)| (low.min(at), high.max(at)));
-        let extent = high - low;
-        let mut axes = [0, 1, 2];
-        axes.sort_by(|&a, &b| extent[b].total_cmp(&extent[a]));
-        if extent[axes[2]] * 8.0 <= extent[axes[1]] {
-            Self::Flat(Projection::load([axes[0], axes[1]], points))
-        } else {
-            Self::Solid(Projection::load(axes, points))
-        }
-    }
-
-    fn visit(&self, low: Vec3, high: Vec3, mut visit: impl FnMut(u32)) {
-        match self {
-            Self::Flat(tree) => tree.visit(low, high, &mut visit),
-            Self::Solid(tree) => tree.visit(low, high, &mut visit),
-        }
-    }
-}
-
-/// A layer and a class. Each has trees of its own, so that a query meets no entity of another room,
-/// and a view that reaches far meets only its own class.
-pub(crate) type Group = (u32, u16);
-
-#[derive(Default)]
-struct Forest(BTreeMap<Group, Tree>);
-
-impl Forest {
-    fn load<'a>(entries: impl Iterator<Item = (u32, &'a Entry)>) -> Self {
-        let mut groups = BTreeMap::<_, Vec<_>>::new();
-        for (key, entry) in entries {
-            groups.entry(entry.group).or_default().push((key, entry.position));
-        }
-        Self(groups.into_iter().map(|(group, points)| (group, Tree::load(&points))).collect())
-    }
-}
+/// An entity that has not moved for this many rounds goes to the resting trees.
+pub(super) const REST_AFTER: u32 = 10;
+const RELOAD_MOVERS_AFTER: Duration = Duration::from_millis(500);
 
 /// Where an entity's live entry is. Entries elsewhere are left behind and skipped.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Home {
     #[default]
     Absent,
+    /// In no tree until the next round.
     Fresh,
+    Recent,
     Moving,
     Resting,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Entry {
+pub(crate) struct Entry {
+    pub position: Vec3,
+    pub group: Group,
+    pub aura: f32,
+    pub top_speed: f32,
+    pub pace: Pace,
     home: Home,
-    group: Group,
-    position: Vec3,
-    /// The position under which a tree has it.
-    filed_at: Vec3,
     still_for: u32,
     in_active: bool,
+}
+
+impl Entry {
+    pub fn is_still(&self) -> bool {
+        self.still_for > REST_AFTER
+    }
+
+    pub fn spread(&self) -> Spread {
+        Spread { aura: self.aura, top_speed: self.top_speed, pace: self.pace.limit }
+    }
+}
+
+/// Which entities a query is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Among {
+    All,
+    /// Those that the last round found to be news, and some others.
+    Recent,
 }
 
 #[derive(Default)]
 pub(crate) struct Index {
     entries: Vec<Entry>,
-    /// The keys that are not in the resting tree.
+    /// The keys that are not in the resting trees.
     active: Vec<u32>,
-    /// The keys that are in neither tree until the next rebuild.
     fresh: Vec<u32>,
+    recent: Forest,
     moving: Forest,
     resting: Forest,
     resting_count: usize,
-    /// Entries left behind in the resting tree.
+    /// Entries left behind in the resting trees.
     resting_dead: usize,
-    /// How far, along any axis, an entity is from where the moving tree has it.
+    last_round: Duration,
+    movers_loaded: Duration,
+    /// The farthest that any entity in a tree has gone since the last round, along any axis.
     drift: f32,
 }
 
 impl Index {
-    pub(crate) fn position(&self, key: u32) -> Option<Vec3> {
-        self.entries.get(key as usize).filter(|e| e.home != Home::Absent).map(|e| e.position)
+    pub fn get(&self, key: u32) -> Option<&Entry> {
+        self.entries.get(key as usize).filter(|entry| entry.home != Home::Absent)
     }
 
-    /// To change an entity's group, remove it first.
-    pub(crate) fn place(&mut self, key: u32, group: Group, position: Vec3) {
-        if self.position(key) == Some(position) {
-            return;
-        }
+    /// Adds an entity that is absent.
+    pub fn insert(&mut self, key: u32, group: Group, position: Vec3, aura: f32, top_speed: f32) {
         if self.entries.len() <= key as usize {
             self.entries.resize(key as usize + 1, Entry::default());
         }
         let entry = &mut self.entries[key as usize];
-        (entry.group, entry.position, entry.still_for) = (group, position, 0);
-        match entry.home {
-            Home::Fresh => {}
-            Home::Moving => {
-                self.drift = self.drift.max((position - entry.filed_at).abs().max_element());
-            }
-            Home::Absent | Home::Resting => {
-                self.resting_dead += usize::from(entry.home == Home::Resting);
-                entry.home = Home::Fresh;
-                self.fresh.push(key);
-                if !std::mem::replace(&mut entry.in_active, true) {
-                    self.active.push(key);
+        let pace = Pace::new(position, top_speed);
+        *entry = Entry { position, group, aura, top_speed, pace, still_for: 0, ..*entry };
+        self.stir(key);
+    }
+
+    pub fn shift(&mut self, key: u32, position: Vec3) {
+        let entry = &mut self.entries[key as usize];
+        if entry.position != position {
+            (entry.position, entry.still_for) = (position, 0);
+            match entry.home {
+                Home::Resting => self.stir(key),
+                Home::Absent | Home::Fresh => {}
+                Home::Recent | Home::Moving => {
+                    self.drift = self.drift.max((position - entry.pace.at).abs().max_element());
                 }
             }
         }
     }
 
-    pub(crate) fn remove(&mut self, key: u32) {
+    /// Makes an entity news in the next round.
+    pub fn stir(&mut self, key: u32) {
+        let entry = &mut self.entries[key as usize];
+        self.resting_dead += usize::from(entry.home == Home::Resting);
+        if std::mem::replace(&mut entry.home, Home::Fresh) != Home::Fresh {
+            self.fresh.push(key);
+        }
+        if !std::mem::replace(&mut entry.in_active, true) {
+            self.active.push(key);
+        }
+    }
+
+    pub fn remove(&mut self, key: u32) {
         if let Some(entry) = self.entries.get_mut(key as usize) {
             self.resting_dead += usize::from(entry.home == Home::Resting);
             entry.home = Home::Absent;
         }
     }
 
-    pub(crate) fn rebuild(&mut self) {
-        let mut still = 0;
+    /// Returns the entities that are news: new, stirred, or faster than their pace. They can be
+    /// found [`Among::Recent`].
+    pub fn begin_round(&mut self, now: Duration) -> Vec<u32> {
+        let elapsed =
+            now.saturating_sub(std::mem::replace(&mut self.last_round, now)).as_secs_f32();
+        let (mut news, mut recent, mut still) = (Vec::new(), Vec::new(), 0);
         for &key in &self.active {
             let entry = &mut self.entries[key as usize];
+            if entry.home == Home::Absent {
+                continue;
+            }
+            let kept = entry.pace.observe(entry.position, elapsed, entry.top_speed);
+            if !kept || entry.home == Home::Fresh {
+                (entry.home, entry.still_for) = (Home::Recent, 0);
+                news.push(key);
+            }
             entry.still_for = entry.still_for.saturating_add(1);
-            still += usize::from(entry.home != Home::Absent && entry.still_for > REST_AFTER);
+            still += usize::from(entry.is_still());
+            recent.extend((entry.home == Home::Recent).then_some(key));
         }
-        // Reloading only after a share of the tree has changed keeps its cost constant per change.
-        let reload_resting = (still + self.resting_dead) * 64 > self.resting_count;
+        self.fresh.clear();
+        self.drift = 0.0;
+        if now.saturating_sub(self.movers_loaded) >= RELOAD_MOVERS_AFTER
+            || (recent.len() - news.len()) * 4 > self.active.len()
+        {
+            self.reload(still);
+            news.iter().for_each(|&key| self.entries[key as usize].home = Home::Recent);
+            self.moving = self.load(&self.active, Home::Moving);
+        }
+        self.recent = self.load(&recent, Home::Recent);
+        news
+    }
 
+    /// Sorts the active entities into movers and those at rest, of which there are `still`.
+    fn reload(&mut self, still: usize) {
+        self.movers_loaded = self.last_round;
+        // Reloading only after a share of the trees has changed keeps its cost constant per change.
+        let reload_resting = (still + self.resting_dead) * 64 > self.resting_count;
         self.active.retain(|&key| {
             let entry = &mut self.entries[key as usize];
             if entry.home != Home::Absent {
-                let rests = reload_resting && entry.still_for > REST_AFTER;
-                entry.home = if rests { Home::Resting } else { Home::Moving };
-                entry.filed_at = entry.position;
+                entry.home = Home::Moving;
+                if reload_resting && entry.is_still() {
+                    (entry.home, entry.pace) =
+                        (Home::Resting, Pace::new(entry.position, entry.top_speed));
+                }
             }
             entry.in_active = entry.home == Home::Moving;
             entry.in_active
         });
-        self.moving =
-            Forest::load(self.active.iter().map(|&key| (key, &self.entries[key as usize])));
-        self.fresh.clear();
-        self.drift = 0.0;
-
         if reload_resting {
             let resting = (0..).zip(&self.entries).filter(|(_, entry)| entry.home == Home::Resting);
-            (self.resting_count, self.resting_dead) = (resting.clone().count(), 0);
-            self.resting = Forest::load(resting);
+            let resting = Vec::from_iter(resting.map(|(key, _)| key));
+            (self.resting_count, self.resting_dead) = (resting.len(), 0);
+            self.resting = self.load(&resting, Home::Resting);
         }
     }
 
-    /// Visits every entity of a layer that is in the box for its class, and maybe some outside it.
-    /// `half_extent` gives that box, or `None` to skip the class. Before a rebuild, an entity that
-    /// was removed and placed again may be visited twice.
-    pub(crate) fn visit(
+    fn load(&self, keys: &[u32], home: Home) -> Forest {
+        Forest::load(keys.iter().filter_map(|&key| {
+            let entry = &self.entries[key as usize];
+            (entry.home == home).then(|| (key, entry.group, entry.spread(), entry.position))
+        }))
+    }
+
+    /// Visits every entity of a layer that is in the box for its class and spread, and maybe some
+    /// outside it. `half_extent` gives that box, or `None` to skip the class. Between rounds, an
+    /// entity that was removed and placed again may be visited twice.
+    pub fn visit(
         &self,
+        among: Among,
         layer: u32,
         centre: Vec3,
-        half_extent: impl Fn(u16) -> Option<Vec3>,
-        mut visit: impl FnMut(u32, u16, Vec3),
+        half_extent: impl Fn(u16, Spread) -> Option<Vec3>,
+        mut visit: impl FnMut(u32, &Entry),
     ) {
         let mut offer = |key: u32, home| {
             let entry = &self.entries[key as usize];
             if entry.home == home && entry.group.0 == layer {
-                visit(key, entry.group.1, entry.position);
+                visit(key, entry);
             }
         };
-        for (forest, home, drift) in
-            [(&self.resting, Home::Resting, 0.0), (&self.moving, Home::Moving, self.drift)]
-        {
-            for (&(_, class), tree) in forest.0.range((layer, 0)..=(layer, u16::MAX)) {
-                let Some(half) = half_extent(class) else { continue };
-                // The padding covers rounding in the caller's own distance test.
-                let half = half * 1.0001 + centre.abs() * 1e-6 + drift;
-                tree.visit(centre - half, centre + half, |key| offer(key, home));
-            }
+        let age = (self.last_round - self.movers_loaded).as_secs_f32();
+        let forests = [
+            (&self.recent, Home::Recent, 0.0, self.drift),
+            (&self.moving, Home::Moving, age, self.drift),
+            (&self.resting, Home::Resting, 0.0, 0.0),
+        ];
+        for &(forest, home, age, drift) in &forests[..if among == Among::All { 3 } else { 1 }] {
+            let widened = |class, spread: Spread| {
+                Some(half_extent(class, spread)? + spread.pace * age + drift)
+            };
+            forest.visit(layer, centre, widened, |key| offer(key, home));
         }
         self.fresh.iter().for_each(|&key| offer(key, Home::Fresh));
     }
@@ -219,13 +230,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_index_finds_what_a_scan_finds_through_moves_rests_and_removals() {
+    fn the_index_finds_what_a_scan_finds_through_walks_jumps_rests_and_removals() {
         for (seed, depth) in [(1, 0.0), (2, 3.0), (3, 100.0)] {
             let mut rng = fastrand::Rng::with_seed(seed);
             let point = |rng: &mut fastrand::Rng| {
                 Vec3::new(rng.f32() * 100.0, rng.f32() * depth, rng.f32() * 100.0)
             };
-            let (mut index, mut truth) = (Index::default(), BTreeMap::new());
+            let (mut index, mut truth) = (Index::default(), BTreeMap::<u32, Vec3>::new());
+            let mut now = Duration::ZERO;
             for _ in 0..5_000 {
                 let key = rng.u32(..300);
                 match rng.u8(..10) {
@@ -233,20 +245,30 @@ mod tests {
                         index.remove(key);
                         truth.remove(&key);
                     }
-                    1..=3 => index.rebuild(),
-                    _ => {
-                        truth.insert(key, point(&mut rng));
-                        index.place(key, (key % 2, (key % 3) as u16), truth[&key]);
+                    1..=3 => {
+                        now += Duration::from_millis(100);
+                        for (&key, at) in truth.range_mut(..60) {
+                            at.x = (at.x + 2.0) % 100.0;
+                            index.shift(key, *at);
+                        }
+                        index.begin_round(now);
                     }
+                    _ => match truth.insert(key, point(&mut rng)) {
+                        Some(_) => index.shift(key, truth[&key]),
+                        None => {
+                            index.insert(key, (key % 2, (key % 3) as u16), truth[&key], 0.0, 0.0)
+                        }
+                    },
                 }
                 let centre = point(&mut rng);
                 let mut found = BTreeSet::new();
                 index.visit(
+                    Among::All,
                     1,
                     centre,
-                    |_| Some(Vec3::splat(20.0)),
-                    |key, _, at| {
-                        found.extend((at.distance(centre) <= 20.0).then_some(key));
+                    |_, _| Some(Vec3::splat(20.0)),
+                    |key, entry| {
+                        found.extend((entry.position.distance(centre) <= 20.0).then_some(key));
                     },
                 );
                 let near =

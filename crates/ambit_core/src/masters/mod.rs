@@ -1,15 +1,22 @@
 //! The server's table of replicated entities: where each is, what changed, and its latest snapshot.
 
+mod forest;
 mod index;
+mod news;
 mod placement;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use smallvec::SmallVec;
 
-use self::index::Index;
-pub(crate) use self::placement::Scope;
 pub use self::placement::{Place, Traits};
+pub(crate) use self::{
+    forest::Spread,
+    index::{Among, Entry},
+    news::{BROKE, CHANGED, News, STIRRED},
+    placement::{MAX_DEPTH, Scope, Whereabouts},
+};
+use self::{index::Index, news::Bulletin};
 use crate::{
     Kind, NetId, Stamp,
     snapshot::{Slot, Snapshot, Value},
@@ -17,7 +24,7 @@ use crate::{
 };
 
 /// A master's row in the table. Reused after the master is removed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Row(pub(crate) u32);
 
 /// When a change was noticed.
@@ -46,7 +53,8 @@ pub(crate) struct Master {
     pub traits: Traits,
     pub children: Vec<Row>,
     /// `None` until it is placed.
-    place: Option<Place>,
+    pub place: Option<Place>,
+    inserted_in_round: u64,
     first_placed_in_round: Option<u64>,
     /// The number of fixed ticks in which it has changed.
     pub changed_ticks: u64,
@@ -59,12 +67,6 @@ pub(crate) struct Master {
     refused: Vec<Kind>,
 }
 
-impl Master {
-    pub fn is_placed(&self) -> bool {
-        self.place.is_some()
-    }
-}
-
 /// Every master on a server.
 #[derive(Default)]
 pub struct Masters {
@@ -73,6 +75,12 @@ pub struct Masters {
     unpublished: Vec<Row>,
     pub(crate) index: Index,
     placeless: BTreeSet<(Scope, Row)>,
+    /// The news since the last round, and the news that it had.
+    pending: Bulletin,
+    published: Bulletin,
+    /// Whether any of the latter is [`STIRRED`], and whether any of those has no position.
+    pub(crate) any_stirred: bool,
+    pub(crate) placeless_stirred: bool,
     stamp: Stamp,
     round: u64,
     last_id: u64,
@@ -98,6 +106,7 @@ impl Masters {
             traits: Traits::default(),
             children: Vec::new(),
             place: None,
+            inserted_in_round: self.round,
             first_placed_in_round: None,
             changed_ticks: 0,
             first_change: FirstChange::default(),
@@ -111,6 +120,7 @@ impl Masters {
     /// Removes a master. Its viewers hear in their next round.
     pub fn remove(&mut self, row: Row) {
         self.unfile(row);
+        self.pending.post(row, STIRRED);
         if let Some(master) = self.rows[row.0 as usize].take() {
             master.children.into_iter().for_each(|child| _ = self.unfile(child));
             self.free.push(row);
@@ -122,6 +132,16 @@ impl Masters {
         self.get(row).is_some_and(|master| {
             master.first_placed_in_round.is_none_or(|round| round == self.round)
         })
+    }
+
+    /// Whether the master has neither changed nor moved for some rounds.
+    pub fn is_quiet(&self, row: Row) -> bool {
+        let changed_in =
+            |master: &Master| master.last_change.map_or(master.inserted_in_round, |it| it.0);
+        self.index.get(row.0).is_none_or(Entry::is_still)
+            && self
+                .get(row)
+                .is_some_and(|master| self.round - changed_in(master) > index::REST_AFTER.into())
     }
 
     /// The number of rounds so far.
@@ -202,6 +222,10 @@ impl Masters {
         }
         let audience = value.as_ref().or(old).map(|value| value.audience).unwrap_or_default();
         let expendable = value.as_ref().is_some_and(|value| value.expendable) && old.is_some();
+        let is_gradual = old
+            .zip(value.as_ref())
+            .is_some_and(|(old, new)| old.audience == new.audience && !new.breaks_with(old));
+        self.pending.post(row, if is_gradual { CHANGED } else { CHANGED | BROKE });
         let slot = Slot {
             expendable,
             kind,
@@ -216,11 +240,5 @@ impl Masters {
             self.touch(row, kind, Moment { time: now, tick });
         }
         Ok(true)
-    }
-
-    /// Call after publishing and before the viewers' rounds.
-    pub fn begin_round(&mut self) {
-        self.round += 1;
-        self.index.rebuild();
     }
 }

@@ -2,11 +2,11 @@
 
 use glam::Vec3;
 
-use super::{Masters, Row};
+use super::{Among, Masters, Row, STIRRED, Spread};
 use crate::{NetId, ViewerId};
 
 /// No hierarchy is this deep, so a longer chain of parents is a cycle.
-const MAX_DEPTH: usize = 256;
+pub(crate) const MAX_DEPTH: usize = 256;
 
 /// Where a master is.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,12 +20,16 @@ pub enum Place {
 }
 
 /// What else decides who sees a master.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Traits {
     /// With `None`, one that has a position is in layer 0, and one that has none is in all.
     pub layer: Option<u32>,
     /// Picks a pivot's view.
     pub class: u16,
+    /// How much nearer than it is it counts as being. Finite, and zero or more.
+    pub aura: f32,
+    /// The speed that the game says it keeps to, or zero. Finite too.
+    pub top_speed: f32,
     /// Whether it has a controller of its own, and so keeps its secrets from its parent's.
     pub is_controlled: bool,
     /// If set, no other viewer sees it. Sorted.
@@ -38,6 +42,19 @@ pub(crate) enum Scope {
     All,
     Layer(u32),
     Viewer(ViewerId),
+}
+
+/// Where the last round found a master.
+pub(crate) enum Whereabouts {
+    /// It did not exist yet.
+    Unborn,
+    /// It has no position, or has been filed anew since.
+    Unknown,
+    At {
+        root: Row,
+        position: Vec3,
+        spread: Spread,
+    },
 }
 
 impl Traits {
@@ -53,19 +70,23 @@ impl Traits {
 impl Masters {
     /// Says where a master is now.
     pub fn place(&mut self, row: Row, place: Place) {
-        let Some(master) = self.get(row) else { return };
-        match (master.place, place) {
-            (Some(Place::At(_)), Place::At(_)) => {}
-            (old, new) if old == Some(new) => return,
-            _ => _ = self.unfile(row),
+        if let Place::At(position) = place
+            && self.index.get(row.0).is_some()
+        {
+            return self.index.shift(row.0, position);
         }
+        if self.get(row).is_none_or(|master| master.place == Some(place)) {
+            return;
+        }
+        self.unfile(row);
+        self.pending.post(row, STIRRED);
         let Some(master) = &mut self.rows[row.0 as usize] else { return };
         master.place = Some(place);
         master.first_placed_in_round.get_or_insert(self.round);
         match place {
             Place::At(position) => {
-                let group = (master.traits.layer.unwrap_or(0), master.traits.class);
-                self.index.place(row.0, group, position);
+                let Traits { layer, class, aura, top_speed, .. } = master.traits;
+                self.index.insert(row.0, (layer.unwrap_or(0), class), position, aura, top_speed);
             }
             Place::Everywhere => {
                 self.placeless.extend(master.traits.scopes().into_iter().map(|scope| (scope, row)));
@@ -93,9 +114,14 @@ impl Masters {
     /// Takes a master out of every list, and returns where it was.
     pub(super) fn unfile(&mut self, row: Row) -> Option<Place> {
         let master = self.rows[row.0 as usize].as_mut()?;
-        let place = master.place.take()?;
+        self.pending.post(row, STIRRED);
+        let mut place = master.place.take()?;
         match place {
-            Place::At(_) => self.index.remove(row.0),
+            Place::At(_) => {
+                // Only the index follows it as it moves.
+                place = self.index.get(row.0).map_or(place, |entry| Place::At(entry.position));
+                self.index.remove(row.0);
+            }
             Place::Everywhere => {
                 master
                     .traits
@@ -103,14 +129,36 @@ impl Masters {
                     .into_iter()
                     .for_each(|scope| _ = self.placeless.remove(&(scope, row)));
             }
-            Place::ChildOf(parent) => self.get_mut(parent)?.children.retain(|child| *child != row),
+            Place::ChildOf(parent) => {
+                self.pending.post(parent, STIRRED);
+                self.get_mut(parent)?.children.retain(|child| *child != row);
+            }
         }
         Some(place)
     }
 
     /// The point at which a master was last placed.
     pub fn position(&self, row: Row) -> Option<Vec3> {
-        self.index.position(row.0)
+        self.index.get(row.0).map(|entry| entry.position)
+    }
+
+    pub(crate) fn whereabouts(&self, row: Row) -> Whereabouts {
+        if self.get(row).is_none_or(|master| master.inserted_in_round == self.round) {
+            return Whereabouts::Unborn;
+        }
+        let parent = |row: &Row| match self.get(*row)?.place {
+            Some(Place::ChildOf(parent)) => Some(parent),
+            _ => None,
+        };
+        let mut lineage = std::iter::successors(Some(row), parent).take(MAX_DEPTH);
+        let root =
+            lineage.try_fold(row, |_, row| (self.pending.get(row) & STIRRED == 0).then_some(row));
+        let found = root.and_then(|root| Some((root, self.index.get(root.0)?)));
+        found.map_or(Whereabouts::Unknown, |(root, entry)| Whereabouts::At {
+            root,
+            position: entry.pace.at,
+            spread: entry.spread(),
+        })
     }
 
     /// The top of a master's hierarchy, which may be the master itself.
@@ -132,11 +180,12 @@ impl Masters {
     pub fn within(&self, layer: u32, centre: Vec3, radius: f32) -> Vec<NetId> {
         let mut found = Vec::new();
         self.index.visit(
+            Among::All,
             layer,
             centre,
-            |_| Some(Vec3::splat(radius)),
-            |key, _, position| {
-                if position.distance(centre) <= radius {
+            |_, _| Some(Vec3::splat(radius)),
+            |key, entry| {
+                if entry.position.distance(centre) <= radius {
                     found.extend(self.get(Row(key)).map(|master| master.id));
                 }
             },

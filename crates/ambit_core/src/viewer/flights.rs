@@ -1,9 +1,9 @@
 //! State packets on their way to a viewer: which arrived, and which to give up on.
 
-use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
+use std::{collections::VecDeque, ops::RangeInclusive, time::Duration};
 
 use super::{transfers::Transfers, window::Window};
-use crate::{NetId, Stamp, masters::Row};
+use crate::{NetId, Stamp};
 
 /// How long to wait for an acknowledgement before any round trip has been measured.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(250);
@@ -15,13 +15,15 @@ const REMEMBER_FOR: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub(super) enum Cargo {
-    Values(Row, Stamp),
+    /// An alias, and the stamp of its snapshot.
+    Values(u32, Stamp),
     Leave(NetId),
     /// A large packet's sequence number, and the index of a piece of it.
     Fragment(u64, u32),
 }
 
 struct Flight {
+    sequence: u64,
     sent_at: Duration,
     cargo: Vec<Cargo>,
     bytes: usize,
@@ -32,7 +34,10 @@ struct Flight {
 pub(super) struct Flights {
     pub window: Window,
     pub transfers: Transfers,
-    flights: BTreeMap<u64, Flight>,
+    /// By sequence number.
+    flights: VecDeque<Flight>,
+    /// An emptied list, for the next flight to use.
+    spare: Vec<Cargo>,
     last_sequence: u64,
     /// The smoothed round trip and its mean deviation.
     pub round_trip: Option<(Duration, Duration)>,
@@ -48,10 +53,25 @@ impl Flights {
         self.last_sequence
     }
 
-    /// Notes that a datagram which leaves at `now` carries `bytes` more.
-    pub fn load(&mut self, sequence: u64, now: Duration, bytes: usize, cargo: &[Cargo]) {
-        let empty = || Flight { sent_at: now, cargo: Vec::new(), bytes: 0, given_up: false };
-        let flight = self.flights.entry(sequence).or_insert_with(empty);
+    /// Notes that the newest datagram, which leaves at `now`, carries `bytes` more.
+    pub fn load(
+        &mut self,
+        sequence: u64,
+        now: Duration,
+        bytes: usize,
+        cargo: impl IntoIterator<Item = Cargo>,
+    ) {
+        if self.flights.back().is_none_or(|newest| newest.sequence != sequence) {
+            let cargo = std::mem::take(&mut self.spare);
+            self.flights.push_back(Flight {
+                sequence,
+                sent_at: now,
+                cargo,
+                bytes: 0,
+                given_up: false,
+            });
+        }
+        let flight = self.flights.back_mut().expect("there is at least the one just made");
         flight.cargo.extend(cargo);
         flight.bytes += bytes;
         self.window.in_flight += bytes;
@@ -66,19 +86,22 @@ impl Flights {
     ) {
         let mut latest_departure = None;
         for range in packets.iter().filter(|range| !range.is_empty()) {
-            for (sequence, flight) in self.flights.extract_if(range.clone(), |_, _| true) {
+            let from = self.flights.partition_point(|flight| flight.sequence < *range.start());
+            let to = self.flights.partition_point(|flight| flight.sequence <= *range.end());
+            for mut flight in self.flights.drain(from..to) {
                 self.window.in_flight -= if flight.given_up { 0 } else { flight.bytes };
                 self.window.handle_delivery(flight.bytes, now.saturating_sub(flight.sent_at));
                 latest_departure = latest_departure.max(Some(flight.sent_at));
-                for cargo in flight.cargo {
+                for cargo in flight.cargo.drain(..) {
                     match cargo {
                         Cargo::Fragment(whole, index) => {
                             let complete = self.transfers.handle_arrival(whole, index);
                             complete.into_iter().flatten().for_each(|cargo| arrived(whole, cargo));
                         }
-                        _ => arrived(sequence, cargo),
+                        _ => arrived(flight.sequence, cargo),
                     }
                 }
+                self.spare = flight.cargo;
             }
         }
         if let Some(sample) = latest_departure.map(|sent_at| now.saturating_sub(sent_at)) {
@@ -90,18 +113,21 @@ impl Flights {
 
     /// Gives `lost` what has just been given up on, other than fragments.
     pub fn detect_losses(&mut self, now: Duration, mut lost: impl FnMut(u64, Cargo)) {
+        if self.flights.is_empty() {
+            return;
+        }
         let timeout = self.round_trip.map_or(FIRST_TIMEOUT, |(mean, deviation)| {
             mean + (deviation * 4).min(mean) + TIMEOUT_SLACK
         });
-        self.flights.retain(|&sequence, flight| {
+        self.flights.retain_mut(|flight| {
             let age = now.saturating_sub(flight.sent_at);
             if !flight.given_up && age >= timeout.min(REMEMBER_FOR) {
                 flight.given_up = true;
-                self.window.in_flight -= flight.bytes;
+                self.window.handle_loss(flight.bytes);
                 for &cargo in &flight.cargo {
                     match cargo {
                         Cargo::Fragment(whole, index) => self.transfers.handle_loss(whole, index),
-                        _ => lost(sequence, cargo),
+                        _ => lost(flight.sequence, cargo),
                     }
                 }
             }

@@ -1,25 +1,33 @@
-//! Which masters a viewer may see, and under which bounds.
+//! Whether a viewer sees one master, under which bounds, and for how long that is sure to hold.
+
+use std::sync::Arc;
 
 use glam::Vec3;
+use smallvec::SmallVec;
 
+use super::Round;
 use crate::{
     NetId, ViewerId,
-    masters::{Masters, Row, Scope},
-    zones::{Bounds, Zones},
+    masters::{Entry, MAX_DEPTH, Master, Masters, Place, Row},
+    pace::Pace,
+    zones::{Bounds, Service, Zones},
 };
 
 /// A point from which a viewer sees.
+#[derive(Clone, Copy)]
 pub struct Eye<'a> {
     /// Where it is.
     pub centre: Vec3,
     /// The layer that it sees.
     pub layer: u32,
-    /// Its zones.
-    pub zones: &'a Zones,
+    /// Its zones. Only a new allocation counts as a change.
+    pub zones: &'a Arc<Zones>,
+    /// The speed that the game says it keeps to, or zero.
+    pub top_speed: f32,
 }
 
 /// A master of which a viewer gets every change, wherever it is.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Own {
     /// The master.
     pub row: Row,
@@ -31,19 +39,26 @@ pub struct Own {
 pub struct Outlook<'a> {
     /// Its pivots.
     pub eyes: &'a [Eye<'a>],
-    /// What it controls or has been granted, sorted by row.
+    /// What it controls or has been granted, with their ancestors, sorted by row.
     pub own: &'a [Own],
-    /// The game's last word on each entity that is not the viewer's own.
-    pub allows: &'a dyn Fn(NetId) -> bool,
+    /// The game's last word on each entity that is not the viewer's own, if it wants one.
+    pub allows: Option<&'a dyn Fn(NetId) -> bool>,
+}
+
+/// An [`Eye`] as the last round found it.
+pub(super) struct KnownEye {
+    pub pace: Pace,
+    pub layer: u32,
+    pub zones: Arc<Zones>,
+    pub top_speed: f32,
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct Sighting {
-    pub row: Row,
     pub bounds: Bounds,
+    pub service: Service,
     /// Whether any zone that holds it has no time bound, and so sends what has settled.
     pub settles: bool,
-    pub distance: f32,
     /// The innermost zone that holds it, and the innermost that would with the edge margin.
     pub zone: u8,
     pub zone_with_margin: u8,
@@ -55,12 +70,11 @@ pub(super) struct Sighting {
 }
 
 impl Sighting {
-    fn regardless_of_distance(row: Row, zone: u8) -> Self {
+    fn regardless_of_distance(zone: u8) -> Self {
         Self {
-            row,
             bounds: Bounds::EVERY_CHANGE,
+            service: Service::AT_ONCE,
             settles: true,
-            distance: 0.0,
             zone,
             zone_with_margin: zone,
             controls: false,
@@ -68,119 +82,142 @@ impl Sighting {
             inside: true,
         }
     }
-}
 
-impl Outlook<'_> {
-    /// Fills `out` with one sighting for each master in view, sorted by row. `holds` says whether
-    /// the viewer has a replica already.
-    pub(super) fn survey(
-        &self,
-        viewer: ViewerId,
-        masters: &Masters,
-        edge_margin: f32,
-        holds: impl Fn(Row) -> bool,
-        out: &mut Vec<Sighting>,
-    ) {
-        out.clear();
-        self.find_roots(viewer, masters, 1.0 + edge_margin, out);
-        out.sort_unstable_by_key(|sighting| sighting.row);
-        out.dedup_by(|other, kept| {
-            let same = other.row == kept.row;
-            if same {
-                kept.bounds = kept.bounds.tightest(other.bounds);
-                kept.distance = kept.distance.min(other.distance);
-                kept.zone = kept.zone.min(other.zone);
-                kept.zone_with_margin = kept.zone_with_margin.min(other.zone_with_margin);
-                kept.inside |= other.inside;
-                kept.settles |= other.settles;
-            }
-            same
-        });
-        out.retain_mut(|root| {
-            (root.inside || holds(root.row)) && self.admit(viewer, masters, root)
-        });
-
-        let roots = out.len();
-        let mut next = 0;
-        while let Some(parent) = out.get_mut(next) {
-            next += 1;
-            let children = masters.get(parent.row).map_or(&[][..], |master| &master.children);
-            if children.is_empty() {
-                continue;
-            }
-            let (root, level) = *parent.family.get_or_insert((parent.row, 0));
-            let inherited = Sighting { family: Some((root, level.saturating_add(1))), ..*parent };
-            for &row in children {
-                let mut child = Sighting { row, ..inherited };
-                if self.admit(viewer, masters, &mut child) {
-                    out.push(child);
-                }
-            }
-        }
-        if out.len() > roots {
-            out.sort_unstable_by_key(|sighting| sighting.row);
+    fn joined(self, other: Option<Self>) -> Self {
+        let Some(other) = other else { return self };
+        Self {
+            bounds: self.bounds.tightest(other.bounds),
+            service: self.service.tightest(other.service),
+            settles: self.settles || other.settles,
+            zone: self.zone.min(other.zone),
+            zone_with_margin: self.zone_with_margin.min(other.zone_with_margin),
+            inside: self.inside || other.inside,
+            ..self
         }
     }
+}
 
-    fn find_roots(
-        &self,
-        viewer: ViewerId,
-        masters: &Masters,
-        stretch: f32,
-        out: &mut Vec<Sighting>,
-    ) {
-        // Owning a child brings its root into view, but into no inner zone.
-        let roots = self.own.iter().filter_map(|own| masters.root(own.row));
-        out.extend(roots.map(|row| Sighting::regardless_of_distance(row, u8::MAX)));
-        let layers = self.eyes.iter().map(|eye| Scope::Layer(eye.layer));
-        for scope in layers.chain([Scope::All, Scope::Viewer(viewer)]) {
-            out.extend(
-                masters.placeless(scope).map(|row| Sighting::regardless_of_distance(row, 0)),
-            );
+impl KnownEye {
+    /// Returns its sighting, and the least number of seconds before that could change: the gap to
+    /// the nearest edge over both paces, which is Morgan's approximate upper bound value.
+    fn sight(&self, body: &Entry, held: bool, round: &Round) -> (Option<Sighting>, f32) {
+        let rings = self.zones.view(body.group.1).filter(|_| body.group.0 == self.layer);
+        let Some(zones) = rings.map(|rings| rings.zones()) else { return (None, f32::INFINITY) };
+        let apart = self.zones.distance(body.position - self.pace.at);
+        let distance = (apart - body.aura).max(0.0);
+        let (last, stretch) = (zones.len() - 1, round.stretch());
+        // Out to here the two predicted areas of influence overlap.
+        let edge = zones[last].radius + round.lead(self.top_speed + body.top_speed);
+
+        let (inside, in_reach) = (distance <= edge, distance <= edge * stretch);
+        let (mut zone, mut zone_with_margin) = (last, last);
+        // Crossing the edge matters only to what is out of view, and the margin to what is in it.
+        let mut gap = (distance - edge * stretch).abs();
+        if !held {
+            gap = gap.min((distance - edge).abs());
         }
-        for &Eye { centre, layer, zones } in self.eyes {
-            let half_extent = |class| {
-                Some(zones.half_extent(zones.view(class)?.zones().last()?.radius * stretch))
+        for (index, inner) in zones[..last].iter().enumerate().rev() {
+            let (radius, margin) = (inner.radius, inner.radius * stretch);
+            zone = if distance <= radius { index } else { zone };
+            zone_with_margin = if distance <= margin { index } else { zone_with_margin };
+            gap = gap.min((distance - radius).abs()).min((distance - margin).abs());
+        }
+        let rounding = apart * 1e-5 + self.pace.at.abs().max_element() * 1e-6;
+        let closing = self.pace.limit + body.pace.limit;
+        let holds_for =
+            if closing > 0.0 { (gap - rounding).max(0.0) / closing } else { f32::INFINITY };
+        let sighting = in_reach.then(|| Sighting {
+            bounds: zones[zone].bounds,
+            service: zones[zone].service,
+            settles: zones[zone].bounds.time.is_none(),
+            zone: zone as u8,
+            zone_with_margin: zone_with_margin as u8,
+            controls: false,
+            family: None,
+            inside,
+        });
+        (sighting, holds_for)
+    }
+}
+
+/// One viewer's look at the masters in one round.
+pub(super) struct Survey<'a> {
+    pub viewer: ViewerId,
+    pub masters: &'a Masters,
+    pub round: &'a Round,
+    pub eyes: &'a [KnownEye],
+    pub outlook: &'a Outlook<'a>,
+}
+
+impl Survey<'_> {
+    /// Returns how the viewer sees a master, if at all, and the least number of seconds before that
+    /// could change unless the master is stirred. `holds` says whether it has a replica already.
+    pub fn sight(&self, row: Row, holds: impl Fn(Row) -> bool) -> (Option<Sighting>, f32) {
+        const NEVER: (Option<Sighting>, f32) = (None, f32::INFINITY);
+        let (mut root, mut below) = (row, SmallVec::<[(Row, &Master); 4]>::new());
+        let top = loop {
+            let Some(master) = self.masters.get(root).filter(|_| below.len() < MAX_DEPTH) else {
+                return NEVER;
             };
-            masters.index.visit(layer, centre, half_extent, |key, class, position| {
-                let distance = zones.distance(position - centre);
-                let Some(rings) = zones.view(class) else { return };
-                let Some(with_margin) = rings.index_at(distance / stretch) else { return };
-                let holder = rings.index_at(distance);
-                let zone = holder.unwrap_or(rings.zones().len() - 1);
-                out.push(Sighting {
-                    row: Row(key),
-                    bounds: rings.zones()[zone].bounds,
-                    settles: rings.zones()[zone].bounds.time.is_none(),
-                    distance,
-                    zone: zone as u8,
-                    zone_with_margin: with_margin as u8,
-                    controls: false,
-                    family: None,
-                    inside: holder.is_some(),
-                });
-            });
+            let Some(Place::ChildOf(parent)) = master.place else { break master };
+            below.push((std::mem::replace(&mut root, parent), master));
+        };
+
+        let held = holds(root);
+        let (sighting, mut holds_for) = self.sight_root(root, top, held);
+        let Some(mut sighting) = sighting.filter(|sighting| sighting.inside || held) else {
+            return (None, holds_for);
+        };
+        if self.outlook.allows.is_some() {
+            holds_for = 0.0;
         }
+        let mut admitted = self.admit(root, top, &mut sighting);
+        sighting.family = (!top.children.is_empty()).then_some((root, below.len() as u16));
+        for &(row, master) in below.iter().rev() {
+            admitted = admitted && self.admit(row, master, &mut sighting);
+        }
+        (admitted.then_some(sighting), holds_for)
+    }
+
+    fn sight_root(&self, row: Row, master: &Master, held: bool) -> (Option<Sighting>, f32) {
+        // Owning a child brings its root into view, but into no inner zone.
+        let mut found = self.own(row).next().map(|_| Sighting::regardless_of_distance(u8::MAX));
+        let mut holds_for = f32::INFINITY;
+        if let Some(body) = self.masters.index.get(row.0) {
+            for (sighting, lasts) in self.eyes.iter().map(|eye| eye.sight(body, held, self.round)) {
+                found = sighting.map(|sighting| sighting.joined(found)).or(found);
+                holds_for = holds_for.min(lasts);
+            }
+        } else if master.place == Some(Place::Everywhere)
+            && master
+                .traits
+                .layer
+                .is_none_or(|layer| self.eyes.iter().any(|eye| eye.layer == layer))
+        {
+            found = Some(Sighting::regardless_of_distance(0));
+        }
+        (found, holds_for)
+    }
+
+    fn own(&self, row: Row) -> impl Iterator<Item = &Own> {
+        let own = self.outlook.own;
+        own[own.partition_point(|own| own.row < row)..].iter().take_while(move |own| own.row == row)
     }
 
     /// Whether the viewer may see it. Tightens the sighting if it is the viewer's own.
-    fn admit(&self, viewer: ViewerId, masters: &Masters, sighting: &mut Sighting) -> bool {
-        let Some(master) = masters.get(sighting.row) else { return false };
+    fn admit(&self, row: Row, master: &Master, sighting: &mut Sighting) -> bool {
         sighting.controls &= !master.traits.is_controlled;
-        let from = self.own.partition_point(|own| own.row < sighting.row);
-        let mut own = self.own[from..].iter().take_while(|own| own.row == sighting.row).peekable();
-        if own.peek().is_some() {
-            let controls = own.any(|own| own.controls) || sighting.controls;
-            (sighting.bounds, sighting.distance, sighting.controls) =
-                (Bounds::EVERY_CHANGE, 0.0, controls);
-            if controls {
+        if self.own(row).next().is_some() {
+            sighting.controls |= self.own(row).any(|own| own.controls);
+            (sighting.bounds, sighting.service) = (Bounds::EVERY_CHANGE, Service::AT_ONCE);
+            if sighting.controls {
                 (sighting.zone, sighting.zone_with_margin) = (0, 0);
             }
             return true;
         }
-        let listed = |viewers: &Vec<ViewerId>| viewers.binary_search(&viewer).is_ok();
-        master.is_placed()
+        let listed = |viewers: &Vec<ViewerId>| viewers.binary_search(&self.viewer).is_ok();
+        master.place.is_some()
             && master.traits.visible_to.as_ref().is_none_or(listed)
-            && (self.allows)(master.id)
+            && self.outlook.allows.is_none_or(|allows| allows(master.id))
     }
 }

@@ -1,22 +1,70 @@
-//! Packs a round's removals and due updates into as many packets as the window allows.
+//! Packs a round's removals and its chosen updates into packets.
 
-use std::{cmp::Reverse, time::Duration};
+use std::time::Duration;
 
 use super::{
     Round, Viewer,
     flights::{Cargo, Flights},
+    jobs::FRAGMENT,
     pair::Pair,
+    replicas::Replicas,
 };
 use crate::{
     Stamp,
+    budget::DATAGRAM_OVERHEAD,
     masters::{Masters, Row},
-    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, state},
+    schedule::Job,
+    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, pile::Pile, state},
 };
 
-/// Under overload, updates go before entries, but in every so many rounds entries go first.
-const ENTRIES_FIRST_EVERY: u64 = 4;
 /// A hierarchy enters as one packet up to this size, and in parts beyond it.
 const MAX_UNIT_BYTES: usize = 2 * MAX_ENTITY_BYTES;
+
+/// Sums over the viewers of a round.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    /// The masters watched, in view or near it.
+    pub watched: usize,
+    /// The bytes sent, with [`DATAGRAM_OVERHEAD`].
+    pub bytes: usize,
+    /// The updates that were due and did not fit.
+    pub deferred: u64,
+    /// The events delivered within their zones' latencies.
+    pub delivered: u64,
+    /// The events that were not.
+    pub missed: u64,
+    /// The viewers.
+    pub viewers: u64,
+    /// Those of them that have had the clarity that each of their zones asks for.
+    pub consistent: u64,
+}
+
+impl std::ops::AddAssign for Totals {
+    fn add_assign(&mut self, other: Self) {
+        self.watched += other.watched;
+        self.bytes += other.bytes;
+        self.deferred += other.deferred;
+        self.delivered += other.delivered;
+        self.missed += other.missed;
+        self.viewers += other.viewers;
+        self.consistent += other.consistent;
+    }
+}
+
+/// What the viewers on one thread work with and write to, so that none allocates its own.
+#[derive(Default)]
+pub struct Desk {
+    /// What [`Viewer::survey`] has offered.
+    pub jobs: Vec<Job>,
+    /// What [`Viewer::pack`] has made, each with the label that it was given.
+    pub packets: Pile<u64>,
+    /// What both have counted.
+    pub totals: Totals,
+    /// Whether a server's budget chooses among the jobs, so that no more than those may be sent.
+    pub is_rationed: bool,
+    pub(super) found: Vec<Row>,
+    unit: Unit,
+}
 
 /// Records that must arrive together.
 #[derive(Default)]
@@ -25,103 +73,112 @@ struct Unit {
     cargo: Vec<Cargo>,
 }
 
-fn is_large(records: usize) -> bool {
+pub(super) fn is_large(records: usize) -> bool {
     records + state::MAX_HEADER_BYTES > MAX_MESSAGE_BYTES
 }
 
 struct Packer<'a> {
     flights: &'a mut Flights,
-    outgoing: &'a mut Vec<Vec<u8>>,
+    packets: &'a mut Pile<u64>,
+    unit: &'a mut Unit,
+    label: u64,
     stamp: Stamp,
     now: Duration,
     room: usize,
-    /// The sequence number of the datagram being filled, and its place in `outgoing`.
-    open: Option<(u64, usize)>,
+    spent: usize,
+    /// The sequence number of the datagram being filled, which is the last of `packets`.
+    open: Option<u64>,
 }
 
 impl Packer<'_> {
-    fn has_room(&self, large: bool) -> bool {
-        self.room > 0 && (!large || self.flights.transfers.can_start(self.room))
+    fn left(&self) -> usize {
+        self.room.saturating_sub(self.spent)
     }
 
-    /// Empties `unit`. Returns the sequence number of the packet that took it, and whether that
+    /// Empties the unit. Returns the sequence number of the packet that took it, and whether that
     /// packet goes in fragments.
-    fn add(&mut self, unit: &mut Unit) -> (u64, bool) {
-        let length = unit.records.len();
-        let fits = |&(_, at): &(u64, usize)| self.outgoing[at].len() + length <= MAX_MESSAGE_BYTES;
-        let large = is_large(length);
-        let (sequence, at) = match self.open.filter(|open| !large && fits(open)) {
-            Some(open) => open,
-            None => {
-                let sequence = self.flights.take_sequence();
-                let mut packet = Vec::with_capacity(128);
-                state::put_header(&mut packet, sequence, self.stamp);
-                if large {
-                    packet.append(&mut unit.records);
-                    self.flights.transfers.start(sequence, packet, std::mem::take(&mut unit.cargo));
-                    return (sequence, true);
+    fn add_unit(&mut self) -> (u64, bool) {
+        let length = self.unit.records.len();
+        if is_large(length) {
+            let (sequence, mut packet) = (self.flights.take_sequence(), Vec::new());
+            state::put_header(&mut packet, sequence, self.stamp);
+            packet.extend(std::mem::take(&mut self.unit.records));
+            self.flights.transfers.start(sequence, packet, std::mem::take(&mut self.unit.cargo));
+            return (sequence, true);
+        }
+        let sequence =
+            match self.open.filter(|_| self.packets.last_len() + length <= MAX_MESSAGE_BYTES) {
+                Some(sequence) => sequence,
+                None => {
+                    let sequence = self.flights.take_sequence();
+                    state::put_header(self.packets.start(self.label), sequence, self.stamp);
+                    self.spent += DATAGRAM_OVERHEAD;
+                    *self.open.insert(sequence)
                 }
-                self.outgoing.push(packet);
-                *self.open.insert((sequence, self.outgoing.len() - 1))
-            }
-        };
-        self.outgoing[at].append(&mut unit.records);
-        self.flights.load(sequence, self.now, length, &unit.cargo);
-        unit.cargo.clear();
-        self.room = self.room.saturating_sub(length);
+            };
+        self.packets.last_mut().append(&mut self.unit.records);
+        self.flights.load(sequence, self.now, length, self.unit.cargo.drain(..));
+        self.spent += length;
         (sequence, false)
     }
 
-    /// Sends fragments until only `spare` bytes of room are left.
-    fn add_fragments(&mut self, spare: usize) {
-        while self.room > spare {
-            let sequence = self.flights.next_sequence();
-            let Some((fragment, cargo)) = self.flights.transfers.next_fragment(sequence) else {
-                return;
-            };
+    /// Sends at most `most` fragments, until only `spare` bytes of room are left. Returns how many.
+    fn add_fragments(&mut self, most: usize, spare: usize) -> usize {
+        let mut count = 0;
+        while count < most
+            && self.left() > spare
+            && let sequence = self.flights.next_sequence()
+            && let Some((fragment, cargo)) = self.flights.transfers.next_fragment(sequence)
+        {
             self.flights.take_sequence();
-            self.flights.load(sequence, self.now, fragment.len(), &[cargo]);
-            self.room = self.room.saturating_sub(fragment.len());
-            self.outgoing.push(fragment);
+            self.flights.load(sequence, self.now, fragment.len(), [cargo]);
+            self.spent += fragment.len() + DATAGRAM_OVERHEAD;
+            self.packets.push(self.label, &fragment);
+            (self.open, count) = (None, count + 1);
         }
+        count
     }
 
-    /// Sends these pairs together, if there is room.
+    /// Sends these pairs together, unless they must wait for a transfer.
     fn add_pairs(
         &mut self,
-        pairs: &mut [Pair],
-        members: &[usize],
+        pairs: &mut [Option<Pair>],
+        members: &[u32],
         masters: &Masters,
         commits_acked: u64,
-        unit: &mut Unit,
+        may_be_large: bool,
     ) {
-        let master =
-            |pair: &Pair| masters.get(pair.row).expect("pairs were just matched with masters");
-        if self.room == 0 || members.iter().any(|&at| pairs[at].in_transfer) {
-            return;
+        fn pair(pairs: &[Option<Pair>], alias: u32) -> &Pair {
+            pairs[alias as usize].as_ref().expect("what is due has a pair")
         }
-        let values = members.iter().flat_map(|&at| pairs[at].values(master(&pairs[at])));
-        if !self.has_room(is_large(values.map(|(_, bytes)| bytes.map_or(0, <[u8]>::len)).sum())) {
-            return;
+        if may_be_large {
+            let members = members.iter().map(|&alias| pair(pairs, alias));
+            let bytes = members.clone().map(|pair| pair.record_bytes(pair.master(masters))).sum();
+            if members.clone().any(|pair| pair.in_transfer)
+                || is_large(bytes) && !self.flights.transfers.can_start(self.left())
+            {
+                return;
+            }
         }
         let mut first = 0;
-        for (nth, &at) in members.iter().enumerate() {
-            let pair = &pairs[at];
+        for (nth, &alias) in members.iter().enumerate() {
+            let pair = pair(pairs, alias);
+            let master = pair.master(masters);
             let entering = pair.acked.is_none().then_some(pair.id);
             let after_commit = Some(pair.after_commit).filter(|&commit| commit > commits_acked);
             state::put_values(
-                &mut unit.records,
-                pair.alias,
+                &mut self.unit.records,
+                alias,
                 entering,
                 after_commit,
-                pair.values(master(pair)),
+                pair.values(master),
             );
-            unit.cargo.push(Cargo::Values(pair.row, master(pair).snapshot.stamp));
-            if nth + 1 == members.len() || unit.records.len() > MAX_UNIT_BYTES {
-                let (packet, in_transfer) = self.add(unit);
-                for &at in &members[first..=nth] {
-                    let master = master(&pairs[at]);
-                    pairs[at].mark_sent(master, packet, in_transfer);
+            self.unit.cargo.push(Cargo::Values(alias, master.snapshot.stamp));
+            if nth + 1 == members.len() || self.unit.records.len() > MAX_UNIT_BYTES {
+                let (packet, in_transfer) = self.add_unit();
+                for &alias in &members[first..=nth] {
+                    let pair = pairs[alias as usize].as_mut().expect("it was just written");
+                    pair.mark_sent(pair.master(masters), packet, in_transfer);
                 }
                 first = nth + 1;
             }
@@ -131,19 +188,25 @@ impl Packer<'_> {
 
 /// The members of each hierarchy that has any still entering, parents first. Whenever one of them
 /// is sent, all are, so that a client never has part of a hierarchy that is coming into view.
-fn entering_families(pairs: &mut [Pair]) -> Vec<(Row, Vec<usize>)> {
-    let wanted = |pair: &Pair| pair.due || pair.acked.is_none();
-    let members = pairs.iter().enumerate().filter(|(_, pair)| wanted(pair));
-    let mut members: Vec<_> =
-        members.filter_map(|(at, pair)| Some((pair.family?, pair.id, at))).collect();
+fn entering_families(replicas: &mut Replicas) -> Vec<(Row, Vec<u32>)> {
+    if replicas.due.iter().all(|alias| replicas.get(*alias).family.is_none()) {
+        return Vec::new();
+    }
+    let pairs =
+        (0..).zip(&replicas.pairs).filter_map(|(alias, pair)| Some((alias, pair.as_ref()?)));
+    let wanted = pairs.filter(|(_, pair)| pair.due || pair.acked.is_none());
+    let mut members =
+        Vec::from_iter(wanted.filter_map(|(alias, pair)| Some((pair.family?, pair.id, alias))));
     members.sort_unstable();
     let mut families = Vec::new();
     for family in members.chunk_by(|a, b| a.0.0 == b.0.0) {
-        let members: Vec<_> = family.iter().map(|member| member.2).collect();
-        if members.iter().any(|&at| pairs[at].acked.is_none()) {
+        let members: Vec<u32> = family.iter().map(|member| member.2).collect();
+        if members.iter().any(|&alias| replicas.get(alias).acked.is_none()) {
             // Nor may one of them wait for a commit alone.
-            let commit = members.iter().map(|&at| pairs[at].after_commit).max().unwrap_or(0);
-            members.iter().for_each(|&at| pairs[at].after_commit = commit);
+            let commit = members.iter().map(|&alias| replicas.get(alias).after_commit).max();
+            members
+                .iter()
+                .for_each(|&alias| replicas.get_mut(alias).after_commit = commit.unwrap_or(0));
             families.push((family[0].0.0, members));
         }
     }
@@ -151,56 +214,108 @@ fn entering_families(pairs: &mut [Pair]) -> Vec<(Row, Vec<usize>)> {
 }
 
 impl Viewer {
-    pub(super) fn pack(&mut self, masters: &Masters, round: &Round) {
-        let room = self.flights.window.room(round.now, round.interval);
+    /// Packs the removals, and as many of `jobs` as there is room for, under `label`. They are those
+    /// that [`survey`](Self::survey) offered, or some of them.
+    pub fn pack(
+        &mut self,
+        masters: &Masters,
+        round: &Round,
+        jobs: &[Job],
+        label: u64,
+        desk: &mut Desk,
+    ) {
+        if self.replicas.owes_leaves || !jobs.is_empty() {
+            self.write(masters, round, jobs, label, desk);
+        }
+        let transfers = &mut self.replicas.flights.transfers;
+        transfers.rounds_stalled =
+            transfers.rounds_stalled.saturating_add((transfers.waiting() > 0).into());
+
+        let totals = &mut desk.totals;
+        let mut due = std::mem::take(&mut self.replicas.due);
+        for alias in due.drain(..) {
+            let pair = self.replicas.get_mut(alias);
+            let (events, allowed) =
+                (pair.rounds_deferred.saturating_add(1), pair.service.rounds(round.interval));
+            let is_deferred = std::mem::take(&mut pair.due);
+            let (delivered, missed) = if is_deferred {
+                (0, u32::from(events >= allowed))
+            } else {
+                (events.min(allowed), 0)
+            };
+            pair.rounds_deferred = if is_deferred { events } else { 0 };
+            if is_deferred {
+                self.watch.wake(pair.row);
+            }
+            self.clarity.count(pair.zone(), pair.service.fuzziness, delivered, missed);
+            totals.deferred += u64::from(is_deferred);
+            totals.delivered += u64::from(delivered);
+            totals.missed += u64::from(missed);
+        }
+        self.replicas.due = due;
+        totals.viewers += 1;
+        totals.consistent += u64::from(self.clarity.is_consistent());
+    }
+
+    fn write(
+        &mut self,
+        masters: &Masters,
+        round: &Round,
+        jobs: &[Job],
+        label: u64,
+        desk: &mut Desk,
+    ) {
+        let families = entering_families(&mut self.replicas);
+        let Replicas { pairs, leaving, owes_leaves, flights, commits_acked, .. } =
+            &mut self.replicas;
         let mut packer = Packer {
-            flights: &mut self.flights,
-            outgoing: &mut self.outgoing,
+            flights,
+            packets: &mut desk.packets,
+            unit: &mut desk.unit,
+            label,
             stamp: masters.stamp(),
             now: round.now,
-            room,
+            room: self.room,
+            spent: 0,
             open: None,
         };
-        let mut unit = Unit::default();
 
         // Removals are tiny and may hide a secret, so they do not wait for room.
-        let mut leaves: Vec<_> =
-            self.leaving.iter_mut().filter(|(_, l)| l.last_packet.is_none()).collect();
-        leaves.sort_by_key(|(_, leaving)| leaving.root);
-        for family in leaves.chunk_by_mut(|a, b| a.1.root == b.1.root) {
-            for (id, leaving) in family.iter() {
-                state::put_leave(&mut unit.records, leaving.alias);
-                unit.cargo.push(Cargo::Leave(**id));
+        if std::mem::take(owes_leaves) {
+            let mut leaves =
+                Vec::from_iter(leaving.iter_mut().filter(|(_, it)| it.last_packet.is_none()));
+            leaves.sort_by_key(|(_, leaving)| leaving.root);
+            for family in leaves.chunk_by_mut(|a, b| a.1.root == b.1.root) {
+                for (id, leaving) in family.iter() {
+                    state::put_leave(&mut packer.unit.records, leaving.alias);
+                    packer.unit.cargo.push(Cargo::Leave(**id));
+                }
+                let (packet, _) = packer.add_unit();
+                family.iter_mut().for_each(|(_, leaving)| leaving.last_packet = Some(packet));
             }
-            let (packet, _) = packer.add(&mut unit);
-            family.iter_mut().for_each(|(_, leaving)| leaving.last_packet = Some(packet));
         }
-        packer.add_fragments(room / 2);
 
-        let entries_first = masters.rounds().is_multiple_of(ENTRIES_FIRST_EVERY);
-        self.due.sort_unstable_by_key(|&at| {
-            let pair = &self.pairs[at];
-            let entering = pair.acked.is_none();
-            // Entries go nearest first. Updates go longest waiting first, so that none starves.
-            let waited = if entering { 0 } else { pair.rounds_deferred };
-            (entering != entries_first, Reverse(waited), pair.distance.to_bits())
-        });
-        let families = entering_families(&mut self.pairs);
-        for at in &self.due {
-            let root = self.pairs[*at].family.map(|(root, _)| root);
+        // A transfer has first call on half the room, and then on what the updates leave.
+        let mut fragments = jobs.iter().filter(|job| job.alias == FRAGMENT).count();
+        fragments -= packer.add_fragments(fragments, self.room / 2);
+        for job in jobs.iter().filter(|job| job.alias != FRAGMENT) {
+            let Some(pair) = pairs[job.alias as usize].as_ref().filter(|pair| pair.due) else {
+                continue;
+            };
+            if packer.left() == 0 {
+                break;
+            }
+            let root = pair.family.map(|(root, _)| root);
             let family = families.binary_search_by_key(&root, |family| Some(family.0)).ok();
-            let members = family.map_or(std::slice::from_ref(at), |family| &families[family].1);
-            if self.pairs[*at].due {
-                packer.add_pairs(&mut self.pairs, members, masters, self.commits_acked, &mut unit);
-            }
+            let members = family.map_or(std::slice::from_ref(&job.alias), |at| &families[at].1);
+            let may_be_large = family.is_some() || job.bytes as usize == state::FRAGMENT_BYTES;
+            let waiting = packer.flights.transfers.waiting();
+            packer.add_pairs(pairs, members, masters, *commits_acked, may_be_large);
+            let started = packer.flights.transfers.waiting() - waiting;
+            fragments += if desk.is_rationed { started.min(1) } else { started };
         }
-        packer.add_fragments(0);
-
-        self.deferred = 0;
-        for &at in &self.due {
-            let pair = &mut self.pairs[at];
-            pair.rounds_deferred = pair.rounds_deferred.saturating_add(pair.due.into());
-            self.deferred += usize::from(pair.due);
-        }
+        packer.add_fragments(fragments, 0);
+        self.bucket.spend(packer.spent);
+        desk.totals.bytes += packer.spent;
     }
 }

@@ -5,17 +5,16 @@ use std::{sync::Arc, time::Duration};
 use super::{PairStatus, Round, interest::Sighting};
 use crate::{
     Kind, NetId, Stamp, ViewerId,
-    masters::{FirstChange, Master, Row},
+    masters::{FirstChange, Master, Masters, Row},
     snapshot::{Lens, Snapshot},
-    zones::{Bounds, Staleness},
+    zones::{Bounds, Service, Staleness},
 };
 
 pub(super) struct Pair {
     pub row: Row,
     pub id: NetId,
-    pub alias: u32,
     pub bounds: Bounds,
-    pub distance: f32,
+    pub service: Service,
     pub lens: Lens,
     /// For a member of a hierarchy, its root and how far below that it is.
     pub family: Option<(Row, u16)>,
@@ -39,8 +38,19 @@ pub(super) struct Pair {
     /// For how many rounds it has been due without fitting.
     pub rounds_deferred: u32,
     settles: bool,
+    /// The innermost zone that holds it. The lens keeps an inner one out to the margin.
+    zone: u8,
     sent: Option<Arc<Snapshot>>,
     behind_since: Option<FirstChange>,
+}
+
+/// How a pair stands against its bounds.
+pub(super) enum Verdict {
+    /// Until the master changes.
+    Current,
+    /// It is behind, but not due for this long, unless by a change that no bound measures.
+    CanWait(Duration),
+    Due,
 }
 
 /// What separates the snapshot that a viewer was sent from the master's.
@@ -54,14 +64,16 @@ struct Difference {
 }
 
 impl Difference {
-    fn between(sent: &Snapshot, current: &Snapshot, lens: Lens, now: Duration) -> Self {
+    /// The divergence is worked out only if there is a time to measure it at.
+    fn between(sent: &Snapshot, current: &Snapshot, lens: Lens, at: Option<Duration>) -> Self {
         let mut difference = Self::default();
         for slot in current.slots.iter().filter(|slot| slot.stamp > sent.stamp) {
             let held = sent.slot(slot.kind).and_then(|slot| slot.value_for(lens));
             match (slot.value_for(lens), held) {
                 (None, None) => continue,
                 (Some(value), Some(held)) => {
-                    difference.divergence = difference.divergence.max(value.divergence(held, now));
+                    let divergence = at.map_or(0.0, |at| value.divergence(held, at));
+                    difference.divergence = difference.divergence.max(divergence);
                     difference.structural |= value.breaks_with(held);
                 }
                 _ => difference.structural = true,
@@ -83,13 +95,12 @@ impl Difference {
 }
 
 impl Pair {
-    pub fn new(viewer: ViewerId, row: Row, id: NetId, alias: u32, since_packet: u64) -> Self {
+    pub fn new(viewer: ViewerId, row: Row, id: NetId, since_packet: u64) -> Self {
         Self {
             row,
             id,
-            alias,
             bounds: Bounds::EVERY_CHANGE,
-            distance: 0.0,
+            service: Service::AT_ONCE,
             lens: Lens { viewer, zone: u8::MAX, controls: false },
             family: None,
             acked: None,
@@ -103,16 +114,31 @@ impl Pair {
             in_transfer: false,
             rounds_deferred: 0,
             settles: true,
+            zone: 0,
             sent: None,
             behind_since: None,
         }
     }
 
-    /// Takes this round's sighting.
+    /// Its master, during a round.
+    pub fn master<'a>(&self, masters: &'a Masters) -> &'a Master {
+        masters.get(self.row).expect("a master's removal stirs it, and so ends its pairs")
+    }
+
+    pub fn root(&self) -> Row {
+        self.family.map_or(self.row, |(root, _)| root)
+    }
+
+    /// The index of its zone, which is 0 if distance does not matter to it.
+    pub fn zone(&self) -> usize {
+        if self.zone == u8::MAX { 0 } else { self.zone.into() }
+    }
+
+    /// Takes a new sighting.
     pub fn observe(&mut self, sighting: &Sighting, master: &Master, next_packet: u64) {
-        (self.bounds, self.distance, self.family) =
-            (sighting.bounds, sighting.distance, sighting.family);
-        self.settles = sighting.settles;
+        (self.bounds, self.service, self.family) =
+            (sighting.bounds, sighting.service, sighting.family);
+        (self.settles, self.zone) = (sighting.settles, sighting.zone);
         // It goes inwards at a zone's edge and outwards past the margin, so components do not flicker.
         let zone = self.lens.zone.max(sighting.zone_with_margin).min(sighting.zone);
         let lens = Lens { zone, controls: sighting.controls, ..self.lens };
@@ -133,7 +159,7 @@ impl Pair {
     pub fn values<'a>(
         &self,
         master: &'a Master,
-    ) -> impl Iterator<Item = (Kind, Option<&'a [u8]>)> + Clone + use<'a> {
+    ) -> impl Iterator<Item = (Kind, Option<&'a [u8]>)> + use<'a> {
         let (lens, acked) = (self.lens, self.acked);
         master.snapshot.slots.iter().filter_map(move |slot| {
             let bytes = slot.value_for(lens).map(|value| value.bytes.as_slice());
@@ -143,31 +169,46 @@ impl Pair {
         })
     }
 
-    /// Must be asked in every round, since it also notes when the pair fell behind.
-    pub fn is_due(&mut self, master: &Master, round: &Round) -> bool {
+    /// The size of that record, within a few bytes.
+    pub fn record_bytes(&self, master: &Master) -> usize {
+        let values = self.values(master).map(|(_, bytes)| 1 + bytes.map_or(0, <[u8]>::len));
+        values.sum::<usize>() + if self.acked.is_none() { 4 } else { 1 }
+    }
+
+    /// Must be asked in the round after a current pair's master changes, to note when it fell behind.
+    pub fn judge(&mut self, master: &Master, round: &Round) -> Verdict {
+        let unless_forced = |forced, verdict| if forced { Verdict::Due } else { verdict };
         let Some(sent) = self.sent.as_ref().filter(|sent| !Arc::ptr_eq(sent, &master.snapshot))
         else {
-            return self.forced;
+            return unless_forced(self.forced, Verdict::Current);
         };
-        let difference = Difference::between(sent, &master.snapshot, self.lens, round.now);
+        let Bounds { time, sequence, value } = self.bounds;
+        let difference =
+            Difference::between(sent, &master.snapshot, self.lens, value.map(|_| round.now));
         let Some(quiet_since) = difference.quiet_since else {
-            self.behind_since = None;
-            return self.forced;
+            (self.behind_since, self.rounds_deferred) = (None, 0);
+            return unless_forced(self.forced, Verdict::Current);
         };
         let first = *self.behind_since.get_or_insert(master.first_change);
         let staleness = difference.staleness(first, master, round.now);
-        let Bounds { time, sequence, value } = self.bounds;
-        // Waiting for the next round would pass the bound.
-        let out_of_time =
-            time.is_some_and(|limit| staleness.time.saturating_add(round.interval) >= limit);
+        // It is due in the last round before the bound would be passed.
+        let time_left =
+            time.map(|limit| limit.saturating_sub(staleness.time.saturating_add(round.interval)));
         let settled = self.settles && round.now.saturating_sub(quiet_since) >= round.settle;
-        self.forced
+        let is_due = self.forced
+            || self.rounds_deferred > 0
             || difference.structural
             || self.bounds == Bounds::EVERY_CHANGE
-            || out_of_time
+            || time_left == Some(Duration::ZERO)
             || settled
             || sequence.is_some_and(|limit| staleness.sequence > limit)
-            || value.is_some_and(|limit| staleness.value > limit)
+            || value.is_some_and(|limit| staleness.value > limit);
+        // Only the time bound says in advance when it will be due.
+        let is_timed_only = !self.settles && sequence.is_none() && value.is_none();
+        unless_forced(
+            is_due,
+            Verdict::CanWait(time_left.filter(|_| is_timed_only).unwrap_or_default()),
+        )
     }
 
     pub fn mark_sent(&mut self, master: &Master, packet: u64, in_transfer: bool) {
@@ -186,7 +227,6 @@ impl Pair {
         self.last_packet = packet;
         self.announced = true;
         self.forced = false;
-        self.rounds_deferred = 0;
     }
 
     fn holds(&self, kind: Kind) -> bool {
@@ -195,13 +235,13 @@ impl Pair {
 
     pub fn status(&self, master: &Master, now: Duration) -> Option<PairStatus> {
         let sent = self.sent.as_ref()?;
-        let difference = Difference::between(sent, &master.snapshot, self.lens, now);
+        let difference = Difference::between(sent, &master.snapshot, self.lens, Some(now));
         let staleness = self.behind_since.map(|first| difference.staleness(first, master, now));
         let segment = sent.values().find_map(|(_, value)| value.segment());
         Some(PairStatus {
             id: self.id,
             bounds: self.bounds,
-            zone: self.lens.zone,
+            zone: self.zone(),
             staleness: staleness.unwrap_or_default(),
             sent_segment: segment.copied(),
         })

@@ -21,6 +21,8 @@ pub(super) struct Transfers {
     /// The fragments that are not on their way, oldest transfer first.
     to_send: BTreeSet<(u64, u32)>,
     open_bytes: usize,
+    /// For how many rounds a fragment has waited, and none has gone.
+    pub rounds_stalled: u32,
 }
 
 impl Transfers {
@@ -28,6 +30,11 @@ impl Transfers {
     /// sent fresh, and lets the nearest go first.
     pub fn can_start(&self, room: usize) -> bool {
         self.open_bytes < MAX_OPEN_BYTES && self.to_send.len() * FRAGMENT_BYTES < room
+    }
+
+    /// How many fragments wait to be sent.
+    pub fn waiting(&self) -> usize {
+        self.to_send.len()
     }
 
     pub fn start(&mut self, sequence: u64, packet: Vec<u8>, cargo: Vec<Cargo>) {
@@ -40,6 +47,7 @@ impl Transfers {
     /// The next fragment, as a datagram with this sequence number.
     pub fn next_fragment(&mut self, sequence: u64) -> Option<(Vec<u8>, Cargo)> {
         let (whole, index) = self.to_send.pop_first()?;
+        self.rounds_stalled = 0;
         let mut pieces = self.open[&whole].packet.chunks(FRAGMENT_BYTES);
         let bytes = pieces.nth(index as usize)?;
         let oldest_open = *self.open.keys().next()?;

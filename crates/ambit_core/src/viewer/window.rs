@@ -3,10 +3,14 @@
 //! The window follows what the link has delivered, and not its losses: a wireless link that drops
 //! a third of its packets is not full, and must not be starved.
 
-use std::{collections::VecDeque, time::Duration};
+use std::time::Duration;
 
-/// Always allowed. A first view of this size goes in one round.
-const LEAST_BYTES: usize = 16 << 10;
+/// Allowed on any link that has not been found congested. A first view of this size goes in one round.
+const USUAL_FLOOR: usize = 16 << 10;
+/// Allowed on any link at all.
+const LOWEST_FLOOR: usize = 500;
+/// With less than this on its way, a delay is not of our making.
+const TOO_LITTLE_TO_CONGEST: usize = 2 << 10;
 /// Never more in one round, since a default socket buffer holds little more.
 const MOST_BYTES_A_ROUND: usize = 150_000;
 /// Twice what the link has been seen to carry, so that the window can grow.
@@ -15,16 +19,39 @@ const GAIN: f32 = 2.0;
 const QUEUEING_GAIN: f32 = 1.1;
 const CAUTION: Duration = Duration::from_secs(5);
 const PERIOD: Duration = Duration::from_millis(200);
-/// The best of this many periods is believed, so a link that slows is noticed in as long.
-const PERIODS: usize = 25;
+/// The best of this many periods, or up to twice as many, is believed, so a link that slows is
+/// noticed in as long.
+const PERIODS: u8 = 16;
 
-#[derive(Default)]
+/// The largest of the recent values.
+#[derive(Clone, Copy, Default)]
+struct Best {
+    newer: Option<f32>,
+    older: Option<f32>,
+    count: u8,
+}
+
+impl Best {
+    fn add(&mut self, value: f32) {
+        if self.count == PERIODS {
+            *self = Self { older: self.newer, ..Self::default() };
+        }
+        self.newer = Some(self.newer.map_or(value, |best| best.max(value)));
+        self.count += 1;
+    }
+
+    fn get(self) -> Option<f32> {
+        self.newer.into_iter().chain(self.older).reduce(f32::max)
+    }
+}
+
 pub(super) struct Window {
     pub in_flight: usize,
-    /// Bytes delivered a second, newest period first.
-    rates: VecDeque<f32>,
-    /// The quickest round trips of the periods in which our own packets made no queue.
-    round_trips: VecDeque<Duration>,
+    floor: usize,
+    /// Bytes delivered a second.
+    rate: Best,
+    /// The round trip in seconds, negated, of the periods in which our own packets made no queue.
+    quickness: Best,
     cautious_until: Duration,
     period: Period,
 }
@@ -33,14 +60,17 @@ pub(super) struct Window {
 struct Period {
     started: Duration,
     delivered: usize,
+    lost: usize,
     quickest: Option<Duration>,
-    /// Whether a window above the least was much in use.
+    /// Whether a window of the link's own size was much in use.
     busy: bool,
 }
 
-fn remember<T>(past: &mut VecDeque<T>, newest: T) {
-    past.truncate(PERIODS - 1);
-    past.push_front(newest);
+impl Default for Window {
+    fn default() -> Self {
+        let (rate, quickness, cautious_until, period) = Default::default();
+        Self { in_flight: 0, floor: USUAL_FLOOR, rate, quickness, cautious_until, period }
+    }
 }
 
 impl Window {
@@ -50,36 +80,54 @@ impl Window {
             Some(self.period.quickest.map_or(round_trip, |other| other.min(round_trip)));
     }
 
+    pub fn handle_loss(&mut self, bytes: usize) {
+        self.in_flight -= bytes;
+        self.period.lost += bytes;
+    }
+
+    pub fn congested_rate(&self) -> Option<u64> {
+        self.rate.get().filter(|_| self.floor < USUAL_FLOOR).map(|rate| rate as u64)
+    }
+
+    fn base_round_trip(&self) -> Option<f32> {
+        self.quickness.get().map(|negated| -negated)
+    }
+
+    fn end_period(&mut self, now: Duration, interval: Duration) {
+        let ended =
+            std::mem::replace(&mut self.period, Period { started: now, ..Period::default() });
+        let elapsed = now.saturating_sub(ended.started);
+        if elapsed > PERIOD * u32::from(PERIODS) {
+            self.rate = Best::default();
+        }
+        self.rate.add(ended.delivered as f32 / elapsed.as_secs_f32());
+        let Some(latest) = ended.quickest.map(|quickest| quickest.as_secs_f32()) else { return };
+        let base = self.base_round_trip();
+        if base.is_some_and(|base| latest > base + interval.as_secs_f32()) {
+            self.cautious_until = now + CAUTION;
+            let overflows = ended.lost > 0 && self.in_flight + ended.lost > TOO_LITTLE_TO_CONGEST;
+            if overflows || self.floor < USUAL_FLOOR {
+                self.floor = (self.floor / 2).max(LOWEST_FLOOR);
+            }
+        } else {
+            self.floor = (self.floor + self.floor / 8).min(USUAL_FLOOR);
+        }
+        // Believing a round trip that the window has itself lengthened would grow the window, and so
+        // the queue, until the link dropped half of everything.
+        if !ended.busy || base.is_none_or(|base| latest < base) {
+            self.quickness.add(-latest);
+        }
+    }
+
     /// The bytes that a round may send now.
     pub fn room(&mut self, now: Duration, interval: Duration) -> usize {
-        let elapsed = now.saturating_sub(self.period.started);
-        if elapsed >= PERIOD {
-            let ended =
-                std::mem::replace(&mut self.period, Period { started: now, ..Period::default() });
-            remember(&mut self.rates, ended.delivered as f32 / elapsed.as_secs_f32());
-            let base = self.round_trips.iter().min();
-            if ended
-                .quickest
-                .zip(base)
-                .is_some_and(|(latest, base)| latest > base.saturating_add(interval))
-            {
-                self.cautious_until = now + CAUTION;
-            }
-            // Believing a round trip that the window has itself lengthened would grow the window,
-            // and so the queue, until the link dropped half of everything.
-            let is_news = |quickest: &Duration| {
-                !ended.busy || self.round_trips.iter().all(|past| quickest < past)
-            };
-            if let Some(quickest) = ended.quickest.filter(is_news) {
-                remember(&mut self.round_trips, quickest);
-            }
+        if now.saturating_sub(self.period.started) >= PERIOD {
+            self.end_period(now, interval);
         }
-        let rate = self.rates.iter().copied().fold(0.0, f32::max);
-        let quickest = self.round_trips.iter().copied().min().unwrap_or_default();
-        let cycle = quickest.saturating_add(interval);
+        let cycle = self.base_round_trip().unwrap_or(0.0) + interval.as_secs_f32();
         let gain = if now < self.cautious_until { QUEUEING_GAIN } else { GAIN };
-        let window = (gain * rate * cycle.as_secs_f32()) as usize;
-        self.period.busy |= window > LEAST_BYTES && self.in_flight * 3 > window;
-        window.max(LEAST_BYTES).saturating_sub(self.in_flight).min(MOST_BYTES_A_ROUND)
+        let window = (gain * self.rate.get().unwrap_or(0.0) * cycle) as usize;
+        self.period.busy |= window > USUAL_FLOOR && self.in_flight * 3 > window;
+        window.max(self.floor).saturating_sub(self.in_flight).min(MOST_BYTES_A_ROUND)
     }
 }

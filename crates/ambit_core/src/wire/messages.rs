@@ -1,6 +1,4 @@
-//! Every message but state packets.
-
-use std::ops::RangeInclusive;
+//! Every message but state packets and their acknowledgements.
 
 use serde::{Deserialize, Serialize};
 
@@ -21,8 +19,6 @@ pub enum ClientMessage {
     Hello { version: u32, introduction: Vec<u8> },
     /// Asks for the server's time.
     Ping { sent: u64 },
-    /// Says what has arrived.
-    Ack(Ack),
     /// Asks for an action to be applied.
     Action(ActionRequest),
     /// Carries one of the game's messages.
@@ -72,15 +68,6 @@ impl ServerMessage {
         codec::encode_after(Vec::with_capacity(room), self)
             .expect("messages hold only types that the codec supports")
     }
-}
-
-/// What a viewer has received.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ack {
-    /// The sequence numbers of recent state packets.
-    pub packets: Vec<RangeInclusive<u64>>,
-    /// How many commits it has applied.
-    pub commits: u64,
 }
 
 /// What a client says of itself in its hello.

@@ -2,10 +2,13 @@
 //!
 //! Every counter is 64 bits wide and travels as a varint, so none wraps in practice.
 
+pub mod ack;
 pub mod actions;
+pub mod bundle;
 pub mod filter;
 pub mod manifest;
 pub mod messages;
+pub mod pile;
 pub mod state;
 pub mod stream;
 

@@ -18,6 +18,15 @@ const ENTER: u64 = 1;
 const LEAVE: u64 = 2;
 const AFTER_COMMIT: u64 = 3;
 
+/// In the head of a value, below its length.
+const MORE: u64 = 1;
+const NAMES_KIND: u64 = 2;
+/// The kind of a record's first value, unless it says otherwise: the first that a game registers.
+const USUAL_KIND: u16 = Kind::EXISTS.0 + 1;
+/// The head that stands for a record with no values, which would otherwise be a removal of a kind
+/// that it does not name. A removal therefore always names its kind.
+const NO_VALUES: u64 = 0;
+
 /// What a record says of its entity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verb {
@@ -127,7 +136,7 @@ pub(crate) fn put_values<'a>(
     alias: u32,
     entering: Option<NetId>,
     after_commit: Option<u64>,
-    values: impl Iterator<Item = (Kind, Option<&'a [u8]>)> + Clone,
+    values: impl Iterator<Item = (Kind, Option<&'a [u8]>)>,
 ) {
     if let Some(commit) = after_commit {
         put_varint(out, commit << 2 | AFTER_COMMIT);
@@ -136,11 +145,24 @@ pub(crate) fn put_values<'a>(
     if let Some(id) = entering {
         put_varint(out, id.0);
     }
-    put_varint(out, values.clone().count() as u64);
-    for (kind, value) in values {
-        put_varint(out, kind.0.into());
-        put_varint(out, value.map_or(0, |bytes| bytes.len() as u64 + 1));
+    let (mut values, mut expected) = (values.peekable(), USUAL_KIND);
+    if values.peek().is_none() {
+        put_varint(out, NO_VALUES);
+    }
+    while let Some((kind, value)) = values.next() {
+        let names_kind = kind.0 != expected || value.is_none();
+        let length = value.map_or(0, |bytes| bytes.len() as u64 + 1);
+        put_varint(
+            out,
+            length << 2
+                | (NAMES_KIND * u64::from(names_kind))
+                | (MORE * u64::from(values.peek().is_some())),
+        );
+        if names_kind {
+            put_varint(out, kind.0.into());
+        }
         out.extend_from_slice(value.unwrap_or_default());
+        expected = kind.0.wrapping_add(1);
     }
 }
 
@@ -176,17 +198,21 @@ impl Record {
             LEAVE => Verb::Leave,
             _ => return Err(Malformed("a record waits for two commits")),
         };
-        let count = if verb == Verb::Leave { 0 } else { reader.varint()? };
-        let mut values = Vec::new();
-        for _ in 0..count {
-            let kind = Kind(reader.narrow()?);
+        let (mut values, mut expected, mut more) = (Vec::new(), USUAL_KIND, verb != Verb::Leave);
+        while more {
+            let head = reader.varint()?;
+            if head == NO_VALUES {
+                break;
+            }
+            let kind = Kind(if head & NAMES_KIND == 0 { expected } else { reader.narrow()? });
+            (expected, more) = (kind.0.wrapping_add(1), head & MORE != 0);
             if usize::from(kind.0) >= kinds {
                 return Err(Malformed("a component type is unknown"));
             }
             if values.last().is_some_and(|(before, _)| *before >= kind) {
                 return Err(Malformed("a record's components are out of order"));
             }
-            let length = reader.narrow::<usize>()?.checked_sub(1);
+            let length = usize::try_from(head >> 2).unwrap_or(usize::MAX).checked_sub(1);
             values
                 .push((kind, length.map(|length| reader.take(length).map(Vec::from)).transpose()?));
         }

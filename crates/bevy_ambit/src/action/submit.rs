@@ -114,7 +114,7 @@ fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action:
             world
                 .resource_mut::<ClientSession>()
                 .outbox
-                .unreliable(ClientMessage::Action(request).encode());
+                .unreliable(&ClientMessage::Action(request).encode());
         }
         Ok(request) => {
             let pending = Pending {

@@ -5,7 +5,9 @@ use std::time::Duration;
 use ambit_core::{
     codec,
     wire::{
+        bundle::{self, Bundler, Part},
         messages::{ClientMessage, Introduction, PROTOCOL_VERSION, ServerMessage},
+        pile::Pile,
         state,
     },
 };
@@ -22,7 +24,7 @@ use crate::{
     action::{self, Notice},
     message,
     registry::Registry,
-    transport::{Channel, Gates, LONGEST_STEP, THE_SERVER},
+    transport::{Channel, Dock, LONGEST_STEP, THE_SERVER},
     turn::in_turn,
 };
 
@@ -35,9 +37,8 @@ fn malformed(cause: impl ToString) -> DisconnectReason {
 
 pub(super) fn receive_from_server(world: &mut World) {
     in_turn(world, |world| {
-        // Commits go first, so that the state which waits for them need not be held.
-        let channels = [Channel::Reliable, Channel::Unreliable];
-        let received = channels.into_iter().try_for_each(|channel| receive(world, channel));
+        let arrivals = std::mem::take(&mut world.resource_mut::<Dock>().arrivals);
+        let received = receive(world, &arrivals);
         replicas::apply_changes(world);
         // Even if the session is ending, since the last message may say why.
         let read = read_letters(world).and(action::read_notices(world).map_err(malformed));
@@ -47,29 +48,50 @@ pub(super) fn receive_from_server(world: &mut World) {
     });
 }
 
-fn receive(world: &mut World, channel: Channel) -> Result<(), DisconnectReason> {
-    while let Some(bytes) = world.resource_mut::<RenetClient>().receive_message(channel) {
-        world.resource_mut::<AmbitStats>().payload_bytes_received += bytes.len() as u64;
-        let session = world.resource_mut::<ClientSession>().into_inner();
-        let joined = session.local_client.is_some();
-        if joined {
-            session.waited = Duration::ZERO;
-        }
-        match channel {
-            // State that overtakes the welcome is not acknowledged, and so is sent again.
-            Channel::Unreliable if state::is_state(&bytes) && !joined => {}
-            Channel::Unreliable if state::is_state(&bytes) => {
-                session.inbox.handle_state(&bytes).map_err(malformed)?
-            }
-            Channel::Unreliable => handle(world, &bytes, channel)?,
-            Channel::Reliable => {
-                if let Some(message) = session.joiner.push(&bytes).map_err(malformed)? {
-                    handle(world, &message, channel)?;
+fn receive(world: &mut World, arrivals: &Pile<u64>) -> Result<(), DisconnectReason> {
+    let mut messages = Vec::new();
+    world
+        .resource_scope(|world, mut renet: Mut<RenetClient>| {
+            let opened = world.resource_mut::<Dock>().opened.remove(&THE_SERVER).is_some();
+            let gate = &mut world.resource_mut::<ClientSession>().into_inner().gate;
+            gate.is_used |= opened;
+            arrivals.iter().flat_map(|(_, datagram)| bundle::parts(datagram)).try_for_each(|part| {
+                match part? {
+                    Part::Renet(packet) => gate.admit(&mut renet.0, packet, u64::MAX)?,
+                    Part::Message(message) => messages.push(message),
                 }
-            }
+                Ok::<_, ambit_core::wire::Malformed>(())
+            })
+        })
+        .map_err(malformed)?;
+    // Commits go first, so that the state which waits for them need not be held.
+    for channel in [Channel::Reliable, Channel::Unreliable] {
+        while let Some(bytes) = world.resource_mut::<RenetClient>().receive_message(channel) {
+            read(world, &bytes, channel)?;
         }
     }
-    Ok(())
+    messages.into_iter().try_for_each(|message| read(world, message, Channel::Unreliable))
+}
+
+fn read(world: &mut World, bytes: &[u8], channel: Channel) -> Result<(), DisconnectReason> {
+    world.resource_mut::<AmbitStats>().payload_bytes_received += bytes.len() as u64;
+    let session = world.resource_mut::<ClientSession>().into_inner();
+    let joined = session.local_client.is_some();
+    if joined {
+        session.waited = Duration::ZERO;
+    }
+    match channel {
+        // State that overtakes the welcome is not acknowledged, and so is sent again.
+        Channel::Unreliable if state::is_state(bytes) && !joined => Ok(()),
+        Channel::Unreliable if state::is_state(bytes) => {
+            session.inbox.handle_state(bytes).map_err(malformed)
+        }
+        Channel::Unreliable => handle(world, bytes, channel),
+        Channel::Reliable => {
+            let message = session.joiner.push(bytes).map_err(malformed)?;
+            message.map_or(Ok(()), |message| handle(world, &message, channel))
+        }
+    }
 }
 
 fn handle(world: &mut World, message: &[u8], channel: Channel) -> Result<(), DisconnectReason> {
@@ -137,7 +159,7 @@ fn read_letters(world: &mut World) -> Result<(), DisconnectReason> {
 
 fn check_alive(world: &mut World) -> Result<(), DisconnectReason> {
     if let Some(reason) = world.resource::<RenetClient>().disconnect_reason() {
-        return Err(world.resource_mut::<Gates>().closed(THE_SERVER, reason));
+        return Err(world.resource_mut::<Dock>().closed(THE_SERVER, reason));
     }
     let step = world.resource::<Time<Real>>().delta().min(LONGEST_STEP);
     let timeout = world.resource::<AmbitSettings>().timeout;
@@ -155,7 +177,7 @@ fn check_alive(world: &mut World) -> Result<(), DisconnectReason> {
 pub(super) fn send_to_server(
     session: ResMut<ClientSession>,
     mut renet: ResMut<RenetClient>,
-    mut gates: ResMut<Gates>,
+    mut dock: ResMut<Dock>,
     mut stats: ResMut<AmbitStats>,
     suspended: Option<Res<Suspended>>,
     registry: Res<Registry>,
@@ -167,7 +189,7 @@ pub(super) fn send_to_server(
     let session = session.into_inner();
     if session.clock.poll_ping(time.elapsed()) {
         let sent = time.elapsed().as_micros() as u64;
-        session.outbox.unreliable(ClientMessage::Ping { sent }.encode());
+        session.outbox.unreliable(&ClientMessage::Ping { sent }.encode());
     }
     // Replicas and actions mean nothing without the clock, so joining waits for it.
     if !session.said_hello && session.clock.round_trip().is_some() {
@@ -180,13 +202,13 @@ pub(super) fn send_to_server(
             .reliable(&ClientMessage::Hello { version: PROTOCOL_VERSION, introduction }.encode());
     }
     if let Some(ack) = session.inbox.poll_ack() {
-        session.outbox.unreliable(ClientMessage::Ack(ack).encode());
+        session.outbox.unreliable(&ack.encode());
     }
-    for (channel, message) in
-        session.outbox.drain(renet.channel_available_memory(Channel::Reliable))
-    {
-        stats.payload_bytes_sent += message.len() as u64;
-        gates.wake(THE_SERVER);
-        renet.send_message(channel, message);
-    }
+    // Whatever no transport has taken is lost.
+    dock.departures.clear();
+    let (out, round_trip) =
+        (Bundler::new(&mut dock.departures, THE_SERVER), || session.clock.round_trip());
+    stats.payload_bytes_sent +=
+        session.gate.send(&mut renet.0, &mut session.outbox, out, time.elapsed(), round_trip)
+            as u64;
 }

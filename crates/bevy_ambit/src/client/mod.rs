@@ -22,7 +22,7 @@ use crate::{
     action::{self, ClientActions},
     grant::{self, HeldGrants},
     registry::Registry,
-    transport::{self, Farewell, Outbox},
+    transport::{self, Farewell, Gate, Outbox},
 };
 
 /// Room for the largest commit or message, with its framing.
@@ -37,6 +37,7 @@ pub(crate) struct ClientSession {
     pub outbox: Outbox,
     pub actions: ClientActions,
     pub grants: HeldGrants,
+    gate: Gate,
     address: String,
     has_token: bool,
     /// Since the welcome, how long the server has been silent; before it, how long joining has taken.
@@ -93,6 +94,7 @@ pub(crate) fn start(world: &mut World, connect: Connect) {
         outbox: Outbox::default(),
         actions: ClientActions::default(),
         grants: HeldGrants::default(),
+        gate: Gate::default(),
         address,
         has_token: connect.has_token(),
         waited: Duration::ZERO,

@@ -83,17 +83,16 @@ impl Mail {
 }
 
 pub(crate) fn deliver_mail(
-    mut clients: Query<(Entity, &mut Mail, &mut Viewing, Option<&Seat>)>,
+    mut clients: Query<(Entity, &mut Mail, &Viewing, Option<&Seat>)>,
     mut connections: Query<&mut Connection>,
     masters: Res<MasterTable>,
     mut commands: Commands,
 ) {
-    for (client, mut mail, mut viewer, seat) in &mut clients {
+    for (client, mut mail, viewer, seat) in &mut clients {
         if mail.reliable.is_empty() && mail.unreliable.is_empty() {
             continue;
         }
-        let (Mail { reliable, unreliable, reliable_bytes }, viewer) =
-            (&mut *mail, &*viewer.get_mut());
+        let (Mail { reliable, unreliable, reliable_bytes }, viewer) = (&mut *mail, &*viewer.lock());
         let is_ready = |message: &Arc<Sealed>| !message.must_wait(viewer, &masters);
         let mut ready: Vec<_> =
             std::iter::from_fn(|| reliable.pop_front_if(|next| is_ready(next))).collect();
@@ -123,7 +122,7 @@ pub(crate) fn deliver_mail(
             if reliable {
                 connection.outbox.reliable(&bytes)
             } else {
-                connection.outbox.unreliable(bytes)
+                connection.outbox.unreliable(&bytes)
             }
         }
         connection.too_slow |= *reliable_bytes > MAX_BACKLOG_BYTES;

@@ -20,7 +20,7 @@ use crate::{
     motion::{layer_of, world_position},
     references,
     registry::{Registry, short_name},
-    server::{MasterTable, Viewing},
+    server::{MasterTable, Viewing, relevant_clients},
     turn::step,
 };
 
@@ -97,7 +97,7 @@ fn to_server<M: NetMessage>(world: &mut World, message: M) -> Result<(), String>
         Some(mut session) if M::RELIABLE => {
             session.outbox.reliable(&ClientMessage::Letter(letter).encode())
         }
-        Some(mut session) => session.outbox.unreliable(ClientMessage::Letter(letter).encode()),
+        Some(mut session) => session.outbox.unreliable(&ClientMessage::Letter(letter).encode()),
         None => super::receive(world, &registry.client_messages, player, &letter)?,
     }
     Ok(())
@@ -130,22 +130,24 @@ fn to_clients<M: NetMessage>(world: &mut World, to: To, message: M) -> Result<()
         reliable: M::RELIABLE,
     });
 
-    let recipients = match to {
-        To::Client(client) => vec![client],
+    let recipients = match (to, subject) {
+        (To::Client(client), _) => vec![client],
+        (_, Some((row, id))) if unseen_yet.is_none() => {
+            let mut clients = relevant_clients(world, vec![row]);
+            let sees = |viewer: &Viewing| viewer.lock().presence(row, id) != Presence::Absent;
+            clients.retain(|client| world.get(*client).is_some_and(sees));
+            clients
+        }
         _ => {
-            let mut clients = world.query::<(Entity, &Viewing, Option<&Pivots>)>();
-            let chosen =
-                clients.iter(world).filter(|(client, viewer, pivots)| match (to, subject) {
-                    (To::AllExcept(spared), _) => *client != spared,
-                    (To::Near(point, layer), _) => pivots
-                        .iter()
-                        .flat_map(|pivots| pivots.iter())
-                        .any(|pivot| sees(world, pivot, point, layer.0)),
-                    (_, Some((row, id))) => {
-                        unseen_yet.is_some() || viewer.lock().presence(row, id) != Presence::Absent
-                    }
-                    _ => true,
-                });
+            let mut clients = world.query_filtered::<(Entity, Option<&Pivots>), With<Viewing>>();
+            let chosen = clients.iter(world).filter(|(client, pivots)| match to {
+                To::AllExcept(spared) => *client != spared,
+                To::Near(point, layer) => pivots
+                    .iter()
+                    .flat_map(|pivots| pivots.iter())
+                    .any(|pivot| sees(world, pivot, point, layer.0)),
+                _ => true,
+            });
             chosen.map(|(client, ..)| client).collect()
         }
     };

@@ -110,6 +110,7 @@ pub(crate) fn use_position<P: Position>(app: &mut App) {
             (
                 smoothing::add_offsets::<P>.run_if(playing).in_set(AmbitSystems::Smooth),
                 smoothing::remove_offsets::<P>
+                    .run_if(playing)
                     .in_set(Restore)
                     .after(TransformSystems::Propagate)
                     .after(AmbitSystems::Smooth),
@@ -138,7 +139,7 @@ fn follow_new_segment(mut world: DeferredWorld, HookContext { entity, .. }: Hook
 }
 
 fn dead_reckon<P: Position>(
-    mut movers: Query<(&Motion, &mut P, Option<&mut Track>)>,
+    mut movers: Query<(&Motion, &mut P, Option<&mut Track>), server::Awake>,
     clock: Res<WorldClock>,
 ) {
     for (motion, mut at, track) in &mut movers {

@@ -9,7 +9,7 @@ use bevy::{
 use crate::{
     AmbitError, AmbitSystems, Granted, Interpolated, Motion, Owned, Rejection, interpolation,
     playing,
-    server::{ChangeDetection, DetectionSystems},
+    server::{Awake, ChangeDetection, DetectionSystems},
 };
 
 /// The rotation and scale of a `Transform`, as they travel: the rotation to about 0.01 degrees.
@@ -89,15 +89,21 @@ fn follow_new_pose(mut world: DeferredWorld, context: HookContext) {
 fn mirror(
     mut written: Query<
         (Entity, &Transform, Option<&mut Pose>),
-        (With<Motion>, Or<(With<Owned>, With<Granted>)>, Or<(Changed<Transform>, Added<Motion>)>),
+        (
+            With<Motion>,
+            Awake,
+            Or<(With<Owned>, With<Granted>)>,
+            Or<(Changed<Transform>, Added<Motion>)>,
+        ),
     >,
     mut commands: Commands,
 ) {
     for (entity, transform, pose) in &mut written {
+        // Rounding again what a pose has set could give a neighbouring pose.
+        if pose.as_ref().is_some_and(|old| old.0.is_exactly(transform.rotation, transform.scale)) {
+            continue;
+        }
         match (Pose::of(transform), pose) {
-            // Rounding again what a pose has set could give a neighbouring pose.
-            (_, Some(old))
-                if (old.rotation(), old.scale()) == (transform.rotation, transform.scale) => {}
             (Some(new), Some(mut old)) => _ = old.set_if_neq(new),
             (Some(new), None) => _ = commands.entity(entity).try_insert(new),
             (None, _) => AmbitError::BadPosition { entity }.report_later(&mut commands),

@@ -6,7 +6,7 @@ use bevy::prelude::*;
 use super::{Motion, Position, Positions, Smoothing};
 use crate::{
     AmbitSettings, Owned, WorldClock,
-    server::{ChangeDetection, DetectionSystems, Pass},
+    server::{Awake, ChangeDetection, DetectionSystems, Pass},
 };
 
 /// Rounding alone puts an origin up to 0.007 units out.
@@ -148,7 +148,7 @@ fn stop_tracking<P: Position>(
 }
 
 fn infer_motion<P: Position>(
-    mut masters: Query<(&P, &mut Motion, &mut Track, &mut Smoothing)>,
+    mut masters: Query<(&P, &mut Motion, &mut Track, &mut Smoothing), Awake>,
     pass: Res<Pass>,
     settings: Res<AmbitSettings>,
     time: Res<Time<Virtual>>,

@@ -71,8 +71,8 @@ fn pivot() -> ComponentType {
         },
         remove: remove::<(Pivot, ConsistencyZones)>,
         ..ComponentType::new(
-            |zones: &ConsistencyZones| codec::encode(&zones.0),
-            |bytes| codec::decode(bytes).map(ConsistencyZones),
+            |zones: &ConsistencyZones| codec::encode(&*zones.0),
+            |bytes| codec::decode(bytes).map(|zones| ConsistencyZones(Arc::new(zones))),
         )
     }
 }

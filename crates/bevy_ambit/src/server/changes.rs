@@ -12,7 +12,7 @@ use bevy::{
     prelude::*,
 };
 
-use super::MasterTable;
+use super::{Awake, MasterTable, sleep::wake_on};
 use crate::{
     ConsistencyZones, ControlledBy, NetId, Owned, Pivot, Role, WorldClock,
     action::EagerWrites,
@@ -27,6 +27,7 @@ pub(crate) struct ChangeDetection;
 
 #[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum DetectionSystems {
+    Wake,
     InferMotion,
     NoteChanges,
 }
@@ -52,7 +53,10 @@ pub(super) fn plugin(app: &mut App) {
     let mut schedule = Schedule::new(ChangeDetection);
     // Nearly all its systems write the one table, so threads would only add overhead.
     schedule.set_executor(SingleThreadedExecutor::new());
-    schedule.configure_sets((DetectionSystems::InferMotion, DetectionSystems::NoteChanges).chain());
+    schedule.configure_sets(
+        (DetectionSystems::Wake, DetectionSystems::InferMotion, DetectionSystems::NoteChanges)
+            .chain(),
+    );
     schedule
         .add_systems(note_new_parents.in_set(DetectionSystems::NoteChanges).ambiguous_with_all());
     app.add_schedule(schedule).init_resource::<Pass>();
@@ -80,14 +84,15 @@ pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
 
 /// Makes any change, insertion or removal of `T` on a master a change of `kind`.
 pub(crate) fn watch<T: Component>(app: &mut App, kind: Kind) {
-    let note_changes = move |changed: Query<&Owned, (With<T>, Or<(Changed<T>, Added<Owned>)>)>,
-                             pass: Res<Pass>,
-                             clock: Res<WorldClock>,
-                             mut masters: ResMut<MasterTable>| {
-        for owned in &changed {
-            masters.touch(owned.row, kind, pass.moment(&clock));
-        }
-    };
+    let note_changes =
+        move |changed: Query<&Owned, (With<T>, Awake, Or<(Changed<T>, Added<Owned>)>)>,
+              pass: Res<Pass>,
+              clock: Res<WorldClock>,
+              mut masters: ResMut<MasterTable>| {
+            for owned in &changed {
+                masters.touch(owned.row, kind, pass.moment(&clock));
+            }
+        };
     let note_removal = move |removal: On<Remove, T>,
                              owned: Query<&Owned>,
                              pass: Res<Pass>,
@@ -97,6 +102,7 @@ pub(crate) fn watch<T: Component>(app: &mut App, kind: Kind) {
             masters.touch(owned.row, kind, pass.moment(&clock));
         }
     };
+    wake_on::<T>(app);
     app.add_observer(note_removal).add_systems(
         ChangeDetection,
         note_changes.in_set(DetectionSystems::NoteChanges).ambiguous_with_all(),
@@ -105,7 +111,7 @@ pub(crate) fn watch<T: Component>(app: &mut App, kind: Kind) {
 
 /// Also lists the changes and removals of `T`, to be sent at the end of the frame.
 pub(crate) fn watch_eagerly<T: Component>(app: &mut App, kind: Kind) {
-    let note_changes = move |changed: Query<&NetId, (With<Owned>, Changed<T>)>,
+    let note_changes = move |changed: Query<&NetId, (With<Owned>, Awake, Changed<T>)>,
                              mut writes: ResMut<EagerWrites>| {
         writes.0.extend(changed.iter().map(|id| (id.0, kind)));
     };
@@ -125,7 +131,7 @@ pub(crate) fn watch_eagerly<T: Component>(app: &mut App, kind: Kind) {
 
 /// A child's `Owned` changes when its parent starts or stops being a master.
 fn note_new_parents(
-    children: Query<&Owned, (With<ChildOf>, Changed<Owned>)>,
+    children: Query<&Owned, (With<ChildOf>, Awake, Changed<Owned>)>,
     pass: Res<Pass>,
     clock: Res<WorldClock>,
     mut masters: ResMut<MasterTable>,

@@ -1,10 +1,7 @@
 //! Clients joining, dropping out, returning and leaving.
 
-use std::sync::Mutex;
-
 use ambit_core::{
     codec,
-    viewer::Viewer,
     wire::messages::{Introduction, PROTOCOL_VERSION, ServerMessage, Welcome},
 };
 use bevy::prelude::*;
@@ -14,18 +11,14 @@ use crate::{
     AmbitSettings, Away, Client, ClientJoined, ClientLeft, ClientReturned, DisconnectReason,
     Grants, LocalClient, PlayerId, WorldClock, action, grant,
     message::{Mail, deliver_mail},
-    registry::{Registry, viewer_id},
+    registry::Registry,
     transport::PeerId,
     turn::step,
 };
 
-fn viewing(client: Entity) -> (Viewing, Mail) {
-    (Viewing(Mutex::new(Viewer::new(viewer_id(client)))), Mail::default())
-}
-
 pub(super) fn admit_local(world: &mut World) -> Entity {
     let client = world.spawn((Client, LocalClient)).id();
-    world.entity_mut(client).insert(viewing(client));
+    world.entity_mut(client).insert((Viewing::new(client, None), Mail::default()));
     world.trigger(ClientJoined { client });
     client
 }
@@ -94,7 +87,9 @@ fn admit(
         grace_ms: reconnect_grace.as_millis().try_into().unwrap_or(u32::MAX),
         missed,
     };
-    entity.insert((viewing(client), PeerId(id))).remove::<Away>();
+    entity
+        .insert((Viewing::new(client, Some(connection)), Mail::default(), PeerId(id)))
+        .remove::<Away>();
     player.into_iter().for_each(|player| _ = entity.insert(player));
 
     if let Some(mut connection) = world.get_mut::<Connection>(connection) {

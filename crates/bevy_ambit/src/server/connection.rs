@@ -1,21 +1,25 @@
 //! A remote peer's connection, from the transport's first word of it to its last packet.
 
-use std::{collections::HashMap, time::Duration};
+use std::time::Duration;
 
 use ambit_core::{
     limiter::Limiter,
-    wire::{MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES, messages::ServerMessage, stream::Joiner},
+    wire::{
+        MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES, bundle::Bundler, messages::ServerMessage,
+        stream::Joiner,
+    },
 };
 use bevy::{
     ecs::{lifecycle::HookContext, world::DeferredWorld},
+    platform::{collections::HashMap, hash::RandomState},
     prelude::*,
 };
 use bevy_renet::{RenetServer, RenetServerEvent, renet::ServerEvent};
 
-use super::clients;
+use super::{Viewing, clients};
 use crate::{
-    AmbitSettings, AmbitStats, PlayerId,
-    transport::{Channel, Gates, Outbox},
+    AmbitSettings, AmbitStats, DisconnectReason, PlayerId,
+    transport::{Dock, Gate, Outbox},
     turn::step,
 };
 
@@ -34,6 +38,9 @@ pub(crate) struct Connection {
     /// More waits to go to it than is allowed.
     pub too_slow: bool,
     pub(super) id: u64,
+    pub(super) gate: Gate,
+    /// What it has done in this frame that ends it.
+    pub(super) fault: Option<Box<DisconnectReason>>,
     /// Who the transport says that it is.
     pub(super) player: Option<PlayerId>,
     /// `None` before it has joined, and after it has been refused.
@@ -59,14 +66,14 @@ impl Connection {
             let refusal = ServerMessage::Refused { reason }.encode();
             self.outbox.reliable(&refusal);
             if self.outbox.is_behind() && refusal.len() <= MAX_MESSAGE_BYTES {
-                self.outbox.unreliable(refusal);
+                self.outbox.unreliable(&refusal);
             }
         }
     }
 }
 
 #[derive(Resource, Default)]
-pub(super) struct Connections(HashMap<u64, Entity>);
+pub(super) struct Connections(pub HashMap<u64, Entity, RandomState>);
 
 fn hang_up(mut world: DeferredWorld, context: HookContext) {
     let Some(&Connection { id, .. }) = world.get(context.entity) else { return };
@@ -84,11 +91,12 @@ pub(super) fn track_connections(
     settings: Res<AmbitSettings>,
     mut renet: If<ResMut<RenetServer>>,
     mut connections: ResMut<Connections>,
-    mut gates: ResMut<Gates>,
+    mut dock: ResMut<Dock>,
     mut commands: Commands,
 ) {
     match event.0 {
         ServerEvent::ClientConnected { client_id: id } => {
+            let opened = dock.opened.remove(&id);
             if connections.0.len() >= settings.max_clients.saturating_add(SPARE_CONNECTIONS) {
                 return renet.disconnect(id);
             }
@@ -96,7 +104,9 @@ pub(super) fn track_connections(
                 outbox: Outbox::default(),
                 too_slow: false,
                 id,
-                player: gates.take_player(id),
+                gate: Gate::new(opened.is_some()),
+                fault: None,
+                player: opened.flatten(),
                 client: None,
                 said_hello: false,
                 waited: Duration::ZERO,
@@ -108,7 +118,7 @@ pub(super) fn track_connections(
             connections.0.insert(id, connection.id());
         }
         ServerEvent::ClientDisconnected { client_id: id, reason } => {
-            let reason = gates.closed(id, reason);
+            let reason = dock.closed(id, reason);
             if let Some(connection) = connections.0.remove(&id) {
                 commands.queue(step(move |world| {
                     clients::end_connection(world, connection, reason);
@@ -123,19 +133,22 @@ pub(super) fn track_connections(
 pub(super) fn send_to_clients(
     mut renet: ResMut<RenetServer>,
     mut connections: Query<&mut Connection>,
-    mut gates: ResMut<Gates>,
+    viewers: Query<&Viewing>,
+    mut dock: ResMut<Dock>,
     mut stats: ResMut<AmbitStats>,
+    time: Res<Time<Real>>,
 ) {
-    for mut connection in connections.iter_mut().filter(|connection| !connection.outbox.is_empty())
+    let now = time.elapsed();
+    // Whatever no transport has taken is lost.
+    dock.departures.clear();
+    for mut connection in
+        connections.iter_mut().filter(|it| !it.outbox.is_empty() || it.gate.is_due(now))
     {
-        let id = connection.id;
-        for (channel, message) in
-            connection.outbox.drain(renet.channel_available_memory(id, Channel::Reliable))
-        {
-            stats.payload_bytes_sent += message.len() as u64;
-            gates.wake(id);
-            renet.send_message(id, channel, message);
-        }
+        let Connection { id, gate, outbox, client, .. } = &mut *connection;
+        let round_trip = || viewers.get((*client)?).ok()?.lock().round_trip();
+        let out = Bundler::new(&mut dock.departures, *id);
+        stats.payload_bytes_sent +=
+            gate.send(&mut (&mut renet.0, *id), outbox, out, now, round_trip) as u64;
     }
 }
 

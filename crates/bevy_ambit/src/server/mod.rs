@@ -3,15 +3,18 @@
 mod changes;
 mod clients;
 mod connection;
+mod outlook;
 mod placement;
 mod publish;
+mod relevance;
 mod requests;
 mod round;
 mod seat;
+mod sleep;
+mod viewing;
+mod workers;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-use ambit_core::{masters::Masters, viewer::Viewer};
+use ambit_core::masters::Masters;
 use bevy::prelude::*;
 use bevy_renet::RenetServer;
 
@@ -21,31 +24,19 @@ pub(crate) use self::{
     connection::{Connection, send_reliably},
     placement::locate_by,
     publish::{Author, publish, publish_current},
+    relevance::{Relevance, relevant_clients},
     seat::Seat,
+    sleep::{Asleep, Awake},
+    viewing::Viewing,
 };
 use crate::{
     AmbitError, AmbitSystems, Client, Connected, DisconnectReason, Disconnected, Listen, Role,
-    action, grant, message, serving,
+    action, diagnostics, grant, message, serving,
     transport::{self, Farewell},
 };
 
 #[derive(Resource, Default, Deref, DerefMut)]
 pub(crate) struct MasterTable(Masters);
-
-/// On a client's entity where the masters are: what that client has been sent. The lock is never
-/// contended; it lets viewers run in parallel while a game's vetoes read the whole world.
-#[derive(Component)]
-pub(crate) struct Viewing(Mutex<Viewer>);
-
-impl Viewing {
-    pub fn lock(&self) -> MutexGuard<'_, Viewer> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn get_mut(&mut self) -> &mut Viewer {
-        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
-    }
-}
 
 pub(crate) struct ServerPlugin;
 
@@ -57,8 +48,10 @@ impl Plugin for ServerPlugin {
         app.init_resource::<MasterTable>()
             .init_resource::<connection::Connections>()
             .init_resource::<round::NextRound>()
+            .init_resource::<round::Workshop>()
+            .init_resource::<Relevance>()
             .init_resource::<seat::Seats>()
-            .add_plugins((changes::plugin, placement::plugin, grant::plugin))
+            .add_plugins((changes::plugin, placement::plugin, grant::plugin, diagnostics::plugin))
             .add_observer(connection::track_connections)
             .add_systems(
                 PreUpdate,

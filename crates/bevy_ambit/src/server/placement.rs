@@ -10,17 +10,26 @@ use bevy::{
     prelude::*,
 };
 
-use super::{ChangeDetection, DetectionSystems, MasterTable, Pass};
+use super::{Asleep, Awake, ChangeDetection, DetectionSystems, MasterTable, Pass, sleep::wake_on};
 use crate::{
-    AmbitError, Class, Client, ConsistencyZones, ControlledBy, Grant, Layer, Owned, Pivot,
-    Position, VisibleTo, WorldClock,
+    AmbitError, Aura, Class, Client, ConsistencyZones, ControlledBy, Grant, Layer, Owned, Pivot,
+    Position, TopSpeed, VisibleTo, WorldClock,
     motion::{Positions, world_position},
     registry::{RESOURCE, Registry, viewer_id},
 };
 
 pub(super) fn plugin(app: &mut App) {
     locate_by::<Transform>(app);
-    app.add_observer(refile::<(ChildOf, Layer, Class, VisibleTo, ControlledBy)>)
+    for wake_on in [
+        wake_on::<Layer>,
+        wake_on::<Class>,
+        wake_on::<VisibleTo>,
+        wake_on::<Aura>,
+        wake_on::<TopSpeed>,
+    ] {
+        wake_on(app);
+    }
+    app.add_observer(refile::<(ChildOf, Layer, Class, VisibleTo, ControlledBy, Aura, TopSpeed)>)
         .add_observer(disable)
         .add_observer(enable)
         .add_observer(refile_children::<Add>)
@@ -30,6 +39,7 @@ pub(super) fn plugin(app: &mut App) {
             (
                 classify,
                 check_pivots,
+                check_reach,
                 check_clients::<Pivot>,
                 check_clients::<ControlledBy>,
                 check_clients::<Grant>,
@@ -42,6 +52,7 @@ pub(super) fn plugin(app: &mut App) {
 /// Places masters by `P`, for as long as that is the game's position type.
 pub(crate) fn locate_by<P: Position>(app: &mut App) {
     let is_the_position = |positions: Res<Positions>| positions.is::<P>();
+    wake_on::<P>(app);
     app.add_observer(refile::<P>).add_systems(
         ChangeDetection,
         locate::<P>
@@ -51,9 +62,20 @@ pub(crate) fn locate_by<P: Position>(app: &mut App) {
     );
 }
 
-/// Change detection cannot see a removal, so a changed `Owned` stands for one.
-fn refile<B: Bundle>(removal: On<Remove, B>, mut masters: Query<&mut Owned>) {
-    masters.get_mut(removal.entity).into_iter().for_each(|mut owned| owned.set_changed());
+/// Has a master filed again by the next pass, for a cause that change detection cannot see.
+fn mark(entity: Entity, masters: &mut Query<&mut Owned, Allow<Disabled>>, commands: &mut Commands) {
+    if let Ok(mut owned) = masters.get_mut(entity) {
+        owned.set_changed();
+        commands.entity(entity).try_remove::<Asleep>();
+    }
+}
+
+fn refile<B: Bundle>(
+    removal: On<Remove, B>,
+    mut masters: Query<&mut Owned, Allow<Disabled>>,
+    mut commands: Commands,
+) {
+    mark(removal.entity, &mut masters, &mut commands);
 }
 
 fn disable(
@@ -71,9 +93,10 @@ fn enable(
     registry: Res<Registry>,
     (pass, clock): (Res<Pass>, Res<WorldClock>),
     mut masters: ResMut<MasterTable>,
+    mut commands: Commands,
 ) {
-    let Ok(mut owned) = owned.get_mut(removal.entity) else { return };
-    owned.set_changed();
+    mark(removal.entity, &mut owned, &mut commands);
+    let Ok(owned) = owned.get(removal.entity) else { return };
     for kind in (0..registry.kinds() as u16).map(Kind) {
         if kind != RESOURCE && !registry.component(kind).is_resource {
             masters.touch(owned.row, kind, pass.moment(&clock));
@@ -85,17 +108,18 @@ fn enable(
 fn refile_children<E: EntityEvent>(
     event: On<E, Owned>,
     parents: Query<&Children>,
-    mut masters: Query<&mut Owned>,
+    mut masters: Query<&mut Owned, Allow<Disabled>>,
+    mut commands: Commands,
 ) {
     for child in parents.get(event.event_target()).into_iter().flatten() {
-        masters.get_mut(*child).into_iter().for_each(|mut owned| owned.set_changed());
+        mark(*child, &mut masters, &mut commands);
     }
 }
 
 fn locate<P: Position>(
     moved: Query<
         (Entity, &Owned, Option<&P>, Option<&ChildOf>),
-        Or<(Changed<P>, Changed<ChildOf>, Changed<Owned>)>,
+        (Awake, Or<(Changed<P>, Changed<ChildOf>, Changed<Owned>)>),
     >,
     moved_pivots: Query<(Entity, &P), (With<Pivot>, Without<Owned>, Changed<P>)>,
     parents: Query<&Owned, Allow<Disabled>>,
@@ -121,18 +145,31 @@ fn locate<P: Position>(
 
 fn classify(
     changed: Query<
-        (&Owned, Option<&Layer>, Option<&Class>, Option<&VisibleTo>, Has<ControlledBy>),
-        Or<(
-            Changed<Layer>,
-            Changed<Class>,
-            Changed<VisibleTo>,
-            Changed<ControlledBy>,
-            Changed<Owned>,
-        )>,
+        (
+            &Owned,
+            Option<&Layer>,
+            Option<&Class>,
+            Option<&VisibleTo>,
+            Option<&Aura>,
+            Option<&TopSpeed>,
+            Has<ControlledBy>,
+        ),
+        (
+            Awake,
+            Or<(
+                Changed<Layer>,
+                Changed<Class>,
+                Changed<VisibleTo>,
+                Changed<Aura>,
+                Changed<TopSpeed>,
+                Changed<ControlledBy>,
+                Changed<Owned>,
+            )>,
+        ),
     >,
     mut masters: ResMut<MasterTable>,
 ) {
-    for (owned, layer, class, visible_to, is_controlled) in &changed {
+    for (owned, layer, class, visible_to, aura, top_speed, is_controlled) in &changed {
         let visible_to = visible_to.map(|clients| {
             let mut viewers: Vec<_> = clients.0.iter().copied().map(viewer_id).collect();
             viewers.sort_unstable();
@@ -141,10 +178,24 @@ fn classify(
         let traits = Traits {
             layer: layer.map(|layer| layer.0),
             class: class.map_or(0, |class| class.0),
+            aura: aura.and_then(Aura::checked).unwrap_or(0.0),
+            top_speed: top_speed.and_then(TopSpeed::checked).unwrap_or(0.0),
             is_controlled,
             visible_to,
         };
         masters.classify(owned.row, traits);
+    }
+}
+
+fn check_reach(
+    auras: Query<(Entity, &Aura), (Awake, Changed<Aura>)>,
+    speeds: Query<(Entity, &TopSpeed), (Awake, Changed<TopSpeed>)>,
+    mut commands: Commands,
+) {
+    let auras = auras.iter().filter(|it| it.1.checked().is_none()).map(|it| (it.0, "Aura"));
+    let speeds = speeds.iter().filter(|it| it.1.checked().is_none()).map(|it| (it.0, "TopSpeed"));
+    for (entity, component) in auras.chain(speeds) {
+        AmbitError::BadReach { entity, component }.report_later(&mut commands);
     }
 }
 

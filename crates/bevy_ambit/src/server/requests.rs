@@ -5,25 +5,30 @@ use std::time::Duration;
 use ambit_core::{
     codec,
     limiter::Verdict,
-    viewer::Viewer,
     wire::{
         MAX_REQUEST_BYTES,
+        ack::Ack,
+        bundle::{self, Part},
         messages::{ClientMessage, ServerMessage},
     },
 };
 use bevy::prelude::*;
 use bevy_renet::RenetServer;
 
-use super::{Connection, Viewing, clients};
+use super::{Connection, Viewing, clients, connection::Connections};
 use crate::{
     AmbitSettings, AmbitStats, DisconnectReason, WorldClock, action, grant, message,
     registry::Registry,
-    transport::{Channel, Gates, LONGEST_STEP},
+    transport::{Channel, Dock, LONGEST_STEP},
     turn::step,
 };
 
 /// What each message counts for beyond its own bytes, so that tiny ones are not free.
 const MESSAGE_OVERHEAD: usize = 64;
+
+/// How far ahead of what has been read a client's reliable messages may be. renet counts only their
+/// bytes, and a tiny one takes far more than that to hold.
+const MAX_MESSAGES_AHEAD: u64 = 1 << 14;
 
 fn malformed(cause: impl ToString) -> DisconnectReason {
     DisconnectReason::Malformed(cause.to_string())
@@ -33,45 +38,65 @@ pub(super) fn receive_from_clients(
     mut renet: ResMut<RenetServer>,
     mut connections: Query<(Entity, &mut Connection)>,
     mut viewers: Query<&mut Viewing>,
-    mut gates: ResMut<Gates>,
+    peers: Res<Connections>,
+    mut dock: ResMut<Dock>,
     mut stats: ResMut<AmbitStats>,
     clock: Res<WorldClock>,
     time: Res<Time<Real>>,
     settings: Res<AmbitSettings>,
     mut commands: Commands,
 ) {
+    let mut read =
+        |entity, connection: &mut Connection, commands: &mut Commands, channel, bytes: &[u8]| {
+            stats.payload_bytes_received += bytes.len() as u64;
+            if connection.fault.is_none() && !connection.is_closing() {
+                let viewer = connection.client.and_then(|client| viewers.get_mut(client).ok());
+                let viewer = viewer.map(Mut::into_inner);
+                let mut reader =
+                    Reader { entity, viewer, now: clock.now(), settings: &settings, commands };
+                connection.fault = reader.read(connection, channel, bytes).err().map(Box::new);
+            }
+        };
+    for (peer, datagram) in dock.arrivals.iter() {
+        let found = peers.0.get(&peer).and_then(|entity| connections.get_mut(*entity).ok());
+        let Some((entity, mut connection)) = found else { continue };
+        for part in bundle::parts(datagram) {
+            let admitted = part.and_then(|part| match part {
+                Part::Renet(packet) => {
+                    connection.gate.admit(&mut (&mut renet.0, peer), packet, MAX_MESSAGES_AHEAD)
+                }
+                Part::Message(bytes) => {
+                    read(entity, &mut connection, &mut commands, Channel::Unreliable, bytes);
+                    Ok(())
+                }
+            });
+            if let Err(cause) = admitted {
+                connection.fault.get_or_insert_with(|| Box::new(malformed(cause)));
+            }
+        }
+    }
+    dock.clear_arrivals();
+
     for (entity, connection) in &mut connections {
         let connection = connection.into_inner();
-        connection.waited += time.delta().min(LONGEST_STEP);
-        let mut viewer = connection.client.and_then(|client| viewers.get_mut(client).ok());
-        let mut reader = Reader {
-            entity,
-            viewer: viewer.as_mut().map(|viewer| viewer.bypass_change_detection().get_mut()),
-            now: clock.now(),
-            settings: &settings,
-            commands: &mut commands,
-        };
-        let mut verdict = Ok(());
-        let has_news = gates.take_news(connection.id);
-        for channel in [Channel::Unreliable, Channel::Reliable].into_iter().filter(|_| has_news) {
-            while let Some(bytes) = renet.receive_message(connection.id, channel) {
-                stats.payload_bytes_received += bytes.len() as u64;
-                if channel == Channel::Reliable {
-                    gates.count_reliable(connection.id);
-                }
-                if verdict.is_ok() && !connection.is_closing() {
-                    verdict = reader.read(connection, channel, &bytes);
+        if connection.gate.take_news() {
+            for channel in [Channel::Unreliable, Channel::Reliable] {
+                while let Some(bytes) = renet.receive_message(connection.id, channel) {
+                    connection.gate.read += u64::from(channel == Channel::Reliable);
+                    read(entity, connection, &mut commands, channel, &bytes);
                 }
             }
         }
-        let reason = match (verdict, connection.closes_at) {
+        let waited = connection.waited;
+        connection.waited += time.delta().min(LONGEST_STEP);
+        let reason = match (connection.fault.take(), connection.closes_at) {
             (_, Some(time)) if clock.now() >= time => DisconnectReason::Requested,
             (_, Some(_)) => continue,
-            (Err(reason), _) => reason,
+            (Some(reason), _) => *reason,
             _ if connection.too_slow || connection.outbox.is_overfull() => {
                 DisconnectReason::TooSlow
             }
-            _ if connection.waited > settings.timeout => DisconnectReason::TimedOut,
+            _ if waited > settings.timeout => DisconnectReason::TimedOut,
             _ => continue,
         };
         commands.queue(step(move |world| clients::end_connection(world, entity, reason)));
@@ -82,7 +107,7 @@ struct Reader<'a, 'w, 's> {
     /// The connection's.
     entity: Entity,
     /// `None` until it has joined.
-    viewer: Option<&'a mut Viewer>,
+    viewer: Option<&'a mut Viewing>,
     now: Duration,
     settings: &'a AmbitSettings,
     commands: &'a mut Commands<'w, 's>,
@@ -108,7 +133,15 @@ impl Reader<'_, '_, '_> {
             connection.waited = Duration::ZERO;
         }
         let message = match channel {
-            Channel::Unreliable => codec::decode(bytes),
+            Channel::Unreliable => match Ack::decode(bytes).map_err(malformed)? {
+                Some(ack) => {
+                    if let Some(viewer) = &mut self.viewer {
+                        viewer.note_ack(ack, self.now);
+                    }
+                    return Ok(());
+                }
+                None => codec::decode(bytes),
+            },
             Channel::Reliable => match connection.joiner.push(bytes).map_err(malformed)? {
                 Some(whole) => codec::decode(&whole),
                 None => return Ok(()),
@@ -117,10 +150,7 @@ impl Reader<'_, '_, '_> {
         match (message.map_err(malformed)?, channel) {
             (ClientMessage::Ping { sent }, Channel::Unreliable) => {
                 let server = self.now.as_micros() as u64;
-                connection.outbox.unreliable(ServerMessage::Pong { sent, server }.encode());
-            }
-            (ClientMessage::Ack(ack), Channel::Unreliable) => {
-                self.viewer.iter_mut().for_each(|viewer| viewer.handle_ack(&ack, self.now));
+                connection.outbox.unreliable(&ServerMessage::Pong { sent, server }.encode());
             }
             (ClientMessage::Hello { version, introduction }, Channel::Reliable)
                 if !connection.said_hello =>

@@ -3,22 +3,33 @@
 use std::time::Duration;
 
 use ambit_core::{
-    motion::in_range,
-    viewer::{Eye, Outlook, Own, Round},
+    budget::ServerBudget,
+    schedule::Job,
+    viewer::{Desk, Round, Totals},
 };
-use bevy::{ecs::entity_disabling::Disabled, platform::time::Instant, prelude::*};
+use bevy::{platform::time::Instant, prelude::*};
 
-use super::{Connection, MasterTable, Seat, Viewing, publish::publish_touched};
-use crate::{
-    AmbitSettings, AmbitStats, ConsistencyZones, Controls, Grants, NetIds, Owned, Pivots, Sight,
-    WorldClock,
-    motion::{layer_of, lineage, world_position},
-    registry::Registry,
-    turn::in_turn,
+use super::{
+    Connection, MasterTable, Relevance, Viewing,
+    outlook::{Outlooks, Ties},
+    publish::publish_touched,
+    sleep, workers,
 };
+use crate::{AmbitSettings, AmbitStats, Budget, WorldClock, diagnostics, turn::in_turn};
+
+/// With fewer masters than this watched in all, waking another thread costs more than it saves.
+const WORTH_SHARING: usize = 4_000;
 
 #[derive(Resource, Default)]
 pub(super) struct NextRound(Duration);
+
+/// What one round leaves for the next.
+#[derive(Resource, Default)]
+pub(super) struct Workshop {
+    desks: Vec<Desk>,
+    budget: ServerBudget,
+    last: Totals,
+}
 
 pub(super) fn round_triggered(world: &mut World) {
     let now = world.resource::<WorldClock>().now();
@@ -28,6 +39,8 @@ pub(super) fn round_triggered(world: &mut World) {
         interval: settings.round_interval,
         settle: settings.settle_time,
         edge_margin: settings.edge_margin.max(0.0),
+        look_ahead: settings.look_ahead.max(settings.round_interval).as_secs_f32(),
+        scheduler: settings.scheduler,
     };
     let next = &mut world.resource_mut::<NextRound>().0;
     // The second test notices an interval that has been shortened.
@@ -42,73 +55,88 @@ pub(super) fn round_triggered(world: &mut World) {
     in_turn(world, move |world| {
         let started = Instant::now();
         publish_touched(world);
-        world.resource_mut::<MasterTable>().begin_round();
-        world.run_system_cached_with(run_viewers, round).expect("its data always exists");
-        world.run_system_cached_with(collect_packets, now).expect("its data always exists");
+        world.resource_mut::<MasterTable>().begin_round(now);
+        world.resource_mut::<Relevance>().begin_round(round);
+        let mut workshop = std::mem::take(&mut *world.resource_mut::<Workshop>());
+        world
+            .run_system_cached_with(run_viewers, (round, &mut workshop))
+            .expect("its data always exists");
+        world
+            .run_system_cached_with(collect_packets, &mut workshop)
+            .expect("its data always exists");
+        let totals = workshop.last;
+        *world.resource_mut::<Workshop>() = workshop;
+        world.run_system_cached(sleep::put_to_sleep).expect("its data always exists");
+
         let mut stats = world.resource_mut::<AmbitStats>();
-        stats.rounds += 1;
-        stats.round_time = started.elapsed();
+        stats.count_round(&totals, started.elapsed());
+        world.run_system_cached_with(diagnostics::measure, totals).expect("its data always exists");
     });
 }
 
 fn run_viewers(
-    In(round): In<Round>,
-    world: &World,
-    viewers: Query<(Entity, &Viewing, Option<&Pivots>, Option<&Controls>, Option<&Grants>)>,
+    (In(round), InMut(workshop)): (In<Round>, InMut<Workshop>),
+    viewers: Query<(Entity, &Viewing, Ties, Option<&Budget>)>,
+    outlooks: Outlooks,
+    settings: Res<AmbitSettings>,
 ) {
-    let (masters, ids) = (world.resource::<MasterTable>(), world.resource::<NetIds>());
-    let vetoes = &world.resource::<Registry>().vetoes;
-    let enabled = |entity: &Entity| world.get::<Disabled>(*entity).is_none();
-    let row =
-        |entity| world.get::<Owned>(entity).filter(|_| enabled(&entity)).map(|owned| owned.row);
-    let eye = |pivot| {
-        let centre = world_position(world, pivot).filter(|centre| in_range(*centre));
-        Some(Eye {
-            centre: centre.or_else(|| masters.position(row(pivot)?))?,
-            layer: layer_of(world, pivot),
-            zones: &world.get::<ConsistencyZones>(pivot)?.0,
-        })
-    };
-    viewers.par_iter().for_each(|(client, viewer, pivots, controls, grants)| {
-        let eyes: Vec<_> = pivots
-            .into_iter()
-            .flat_map(|pivots| pivots.iter())
-            .filter(enabled)
-            .filter_map(eye)
-            .collect();
-        let controlled =
-            controls.into_iter().flat_map(|all| all.iter()).map(|entity| (entity, true));
-        let granted = grants.into_iter().flat_map(|all| all.iter()).map(|entity| (entity, false));
-        // A replica needs its ancestors, so not even a veto hides those.
-        let own = controlled.chain(granted).flat_map(|(own, controls)| {
-            lineage(world, own).filter_map(move |entity| {
-                Some(Own { row: row(entity)?, controls: controls && entity == own })
-            })
-        });
-        let mut own: Vec<_> = own.collect();
-        own.sort_unstable_by_key(|own| own.row);
-        let hides =
-            |&entity: &Entity| vetoes.iter().any(|hides| hides(&Sight { world, client, entity }));
-        let allows = |id| vetoes.is_empty() || !ids.all().get(&id).is_some_and(hides);
-        viewer.lock().round(masters, &round, &Outlook { eyes: &eyes, own: &own, allows: &allows });
+    let Workshop { desks, budget, last } = workshop;
+    let (masters, in_parallel) = (&**outlooks.masters, last.watched > WORTH_SHARING);
+    let (mut remote, mut local) = (Vec::with_capacity(last.viewers as usize), Vec::new());
+    for item in &viewers {
+        match item.1.connection {
+            Some(connection) => remote.push((connection.to_bits(), item)),
+            None => local.push(item),
+        }
+    }
+
+    // A host's own player sees the masters. Its viewer serves messages and the overlay.
+    for (client, viewer, ties, _) in local {
+        let (mut viewer, mut desk) = (viewer.lock(), Desk::default());
+        outlooks
+            .with(client, ties, |outlook| viewer.survey(masters, &round, outlook, None, &mut desk));
+        viewer.pack(masters, &round, &std::mem::take(&mut desk.jobs), 0, &mut desk);
+        viewer.acknowledge_all(round.now);
+    }
+
+    workers::for_each(&remote, desks, in_parallel, |index, &(label, item), desk| {
+        let (client, viewer, ties, own_budget) = item;
+        let (mut viewer, first) = (viewer.lock(), desk.jobs.len());
+        let limit = own_budget.map(|budget| budget.0).or(settings.client_budget);
+        outlooks.with(client, ties, |outlook| viewer.survey(masters, &round, outlook, limit, desk));
+        desk.is_rationed = settings.server_budget.is_some();
+        if desk.is_rationed {
+            viewer.appraise(&mut desk.jobs[first..], masters, &round);
+            desk.jobs[first..].iter_mut().for_each(|job| job.viewer = index as u32);
+        } else {
+            let mut jobs = std::mem::take(&mut desk.jobs);
+            viewer.pack(masters, &round, &jobs, label, desk);
+            jobs.clear();
+            desk.jobs = jobs;
+        }
     });
+
+    let Some(rate) = settings.server_budget else { return *budget = default() };
+    let mut jobs: Vec<Job> = desks.iter_mut().flat_map(|desk| desk.jobs.drain(..)).collect();
+    budget.grant(&mut jobs, round.scheduler, rate, round.now, round.interval);
+    workers::for_each(&remote, desks, in_parallel, |index, &(label, (_, viewer, ..)), desk| {
+        let [from, to] = [index, index + 1]
+            .map(|index| jobs.partition_point(|job| (job.viewer as usize) < index));
+        desk.is_rationed = true;
+        viewer.lock().pack(masters, &round, &jobs[from..to], label, desk);
+    });
+    budget.spend(desks.iter().map(|desk| desk.totals.bytes).sum());
 }
 
-fn collect_packets(
-    In(now): In<Duration>,
-    mut viewers: Query<(&mut Viewing, Option<&Seat>)>,
-    mut connections: Query<&mut Connection>,
-    mut stats: ResMut<AmbitStats>,
-) {
-    for (mut viewer, seat) in &mut viewers {
-        let viewer = viewer.get_mut();
-        match seat.and_then(|seat| connections.get_mut(seat.connection?).ok()) {
-            Some(mut connection) => {
-                stats.deferred_updates += viewer.deferred() as u64;
-                viewer.drain_outgoing().for_each(|packet| connection.outbox.unreliable(packet));
+fn collect_packets(InMut(workshop): InMut<Workshop>, mut connections: Query<&mut Connection>) {
+    workshop.last = Totals::default();
+    for desk in &mut workshop.desks {
+        for (label, packet) in desk.packets.iter() {
+            if let Ok(mut connection) = connections.get_mut(Entity::from_bits(label)) {
+                connection.outbox.unreliable(packet);
             }
-            // A host's own player sees the masters. Its viewer serves messages and the overlay.
-            None => viewer.acknowledge_all(now),
         }
+        desk.packets.clear();
+        workshop.last += std::mem::take(&mut desk.totals);
     }
 }

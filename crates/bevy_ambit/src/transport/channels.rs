@@ -2,12 +2,12 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use ambit_core::wire::{MAX_ENTITY_BYTES, stream::chunks};
+use ambit_core::wire::{MAX_ENTITY_BYTES, pile::Pile, stream::chunks};
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
 
-/// renet repeats a reliable message at this fixed rate. Shorter would double the traffic on every
+/// renet repeats a reliable message no sooner than this. Shorter would double the traffic on every
 /// distant link; longer would make one loss a visible pause.
-const RESEND_TIME: Duration = Duration::from_millis(200);
+pub(super) const RESEND_TIME: Duration = Duration::from_millis(200);
 /// renet is given no more reliable data while this much is unacknowledged. It has no congestion
 /// control, and would repeat any amount five times a second.
 const RELIABLE_WINDOW: usize = 32 << 10;
@@ -57,17 +57,17 @@ pub(super) fn config() -> ConnectionConfig {
     }
 }
 
-/// The messages for one peer that renet has not been given yet.
+/// The messages for one peer that have not been sent yet.
 #[derive(Default)]
 pub(crate) struct Outbox {
-    unreliable: Vec<Vec<u8>>,
+    unreliable: Pile<()>,
     reliable: VecDeque<Vec<u8>>,
     backlog_bytes: usize,
 }
 
 impl Outbox {
-    pub fn unreliable(&mut self, message: Vec<u8>) {
-        self.unreliable.push(message);
+    pub fn unreliable(&mut self, message: &[u8]) {
+        self.unreliable.push((), message);
     }
 
     pub fn reliable(&mut self, message: &[u8]) {
@@ -87,16 +87,30 @@ impl Outbox {
         self.backlog_bytes > MAX_BACKLOG_BYTES
     }
 
-    /// What may go now, when renet has `available` bytes free on the reliable channel.
-    pub fn drain(&mut self, available: usize) -> impl Iterator<Item = (Channel, Vec<u8>)> {
+    pub fn has_reliable(&self) -> bool {
+        !self.reliable.is_empty()
+    }
+
+    /// The chunks that may go now, when renet has `available` bytes free on the reliable channel.
+    pub fn drain_reliable(&mut self, available: usize) -> impl Iterator<Item = Vec<u8>> {
         let mut unacknowledged = CHANNEL_BYTES.saturating_sub(available);
-        let Self { unreliable, reliable, backlog_bytes } = self;
-        let reliable = std::iter::from_fn(move || {
-            let chunk = reliable.pop_front_if(|_| unacknowledged < RELIABLE_WINDOW)?;
+        std::iter::from_fn(move || {
+            let chunk = self.reliable.pop_front_if(|_| unacknowledged < RELIABLE_WINDOW)?;
             unacknowledged += chunk.len();
-            *backlog_bytes -= chunk.len();
-            Some((Channel::Reliable, chunk))
-        });
-        reliable.chain(unreliable.drain(..).map(|message| (Channel::Unreliable, message)))
+            self.backlog_bytes -= chunk.len();
+            Some(chunk)
+        })
+    }
+
+    /// Past a frame's worth, they are dropped.
+    pub fn drain_unreliable(&mut self, mut send: impl FnMut(&[u8])) {
+        let mut total = 0;
+        for ((), message) in self.unreliable.iter() {
+            total += message.len() as u64;
+            if total <= BYTES_PER_FRAME {
+                send(message);
+            }
+        }
+        self.unreliable.clear();
     }
 }

@@ -1,15 +1,16 @@
 //! How packets travel. A game needs this module only to bring a transport of its own.
 //!
-//! Every message goes through bevy_renet's `RenetServer` or `RenetClient`, which Ambit inserts when
+//! Reliable messages go through bevy_renet's `RenetServer` or `RenetClient`, which Ambit inserts when
 //! a session starts. By default Ambit also owns a UDP socket, and drives renetcode2 over it.
 //!
-//! With [`Listen::custom_transport`] and [`Connect::custom_transport`] it opens no socket. Then add
-//! any transport made for bevy_renet, or move the packets yourself with [`ServerPackets`] and
-//! [`ClientPackets`]. Only those two check packets before renet reads them, and skip the
-//! acknowledgements that renet does not need.
+//! With [`Listen::custom_transport`] and [`Connect::custom_transport`] it opens no socket. Then, on
+//! both sides alike, either move the packets yourself with [`ServerPackets`] and [`ClientPackets`],
+//! or add any transport made for bevy_renet. With the latter, every message goes through renet, which
+//! is slower, takes more datagrams, and reads packets that nothing has checked.
 
 mod admission;
 mod channels;
+mod gate;
 mod packets;
 pub(crate) mod port;
 pub(crate) mod token;
@@ -26,7 +27,8 @@ use bevy_renet::{RenetClient, RenetServer};
 
 pub(crate) use self::{
     channels::{Channel, MAX_BACKLOG_BYTES, Outbox},
-    packets::{Gates, THE_SERVER},
+    gate::Gate,
+    packets::{Dock, THE_SERVER},
 };
 pub use self::{
     packets::{ClientPackets, PeerId, ServerPackets},
@@ -48,7 +50,7 @@ pub(crate) struct TransportPlugin;
 impl Plugin for TransportPlugin {
     fn build(&self, app: &mut App) {
         let (server, client) = (resource_exists::<UdpServer>, resource_exists::<UdpClient>);
-        app.init_resource::<Gates>()
+        app.init_resource::<Dock>()
             .init_resource::<SimulatedLink>()
             .add_systems(
                 PreUpdate,
@@ -104,7 +106,7 @@ pub(crate) fn close(world: &mut World, farewell: Farewell) {
     world.remove_resource::<ListeningOn>();
     world.remove_resource::<RenetServer>();
     world.remove_resource::<RenetClient>();
-    world.insert_resource(Gates::default());
+    world.insert_resource(Dock::default());
 }
 
 /// The time that netcode dates its tokens by.

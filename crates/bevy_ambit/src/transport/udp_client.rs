@@ -113,11 +113,14 @@ pub(super) fn send(
 ) {
     let UdpClient { port, netcode, .. } = client.into_inner();
     packets.drain(|packet| {
-        if let Ok((server, datagram)) = netcode.generate_payload_packet(&packet) {
+        if let Ok((server, datagram)) = netcode.generate_payload_packet(packet) {
             port.send(&mut context, server, datagram);
         }
     });
-    if let Some((datagram, server)) = netcode.generate_ping() {
+    // Once connected, Ambit's own pings keep the link alive.
+    if !netcode.is_connected()
+        && let Some((datagram, server)) = netcode.generate_ping()
+    {
         port.send(&mut context, server, datagram);
     }
     port.flush(context.time.elapsed());

@@ -4,7 +4,7 @@
 //! small ones share a socket, and a hash of the sender's address picks among them.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     hash::{BuildHasher, RandomState},
     io,
     net::SocketAddr,
@@ -47,6 +47,9 @@ struct Shards {
     hasher: RandomState,
     /// The shard and slot of each connected peer.
     peers: HashMap<u64, (usize, usize)>,
+    /// The peers that may not know yet that they are connected. Netcode's keep-alive tells them;
+    /// after that, Ambit's own pings keep the link alive.
+    unconfirmed: HashSet<u64>,
     now: Duration,
     /// The time at the first frame plus the frames since, which can be virtual in a test.
     by_frames: Option<Duration>,
@@ -83,6 +86,7 @@ impl UdpServer {
             servers: std::iter::repeat_with(|| None).take(count).collect(),
             hasher: RandomState::new(),
             peers: HashMap::new(),
+            unconfirmed: HashSet::new(),
             now: unix_time(),
             by_frames: None,
             tokens: listen.key.clone().map(|key| (key, Admission::new(unix_time()))),
@@ -148,7 +152,10 @@ impl Shards {
         let expiry = Admission::expiry(datagram);
         let mut admission = self.tokens.as_mut().map(|(_, admission)| admission);
         match quietly(|| server.process_packet(0, sender, datagram)) {
-            ServerResult::Payload { client_id, payload } => packets.receive(client_id, payload),
+            ServerResult::Payload { client_id, payload } => {
+                self.unconfirmed.remove(&client_id);
+                packets.receive(client_id, payload)
+            }
             ServerResult::ConnectionAccepted { client_id, addr, payload, .. } => {
                 if admission.is_none_or(|admission| {
                     admission.may_challenge(client_id, addr, expiry, self.now)
@@ -173,6 +180,7 @@ impl Shards {
                     server.clients_id_iter_with_slots().find(|c| c.1 == client_id)
                 {
                     self.peers.insert(client_id, (shard, slot));
+                    self.unconfirmed.insert(client_id);
                     packets.open(client_id, player.flatten());
                 }
             }
@@ -215,7 +223,7 @@ pub(super) fn send(
     packets.drain(|peer, packet| {
         if let Some(&(shard, slot)) = shards.peers.get(&peer)
             && let Some(server) = &mut shards.servers[shard]
-            && let Ok((_, address, datagram)) = server.generate_payload_packet(slot, peer, &packet)
+            && let Ok((_, address, datagram)) = server.generate_payload_packet(slot, peer, packet)
         {
             port.send(&mut context, address, datagram);
         }
@@ -224,13 +232,15 @@ pub(super) fn send(
         shards.hang_up(port, peer);
         packets.close(peer, DisconnectReason::Requested);
     }
-    for (&peer, &(shard, slot)) in &shards.peers {
+    shards.unconfirmed.retain(|&peer| {
+        let Some(&(shard, slot)) = shards.peers.get(&peer) else { return false };
         if let Some(server) = &mut shards.servers[shard]
             && let ServerResult::PacketToSend { addr, payload, .. } =
                 server.generate_client_ping(slot, peer)
         {
             port.send(&mut context, addr, payload);
         }
-    }
+        true
+    });
     port.flush(context.time.elapsed());
 }

@@ -30,7 +30,8 @@ pub(super) struct Frame {
 #[derive(Default)]
 pub(super) struct Viewer {
     pub connection: Option<PeerId>,
-    pub pivots: Vec<(Vec3, Layer, ConsistencyZones)>,
+    /// Each with its top speed.
+    pub pivots: Vec<(Vec3, Layer, ConsistencyZones, f32)>,
     /// What it controls or has been granted, with their ancestors.
     pub own: Vec<NetId>,
     pub vetoed: HashSet<NetId>,
@@ -41,6 +42,8 @@ pub(super) struct Sample {
     pub parent: Option<NetId>,
     pub layer: Option<Layer>,
     pub class: Class,
+    pub aura: f32,
+    pub top_speed: f32,
     pub visible_to: Option<VisibleTo>,
     pub controller: Option<Entity>,
     pub grantee: Option<Entity>,
@@ -48,6 +51,11 @@ pub(super) struct Sample {
 
 /// A game's veto: whether, in this world, this client may not see this master.
 pub(super) type Veto = fn(&World, Entity, Entity) -> bool;
+
+/// An aura or a top speed that is missing or out of range counts as zero.
+fn sound(value: Option<f32>) -> f32 {
+    value.filter(|value| (0.0..=1e9).contains(value)).unwrap_or(0.0)
+}
 
 /// An entity and its replicated ancestors.
 fn lineage(world: &World, entity: Entity) -> impl Iterator<Item = EntityRef<'_>> {
@@ -180,6 +188,8 @@ impl History {
                     .and_then(|parent| parent.get().copied()),
                 layer: master.get().copied(),
                 class: master.get().copied().unwrap_or_default(),
+                aura: sound(master.get().map(|aura: &Aura| aura.0)),
+                top_speed: sound(master.get().map(|speed: &TopSpeed| speed.0)),
                 visible_to: master.get().cloned(),
                 controller,
                 grantee: master.get().map(Grant::client),
@@ -226,7 +236,13 @@ impl History {
             if let Some(centre) = centre.filter(|centre| centre.is_finite()).or_else(last_good)
                 && let Some(viewer) = frame.clients.get_mut(&pivot.client())
             {
-                viewer.pivots.push((centre, layer, zones.clone()));
+                let speed = lineage(server, entity).find_map(|entity| entity.get::<TopSpeed>());
+                viewer.pivots.push((
+                    centre,
+                    layer,
+                    zones.clone(),
+                    sound(speed.map(|speed| speed.0)),
+                ));
             }
         }
     }

@@ -34,14 +34,14 @@ fn innermost(a: Option<usize>, b: Option<usize>) -> Option<usize> {
 }
 
 impl Hold {
-    pub fn of(frame: &Frame, client: Entity, id: NetId, edge_margin: f32) -> Self {
+    pub fn of(frame: &Frame, client: Entity, id: NetId, settings: &AmbitSettings) -> Self {
         let (Some(master), Some(viewer)) = (frame.masters.get(&id), frame.clients.get(&client))
         else {
             return Self::default();
         };
         let hold = match master.parent {
-            Some(parent) => Self::of(frame, client, parent, edge_margin),
-            None => Self::of_root(id, master, viewer, edge_margin),
+            Some(parent) => Self::of(frame, client, parent, settings),
+            None => Self::of_root(id, master, viewer, settings),
         };
         let barred = master.visible_to.as_ref().is_some_and(|list| !list.0.contains(&client))
             || viewer.vetoed.contains(&id);
@@ -66,7 +66,7 @@ impl Hold {
         }
     }
 
-    fn of_root(id: NetId, master: &Sample, viewer: &Viewer, edge_margin: f32) -> Self {
+    fn of_root(id: NetId, master: &Sample, viewer: &Viewer, settings: &AmbitSettings) -> Self {
         let mut hold = Self::default();
         hold.inside.extend(viewer.own.contains(&id).then_some(Bounds::EVERY_CHANGE));
         let Some(position) = master.position else {
@@ -74,18 +74,24 @@ impl Hold {
                 master.layer.is_none_or(|layer| viewer.pivots.iter().any(|pivot| pivot.1 == layer));
             return if seen { Self::regardless_of_distance() } else { hold };
         };
-        for (centre, _, zones) in
+        for (centre, _, zones, top_speed) in
             viewer.pivots.iter().filter(|pivot| pivot.1 == master.layer.unwrap_or_default())
         {
             let rings = zones
                 .views()
                 .find(|view| view.0 == master.class)
                 .map_or(zones.zones(), |view| view.1);
-            let distance = distance(zones, position - *centre);
-            let zone = rings.iter().position(|zone| distance <= zone.radius);
-            let at_best = rings
-                .iter()
-                .position(|zone| distance <= zone.radius * (1.0 + edge_margin + ROUNDING));
+            let distance = (distance(zones, position - *centre) - master.aura).max(0.0);
+            let look_ahead = settings.look_ahead.max(settings.round_interval).as_secs_f32();
+            let lead = (top_speed + master.top_speed) * look_ahead;
+            let radii = || {
+                (1..)
+                    .zip(rings)
+                    .map(|(nth, zone)| zone.radius + if nth == rings.len() { lead } else { 0.0 })
+            };
+            let zone = radii().position(|radius| distance <= radius);
+            let at_best = radii()
+                .position(|radius| distance <= radius * (1.0 + settings.edge_margin + ROUNDING));
             match (zone, at_best.and(rings.last())) {
                 (Some(zone), _) => hold.inside.push(rings[zone].bounds),
                 (None, last) => hold.at_edge = hold.at_edge.or(last.map(|zone| zone.bounds)),

@@ -33,7 +33,7 @@ impl Judge<'_> {
         if self.history.frames.back().and_then(connection) != connection(frame) {
             return Hold::default();
         }
-        Hold::of(frame, self.client, id, self.history.settings.edge_margin)
+        Hold::of(frame, self.client, id, &self.history.settings)
     }
 
     fn was_ever(&self, id: NetId, holds: impl Fn(&Sample) -> bool) -> bool {

@@ -3,6 +3,7 @@
 use std::{collections::HashMap, time::Duration};
 
 use ambit_core::wire::{
+    bundle::{self, Part},
     filter::{self, RenetPacket},
     state,
 };
@@ -46,10 +47,15 @@ impl Losses {
     /// Reads from the packet itself which entities its loss would delay.
     pub fn note_packet(&mut self, packet: &[u8], arrives: bool, now: Duration) {
         let mut messages = Vec::new();
-        match filter::classify_with(packet, |message| messages.push(message)) {
-            Ok(RenetPacket::Reliable { .. }) if !arrives => return self.reliable.push(now),
-            Ok(RenetPacket::Unreliable) => {}
-            _ => return,
+        for part in bundle::parts(packet).flatten() {
+            match part {
+                Part::Message(message) => messages.push(message),
+                Part::Renet(packet) => {
+                    let is_reliable =
+                        matches!(filter::classify(packet), Ok(RenetPacket::Reliable { .. }));
+                    self.reliable.extend((is_reliable && !arrives).then_some(now));
+                }
+            }
         }
         for message in messages.into_iter().filter(|message| state::is_state(message)) {
             let Some(headings) = state::headings(message) else {

@@ -15,7 +15,10 @@ use crate::{
     action::storage::Storage,
     motion::{layer_of, lineage, world_position},
     registry::{EXISTS, Registry},
-    server::{Author, MasterTable, Seat, Viewing, publish, publish_current, send_reliably},
+    server::{
+        Author, MasterTable, Relevance, Seat, Viewing, publish, publish_current, relevant_clients,
+        send_reliably,
+    },
     turn::in_turn,
 };
 
@@ -105,8 +108,16 @@ fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
 }
 
 fn send_to_onlookers(world: &mut World, commit: &Commit, writes: &[Write], but: Option<Entity>) {
-    let list = |clients: Query<Entity, (With<Viewing>, With<Seat>)>| Vec::from_iter(&clients);
-    let clients = world.run_system_cached(list).expect("it needs no resource");
+    let clients = if commit.settles.is_some() {
+        let list = |clients: Query<Entity, With<Viewing>>| Vec::from_iter(&clients);
+        world.run_system_cached(list).expect("it needs no resource")
+    } else {
+        let entities = writes.chunk_by(|a, b| a.key.0 == b.key.0);
+        let row = |writes: &[Write]| {
+            Some(world.get::<Owned>(world.resource::<NetIds>().find(writes[0].key.0)?)?.row)
+        };
+        relevant_clients(world, entities.filter_map(row).collect())
+    };
     for client in clients.into_iter().filter(|client| Some(*client) != but) {
         send_commit(world, client, commit.clone(), writes);
     }
@@ -114,13 +125,16 @@ fn send_to_onlookers(world: &mut World, commit: &Commit, writes: &[Write], but: 
 
 /// Sends `commit` with those of `writes` that the client may see, unless it would say nothing.
 pub(super) fn send_commit(world: &mut World, client: Entity, mut commit: Commit, writes: &[Write]) {
-    let Some(mut viewer) = world.get::<Viewing>(client).map(Viewing::lock) else { return };
+    let viewer = world.get::<Viewing>(client).filter(|viewer| viewer.connection.is_some());
+    let Some(mut viewer) = viewer.map(Viewing::lock) else { return };
+    let mut introduced = Vec::new();
     for write in writes {
         let (id, kind) = write.key;
         let Some(entity) = world.resource::<NetIds>().find(id) else { continue };
         let Some(&Owned { row }) = world.get(entity) else { continue };
         if kind == EXISTS && write.value.is_some() && commit.outcome.is_some() {
             commit.spawned.extend(viewer.introduce(row, id));
+            introduced.push(row);
         }
         let audience = world.resource::<Registry>().component(kind).audience();
         let controls = || controller_of(world, entity) == Some(client);
@@ -131,6 +145,9 @@ pub(super) fn send_commit(world: &mut World, client: Entity, mut commit: Commit,
     if commit.outcome.is_some() || commit.settles.is_some() || !commit.writes.is_empty() {
         viewer.count_commit();
         drop(viewer);
+        introduced
+            .into_iter()
+            .for_each(|row| world.resource_mut::<Relevance>().note_introduction(row, client));
         send_reliably(world, client, &ServerMessage::Commit(commit));
     }
 }

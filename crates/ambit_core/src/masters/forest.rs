@@ -1,0 +1,115 @@
+//! R-trees of points that stand for moving spheres.
+
+use std::collections::BTreeMap;
+
+use glam::Vec3;
+use rstar::{AABB, RTree, primitives::GeomWithData};
+
+/// An R-tree over `N` of the three axes.
+struct Projection<const N: usize> {
+    axes: [usize; N],
+    tree: RTree<GeomWithData<[f32; N], u32>>,
+}
+
+impl<const N: usize> Projection<N> {
+    fn load(axes: [usize; N], points: &[(u32, Vec3)]) -> Self {
+        let entries = points.iter().map(|&(key, at)| GeomWithData::new(axes.map(|a| at[a]), key));
+        Self { axes, tree: RTree::bulk_load(entries.collect()) }
+    }
+
+    fn visit(&self, low: Vec3, high: Vec3, visit: &mut impl FnMut(u32)) {
+        let envelope = AABB::from_corners(self.axes.map(|a| low[a]), self.axes.map(|a| high[a]));
+        self.tree.locate_in_envelope(envelope).for_each(|entry| visit(entry.data));
+    }
+}
+
+enum Tree {
+    /// Most worlds are nearly flat, and a tree that also splits the thin axis overlaps badly.
+    Flat(Projection<2>),
+    Solid(Projection<3>),
+}
+
+impl Tree {
+    fn load(points: &[(u32, Vec3)]) -> Self {
+        let (low, high) = points
+            .iter()
+            .fold((Vec3::MAX, Vec3::MIN), |(low, high), &(_, at)| (low.min(at), high.max(at)));
+        let extent = high - low;
+        let mut axes = [0, 1, 2];
+        axes.sort_by(|&a, &b| extent[b].total_cmp(&extent[a]));
+        if extent[axes[2]] * 8.0 <= extent[axes[1]] {
+            Self::Flat(Projection::load([axes[0], axes[1]], points))
+        } else {
+            Self::Solid(Projection::load(axes, points))
+        }
+    }
+}
+
+/// How far beyond its point an entity matters, or the most that any in a tree does.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Spread {
+    pub aura: f32,
+    pub top_speed: f32,
+    /// Its [`Pace`](crate::pace::Pace)'s limit.
+    pub pace: f32,
+}
+
+impl Spread {
+    /// Spreads within a factor of eight share a tree, so that one jet widens no query for walkers.
+    fn tier(self) -> u8 {
+        (((self.aura + self.pace).max(1.0 / 64.0).to_bits() >> 23) / 3) as u8
+    }
+
+    fn max(self, other: Self) -> Self {
+        Self {
+            aura: self.aura.max(other.aura),
+            top_speed: self.top_speed.max(other.top_speed),
+            pace: self.pace.max(other.pace),
+        }
+    }
+}
+
+/// A layer and a class. Each has trees of its own, so that a query meets no entity of another room,
+/// and a view that reaches far meets only its own class.
+pub(crate) type Group = (u32, u16);
+
+#[derive(Default)]
+pub(super) struct Forest(Vec<(Group, Spread, Tree)>);
+
+impl Forest {
+    pub fn load(entries: impl Iterator<Item = (u32, Group, Spread, Vec3)>) -> Self {
+        let mut stands = BTreeMap::<_, (Spread, Vec<_>)>::new();
+        for (key, group, spread, position) in entries {
+            let (widest, points) = stands.entry((group, spread.tier())).or_default();
+            *widest = widest.max(spread);
+            points.push((key, position));
+        }
+        let trees = stands.into_iter();
+        Self(
+            trees
+                .map(|((group, _), (spread, points))| (group, spread, Tree::load(&points)))
+                .collect(),
+        )
+    }
+
+    /// Visits the keys of a layer in a box around `centre`. `half_extent` gives that box for a
+    /// class and a spread, or `None` to skip the class.
+    pub fn visit(
+        &self,
+        layer: u32,
+        centre: Vec3,
+        half_extent: impl Fn(u16, Spread) -> Option<Vec3>,
+        mut visit: impl FnMut(u32),
+    ) {
+        let from = self.0.partition_point(|(group, ..)| group.0 < layer);
+        for (group, spread, tree) in self.0[from..].iter().take_while(|stand| stand.0.0 == layer) {
+            let Some(half) = half_extent(group.1, *spread) else { continue };
+            // The padding covers rounding in the caller's own distance test.
+            let half = half * 1.0001 + centre.abs() * 1e-6;
+            match tree {
+                Tree::Flat(tree) => tree.visit(centre - half, centre + half, &mut visit),
+                Tree::Solid(tree) => tree.visit(centre - half, centre + half, &mut visit),
+            }
+        }
+    }
+}

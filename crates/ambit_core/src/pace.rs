@@ -1,0 +1,60 @@
+//! The speed that a mover is counted on not to pass.
+//!
+//! Every check that Ambit skips rests on this. It is verified in each round and never trusted, so
+//! a wrong top speed, a teleport or a sudden start costs time and not correctness.
+
+use glam::Vec3;
+
+/// Room above the speed seen, since ticks and frames do not divide evenly into rounds.
+const HEADROOM: f32 = 1.5;
+/// What is left of an unused pace after a round. A short halt should not make the next step news.
+const DECAY: f32 = 0.99;
+/// Keeps sums and products of paces finite.
+const FASTEST: f32 = 1e12;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Pace {
+    /// Where it was in the last round.
+    pub at: Vec3,
+    /// In units a second.
+    pub limit: f32,
+    last_speed: f32,
+}
+
+impl Pace {
+    pub fn new(at: Vec3, top_speed: f32) -> Self {
+        Self { at, limit: top_speed, last_speed: 0.0 }
+    }
+
+    /// Takes its position `elapsed` seconds after the last. Returns whether it kept to its limit,
+    /// which rises only if it did not.
+    pub fn observe(&mut self, at: Vec3, elapsed: f32, top_speed: f32) -> bool {
+        let step = at.distance(std::mem::replace(&mut self.at, at));
+        let speed = (step / elapsed.max(1e-6)).min(FASTEST);
+        let last_speed = std::mem::replace(&mut self.last_speed, speed);
+        let kept = step <= self.limit * elapsed;
+        self.limit = if kept {
+            self.limit.min((self.limit * DECAY).max(speed * HEADROOM).max(top_speed))
+        } else {
+            // One long step is a jump, and only two are a speed.
+            self.limit.max(speed.min(last_speed) * HEADROOM)
+        };
+        kept
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_start_is_news_twice_and_a_jump_once() {
+        let (mut pace, mut x) = (Pace::new(Vec3::ZERO, 0.0), 0.0);
+        let kept = [2.0, 2.0, 2.0, 500.0, 2.0, 0.0, 2.5].map(|step| {
+            x += step;
+            pace.observe(Vec3::X * x, 0.1, 0.0)
+        });
+        assert_eq!(kept, [false, false, true, false, true, true, true]);
+        assert!(pace.limit <= 30.0);
+    }
+}

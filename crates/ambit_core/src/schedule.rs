@@ -1,0 +1,304 @@
+//! Chooses among due updates when they do not all fit (Edara, Balan and Datta, sections 4 and 5).
+
+use std::{
+    cmp::{Ordering, Reverse},
+    collections::BinaryHeap,
+    time::Duration,
+};
+
+/// One part in this many of a short budget goes to the updates that have waited longest, and as
+/// much again to the entities that have waited longest to enter.
+const RESERVED_PART: usize = 16;
+
+/// Decides which due updates go first when a budget or a link cannot carry them all.
+///
+/// What it leaves out stays due. Under each, an eighth of the bytes goes to whatever has waited
+/// longest, so that nothing starves.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub enum Scheduler {
+    /// The update whose [latency](crate::zones::Zone::latency) runs out first, or ran out longest
+    /// ago. Overload then makes every zone late alike.
+    EarliestDeadline,
+    /// As many updates within their latencies as can be, whatever they are.
+    MaxJobCount,
+    /// The most valuable set of updates that can go within their latencies. A zone with no
+    /// [fuzziness](crate::zones::Zone::fuzziness) to spare is worth most, then an inner zone, then
+    /// the client that has missed more.
+    #[default]
+    MaxProfit,
+    /// Like [`MaxProfit`](Self::MaxProfit), with the game's own value for an update.
+    MaxProfitBy(fn(Standing) -> f32),
+}
+
+/// How one zone of one client has been served.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Standing {
+    /// The zone's index, from the innermost. What has no position, or is the client's own, is in 0.
+    pub zone: usize,
+    /// The share of its due updates that went within its latency, in the last second or two.
+    pub clarity: f32,
+    /// The share that it can do without.
+    pub fuzziness: f32,
+}
+
+impl Standing {
+    /// Whether the zone has had the clarity that it asks for.
+    pub fn is_consistent(&self) -> bool {
+        self.surplus() >= -f32::EPSILON
+    }
+
+    fn surplus(&self) -> f32 {
+        self.clarity - (1.0 - self.fuzziness)
+    }
+}
+
+/// How many messages each zone can be sent at once and have them all within its latency, when one
+/// takes `message_time` of the budget. `latencies` go from the innermost zone outwards.
+///
+/// For one change on a server's budget, that is how many clients each zone can serve. On a client's
+/// budget, it is how many entities may change together.
+///
+/// ```
+/// # use {ambit_core::schedule::capacity, std::time::Duration};
+/// // A message of 80 bytes takes 1 ms of 80,000 bytes a second.
+/// let latencies = [100, 200, 500].map(Duration::from_millis);
+/// assert_eq!(capacity(latencies, Duration::from_millis(1)), [100, 100, 300]);
+/// ```
+pub fn capacity(latencies: impl IntoIterator<Item = Duration>, message_time: Duration) -> Vec<u64> {
+    let mut taken = 0;
+    let zone = |latency: Duration| {
+        let in_all = latency.as_nanos().checked_div(message_time.as_nanos());
+        let Some(in_all) = in_all.and_then(|count| u64::try_from(count).ok()) else {
+            return u64::MAX;
+        };
+        let room = in_all.saturating_sub(taken);
+        taken += room;
+        room
+    };
+    latencies.into_iter().map(zone).collect()
+}
+
+/// One due update.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Job {
+    /// For the caller: whose it is.
+    pub viewer: u32,
+    /// Which of that viewer's updates it is.
+    pub(crate) alias: u32,
+    pub(crate) bytes: u32,
+    /// For how many rounds it has been left out, and in how many it should go. That is at least one.
+    pub(crate) waited: u32,
+    pub(crate) allowed: u32,
+    pub(crate) profit: f32,
+    /// `Some` for an entity that is coming into view, with its distance.
+    pub(crate) entering: Option<f32>,
+}
+
+impl Job {
+    /// An overdue job also carries every later change, and the oldest of those that can still be
+    /// in time has this round left.
+    fn rounds_left(&self) -> u32 {
+        self.allowed.saturating_sub(self.waited).max(1)
+    }
+
+    /// Settles ties: updates before entries, the longest waiting update, the nearest entry.
+    fn precedence(&self) -> (bool, u32, Reverse<u32>, u32, u32) {
+        let distance = self.entering.map_or(0, f32::to_bits);
+        (self.entering.is_some(), distance, Reverse(self.waited), self.viewer, self.alias)
+    }
+
+    fn by_worth(&self, other: &Self) -> Ordering {
+        other
+            .profit
+            .total_cmp(&self.profit)
+            .then_with(|| self.precedence().cmp(&other.precedence()))
+    }
+}
+
+/// A heap of these has the least worthy on top.
+struct Least(Job);
+
+impl Ord for Least {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.0.by_worth(&other.0)
+    }
+}
+
+impl PartialOrd for Least {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Least {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Least {}
+
+/// The bytes saved up for the longest waiting updates, and for the longest waiting entries.
+#[derive(Default)]
+pub struct Reserve([i64; 2]);
+
+impl Reserve {
+    /// Takes out of `jobs` those that it pays for.
+    fn draw(&mut self, jobs: &mut Vec<Job>, room: usize) -> Vec<Job> {
+        jobs.sort_unstable_by_key(|job| (Reverse(job.waited), job.precedence()));
+        let share = room.div_ceil(RESERVED_PART) as i64;
+        self.0.iter_mut().for_each(|saved| *saved = (*saved + share).min(share));
+        let pays = |job: &mut Job| {
+            let saved = &mut self.0[usize::from(job.entering.is_some())];
+            let pays = *saved > 0 && job.waited >= job.allowed;
+            *saved -= if pays { i64::from(job.bytes).min(room as i64 * 8) } else { 0 };
+            pays
+        };
+        jobs.extract_if(.., pays).collect()
+    }
+}
+
+impl Scheduler {
+    pub(crate) fn profit(self, standing: Standing, bytes: u32) -> f32 {
+        match self {
+            Self::EarliestDeadline => 0.0,
+            // Leaving out the longest leaves room for the most (Moore and Hodgson).
+            Self::MaxJobCount => -(bytes as f32),
+            Self::MaxProfit => {
+                // The margin keeps a zone from being served only once it has fallen short.
+                let is_needy = standing.surplus() < 0.1 * standing.fuzziness + f32::EPSILON;
+                let rank = u8::from(is_needy) * 64 + 63 - standing.zone.min(63) as u8;
+                f32::from(rank) + (1.0 - standing.clarity) / 2.0
+            }
+            Self::MaxProfitBy(profit) => profit(standing),
+        }
+    }
+
+    /// Puts `jobs` in the order in which to send them, when each round can send `room` bytes.
+    pub(crate) fn order(self, jobs: &mut Vec<Job>, room: usize, reserve: &mut Reserve) {
+        let first = reserve.draw(jobs, room);
+        if let Self::EarliestDeadline = self {
+            let slack = |job: &Job| i64::from(job.allowed) - i64::from(job.waited);
+            jobs.sort_unstable_by_key(|job| (slack(job), job.precedence()));
+        } else {
+            select(jobs, room);
+        }
+        jobs.splice(..0, first);
+    }
+}
+
+/// Moves to the front, by deadline, the worthiest jobs that can all be in time.
+///
+/// For jobs of one length the sets that can be in time form a matroid, so dropping the least worthy
+/// whenever a deadline would be passed gives the optimum of the paper's dynamic programs, in
+/// `n log n` steps. For mixed lengths it still maximises the count, and approximates the profit.
+fn select(jobs: &mut Vec<Job>, room: usize) {
+    jobs.sort_by_key(Job::rounds_left);
+    let (mut chosen, mut left_out, mut load) = (BinaryHeap::new(), Vec::new(), 0);
+    for job in jobs.drain(..) {
+        load += u64::from(job.bytes);
+        chosen.push(Least(job));
+        while load > u64::from(job.rounds_left()).saturating_mul(room as u64)
+            && let Some(Least(least)) = chosen.pop()
+        {
+            load -= u64::from(least.bytes);
+            left_out.push(least);
+        }
+    }
+    jobs.extend(chosen.into_iter().map(|least| least.0));
+    jobs.sort_unstable_by(|a, b| a.rounds_left().cmp(&b.rounds_left()).then_with(|| a.by_worth(b)));
+    left_out.sort_unstable_by(Job::by_worth);
+    jobs.append(&mut left_out);
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const BYTES: u32 = 30;
+
+    fn jobs(scheduler: Scheduler, wanted: &[(u32, u8)]) -> Vec<Job> {
+        let job = |(alias, &(allowed, tenths)): (u32, &(u32, u8))| {
+            let standing = Standing { zone: 0, clarity: f32::from(tenths) / 10.0, fuzziness: 0.0 };
+            let profit = scheduler.profit(standing, BYTES);
+            Job { alias, bytes: BYTES, allowed, profit, ..Job::default() }
+        };
+        (0..).zip(wanted).map(job).collect()
+    }
+
+    /// The jobs that meet their deadlines when sent in the scheduler's order, `slots` a round.
+    fn in_time(scheduler: Scheduler, mut jobs: Vec<Job>, slots: u32) -> Vec<Job> {
+        scheduler.order(&mut jobs, (slots * BYTES) as usize, &mut Reserve::default());
+        (1..).zip(jobs).filter(|(end, job)| *end <= job.allowed * slots).map(|it| it.1).collect()
+    }
+
+    /// Section 4.1: `least[s]` is the soonest that `s` of the jobs so far can all be done in time.
+    fn most_jobs(mut jobs: Vec<Job>, slots: u32) -> usize {
+        jobs.sort_by_key(|job| job.allowed);
+        let mut least = vec![None; jobs.len() + 1];
+        least[0] = Some(0);
+        for job in &jobs {
+            for s in (1..least.len()).rev() {
+                let with =
+                    least[s - 1].map(|time| time + 1).filter(|end| *end <= job.allowed * slots);
+                least[s] = least[s].into_iter().chain(with).min();
+            }
+        }
+        least.iter().rposition(Option::is_some).unwrap()
+    }
+
+    /// Section 4.2: `best[v]` is the most profit from the jobs so far, done by time `v`.
+    fn most_profit(mut jobs: Vec<Job>, slots: u32) -> f32 {
+        jobs.sort_by_key(|job| job.allowed);
+        let mut best = vec![0.0_f32; jobs.last().map_or(0, |job| job.allowed * slots) as usize + 1];
+        for job in &jobs {
+            let deadline = (job.allowed * slots) as usize;
+            for v in (1..best.len()).rev() {
+                best[v] = best[v].max(best[v.min(deadline) - 1] + job.profit);
+            }
+        }
+        best[best.len() - 1]
+    }
+
+    proptest! {
+        #![proptest_config(crate::wire::seeded())]
+
+        #[test]
+        fn the_greedy_schedules_reach_the_optima_of_the_dynamic_programs(
+            wanted in prop::collection::vec((1..6_u32, 0..=10_u8), 0..60),
+            slots in 1..8_u32,
+        ) {
+            let counted = jobs(Scheduler::MaxJobCount, &wanted);
+            let most = most_jobs(counted.clone(), slots);
+            prop_assert_eq!(in_time(Scheduler::MaxJobCount, counted.clone(), slots).len(), most);
+            prop_assert!(in_time(Scheduler::EarliestDeadline, counted, slots).len() <= most);
+
+            for scheduler in [Scheduler::MaxProfit, Scheduler::MaxProfitBy(|it| it.clarity)] {
+                let jobs = jobs(scheduler, &wanted);
+                let sent = in_time(scheduler, jobs.clone(), slots);
+                let profit: f32 = sent.iter().map(|job| job.profit).sum();
+                prop_assert!((profit - most_profit(jobs, slots)).abs() < 0.01);
+            }
+        }
+
+        #[test]
+        fn a_full_capacity_is_served_in_time_and_one_more_job_is_not(
+            steps in prop::collection::vec(0..4_u32, 1..5),
+            slots in 1..8_u32,
+        ) {
+            let rounds = Vec::from_iter(steps.iter().scan(1, |sum, step| { *sum += step; Some(*sum) }));
+            let second = Duration::from_secs(1);
+            let room = capacity(rounds.iter().map(|rounds| second * *rounds * slots), second);
+            let mut wanted = Vec::new();
+            rounds.iter().zip(room).for_each(|(rounds, room)| wanted.extend(vec![(*rounds, 0); room as usize]));
+            let served = |wanted: &[_]| in_time(Scheduler::MaxJobCount, jobs(Scheduler::MaxJobCount, wanted), slots).len();
+            prop_assert_eq!(served(&wanted), wanted.len());
+            wanted.push((rounds[0], 0));
+            prop_assert_eq!(served(&wanted), wanted.len() - 1);
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! Turns a viewer's due updates into jobs for a scheduler.
+
+use super::{Round, Viewer, packing::is_large, pair::Pair};
+use crate::{
+    budget::DATAGRAM_OVERHEAD,
+    masters::Masters,
+    schedule::{Job, Standing},
+    wire::state::FRAGMENT_BYTES,
+};
+
+/// In place of an alias: the job is the next fragment of a large packet.
+pub(super) const FRAGMENT: u32 = u32::MAX;
+
+impl Viewer {
+    /// Appends to `offered` the jobs that may fit this round, in the order in which to send them.
+    pub(super) fn offer(&mut self, masters: &Masters, round: &Round, offered: &mut Vec<Job>) {
+        let flights = &mut self.replicas.flights;
+        if self.replicas.due.is_empty() && flights.transfers.waiting() == 0 {
+            return;
+        }
+        self.room = self.room.min(flights.window.room(round.now, round.interval));
+        let (can_start, waiting) =
+            (flights.transfers.can_start(self.room), flights.transfers.waiting());
+
+        let first = offered.len();
+        let mut total = DATAGRAM_OVERHEAD;
+        for &alias in &self.replicas.due {
+            let pair = self.replicas.get(alias);
+            let bytes = pair.record_bytes(pair.master(masters));
+            if !pair.in_transfer && (can_start || !is_large(bytes)) {
+                total += bytes;
+                // Starting a large one sends only its first fragment.
+                let bytes = bytes.min(FRAGMENT_BYTES) as u32;
+                offered.push(Job { alias, bytes, ..Job::default() });
+            }
+        }
+        if total > self.room {
+            let mut jobs = offered.split_off(first);
+            self.appraise(&mut jobs, masters, round);
+            round.scheduler.order(
+                &mut jobs,
+                self.room.saturating_sub(DATAGRAM_OVERHEAD),
+                &mut self.reserve,
+            );
+            // Twice the room is offered, since packing passes over what must wait for a transfer.
+            let mut left = self.room.saturating_mul(2);
+            offered.extend(jobs.into_iter().take_while(|job| {
+                let fits = left > 0;
+                left = left.saturating_sub(if job.bytes as usize == FRAGMENT_BYTES {
+                    0
+                } else {
+                    job.bytes as usize
+                });
+                fits
+            }));
+        }
+        let fragment = Job { alias: FRAGMENT, bytes: FRAGMENT_BYTES as u32, ..Job::default() };
+        offered
+            .extend(std::iter::repeat_n(fragment, waiting.min(self.room.div_ceil(FRAGMENT_BYTES))));
+    }
+
+    /// Gives the jobs that [`survey`](Self::survey) offered all that a scheduler goes by.
+    pub fn appraise(&self, jobs: &mut [Job], masters: &Masters, round: &Round) {
+        let mut stalled = self.replicas.flights.transfers.rounds_stalled;
+        for job in jobs {
+            let standing = if job.alias == FRAGMENT {
+                // A transfer has what is left over, and the share of those that have waited.
+                (job.waited, job.allowed, job.entering) =
+                    (std::mem::take(&mut stalled), 1, Some(0.0));
+                Standing { zone: usize::MAX, clarity: 1.0, fuzziness: 1.0 }
+            } else {
+                let pair = self.replicas.get(job.alias);
+                (job.waited, job.allowed) =
+                    (pair.rounds_deferred, pair.service.rounds(round.interval));
+                job.entering = pair.acked.is_none().then(|| self.distance(pair, masters));
+                Standing { fuzziness: pair.service.fuzziness, ..self.clarity.standing(pair.zone()) }
+            };
+            job.profit = round.scheduler.profit(standing, job.bytes);
+        }
+    }
+
+    fn distance(&self, pair: &Pair, masters: &Masters) -> f32 {
+        let position = masters.position(pair.root()).filter(|_| !pair.lens.controls);
+        let from_each = position.into_iter().flat_map(|position| {
+            self.watch.eyes.iter().map(move |eye| eye.zones.distance(position - eye.pace.at))
+        });
+        from_each.reduce(f32::min).unwrap_or(0.0)
+    }
+}

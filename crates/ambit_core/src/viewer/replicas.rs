@@ -1,0 +1,160 @@
+//! The replicas that a viewer holds, by alias: entering, falling due, being acknowledged, leaving.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BinaryHeap},
+    time::Duration,
+};
+
+use super::{
+    Round,
+    flights::{Cargo, Flights},
+    interest::Sighting,
+    pair::{Pair, Verdict},
+};
+use crate::{
+    NetId, ViewerId,
+    masters::{BROKE, CHANGED, Master, Masters, News, Row},
+    wire::{ack::Ack, state::MAX_ALIASES},
+};
+
+/// A removal that the viewer has not acknowledged. Its alias stays taken until it does.
+pub(super) struct Leaving {
+    pub alias: u32,
+    /// The top of its hierarchy, whose members leave together.
+    pub root: Row,
+    /// The first packet that could carry this removal; earlier ones belong to an earlier stay.
+    since_packet: u64,
+    /// `None` while it has to be sent.
+    pub last_packet: Option<u64>,
+}
+
+pub(super) struct Replicas {
+    pub viewer: ViewerId,
+    pub pairs: Vec<Option<Pair>>,
+    pub leaving: BTreeMap<NetId, Leaving>,
+    /// Whether any of those has to be sent.
+    pub owes_leaves: bool,
+    /// The lowest is taken first, since it is the shortest on the wire.
+    free_aliases: BinaryHeap<Reverse<u32>>,
+    pub flights: Flights,
+    pub commits_sent: u64,
+    pub commits_acked: u64,
+    /// The aliases that this round has found due.
+    pub due: Vec<u32>,
+}
+
+impl Replicas {
+    pub fn new(viewer: ViewerId) -> Self {
+        Self {
+            viewer,
+            pairs: Vec::new(),
+            leaving: BTreeMap::new(),
+            owes_leaves: false,
+            free_aliases: BinaryHeap::new(),
+            flights: Flights::default(),
+            commits_sent: 0,
+            commits_acked: 0,
+            due: Vec::new(),
+        }
+    }
+
+    pub fn get(&self, alias: u32) -> &Pair {
+        self.pairs[alias as usize].as_ref().expect("a watched alias has a pair")
+    }
+
+    pub fn get_mut(&mut self, alias: u32) -> &mut Pair {
+        self.pairs[alias as usize].as_mut().expect("a watched alias has a pair")
+    }
+
+    /// Returns its alias, unless they have run out.
+    pub fn enter(&mut self, row: Row, id: NetId) -> Option<u32> {
+        // Under its old alias, a returning entity is the same replica if the removal was lost.
+        let returning = self.leaving.remove(&id).map(|leaving| leaving.alias);
+        let alias =
+            returning.or_else(|| self.free_aliases.pop().map(|free| free.0)).or_else(|| {
+                let next = Some(self.pairs.len() as u32).filter(|next| *next < MAX_ALIASES)?;
+                self.pairs.push(None);
+                Some(next)
+            })?;
+        let mut pair = Pair::new(self.viewer, row, id, self.flights.next_sequence());
+        pair.announced = returning.is_some();
+        // The viewer may have predicted an action on an earlier replica of this entity.
+        pair.after_commit = self.commits_sent;
+        self.pairs[alias as usize] = Some(pair);
+        Some(alias)
+    }
+
+    pub fn leave(&mut self, alias: u32) {
+        match self.pairs[alias as usize].take() {
+            Some(pair) if pair.announced => {
+                let (root, since_packet) = (pair.root(), self.flights.next_sequence());
+                self.leaving
+                    .insert(pair.id, Leaving { alias, root, since_packet, last_packet: None });
+                self.owes_leaves = true;
+            }
+            _ => self.free_aliases.push(Reverse(alias)),
+        }
+    }
+
+    pub fn observe(&mut self, alias: u32, sighting: &Sighting, master: &Master) {
+        let next_packet = self.flights.next_sequence();
+        self.get_mut(alias).observe(sighting, master, next_packet);
+    }
+
+    /// Notes a replica that is due. Returns the news that calls for judging it again, and how long
+    /// it can wait without any.
+    pub fn judge(&mut self, alias: u32, masters: &Masters, round: &Round) -> (News, Duration) {
+        let pair = self.get_mut(alias);
+        match pair.judge(pair.master(masters), round) {
+            Verdict::Current => (CHANGED, Duration::MAX),
+            Verdict::CanWait(wait) => (BROKE, wait),
+            // If it is not sent, packing wakes it again.
+            Verdict::Due => {
+                pair.due = true;
+                self.due.push(alias);
+                (CHANGED, Duration::MAX)
+            }
+        }
+    }
+
+    /// Gives up on packets that are overdue, and gives `wake` each replica that is due again.
+    pub fn resend_lost(&mut self, now: Duration, mut wake: impl FnMut(Row)) {
+        self.flights.detect_losses(now, |sequence, cargo| match cargo {
+            Cargo::Fragment(..) => {}
+            Cargo::Values(alias, _) => {
+                let pair = self.pairs[alias as usize].as_mut();
+                if let Some(pair) = pair.filter(|it| it.last_packet == sequence && !it.expendable) {
+                    pair.forced = true;
+                    wake(pair.row);
+                }
+            }
+            Cargo::Leave(id) => {
+                if let Some(leaving) = self.leaving.get_mut(&id) {
+                    self.owes_leaves |=
+                        leaving.last_packet.take_if(|last| *last == sequence).is_some();
+                }
+            }
+        });
+    }
+
+    pub fn handle_ack(&mut self, ack: &Ack, now: Duration) {
+        self.commits_acked = self.commits_acked.max(ack.commits);
+        self.flights.acknowledge(&ack.packets, now, |sequence, cargo| match cargo {
+            Cargo::Fragment(..) => {}
+            Cargo::Values(alias, stamp) => {
+                if let Some(pair) = &mut self.pairs[alias as usize] {
+                    pair.in_transfer &= pair.last_packet != sequence;
+                    if pair.since_packet <= sequence {
+                        pair.acked = pair.acked.max(Some(stamp));
+                    }
+                }
+            }
+            Cargo::Leave(id) => {
+                if self.leaving.get(&id).is_some_and(|leaving| leaving.since_packet <= sequence) {
+                    self.free_aliases.extend(self.leaving.remove(&id).map(|it| Reverse(it.alias)));
+                }
+            }
+        });
+    }
+}
