@@ -55,6 +55,7 @@ pub enum Audience {
 
 /// How one viewer stands to one entity, which decides the components that it may see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(Rust, packed(4))]
 pub(crate) struct Lens {
     pub viewer: ViewerId,
     /// The index of the innermost zone that holds the entity.
@@ -68,7 +69,7 @@ impl Lens {
             Audience::Everyone => true,
             Audience::Controller => self.controls,
             Audience::InnerZones(count) => self.zone < count,
-            Audience::Only(viewer) => viewer == self.viewer,
+            Audience::Only(viewer) => viewer == { self.viewer },
         }
     }
 }
@@ -84,6 +85,10 @@ impl Value {
         };
         // A function that cannot tell must not hold an update back.
         if divergence.is_nan() { f32::INFINITY } else { divergence.abs() }
+    }
+
+    pub(crate) fn is_measured(&self) -> bool {
+        matches!(self.measure, Measure::Motion(_) | Measure::Custom(_))
     }
 
     /// Whether the change from `replica` is one that no bound measures.
@@ -107,9 +112,13 @@ impl Value {
 pub(crate) struct Slot {
     pub kind: Kind,
     pub stamp: Stamp,
+    /// The stamp of its last change that no bound measures: it came, went, teleported or changed hands.
+    pub broke_at: Stamp,
     pub changed_at: Duration,
     /// `None` after a removal, which a viewer that is behind still has to hear of.
     pub value: Option<Arc<Value>>,
+    /// The number of bytes in the value.
+    pub size: u32,
     /// An insertion or a removal never is.
     pub expendable: bool,
     /// Outlives the value, since a removal is as secret as what it removes.
@@ -130,8 +139,6 @@ impl Slot {
 
 #[derive(Clone, Default)]
 pub(crate) struct Snapshot {
-    /// The largest stamp of any slot.
-    pub stamp: Stamp,
     /// Sorted by kind.
     pub slots: SmallVec<[Slot; 4]>,
 }
@@ -141,11 +148,19 @@ impl Snapshot {
         self.slots.iter().find(|slot| slot.kind == kind)
     }
 
-    pub(crate) fn set(&mut self, slot: Slot) {
-        self.stamp = slot.stamp;
+    pub(crate) fn set(&mut self, slot: Slot, value: Option<Value>) {
         match self.slots.binary_search_by_key(&slot.kind, |slot| slot.kind) {
-            Ok(at) => self.slots[at] = slot,
-            Err(at) => self.slots.insert(at, slot),
+            Ok(at) => {
+                let mut old = std::mem::replace(&mut self.slots[at], slot).value;
+                self.slots[at].value = match (value, old.as_mut().and_then(Arc::get_mut)) {
+                    (Some(value), Some(unshared)) => {
+                        *unshared = value;
+                        old
+                    }
+                    (value, _) => value.map(Arc::new),
+                };
+            }
+            Err(at) => self.slots.insert(at, Slot { value: value.map(Arc::new), ..slot }),
         }
     }
 

@@ -65,7 +65,7 @@ impl Zone {
 
     /// When a budget is short, an update that has fallen due should still be sent within `limit`.
     /// That counts in whole rounds, from the start of the round in which it fell due. The default,
-    /// and the least, is that one round.
+    /// and the least, is that one round, and the most is a minute.
     #[must_use]
     pub const fn latency(mut self, limit: Duration) -> Self {
         self.service.latency = limit;
@@ -94,14 +94,6 @@ impl Service {
         }
     }
 
-    /// In how many rounds an update should go.
-    pub(crate) fn rounds(self, interval: Duration) -> u32 {
-        if self.latency <= interval {
-            return 1;
-        }
-        // Three rounds of a thirtieth of a second are 100 ms, however that was rounded.
-        (self.latency.div_duration_f32(interval) * 1.001) as u32
-    }
 }
 
 /// A zone's consistency vector. An omitted bound is no bound; with none, every change is sent.

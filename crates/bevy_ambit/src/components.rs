@@ -112,7 +112,7 @@ pub struct ControlledBy(pub Entity);
 /// On a [`Client`](crate::Client): the entities that are [`ControlledBy`] it.
 #[derive(Component, Debug)]
 #[relationship_target(relationship = ControlledBy, linked_spawn)]
-pub struct Controls(Vec<Entity>);
+pub struct Controls(smallvec::SmallVec<[Entity; 1]>);
 
 /// This app's own player controls this entity, on a client, a host or offline. Ambit inserts it.
 #[derive(Component, Debug)]

@@ -19,7 +19,8 @@ pub struct ReplicaStatus {
     pub zone: usize,
     /// How far what was last sent is behind the master.
     pub staleness: Staleness,
-    /// The motion that was last sent.
+    /// The motion that was last sent. In a zone with no value bound, the server keeps this and the
+    /// divergence only from the first time that the client is inspected.
     pub sent_motion: Option<Motion>,
 }
 

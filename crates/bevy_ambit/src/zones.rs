@@ -31,7 +31,7 @@ impl Pivot {
 /// On a [`Client`](crate::Client): the entities that are its [`Pivot`]s.
 #[derive(Component, Debug)]
 #[relationship_target(relationship = Pivot)]
-pub struct Pivots(Vec<Entity>);
+pub struct Pivots(smallvec::SmallVec<[Entity; 1]>);
 
 /// Concentric [`Zone`]s around a [`Pivot`]. Nothing beyond the last is replicated.
 ///

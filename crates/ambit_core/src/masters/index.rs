@@ -28,25 +28,27 @@ enum Home {
     Resting,
 }
 
+/// All that a viewer reads of an entity's place, in half a cache line.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Entry {
+#[repr(align(32))]
+pub(crate) struct Body {
     pub position: Vec3,
-    pub group: Group,
-    pub aura: f32,
-    pub top_speed: f32,
-    pub pace: Pace,
+    pub spread: Spread,
+    pub layer: u32,
+    pub class: u16,
     home: Home,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Track {
+    pace: Pace,
     still_for: u32,
     in_active: bool,
 }
 
-impl Entry {
-    pub fn is_still(&self) -> bool {
+impl Track {
+    fn is_still(&self) -> bool {
         self.still_for > REST_AFTER
-    }
-
-    pub fn spread(&self) -> Spread {
-        Spread { aura: self.aura, top_speed: self.top_speed, pace: self.pace.limit }
     }
 }
 
@@ -60,7 +62,8 @@ pub(crate) enum Among {
 
 #[derive(Default)]
 pub(crate) struct Index {
-    entries: Vec<Entry>,
+    bodies: Vec<Body>,
+    tracks: Vec<Track>,
     /// The keys that are not in the resting trees.
     active: Vec<u32>,
     fresh: Vec<u32>,
@@ -77,30 +80,41 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    pub fn get(&self, key: u32) -> Option<&Entry> {
-        self.entries.get(key as usize).filter(|entry| entry.home != Home::Absent)
+    pub fn get(&self, key: u32) -> Option<&Body> {
+        self.bodies.get(key as usize).filter(|body| body.home != Home::Absent)
+    }
+
+    /// Where the last round found an entity that has been here since.
+    pub fn last_position(&self, key: u32) -> Vec3 {
+        self.tracks[key as usize].pace.at
+    }
+
+    pub fn is_moving(&self, key: u32) -> bool {
+        self.get(key).is_some() && !self.tracks[key as usize].is_still()
     }
 
     /// Adds an entity that is absent.
-    pub fn insert(&mut self, key: u32, group: Group, position: Vec3, aura: f32, top_speed: f32) {
-        if self.entries.len() <= key as usize {
-            self.entries.resize(key as usize + 1, Entry::default());
+    pub fn insert(&mut self, key: u32, (layer, class): Group, position: Vec3, aura: f32, top_speed: f32) {
+        let at = key as usize;
+        if self.bodies.len() <= at {
+            self.bodies.resize(at + 1, Body::default());
+            self.tracks.resize(at + 1, Track::default());
         }
-        let entry = &mut self.entries[key as usize];
-        let pace = Pace::new(position, top_speed);
-        *entry = Entry { position, group, aura, top_speed, pace, still_for: 0, ..*entry };
+        let spread = Spread { aura, top_speed, pace: top_speed };
+        self.bodies[at] = Body { position, spread, layer, class, home: Home::Absent };
+        (self.tracks[at].pace, self.tracks[at].still_for) = (Pace::new(position, top_speed), 0);
         self.stir(key);
     }
 
     pub fn shift(&mut self, key: u32, position: Vec3) {
-        let entry = &mut self.entries[key as usize];
-        if entry.position != position {
-            (entry.position, entry.still_for) = (position, 0);
-            match entry.home {
+        let (body, track) = (&mut self.bodies[key as usize], &mut self.tracks[key as usize]);
+        if body.position != position {
+            (body.position, track.still_for) = (position, 0);
+            match body.home {
                 Home::Resting => self.stir(key),
                 Home::Absent | Home::Fresh => {}
                 Home::Recent | Home::Moving => {
-                    self.drift = self.drift.max((position - entry.pace.at).abs().max_element());
+                    self.drift = self.drift.max((position - track.pace.at).abs().max_element());
                 }
             }
         }
@@ -108,42 +122,40 @@ impl Index {
 
     /// Makes an entity news in the next round.
     pub fn stir(&mut self, key: u32) {
-        let entry = &mut self.entries[key as usize];
-        self.resting_dead += usize::from(entry.home == Home::Resting);
-        if std::mem::replace(&mut entry.home, Home::Fresh) != Home::Fresh {
-            self.fresh.push(key);
-        }
-        if !std::mem::replace(&mut entry.in_active, true) {
+        let home = std::mem::replace(&mut self.bodies[key as usize].home, Home::Fresh);
+        self.resting_dead += usize::from(home == Home::Resting);
+        self.fresh.extend((home != Home::Fresh).then_some(key));
+        if !std::mem::replace(&mut self.tracks[key as usize].in_active, true) {
             self.active.push(key);
         }
     }
 
     pub fn remove(&mut self, key: u32) {
-        if let Some(entry) = self.entries.get_mut(key as usize) {
-            self.resting_dead += usize::from(entry.home == Home::Resting);
-            entry.home = Home::Absent;
+        if let Some(body) = self.bodies.get_mut(key as usize) {
+            self.resting_dead += usize::from(body.home == Home::Resting);
+            body.home = Home::Absent;
         }
     }
 
     /// Returns the entities that are news: new, stirred, or faster than their pace. They can be
     /// found [`Among::Recent`].
     pub fn begin_round(&mut self, now: Duration) -> Vec<u32> {
-        let elapsed =
-            now.saturating_sub(std::mem::replace(&mut self.last_round, now)).as_secs_f32();
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.last_round, now)).as_secs_f32();
         let (mut news, mut recent, mut still) = (Vec::new(), Vec::new(), 0);
         for &key in &self.active {
-            let entry = &mut self.entries[key as usize];
-            if entry.home == Home::Absent {
+            let (body, track) = (&mut self.bodies[key as usize], &mut self.tracks[key as usize]);
+            if body.home == Home::Absent {
                 continue;
             }
-            let kept = entry.pace.observe(entry.position, elapsed, entry.top_speed);
-            if !kept || entry.home == Home::Fresh {
-                (entry.home, entry.still_for) = (Home::Recent, 0);
+            let kept = track.pace.observe(body.position, elapsed, body.spread.top_speed);
+            body.spread.pace = track.pace.limit;
+            if !kept || body.home == Home::Fresh {
+                (body.home, track.still_for) = (Home::Recent, 0);
                 news.push(key);
             }
-            entry.still_for = entry.still_for.saturating_add(1);
-            still += usize::from(entry.is_still());
-            recent.extend((entry.home == Home::Recent).then_some(key));
+            track.still_for = track.still_for.saturating_add(1);
+            still += usize::from(track.is_still());
+            recent.extend((body.home == Home::Recent).then_some(key));
         }
         self.fresh.clear();
         self.drift = 0.0;
@@ -151,10 +163,10 @@ impl Index {
             || (recent.len() - news.len()) * 4 > self.active.len()
         {
             self.reload(still);
-            news.iter().for_each(|&key| self.entries[key as usize].home = Home::Recent);
-            self.moving = self.load(&self.active, Home::Moving);
+            news.iter().for_each(|&key| self.bodies[key as usize].home = Home::Recent);
+            self.moving = self.load(self.active.iter().copied(), Home::Moving);
         }
-        self.recent = self.load(&recent, Home::Recent);
+        self.recent = self.load(recent.into_iter(), Home::Recent);
         news
     }
 
@@ -164,29 +176,28 @@ impl Index {
         // Reloading only after a share of the trees has changed keeps its cost constant per change.
         let reload_resting = (still + self.resting_dead) * 64 > self.resting_count;
         self.active.retain(|&key| {
-            let entry = &mut self.entries[key as usize];
-            if entry.home != Home::Absent {
-                entry.home = Home::Moving;
-                if reload_resting && entry.is_still() {
-                    (entry.home, entry.pace) =
-                        (Home::Resting, Pace::new(entry.position, entry.top_speed));
+            let (body, track) = (&mut self.bodies[key as usize], &mut self.tracks[key as usize]);
+            if body.home != Home::Absent {
+                body.home = Home::Moving;
+                if reload_resting && track.is_still() {
+                    track.pace = Pace::new(body.position, body.spread.top_speed);
+                    (body.home, body.spread.pace) = (Home::Resting, track.pace.limit);
                 }
             }
-            entry.in_active = entry.home == Home::Moving;
-            entry.in_active
+            track.in_active = body.home == Home::Moving;
+            track.in_active
         });
         if reload_resting {
-            let resting = (0..).zip(&self.entries).filter(|(_, entry)| entry.home == Home::Resting);
-            let resting = Vec::from_iter(resting.map(|(key, _)| key));
-            (self.resting_count, self.resting_dead) = (resting.len(), 0);
-            self.resting = self.load(&resting, Home::Resting);
+            let count = self.bodies.iter().filter(|body| body.home == Home::Resting).count();
+            (self.resting_count, self.resting_dead) = (count, 0);
+            self.resting = self.load(0..self.bodies.len() as u32, Home::Resting);
         }
     }
 
-    fn load(&self, keys: &[u32], home: Home) -> Forest {
-        Forest::load(keys.iter().filter_map(|&key| {
-            let entry = &self.entries[key as usize];
-            (entry.home == home).then(|| (key, entry.group, entry.spread(), entry.position))
+    fn load(&self, keys: impl Iterator<Item = u32>, home: Home) -> Forest {
+        Forest::load(keys.filter_map(|key| {
+            let body = &self.bodies[key as usize];
+            (body.home == home).then_some((key, (body.layer, body.class), body.spread, body.position))
         }))
     }
 
@@ -199,12 +210,12 @@ impl Index {
         layer: u32,
         centre: Vec3,
         half_extent: impl Fn(u16, Spread) -> Option<Vec3>,
-        mut visit: impl FnMut(u32, &Entry),
+        mut visit: impl FnMut(u32, &Body),
     ) {
         let mut offer = |key: u32, home| {
-            let entry = &self.entries[key as usize];
-            if entry.home == home && entry.group.0 == layer {
-                visit(key, entry);
+            let body = &self.bodies[key as usize];
+            if body.home == home && body.layer == layer {
+                visit(key, body);
             }
         };
         let age = (self.last_round - self.movers_loaded).as_secs_f32();

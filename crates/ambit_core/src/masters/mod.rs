@@ -12,14 +12,14 @@ use smallvec::SmallVec;
 pub use self::placement::{Place, Traits};
 pub(crate) use self::{
     forest::Spread,
-    index::{Among, Entry},
+    index::{Among, Body},
     news::{BROKE, CHANGED, News, STIRRED},
     placement::{MAX_DEPTH, Scope, Whereabouts},
 };
 use self::{index::Index, news::Bulletin};
 use crate::{
     Kind, NetId, Stamp,
-    snapshot::{Slot, Snapshot, Value},
+    snapshot::{Audience, Slot, Snapshot, Value},
     wire::MAX_ENTITY_BYTES,
 };
 
@@ -43,24 +43,29 @@ pub struct TooLarge(pub usize);
 /// The earliest of a run of changes.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct FirstChange {
-    pub time: Duration,
+    /// World time.
+    pub nanos: u64,
     pub changed_ticks_before: u64,
 }
 
+/// What viewers read comes first, in one cache line.
+#[repr(C, align(64))]
 pub(crate) struct Master {
     pub id: NetId,
     pub snapshot: Arc<Snapshot>,
+    /// The largest stamp of any of the snapshot's slots.
+    pub stamp: Stamp,
+    /// The number of fixed ticks in which it has changed.
+    pub changed_ticks: u64,
+    /// The first change after the last round before its latest change. A viewer that was current
+    /// at that round has been stale since then.
+    pub first_change: FirstChange,
     pub traits: Traits,
     pub children: Vec<Row>,
     /// `None` until it is placed.
     pub place: Option<Place>,
     inserted_in_round: u64,
     first_placed_in_round: Option<u64>,
-    /// The number of fixed ticks in which it has changed.
-    pub changed_ticks: u64,
-    /// The first change after the last round before its latest change. A viewer that was current
-    /// at that round has been stale since then.
-    pub first_change: FirstChange,
     last_change: Option<(u64, u64)>,
     unpublished: SmallVec<[Kind; 4]>,
     /// Kinds whose values did not fit, to try again when another changes.
@@ -103,6 +108,7 @@ impl Masters {
         self.rows[row.0 as usize] = Some(Master {
             id,
             snapshot: Arc::default(),
+stamp: Stamp::default(),
             traits: Traits::default(),
             children: Vec::new(),
             place: None,
@@ -138,7 +144,7 @@ impl Masters {
     pub fn is_quiet(&self, row: Row) -> bool {
         let changed_in =
             |master: &Master| master.last_change.map_or(master.inserted_in_round, |it| it.0);
-        self.index.get(row.0).is_none_or(Entry::is_still)
+        !self.index.is_moving(row.0)
             && self
                 .get(row)
                 .is_some_and(|master| self.round - changed_in(master) > index::REST_AFTER.into())
@@ -164,7 +170,7 @@ impl Masters {
         master.changed_ticks += u64::from(tick != Some(moment.tick));
         if round != Some(self.round) {
             let changed_ticks_before = master.changed_ticks - 1;
-            master.first_change = FirstChange { time: moment.time, changed_ticks_before };
+            master.first_change = FirstChange { nanos: moment.time.as_nanos() as u64, changed_ticks_before };
         }
         if master.unpublished.is_empty() {
             self.unpublished.push(row);
@@ -212,9 +218,9 @@ impl Masters {
         if unchanged {
             return Ok(false);
         }
-        let others = master.snapshot.values().filter(|(other, _)| *other != kind);
-        let size =
-            others.map(|(_, value)| value).chain(&value).map(|value| value.bytes.len()).sum();
+        let own_size = value.as_ref().map_or(0, |value| value.bytes.len());
+        let others = master.snapshot.slots.iter().filter(|slot| slot.kind != kind);
+        let size = own_size + others.map(|slot| slot.size as usize).sum::<usize>();
         master.refused.retain(|refused| *refused != kind);
         if size > MAX_ENTITY_BYTES {
             master.refused.push(kind);
@@ -225,16 +231,19 @@ impl Masters {
         let is_gradual = old
             .zip(value.as_ref())
             .is_some_and(|(old, new)| old.audience == new.audience && !new.breaks_with(old));
-        self.pending.post(row, if is_gradual { CHANGED } else { CHANGED | BROKE });
-        let slot = Slot {
-            expendable,
-            kind,
-            stamp: self.stamp,
-            changed_at: now,
-            value: value.map(Arc::new),
-            audience,
-        };
-        Arc::make_mut(&mut master.snapshot).set(slot);
+        let broke_at = master
+            .snapshot
+            .slot(kind)
+            .filter(|_| is_gradual)
+            .map_or(self.stamp, |slot| slot.broke_at);
+        self.pending.post(
+            row,
+            if is_gradual && audience == Audience::Everyone { CHANGED } else { CHANGED | BROKE },
+        );
+        let (stamp, size) = (self.stamp, own_size as u32);
+        let slot = Slot { expendable, kind, stamp, broke_at, changed_at: now, value: None, size, audience };
+        Arc::make_mut(&mut master.snapshot).set(slot, value);
+        master.stamp = stamp;
         let tick = master.last_change.map_or(0, |(_, tick)| tick);
         for kind in std::mem::take(&mut master.refused) {
             self.touch(row, kind, Moment { time: now, tick });

@@ -7,7 +7,7 @@ use super::{Masters, Place, Row};
 pub(crate) type News = u8;
 /// It has a new value.
 pub(crate) const CHANGED: News = 1;
-/// That may be a change which no bound measures.
+/// That may be a change which no bound measures, or which some viewers may not see.
 pub(crate) const BROKE: News = 2;
 /// Who sees it may have changed, other than by its moving at its pace.
 pub(crate) const STIRRED: News = 4;

@@ -156,8 +156,8 @@ impl Masters {
         let found = root.and_then(|root| Some((root, self.index.get(root.0)?)));
         found.map_or(Whereabouts::Unknown, |(root, entry)| Whereabouts::At {
             root,
-            position: entry.pace.at,
-            spread: entry.spread(),
+            position: self.index.last_position(root.0),
+            spread: entry.spread,
         })
     }
 

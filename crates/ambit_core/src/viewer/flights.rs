@@ -1,6 +1,8 @@
 //! State packets on their way to a viewer: which arrived, and which to give up on.
 
-use std::{collections::VecDeque, ops::RangeInclusive, time::Duration};
+use std::{ops::RangeInclusive, time::Duration};
+
+use smallvec::SmallVec;
 
 use super::{transfers::Transfers, window::Window};
 use crate::{NetId, Stamp};
@@ -22,6 +24,12 @@ pub(super) enum Cargo {
     Fragment(u64, u32),
 }
 
+impl Cargo {
+    pub fn alias(self) -> Option<u32> {
+        if let Self::Values(alias, _) = self { Some(alias) } else { None }
+    }
+}
+
 struct Flight {
     sequence: u64,
     sent_at: Duration,
@@ -35,7 +43,7 @@ pub(super) struct Flights {
     pub window: Window,
     pub transfers: Transfers,
     /// By sequence number.
-    flights: VecDeque<Flight>,
+    flights: SmallVec<[Flight; 2]>,
     /// An emptied list, for the next flight to use.
     spare: Vec<Cargo>,
     last_sequence: u64,
@@ -46,6 +54,11 @@ pub(super) struct Flights {
 impl Flights {
     pub fn next_sequence(&self) -> u64 {
         self.last_sequence + 1
+    }
+
+    /// What the oldest packet on its way carries.
+    pub fn oldest_cargo(&self) -> &[Cargo] {
+        self.flights.first().map_or(&[], |flight| &flight.cargo)
     }
 
     pub fn take_sequence(&mut self) -> u64 {
@@ -61,17 +74,11 @@ impl Flights {
         bytes: usize,
         cargo: impl IntoIterator<Item = Cargo>,
     ) {
-        if self.flights.back().is_none_or(|newest| newest.sequence != sequence) {
+        if self.flights.last().is_none_or(|newest| newest.sequence != sequence) {
             let cargo = std::mem::take(&mut self.spare);
-            self.flights.push_back(Flight {
-                sequence,
-                sent_at: now,
-                cargo,
-                bytes: 0,
-                given_up: false,
-            });
+            self.flights.push(Flight { sequence, sent_at: now, cargo, bytes: 0, given_up: false });
         }
-        let flight = self.flights.back_mut().expect("there is at least the one just made");
+        let flight = self.flights.last_mut().expect("there is at least the one just made");
         flight.cargo.extend(cargo);
         flight.bytes += bytes;
         self.window.in_flight += bytes;

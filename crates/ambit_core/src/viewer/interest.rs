@@ -8,9 +8,9 @@ use smallvec::SmallVec;
 use super::Round;
 use crate::{
     NetId, ViewerId,
-    masters::{Entry, MAX_DEPTH, Master, Masters, Place, Row},
+    masters::{Body, MAX_DEPTH, Master, Masters, Place, Row},
     pace::Pace,
-    zones::{Bounds, Service, Zones},
+    zones::{Bounds, Service, Zone, Zones},
 };
 
 /// A point from which a viewer sees.
@@ -64,7 +64,7 @@ pub(super) struct Sighting {
     pub zone_with_margin: u8,
     pub controls: bool,
     /// For a member of a hierarchy, its root and how far below that it is.
-    pub family: Option<(Row, u16)>,
+    pub family: Option<(Row, u8)>,
     /// False in the margin beyond the last zone, where a replica stays but does not enter.
     inside: bool,
 }
@@ -97,46 +97,69 @@ impl Sighting {
     }
 }
 
-impl KnownEye {
-    /// Returns its sighting, and the least number of seconds before that could change: the gap to
-    /// the nearest edge over both paces, which is Morgan's approximate upper bound value.
-    fn sight(&self, body: &Entry, held: bool, round: &Round) -> (Option<Sighting>, f32) {
-        let rings = self.zones.view(body.group.1).filter(|_| body.group.0 == self.layer);
-        let Some(zones) = rings.map(|rings| rings.zones()) else { return (None, f32::INFINITY) };
-        let apart = self.zones.distance(body.position - self.pace.at);
-        let distance = (apart - body.aura).max(0.0);
-        let (last, stretch) = (zones.len() - 1, round.stretch());
-        // Out to here the two predicted areas of influence overlap.
-        let edge = zones[last].radius + round.lead(self.top_speed + body.top_speed);
+/// How one eye's zones hold one master.
+pub(super) struct Hold {
+    /// Its innermost zone, and the innermost that would hold it with the edge margin. `None` if it
+    /// is past even the last margin.
+    pub zones: Option<(u8, u8)>,
+    /// False in the margin beyond the last zone, where a replica stays but does not enter.
+    pub inside: bool,
+    /// The least number of seconds before that could change: the gap to the nearest edge over both
+    /// paces, which is Morgan's approximate upper bound value.
+    pub lasts: f32,
+}
 
-        let (inside, in_reach) = (distance <= edge, distance <= edge * stretch);
-        let (mut zone, mut zone_with_margin) = (last, last);
-        // Crossing the edge matters only to what is out of view, and the margin to what is in it.
-        let mut gap = (distance - edge * stretch).abs();
-        if !held {
-            gap = gap.min((distance - edge).abs());
+impl KnownEye {
+    #[inline]
+    pub fn hold(&self, body: &Body, held: bool, round: &Round) -> Hold {
+        let rings = self.zones.view(body.class).filter(|_| body.layer == self.layer);
+        let Some((outermost, inner)) = rings.and_then(|rings| rings.zones().split_last()) else {
+            return Hold { zones: None, inside: false, lasts: f32::INFINITY };
+        };
+        let apart = self.zones.distance(body.position - self.pace.at);
+        let (distance, stretch) = (apart - body.spread.aura, round.stretch());
+        // Out to here the two predicted areas of influence overlap.
+        let edge = outermost.radius + round.lead(self.top_speed + body.spread.top_speed);
+
+        let least = |a: f32, b: f32| if b < a { b } else { a };
+        // Crossing the edge itself matters only to what is out of view.
+        let mut gap = least(
+            (distance - edge * stretch).abs(),
+            if held { f32::INFINITY } else { (distance - edge).abs() },
+        );
+        let (mut zone, mut zone_with_margin) = (0, 0);
+        for &Zone { radius, .. } in inner {
+            zone += u8::from(distance > radius);
+            zone_with_margin += u8::from(distance > radius * stretch);
+            gap = least(gap, least((distance - radius).abs(), (distance - radius * stretch).abs()));
         }
-        for (index, inner) in zones[..last].iter().enumerate().rev() {
-            let (radius, margin) = (inner.radius, inner.radius * stretch);
-            zone = if distance <= radius { index } else { zone };
-            zone_with_margin = if distance <= margin { index } else { zone_with_margin };
-            gap = gap.min((distance - radius).abs()).min((distance - margin).abs());
+        let rounding = apart * 1e-5 + self.pace.at.abs().element_sum() * 1e-6;
+        let closing = self.pace.limit + body.spread.pace;
+        Hold {
+            zones: (distance <= edge * stretch).then_some((zone, zone_with_margin)),
+            inside: distance <= edge,
+            lasts: if closing > 0.0 { (gap - rounding) / closing } else { f32::INFINITY },
         }
-        let rounding = apart * 1e-5 + self.pace.at.abs().max_element() * 1e-6;
-        let closing = self.pace.limit + body.pace.limit;
-        let holds_for =
-            if closing > 0.0 { (gap - rounding).max(0.0) / closing } else { f32::INFINITY };
-        let sighting = in_reach.then(|| Sighting {
-            bounds: zones[zone].bounds,
-            service: zones[zone].service,
-            settles: zones[zone].bounds.time.is_none(),
-            zone: zone as u8,
-            zone_with_margin: zone_with_margin as u8,
-            controls: false,
-            family: None,
-            inside,
-        });
-        (sighting, holds_for)
+    }
+
+    fn sight(&self, body: &Body, held: bool, round: &Round) -> (Option<Sighting>, f32) {
+        let Hold { zones, inside, lasts } = self.hold(body, held, round);
+        let sighting =
+            zones.zip(self.zones.view(body.class)).map(|((zone, zone_with_margin), rings)| {
+                let Zone { bounds, service, .. } = rings.zones()[usize::from(zone)];
+                let settles = bounds.time.is_none();
+                Sighting {
+                    bounds,
+                    service,
+                    settles,
+                    zone,
+                    zone_with_margin,
+                    controls: false,
+                    family: None,
+                    inside,
+                }
+            });
+        (sighting, lasts)
     }
 }
 
@@ -172,7 +195,7 @@ impl Survey<'_> {
             holds_for = 0.0;
         }
         let mut admitted = self.admit(root, top, &mut sighting);
-        sighting.family = (!top.children.is_empty()).then_some((root, below.len() as u16));
+        sighting.family = (!top.children.is_empty()).then_some((root, below.len() as u8));
         for &(row, master) in below.iter().rev() {
             admitted = admitted && self.admit(row, master, &mut sighting);
         }

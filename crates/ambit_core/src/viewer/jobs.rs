@@ -71,9 +71,9 @@ impl Viewer {
             } else {
                 let pair = self.replicas.get(job.alias);
                 (job.waited, job.allowed) =
-                    (pair.rounds_deferred, pair.service.rounds(round.interval));
+                    (pair.rounds_deferred.into(), pair.terms.rounds_allowed(round.interval));
                 job.entering = pair.acked.is_none().then(|| self.distance(pair, masters));
-                Standing { fuzziness: pair.service.fuzziness, ..self.clarity.standing(pair.zone()) }
+                Standing { fuzziness: pair.terms.fuzziness(), ..self.clarity.standing(pair.zone()) }
             };
             job.profit = round.scheduler.profit(standing, job.bytes);
         }

@@ -13,6 +13,7 @@ mod regions;
 mod replicas;
 #[cfg(test)]
 mod tests;
+mod terms;
 mod transfers;
 mod watch;
 mod window;
@@ -131,10 +132,26 @@ impl Viewer {
     ) {
         self.clarity.advance(round.now);
         self.replicas.resend_lost(round.now, |row| self.watch.wake(row));
-        self.watch.round(masters, round, outlook, &mut self.replicas, &mut desk.found);
+        self.watch.round(masters, round, outlook, &mut self.replicas, &mut desk.lists);
         desk.totals.watched += self.watch.len();
         self.room = self.bucket.room(budget, round.now, round.interval);
         self.offer(masters, round, &mut desk.jobs);
+    }
+
+    /// Brings into the processor's caches what a round of these viewers is about to read.
+    ///
+    /// On a large server none of it is there, and a round follows one pointer after another. Short
+    /// loops over many viewers let the processor fetch from them all at once.
+    pub fn warm<'a>(viewers: impl Iterator<Item = &'a Self> + Clone) {
+        let mut sum = 0;
+        for Self { watch, replicas, .. } in viewers.clone() {
+            sum ^= watch.warm() ^ replicas.flights.oldest_cargo().first().and_then(|it| it.alias()).unwrap_or(0);
+        }
+        for Self { replicas, .. } in viewers {
+            let acknowledged = replicas.flights.oldest_cargo().iter().filter_map(|it| it.alias());
+            sum = acknowledged.filter_map(|alias| replicas.pairs[alias as usize].as_ref()).fold(sum, |sum, pair| sum ^ pair.warm());
+        }
+        std::hint::black_box(sum);
     }
 
     /// Takes an acknowledgement. Numbers of packets that are not on their way are ignored.
@@ -222,10 +239,18 @@ impl Viewer {
         }
     }
 
-    /// How each of the viewer's replicas stands.
-    pub fn statuses(&self, masters: &Masters, now: Duration) -> impl Iterator<Item = PairStatus> {
-        self.replicas.pairs.iter().flatten().filter_map(move |pair| {
-            pair.status(masters.get(pair.row).filter(|master| master.id == pair.id)?, now)
+    /// How each of the viewer's replicas stands. Of one that is behind when this is first called, the
+    /// values may not be known until its next update.
+    pub fn statuses(
+        &mut self,
+        masters: &Masters,
+        now: Duration,
+    ) -> impl Iterator<Item = PairStatus> {
+        self.replicas.is_inspected = true;
+        self.replicas.pairs.iter_mut().flatten().filter_map(move |pair| {
+            let master = masters.get(pair.row).filter(|master| master.id == pair.id)?;
+            pair.keep_values(master);
+            pair.status(master, now)
         })
     }
 }

@@ -8,6 +8,7 @@ use super::{
     jobs::FRAGMENT,
     pair::Pair,
     replicas::Replicas,
+    watch::Lists,
 };
 use crate::{
     Stamp,
@@ -53,6 +54,8 @@ impl std::ops::AddAssign for Totals {
 
 /// What the viewers on one thread work with and write to, so that none allocates its own.
 #[derive(Default)]
+// Two threads that wrote to one cache line would take it from each other all the time.
+#[repr(align(128))]
 pub struct Desk {
     /// What [`Viewer::survey`] has offered.
     pub jobs: Vec<Job>,
@@ -62,7 +65,7 @@ pub struct Desk {
     pub totals: Totals,
     /// Whether a server's budget chooses among the jobs, so that no more than those may be sent.
     pub is_rationed: bool,
-    pub(super) found: Vec<Row>,
+    pub(super) lists: Lists,
     unit: Unit,
 }
 
@@ -86,6 +89,8 @@ struct Packer<'a> {
     now: Duration,
     room: usize,
     spent: usize,
+    commits_acked: u64,
+    is_inspected: bool,
     /// The sequence number of the datagram being filled, which is the last of `packets`.
     open: Option<u64>,
 }
@@ -145,7 +150,6 @@ impl Packer<'_> {
         pairs: &mut [Option<Pair>],
         members: &[u32],
         masters: &Masters,
-        commits_acked: u64,
         may_be_large: bool,
     ) {
         fn pair(pairs: &[Option<Pair>], alias: u32) -> &Pair {
@@ -165,7 +169,8 @@ impl Packer<'_> {
             let pair = pair(pairs, alias);
             let master = pair.master(masters);
             let entering = pair.acked.is_none().then_some(pair.id);
-            let after_commit = Some(pair.after_commit).filter(|&commit| commit > commits_acked);
+            let after_commit =
+                Some(pair.after_commit).filter(|&commit| commit > self.commits_acked);
             state::put_values(
                 &mut self.unit.records,
                 alias,
@@ -173,12 +178,12 @@ impl Packer<'_> {
                 after_commit,
                 pair.values(master),
             );
-            self.unit.cargo.push(Cargo::Values(alias, master.snapshot.stamp));
+            self.unit.cargo.push(Cargo::Values(alias, master.stamp));
             if nth + 1 == members.len() || self.unit.records.len() > MAX_UNIT_BYTES {
                 let (packet, in_transfer) = self.add_unit();
                 for &alias in &members[first..=nth] {
                     let pair = pairs[alias as usize].as_mut().expect("it was just written");
-                    pair.mark_sent(pair.master(masters), packet, in_transfer);
+                    pair.mark_sent(pair.master(masters), packet, in_transfer, self.is_inspected);
                 }
                 first = nth + 1;
             }
@@ -189,14 +194,14 @@ impl Packer<'_> {
 /// The members of each hierarchy that has any still entering, parents first. Whenever one of them
 /// is sent, all are, so that a client never has part of a hierarchy that is coming into view.
 fn entering_families(replicas: &mut Replicas) -> Vec<(Row, Vec<u32>)> {
-    if replicas.due.iter().all(|alias| replicas.get(*alias).family.is_none()) {
+    if replicas.due.iter().all(|alias| replicas.get(*alias).family().is_none()) {
         return Vec::new();
     }
     let pairs =
         (0..).zip(&replicas.pairs).filter_map(|(alias, pair)| Some((alias, pair.as_ref()?)));
     let wanted = pairs.filter(|(_, pair)| pair.due || pair.acked.is_none());
     let mut members =
-        Vec::from_iter(wanted.filter_map(|(alias, pair)| Some((pair.family?, pair.id, alias))));
+        Vec::from_iter(wanted.filter_map(|(alias, pair)| Some((pair.family()?, pair.id, alias))));
     members.sort_unstable();
     let mut families = Vec::new();
     for family in members.chunk_by(|a, b| a.0.0 == b.0.0) {
@@ -236,18 +241,18 @@ impl Viewer {
         for alias in due.drain(..) {
             let pair = self.replicas.get_mut(alias);
             let (events, allowed) =
-                (pair.rounds_deferred.saturating_add(1), pair.service.rounds(round.interval));
+                (u32::from(pair.rounds_deferred) + 1, pair.terms.rounds_allowed(round.interval));
             let is_deferred = std::mem::take(&mut pair.due);
             let (delivered, missed) = if is_deferred {
                 (0, u32::from(events >= allowed))
             } else {
                 (events.min(allowed), 0)
             };
-            pair.rounds_deferred = if is_deferred { events } else { 0 };
+            pair.rounds_deferred = if is_deferred { pair.rounds_deferred.saturating_add(1) } else { 0 };
             if is_deferred {
                 self.watch.wake(pair.row);
             }
-            self.clarity.count(pair.zone(), pair.service.fuzziness, delivered, missed);
+            self.clarity.count(pair.zone(), pair.terms.fuzziness(), delivered, missed);
             totals.deferred += u64::from(is_deferred);
             totals.delivered += u64::from(delivered);
             totals.missed += u64::from(missed);
@@ -266,7 +271,7 @@ impl Viewer {
         desk: &mut Desk,
     ) {
         let families = entering_families(&mut self.replicas);
-        let Replicas { pairs, leaving, owes_leaves, flights, commits_acked, .. } =
+        let Replicas { pairs, leaving, owes_leaves, flights, commits_acked, is_inspected, .. } =
             &mut self.replicas;
         let mut packer = Packer {
             flights,
@@ -277,6 +282,8 @@ impl Viewer {
             now: round.now,
             room: self.room,
             spent: 0,
+            commits_acked: *commits_acked,
+            is_inspected: *is_inspected,
             open: None,
         };
 
@@ -305,12 +312,12 @@ impl Viewer {
             if packer.left() == 0 {
                 break;
             }
-            let root = pair.family.map(|(root, _)| root);
+            let root = pair.family().map(|(root, _)| root);
             let family = families.binary_search_by_key(&root, |family| Some(family.0)).ok();
             let members = family.map_or(std::slice::from_ref(&job.alias), |at| &families[at].1);
             let may_be_large = family.is_some() || job.bytes as usize == state::FRAGMENT_BYTES;
             let waiting = packer.flights.transfers.waiting();
-            packer.add_pairs(pairs, members, masters, *commits_acked, may_be_large);
+            packer.add_pairs(pairs, members, masters, may_be_large);
             let started = packer.flights.transfers.waiting() - waiting;
             fragments += if desk.is_rationed { started.min(1) } else { started };
         }

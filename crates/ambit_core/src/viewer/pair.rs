@@ -2,24 +2,30 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{PairStatus, Round, interest::Sighting};
+use super::{
+    PairStatus, Round,
+    interest::Sighting,
+    terms::{MaybeStamp, Terms},
+};
 use crate::{
     Kind, NetId, Stamp, ViewerId,
-    masters::{FirstChange, Master, Masters, Row},
-    snapshot::{Lens, Snapshot},
+    masters::{BROKE, CHANGED, FirstChange, Master, Masters, News, Row},
+    snapshot::{Audience, Lens, Slot, Snapshot},
     zones::{Bounds, Service, Staleness},
 };
 
+/// It fills two cache lines exactly.
+#[repr(align(64))]
 pub(super) struct Pair {
     pub row: Row,
     pub id: NetId,
-    pub bounds: Bounds,
-    pub service: Service,
+    pub terms: Terms,
     pub lens: Lens,
-    /// For a member of a hierarchy, its root and how far below that it is.
-    pub family: Option<(Row, u16)>,
+    /// The top of its hierarchy, and how far below that it is. `None` if it is in none.
+    root: Row,
+    depth: Option<u8>,
     /// The stamp of the latest snapshot known to have arrived.
-    pub acked: Option<Stamp>,
+    pub acked: MaybeStamp,
     /// The first packet that could carry this pair; earlier ones belong to an earlier stay.
     pub since_packet: u64,
     pub last_packet: u64,
@@ -36,12 +42,16 @@ pub(super) struct Pair {
     /// A large record is on its way, and the next waits for it.
     pub in_transfer: bool,
     /// For how many rounds it has been due without fitting.
-    pub rounds_deferred: u32,
-    settles: bool,
+    pub rounds_deferred: u16,
     /// The innermost zone that holds it. The lens keeps an inner one out to the margin.
     zone: u8,
-    sent: Option<Arc<Snapshot>>,
-    behind_since: Option<FirstChange>,
+    /// The stamp of the last snapshot sent.
+    sent: MaybeStamp,
+    /// That snapshot, only if its values are needed. Counting references to it from several threads
+    /// costs more than all the rest of an update, and a snapshot that none holds is changed in place.
+    sent_values: Option<Arc<Snapshot>>,
+    is_behind: bool,
+    behind_since: FirstChange,
 }
 
 /// How a pair stands against its bounds.
@@ -63,47 +73,16 @@ struct Difference {
     quiet_since: Option<Duration>,
 }
 
-impl Difference {
-    /// The divergence is worked out only if there is a time to measure it at.
-    fn between(sent: &Snapshot, current: &Snapshot, lens: Lens, at: Option<Duration>) -> Self {
-        let mut difference = Self::default();
-        for slot in current.slots.iter().filter(|slot| slot.stamp > sent.stamp) {
-            let held = sent.slot(slot.kind).and_then(|slot| slot.value_for(lens));
-            match (slot.value_for(lens), held) {
-                (None, None) => continue,
-                (Some(value), Some(held)) => {
-                    let divergence = at.map_or(0.0, |at| value.divergence(held, at));
-                    difference.divergence = difference.divergence.max(divergence);
-                    difference.structural |= value.breaks_with(held);
-                }
-                _ => difference.structural = true,
-            }
-            let since = difference.quiet_since.get_or_insert(slot.changed_at);
-            *since = slot.changed_at.min(*since);
-        }
-        difference
-    }
-
-    fn staleness(&self, first: FirstChange, master: &Master, now: Duration) -> Staleness {
-        let missed = master.changed_ticks - first.changed_ticks_before;
-        Staleness {
-            time: now.saturating_sub(first.time),
-            sequence: missed.try_into().unwrap_or(u32::MAX),
-            value: self.divergence,
-        }
-    }
-}
-
 impl Pair {
     pub fn new(viewer: ViewerId, row: Row, id: NetId, since_packet: u64) -> Self {
         Self {
             row,
             id,
-            bounds: Bounds::EVERY_CHANGE,
-            service: Service::AT_ONCE,
+            terms: Terms::new(Bounds::EVERY_CHANGE, Service::AT_ONCE, true),
             lens: Lens { viewer, zone: u8::MAX, controls: false },
-            family: None,
-            acked: None,
+            root: row,
+            depth: None,
+            acked: MaybeStamp::NONE,
             since_packet,
             last_packet: 0,
             after_commit: 0,
@@ -113,10 +92,11 @@ impl Pair {
             due: false,
             in_transfer: false,
             rounds_deferred: 0,
-            settles: true,
             zone: 0,
-            sent: None,
-            behind_since: None,
+            sent: MaybeStamp::NONE,
+            sent_values: None,
+            is_behind: false,
+            behind_since: FirstChange::default(),
         }
     }
 
@@ -126,7 +106,12 @@ impl Pair {
     }
 
     pub fn root(&self) -> Row {
-        self.family.map_or(self.row, |(root, _)| root)
+        self.root
+    }
+
+    /// For a member of a hierarchy, its root and how far below that it is.
+    pub fn family(&self) -> Option<(Row, u8)> {
+        self.depth.map(|depth| (self.root, depth))
     }
 
     /// The index of its zone, which is 0 if distance does not matter to it.
@@ -136,114 +121,150 @@ impl Pair {
 
     /// Takes a new sighting.
     pub fn observe(&mut self, sighting: &Sighting, master: &Master, next_packet: u64) {
-        (self.bounds, self.service, self.family) =
-            (sighting.bounds, sighting.service, sighting.family);
-        (self.settles, self.zone) = (sighting.settles, sighting.zone);
+        self.terms = Terms::new(sighting.bounds, sighting.service, sighting.settles);
+        self.root = sighting.family.map_or(self.row, |(root, _)| root);
+        (self.depth, self.zone) = (sighting.family.map(|(_, depth)| depth), sighting.zone);
         // It goes inwards at a zone's edge and outwards past the margin, so components do not flicker.
         let zone = self.lens.zone.max(sighting.zone_with_margin).min(sighting.zone);
         let lens = Lens { zone, controls: sighting.controls, ..self.lens };
         let old = std::mem::replace(&mut self.lens, lens);
-        if old != lens
-            && master
-                .snapshot
-                .slots
-                .iter()
-                .any(|slot| old.admits(slot.audience) != lens.admits(slot.audience))
-        {
+        let differs = |slot: &Slot| old.admits(slot.audience) != lens.admits(slot.audience);
+        if old != lens && master.snapshot.slots.iter().any(differs) {
             // What has come into sight need not have changed, so only a whole record will do.
-            (self.acked, self.since_packet, self.forced) = (None, next_packet, true);
+            (self.acked, self.since_packet, self.forced) = (MaybeStamp::NONE, next_packet, true);
         }
     }
 
-    /// What its next record carries.
-    pub fn values<'a>(
-        &self,
-        master: &'a Master,
-    ) -> impl Iterator<Item = (Kind, Option<&'a [u8]>)> + use<'a> {
-        let (lens, acked) = (self.lens, self.acked);
-        master.snapshot.slots.iter().filter_map(move |slot| {
-            let bytes = slot.value_for(lens).map(|value| value.bytes.as_slice());
-            let wanted =
-                acked.map_or(bytes.is_some(), |acked| slot.stamp > acked && slot.concerns(lens));
-            wanted.then_some((slot.kind, bytes))
+    fn slots<'a>(&self, master: &'a Master) -> impl Iterator<Item = &'a Slot> + use<'a> {
+        let (lens, acked) = (self.lens, self.acked.get());
+        master.snapshot.slots.iter().filter(move |slot| match acked {
+            Some(acked) => slot.stamp > acked && slot.concerns(lens),
+            None => slot.value_for(lens).is_some(),
         })
+    }
+
+    /// What its next record carries.
+    pub fn values<'a>(&self, master: &'a Master) -> impl Iterator<Item = (Kind, Option<&'a [u8]>)> + use<'a> {
+        let lens = self.lens;
+        self.slots(master).map(move |slot| (slot.kind, slot.value_for(lens).map(|it| &it.bytes[..])))
     }
 
     /// The size of that record, within a few bytes.
     pub fn record_bytes(&self, master: &Master) -> usize {
-        let values = self.values(master).map(|(_, bytes)| 1 + bytes.map_or(0, <[u8]>::len));
-        values.sum::<usize>() + if self.acked.is_none() { 4 } else { 1 }
+        let size = |slot: &Slot| 1 + if self.lens.admits(slot.audience) { slot.size as usize } else { 0 };
+        self.slots(master).map(size).sum::<usize>() + if self.acked.is_none() { 4 } else { 1 }
+    }
+
+    /// The divergence is worked out only if there is a time to measure it at. Without the values
+    /// that were sent, it is infinite.
+    fn difference(&self, sent: Stamp, current: &Snapshot, at: Option<Duration>) -> Difference {
+        let mut difference = Difference::default();
+        for slot in current.slots.iter().filter(|slot| slot.stamp > sent) {
+            let held = self.sent_values.as_ref().and_then(|it| it.slot(slot.kind)?.value_for(self.lens));
+            if held.is_none() && !self.lens.admits(slot.audience) {
+                continue;
+            }
+            difference.structural |= slot.broke_at > sent;
+            if let Some(at) = at
+                && let Some(value) = slot.value_for(self.lens).filter(|value| value.is_measured())
+            {
+                let divergence = held.map_or(f32::INFINITY, |held| value.divergence(held, at));
+                difference.divergence = difference.divergence.max(divergence);
+            }
+            let since = difference.quiet_since.get_or_insert(slot.changed_at);
+            *since = slot.changed_at.min(*since);
+        }
+        difference
+    }
+
+    fn staleness(&self, difference: &Difference, master: &Master, now: Duration) -> Staleness {
+        let missed = master.changed_ticks - self.behind_since.changed_ticks_before;
+        Staleness {
+            time: now.saturating_sub(Duration::from_nanos(self.behind_since.nanos)),
+            sequence: missed.try_into().unwrap_or(u32::MAX),
+            value: difference.divergence,
+        }
     }
 
     /// Must be asked in the round after a current pair's master changes, to note when it fell behind.
-    pub fn judge(&mut self, master: &Master, round: &Round) -> Verdict {
+    pub fn judge(&mut self, master: &Master, news: News, round: &Round) -> Verdict {
         let unless_forced = |forced, verdict| if forced { Verdict::Due } else { verdict };
-        let Some(sent) = self.sent.as_ref().filter(|sent| !Arc::ptr_eq(sent, &master.snapshot))
-        else {
+        let bounds @ Bounds { time, sequence, value } = self.terms.bounds();
+        let Some(sent) = self.sent.get().filter(|sent| *sent != master.stamp) else {
+            if value.is_some() {
+                self.keep_values(master);
+            }
             return unless_forced(self.forced, Verdict::Current);
         };
-        let Bounds { time, sequence, value } = self.bounds;
-        let difference =
-            Difference::between(sent, &master.snapshot, self.lens, value.map(|_| round.now));
-        let Some(quiet_since) = difference.quiet_since else {
-            (self.behind_since, self.rounds_deferred) = (None, 0);
-            return unless_forced(self.forced, Verdict::Current);
-        };
-        let first = *self.behind_since.get_or_insert(master.first_change);
-        let staleness = difference.staleness(first, master, round.now);
+        // Only the time bound says in advance when it will be due, and it needs no look at the values.
+        let is_timed_only = !self.terms.settles && sequence.is_none() && value.is_none();
+        let mut difference = Difference::default();
+        if !is_timed_only || news & BROKE != 0 || (news & CHANGED == 0 && !self.is_behind) {
+            difference = self.difference(sent, &master.snapshot, value.map(|_| round.now));
+            if difference.quiet_since.is_none() {
+                (self.is_behind, self.rounds_deferred) = (false, 0);
+                return unless_forced(self.forced, Verdict::Current);
+            }
+        }
+        if !std::mem::replace(&mut self.is_behind, true) {
+            self.behind_since = master.first_change;
+        }
+        let staleness = self.staleness(&difference, master, round.now);
         // It is due in the last round before the bound would be passed.
-        let time_left =
-            time.map(|limit| limit.saturating_sub(staleness.time.saturating_add(round.interval)));
-        let settled = self.settles && round.now.saturating_sub(quiet_since) >= round.settle;
+        let time_left = time.map(|limit| limit.saturating_sub(staleness.time.saturating_add(round.interval)));
+        let has_settled = |since| self.terms.settles && round.now.saturating_sub(since) >= round.settle;
         let is_due = self.forced
             || self.rounds_deferred > 0
             || difference.structural
-            || self.bounds == Bounds::EVERY_CHANGE
+            || bounds == Bounds::EVERY_CHANGE
             || time_left == Some(Duration::ZERO)
-            || settled
+            || difference.quiet_since.is_some_and(has_settled)
             || sequence.is_some_and(|limit| staleness.sequence > limit)
             || value.is_some_and(|limit| staleness.value > limit);
-        // Only the time bound says in advance when it will be due.
-        let is_timed_only = !self.settles && sequence.is_none() && value.is_none();
-        unless_forced(
-            is_due,
-            Verdict::CanWait(time_left.filter(|_| is_timed_only).unwrap_or_default()),
-        )
+        unless_forced(is_due, Verdict::CanWait(time_left.filter(|_| is_timed_only).unwrap_or_default()))
     }
 
-    pub fn mark_sent(&mut self, master: &Master, packet: u64, in_transfer: bool) {
-        self.in_transfer = in_transfer;
-        self.due = false;
-        let (slots, sent) = (&master.snapshot.slots, self.sent.as_ref().map(|sent| sent.stamp));
-        let nothing_else_rides = self.acked.is_some() && (self.expendable || self.acked == sent);
+    /// Reads from both its cache lines. See [`Viewer::warm`](super::Viewer::warm).
+    pub fn warm(&self) -> u32 {
+        let words = [self.since_packet, self.last_packet, self.id.0, self.behind_since.nanos];
+        words.into_iter().fold(self.row.0 ^ u32::from(self.due), |sum, word| sum ^ word as u32)
+    }
+
+    /// Holds on to the values that were sent, if they are still the master's.
+    pub fn keep_values(&mut self, master: &Master) {
+        if self.sent_values.is_none() && self.sent == master.stamp.into() {
+            self.sent_values = Some(master.snapshot.clone());
+        }
+    }
+
+    pub fn mark_sent(&mut self, master: &Master, packet: u64, in_transfer: bool, is_inspected: bool) {
+        let slots = &master.snapshot.slots;
+        let nothing_else_rides = !self.acked.is_none() && (self.expendable || self.acked == self.sent);
+        let mut riding = slots.iter().filter(|slot| self.acked < slot.stamp.into());
         self.expendable = nothing_else_rides
             && !self.forced
-            && slots
-                .iter()
-                .filter(|slot| Some(slot.stamp) > self.acked)
-                .all(|slot| slot.expendable && self.holds(slot.kind));
-        self.sent = Some(master.snapshot.clone());
-        self.behind_since = None;
-        self.last_packet = packet;
-        self.announced = true;
-        self.forced = false;
-    }
-
-    fn holds(&self, kind: Kind) -> bool {
-        self.sent.as_ref().and_then(|sent| sent.slot(kind)).is_some_and(|slot| slot.value.is_some())
+            && riding.all(|slot| slot.expendable && self.sent >= slot.broke_at.into());
+        // Only its values say that a viewer had a private component which has since gone to another.
+        let has_private = slots.iter().any(|slot| slot.audience == Audience::Only(self.lens.viewer));
+        let needs_values = self.terms.bounds().value.is_some() || has_private || is_inspected;
+        (self.sent, self.sent_values) = (master.stamp.into(), needs_values.then(|| master.snapshot.clone()));
+        (self.last_packet, self.in_transfer, self.announced) = (packet, in_transfer, true);
+        (self.due, self.forced, self.is_behind) = (false, false, false);
     }
 
     pub fn status(&self, master: &Master, now: Duration) -> Option<PairStatus> {
-        let sent = self.sent.as_ref()?;
-        let difference = Difference::between(sent, &master.snapshot, self.lens, Some(now));
-        let staleness = self.behind_since.map(|first| difference.staleness(first, master, now));
-        let segment = sent.values().find_map(|(_, value)| value.segment());
+        let values = self.sent_values.as_deref();
+        let difference = self.difference(self.sent.get()?, &master.snapshot, values.map(|_| now));
+        let staleness = self.is_behind.then(|| self.staleness(&difference, master, now));
+        let segment = values.and_then(|sent| sent.values().find_map(|(_, value)| value.segment()));
         Some(PairStatus {
             id: self.id,
-            bounds: self.bounds,
+            bounds: self.terms.bounds(),
             zone: self.zone(),
             staleness: staleness.unwrap_or_default(),
             sent_segment: segment.copied(),
         })
     }
 }
+
+const _: () = assert!(size_of::<Option<Pair>>() <= 128);

@@ -6,6 +6,8 @@ use std::{
     time::Duration,
 };
 
+use smallvec::SmallVec;
+
 use super::{
     Round,
     flights::{Cargo, Flights},
@@ -40,8 +42,10 @@ pub(super) struct Replicas {
     pub flights: Flights,
     pub commits_sent: u64,
     pub commits_acked: u64,
+    /// Whether a tool has asked how they stand, and so each keeps the values that it was sent.
+    pub is_inspected: bool,
     /// The aliases that this round has found due.
-    pub due: Vec<u32>,
+    pub due: SmallVec<[u32; 8]>,
 }
 
 impl Replicas {
@@ -55,7 +59,8 @@ impl Replicas {
             flights: Flights::default(),
             commits_sent: 0,
             commits_acked: 0,
-            due: Vec::new(),
+            is_inspected: false,
+            due: SmallVec::new(),
         }
     }
 
@@ -104,16 +109,22 @@ impl Replicas {
 
     /// Notes a replica that is due. Returns the news that calls for judging it again, and how long
     /// it can wait without any.
-    pub fn judge(&mut self, alias: u32, masters: &Masters, round: &Round) -> (News, Duration) {
+    pub fn judge(
+        &mut self,
+        alias: u32,
+        masters: &Masters,
+        news: News,
+        round: &Round,
+    ) -> (News, Duration) {
         let pair = self.get_mut(alias);
-        match pair.judge(pair.master(masters), round) {
-            Verdict::Current => (CHANGED, Duration::MAX),
+        match pair.judge(pair.master(masters), news, round) {
+            Verdict::Current => (CHANGED | BROKE, Duration::MAX),
             Verdict::CanWait(wait) => (BROKE, wait),
             // If it is not sent, packing wakes it again.
             Verdict::Due => {
                 pair.due = true;
                 self.due.push(alias);
-                (CHANGED, Duration::MAX)
+                (CHANGED | BROKE, Duration::MAX)
             }
         }
     }
@@ -146,7 +157,7 @@ impl Replicas {
                 if let Some(pair) = &mut self.pairs[alias as usize] {
                     pair.in_transfer &= pair.last_packet != sequence;
                     if pair.since_packet <= sequence {
-                        pair.acked = pair.acked.max(Some(stamp));
+                        pair.acked = pair.acked.max(stamp.into());
                     }
                 }
             }

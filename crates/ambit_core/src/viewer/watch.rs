@@ -50,10 +50,19 @@ struct Watched {
     alias: u32,
     look_at: Alarm,
     judge_at: Alarm,
-    /// What calls for it sooner.
+    /// What calls for judging it sooner.
     wakes_on: News,
     /// Its last sighting's two zones, if they say all there is to say of it.
     zones: Option<(u8, u8)>,
+}
+
+/// For one round of one viewer.
+#[derive(Default)]
+pub(super) struct Lists {
+    found: Vec<Row>,
+    /// Places in the list of what is watched.
+    to_look: Vec<u32>,
+    to_judge: Vec<u32>,
 }
 
 #[derive(Default)]
@@ -65,6 +74,19 @@ pub(super) struct Watch {
     next_query: Duration,
     /// The number and time of the last round, and its [`Round::terms`].
     last: (u64, Duration, [u32; 3]),
+}
+
+/// The places in `list` of those that are `wanted`, found with no branch to mispredict.
+fn select<'a>(list: &[Watched], places: &'a mut Vec<u32>, wanted: impl Fn(&Watched) -> bool) -> &'a [u32] {
+    if places.len() < list.len() {
+        places.resize(list.len(), 0);
+    }
+    let mut count = 0;
+    for (at, watched) in (0..).zip(list) {
+        places[count] = at;
+        count += usize::from(wanted(watched));
+    }
+    &places[..count]
 }
 
 impl Watch {
@@ -104,7 +126,7 @@ impl Watch {
             alias: NO_ALIAS,
             look_at: now,
             judge_at: now,
-            wakes_on: STIRRED,
+            wakes_on: 0,
             zones: None,
         }
     }
@@ -172,7 +194,7 @@ impl Watch {
             masters.index.visit(among, eye.layer, eye.pace.at, half_extent, |key, body| {
                 let distance = eye.zones.distance(body.position - eye.pace.at) * 0.9999;
                 let is_near =
-                    reach(body.group.1, body.spread()).is_some_and(|reach| distance <= reach);
+                    reach(body.class, body.spread).is_some_and(|reach| distance <= reach);
                 found.extend(Some(Row(key)).filter(|row| is_near && is_wanted(row)));
             });
         }
@@ -214,7 +236,7 @@ impl Watch {
         round: &Round,
         outlook: &Outlook,
         replicas: &mut Replicas,
-        found: &mut Vec<Row>,
+        Lists { found, to_look, to_judge }: &mut Lists,
     ) {
         let (viewer, now) = (replicas.viewer, Alarm::at(round.now));
         let holds = self.follow(masters, round, outlook);
@@ -233,35 +255,58 @@ impl Watch {
             self.add(masters, found);
         }
 
+        // Each stage is a short loop with few branches, so its fetches from memory overlap.
+        let news = |watched: &Watched| masters.news(watched.row) & watched.wakes_on;
+        let is_stirred = |watched: &Watched| masters.news(watched.row) & STIRRED != 0;
         let next_query = Alarm::at(self.next_query);
-        let is_far =
-            |watched: &Watched| watched.alias == NO_ALIAS && !watched.look_at.has_rung(next_query);
+        let is_far = |it: &Watched| (it.alias == NO_ALIAS) & !it.look_at.has_rung(next_query);
         let mut any_far = false;
-        for at in 0..self.list.len() {
-            let mut watched = self.list[at];
-            let news = masters.news(watched.row) & watched.wakes_on;
-            let must_look = news & STIRRED != 0 || watched.look_at.has_rung(now);
-            let mut must_judge = news != 0 || watched.judge_at.has_rung(now);
-            if !(must_look | must_judge) {
-                continue;
-            }
-            if must_look {
+        for &at in select(&self.list, to_look, |it| is_stirred(it) | it.look_at.has_rung(now)) {
+            let mut watched = self.list[at as usize];
+            let is_stirred = is_stirred(&watched);
+            if is_stirred || outlook.allows.is_some() || !self.glance(&mut watched, masters, round, now) {
                 let survey = Survey { viewer, masters, round, eyes: &self.eyes, outlook };
-                must_judge |= self.look(&mut watched, news & STIRRED != 0, &survey, replicas);
-                any_far |= is_far(&watched);
+                if self.look(&mut watched, is_stirred, &survey, replicas) {
+                    watched.judge_at = now;
+                }
             }
-            if watched.alias == NO_ALIAS {
-                (watched.wakes_on, watched.judge_at) = (STIRRED, now.plus(u32::MAX));
-            } else if must_judge {
-                let (wakes_on, wait) = replicas.judge(watched.alias, masters, round);
-                let wait = wait.as_millis().try_into().unwrap_or(u32::MAX);
-                (watched.wakes_on, watched.judge_at) = (wakes_on | STIRRED, now.plus(wait));
-            }
-            self.list[at] = watched;
+            any_far |= is_far(&watched);
+            self.list[at as usize] = watched;
         }
         if any_far {
             self.list.retain(|watched| !is_far(watched));
         }
+
+        let to_judge = select(&self.list, to_judge, |it| (it.alias != NO_ALIAS) & ((news(it) != 0) | it.judge_at.has_rung(now)));
+        let warm = |it: &Watched| replicas.get(it.alias).warm() ^ masters.get(it.row).map_or(0, |it| it.stamp.0 as u32);
+        std::hint::black_box(to_judge.iter().fold(0, |sum, &at| sum ^ warm(&self.list[at as usize])));
+        for &at in to_judge {
+            let watched = &mut self.list[at as usize];
+            let (wakes_on, wait) = replicas.judge(watched.alias, masters, masters.news(watched.row), round);
+            let wait = wait.as_millis().try_into().unwrap_or(u32::MAX);
+            (watched.wakes_on, watched.judge_at) = (wakes_on, now.plus(wait));
+        }
+    }
+
+    /// Settles the usual case, in which nothing but the distance can have changed, and that has
+    /// crossed no edge. Returns whether it was that case.
+    fn glance(&self, watched: &mut Watched, masters: &Masters, round: &Round, now: Alarm) -> bool {
+        let ([eye], Some(body)) = (&self.eyes[..], masters.index.get(watched.row.0)) else {
+            return false;
+        };
+        let held = watched.alias != NO_ALIAS;
+        let hold = eye.hold(body, held, round);
+        watched.look_at = now.plus((hold.lasts * 1e3) as u32);
+        if held {
+            hold.zones.is_some() && hold.zones == watched.zones
+        } else {
+            !hold.inside && self.own.binary_search_by_key(&watched.row, |own| own.row).is_err()
+        }
+    }
+
+    /// Reads a byte of each part of its memory. See [`Viewer::warm`](super::Viewer::warm).
+    pub fn warm(&self) -> u32 {
+        self.list.iter().step_by(3).fold(0, |sum, watched| sum ^ watched.alias)
     }
 
     /// Sights a master again. Returns whether its replica has to be judged again.

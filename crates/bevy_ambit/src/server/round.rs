@@ -99,31 +99,45 @@ fn run_viewers(
         viewer.acknowledge_all(round.now);
     }
 
-    workers::for_each(&remote, desks, in_parallel, |index, &(label, item), desk| {
-        let (client, viewer, ties, own_budget) = item;
-        let (mut viewer, first) = (viewer.lock(), desk.jobs.len());
-        let limit = own_budget.map(|budget| budget.0).or(settings.client_budget);
-        outlooks.with(client, ties, |outlook| viewer.survey(masters, &round, outlook, limit, desk));
-        desk.is_rationed = settings.server_budget.is_some();
-        if desk.is_rationed {
-            viewer.appraise(&mut desk.jobs[first..], masters, &round);
-            desk.jobs[first..].iter_mut().for_each(|job| job.viewer = index as u32);
-        } else {
-            let mut jobs = std::mem::take(&mut desk.jobs);
-            viewer.pack(masters, &round, &jobs, label, desk);
-            jobs.clear();
-            desk.jobs = jobs;
-        }
+    workers::for_each(&remote, desks, in_parallel, |start, batch, desk| {
+        Viewing::for_each(
+            batch.iter().map(|(_, item)| item.1),
+            |nth, viewer| {
+                let (label, (client, _, ties, own_budget)) = batch[nth];
+                let (index, first) = (start + nth, desk.jobs.len());
+                let limit = own_budget.map(|budget| budget.0).or(settings.client_budget);
+                outlooks.with(client, ties, |outlook| {
+                    viewer.survey(masters, &round, outlook, limit, desk)
+                });
+                desk.is_rationed = settings.server_budget.is_some();
+                if desk.is_rationed {
+                    viewer.appraise(&mut desk.jobs[first..], masters, &round);
+                    desk.jobs[first..].iter_mut().for_each(|job| job.viewer = index as u32);
+                } else {
+                    let mut jobs = std::mem::take(&mut desk.jobs);
+                    viewer.pack(masters, &round, &jobs, label, desk);
+                    jobs.clear();
+                    desk.jobs = jobs;
+                }
+            },
+        );
     });
 
     let Some(rate) = settings.server_budget else { return *budget = default() };
     let mut jobs: Vec<Job> = desks.iter_mut().flat_map(|desk| desk.jobs.drain(..)).collect();
     budget.grant(&mut jobs, round.scheduler, rate, round.now, round.interval);
-    workers::for_each(&remote, desks, in_parallel, |index, &(label, (_, viewer, ..)), desk| {
-        let [from, to] = [index, index + 1]
-            .map(|index| jobs.partition_point(|job| (job.viewer as usize) < index));
+    workers::for_each(&remote, desks, in_parallel, |start, batch, desk| {
         desk.is_rationed = true;
-        viewer.lock().pack(masters, &round, &jobs[from..to], label, desk);
+        for (index, &(label, (_, viewer, ..))) in (start..).zip(batch) {
+            let first_of = |index| jobs.partition_point(|job| (job.viewer as usize) < index);
+            viewer.lock().pack(
+                masters,
+                &round,
+                &jobs[first_of(index)..first_of(index + 1)],
+                label,
+                desk,
+            );
+        }
     });
     budget.spend(desks.iter().map(|desk| desk.totals.bytes).sum());
 }

@@ -10,7 +10,7 @@ use super::{ChangeDetection, DetectionSystems, MasterTable};
 use crate::{Motion, Owned, WorldClock};
 
 /// Looking for quiet masters reads them all, so it is done in one round of this many.
-const LOOK_EVERY: u64 = 10;
+const LOOK_EVERY: u64 = 8;
 /// Moving an entity between tables is slow, so a large level falls asleep over several rounds.
 const MOST_AT_ONCE: usize = 8_192;
 

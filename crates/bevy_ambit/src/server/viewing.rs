@@ -8,7 +8,9 @@ use std::{
 
 use ambit_core::{viewer::Viewer, wire::ack::Ack};
 use bevy::prelude::*;
+use smallvec::SmallVec;
 
+use super::workers::BATCH;
 use crate::registry::viewer_id;
 
 struct Inner {
@@ -64,6 +66,18 @@ impl Viewing {
         let mut inner = self.inner.lock().unwrap_or_else(PoisonError::into_inner);
         inner.catch_up();
         ViewerGuard(inner)
+    }
+
+    /// Calls `work` on each of a batch in a round, after fetching their memory together.
+    pub fn for_each<'a>(
+        batch: impl Iterator<Item = &'a Self>,
+        
+        mut work: impl FnMut(usize, &mut Viewer),
+    ) {
+        let lock = |viewing: &'a Self| viewing.inner.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut batch: SmallVec<[_; BATCH]> = batch.map(lock).collect();
+        Viewer::warm(batch.iter().map(|inner| &inner.viewer));
+        batch.iter_mut().enumerate().for_each(|(nth, inner)| work(nth, inner.catch_up()));
     }
 
     pub fn note_ack(&mut self, ack: Ack, now: Duration) {

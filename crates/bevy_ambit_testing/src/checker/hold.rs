@@ -81,7 +81,7 @@ impl Hold {
                 .views()
                 .find(|view| view.0 == master.class)
                 .map_or(zones.zones(), |view| view.1);
-            let distance = (distance(zones, position - *centre) - master.aura).max(0.0);
+            let distance = distance(zones, position - *centre) - master.aura;
             let look_ahead = settings.look_ahead.max(settings.round_interval).as_secs_f32();
             let lead = (top_speed + master.top_speed) * look_ahead;
             let radii = || {
