@@ -7,9 +7,18 @@ mod figures;
 mod heap;
 mod peer;
 mod round;
+mod scaling;
+mod schedulers;
+mod town;
+mod udp;
+mod udp_bots;
 mod walk;
 
+use std::process::ExitCode;
+
 use clap::{Parser, Subcommand};
+
+type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
 
 /// Measures Ambit. Build it in release, and run nothing else meanwhile.
 #[derive(Parser)]
@@ -25,15 +34,36 @@ struct Cli {
 enum Benchmark {
     /// The server's time, traffic and memory while players walk, beside bevy_replicon's
     Round(round::Workload),
+    /// The walk at several sizes, with a plot
+    Scaling(scaling::Workload),
+    /// The walk in real time over encrypted UDP, with the bots in a second process
+    Udp(udp::Workload),
+    /// The second process of `udp`
+    #[command(hide = true)]
+    UdpBots(udp_bots::Orders),
+    /// Each scheduler's fidelity and clarity when the server's budget is short
+    Schedulers(schedulers::Workload),
     /// The server's cost for each Manhattan move, by evaluation
     Actions(actions::Workload),
 }
 
-fn main() {
+fn main() -> ExitCode {
     let cli = Cli::parse();
     let result = match cli.benchmark {
-        Benchmark::Round(workload) => round::run(&workload),
-        Benchmark::Actions(workload) => actions::run(&workload),
+        Benchmark::Round(workload) => Ok(round::run(&workload)),
+        Benchmark::Scaling(workload) => scaling::run(&workload),
+        Benchmark::Udp(workload) => udp::run(&workload),
+        Benchmark::UdpBots(orders) => udp_bots::run(&orders),
+        Benchmark::Schedulers(workload) => Ok(schedulers::run(&workload)),
+        Benchmark::Actions(workload) => Ok(actions::run(&workload)),
     };
-    if cli.json { println!("{result}") } else { println!("{result:#}") }
+    match result {
+        Ok(result) if cli.json => println!("{result}"),
+        Ok(result) => println!("{result:#}"),
+        Err(error) => {
+            eprintln!("error: {error}");
+            return ExitCode::FAILURE;
+        }
+    }
+    ExitCode::SUCCESS
 }

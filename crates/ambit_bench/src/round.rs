@@ -1,7 +1,5 @@
 //! Times a server's frames in the walk, in virtual time and with no sockets.
 
-use std::time::{Duration, Instant};
-
 use bevy::prelude::*;
 use bevy_ambit::{NetIds, prelude::*, transport::PeerId};
 use bevy_ambit_testing::{Checker, Watch};
@@ -9,15 +7,11 @@ use clap::value_parser;
 use serde_json::{Value, json};
 
 use crate::{
-    bot::{Bot, Script},
-    carrier::{self, carrier},
     figures::{FULL_CLIENTS, Figures, SAMPLED_ROUNDS, WARM_UP_ROUNDS},
     heap, peer,
-    walk::{ROUND, Spot, Walk, ZONES, side_for},
+    town::Town,
+    walk::{ROUND, Spot, Walk, side_for},
 };
-
-/// What IPv4, UDP and netcode add to a packet: 28 bytes, a prefix, a sequence number and a MAC.
-const HEADER_BYTES: u64 = 28 + 1 + 2 + 16;
 
 #[derive(clap::Args, Clone)]
 pub struct Workload {
@@ -44,88 +38,7 @@ pub struct Workload {
     pub no_check: bool,
 }
 
-#[derive(Default)]
-struct Traffic {
-    packets: u64,
-    bytes: u64,
-}
-
-impl Traffic {
-    fn count(&mut self, packet: &[u8]) {
-        self.packets += 1;
-        self.bytes += packet.len() as u64 + HEADER_BYTES;
-    }
-}
-
-struct Town {
-    server: App,
-    /// The first peers are these, and the rest are bots.
-    apps: Vec<App>,
-    bots: Vec<Bot>,
-    script: Script,
-    now: Duration,
-    down: Traffic,
-    up: Traffic,
-}
-
 impl Town {
-    fn new(walk: Walk, workload: &Workload) -> Self {
-        let mut server = carrier::server(walk, ROUND);
-        let mut rng = fastrand::Rng::with_seed(2);
-        for _ in 0..workload.scenery {
-            let at = vec2(-2.0 * ZONES[2].0 - rng.f32() * walk.side, rng.f32() * walk.side);
-            let mut prop =
-                server.world_mut().spawn((Replicated, Transform::from_xyz(at.x, at.y, 0.0)));
-            if !walk.reckoning {
-                prop.insert(Spot(at));
-            }
-        }
-        let (players, script) = (workload.players as usize, Script::of(walk));
-        carrier(&mut server).opening.extend(0..players as u64);
-        Self {
-            server,
-            apps: (0..FULL_CLIENTS.min(players)).map(|_| carrier::client(walk, ROUND)).collect(),
-            bots: (FULL_CLIENTS..players).map(|_| Bot::new(&script)).collect(),
-            script,
-            now: Duration::ZERO,
-            down: default(),
-            up: default(),
-        }
-    }
-
-    /// Runs a frame of the server, then of every client. Returns the time that the server took.
-    fn round(&mut self) -> Duration {
-        self.now += ROUND;
-        let started = Instant::now();
-        self.server.update();
-        let took = started.elapsed();
-
-        let post = carrier(&mut self.server);
-        post.outgoing.drain(|peer, packet| {
-            self.down.count(packet);
-            match (peer as usize).checked_sub(FULL_CLIENTS) {
-                Some(bot) => self.bots[bot].receive(&self.script, packet, self.now),
-                None => carrier(&mut self.apps[peer as usize]).incoming.push(0, packet),
-            }
-        });
-        let mut send = |peer, packet: &[u8]| {
-            self.up.count(packet);
-            post.incoming.push(peer, packet);
-        };
-        for (peer, app) in (0..).zip(&mut self.apps) {
-            app.update();
-            carrier(app).outgoing.drain(|_, packet| send(peer, packet));
-        }
-        for (peer, bot) in (FULL_CLIENTS as u64..).zip(&mut self.bots) {
-            bot.poll(&self.script, self.now, |packet| send(peer, packet));
-        }
-        took
-    }
-
-    fn stats(&self) -> &AmbitStats {
-        self.server.world().resource()
-    }
-
     fn count_replicas(&mut self, figures: &mut Figures) {
         self.bots.iter().for_each(|bot| figures.replicas.add(bot.replicas.len() as f64));
         for world in self.apps.iter_mut().map(App::world_mut) {
@@ -169,14 +82,12 @@ pub fn run(workload: &Workload) -> Value {
     let players = workload.players;
     let side = workload.side.map_or(side_for(players), |side| side as f32);
     eprintln!("measuring Ambit with {players} players");
-    let mut town =
-        Town::new(Walk { side, reckoning: !workload.no_reckoning, steered: false }, workload);
-    // Joining takes a few rounds, and a client's clock settles in eight more.
-    (0..10 + WARM_UP_ROUNDS).for_each(|_| _ = town.round());
-    assert!(town.bots.iter().all(|bot| bot.joined), "not every bot has joined");
-
+    let mut town = Town::new(
+        Walk { side, reckoning: !workload.no_reckoning, steered: false },
+        players,
+        workload.scenery,
+    );
     let (before, mut figures) = (town.stats().clone(), Figures::default());
-    (town.down, town.up) = default();
     for _ in 0..workload.rounds {
         figures.rounds.push(town.round());
     }

@@ -93,7 +93,6 @@ impl Service {
             latency: self.latency.min(other.latency),
         }
     }
-
 }
 
 /// A zone's consistency vector. An omitted bound is no bound; with none, every change is sent.

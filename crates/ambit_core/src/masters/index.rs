@@ -94,7 +94,14 @@ impl Index {
     }
 
     /// Adds an entity that is absent.
-    pub fn insert(&mut self, key: u32, (layer, class): Group, position: Vec3, aura: f32, top_speed: f32) {
+    pub fn insert(
+        &mut self,
+        key: u32,
+        (layer, class): Group,
+        position: Vec3,
+        aura: f32,
+        top_speed: f32,
+    ) {
         let at = key as usize;
         if self.bodies.len() <= at {
             self.bodies.resize(at + 1, Body::default());
@@ -140,7 +147,8 @@ impl Index {
     /// Returns the entities that are news: new, stirred, or faster than their pace. They can be
     /// found [`Among::Recent`].
     pub fn begin_round(&mut self, now: Duration) -> Vec<u32> {
-        let elapsed = now.saturating_sub(std::mem::replace(&mut self.last_round, now)).as_secs_f32();
+        let elapsed =
+            now.saturating_sub(std::mem::replace(&mut self.last_round, now)).as_secs_f32();
         let (mut news, mut recent, mut still) = (Vec::new(), Vec::new(), 0);
         for &key in &self.active {
             let (body, track) = (&mut self.bodies[key as usize], &mut self.tracks[key as usize]);
@@ -197,7 +205,12 @@ impl Index {
     fn load(&self, keys: impl Iterator<Item = u32>, home: Home) -> Forest {
         Forest::load(keys.filter_map(|key| {
             let body = &self.bodies[key as usize];
-            (body.home == home).then_some((key, (body.layer, body.class), body.spread, body.position))
+            (body.home == home).then_some((
+                key,
+                (body.layer, body.class),
+                body.spread,
+                body.position,
+            ))
         }))
     }
 

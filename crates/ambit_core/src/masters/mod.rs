@@ -108,7 +108,7 @@ impl Masters {
         self.rows[row.0 as usize] = Some(Master {
             id,
             snapshot: Arc::default(),
-stamp: Stamp::default(),
+            stamp: Stamp::default(),
             traits: Traits::default(),
             children: Vec::new(),
             place: None,
@@ -170,7 +170,8 @@ stamp: Stamp::default(),
         master.changed_ticks += u64::from(tick != Some(moment.tick));
         if round != Some(self.round) {
             let changed_ticks_before = master.changed_ticks - 1;
-            master.first_change = FirstChange { nanos: moment.time.as_nanos() as u64, changed_ticks_before };
+            master.first_change =
+                FirstChange { nanos: moment.time.as_nanos() as u64, changed_ticks_before };
         }
         if master.unpublished.is_empty() {
             self.unpublished.push(row);
@@ -241,7 +242,16 @@ stamp: Stamp::default(),
             if is_gradual && audience == Audience::Everyone { CHANGED } else { CHANGED | BROKE },
         );
         let (stamp, size) = (self.stamp, own_size as u32);
-        let slot = Slot { expendable, kind, stamp, broke_at, changed_at: now, value: None, size, audience };
+        let slot = Slot {
+            expendable,
+            kind,
+            stamp,
+            broke_at,
+            changed_at: now,
+            value: None,
+            size,
+            audience,
+        };
         Arc::make_mut(&mut master.snapshot).set(slot, value);
         master.stamp = stamp;
         let tick = master.last_change.map_or(0, |(_, tick)| tick);

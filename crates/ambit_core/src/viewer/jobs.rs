@@ -1,11 +1,11 @@
 //! Turns a viewer's due updates into jobs for a scheduler.
 
-use super::{Round, Viewer, packing::is_large, pair::Pair};
+use super::{Desk, Round, Viewer, packing::is_large, pair::Pair};
 use crate::{
     budget::DATAGRAM_OVERHEAD,
     masters::Masters,
     schedule::{Job, Standing},
-    wire::state::FRAGMENT_BYTES,
+    wire::{MAX_MESSAGE_BYTES, state::FRAGMENT_BYTES},
 };
 
 /// In place of an alias: the job is the next fragment of a large packet.
@@ -13,9 +13,13 @@ pub(super) const FRAGMENT: u32 = u32::MAX;
 
 impl Viewer {
     /// Appends to `offered` the jobs that may fit this round, in the order in which to send them.
-    pub(super) fn offer(&mut self, masters: &Masters, round: &Round, offered: &mut Vec<Job>) {
+    pub(super) fn offer(&mut self, masters: &Masters, round: &Round, desk: &mut Desk) {
+        let Desk { jobs: offered, lists, is_rationed, .. } = desk;
         let flights = &mut self.replicas.flights;
-        if self.replicas.due.is_empty() && flights.transfers.waiting() == 0 {
+        if self.replicas.due.is_empty()
+            && !self.replicas.owes_leaves
+            && flights.transfers.waiting() == 0
+        {
             return;
         }
         self.room = self.room.min(flights.window.room(round.now, round.interval));
@@ -33,6 +37,25 @@ impl Viewer {
                 let bytes = bytes.min(FRAGMENT_BYTES) as u32;
                 offered.push(Job { alias, bytes, ..Job::default() });
             }
+        }
+        // A datagram costs more than two updates, so one that is going takes what soon would.
+        let spare = (self.room / 2).min(MAX_MESSAGE_BYTES);
+        if total < spare && !*is_rationed {
+            self.watch.offer_rides(masters, lists, |alias| {
+                let pair = self.replicas.get_mut(alias);
+                let master = pair.master(masters);
+                let bytes = pair.record_bytes(master);
+                let rides = total + bytes < spare
+                    && pair.missed_one_change(master)
+                    && !pair.in_transfer
+                    && pair.family().is_none();
+                if rides {
+                    (pair.due, total) = (true, total + bytes);
+                    self.replicas.due.push(alias);
+                    offered.push(Job { alias, bytes: bytes as u32, ..Job::default() });
+                }
+                rides
+            });
         }
         if total > self.room {
             let mut jobs = offered.split_off(first);

@@ -11,9 +11,9 @@ mod packing;
 mod pair;
 mod regions;
 mod replicas;
+mod terms;
 #[cfg(test)]
 mod tests;
-mod terms;
 mod transfers;
 mod watch;
 mod window;
@@ -135,7 +135,7 @@ impl Viewer {
         self.watch.round(masters, round, outlook, &mut self.replicas, &mut desk.lists);
         desk.totals.watched += self.watch.len();
         self.room = self.bucket.room(budget, round.now, round.interval);
-        self.offer(masters, round, &mut desk.jobs);
+        self.offer(masters, round, desk);
     }
 
     /// Brings into the processor's caches what a round of these viewers is about to read.
@@ -145,11 +145,14 @@ impl Viewer {
     pub fn warm<'a>(viewers: impl Iterator<Item = &'a Self> + Clone) {
         let mut sum = 0;
         for Self { watch, replicas, .. } in viewers.clone() {
-            sum ^= watch.warm() ^ replicas.flights.oldest_cargo().first().and_then(|it| it.alias()).unwrap_or(0);
+            sum ^= watch.warm()
+                ^ replicas.flights.oldest_cargo().first().and_then(|it| it.alias()).unwrap_or(0);
         }
         for Self { replicas, .. } in viewers {
             let acknowledged = replicas.flights.oldest_cargo().iter().filter_map(|it| it.alias());
-            sum = acknowledged.filter_map(|alias| replicas.pairs[alias as usize].as_ref()).fold(sum, |sum, pair| sum ^ pair.warm());
+            sum = acknowledged
+                .filter_map(|alias| replicas.pairs[alias as usize].as_ref())
+                .fold(sum, |sum, pair| sum ^ pair.warm());
         }
         std::hint::black_box(sum);
     }

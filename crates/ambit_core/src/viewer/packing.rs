@@ -248,7 +248,8 @@ impl Viewer {
             } else {
                 (events.min(allowed), 0)
             };
-            pair.rounds_deferred = if is_deferred { pair.rounds_deferred.saturating_add(1) } else { 0 };
+            pair.rounds_deferred =
+                if is_deferred { pair.rounds_deferred.saturating_add(1) } else { 0 };
             if is_deferred {
                 self.watch.wake(pair.row);
             }

@@ -144,14 +144,19 @@ impl Pair {
     }
 
     /// What its next record carries.
-    pub fn values<'a>(&self, master: &'a Master) -> impl Iterator<Item = (Kind, Option<&'a [u8]>)> + use<'a> {
+    pub fn values<'a>(
+        &self,
+        master: &'a Master,
+    ) -> impl Iterator<Item = (Kind, Option<&'a [u8]>)> + use<'a> {
         let lens = self.lens;
-        self.slots(master).map(move |slot| (slot.kind, slot.value_for(lens).map(|it| &it.bytes[..])))
+        self.slots(master)
+            .map(move |slot| (slot.kind, slot.value_for(lens).map(|it| &it.bytes[..])))
     }
 
     /// The size of that record, within a few bytes.
     pub fn record_bytes(&self, master: &Master) -> usize {
-        let size = |slot: &Slot| 1 + if self.lens.admits(slot.audience) { slot.size as usize } else { 0 };
+        let size =
+            |slot: &Slot| 1 + if self.lens.admits(slot.audience) { slot.size as usize } else { 0 };
         self.slots(master).map(size).sum::<usize>() + if self.acked.is_none() { 4 } else { 1 }
     }
 
@@ -160,7 +165,8 @@ impl Pair {
     fn difference(&self, sent: Stamp, current: &Snapshot, at: Option<Duration>) -> Difference {
         let mut difference = Difference::default();
         for slot in current.slots.iter().filter(|slot| slot.stamp > sent) {
-            let held = self.sent_values.as_ref().and_then(|it| it.slot(slot.kind)?.value_for(self.lens));
+            let held =
+                self.sent_values.as_ref().and_then(|it| it.slot(slot.kind)?.value_for(self.lens));
             if held.is_none() && !self.lens.admits(slot.audience) {
                 continue;
             }
@@ -211,8 +217,10 @@ impl Pair {
         }
         let staleness = self.staleness(&difference, master, round.now);
         // It is due in the last round before the bound would be passed.
-        let time_left = time.map(|limit| limit.saturating_sub(staleness.time.saturating_add(round.interval)));
-        let has_settled = |since| self.terms.settles && round.now.saturating_sub(since) >= round.settle;
+        let time_left =
+            time.map(|limit| limit.saturating_sub(staleness.time.saturating_add(round.interval)));
+        let has_settled =
+            |since| self.terms.settles && round.now.saturating_sub(since) >= round.settle;
         let is_due = self.forced
             || self.rounds_deferred > 0
             || difference.structural
@@ -221,7 +229,16 @@ impl Pair {
             || difference.quiet_since.is_some_and(has_settled)
             || sequence.is_some_and(|limit| staleness.sequence > limit)
             || value.is_some_and(|limit| staleness.value > limit);
-        unless_forced(is_due, Verdict::CanWait(time_left.filter(|_| is_timed_only).unwrap_or_default()))
+        unless_forced(
+            is_due,
+            Verdict::CanWait(time_left.filter(|_| is_timed_only).unwrap_or_default()),
+        )
+    }
+
+    /// Whether it is behind by what changed between two rounds, and by nothing since. The change may
+    /// then well be the last before a time bound sends it.
+    pub fn missed_one_change(&self, master: &Master) -> bool {
+        self.is_behind && self.behind_since.nanos == master.first_change.nanos
     }
 
     /// Reads from both its cache lines. See [`Viewer::warm`](super::Viewer::warm).
@@ -237,17 +254,26 @@ impl Pair {
         }
     }
 
-    pub fn mark_sent(&mut self, master: &Master, packet: u64, in_transfer: bool, is_inspected: bool) {
+    pub fn mark_sent(
+        &mut self,
+        master: &Master,
+        packet: u64,
+        in_transfer: bool,
+        is_inspected: bool,
+    ) {
         let slots = &master.snapshot.slots;
-        let nothing_else_rides = !self.acked.is_none() && (self.expendable || self.acked == self.sent);
+        let nothing_else_rides =
+            !self.acked.is_none() && (self.expendable || self.acked == self.sent);
         let mut riding = slots.iter().filter(|slot| self.acked < slot.stamp.into());
         self.expendable = nothing_else_rides
             && !self.forced
             && riding.all(|slot| slot.expendable && self.sent >= slot.broke_at.into());
         // Only its values say that a viewer had a private component which has since gone to another.
-        let has_private = slots.iter().any(|slot| slot.audience == Audience::Only(self.lens.viewer));
+        let has_private =
+            slots.iter().any(|slot| slot.audience == Audience::Only(self.lens.viewer));
         let needs_values = self.terms.bounds().value.is_some() || has_private || is_inspected;
-        (self.sent, self.sent_values) = (master.stamp.into(), needs_values.then(|| master.snapshot.clone()));
+        (self.sent, self.sent_values) =
+            (master.stamp.into(), needs_values.then(|| master.snapshot.clone()));
         (self.last_packet, self.in_transfer, self.announced) = (packet, in_transfer, true);
         (self.due, self.forced, self.is_behind) = (false, false, false);
     }

@@ -15,13 +15,16 @@ use super::{
 };
 use crate::{
     ViewerId,
-    masters::{Among, Masters, News, Row, STIRRED, Scope, Spread},
+    masters::{Among, BROKE, CHANGED, Masters, News, Row, STIRRED, Scope, Spread},
     pace::Pace,
 };
 
 /// The time between a viewer's range queries is in this range, so that they do not all come at once.
 const QUERY_INTERVAL_MS: Range<u64> = 1_500..2_500;
 const NO_ALIAS: u32 = u32::MAX;
+/// No sighting has these, since only a pivot's zones have margins.
+const NO_ZONES: (u8, u8) = (0, u8::MAX);
+const RIDE_STEP_MS: u32 = 32;
 
 /// World time in milliseconds, which wraps. No alarm is set far enough ahead for that to matter.
 #[derive(Clone, Copy, Default)]
@@ -52,8 +55,10 @@ struct Watched {
     judge_at: Alarm,
     /// What calls for judging it sooner.
     wakes_on: News,
+    /// How long before it is judged it may ride in a datagram that is going anyway, in steps.
+    rides_early: u8,
     /// Its last sighting's two zones, if they say all there is to say of it.
-    zones: Option<(u8, u8)>,
+    zones: (u8, u8),
 }
 
 /// For one round of one viewer.
@@ -77,7 +82,11 @@ pub(super) struct Watch {
 }
 
 /// The places in `list` of those that are `wanted`, found with no branch to mispredict.
-fn select<'a>(list: &[Watched], places: &'a mut Vec<u32>, wanted: impl Fn(&Watched) -> bool) -> &'a [u32] {
+fn select<'a>(
+    list: &[Watched],
+    places: &'a mut Vec<u32>,
+    wanted: impl Fn(&Watched) -> bool,
+) -> &'a [u32] {
     if places.len() < list.len() {
         places.resize(list.len(), 0);
     }
@@ -127,7 +136,8 @@ impl Watch {
             look_at: now,
             judge_at: now,
             wakes_on: 0,
-            zones: None,
+            rides_early: 0,
+            zones: NO_ZONES,
         }
     }
 
@@ -193,8 +203,7 @@ impl Watch {
             let half_extent = |class, spread| Some(eye.zones.half_extent(reach(class, spread)?));
             masters.index.visit(among, eye.layer, eye.pace.at, half_extent, |key, body| {
                 let distance = eye.zones.distance(body.position - eye.pace.at) * 0.9999;
-                let is_near =
-                    reach(body.class, body.spread).is_some_and(|reach| distance <= reach);
+                let is_near = reach(body.class, body.spread).is_some_and(|reach| distance <= reach);
                 found.extend(Some(Row(key)).filter(|row| is_near && is_wanted(row)));
             });
         }
@@ -241,7 +250,9 @@ impl Watch {
         let (viewer, now) = (replicas.viewer, Alarm::at(round.now));
         let holds = self.follow(masters, round, outlook);
         if !holds {
-            self.list.iter_mut().for_each(|watched| (watched.look_at, watched.zones) = (now, None));
+            self.list
+                .iter_mut()
+                .for_each(|watched| (watched.look_at, watched.zones) = (now, NO_ZONES));
         }
         if !holds || round.now >= self.next_query {
             let Range { start, end } = QUERY_INTERVAL_MS;
@@ -264,7 +275,10 @@ impl Watch {
         for &at in select(&self.list, to_look, |it| is_stirred(it) | it.look_at.has_rung(now)) {
             let mut watched = self.list[at as usize];
             let is_stirred = is_stirred(&watched);
-            if is_stirred || outlook.allows.is_some() || !self.glance(&mut watched, masters, round, now) {
+            if is_stirred
+                || outlook.allows.is_some()
+                || !self.glance(&mut watched, masters, round, now)
+            {
                 let survey = Survey { viewer, masters, round, eyes: &self.eyes, outlook };
                 if self.look(&mut watched, is_stirred, &survey, replicas) {
                     watched.judge_at = now;
@@ -277,14 +291,45 @@ impl Watch {
             self.list.retain(|watched| !is_far(watched));
         }
 
-        let to_judge = select(&self.list, to_judge, |it| (it.alias != NO_ALIAS) & ((news(it) != 0) | it.judge_at.has_rung(now)));
-        let warm = |it: &Watched| replicas.get(it.alias).warm() ^ masters.get(it.row).map_or(0, |it| it.stamp.0 as u32);
-        std::hint::black_box(to_judge.iter().fold(0, |sum, &at| sum ^ warm(&self.list[at as usize])));
+        let to_judge = select(&self.list, to_judge, |it| {
+            (it.alias != NO_ALIAS) & ((news(it) != 0) | it.judge_at.has_rung(now))
+        });
+        let warm = |it: &Watched| {
+            replicas.get(it.alias).warm() ^ masters.get(it.row).map_or(0, |it| it.stamp.0 as u32)
+        };
+        std::hint::black_box(
+            to_judge.iter().fold(0, |sum, &at| sum ^ warm(&self.list[at as usize])),
+        );
         for &at in to_judge {
             let watched = &mut self.list[at as usize];
-            let (wakes_on, wait) = replicas.judge(watched.alias, masters, masters.news(watched.row), round);
+            let (wakes_on, wait) =
+                replicas.judge(watched.alias, masters, masters.news(watched.row), round);
             let wait = wait.as_millis().try_into().unwrap_or(u32::MAX);
             (watched.wakes_on, watched.judge_at) = (wakes_on, now.plus(wait));
+            // Going half way through its wait at most doubles an entity's updates.
+            let early = if wakes_on & CHANGED == 0 { wait / 2 / RIDE_STEP_MS } else { 0 };
+            watched.rides_early = early.try_into().unwrap_or(u8::MAX);
+        }
+    }
+
+    /// Gives `ride` each replica that a time bound will soon make due, and whose master is quiet.
+    pub fn offer_rides(
+        &mut self,
+        masters: &Masters,
+        lists: &mut Lists,
+        mut ride: impl FnMut(u32) -> bool,
+    ) {
+        let now = Alarm::at(self.last.1);
+        let may_ride = |it: &Watched| {
+            let is_near = it.judge_at.has_rung(now.plus(u32::from(it.rides_early) * RIDE_STEP_MS));
+            (it.alias != NO_ALIAS) & (it.rides_early > 0) & is_near & (masters.news(it.row) == 0)
+        };
+        for &at in select(&self.list, &mut lists.to_judge, may_ride) {
+            let watched = &mut self.list[at as usize];
+            watched.rides_early = 0;
+            if ride(watched.alias) {
+                (watched.wakes_on, watched.judge_at) = (CHANGED | BROKE, now.plus(u32::MAX));
+            }
         }
     }
 
@@ -298,7 +343,7 @@ impl Watch {
         let hold = eye.hold(body, held, round);
         watched.look_at = now.plus((hold.lasts * 1e3) as u32);
         if held {
-            hold.zones.is_some() && hold.zones == watched.zones
+            hold.zones == Some(watched.zones)
         } else {
             !hold.inside && self.own.binary_search_by_key(&watched.row, |own| own.row).is_err()
         }
@@ -322,7 +367,7 @@ impl Watch {
             |row, alias| masters.get(row).is_some_and(|it| it.id == replicas.get(alias).id);
         // Only what has been stirred can have been replaced by another master.
         let held = watched.alias != NO_ALIAS
-            && (!is_stirred && watched.zones.is_some() || is_current(row, watched.alias));
+            && (!is_stirred && watched.zones != NO_ZONES || is_current(row, watched.alias));
         let holds = |root| {
             if root == row {
                 held
@@ -335,8 +380,8 @@ impl Watch {
 
         let zones =
             sighting.map(|it| (it.zone, it.zone_with_margin)).filter(|_| self.eyes.len() == 1);
-        let last_zones = std::mem::replace(&mut watched.zones, zones);
-        if held && !is_stirred && zones.is_some() && zones == last_zones {
+        let last_zones = std::mem::replace(&mut watched.zones, zones.unwrap_or(NO_ZONES));
+        if held && !is_stirred && zones == Some(last_zones) {
             return false;
         }
         if watched.alias != NO_ALIAS && !(held && sighting.is_some()) {

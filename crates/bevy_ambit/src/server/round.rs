@@ -100,27 +100,23 @@ fn run_viewers(
     }
 
     workers::for_each(&remote, desks, in_parallel, |start, batch, desk| {
-        Viewing::for_each(
-            batch.iter().map(|(_, item)| item.1),
-            |nth, viewer| {
-                let (label, (client, _, ties, own_budget)) = batch[nth];
-                let (index, first) = (start + nth, desk.jobs.len());
-                let limit = own_budget.map(|budget| budget.0).or(settings.client_budget);
-                outlooks.with(client, ties, |outlook| {
-                    viewer.survey(masters, &round, outlook, limit, desk)
-                });
-                desk.is_rationed = settings.server_budget.is_some();
-                if desk.is_rationed {
-                    viewer.appraise(&mut desk.jobs[first..], masters, &round);
-                    desk.jobs[first..].iter_mut().for_each(|job| job.viewer = index as u32);
-                } else {
-                    let mut jobs = std::mem::take(&mut desk.jobs);
-                    viewer.pack(masters, &round, &jobs, label, desk);
-                    jobs.clear();
-                    desk.jobs = jobs;
-                }
-            },
-        );
+        desk.is_rationed = settings.server_budget.is_some();
+        Viewing::for_each(batch.iter().map(|(_, item)| item.1), |nth, viewer| {
+            let (label, (client, _, ties, own_budget)) = batch[nth];
+            let (index, first) = (start + nth, desk.jobs.len());
+            let limit = own_budget.map(|budget| budget.0).or(settings.client_budget);
+            outlooks
+                .with(client, ties, |outlook| viewer.survey(masters, &round, outlook, limit, desk));
+            if desk.is_rationed {
+                viewer.appraise(&mut desk.jobs[first..], masters, &round);
+                desk.jobs[first..].iter_mut().for_each(|job| job.viewer = index as u32);
+            } else {
+                let mut jobs = std::mem::take(&mut desk.jobs);
+                viewer.pack(masters, &round, &jobs, label, desk);
+                jobs.clear();
+                desk.jobs = jobs;
+            }
+        });
     });
 
     let Some(rate) = settings.server_budget else { return *budget = default() };

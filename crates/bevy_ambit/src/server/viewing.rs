@@ -71,7 +71,7 @@ impl Viewing {
     /// Calls `work` on each of a batch in a round, after fetching their memory together.
     pub fn for_each<'a>(
         batch: impl Iterator<Item = &'a Self>,
-        
+
         mut work: impl FnMut(usize, &mut Viewer),
     ) {
         let lock = |viewing: &'a Self| viewing.inner.lock().unwrap_or_else(PoisonError::into_inner);

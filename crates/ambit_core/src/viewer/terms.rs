@@ -1,0 +1,83 @@
+//! A pair's bounds and service, packed. A round's time goes mostly on fetching pairs from memory.
+
+use std::{num::NonZeroU64, time::Duration};
+
+use crate::{
+    Stamp,
+    zones::{Bounds, Service},
+};
+
+/// Nanoseconds, which last for centuries.
+fn nanos(time: Duration) -> u64 {
+    time.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Terms {
+    time: u64,
+    sequence: u32,
+    value: f32,
+    fuzziness: f32,
+    latency_ms: u16,
+    /// Which of the three bounds there are, a bit for each.
+    present: u8,
+    /// Whether any zone that holds it has no time bound, and so sends what has settled.
+    pub settles: bool,
+}
+
+impl Terms {
+    pub fn new(Bounds { time, sequence, value }: Bounds, service: Service, settles: bool) -> Self {
+        Self {
+            time: time.map_or(0, nanos),
+            sequence: sequence.unwrap_or(0),
+            value: value.unwrap_or(0.0),
+            fuzziness: service.fuzziness,
+            latency_ms: service.latency.as_millis().min(60_000) as u16,
+            present: u8::from(time.is_some())
+                | u8::from(sequence.is_some()) << 1
+                | u8::from(value.is_some()) << 2,
+            settles,
+        }
+    }
+
+    pub fn bounds(self) -> Bounds {
+        Bounds {
+            time: (self.present & 1 != 0).then(|| Duration::from_nanos(self.time)),
+            sequence: (self.present & 2 != 0).then_some(self.sequence),
+            value: (self.present & 4 != 0).then_some(self.value),
+        }
+    }
+
+    pub fn fuzziness(self) -> f32 {
+        self.fuzziness
+    }
+
+    /// In how many rounds an update should go.
+    pub fn rounds_allowed(self, interval: Duration) -> u32 {
+        // The extra millisecond makes up for rounding: three thirtieths of a second are 100 ms.
+        let rounds = (f32::from(self.latency_ms) + 1.0) / (interval.as_secs_f32() * 1e3).max(1.0);
+        (rounds as u32).max(1)
+    }
+}
+
+/// An `Option<Stamp>` in half the space.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct MaybeStamp(Option<NonZeroU64>);
+
+impl MaybeStamp {
+    pub const NONE: Self = Self(None);
+
+    pub fn get(self) -> Option<Stamp> {
+        self.0.map(|next| Stamp(next.get() - 1))
+    }
+
+    pub fn is_none(self) -> bool {
+        self.0.is_none()
+    }
+}
+
+impl From<Stamp> for MaybeStamp {
+    fn from(stamp: Stamp) -> Self {
+        Self(NonZeroU64::new(stamp.0 + 1))
+    }
+}
