@@ -7,8 +7,10 @@ use ambit_core::{
     Kind, ViewerId, codec,
     masters::{Masters, Moment, Place},
     snapshot::Value,
-    viewer::{Outlook, Round, Viewer},
+    viewer::{Desk, Outlook, Round, Viewer},
     wire::{
+        ack::Ack,
+        bundle,
         manifest::Manifest,
         messages::{ClientMessage, Introduction},
     },
@@ -35,7 +37,9 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
             Manifest { components: vec!["A".into()], ..Default::default() }
                 .difference(&introduction.manifest);
         }
-        if let Ok(ClientMessage::Ack(ack)) = codec::decode(message) {
+        _ = codec::decode::<ClientMessage>(message);
+        bundle::parts(message).for_each(drop);
+        if let Ok(Some(ack)) = Ack::decode(message) {
             viewer.handle_ack(&ack, now);
         }
 
@@ -52,9 +56,10 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
         let value =
             Value { bytes: vec![change; usize::from(change >> 4) * 300], ..Default::default() };
         masters.publish(*row, Kind(0), Some(value), now).unwrap();
-        masters.begin_round();
-        let round = Round { now, interval, settle: interval, edge_margin: 0.0 };
-        viewer.round(&masters, &round, &Outlook { eyes: &[], own: &[], allows: &|_| true });
-        viewer.drain_outgoing().for_each(drop);
+        masters.begin_round(now);
+        let round = Round { now, interval, settle: interval, ..Round::default() };
+        let (outlook, mut desk) = (Outlook { eyes: &[], own: &[], allows: None }, Desk::default());
+        viewer.survey(&masters, &round, &outlook, None, &mut desk);
+        viewer.pack(&masters, &round, &std::mem::take(&mut desk.jobs), 0, &mut desk);
     }
 });

@@ -120,14 +120,15 @@ fn a_change_that_no_bound_asks_for_arrives_once_it_has_settled() {
 fn moving_into_a_stricter_zone_sends_what_was_held_back() {
     let (mut sim, player, avatar) = one_player(&[Zone::within(10.0), RING.time(ms(9_000))]);
     let master = sim.master((at(50.0), Health(0)));
+    let (client, id) = (sim.client_entity(player), *sim.server().get::<NetId>(master).unwrap());
+    let inspect = move |inspector: Inspector| inspector.replicas(client).find(|it| it.id == id);
+    // From the first inspection on, the server keeps the values that it has sent.
+    sim.server().run_system_once(inspect).unwrap();
     sim.set(master, Health(7));
     sim.run_for(ms(2_000));
     assert_eq!(sim.seen(player, master), Some(&Health(0)));
 
-    let (client, id) = (sim.client_entity(player), *sim.server().get::<NetId>(master).unwrap());
-    let status =
-        sim.server().run_system_once(move |i: Inspector| i.replicas(client).find(|r| r.id == id));
-    let status = status.unwrap().unwrap();
+    let status = sim.server().run_system_once(inspect).unwrap().unwrap();
     assert_eq!(
         (status.staleness.time, status.staleness.sequence, status.staleness.value),
         (ms(1_980), 1, 7.0)

@@ -93,8 +93,13 @@ impl Run {
         );
         let avatar = self.sim.server().spawn(avatar).id();
         if self.rng.bool() {
-            let second_pivot =
-                (self.place(), Pivot::of(client), self.zones(), Layer(self.rng.u32(..2)));
+            let second_pivot = (
+                self.place(),
+                Pivot::of(client),
+                self.zones(),
+                Layer(self.rng.u32(..2)),
+                TopSpeed(20.0),
+            );
             self.sim.server().spawn(second_pivot);
         }
         self.everyone.push((player, avatar));
@@ -144,12 +149,12 @@ impl Run {
         let client = self.sim.client_entity(player);
         let ids = [prop, other].map(|prop| *self.sim.server().get::<NetId>(prop).unwrap());
         let mut entity = self.sim.server().entity_mut(prop);
-        match self.rng.u8(..20) {
+        match self.rng.u8(..22) {
             0 => _ = entity.insert(Class(self.rng.u16(..3))),
             1 => _ = entity.insert(Layer(self.rng.u32(..2))),
             2 => _ = entity.insert(VisibleTo(vec![client])),
             3 => _ = entity.insert(Cloaked),
-            4..=7 => _ = entity.remove::<(Class, Layer, VisibleTo, Cloaked)>(),
+            4..=7 => _ = entity.remove::<(Class, Layer, VisibleTo, Cloaked, Aura, TopSpeed)>(),
             // Only under an older one, so that there is no cycle.
             8..=10 if ids[1] < ids[0] => _ = entity.insert(ChildOf(other)),
             11 => _ = entity.remove::<ChildOf>(),
@@ -164,6 +169,8 @@ impl Run {
                 entity.insert(Target(other));
                 self.targets.push((ids[0], ids[1]));
             }
+            18 => _ = entity.insert(Aura(self.rng.f32() * 60.0)),
+            19 => _ = entity.insert(TopSpeed(self.rng.f32() * 100.0)),
             _ => self.sim.server().insert_resource(Weather { rain: self.rng.u32(..), over: None }),
         }
     }

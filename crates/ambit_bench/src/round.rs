@@ -27,7 +27,7 @@ pub struct Workload {
     /// Run bevy_replicon too, whose time and memory grow with the square of the players
     #[arg(long)]
     pub peer: bool,
-    /// Add this many motionless entities, out of everyone's sight
+    /// Add this many motionless entities, out of everyone's sight, and compare with a twin town without
     #[arg(long, default_value_t = 0, value_parser = value_parser!(u32).range(..=10_000_000))]
     pub scenery: u32,
     /// How many rounds to time
@@ -82,14 +82,15 @@ pub fn run(workload: &Workload) -> Value {
     let players = workload.players;
     let side = workload.side.map_or(side_for(players), |side| side as f32);
     eprintln!("measuring Ambit with {players} players");
-    let mut town = Town::new(
-        Walk { side, reckoning: !workload.no_reckoning, steered: false },
-        players,
-        workload.scenery,
-    );
+    let walk = Walk { side, reckoning: !workload.no_reckoning, steered: false };
+    let mut town = Town::new(walk, players, workload.scenery);
+    // Taking turns, the two meet the same noise from the machine.
+    let mut bare =
+        (workload.scenery > 0).then(|| (Town::new(walk, players, 0), Figures::default()));
     let (before, mut figures) = (town.stats().clone(), Figures::default());
     for _ in 0..workload.rounds {
         figures.rounds.push(town.round());
+        bare.iter_mut().for_each(|(town, figures)| figures.rounds.push(town.round()));
     }
     town.count_replicas(&mut figures);
     let after = town.stats().clone();
@@ -117,6 +118,10 @@ pub fn run(workload: &Workload) -> Value {
         ("bound_violations", json!(checked.map(|checked| checked.1))),
     ] {
         result[key] = value;
+    }
+    if let Some((_, bare)) = bare {
+        result["bare_round_ms"] = json!(bare.round_ms());
+        result["added_share"] = json!(figures.round_ms() / bare.round_ms() - 1.0);
     }
     if workload.peer {
         drop((town.apps, town.bots));

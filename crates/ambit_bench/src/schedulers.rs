@@ -104,7 +104,7 @@ mod tests {
 
     #[test]
     fn at_toy_size_the_default_scheduler_has_the_best_fidelity_and_keeps_to_the_budget() {
-        let result = run(&Workload { players: 40, percent: vec![60] });
+        let result = run(&Workload { players: 40, percent: vec![45] });
         let row = &result["budgets"][0];
         let figure = |name: &str, key: &str| row[name][key].as_f64().unwrap();
         for other in ["earliest_deadline", "max_job_count"] {

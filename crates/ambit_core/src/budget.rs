@@ -32,7 +32,9 @@ impl Bucket {
     }
 
     pub fn spend(&mut self, bytes: usize) {
-        self.saved -= bytes as f64;
+        if self.filled_at.is_some() {
+            self.saved -= bytes as f64;
+        }
     }
 }
 

@@ -6,7 +6,7 @@
 use glam::Vec3;
 
 /// Room above the speed seen, since ticks and frames do not divide evenly into rounds.
-const HEADROOM: f32 = 1.5;
+const HEADROOM: f32 = 1.35;
 /// What is left of an unused pace after a round. A short halt should not make the next step news.
 const DECAY: f32 = 0.99;
 /// Keeps sums and products of paces finite.
@@ -55,6 +55,6 @@ mod tests {
             pace.observe(Vec3::X * x, 0.1, 0.0)
         });
         assert_eq!(kept, [false, false, true, false, true, true, true]);
-        assert!(pace.limit <= 30.0);
+        assert!(pace.limit <= 27.1);
     }
 }

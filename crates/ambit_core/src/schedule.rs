@@ -37,8 +37,10 @@ pub enum Scheduler {
 pub struct Standing {
     /// The zone's index, from the innermost. What has no position, or is the client's own, is in 0.
     pub zone: usize,
-    /// The share of its due updates that went within its latency, in the last second or two.
+    /// The share of its due updates that went within its latency, in about the last second.
     pub clarity: f32,
+    /// What that falls to if the update being valued is left out, with those behind it in its zone.
+    pub clarity_without: f32,
     /// The share that it can do without.
     pub fuzziness: f32,
 }
@@ -46,11 +48,7 @@ pub struct Standing {
 impl Standing {
     /// Whether the zone has had the clarity that it asks for.
     pub fn is_consistent(&self) -> bool {
-        self.surplus() >= -f32::EPSILON
-    }
-
-    fn surplus(&self) -> f32 {
-        self.clarity - (1.0 - self.fuzziness)
+        self.clarity >= 1.0 - self.fuzziness - f32::EPSILON
     }
 }
 
@@ -99,12 +97,12 @@ pub struct Job {
 impl Job {
     /// An overdue job also carries every later change, and the oldest of those that can still be
     /// in time has this round left.
-    fn rounds_left(&self) -> u32 {
+    pub(crate) fn rounds_left(&self) -> u32 {
         self.allowed.saturating_sub(self.waited).max(1)
     }
 
     /// Settles ties: updates before entries, the longest waiting update, the nearest entry.
-    fn precedence(&self) -> (bool, u32, Reverse<u32>, u32, u32) {
+    pub(crate) fn precedence(&self) -> (bool, u32, Reverse<u32>, u32, u32) {
         let distance = self.entering.map_or(0, f32::to_bits);
         (self.entering.is_some(), distance, Reverse(self.waited), self.viewer, self.alias)
     }
@@ -167,10 +165,10 @@ impl Scheduler {
             // Leaving out the longest leaves room for the most (Moore and Hodgson).
             Self::MaxJobCount => -(bytes as f32),
             Self::MaxProfit => {
-                // The margin keeps a zone from being served only once it has fallen short.
-                let is_needy = standing.surplus() < 0.1 * standing.fuzziness + f32::EPSILON;
+                // The margin allows for older deliveries fading out of the count.
+                let is_needy = standing.clarity_without <= 1.0 - 0.9 * standing.fuzziness;
                 let rank = u8::from(is_needy) * 64 + 63 - standing.zone.min(63) as u8;
-                f32::from(rank) + (1.0 - standing.clarity) / 2.0
+                f32::from(rank) + (1.0 - standing.clarity_without) / 2.0
             }
             Self::MaxProfitBy(profit) => profit(standing),
         }
@@ -223,7 +221,13 @@ mod tests {
 
     fn jobs(scheduler: Scheduler, wanted: &[(u32, u8)]) -> Vec<Job> {
         let job = |(alias, &(allowed, tenths)): (u32, &(u32, u8))| {
-            let standing = Standing { zone: 0, clarity: f32::from(tenths) / 10.0, fuzziness: 0.0 };
+            let clarity = f32::from(tenths) / 10.0;
+            let standing = Standing {
+                zone: usize::from(tenths % 3),
+                clarity,
+                clarity_without: clarity,
+                fuzziness: 0.3,
+            };
             let profit = scheduler.profit(standing, BYTES);
             Job { alias, bytes: BYTES, allowed, profit, ..Job::default() }
         };

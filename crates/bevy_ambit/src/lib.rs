@@ -149,6 +149,8 @@
 //! # Going further
 //!
 //! - [`Level`] makes an action looser or stricter, and [`Evaluation`] moves its cost to the clients.
+//! - [`Aura`] and [`TopSpeed`] bring large and fast things into view sooner.
+//! - [`Budget`] and [`Scheduler`] share out bytes when they are short, and [`diagnostics`] says how well.
 //! - [`Grant`] lets a client write components itself, as for a physics ball or a camera's aim.
 //! - [`TokenKey`] authenticates players, which a public server needs.
 //! - [`Away`] is a client that has lost its link and may still return.
@@ -158,7 +160,7 @@
 //! # Guarantees
 //!
 //! - After each round, what a client has been sent is within the bounds of every entity's zone,
-//!   if its link can carry that. At the client, add the link's delay; a lost packet adds one
+//!   if its link and the budgets can carry that. At the client, add the link's delay; a lost packet adds one
 //!   detection and resend.
 //! - The last change always arrives, whatever the bounds and the loss, above [`Level::None`].
 //! - The components that one update changes on an entity arrive together. A hierarchy comes into

@@ -13,6 +13,7 @@
 //! server or host, and in a client that has a [`ServerLink`] to a server in the same process.
 
 mod action_table;
+mod budget;
 mod link;
 mod panel;
 mod plots;

@@ -8,10 +8,12 @@ use std::{
 
 use bevy::prelude::*;
 use bevy_ambit::{
-    NetIds, Pivots,
+    NetIds, Pivots, Standing,
     inspect::{Inspector, ReplicaStatus},
     prelude::*,
 };
+
+use crate::budget::Rationing;
 
 /// More masters than this outside the zones would only be noise, and would slow the server.
 const MAX_UNSEEN_MASTERS: usize = 2_000;
@@ -35,6 +37,7 @@ pub(crate) struct Exchange {
     pub request: Option<Subject>,
     pub view: Option<Arc<ServerView>>,
     pub edit: Option<Edit>,
+    pub rationing: Option<Rationing>,
     pub stats: Option<AmbitStats>,
 }
 
@@ -61,6 +64,9 @@ pub(crate) struct ServerView {
     pub pivots: Vec<(Entity, Whereabouts, ConsistencyZones)>,
     pub replicas: HashMap<NetId, (ReplicaStatus, Whereabouts)>,
     pub unseen: Vec<Whereabouts>,
+    pub rationing: Rationing,
+    pub standings: Vec<Standing>,
+    pub congested_rate: Option<u64>,
 }
 
 /// Where a master is. The two apps' frames differ, so each reads the segment at its own time.
@@ -94,7 +100,11 @@ fn withdraw(link: Res<ServerEnd>) {
 fn apply_edit(
     link: Res<ServerEnd>,
     mut pivots: Query<(Entity, &mut ConsistencyZones), With<Pivot>>,
+    mut settings: ResMut<AmbitSettings>,
 ) {
+    if let Some(rationing) = link.exchange().rationing.take() {
+        rationing.apply_to(&mut settings);
+    }
     let Some(edit) = link.exchange().edit.take() else { return };
     for (_, mut zones) in
         pivots.iter_mut().filter(|(pivot, _)| edit.pivot.is_none_or(|only| only == *pivot))
@@ -108,6 +118,7 @@ fn report(
     inspector: Inspector,
     ids: Res<NetIds>,
     stats: Res<AmbitStats>,
+    settings: Res<AmbitSettings>,
     clients: Query<(Entity, Has<LocalClient>, Option<&Pivots>), With<Client>>,
     owners: Query<AnyOf<(&ControlledBy, &Pivot)>>,
     zones: Query<&ConsistencyZones>,
@@ -118,6 +129,7 @@ fn report(
     let Some(request) = link.exchange().request.take() else { return };
     let mut view =
         ServerView { clients: clients.iter().map(|client| client.0).collect(), ..default() };
+    view.rationing = Rationing::of(&settings);
     view.clients.sort_by_key(|client| client.index_u32());
     view.subject = match request {
         Subject::Client(chosen) => chosen
@@ -154,6 +166,8 @@ fn report(
                 (status, find(ids.entity(status.id).filter(|entity| !is_child(*entity))?)?),
             ))
         };
+        (view.standings, view.congested_rate) =
+            (inspector.standings(client), inspector.congested_rate(client));
         view.replicas = inspector.replicas(client).filter_map(located).collect();
     }
     let unseen =

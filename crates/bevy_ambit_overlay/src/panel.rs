@@ -16,16 +16,24 @@ use crate::{
     scene::{Choices, Marker, Scene},
     world_view::describe,
     zone_color,
-    zone_editor::ZoneEditor,
+    zone_editor::{Aspect, ZoneEditor},
 };
 
 const WIDTH: f32 = 310.0;
 const MARGIN: f32 = 8.0;
 
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Tab {
+    #[default]
+    Zones,
+    Budget,
+    Actions,
+}
+
 pub(crate) fn show(
     mut contexts: EguiContexts,
     mut editor: Local<ZoneEditor>,
-    mut shows_actions: Local<bool>,
+    mut tab: Local<Tab>,
     mut choices: ResMut<Choices>,
     mut simulated: ResMut<SimulatedLink>,
     scene: Res<Scene>,
@@ -50,16 +58,22 @@ pub(crate) fn show(
         ui.spacing_mut().slider_width = 150.0;
         ui.spacing_mut().item_spacing.y = 2.0;
         summary(ui, *role, &scene, &stats, &mut choices);
-        // They share a place, since a small window has no room for both.
+        // They share a place, since a small window has no room for all.
         ui.horizontal(|ui| {
-            ui.selectable_value(&mut *shows_actions, false, "Zones");
-            ui.selectable_value(&mut *shows_actions, true, "Actions");
+            for choice in [Tab::Zones, Tab::Budget, Tab::Actions] {
+                ui.selectable_value(&mut *tab, choice, format!("{choice:?}"));
+            }
         });
-        if *shows_actions {
-            let server = link.exchange().stats.clone();
-            crate::action_table::show(ui, &stats, server.as_ref());
-        } else {
-            editor.show(ui, &scene, &link);
+        match *tab {
+            Tab::Zones => editor.show(ui, &scene, &link, Aspect::Bounds),
+            Tab::Budget => {
+                crate::budget::show(ui, &scene, &history, &link);
+                editor.show(ui, &scene, &link, Aspect::Service);
+            }
+            Tab::Actions => {
+                let server = link.exchange().stats.clone();
+                crate::action_table::show(ui, &stats, server.as_ref());
+            }
         }
         section(ui, "Selected entity", |ui| {
             match scene.markers.iter().find(|marker| Some(marker.id) == choices.selected) {

@@ -20,12 +20,17 @@ struct Sample {
     round_ms: Option<f64>,
     most_pending: f64,
     reconciliations: f64,
+    /// These are the server's: two shares, and a rate.
+    fidelity: f64,
+    clarity: f64,
+    missed_bounds: f64,
 }
 
 #[derive(Resource, Default)]
 pub(crate) struct History {
     samples: VecDeque<Sample>,
     last: (Duration, AmbitStats),
+    last_of_server: AmbitStats,
     most_pending: u64,
 }
 
@@ -44,15 +49,24 @@ pub(crate) fn sample(
     let rate = |count: fn(&AmbitStats) -> u64| {
         count(&stats).saturating_sub(count(&before)) as f64 / elapsed.as_secs_f64()
     };
+    let server = link.exchange().stats.clone();
+    let earlier =
+        std::mem::replace(&mut history.last_of_server, server.clone().unwrap_or_default());
+    let growth = |count: fn(&AmbitStats) -> u64| {
+        count(&history.last_of_server).saturating_sub(count(&earlier)) as f64
+    };
+    let share = |part: f64, whole: f64| if whole > 0.0 { part / whole } else { 1.0 };
     // A game's own transport counts no wire bytes, and then the payload is the best figure there is.
     let sample = Sample {
         kilobytes_in: rate(|s| s.wire_bytes_received).max(rate(|s| s.payload_bytes_received)) / 1e3,
         kilobytes_out: rate(|s| s.wire_bytes_sent).max(rate(|s| s.payload_bytes_sent)) / 1e3,
-        round_ms: link
-            .exchange()
-            .stats
-            .as_ref()
-            .map(|server| server.round_time.as_secs_f64() * 1e3),
+        round_ms: server.map(|server| server.round_time.as_secs_f64() * 1e3),
+        fidelity: share(growth(|s| s.consistent_client_rounds), growth(|s| s.client_rounds)),
+        clarity: share(
+            growth(|s| s.updates_in_time),
+            growth(|s| s.updates_in_time + s.updates_late),
+        ),
+        missed_bounds: growth(|s| s.deferred_updates) / elapsed.as_secs_f64(),
         most_pending: std::mem::take(&mut history.most_pending) as f64,
         reconciliations: rate(|s| s.reconciliations),
     };
@@ -82,6 +96,32 @@ impl History {
             self.plot(&mut columns[0], 2, title, &[(color(4), |s| s.most_pending)]);
             let title = format!("reconciliations {}", self.last.1.reconciliations);
             self.plot(&mut columns[1], 3, title, &[(color(2), |s| s.reconciliations)]);
+        });
+    }
+
+    /// How the server has served all its remote clients.
+    pub fn show_service(&self, ui: &mut Ui) {
+        let Some(last) = self.samples.back() else { return };
+        let color = |index| zone_color(Some(index));
+        ui.columns(3, |columns| {
+            self.plot(
+                &mut columns[0],
+                4,
+                format!("fidelity {:.0}%", last.fidelity * 100.0),
+                &[(color(0), |s| s.fidelity)],
+            );
+            self.plot(
+                &mut columns[1],
+                5,
+                format!("clarity {:.0}%", last.clarity * 100.0),
+                &[(color(1), |s| s.clarity)],
+            );
+            self.plot(
+                &mut columns[2],
+                6,
+                format!("missed {:.0}/s", last.missed_bounds),
+                &[(color(2), |s| s.missed_bounds)],
+            );
         });
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bevy::prelude::*;
-use bevy_ambit::prelude::*;
+use bevy_ambit::{Service, prelude::*};
 use bevy_egui::egui::{self, Slider, SliderClamping, Ui, emath::Numeric};
 
 use crate::{
@@ -15,6 +15,13 @@ use crate::{
 
 /// For this many seconds after an edit the sliders show it, and not the server's echo, which lags.
 const ECHO_TIME: f64 = 0.5;
+
+/// Which of each zone's settings to show.
+#[derive(Clone, Copy)]
+pub(crate) enum Aspect {
+    Bounds,
+    Service,
+}
 
 #[derive(Default)]
 pub(crate) struct ZoneEditor {
@@ -30,7 +37,7 @@ pub(crate) struct ZoneEditor {
 }
 
 impl ZoneEditor {
-    pub fn show(&mut self, ui: &mut Ui, scene: &Scene, link: &ServerLink) {
+    pub fn show(&mut self, ui: &mut Ui, scene: &Scene, link: &ServerLink, aspect: Aspect) {
         let Some(server) = scene.server.as_ref().filter(|server| !server.pivots.is_empty()) else {
             return read_only(ui, scene);
         };
@@ -58,7 +65,10 @@ impl ZoneEditor {
         for index in 0..zones.len() {
             let inner = index.checked_sub(1).map_or(0.0, |inner| zones[inner].radius);
             let outer = zones.get(index + 1).map_or(f32::MAX, |outer| outer.radius);
-            ui.push_id(index, |ui| edit_zone(ui, index, &mut zones[index], (inner, outer), reach));
+            ui.push_id(index, |ui| match aspect {
+                Aspect::Bounds => edit_zone(ui, index, &mut zones[index], (inner, outer), reach),
+                Aspect::Service => edit_service(ui, index, &mut zones[index].service),
+            });
         }
         let widened =
             ui.checkbox(&mut self.every_pivot, "apply to every client's pivots").changed();
@@ -134,6 +144,26 @@ fn edit_zone(ui: &mut Ui, index: usize, zone: &mut Zone, (inner, outer): (f32, f
     edit_bound(ui, "value", &mut bounds.value, 5.0, (reach / 8.0).round().max(10.0), "");
 }
 
+fn edit_service(ui: &mut Ui, index: usize, service: &mut Service) {
+    let (mut percent, mut millis) =
+        ((service.fuzziness * 100.0).round() as u32, service.latency.as_millis() as u64);
+    let mut row = |name: &str, slider: Slider| {
+        ui.horizontal(|ui| {
+            label(ui, |ui| {
+                _ = ui.colored_label(zone_color(Some(index)), format!("{} {name}", index + 1))
+            });
+            ui.add(slider.clamping(SliderClamping::Edits)).changed()
+        })
+        .inner
+    };
+    if row("fuzziness", Slider::new(&mut percent, 0..=100).suffix(" %")) {
+        service.fuzziness = percent as f32 / 100.0;
+    }
+    if row("latency", Slider::new(&mut millis, 0..=2_000).suffix(" ms")) {
+        service.latency = Duration::from_millis(millis);
+    }
+}
+
 /// A checkbox for whether there is a bound, and a slider for it. Returns whether it changed.
 fn edit_bound<N: Numeric>(
     ui: &mut Ui,
@@ -156,7 +186,7 @@ fn edit_bound<N: Numeric>(
 }
 
 /// Gives labels one width, so that the sliders line up.
-fn label(ui: &mut Ui, contents: impl FnOnce(&mut Ui)) {
+pub(crate) fn label(ui: &mut Ui, contents: impl FnOnce(&mut Ui)) {
     let size = egui::vec2(82.0, ui.spacing().interact_size.y);
     ui.allocate_ui_with_layout(size, egui::Layout::left_to_right(egui::Align::Center), |ui| {
         ui.set_min_size(size);

@@ -86,8 +86,16 @@ fn spawn_avatar(
     let spread = if *count == 1 { SIDE / 10.0 } else { SIDE };
     let zones = ConsistencyZones::new([
         Zone::within(90.0),
-        Zone::within(180.0).time(Duration::from_millis(500)).sequence(10),
-        Zone::within(SIGHT).time(Duration::from_secs(2)).value(15.0),
+        Zone::within(180.0)
+            .time(Duration::from_millis(500))
+            .sequence(10)
+            .fuzziness(0.2)
+            .latency(Duration::from_millis(200)),
+        Zone::within(SIGHT)
+            .time(Duration::from_secs(2))
+            .value(15.0)
+            .fuzziness(0.3)
+            .latency(Duration::from_millis(300)),
     ]);
     commands.spawn((
         Replicated,

@@ -1,7 +1,7 @@
 //! Finds the entities in a box, and notices those that did not move as they were counted on to.
 //!
 //! Moving an entry of an R-tree costs several times more than bulk loading it, so entries never
-//! move. Entities at rest have trees that are seldom loaded. Movers' trees are loaded twice a
+//! move. Entities at rest have trees that are seldom loaded. Movers' trees are loaded once a
 //! second, and queries widen meanwhile by how far they can have gone. The few that fit neither have
 //! small trees that are loaded in every round.
 
@@ -14,7 +14,7 @@ use crate::pace::Pace;
 
 /// An entity that has not moved for this many rounds goes to the resting trees.
 pub(super) const REST_AFTER: u32 = 10;
-const RELOAD_MOVERS_AFTER: Duration = Duration::from_millis(500);
+const RELOAD_MOVERS_AFTER: Duration = Duration::from_secs(1);
 
 /// Where an entity's live entry is. Entries elsewhere are left behind and skipped.
 #[derive(Clone, Copy, Default, PartialEq)]

@@ -2,6 +2,7 @@
 
 mod forest;
 mod index;
+mod latest;
 mod news;
 mod placement;
 
@@ -16,7 +17,7 @@ pub(crate) use self::{
     news::{BROKE, CHANGED, News, STIRRED},
     placement::{MAX_DEPTH, Scope, Whereabouts},
 };
-use self::{index::Index, news::Bulletin};
+use self::{index::Index, latest::Latest, news::Bulletin};
 use crate::{
     Kind, NetId, Stamp,
     snapshot::{Audience, Slot, Snapshot, Value},
@@ -48,7 +49,7 @@ pub(crate) struct FirstChange {
     pub changed_ticks_before: u64,
 }
 
-/// What viewers read comes first, in one cache line.
+/// What viewers read comes first, in two cache lines.
 #[repr(C, align(64))]
 pub(crate) struct Master {
     pub id: NetId,
@@ -60,6 +61,7 @@ pub(crate) struct Master {
     /// The first change after the last round before its latest change. A viewer that was current
     /// at that round has been stale since then.
     pub first_change: FirstChange,
+    pub latest: Latest,
     pub traits: Traits,
     pub children: Vec<Row>,
     /// `None` until it is placed.
@@ -70,6 +72,13 @@ pub(crate) struct Master {
     unpublished: SmallVec<[Kind; 4]>,
     /// Kinds whose values did not fit, to try again when another changes.
     refused: Vec<Kind>,
+}
+
+impl Master {
+    /// Reads from both those lines. See [`Viewer::warm`](crate::viewer::Viewer::warm).
+    pub fn warm(&self) -> u32 {
+        self.stamp.0 as u32 ^ u32::from(self.latest.values_after(self.stamp).is_some())
+    }
 }
 
 /// Every master on a server.
@@ -89,6 +98,7 @@ pub struct Masters {
     stamp: Stamp,
     round: u64,
     last_id: u64,
+    buffer: Vec<u8>,
 }
 
 impl Masters {
@@ -116,6 +126,7 @@ impl Masters {
             first_placed_in_round: None,
             changed_ticks: 0,
             first_change: FirstChange::default(),
+            latest: Latest::NONE,
             last_change: None,
             unpublished: SmallVec::new(),
             refused: Vec::new(),
@@ -192,6 +203,21 @@ impl Masters {
         touched
     }
 
+    /// Brings into the processor's caches what publishing these will read, as
+    /// [`Viewer::warm`](crate::viewer::Viewer::warm) does.
+    pub fn warm(&self, touched: &[(Row, NetId, Kind)]) {
+        let snapshots = || {
+            touched.iter().filter_map(|(row, _, kind)| Some((&*self.get(*row)?.snapshot, *kind)))
+        };
+        let sizes = snapshots().flat_map(|(snapshot, _)| &snapshot.slots).map(|slot| slot.size);
+        std::hint::black_box(sizes.fold(0, u32::wrapping_add));
+        let values =
+            snapshots().filter_map(|(snapshot, kind)| snapshot.slot(kind)?.value.as_deref());
+        std::hint::black_box(
+            values.filter_map(|value| value.bytes.first()).fold(0, |sum, byte| sum ^ byte),
+        );
+    }
+
     /// Starts the next place in the server's order, which values published from now on will have.
     pub fn advance(&mut self) -> Stamp {
         self.stamp.0 += 1;
@@ -253,7 +279,8 @@ impl Masters {
             audience,
         };
         Arc::make_mut(&mut master.snapshot).set(slot, value);
-        master.stamp = stamp;
+        (master.stamp, master.latest) =
+            (stamp, Latest::of(&master.snapshot, stamp, &mut self.buffer));
         let tick = master.last_change.map_or(0, |(_, tick)| tick);
         for kind in std::mem::take(&mut master.refused) {
             self.touch(row, kind, Moment { time: now, tick });

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use crate::schedule::Standing;
 
-/// Events count for the rest of their period and all of the next.
+/// Events count in full for the rest of their period, and fade out during the next.
 const PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Default)]
@@ -24,6 +24,8 @@ struct Tally {
 pub(super) struct Clarity {
     zones: SmallVec<[Tally; 3]>,
     period_ends: Duration,
+    /// How much the last period still counts.
+    fading: f32,
 }
 
 impl Clarity {
@@ -34,6 +36,7 @@ impl Clarity {
                 (tally.delivered, tally.missed) = ([0, tally.delivered[0]], [0, tally.missed[0]]);
             }
         }
+        self.fading = (self.period_ends - now).div_duration_f32(PERIOD);
     }
 
     pub fn count(&mut self, zone: usize, fuzziness: f32, delivered: u32, missed: u32) {
@@ -46,16 +49,23 @@ impl Clarity {
         tally.fuzziness = fuzziness;
     }
 
-    pub fn standing(&self, zone: usize) -> Standing {
+    /// `at_stake` events of this round are missed unless they are sent now, and `ahead` of them go
+    /// before the one in question.
+    pub fn standing(&self, zone: usize, at_stake: u32, ahead: u32) -> Standing {
         let Tally { delivered, missed, fuzziness } =
             self.zones.get(zone).copied().unwrap_or_default();
-        let [delivered, missed] = [delivered, missed].map(|[new, old]| new as f32 + old as f32);
-        let clarity = if missed > 0.0 { delivered / (delivered + missed) } else { 1.0 };
-        Standing { zone, clarity, fuzziness }
+        let [delivered, missed] =
+            [delivered, missed].map(|[new, old]| new as f32 + old as f32 * self.fading);
+        let share = |delivered: f32, missed: f32| {
+            if missed > 0.0 { delivered / (delivered + missed) } else { 1.0 }
+        };
+        let clarity_without =
+            share(delivered + ahead as f32, missed + at_stake.saturating_sub(ahead) as f32);
+        Standing { zone, clarity: share(delivered, missed), clarity_without, fuzziness }
     }
 
     pub fn standings(&self) -> impl Iterator<Item = Standing> {
-        (0..self.zones.len()).map(|zone| self.standing(zone))
+        (0..self.zones.len()).map(|zone| self.standing(zone, 0, 0))
     }
 
     pub fn is_consistent(&self) -> bool {

@@ -6,10 +6,15 @@ use crate::{
     masters::Masters,
     schedule::{Job, Standing},
     wire::{MAX_MESSAGE_BYTES, state::FRAGMENT_BYTES},
+    zones::MAX_ZONES,
 };
 
 /// In place of an alias: the job is the next fragment of a large packet.
 pub(super) const FRAGMENT: u32 = u32::MAX;
+
+/// A viewer with this many updates in a round gets a datagram in nearly every round, so sending
+/// others early would save none.
+const BUSY: usize = 5;
 
 impl Viewer {
     /// Appends to `offered` the jobs that may fit this round, in the order in which to send them.
@@ -40,7 +45,7 @@ impl Viewer {
         }
         // A datagram costs more than two updates, so one that is going takes what soon would.
         let spare = (self.room / 2).min(MAX_MESSAGE_BYTES);
-        if total < spare && !*is_rationed {
+        if total < spare && self.replicas.due.len() < BUSY && !*is_rationed {
             self.watch.offer_rides(masters, lists, |alias| {
                 let pair = self.replicas.get_mut(alias);
                 let master = pair.master(masters);
@@ -85,20 +90,37 @@ impl Viewer {
     /// Gives the jobs that [`survey`](Self::survey) offered all that a scheduler goes by.
     pub fn appraise(&self, jobs: &mut [Job], masters: &Masters, round: &Round) {
         let mut stalled = self.replicas.flights.transfers.rounds_stalled;
-        for job in jobs {
-            let standing = if job.alias == FRAGMENT {
+        let mut at_stake = [0; MAX_ZONES];
+        for job in jobs.iter_mut() {
+            if job.alias == FRAGMENT {
                 // A transfer has what is left over, and the share of those that have waited.
                 (job.waited, job.allowed, job.entering) =
                     (std::mem::take(&mut stalled), 1, Some(0.0));
-                Standing { zone: usize::MAX, clarity: 1.0, fuzziness: 1.0 }
+                let standing = Standing {
+                    zone: MAX_ZONES,
+                    clarity: 1.0,
+                    clarity_without: 1.0,
+                    fuzziness: 1.0,
+                };
+                job.profit = round.scheduler.profit(standing, job.bytes);
             } else {
                 let pair = self.replicas.get(job.alias);
                 (job.waited, job.allowed) =
                     (pair.rounds_deferred.into(), pair.terms.rounds_allowed(round.interval));
                 job.entering = pair.acked.is_none().then(|| self.distance(pair, masters));
-                Standing { fuzziness: pair.terms.fuzziness(), ..self.clarity.standing(pair.zone()) }
-            };
+                at_stake[pair.zone()] += u32::from(job.rounds_left() == 1);
+            }
+        }
+        jobs.sort_unstable_by_key(|job| (job.rounds_left(), job.precedence()));
+        let mut ahead = [0; MAX_ZONES];
+        for job in jobs.iter_mut().filter(|job| job.alias != FRAGMENT) {
+            let pair = self.replicas.get(job.alias);
+            let zone = pair.zone();
+            let standing =
+                self.clarity.standing(zone, at_stake[zone], ahead[zone].min(at_stake[zone]));
+            let standing = Standing { fuzziness: pair.terms.fuzziness(), ..standing };
             job.profit = round.scheduler.profit(standing, job.bytes);
+            ahead[zone] += 1;
         }
     }
 

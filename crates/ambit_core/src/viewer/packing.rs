@@ -171,13 +171,8 @@ impl Packer<'_> {
             let entering = pair.acked.is_none().then_some(pair.id);
             let after_commit =
                 Some(pair.after_commit).filter(|&commit| commit > self.commits_acked);
-            state::put_values(
-                &mut self.unit.records,
-                alias,
-                entering,
-                after_commit,
-                pair.values(master),
-            );
+            state::put_heading(&mut self.unit.records, alias, entering, after_commit);
+            pair.put_values(master, &mut self.unit.records);
             self.unit.cargo.push(Cargo::Values(alias, master.stamp));
             if nth + 1 == members.len() || self.unit.records.len() > MAX_UNIT_BYTES {
                 let (packet, in_transfer) = self.add_unit();

@@ -8,9 +8,10 @@ use super::{
     terms::{MaybeStamp, Terms},
 };
 use crate::{
-    Kind, NetId, Stamp, ViewerId,
+    NetId, Stamp, ViewerId,
     masters::{BROKE, CHANGED, FirstChange, Master, Masters, News, Row},
     snapshot::{Audience, Lens, Slot, Snapshot},
+    wire::state,
     zones::{Bounds, Service, Staleness},
 };
 
@@ -50,6 +51,8 @@ pub(super) struct Pair {
     /// That snapshot, only if its values are needed. Counting references to it from several threads
     /// costs more than all the rest of an update, and a snapshot that none holds is changed in place.
     sent_values: Option<Arc<Snapshot>>,
+    /// It has been sent a component that only it may see, and which may go to another.
+    had_private: bool,
     is_behind: bool,
     behind_since: FirstChange,
 }
@@ -95,6 +98,7 @@ impl Pair {
             zone: 0,
             sent: MaybeStamp::NONE,
             sent_values: None,
+            had_private: false,
             is_behind: false,
             behind_since: FirstChange::default(),
         }
@@ -143,21 +147,29 @@ impl Pair {
         })
     }
 
-    /// What its next record carries.
-    pub fn values<'a>(
-        &self,
-        master: &'a Master,
-    ) -> impl Iterator<Item = (Kind, Option<&'a [u8]>)> + use<'a> {
-        let lens = self.lens;
-        self.slots(master)
-            .map(move |slot| (slot.kind, slot.value_for(lens).map(|it| &it.bytes[..])))
+    /// The values of its next record, if those are just the master's latest.
+    fn ready_values<'a>(&self, master: &'a Master) -> Option<&'a [u8]> {
+        master.latest.values_after(self.acked.get().filter(|acked| *acked < master.stamp)?)
     }
 
-    /// The size of that record, within a few bytes.
+    pub fn put_values(&self, master: &Master, out: &mut Vec<u8>) {
+        if let Some(ready) = self.ready_values(master) {
+            return out.extend_from_slice(ready);
+        }
+        let values = self
+            .slots(master)
+            .map(|slot| (slot.kind, slot.value_for(self.lens).map(|it| &it.bytes[..])));
+        state::put_values(out, values);
+    }
+
+    /// The size of its next record, within a few bytes.
     pub fn record_bytes(&self, master: &Master) -> usize {
         let size =
             |slot: &Slot| 1 + if self.lens.admits(slot.audience) { slot.size as usize } else { 0 };
-        self.slots(master).map(size).sum::<usize>() + if self.acked.is_none() { 4 } else { 1 }
+        let values = self
+            .ready_values(master)
+            .map_or_else(|| self.slots(master).map(size).sum(), <[u8]>::len);
+        values + if self.acked.is_none() { 4 } else { 1 }
     }
 
     /// The divergence is worked out only if there is a time to measure it at. Without the values
@@ -165,15 +177,18 @@ impl Pair {
     fn difference(&self, sent: Stamp, current: &Snapshot, at: Option<Duration>) -> Difference {
         let mut difference = Difference::default();
         for slot in current.slots.iter().filter(|slot| slot.stamp > sent) {
-            let held =
-                self.sent_values.as_ref().and_then(|it| it.slot(slot.kind)?.value_for(self.lens));
-            if held.is_none() && !self.lens.admits(slot.audience) {
+            let may_have_lost = self.had_private && matches!(slot.audience, Audience::Only(_));
+            if !may_have_lost && !self.lens.admits(slot.audience) {
                 continue;
             }
             difference.structural |= slot.broke_at > sent;
             if let Some(at) = at
                 && let Some(value) = slot.value_for(self.lens).filter(|value| value.is_measured())
             {
+                let held = self
+                    .sent_values
+                    .as_ref()
+                    .and_then(|it| it.slot(slot.kind)?.value_for(self.lens));
                 let divergence = held.map_or(f32::INFINITY, |held| value.divergence(held, at));
                 difference.divergence = difference.divergence.max(divergence);
             }
@@ -205,7 +220,8 @@ impl Pair {
         // Only the time bound says in advance when it will be due, and it needs no look at the values.
         let is_timed_only = !self.terms.settles && sequence.is_none() && value.is_none();
         let mut difference = Difference::default();
-        if !is_timed_only || news & BROKE != 0 || (news & CHANGED == 0 && !self.is_behind) {
+        let needs_values = !is_timed_only && bounds != Bounds::EVERY_CHANGE;
+        if needs_values || news & BROKE != 0 || (news & CHANGED == 0 && !self.is_behind) {
             difference = self.difference(sent, &master.snapshot, value.map(|_| round.now));
             if difference.quiet_since.is_none() {
                 (self.is_behind, self.rounds_deferred) = (false, 0);
@@ -261,17 +277,20 @@ impl Pair {
         in_transfer: bool,
         is_inspected: bool,
     ) {
-        let slots = &master.snapshot.slots;
-        let nothing_else_rides =
-            !self.acked.is_none() && (self.expendable || self.acked == self.sent);
-        let mut riding = slots.iter().filter(|slot| self.acked < slot.stamp.into());
-        self.expendable = nothing_else_rides
-            && !self.forced
-            && riding.all(|slot| slot.expendable && self.sent >= slot.broke_at.into());
-        // Only its values say that a viewer had a private component which has since gone to another.
-        let has_private =
-            slots.iter().any(|slot| slot.audience == Audience::Only(self.lens.viewer));
-        let needs_values = self.terms.bounds().value.is_some() || has_private || is_inspected;
+        if self.ready_values(master).is_some() {
+            self.expendable = false;
+        } else {
+            let slots = &master.snapshot.slots;
+            let nothing_else_rides =
+                !self.acked.is_none() && (self.expendable || self.acked == self.sent);
+            let mut riding = slots.iter().filter(|slot| self.acked < slot.stamp.into());
+            self.expendable = nothing_else_rides
+                && !self.forced
+                && riding.all(|slot| slot.expendable && self.sent >= slot.broke_at.into());
+            self.had_private |=
+                slots.iter().any(|slot| slot.audience == Audience::Only(self.lens.viewer));
+        }
+        let needs_values = self.terms.bounds().value.is_some() || is_inspected;
         (self.sent, self.sent_values) =
             (master.stamp.into(), needs_values.then(|| master.snapshot.clone()));
         (self.last_packet, self.in_transfer, self.announced) = (packet, in_transfer, true);

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     ViewerId,
-    masters::{Among, BROKE, CHANGED, Masters, News, Row, STIRRED, Scope, Spread},
+    masters::{Among, BROKE, CHANGED, Master, Masters, News, Row, STIRRED, Scope, Spread},
     pace::Pace,
 };
 
@@ -65,9 +65,8 @@ struct Watched {
 #[derive(Default)]
 pub(super) struct Lists {
     found: Vec<Row>,
-    /// Places in the list of what is watched.
-    to_look: Vec<u32>,
-    to_judge: Vec<u32>,
+    to_look: Places,
+    to_judge: Places,
 }
 
 #[derive(Default)]
@@ -81,21 +80,28 @@ pub(super) struct Watch {
     last: (u64, Duration, [u32; 3]),
 }
 
-/// The places in `list` of those that are `wanted`, found with no branch to mispredict.
-fn select<'a>(
-    list: &[Watched],
-    places: &'a mut Vec<u32>,
-    wanted: impl Fn(&Watched) -> bool,
-) -> &'a [u32] {
-    if places.len() < list.len() {
-        places.resize(list.len(), 0);
+/// Places in the list of what is watched, gathered with no branch to mispredict.
+#[derive(Default)]
+struct Places {
+    places: Vec<u32>,
+    count: usize,
+}
+
+impl Places {
+    /// Empties it, for at most `most` offers.
+    fn reset(&mut self, most: usize) {
+        self.places.resize(self.places.len().max(most + 1), 0);
+        self.count = 0;
     }
-    let mut count = 0;
-    for (at, watched) in (0..).zip(list) {
-        places[count] = at;
-        count += usize::from(wanted(watched));
+
+    fn offer(&mut self, place: u32, is_wanted: bool) {
+        self.places[self.count] = place;
+        self.count += usize::from(is_wanted);
     }
-    &places[..count]
+
+    fn iter(&self) -> impl Iterator<Item = usize> {
+        self.places[..self.count].iter().map(|place| *place as usize)
+    }
 }
 
 impl Watch {
@@ -267,41 +273,46 @@ impl Watch {
         }
 
         // Each stage is a short loop with few branches, so its fetches from memory overlap.
-        let news = |watched: &Watched| masters.news(watched.row) & watched.wakes_on;
-        let is_stirred = |watched: &Watched| masters.news(watched.row) & STIRRED != 0;
+        let wants_judging = |it: &Watched, news: News| {
+            (it.alias != NO_ALIAS) & ((news & it.wakes_on != 0) | it.judge_at.has_rung(now))
+        };
+        to_look.reset(self.list.len());
+        to_judge.reset(self.list.len());
+        for (at, watched) in (0..).zip(&self.list) {
+            let news = masters.news(watched.row);
+            to_look.offer(at, (news & STIRRED != 0) | watched.look_at.has_rung(now));
+            to_judge.offer(at, wants_judging(watched, news));
+        }
+
         let next_query = Alarm::at(self.next_query);
         let is_far = |it: &Watched| (it.alias == NO_ALIAS) & !it.look_at.has_rung(next_query);
         let mut any_far = false;
-        for &at in select(&self.list, to_look, |it| is_stirred(it) | it.look_at.has_rung(now)) {
-            let mut watched = self.list[at as usize];
-            let is_stirred = is_stirred(&watched);
-            if is_stirred
+        for at in to_look.iter() {
+            let mut watched = self.list[at];
+            let news = masters.news(watched.row);
+            if news & STIRRED != 0
                 || outlook.allows.is_some()
                 || !self.glance(&mut watched, masters, round, now)
             {
+                let is_listed = wants_judging(&watched, news);
                 let survey = Survey { viewer, masters, round, eyes: &self.eyes, outlook };
-                if self.look(&mut watched, is_stirred, &survey, replicas) {
-                    watched.judge_at = now;
-                }
+                let has_changed = self.look(&mut watched, news & STIRRED != 0, &survey, replicas);
+                to_judge.offer(at as u32, has_changed && !is_listed);
             }
             any_far |= is_far(&watched);
-            self.list[at as usize] = watched;
-        }
-        if any_far {
-            self.list.retain(|watched| !is_far(watched));
+            self.list[at] = watched;
         }
 
-        let to_judge = select(&self.list, to_judge, |it| {
-            (it.alias != NO_ALIAS) & ((news(it) != 0) | it.judge_at.has_rung(now))
-        });
+        let held = to_judge.iter().map(|at| &self.list[at]).filter(|it| it.alias != NO_ALIAS);
         let warm = |it: &Watched| {
-            replicas.get(it.alias).warm() ^ masters.get(it.row).map_or(0, |it| it.stamp.0 as u32)
+            replicas.get(it.alias).warm() ^ masters.get(it.row).map_or(0, Master::warm)
         };
-        std::hint::black_box(
-            to_judge.iter().fold(0, |sum, &at| sum ^ warm(&self.list[at as usize])),
-        );
-        for &at in to_judge {
-            let watched = &mut self.list[at as usize];
+        std::hint::black_box(held.fold(0, |sum, watched| sum ^ warm(watched)));
+        for at in to_judge.iter() {
+            let watched = &mut self.list[at];
+            if watched.alias == NO_ALIAS {
+                continue;
+            }
             let (wakes_on, wait) =
                 replicas.judge(watched.alias, masters, masters.news(watched.row), round);
             let wait = wait.as_millis().try_into().unwrap_or(u32::MAX);
@@ -309,6 +320,9 @@ impl Watch {
             // Going half way through its wait at most doubles an entity's updates.
             let early = if wakes_on & CHANGED == 0 { wait / 2 / RIDE_STEP_MS } else { 0 };
             watched.rides_early = early.try_into().unwrap_or(u8::MAX);
+        }
+        if any_far {
+            self.list.retain(|watched| !is_far(watched));
         }
     }
 
@@ -324,8 +338,10 @@ impl Watch {
             let is_near = it.judge_at.has_rung(now.plus(u32::from(it.rides_early) * RIDE_STEP_MS));
             (it.alias != NO_ALIAS) & (it.rides_early > 0) & is_near & (masters.news(it.row) == 0)
         };
-        for &at in select(&self.list, &mut lists.to_judge, may_ride) {
-            let watched = &mut self.list[at as usize];
+        lists.to_judge.reset(self.list.len());
+        (0..).zip(&self.list).for_each(|(at, watched)| lists.to_judge.offer(at, may_ride(watched)));
+        for at in lists.to_judge.iter() {
+            let watched = &mut self.list[at];
             watched.rides_early = 0;
             if ride(watched.alias) {
                 (watched.wakes_on, watched.judge_at) = (CHANGED | BROKE, now.plus(u32::MAX));

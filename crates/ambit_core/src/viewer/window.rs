@@ -17,6 +17,7 @@ const MOST_BYTES_A_ROUND: usize = 150_000;
 const GAIN: f32 = 2.0;
 /// Little more than it carries, for a while after packets have been seen to queue.
 const QUEUEING_GAIN: f32 = 1.1;
+const MOST_RESTRAINT: f32 = 0.5;
 const CAUTION: Duration = Duration::from_secs(5);
 const PERIOD: Duration = Duration::from_millis(200);
 /// The best of this many periods, or up to twice as many, is believed, so a link that slows is
@@ -48,8 +49,11 @@ impl Best {
 pub(super) struct Window {
     pub in_flight: usize,
     floor: usize,
+    /// What is taken off the gain, while a congested link still overflows.
+    restraint: f32,
     /// Bytes delivered a second.
     rate: Best,
+    mean_rate: f32,
     /// The round trip in seconds, negated, of the periods in which our own packets made no queue.
     quickness: Best,
     cautious_until: Duration,
@@ -69,7 +73,16 @@ struct Period {
 impl Default for Window {
     fn default() -> Self {
         let (rate, quickness, cautious_until, period) = Default::default();
-        Self { in_flight: 0, floor: USUAL_FLOOR, rate, quickness, cautious_until, period }
+        Self {
+            in_flight: 0,
+            floor: USUAL_FLOOR,
+            restraint: 0.0,
+            mean_rate: 0.0,
+            rate,
+            quickness,
+            cautious_until,
+            period,
+        }
     }
 }
 
@@ -86,7 +99,7 @@ impl Window {
     }
 
     pub fn congested_rate(&self) -> Option<u64> {
-        self.rate.get().filter(|_| self.floor < USUAL_FLOOR).map(|rate| rate as u64)
+        (self.floor < USUAL_FLOOR).then_some(self.mean_rate as u64)
     }
 
     fn base_round_trip(&self) -> Option<f32> {
@@ -100,7 +113,9 @@ impl Window {
         if elapsed > PERIOD * u32::from(PERIODS) {
             self.rate = Best::default();
         }
-        self.rate.add(ended.delivered as f32 / elapsed.as_secs_f32());
+        let rate = ended.delivered as f32 / elapsed.as_secs_f32();
+        self.rate.add(rate);
+        self.mean_rate += (rate - self.mean_rate) / 8.0;
         let Some(latest) = ended.quickest.map(|quickest| quickest.as_secs_f32()) else { return };
         let base = self.base_round_trip();
         if base.is_some_and(|base| latest > base + interval.as_secs_f32()) {
@@ -108,8 +123,11 @@ impl Window {
             let overflows = ended.lost > 0 && self.in_flight + ended.lost > TOO_LITTLE_TO_CONGEST;
             if overflows || self.floor < USUAL_FLOOR {
                 self.floor = (self.floor / 2).max(LOWEST_FLOOR);
+                self.restraint =
+                    (self.restraint + if ended.lost > 0 { 0.1 } else { 0.0 }).min(MOST_RESTRAINT);
             }
         } else {
+            self.restraint = (self.restraint - 0.05).max(0.0);
             self.floor = (self.floor + self.floor / 8).min(USUAL_FLOOR);
         }
         // Believing a round trip that the window has itself lengthened would grow the window, and so
@@ -125,9 +143,10 @@ impl Window {
             self.end_period(now, interval);
         }
         let cycle = self.base_round_trip().unwrap_or(0.0) + interval.as_secs_f32();
-        let gain = if now < self.cautious_until { QUEUEING_GAIN } else { GAIN };
+        let gain = if now < self.cautious_until { QUEUEING_GAIN - self.restraint } else { GAIN };
         let window = (gain * self.rate.get().unwrap_or(0.0) * cycle) as usize;
-        self.period.busy |= window > USUAL_FLOOR && self.in_flight * 3 > window;
+        self.period.busy |=
+            window > self.floor.max(2 * LOWEST_FLOOR) && self.in_flight * 3 > window;
         window.max(self.floor).saturating_sub(self.in_flight).min(MOST_BYTES_A_ROUND)
     }
 }

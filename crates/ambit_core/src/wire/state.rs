@@ -131,12 +131,12 @@ pub(crate) fn put_leave(out: &mut Vec<u8>, alias: u32) {
     put_varint(out, u64::from(alias) << 2 | LEAVE);
 }
 
-pub(crate) fn put_values<'a>(
+/// Starts a record, which its values must follow.
+pub(crate) fn put_heading(
     out: &mut Vec<u8>,
     alias: u32,
     entering: Option<NetId>,
     after_commit: Option<u64>,
-    values: impl Iterator<Item = (Kind, Option<&'a [u8]>)>,
 ) {
     if let Some(commit) = after_commit {
         put_varint(out, commit << 2 | AFTER_COMMIT);
@@ -145,6 +145,12 @@ pub(crate) fn put_values<'a>(
     if let Some(id) = entering {
         put_varint(out, id.0);
     }
+}
+
+pub(crate) fn put_values<'a>(
+    out: &mut Vec<u8>,
+    values: impl Iterator<Item = (Kind, Option<&'a [u8]>)>,
+) {
     let (mut values, mut expected) = (values.peekable(), USUAL_KIND);
     if values.peek().is_none() {
         put_varint(out, NO_VALUES);

@@ -33,7 +33,8 @@ mod sealed {
 /// With [`replicate_motion`](crate::AmbitAppExt::replicate_motion), Ambit keeps one on every master
 /// that has a position, and on its replicas. When systems change the position, Ambit infers
 /// the segment. When an action calls [`Txn::glide`](crate::Txn::glide), the segment is exact, and
-/// Ambit moves the position along it until a system moves it again.
+/// Ambit moves the position along it until a system moves it again. To set one from a system,
+/// insert it; assigning through `&mut Motion` moves nothing.
 #[derive(Component, Clone, Copy, Debug, PartialEq, Eq)]
 #[require(Smoothing)]
 #[component(clone_behavior = Ignore, on_insert = follow_new_segment)]

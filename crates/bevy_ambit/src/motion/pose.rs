@@ -15,7 +15,7 @@ use crate::{
 /// The rotation and scale of a `Transform`, as they travel: the rotation to about 0.01 degrees.
 ///
 /// Ambit keeps it in step with the `Transform`, so only an action or a [`Grant`](crate::Grant)
-/// needs to name it. Replicas blend between poses on screen. The value bound ignores it.
+/// needs to name it, and a system changes the `Transform`. Replicas blend between poses on screen. The value bound ignores it.
 #[derive(Component, Clone, Copy, Debug, PartialEq)]
 #[require(Transform)]
 #[component(clone_behavior = Ignore, on_insert = follow_new_pose)]

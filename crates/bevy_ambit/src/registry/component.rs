@@ -106,6 +106,14 @@ impl ComponentType {
         value: &dyn Any,
         id_of: &dyn Fn(Entity) -> NetId,
     ) -> Result<Value, AmbitError> {
+        Ok(self.wrap(self.bytes(value, id_of)?, value))
+    }
+
+    fn bytes(
+        &self,
+        value: &dyn Any,
+        id_of: &dyn Fn(Entity) -> NetId,
+    ) -> Result<Vec<u8>, AmbitError> {
         let mut bytes = (self.encode)(value).map_err(|cause| self.error(cause))?;
         if let Some(map) = self.map {
             // Decoding gives a copy to map without asking for `Clone`. It also finds here, where
@@ -120,7 +128,7 @@ impl ComponentType {
                 bytes = (self.encode)(&*copy).map_err(|cause| self.error(cause))?;
             }
         }
-        Ok(self.wrap(bytes, value))
+        Ok(bytes)
     }
 
     /// Pairs a value with its wire form.
@@ -147,7 +155,7 @@ impl ComponentType {
 
     /// Like [`capture`](Self::capture), for a value that came from the wire and so is known to encode.
     pub fn capture_bytes(&self, world: &World, entity: Entity) -> Option<Vec<u8>> {
-        Some(self.capture(world, entity).ok()??.bytes)
+        self.bytes((self.get)(world, entity)?, &|entity| references::id_of(world, entity)).ok()
     }
 
     /// Decodes a value. `resolve` gives the entity for each id in it.

@@ -25,13 +25,16 @@ pub(crate) enum Author {
 pub(super) fn publish_touched(world: &mut World) {
     let mut masters = world.resource_mut::<MasterTable>();
     masters.advance();
-    for (row, id, kind) in masters.take_touched() {
-        match world.resource::<NetIds>().find(id) {
-            Some(entity) => _ = publish_current(world, entity, kind),
-            // A resource, unless an error's observer has just despawned the entity.
-            None => {
-                _ = capture(world, NO_ENTITY, kind)
-                    .map(|value| publish_row(world, row, NO_ENTITY, kind, value))
+    for batch in masters.take_touched().chunks(32) {
+        world.resource::<MasterTable>().warm(batch);
+        for &(row, id, kind) in batch {
+            match world.resource::<NetIds>().find(id) {
+                Some(entity) => _ = publish_current(world, entity, kind),
+                // A resource, unless an error's observer has just despawned the entity.
+                None => {
+                    _ = capture(world, NO_ENTITY, kind)
+                        .map(|value| publish_row(world, row, NO_ENTITY, kind, value))
+                }
             }
         }
     }

@@ -4,10 +4,12 @@
 //! move to tables of their own, which those queries leave out, and only the change ticks of which
 //! are read, many at a time.
 
+use std::any::TypeId;
+
 use bevy::prelude::*;
 
 use super::{ChangeDetection, DetectionSystems, MasterTable};
-use crate::{Motion, Owned, WorldClock};
+use crate::{Motion, Owned, Pose, WorldClock};
 
 /// Looking for quiet masters reads them all, so it is done in one round of this many.
 const LOOK_EVERY: u64 = 8;
@@ -41,6 +43,17 @@ pub(super) fn put_to_sleep(
 
 /// Wakes a master when its `T` is inserted or changed, in time for the other systems to see that.
 pub(crate) fn wake_on<T: Component>(app: &mut App) {
+    // Every sleeper has these two, which follow its position unless they are inserted.
+    if [TypeId::of::<Motion>(), TypeId::of::<Pose>()].contains(&TypeId::of::<T>()) {
+        let wake =
+            |insert: On<Insert, T>, sleepers: Query<(), With<Asleep>>, mut commands: Commands| {
+                if sleepers.contains(insert.entity) {
+                    commands.entity(insert.entity).try_remove::<Asleep>();
+                }
+            };
+        app.add_observer(wake);
+        return;
+    }
     app.add_systems(ChangeDetection, wake::<T>.in_set(DetectionSystems::Wake).ambiguous_with_all());
 }
 

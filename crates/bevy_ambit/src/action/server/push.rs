@@ -35,6 +35,8 @@ pub(crate) struct Evaluator {
     /// The actor and the radius of its last action.
     last: Option<(NetId, f32)>,
     next_push: Duration,
+    /// Every action up to this one has been considered for pushing to it.
+    considered: Order,
 }
 
 impl Evaluator {
@@ -158,66 +160,112 @@ pub(super) fn push(world: &mut World) {
     else {
         return;
     };
-    if state(world).queue.entries().is_empty() {
-        return;
-    }
-    let due = move |In(share): In<f32>,
+    let Some(&newest) = state(world).queue.entries().keys().next_back() else { return };
+    let due = move |In((share, newest)): In<(f32, Order)>,
                     mut clients: Query<(Entity, &mut Seat, &Viewing)>,
                     clock: Res<WorldClock>| {
         let mut due = Vec::new();
         for (client, mut seat, viewer) in &mut clients {
-            if let Some(last) =
-                seat.evaluator.last.filter(|_| seat.evaluator.next_push <= clock.now())
+            let evaluator = &mut seat.evaluator;
+            if let Some((actor, radius)) =
+                evaluator.last.filter(|_| evaluator.next_push <= clock.now())
             {
                 let round_trip = viewer.lock().round_trip().unwrap_or(USUAL_ROUND_TRIP);
-                seat.evaluator.next_push = clock.now() + round_trip.mul_f32(share);
-                due.push((client, last, round_trip.mul_f32(1.0 + share)));
+                evaluator.next_push = clock.now() + round_trip.mul_f32(share);
+                let after = std::mem::replace(&mut evaluator.considered, newest);
+                due.push(Due {
+                    client,
+                    actor,
+                    radius,
+                    horizon: round_trip.mul_f32(1.0 + share),
+                    after,
+                });
             }
         }
         due
     };
-    for (client, (actor, radius), horizon) in
-        world.run_system_cached_with(due, share).expect("the clock exists")
-    {
-        let targets = within_reach(world, client, actor, radius, horizon);
+    let due = world.run_system_cached_with(due, (share, newest)).expect("the clock exists");
+    if due.is_empty() {
+        return;
+    }
+    let spheres = Spheres::of_the_queue(world);
+    for due in due {
+        let targets = within_reach(world, &due, &spheres);
         if !targets.is_empty() {
-            send_closure(world, client, targets, Purpose::Pushed);
+            send_closure(world, due.client, targets, Purpose::Pushed);
         }
     }
 }
 
-/// The actions not yet sent that could meet one of this client's within `horizon` (Equation 1, with
-/// the area culling and the elimination by class of section IV).
-fn within_reach(
-    world: &World,
+/// A client whose turn for a push has come.
+struct Due {
     client: Entity,
+    /// The actor and the radius of its last action.
     actor: NetId,
     radius: f32,
     horizon: Duration,
-) -> Vec<Order> {
+    /// Of the actions that stay in one place, only those after this are new to it.
+    after: Order,
+}
+
+/// Where a queued action has its effect now (the area culling of section IV).
+struct Sphere {
+    order: Order,
+    centre: Vec3,
+    radius: f32,
+    travels: bool,
+}
+
+struct Spheres {
+    /// Sorted along x, so that each client tests only a strip of the world.
+    sorted: Vec<Sphere>,
+    largest: f32,
+}
+
+impl Spheres {
+    fn of_the_queue(world: &World) -> Self {
+        let now = world.resource::<WorldClock>().now();
+        let sphere = |(&order, entry): (&Order, &Entry<Queued>)| {
+            let Reach { centre, radius, velocity } = entry.data.plan.reach?;
+            let age = now.saturating_sub(Duration::from_millis(entry.data.plan.request.time_ms));
+            let (centre, travels) = (centre + velocity * age.as_secs_f32(), velocity != Vec3::ZERO);
+            Some(Sphere { order, centre, radius: if travels { 0.0 } else { radius }, travels })
+        };
+        let entries = world.resource::<ServerActions>().queue.entries().iter();
+        let mut sorted = Vec::from_iter(entries.filter_map(sphere));
+        sorted.sort_unstable_by(|a, b| a.centre.x.total_cmp(&b.centre.x));
+        Self { largest: sorted.iter().map(|sphere| sphere.radius).fold(0.0, f32::max), sorted }
+    }
+
+    fn within(&self, distance: f32, of: Vec3) -> impl Iterator<Item = &Sphere> {
+        let width = distance + self.largest;
+        let from = self.sorted.partition_point(|it| it.centre.x < of.x - width);
+        let strip = self.sorted[from..].iter().take_while(move |it| it.centre.x <= of.x + width);
+        strip.filter(move |it| it.centre.distance(of) <= distance + it.radius)
+    }
+}
+
+/// The actions not yet sent that could meet one of this client's within its horizon (Equation 1, with
+/// the elimination by class of section IV).
+fn within_reach(world: &World, due: &Due, spheres: &Spheres) -> Vec<Order> {
     let ids = world.resource::<NetIds>();
-    let position = ids.find(actor).and_then(|actor| world_position(world, actor));
+    let position = ids.find(due.actor).and_then(|actor| world_position(world, actor));
     let Some((position, connection)) =
-        position.zip(world.get::<Seat>(client).and_then(|seat| seat.connection))
+        position.zip(world.get::<Seat>(due.client).and_then(|seat| seat.connection))
     else {
         return Vec::new();
     };
-    let now = world.resource::<WorldClock>().now();
-    let slack = 2.0 * world.resource::<AmbitSettings>().top_speed * horizon.as_secs_f32() + radius;
-    let concerns = |Entry { data, .. }: &Entry<Queued>| {
-        let near = data.plan.reach.is_some_and(|Reach { centre, radius, velocity }| {
-            let travelled = velocity
-                * now
-                    .saturating_sub(Duration::from_millis(data.plan.request.time_ms))
-                    .as_secs_f32();
-            (centre + travelled).distance(position)
-                <= slack + if velocity == Vec3::ZERO { radius } else { 0.0 }
-        });
-        near && !data.sent.contains(&connection)
+    let slack =
+        2.0 * world.resource::<AmbitSettings>().top_speed * due.horizon.as_secs_f32() + due.radius;
+    let entries = world.resource::<ServerActions>().queue.entries();
+    let concerns = |order: &Order| {
+        let Queued { sent, plan, .. } = &entries[order].data;
+        !sent.contains(&connection)
             && ids
-                .find(data.plan.request.actor)
-                .is_some_and(|other| !is_hidden(world, client, other))
+                .find(plan.request.actor)
+                .is_some_and(|other| !is_hidden(world, due.client, other))
     };
-    let entries = world.resource::<ServerActions>().queue.entries().iter();
-    entries.filter(|(_, entry)| concerns(entry)).map(|(order, _)| *order).collect()
+    let unconsidered =
+        spheres.within(slack, position).filter(|it| it.travels || it.order > due.after);
+    unconsidered.map(|it| it.order).filter(concerns).collect()
 }
