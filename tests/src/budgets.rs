@@ -236,3 +236,47 @@ fn large_components_hierarchies_and_actions_all_get_through_a_tight_server_budge
         square.sim.run_until(|sim| stats(sim.client(player)).actions_pending == 0);
     }
 }
+
+#[test]
+fn a_server_budget_with_room_to_spare_leaves_a_clients_schedule_alone() {
+    let [alone, with_both] = [None, Some(12_000_000)].map(|server_budget| {
+        let mut square = Square::new(RINGS, 1, perfect());
+        square.settings().client_budget = Some(12_000);
+        square.settings().server_budget = server_budget;
+        square.sim.run_for(ms(3_000));
+        let lags = square.worst_lag(3);
+        let newcomer = square.sim.server().spawn((Replicated, at(1.0))).id();
+        square.sim.run_for(ms(500));
+        assert!(square.sim.replica(square.players[0], newcomer).is_some(), "{server_budget:?}");
+        lags
+    });
+    assert!(alone[0] <= 100 && alone[2] > 500, "{alone:?}");
+    assert!(with_both[0] <= 100 && with_both[2] > 500, "{with_both:?}");
+}
+
+#[test]
+fn a_large_entity_holds_up_updates_for_one_fragment_at_most() {
+    for (budget, busy, seconds) in [(2_000, 1, 25), (8_000, 1, 7), (8_000, 20, 13)] {
+        let mut square = Square::new(RINGS, 1, perfect());
+        let props = std::mem::take(&mut square.props).concat();
+        props[busy..].iter().for_each(|prop| _ = square.sim.server().despawn(*prop));
+        square.props[0] = props[..busy].to_vec();
+        square.settings().client_budget = Some(budget);
+        square.sim.run_for(ms(2_000));
+        let before = square.worst_lag(2)[0];
+        let book =
+            square.sim.server().spawn((Replicated, at(25.0), Label("b".repeat(30_000)))).id();
+        let during = square.worst_lag(seconds)[0];
+        let fragment_ms = 1_250_000 / budget as i32;
+        assert!(during <= 2 * before + fragment_ms + 200, "{budget}: {before} ms, then {during}");
+        assert!(square.sim.replica(square.players[0], book).is_some(), "{budget}");
+    }
+}
+
+#[test]
+fn a_budget_is_spent_when_frames_are_longer_than_rounds() {
+    let mut square = Square::new(RINGS, 1, perfect());
+    (square.settings().round_interval, square.settings().client_budget) = (ms(5), Some(20_000));
+    let rates = square.rates();
+    assert!((19_000..20_700).contains(&rates[0]), "{rates:?}");
+}

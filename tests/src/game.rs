@@ -252,6 +252,12 @@ pub fn post(world: &mut World, send: impl FnOnce(&mut Post) + 'static) {
 }
 
 pub fn game(app: &mut App) {
+    game_without_veto(app);
+    app.add_veto(|sight| is_cloaked(sight.world, sight.client, sight.entity));
+}
+
+/// A veto must be asked in every round, so only without one does a server skip looks at a replica.
+pub fn game_without_veto(app: &mut App) {
     app.replicate_motion::<Transform>()
         .replicate_with(Replicate::<Health>::serde().divergence(health_apart))
         .replicate::<Label>()
@@ -262,7 +268,6 @@ pub fn game(app: &mut App) {
         .replicate_resource::<Weather>()
         .add_server_message::<Point>()
         .add_client_message::<Point>()
-        .add_veto(|sight| is_cloaked(sight.world, sight.client, sight.entity))
         .add_systems(FixedUpdate, read_points)
         .add_observer(count_orphans)
         .add_observer(|_: On<ClientReturned>, mut heard: ResMut<Heard>| heard.returns += 1)
@@ -316,6 +321,11 @@ pub fn simulate_with(extra: impl Fn(&mut App) + 'static) -> Simulation {
         game(app);
         extra(app);
     }))
+}
+
+/// See [`game_without_veto`].
+pub fn simulate_without_veto() -> Simulation {
+    watched(Simulation::new(1, game_without_veto))
 }
 
 pub fn simulate() -> Simulation {

@@ -49,7 +49,7 @@ fn a_jet_that_crosses_between_two_rounds_is_noticed_if_it_has_a_top_speed() {
 
 /// How far apart a master and the pivot are when its replica arrives over a distant link.
 fn distance_on_arrival(master_has_it: bool, top_speed: f32) -> f32 {
-    let mut sim = simulate();
+    let mut sim = simulate_without_veto();
     let (player, avatar) = sim.player(distant(), AURA);
     let master = sim.master(at(600.0));
     let (mover, heading) = if master_has_it { (master, -Vec3::X) } else { (avatar, Vec3::X) };

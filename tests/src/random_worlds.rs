@@ -17,6 +17,7 @@ struct Run {
     sim: Simulation,
     rng: Rng,
     flat: bool,
+    has_veto: bool,
     /// Everyone who has ever joined, with their avatars.
     everyone: Vec<(Player, Entity)>,
     /// Those who are in the session now.
@@ -153,8 +154,8 @@ impl Run {
             0 => _ = entity.insert(Class(self.rng.u16(..3))),
             1 => _ = entity.insert(Layer(self.rng.u32(..2))),
             2 => _ = entity.insert(VisibleTo(vec![client])),
-            3 => _ = entity.insert(Cloaked),
-            4..=7 => _ = entity.remove::<(Class, Layer, VisibleTo, Cloaked, Aura, TopSpeed)>(),
+            3 if self.has_veto => _ = entity.insert(Cloaked),
+            3..=7 => _ = entity.remove::<(Class, Layer, VisibleTo, Cloaked, Aura, TopSpeed)>(),
             // Only under an older one, so that there is no cycle.
             8..=10 if ids[1] < ids[0] => _ = entity.insert(ChildOf(other)),
             11 => _ = entity.remove::<ChildOf>(),
@@ -270,8 +271,9 @@ impl Run {
 /// Returns the bytes sent to the first player, as a fingerprint of the run.
 fn run(seed: u64) -> u64 {
     let mut rng = Rng::with_seed(seed);
-    let mut sim = watched(Simulation::new(seed, |app| {
-        game(app);
+    let has_veto = seed.is_multiple_of(2);
+    let mut sim = watched(Simulation::new(seed, move |app| {
+        (if has_veto { game } else { game_without_veto })(app);
         app.world_mut().resource_mut::<AmbitSettings>().timeout = ms(6_000);
         app.world_mut().resource_mut::<AmbitSettings>().reconnect_grace = ms(600_000);
         // What a departing player had stays in the world, so that its coins can be counted.
@@ -285,6 +287,7 @@ fn run(seed: u64) -> u64 {
     let mut run = Run {
         sim,
         flat: rng.bool(),
+        has_veto,
         rng,
         everyone: Vec::new(),
         players: Vec::new(),

@@ -7,7 +7,7 @@ use crate::game::*;
 #[test]
 fn viewers_that_run_in_parallel_keep_the_promise_and_send_the_same_in_every_run() {
     let run = |checked: bool| {
-        let mut sim = simulate();
+        let mut sim = simulate_without_veto();
         sim.set_frame(ms(50));
         // So many enter at once that their bounds are missed to begin with.
         sim.tolerate_violations();

@@ -100,3 +100,26 @@ fn the_plugins_systems_have_one_order() {
     app.update();
     assert_eq!(stats(app.world()).rounds, 1);
 }
+
+#[test]
+fn an_app_that_has_served_for_longer_than_its_next_server_can_serve_again() {
+    let mut sim = simulate();
+    sim.skip_checks();
+    let player = sim.join(perfect());
+    let play_alone = |sim: &mut Simulation, frames| {
+        sim.leave(player);
+        sim.run_for(ms(500));
+        let world = sim.client(player);
+        world.commands().play_offline();
+        world.run_schedule(Main);
+        let me = world.query_filtered::<Entity, With<Client>>().single(world).unwrap();
+        world.spawn((Replicated, at(0.0), Pivot::of(me), ConsistencyZones::new(AURA.to_vec())));
+        (0..frames).for_each(|_| world.run_schedule(Main));
+        world.resource::<WorldClock>().now()
+    };
+    let first = play_alone(&mut sim, 1_000);
+    sim.leave(player);
+    sim.run_for(ms(500));
+    sim.rejoin(player, perfect());
+    assert!(play_alone(&mut sim, 50) < first);
+}

@@ -15,6 +15,8 @@ pub(crate) struct Bucket {
     saved: f64,
     /// `None` while there is no limit.
     filled_at: Option<Duration>,
+    /// The time between the last two rounds.
+    last_gap: Duration,
 }
 
 impl Bucket {
@@ -26,7 +28,9 @@ impl Bucket {
         };
         let elapsed = self.filled_at.replace(now).map_or(interval, |last| now.saturating_sub(last));
         // A late round may make up for its lateness, but a quiet spell does not buy a burst.
-        let most = rate * interval.as_secs_f64() * 2.0 + LEAST_WORTH_SENDING as f64;
+        // Two long gaps in a row are the real interval: frames are longer than the setting.
+        let usual = std::mem::replace(&mut self.last_gap, elapsed).min(elapsed).max(interval);
+        let most = rate * usual.as_secs_f64() * 2.0 + LEAST_WORTH_SENDING as f64;
         self.saved = (self.saved + rate * elapsed.as_secs_f64()).min(most);
         if self.saved < LEAST_WORTH_SENDING as f64 { 0 } else { self.saved as usize }
     }
@@ -74,8 +78,8 @@ impl ServerBudget {
                 fits
             });
         }
-        // A stable sort keeps each viewer's in the scheduler's order.
-        jobs.sort_by_key(|job| job.viewer);
+        // A viewer's own budget may cut its share shorter, so its own order is restored.
+        jobs.sort_unstable_by_key(|job| (job.viewer, job.rank));
     }
 
     /// Counts what the round really sent.

@@ -19,11 +19,13 @@ pub(crate) struct Pace {
     /// In units a second.
     pub limit: f32,
     last_speed: f32,
+    /// Whether the limit rose in the last round.
+    is_on_trial: bool,
 }
 
 impl Pace {
     pub fn new(at: Vec3, top_speed: f32) -> Self {
-        Self { at, limit: top_speed, last_speed: 0.0 }
+        Self { at, limit: top_speed, last_speed: 0.0, is_on_trial: false }
     }
 
     /// Takes its position `elapsed` seconds after the last. Returns whether it kept to its limit,
@@ -33,8 +35,17 @@ impl Pace {
         let speed = (step / elapsed.max(1e-6)).min(FASTEST);
         let last_speed = std::mem::replace(&mut self.last_speed, speed);
         let kept = step <= self.limit * elapsed;
+        // Two jumps in a row pass for a speed, so one that is not kept up is forgotten at once.
+        let decay = if std::mem::replace(&mut self.is_on_trial, !kept)
+            && speed < last_speed / 16.0
+            && last_speed < self.limit
+        {
+            0.0
+        } else {
+            DECAY
+        };
         self.limit = if kept {
-            self.limit.min((self.limit * DECAY).max(speed * HEADROOM).max(top_speed))
+            self.limit.min((self.limit * decay).max(speed * HEADROOM).max(top_speed))
         } else {
             // One long step is a jump, and only two are a speed.
             self.limit.max(speed.min(last_speed) * HEADROOM)
@@ -56,5 +67,14 @@ mod tests {
         });
         assert_eq!(kept, [false, false, true, false, true, true, true]);
         assert!(pace.limit <= 27.1);
+    }
+
+    #[test]
+    fn two_jumps_in_a_row_leave_no_lasting_pace() {
+        let mut pace = Pace::new(Vec3::ZERO, 0.0);
+        for x in [9_000.0, 0.0, 2.0] {
+            pace.observe(Vec3::X * x, 0.1, 0.0);
+        }
+        assert!(pace.limit <= 27.1, "{pace:?}");
     }
 }

@@ -81,8 +81,10 @@ pub fn capacity(latencies: impl IntoIterator<Item = Duration>, message_time: Dur
 /// One due update.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Job {
-    /// For the caller: whose it is.
-    pub viewer: u32,
+    /// Whose it is, among the viewers that share a server's budget.
+    pub(crate) viewer: u32,
+    /// Its place in that viewer's own order.
+    pub(crate) rank: u32,
     /// Which of that viewer's updates it is.
     pub(crate) alias: u32,
     pub(crate) bytes: u32,
@@ -95,6 +97,11 @@ pub struct Job {
 }
 
 impl Job {
+    /// The number that its viewer [tendered](crate::viewer::Viewer::tender) it under.
+    pub fn viewer(&self) -> usize {
+        self.viewer as usize
+    }
+
     /// An overdue job also carries every later change, and the oldest of those that can still be
     /// in time has this round left.
     pub(crate) fn rounds_left(&self) -> u32 {

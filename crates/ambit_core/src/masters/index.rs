@@ -167,7 +167,8 @@ impl Index {
         }
         self.fresh.clear();
         self.drift = 0.0;
-        if now.saturating_sub(self.movers_loaded) >= RELOAD_MOVERS_AFTER
+        // The clock goes back when an app that has served joins a younger server.
+        if now.checked_sub(self.movers_loaded).is_none_or(|age| age >= RELOAD_MOVERS_AFTER)
             || (recent.len() - news.len()) * 4 > self.active.len()
         {
             self.reload(still);

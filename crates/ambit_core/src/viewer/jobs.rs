@@ -71,7 +71,8 @@ impl Viewer {
                 &mut self.reserve,
             );
             // Twice the room is offered, since packing passes over what must wait for a transfer.
-            let mut left = self.room.saturating_mul(2);
+            // A server's budget must not be granted to what cannot go, though.
+            let mut left = self.room.saturating_mul(if *is_rationed { 1 } else { 2 });
             offered.extend(jobs.into_iter().take_while(|job| {
                 let fits = left > 0;
                 left = left.saturating_sub(if job.bytes as usize == FRAGMENT_BYTES {
@@ -87,8 +88,15 @@ impl Viewer {
             .extend(std::iter::repeat_n(fragment, waiting.min(self.room.div_ceil(FRAGMENT_BYTES))));
     }
 
-    /// Gives the jobs that [`survey`](Self::survey) offered all that a scheduler goes by.
-    pub fn appraise(&self, jobs: &mut [Job], masters: &Masters, round: &Round) {
+    /// Readies the jobs that [`survey`](Self::survey) offered to compete for a server's budget, as
+    /// those of viewer `number`.
+    pub fn tender(&self, jobs: &mut [Job], number: u32, masters: &Masters, round: &Round) {
+        (0..).zip(&mut *jobs).for_each(|(rank, job)| (job.viewer, job.rank) = (number, rank));
+        self.appraise(jobs, masters, round);
+    }
+
+    /// Gives the jobs all that a scheduler goes by.
+    fn appraise(&self, jobs: &mut [Job], masters: &Masters, round: &Round) {
         let mut stalled = self.replicas.flights.transfers.rounds_stalled;
         let mut at_stake = [0; MAX_ZONES];
         for job in jobs.iter_mut() {

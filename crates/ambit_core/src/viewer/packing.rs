@@ -89,6 +89,8 @@ struct Packer<'a> {
     now: Duration,
     room: usize,
     spent: usize,
+    /// The part of `spent` that went on fragments.
+    on_fragments: usize,
     commits_acked: u64,
     is_inspected: bool,
     /// The sequence number of the datagram being filled, which is the last of `packets`.
@@ -138,6 +140,7 @@ impl Packer<'_> {
             self.flights.take_sequence();
             self.flights.load(sequence, self.now, fragment.len(), [cargo]);
             self.spent += fragment.len() + DATAGRAM_OVERHEAD;
+            self.on_fragments += fragment.len() + DATAGRAM_OVERHEAD;
             self.packets.push(self.label, &fragment);
             (self.open, count) = (None, count + 1);
         }
@@ -278,6 +281,7 @@ impl Viewer {
             now: round.now,
             room: self.room,
             spent: 0,
+            on_fragments: 0,
             commits_acked: *commits_acked,
             is_inspected: *is_inspected,
             open: None,
@@ -298,9 +302,11 @@ impl Viewer {
             }
         }
 
-        // A transfer has first call on half the room, and then on what the updates leave.
+        // In its turn a transfer has first call on half the room. It also has what updates leave.
         let mut fragments = jobs.iter().filter(|job| job.alias == FRAGMENT).count();
-        fragments -= packer.add_fragments(fragments, self.room / 2);
+        if packer.flights.transfers.goes_first() {
+            fragments -= packer.add_fragments(fragments, self.room / 2);
+        }
         for job in jobs.iter().filter(|job| job.alias != FRAGMENT) {
             let Some(pair) = pairs[job.alias as usize].as_ref().filter(|pair| pair.due) else {
                 continue;
@@ -318,6 +324,10 @@ impl Viewer {
             fragments += if desk.is_rationed { started.min(1) } else { started };
         }
         packer.add_fragments(fragments, 0);
+        if packer.on_fragments > 0 || fragments > 0 {
+            let on_updates = packer.spent - packer.on_fragments;
+            packer.flights.transfers.count_turn(on_updates, packer.on_fragments);
+        }
         self.bucket.spend(packer.spent);
         desk.totals.bytes += packer.spent;
     }

@@ -23,6 +23,8 @@ pub(super) struct Transfers {
     open_bytes: usize,
     /// For how many rounds a fragment has waited, and none has gone.
     pub rounds_stalled: u32,
+    /// How many more bytes updates have lately had than fragments.
+    credit: i64,
 }
 
 impl Transfers {
@@ -35,6 +37,18 @@ impl Transfers {
     /// How many fragments wait to be sent.
     pub fn waiting(&self) -> usize {
         self.to_send.len()
+    }
+
+    /// Whether fragments go before a round's updates. One can overdraw a small budget for several
+    /// rounds, so the two take turns by the bytes that each has had.
+    pub fn goes_first(&self) -> bool {
+        self.credit > 0
+    }
+
+    /// Counts what a round has spent on each.
+    pub fn count_turn(&mut self, updates: usize, fragments: usize) {
+        let most = FRAGMENT_BYTES as i64;
+        self.credit = (self.credit + updates as i64 - fragments as i64).clamp(-most, 4 * most);
     }
 
     pub fn start(&mut self, sequence: u64, packet: Vec<u8>, cargo: Vec<Cargo>) {

@@ -108,8 +108,7 @@ fn run_viewers(
             outlooks
                 .with(client, ties, |outlook| viewer.survey(masters, &round, outlook, limit, desk));
             if desk.is_rationed {
-                viewer.appraise(&mut desk.jobs[first..], masters, &round);
-                desk.jobs[first..].iter_mut().for_each(|job| job.viewer = index as u32);
+                viewer.tender(&mut desk.jobs[first..], index as u32, masters, &round);
             } else {
                 let mut jobs = std::mem::take(&mut desk.jobs);
                 viewer.pack(masters, &round, &jobs, label, desk);
@@ -125,7 +124,7 @@ fn run_viewers(
     workers::for_each(&remote, desks, in_parallel, |start, batch, desk| {
         desk.is_rationed = true;
         for (index, &(label, (_, viewer, ..))) in (start..).zip(batch) {
-            let first_of = |index| jobs.partition_point(|job| (job.viewer as usize) < index);
+            let first_of = |index| jobs.partition_point(|job| job.viewer() < index);
             viewer.lock().pack(
                 masters,
                 &round,
