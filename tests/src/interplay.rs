@@ -98,6 +98,24 @@ fn an_area_follows_an_earlier_teleport() {
 }
 
 #[test]
+fn an_area_counts_another_clients_teleport_into_it_and_out_of_it() {
+    for (from, to, health) in [(50.0, 1.0, 9), (1.0, 50.0, 10)] {
+        let results = EVALUATIONS.map(|evaluation| {
+            let mut sim = with(evaluation);
+            let [blaster, jumper] = [(); 2].map(|()| sim.player(distant(), AURA));
+            sim.set(jumper.1, (at(from), Health(10)));
+            sim.run_for(ms(1_000));
+            sim.submit(jumper.0, jumper.1, Blink(Vec3::X * to));
+            sim.run_for(ms(100));
+            sim.submit(blaster.0, blaster.1, Blast);
+            sim.run_for(ms(2_000));
+            sim.server().get::<Health>(jumper.1).unwrap().0
+        });
+        assert_eq!(results, [health; 3]);
+    }
+}
+
+#[test]
 fn a_server_evaluated_area_sees_an_earlier_spawn() {
     let results = EVALUATIONS.map(|evaluation| {
         let mut sim = simulate_with(move |app| {

@@ -118,7 +118,8 @@ fn follow_the_server(app: &mut App) {
 const COINS_EACH: u32 = 4;
 
 /// `evaluations` are those of stirring, taking, and dropping and grabbing.
-fn run(seed: u64, evaluations: [Evaluation; 3]) {
+/// A calm run has none of what makes a server evaluate: loss, departures, exchanges or systems' writes.
+fn run(seed: u64, evaluations: [Evaluation; 3], is_calm: bool) {
     let mut rng = Rng::with_seed(seed);
     let mut sim = watched(Simulation::new(seed, move |app| {
         game(app);
@@ -139,13 +140,13 @@ fn run(seed: u64, evaluations: [Evaluation; 3]) {
         // With no audit, only the protocol can make the result right.
         (settings.audit_share, settings.timeout, settings.reconnect_grace) =
             (0.0, ms(4_000), ms(600_000));
-        settings.max_chain_length = if seed.is_multiple_of(3) { 4 } else { 128 };
+        settings.max_chain_length = if seed.is_multiple_of(3) && !is_calm { 4 } else { 128 };
     }));
     let link = |rng: &mut Rng| {
         perfect()
             .with_round_trip(ms(rng.u64(..300)))
             .with_jitter(ms(40))
-            .with_loss([0.0, 0.05, 0.2][rng.usize(..3)])
+            .with_loss([0.0, 0.05, 0.2][if is_calm { 0 } else { rng.usize(..3) }])
     };
     let zones = [Zone::within(10.0), Zone::within(40.0).time(ms(700))];
     let mut players: Vec<_> = (0..5).map(|_| sim.player(link(&mut rng), &zones)).collect();
@@ -164,7 +165,7 @@ fn run(seed: u64, evaluations: [Evaluation; 3]) {
         let is_pile = everyone.iter().all(|player| player.1 != target);
         if let (Some(_), Some(replica)) = (sim.replica(player, avatar), sim.replica(player, target))
         {
-            match rng.u8(..20) {
+            match rng.u8(..if is_calm { 17 } else { 20 }) {
                 _ if is_pile => _ = sim.submit(player, avatar, Grab(replica)),
                 0..8 => _ = sim.submit(player, avatar, Stir(replica)),
                 8..14 => _ = sim.submit(player, avatar, Take(replica)),
@@ -179,6 +180,7 @@ fn run(seed: u64, evaluations: [Evaluation; 3]) {
             }
         }
         match frame {
+            _ if is_calm => {}
             100 => {
                 sim.set_link(player, perfect().with_loss(1.0));
                 cut = Some(player);
@@ -210,7 +212,9 @@ fn run(seed: u64, evaluations: [Evaluation; 3]) {
         (0, 0, 0)
     );
     if !evaluations.contains(&Evaluation::Server) {
-        assert!(server.actions_evaluated < model.steps as u64, "clients' results were used");
+        // A wrong closure fails its fingerprint, and the server's own evaluation would hide that.
+        let most = model.steps as u64 / if is_calm { 10 } else { 1 };
+        assert!(server.actions_evaluated < most, "{} of {}", server.actions_evaluated, model.steps);
     }
     for (player, _) in everyone {
         let world = sim.client(player);
@@ -224,13 +228,18 @@ proptest! {
 
     #[test]
     fn in_each_evaluation(seed: u64) {
-        EVALUATIONS.into_iter().for_each(|evaluation| run(seed, [evaluation; 3]));
+        EVALUATIONS.into_iter().for_each(|evaluation| run(seed, [evaluation; 3], false));
+    }
+
+    #[test]
+    fn on_the_clients_alone_when_nothing_goes_wrong(seed: u64) {
+        [Evaluation::Client, Evaluation::Broadcast].into_iter().for_each(|evaluation| run(seed, [evaluation; 3], true));
     }
 
     #[test]
     fn in_a_mix_of_them(seed: u64) {
         let mut evaluations = EVALUATIONS;
         Rng::with_seed(seed).shuffle(&mut evaluations);
-        run(seed, evaluations);
+        run(seed, evaluations, false);
     }
 }

@@ -3,13 +3,16 @@
 mod actions;
 mod bot;
 mod carrier;
+mod crash;
 mod figures;
 mod heap;
 mod peer;
+mod recovery;
 mod round;
 mod scaling;
 mod schedulers;
 mod town;
+mod traders;
 mod udp;
 mod udp_bots;
 mod walk;
@@ -45,6 +48,13 @@ enum Benchmark {
     Schedulers(schedulers::Workload),
     /// The server's cost for each Manhattan move, by evaluation
     Actions(actions::Workload),
+    /// What a stored world loses when its server is killed while players trade
+    Crash(crash::Workload),
+    /// The second process of `crash`
+    #[command(hide = true)]
+    CrashServer(traders::Orders),
+    /// How long a stored world takes to open, at several sizes
+    Recovery(recovery::Workload),
 }
 
 fn main() -> ExitCode {
@@ -56,6 +66,9 @@ fn main() -> ExitCode {
         Benchmark::UdpBots(orders) => udp_bots::run(&orders),
         Benchmark::Schedulers(workload) => Ok(schedulers::run(&workload)),
         Benchmark::Actions(workload) => Ok(actions::run(&workload)),
+        Benchmark::Crash(workload) => crash::run(&workload),
+        Benchmark::CrashServer(orders) => traders::serve(&orders),
+        Benchmark::Recovery(workload) => recovery::run(&workload),
     };
     match result {
         Ok(result) if cli.json => println!("{result}"),

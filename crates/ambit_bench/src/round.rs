@@ -13,6 +13,9 @@ use crate::{
     walk::{ROUND, Spot, Walk, side_for},
 };
 
+/// How many rounds a town runs before its twin does.
+const TURN: usize = 30;
+
 #[derive(clap::Args, Clone)]
 pub struct Workload {
     /// How many clients walk
@@ -30,6 +33,9 @@ pub struct Workload {
     /// Add this many motionless entities, out of everyone's sight, and compare with a twin town without
     #[arg(long, default_value_t = 0, value_parser = value_parser!(u32).range(..=10_000_000))]
     pub scenery: u32,
+    /// Store every player in a temporary file, and compare with a twin town that does not
+    #[arg(long)]
+    pub store: bool,
     /// How many rounds to time
     #[arg(long, default_value_t = 60, value_parser = value_parser!(u32).range(1..=100_000))]
     pub rounds: u32,
@@ -83,14 +89,20 @@ pub fn run(workload: &Workload) -> Value {
     let side = workload.side.map_or(side_for(players), |side| side as f32);
     eprintln!("measuring Ambit with {players} players");
     let walk = Walk { side, reckoning: !workload.no_reckoning, steered: false };
-    let mut town = Town::new(walk, players, workload.scenery);
-    // Taking turns, the two meet the same noise from the machine.
-    let mut bare =
-        (workload.scenery > 0).then(|| (Town::new(walk, players, 0), Figures::default()));
+    let folder =
+        workload.store.then(|| tempfile::tempdir().expect("a temporary folder can be made"));
+    let file = folder.as_ref().map(|folder| folder.path().join("town.world"));
+    let mut town = Town::new(walk, players, workload.scenery, file);
+    let has_twin = workload.scenery > 0 || workload.store;
+    let mut bare = has_twin.then(|| (Town::new(walk, players, 0, None), Figures::default()));
     let (before, mut figures) = (town.stats().clone(), Figures::default());
-    for _ in 0..workload.rounds {
-        figures.rounds.push(town.round());
-        bare.iter_mut().for_each(|(town, figures)| figures.rounds.push(town.round()));
+    // Taking turns, the two meet the same noise from the machine. Long turns keep their caches warm.
+    for done in (0..workload.rounds).step_by(TURN) {
+        let turn = (done..workload.rounds).take(TURN);
+        figures.rounds.extend(turn.clone().map(|_| town.round()));
+        if let Some((town, figures)) = &mut bare {
+            figures.rounds.extend(turn.map(|_| town.round()));
+        }
     }
     town.count_replicas(&mut figures);
     let after = town.stats().clone();
@@ -148,6 +160,7 @@ mod tests {
                 no_reckoning,
                 peer: true,
                 scenery,
+                store: no_reckoning,
                 rounds,
                 no_check: false,
             });

@@ -92,6 +92,7 @@ pub fn run(workload: &Workload) -> Fallible<Value> {
                 no_reckoning,
                 peer,
                 scenery: 0,
+                store: false,
                 rounds: 60,
                 no_check: true,
             })

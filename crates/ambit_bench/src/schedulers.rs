@@ -35,7 +35,7 @@ fn printed_profit(standing: Standing) -> f32 {
 /// A town whose zones get every change, so that only the scheduler leaves any out.
 fn town(players: u32) -> Town {
     let side = 100.0 * (players as f32).sqrt();
-    let mut town = Town::new(Walk { side, reckoning: false, steered: false }, players, 0);
+    let mut town = Town::new(Walk { side, reckoning: false, steered: false }, players, 0, None);
     let zones =
         ConsistencyZones::new(ZONES.iter().zip(SERVICE).map(|(zone, (fuzziness, rounds))| {
             Zone::within(zone.0).fuzziness(fuzziness).latency(ROUND * rounds)

@@ -1,9 +1,13 @@
 //! A server and its clients, stepped a round at a time.
 
-use std::time::{Duration, Instant};
+use std::{
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
 use bevy::prelude::*;
 use bevy_ambit::prelude::*;
+use bevy_ambit_store::{Store, prelude::*};
 
 use crate::{
     bot::{Bot, Script},
@@ -41,8 +45,18 @@ pub struct Town {
 
 impl Town {
     /// Starts them, and runs until all have joined and warmed up.
-    pub fn new(walk: Walk, players: u32, scenery: u32) -> Self {
-        let mut server = carrier::server(walk, ROUND);
+    pub fn new(walk: Walk, players: u32, scenery: u32, file: Option<PathBuf>) -> Self {
+        let game = move |app: &mut App| {
+            app.add_plugins(walk);
+            if let Some(file) = &file {
+                app.add_plugins(StorePlugin::file(file))
+                    .persist_position::<Transform>()
+                    .add_observer(|it: On<Add, Pivot>, mut commands: Commands| {
+                        _ = commands.entity(it.entity).insert(Persistent)
+                    });
+            }
+        };
+        let mut server = carrier::server(game, ROUND);
         let mut rng = fastrand::Rng::with_seed(2);
         for _ in 0..scenery {
             let at = vec2(-2.0 * ZONES[2].0 - rng.f32() * walk.side, rng.f32() * walk.side);
@@ -76,6 +90,11 @@ impl Town {
         let started = Instant::now();
         self.server.update();
         let took = started.elapsed();
+        // In real time the writer would have the rest of the round.
+        assert!(
+            Store::wait(self.server.world_mut(), Duration::from_secs(30)),
+            "the disk has failed"
+        );
 
         let post = carrier(&mut self.server);
         post.outgoing.drain(|peer, packet| {

@@ -59,6 +59,10 @@ pub enum Rejection {
     /// There is no session. If it ended with this action on its way, the server may have applied it.
     #[error("there is no session; listen, host, connect or play offline first")]
     NotConnected,
+    /// The action has to be stored before anyone hears of it, and the server's store is failing or
+    /// behind. Or the server restarted before it had decided the action.
+    #[error("the server could not store the action, and has not applied it; try again later")]
+    NotStored,
 }
 
 impl Rejection {

@@ -12,7 +12,8 @@ const LONGEST_FRAME: Duration = Duration::from_millis(100);
 /// World time: the server's clock, which a client follows.
 ///
 /// It runs in real time, whatever `Time<Virtual>` does. On a client it jumps once, before
-/// [`Connected`](crate::Connected), and is then steered gently, unless it is over 500 ms out.
+/// [`Connected`](crate::Connected), and is then steered gently, unless it is over 500 ms out. With a
+/// store, a server's goes on from where the stored world left off.
 #[derive(Resource, Default, Debug)]
 pub struct WorldClock {
     now: Duration,
@@ -20,6 +21,12 @@ pub struct WorldClock {
 }
 
 impl WorldClock {
+    pub(crate) fn skip_to(&mut self, time: Duration) {
+        if time > self.now {
+            (self.now, self.frame_start) = (time, time);
+        }
+    }
+
     /// The world time of this frame.
     pub fn now(&self) -> Duration {
         self.now

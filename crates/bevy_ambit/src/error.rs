@@ -45,6 +45,10 @@ pub enum AmbitError {
     #[non_exhaustive]
     BadPosition { entity: Entity },
 
+    #[error("no session has started: {cause}")]
+    #[non_exhaustive]
+    Store { cause: String },
+
     #[error(
         "the `{component}` of entity {entity} counts as zero; give it a number from 0 to a billion"
     )]

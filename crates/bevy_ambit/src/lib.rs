@@ -193,6 +193,7 @@ mod error;
 mod grant;
 pub mod inspect;
 mod interpolation;
+pub mod journal;
 mod message;
 mod motion;
 mod plugins;

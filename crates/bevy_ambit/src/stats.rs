@@ -39,6 +39,9 @@ pub struct AmbitStats {
     /// Server: those in which every zone of the client had the clarity that its
     /// [fuzziness](crate::Zone::fuzziness) asks for. Fidelity is their share.
     pub consistent_client_rounds: u64,
+    /// Server: while a store is open, how long the oldest change that it has been given, or has to be
+    /// given within its window, has waited to be safe.
+    pub store_lag: Option<Duration>,
     /// Client: the round trip of the last ping.
     pub round_trip: Duration,
     /// Actions submitted in this app, but for those of level none. Each is pending, confirmed, corrected or rejected.

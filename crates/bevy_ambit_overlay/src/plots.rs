@@ -18,6 +18,8 @@ struct Sample {
     kilobytes_out: f64,
     /// `None` with no server in reach.
     round_ms: Option<f64>,
+    /// `None` with no store in reach.
+    store_lag_ms: Option<f64>,
     most_pending: f64,
     reconciliations: f64,
     /// These are the server's: two shares, and a rate.
@@ -32,6 +34,7 @@ pub(crate) struct History {
     last: (Duration, AmbitStats),
     last_of_server: AmbitStats,
     most_pending: u64,
+    most_store_lag: Option<Duration>,
 }
 
 pub(crate) fn sample(
@@ -41,6 +44,8 @@ pub(crate) fn sample(
     time: Res<Time<Real>>,
 ) {
     history.most_pending = history.most_pending.max(stats.actions_pending);
+    let store_lag = link.exchange().stats.as_ref().and_then(|server| server.store_lag);
+    history.most_store_lag = history.most_store_lag.max(store_lag);
     let elapsed = time.elapsed() - history.last.0;
     if elapsed < INTERVAL {
         return;
@@ -67,6 +72,7 @@ pub(crate) fn sample(
             growth(|s| s.updates_in_time + s.updates_late),
         ),
         missed_bounds: growth(|s| s.deferred_updates) / elapsed.as_secs_f64(),
+        store_lag_ms: history.most_store_lag.take().map(|lag| lag.as_secs_f64() * 1e3),
         most_pending: std::mem::take(&mut history.most_pending) as f64,
         reconciliations: rate(|s| s.reconciliations),
     };
@@ -97,6 +103,10 @@ impl History {
             let title = format!("reconciliations {}", self.last.1.reconciliations);
             self.plot(&mut columns[1], 3, title, &[(color(2), |s| s.reconciliations)]);
         });
+        if let Some(lag) = last.store_lag_ms {
+            let title = format!("store lag {lag:.0} ms");
+            self.plot(ui, 7, title, &[(color(3), |s| s.store_lag_ms.unwrap_or_default())]);
+        }
     }
 
     /// How the server has served all its remote clients.

@@ -28,6 +28,7 @@ pub struct Player(usize);
 pub struct Simulation {
     seed: u64,
     game: Box<dyn Fn(&mut App)>,
+    begin: fn(&mut Commands),
     server: App,
     remotes: Vec<Remote>,
     checker: Checker,
@@ -57,13 +58,14 @@ impl Simulation {
         Self::start(seed, Box::new(game), |commands| commands.host(Listen::custom_transport()))
     }
 
-    fn start(seed: u64, game: Box<dyn Fn(&mut App)>, begin: impl FnOnce(&mut Commands)) -> Self {
+    fn start(seed: u64, game: Box<dyn Fn(&mut App)>, begin: fn(&mut Commands)) -> Self {
         let mut server = Self::app(&game);
         let checker = Checker::new(server.world_mut());
         run_commands(&mut server, begin);
         Self {
             seed,
             game,
+            begin,
             server,
             remotes: Vec::new(),
             checker,
@@ -144,10 +146,24 @@ impl Simulation {
     /// has joined.
     #[track_caller]
     pub fn rejoin(&mut self, player: Player, conditions: LinkConditions) {
-        assert_eq!(self.role(player), Role::Idle, "that player's session has not ended");
         self.set_link(player, conditions);
-        self.connect(player);
+        self.redial(player);
         self.await_welcome(player);
+    }
+
+    /// Starts a client whose session has ended connecting again.
+    #[track_caller]
+    pub fn redial(&mut self, player: Player) {
+        assert_eq!(self.role(player), Role::Idle, "that player's session has not ended");
+        self.connect(player);
+    }
+
+    /// Drops the server's app with no farewell, as a crash would, and starts a new one. The clients
+    /// time out, and can then [`rejoin`](Self::rejoin). The checker starts afresh, watching no types.
+    pub fn restart_server(&mut self) {
+        self.server = Self::app(&self.game);
+        self.checker = Checker::new(self.server.world_mut());
+        run_commands(&mut self.server, self.begin);
     }
 
     /// Adds a client and starts it connecting. `extra` sets up this client alone, after the game.

@@ -1,6 +1,6 @@
 //! The command line.
 
-use std::{sync::Arc, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use bevy_ambit::prelude::*;
 use clap::{Parser, Subcommand, value_parser};
@@ -39,6 +39,9 @@ pub struct Cli {
     /// Who evaluates walking and picking up; the server's choice counts
     #[arg(long, global = true, value_enum, default_value_t = EvaluationFlag::Server)]
     evaluation: EvaluationFlag,
+    /// Keep the world in this file, which is made if it is missing; for a process with a server
+    #[arg(long, global = true, value_name = "FILE")]
+    pub world: Option<PathBuf>,
     /// End standard output with the report as one JSON object
     #[arg(long, global = true)]
     pub json: bool,
@@ -96,6 +99,7 @@ impl Cli {
         };
         ManhattanPlugin {
             evaluation,
+            world: self.world.clone(),
             ..ManhattanPlugin::new(Arc::new(City::new(self.walls as usize, self.seed)))
         }
     }

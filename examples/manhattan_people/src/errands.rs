@@ -7,7 +7,7 @@ use bevy_ambit::prelude::*;
 
 use crate::{
     Avatar, Steering,
-    market::{Buy, COIN_REACH, Coin, DEALING_REACH, PickUp, Price, Purse, Sell, Wave},
+    market::{Buy, COIN_REACH, Coin, DEALING_REACH, PickUp, Price, Purse, Sell, TRADE_PRICE, Wave},
 };
 
 /// How often an avatar looks around for something to do.
@@ -57,11 +57,11 @@ fn glance(
     coins: Query<(Entity, &Motion), With<Coin>>,
     clock: Res<WorldClock>,
     mut steering: ResMut<Steering>,
-    mut next: Local<Duration>,
+    (mut next, bot): (Local<Duration>, Option<Res<Bot>>),
     mut errands: MessageWriter<Errand>,
     mut actions: Actions,
 ) {
-    if clock.now() < *next || matches!(*steering, Steering::Stand) {
+    if clock.now() < *next || bot.is_some() && matches!(*steering, Steering::Stand) {
         return;
     }
     *next = clock.now() + GLANCE;
@@ -103,7 +103,7 @@ fn run_errands(
     }
 }
 
-/// A bot buys until it has a few apples.
+/// A bot buys whenever it can pay.
 fn answer_as_a_bot(
     offer: On<ActionProposed<Sell>>,
     _: If<Res<Bot>>,
@@ -111,7 +111,7 @@ fn answer_as_a_bot(
     mut actions: Actions,
 ) {
     let (avatar, purse) = *own;
-    if offer.actor == avatar || purse.apples < 3 {
+    if offer.actor == avatar || purse.coins >= TRADE_PRICE {
         actions.confirm(offer.exchange)
     } else {
         actions.decline(offer.exchange)

@@ -53,6 +53,7 @@ pub fn run_whole(cli: &Cli, length: Duration) -> Option<Report> {
     for violation in watch.checker.violations().iter().take(5) {
         warn!("{violation}");
     }
+    town.flush()?;
     report.add_bots(&town);
     report.add_server(&server_stats(&town)?);
     report.add_checks(&watch.checker, diverged);
@@ -79,6 +80,7 @@ pub fn run_server(cli: &Cli, listen: Listen) -> Option<Report> {
     while cli.seconds.is_none_or(|length| started.elapsed() < length) {
         town.step();
     }
+    town.flush()?;
     let mut report = Report::default();
     report.set("clients_connected", town.server.as_ref()?.world().resource::<Joins>().0);
     report.add_server(&server_stats(&town)?);

@@ -9,10 +9,11 @@ pub mod market;
 mod rules;
 mod steering;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::prelude::*;
+use bevy_ambit::{Controls, prelude::*};
+use bevy_ambit_store::prelude::*;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
@@ -33,12 +34,20 @@ pub struct ManhattanPlugin {
     pub market: bool,
     /// Real time that each evaluation of a move burns, to stand for costlier rules.
     pub move_cost: Duration,
+    /// The file that a server keeps the world in.
+    pub world: Option<PathBuf>,
 }
 
 impl ManhattanPlugin {
     /// The whole game, evaluated on the server.
     pub fn new(city: Arc<City>) -> Self {
-        Self { city, evaluation: Evaluation::Server, market: true, move_cost: Duration::ZERO }
+        Self {
+            city,
+            evaluation: Evaluation::Server,
+            market: true,
+            move_cost: Duration::ZERO,
+            world: None,
+        }
     }
 }
 
@@ -48,8 +57,9 @@ const SIGHT: f32 = 280.0;
 
 /// A person.
 #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[require(market::Waves)]
 pub struct Avatar {
-    /// In the order of joining.
+    /// The lowest that was free when its player joined.
     pub number: u32,
 }
 
@@ -62,11 +72,20 @@ impl Plugin for ManhattanPlugin {
             .share::<rules::MoveCost>(rules::MoveCost(self.move_cost))
             .share::<City>(self.city.clone())
             .init_resource::<Steering>()
-            .add_observer(spawn_avatar)
+            .add_observer(welcome)
             .add_systems(Update, steering::steer.run_if(playing));
         market::register(app, self.evaluation);
         if self.market {
             app.add_plugins((market::open, errands::plugin));
+        }
+        if let Some(file) = &self.world {
+            app.add_plugins(StorePlugin::file(file))
+                .persist_position::<Transform>()
+                .persist::<Avatar>("avatar")
+                .persist::<Walker>("walker")
+                .persist::<market::Purse>("purse")
+                .persist::<market::Price>("price")
+                .persist::<market::Coin>("coin");
         }
         let mut settings = app.world_mut().resource_mut::<AmbitSettings>();
         (settings.top_speed, settings.max_chain_reach) = (SPEED, 1.5 * SIGHT);
@@ -74,16 +93,27 @@ impl Plugin for ManhattanPlugin {
     }
 }
 
-fn spawn_avatar(
-    joined: On<ClientJoined>,
-    city: Res<Shared<City>>,
-    mut count: Local<u32>,
-    mut commands: Commands,
-) {
-    *count += 1;
-    let mut rng = fastrand::Rng::with_seed(city.seed().rotate_left(32) ^ u64::from(*count));
+/// The demo has no logins, so a player is whoever has the lowest number that is not in the game.
+fn welcome(joined: On<ClientJoined>, mut commands: Commands) {
+    let client = joined.client;
+    commands.queue(move |world: &mut World| {
+        let taken = BTreeSet::from_iter(world.query::<&PlayerId>().iter(world).map(|it| it.0));
+        let number =
+            (1..).find(|number| !taken.contains(&u64::from(*number))).expect("some are free");
+        // This gives back the avatar that the store has for that player.
+        let Ok(mut entity) = world.get_entity_mut(client) else { return };
+        entity.insert(PlayerId(number.into()));
+        world.flush();
+        if world.get::<Controls>(client).is_none() {
+            world.spawn(avatar(world.resource::<Shared<City>>(), number, client));
+        }
+    });
+}
+
+fn avatar(city: &City, number: u32, client: Entity) -> impl Bundle + use<> {
+    let mut rng = fastrand::Rng::with_seed(city.seed().rotate_left(32) ^ u64::from(number));
     // The first to join is the player, who should start among people and not at an edge.
-    let spread = if *count == 1 { SIDE / 10.0 } else { SIDE };
+    let spread = if number == 1 { SIDE / 10.0 } else { SIDE };
     let zones = ConsistencyZones::new([
         Zone::within(90.0),
         Zone::within(180.0)
@@ -97,14 +127,14 @@ fn spawn_avatar(
             .fuzziness(0.3)
             .latency(Duration::from_millis(300)),
     ]);
-    commands.spawn((
-        Replicated,
-        Avatar { number: *count },
-        (market::Purse { coins: STARTING_COINS, apples: 1 }, market::Waves(0)),
+    (
+        Persistent,
+        Avatar { number },
+        market::Purse { coins: STARTING_COINS, apples: 1 },
         Walker { heading: Heading::random(&mut rng), bumps: 0 },
         Transform::from_translation(city.free_spot(&mut rng, spread).extend(0.0)),
-        ControlledBy(joined.client),
-        Pivot::of(joined.client),
+        ControlledBy(client),
+        Pivot::of(client),
         zones.with_axes(ZoneAxes::Xy),
-    ));
+    )
 }

@@ -17,7 +17,7 @@ use bevy::{
     log::{BoxedFmtLayer, LogPlugin, tracing_subscriber},
     prelude::*,
 };
-use clap::Parser;
+use clap::{CommandFactory, Parser, error::ErrorKind};
 
 use self::cli::{Cli, Part};
 #[cfg(feature = "gui")]
@@ -27,6 +27,10 @@ const HEADLESS_LENGTH: Duration = Duration::from_secs(10);
 
 fn main() -> ExitCode {
     let mut cli = Cli::parse();
+    if cli.world.is_some() && matches!(cli.part, Some(Part::Client(_) | Part::Bots(_))) {
+        let advice = "only a server keeps the world; give --world to `server` or `host`";
+        Cli::command().error(ErrorKind::ArgumentConflict, advice).exit();
+    }
     // The log is global, and this process may run many apps.
     App::new().add_plugins(LogPlugin { fmt_layer: plain_log, ..default() });
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bevy::{prelude::*, time::common_conditions::on_timer};
 use bevy_ambit::prelude::*;
+use bevy_ambit_store::Persistent;
 use serde::{Deserialize, Serialize};
 
 use crate::{City, SIDE};
@@ -37,7 +38,8 @@ pub(crate) fn open(app: &mut App) {
     app.insert_resource(Luck(rng)).add_systems(
         Update,
         (
-            set_up.run_if(serving.and_then(run_once)),
+            // A stored world has its stalls already.
+            set_up.run_if(serving.and_then(run_once).and_then(not(any_with_component::<Price>))),
             change_a_price.run_if(every(150)),
             scatter_a_coin.run_if(every(200)),
         )
@@ -70,7 +72,7 @@ pub struct Coin;
 struct Luck(fastrand::Rng);
 
 fn coin(city: &City, rng: &mut fastrand::Rng) -> impl Bundle {
-    (Replicated, Coin, Transform::from_translation(city.free_spot(rng, SIDE).extend(0.0)))
+    (Persistent, Coin, Transform::from_translation(city.free_spot(rng, SIDE).extend(0.0)))
 }
 
 fn set_up(city: Res<Shared<City>>, mut luck: ResMut<Luck>, mut commands: Commands) {
@@ -81,7 +83,7 @@ fn set_up(city: Res<Shared<City>>, mut luck: ResMut<Luck>, mut commands: Command
             - 0.5;
         let at = Transform::from_translation((cell * SIDE + vec2(20.0, 55.0)).extend(0.0));
         commands.spawn((
-            Replicated,
+            Persistent,
             at,
             Price(luck.0.u32(1..=5)),
             Purse { coins: 0, apples: 10_000 },

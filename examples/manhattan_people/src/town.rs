@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use bevy::prelude::*;
 use bevy_ambit::{prelude::*, transport::ListeningOn};
+use bevy_ambit_store::Store;
 use bevy_ambit_testing::headless_app;
 use manhattan_people::{Bot, ManhattanPlugin, Move, Steering};
 
@@ -49,6 +50,11 @@ impl Town {
         let address = server.world().get_resource::<ListeningOn>()?.to_string();
         self.server = Some(server);
         Some(address)
+    }
+
+    /// Stores the server's world, if it keeps one. `None` means that the cause has been logged.
+    pub fn flush(&mut self) -> Option<()> {
+        Store::flush(self.server.as_mut()?.world_mut()).map_err(|error| error!("{error}")).ok()
     }
 
     pub fn start_bots(&mut self, cli: &Cli, count: u32, address: &str) {

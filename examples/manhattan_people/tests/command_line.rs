@@ -52,6 +52,31 @@ fn with_no_display_it_says_so_and_runs_headless() {
     assert_eq!(report(&output)("clients_connected"), 1);
 }
 
+#[test]
+fn a_stored_world_goes_on_with_the_same_people_and_a_bad_one_is_refused_by_name() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("my town.world");
+    let run = |arguments| demo(arguments).arg("--world").arg(&file).output().unwrap();
+    let entities = |output: Output| -> u64 {
+        let log = log(&output);
+        assert!(output.status.success(), "{log}");
+        log.split_once("is open, with ").unwrap().1.split(' ').next().unwrap().parse().unwrap()
+    };
+    // With no time to walk, no coin is picked up and none is bought with.
+    let counts = [(); 3].map(|()| entities(run("--headless --seconds 0 --bots 3")));
+    let whole = 25 + 150 + 3;
+    assert!(
+        counts[0] == 0 && counts[1..].iter().all(|it| (whole - 2..=whole).contains(it)),
+        "{counts:?}"
+    );
+
+    std::fs::write(&file, "a shopping list").unwrap();
+    let refused = run("server --address 127.0.0.1:0 --seconds 1");
+    assert!(!refused.status.success() && log(&refused).contains("my town.world is damaged"));
+    assert_eq!(std::fs::read_to_string(&file).unwrap(), "a shopping list");
+    assert!(log(&run("bots")).contains("only a server keeps the world"));
+}
+
 struct Server(Child);
 
 impl Drop for Server {

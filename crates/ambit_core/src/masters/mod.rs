@@ -109,7 +109,17 @@ impl Masters {
         (self.insert_as(id), id)
     }
 
-    /// Like [`insert`](Self::insert), for a master that an action has spawned and named.
+    /// The last id that [`insert`](Self::insert) has given.
+    pub fn last_id(&self) -> u64 {
+        self.last_id
+    }
+
+    /// Keeps [`insert`](Self::insert) from giving any id up to this.
+    pub fn reserve_ids(&mut self, up_to: u64) {
+        self.last_id = self.last_id.max(up_to);
+    }
+
+    /// Like [`insert`](Self::insert), for a master that has its id already.
     pub fn insert_as(&mut self, id: NetId) -> Row {
         let row = self.free.pop().unwrap_or_else(|| {
             self.rows.push(None);

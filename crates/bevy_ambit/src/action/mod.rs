@@ -17,7 +17,7 @@ pub(crate) use self::{
     client::{ClientActions, Notice, read_notices, reconcile_optimistic_queue, resend, wind_up},
     plan::ActionType,
     server::{
-        EagerWrites, Evaluator, advance_actions, handle_answer, handle_completion,
+        EagerWrites, Evaluator, ServerActions, advance_actions, handle_answer, handle_completion,
         handle_expendable, handle_remote, key_written, release_client, send_eager_writes,
     },
     submit::{Pending, Resolver},

@@ -142,7 +142,8 @@ fn note_new_parents(
 /// Gives a resource a master of its own, with no entity, that every client sees.
 pub(crate) fn watch_resource<R: Resource>(app: &mut App, kind: Kind) {
     let mut masters = app.world_mut().resource_mut::<MasterTable>();
-    let (row, _) = masters.insert();
+    // Apart from entities' ids, so that a new resource takes none that a stored world uses.
+    let row = masters.insert_as(ambit_core::NetId(1 << 61 | u64::from(kind.0)));
     masters.place(row, Place::Everywhere);
     masters.advance();
     let marker = Value { bytes: kind.0.to_le_bytes().into(), ..default() };

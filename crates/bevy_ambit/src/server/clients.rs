@@ -10,6 +10,7 @@ use super::{Connection, Seat, Viewing, seat::Seats};
 use crate::{
     AmbitSettings, Away, Client, ClientJoined, ClientLeft, ClientReturned, DisconnectReason,
     Grants, LocalClient, PlayerId, WorldClock, action, grant,
+    journal::{self, Journal},
     message::{Mail, deliver_mail},
     registry::Registry,
     transport::PeerId,
@@ -66,6 +67,15 @@ fn admit(
         action::release_client(world, client);
     }
 
+    let journal = world.get_resource_mut::<Journal>();
+    let saved = journal
+        .zip(player)
+        .and_then(|(mut journal, player)| Some((player, journal.take_session(player)?)));
+    let restored = saved
+        .zip(resume)
+        .and_then(|((player, saved), (_, first))| Seat::restore(connection, player, &saved, first));
+    restored.into_iter().for_each(|seat| _ = world.entity_mut(client).insert(seat));
+
     // A new process of the same player gets the entities, and starts its own count of actions.
     let same_process =
         world.get::<Seat>(client).zip(resume).filter(|(seat, (key, _))| seat.key == *key);
@@ -96,6 +106,8 @@ fn admit(
         connection.client = Some(client);
         connection.outbox.reliable(&ServerMessage::Welcome(welcome).encode());
     }
+    // The welcome may give the outcome of an action that is not stored yet.
+    journal::keep_back(world, client);
     if returning.is_some() {
         world.trigger(ClientReturned { client });
     } else {
@@ -109,11 +121,11 @@ fn find_seat(world: &World, player: Option<PlayerId>, key: Option<[u8; 16]>) -> 
     let seats = world.resource::<Seats>();
     match player {
         Some(player) => seats.by_player.get(&player).copied(),
-        None => seats
-            .by_key
-            .get(&key?)
-            .copied()
-            .filter(|client| world.get::<PlayerId>(*client).is_none()),
+        None => {
+            seats.by_key.get(&key?).copied().filter(|client| {
+                world.get::<Seat>(*client).is_some_and(|seat| seat.player.is_none())
+            })
+        }
     }
 }
 

@@ -16,9 +16,10 @@ use bevy::{
 };
 use bevy_renet::{RenetServer, RenetServerEvent, renet::ServerEvent};
 
-use super::{Viewing, clients};
+use super::{Viewing, clients, delay::Delay};
 use crate::{
     AmbitSettings, AmbitStats, DisconnectReason, PlayerId,
+    journal::Journal,
     transport::{Dock, Gate, Outbox},
     turn::step,
 };
@@ -37,6 +38,9 @@ pub(crate) struct Connection {
     pub outbox: Outbox,
     /// More waits to go to it than is allowed.
     pub too_slow: bool,
+    /// What is put in the outbox waits until this cut is stored.
+    pub needs_cut: u64,
+    delay: Option<Box<Delay>>,
     pub(super) id: u64,
     pub(super) gate: Gate,
     /// What it has done in this frame that ends it.
@@ -55,6 +59,15 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
+    /// For what tells nothing of the world, and so need not wait for a store.
+    pub(super) fn prompt_outbox(&mut self) -> &mut Outbox {
+        self.delay.as_mut().map_or(&mut self.outbox, |delay| &mut delay.ready)
+    }
+
+    pub(super) fn is_overfull(&self) -> bool {
+        self.outbox.is_overfull() || self.delay.as_ref().is_some_and(|delay| delay.is_overfull())
+    }
+
     pub(super) fn is_closing(&self) -> bool {
         self.closes_at.is_some()
     }
@@ -103,6 +116,8 @@ pub(super) fn track_connections(
             let connection = commands.spawn(Connection {
                 outbox: Outbox::default(),
                 too_slow: false,
+                needs_cut: 0,
+                delay: None,
                 id,
                 gate: Gate::new(opened.is_some()),
                 fault: None,
@@ -137,14 +152,24 @@ pub(super) fn send_to_clients(
     mut dock: ResMut<Dock>,
     mut stats: ResMut<AmbitStats>,
     time: Res<Time<Real>>,
+    journal: Option<Res<Journal>>,
 ) {
     let now = time.elapsed();
+    let (stored, everyone_needs) = journal.map_or((u64::MAX, 0), |journal| journal.progress());
     // Whatever no transport has taken is lost.
     dock.departures.clear();
-    for mut connection in
-        connections.iter_mut().filter(|it| !it.outbox.is_empty() || it.gate.is_due(now))
-    {
-        let Connection { id, gate, outbox, client, .. } = &mut *connection;
+    let has_work =
+        |it: &Mut<Connection>| !it.outbox.is_empty() || it.gate.is_due(now) || it.delay.is_some();
+    for mut connection in connections.iter_mut().filter(has_work) {
+        let Connection { id, gate, outbox, client, needs_cut, delay, .. } = &mut *connection;
+        let needs = everyone_needs.max(*needs_cut);
+        if needs > stored || delay.is_some() {
+            delay.get_or_insert_default().pass(outbox, needs, stored);
+        }
+        if let Some(delay) = delay.take_if(|delay| delay.is_over()) {
+            *outbox = delay.ready;
+        }
+        let outbox = delay.as_mut().map_or(outbox, |delay| &mut delay.ready);
         let round_trip = || viewers.get((*client)?).ok()?.lock().round_trip();
         let out = Bundler::new(&mut dock.departures, *id);
         stats.payload_bytes_sent +=

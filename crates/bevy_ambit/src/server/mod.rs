@@ -3,6 +3,7 @@
 mod changes;
 mod clients;
 mod connection;
+mod delay;
 mod outlook;
 mod placement;
 mod publish;
@@ -25,13 +26,13 @@ pub(crate) use self::{
     placement::locate_by,
     publish::{Author, publish, publish_current},
     relevance::{Relevance, relevant_clients},
-    seat::Seat,
+    seat::{Seat, Seats},
     sleep::{Asleep, Awake},
     viewing::Viewing,
 };
 use crate::{
     AmbitError, AmbitSystems, Client, Connected, DisconnectReason, Disconnected, Listen, Role,
-    action, diagnostics, grant, message, serving,
+    action, diagnostics, grant, journal, message, serving,
     transport::{self, Farewell},
 };
 
@@ -98,6 +99,11 @@ pub(crate) fn start(world: &mut World, role: Role, listen: Option<Listen>) {
         return AmbitError::Listen { address, cause }.report(world);
     }
     world.insert_resource(role);
+    if let Err(cause) = journal::StoreHooks::open(world) {
+        world.insert_resource(Role::Idle);
+        transport::close(world, Farewell::Withhold);
+        return AmbitError::Store { cause }.report(world);
+    }
     if role.is_playing() {
         let client = clients::admit_local(world);
         world.trigger(Connected { client });
@@ -109,6 +115,8 @@ pub(crate) fn stop(world: &mut World) {
     for peer in peers.iter(world).collect::<Vec<_>>() {
         clients::dismiss(world, peer, DisconnectReason::Requested);
     }
+    world.flush();
+    journal::StoreHooks::close(world);
     transport::close(world, Farewell::Send);
     if std::mem::take(&mut *world.resource_mut::<Role>()).is_playing() {
         world.trigger(Disconnected { reason: DisconnectReason::Requested });

@@ -93,9 +93,7 @@ pub(super) fn receive_from_clients(
             (_, Some(time)) if clock.now() >= time => DisconnectReason::Requested,
             (_, Some(_)) => continue,
             (Some(reason), _) => *reason,
-            _ if connection.too_slow || connection.outbox.is_overfull() => {
-                DisconnectReason::TooSlow
-            }
+            _ if connection.too_slow || connection.is_overfull() => DisconnectReason::TooSlow,
             _ if waited > settings.timeout => DisconnectReason::TimedOut,
             _ => continue,
         };
@@ -150,7 +148,9 @@ impl Reader<'_, '_, '_> {
         match (message.map_err(malformed)?, channel) {
             (ClientMessage::Ping { sent }, Channel::Unreliable) => {
                 let server = self.now.as_micros() as u64;
-                connection.outbox.unreliable(&ServerMessage::Pong { sent, server }.encode());
+                connection
+                    .prompt_outbox()
+                    .unreliable(&ServerMessage::Pong { sent, server }.encode());
             }
             (ClientMessage::Hello { version, introduction }, Channel::Reliable)
                 if !connection.said_hello =>

@@ -1,21 +1,31 @@
 //! A remote client's place on the server, which outlasts any one connection.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     time::Duration,
 };
 
-use ambit_core::wire::messages::SessionKey;
+use ambit_core::{
+    codec,
+    wire::messages::{PROTOCOL_VERSION, SessionKey},
+};
 use bevy::{
     ecs::{lifecycle::HookContext, world::DeferredWorld},
     prelude::*,
 };
 
-use crate::{ClientLeft, DisconnectReason, PlayerId, Rejection, action::Evaluator};
+use crate::{
+    ClientLeft, DisconnectReason, PlayerId, Rejection, action::Evaluator, journal::Journal,
+};
 
 /// A client that missed more rejections or outcomes than this gets its entities back, but not those.
 const KEPT_OUTCOMES: usize = 1_024;
 const MAX_MISSED: u64 = 1 << 16;
+/// How many rejections a stored seat keeps, since it is stored again after every action.
+const SAVED_REJECTIONS: usize = 32;
+
+/// The protocol's version, then the key, the serial, and the three fields for the outcomes.
+type Saved = (u32, SessionKey, u32, u64, BTreeMap<u64, Rejection>, Option<u64>);
 
 #[derive(Component)]
 #[component(on_insert = index, on_discard = forget, on_despawn = vacate)]
@@ -35,6 +45,9 @@ pub(crate) struct Seat {
     /// The rejections among the latest outcomes, by their numbers. The rest were successes.
     rejections: BTreeMap<u64, Rejection>,
     forgotten: Option<u64>,
+    /// The actions that have no outcome yet.
+    undecided: BTreeSet<u64>,
+    is_saved: bool,
 }
 
 impl Seat {
@@ -50,17 +63,58 @@ impl Seat {
             received: 0,
             rejections: BTreeMap::new(),
             forgotten: None,
+            undecided: BTreeSet::new(),
+            is_saved: false,
         }
+    }
+
+    /// What a restarted server needs so as not to apply an action twice, if that has changed.
+    pub fn save(&mut self) -> Option<(PlayerId, Vec<u8>)> {
+        let player = self.player.filter(|_| !std::mem::replace(&mut self.is_saved, true))?;
+        let mut newest = self.rejections.iter().rev().map(|(number, why)| (*number, why.clone()));
+        let undecided = self.undecided.iter().map(|number| (*number, Rejection::NotStored));
+        let rejections = newest.by_ref().take(SAVED_REJECTIONS).chain(undecided).collect();
+        let forgotten = newest.next().map(|(number, _)| number).max(self.forgotten);
+        let saved: Saved =
+            (PROTOCOL_VERSION, self.key, self.serial, self.received, rejections, forgotten);
+        Some((player, codec::encode(&saved).expect("it holds only types that the codec supports")))
+    }
+
+    /// The seat that was saved, for a client whose oldest unanswered action is number `first`.
+    pub(super) fn restore(
+        connection: Entity,
+        player: PlayerId,
+        saved: &[u8],
+        first: u64,
+    ) -> Option<Self> {
+        let (PROTOCOL_VERSION, key, serial, received, rejections, forgotten) =
+            codec::decode::<Saved>(saved).ok()?
+        else {
+            return None;
+        };
+        // The client may have heard of actions that the crash has undone, and will not send those again.
+        let received = Some(received.max(first))
+            .filter(|_| first <= received.saturating_add(u32::MAX.into()))?;
+        Some(Self {
+            key,
+            received,
+            rejections,
+            forgotten,
+            ..Self::new(connection, Some(player), serial)
+        })
     }
 
     /// The number of the action that has just arrived.
     pub fn take_number(&mut self) -> u64 {
-        self.received += 1;
+        self.undecided.insert(self.received);
+        (self.received, self.is_saved) = (self.received + 1, false);
         self.received - 1
     }
 
     /// Remembers an action's outcome, in case the link is lost before it arrives.
     pub fn record(&mut self, number: u64, outcome: &Result<(), Rejection>) {
+        self.undecided.remove(&number);
+        self.is_saved = false;
         self.rejections.extend(outcome.clone().err().map(|rejection| (number, rejection)));
         if self.rejections.len() > KEPT_OUTCOMES {
             self.forgotten =
@@ -77,7 +131,7 @@ impl Seat {
 }
 
 #[derive(Resource, Default)]
-pub(super) struct Seats {
+pub(crate) struct Seats {
     pub last_serial: u32,
     pub by_key: HashMap<SessionKey, Entity>,
     pub by_player: HashMap<PlayerId, Entity>,
@@ -92,6 +146,12 @@ fn index(mut world: DeferredWorld, context: HookContext) {
 
 fn forget(mut world: DeferredWorld, context: HookContext) {
     let Some(&Seat { key, player, .. }) = world.get(context.entity) else { return };
+    if world.contains_resource::<Journal>()
+        && let Some(session) =
+            world.get_mut::<Seat>(context.entity).and_then(|mut seat| seat.save())
+    {
+        world.resource_mut::<Journal>().note_departure(session);
+    }
     let mut seats = world.resource_mut::<Seats>();
     seats.by_key.remove(&key);
     player.into_iter().for_each(|player| _ = seats.by_player.remove(&player));

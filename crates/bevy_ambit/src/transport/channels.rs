@@ -87,6 +87,16 @@ impl Outbox {
         self.backlog_bytes > MAX_BACKLOG_BYTES
     }
 
+    pub fn size(&self) -> usize {
+        self.backlog_bytes + self.unreliable.size()
+    }
+
+    pub fn append(&mut self, mut later: Self) {
+        later.unreliable.iter().for_each(|((), message)| self.unreliable(message));
+        self.reliable.append(&mut later.reliable);
+        self.backlog_bytes += later.backlog_bytes;
+    }
+
     pub fn has_reliable(&self) -> bool {
         !self.reliable.is_empty()
     }

@@ -45,11 +45,14 @@ pub fn plugin(app: &mut App) {
                 _ => notice.post("Bought an apple.".into()),
             }
         })
-        .add_observer(|done: On<ActionResolved<Sell>>, mut notice: ResMut<Notice>| {
-            if let Outcome::Rejected(why) = &done.outcome {
-                notice.post(format!("No trade: {why}."));
-            }
-        })
+        .add_observer(
+            |done: On<ActionResolved<Sell>>, open: Res<Offer>, mut notice: ResMut<Notice>| {
+                // A second offer is refused because of the open one, which is not over.
+                if let (Outcome::Rejected(why), None) = (&done.outcome, &open.0) {
+                    notice.post(format!("No trade: {why}."));
+                }
+            },
+        )
         .add_observer(|nobody: On<NobodyNear>, mut notice: ResMut<Notice>| {
             notice.post(
                 if nobody.0 == Errand::Buy {

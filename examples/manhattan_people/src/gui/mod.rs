@@ -28,7 +28,8 @@ pub fn play(cli: &Cli) -> Result<ExitCode, &'static str> {
         .add_observer(log_disconnection)
         .add_observer(quit_if_it_cannot_start);
 
-    let mut overlay = AmbitOverlayPlugin::default();
+    let (mut overlay, mut town) = (AmbitOverlayPlugin::default(), None);
+    let (keep_open, open) = mpsc::channel();
     match cli.part.clone() {
         Some(Part::Host(listening) | Part::Server(listening)) => {
             app.add_systems(Startup, move |mut commands: Commands| {
@@ -40,10 +41,10 @@ pub fn play(cli: &Cli) -> Result<ExitCode, &'static str> {
         }
         None => {
             let link = ServerLink::default();
-            let Some(address) = spawn_town(cli.clone(), game, link.clone()) else {
+            let Some((address, thread)) = spawn_town(cli.clone(), game, link.clone(), open) else {
                 return Ok(ExitCode::FAILURE);
             };
-            overlay = overlay.with_server(link);
+            (overlay, town) = (overlay.with_server(link), Some(thread));
             connect_at_start(&mut app, address);
         }
     }
@@ -66,7 +67,10 @@ pub fn play(cli: &Cli) -> Result<ExitCode, &'static str> {
     if cli.json {
         app.add_systems(Last, print_report.run_if(on_message::<AppExit>));
     }
-    Ok(if app.run().is_success() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    let exit = app.run();
+    drop(keep_open);
+    let is_stored = town.is_none_or(|thread| matches!(thread.join(), Ok(Some(()))));
+    Ok(if exit.is_success() && is_stored { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 fn open_window() -> Result<App, &'static str> {
@@ -91,31 +95,37 @@ fn connect_at_start(app: &mut App, address: String) {
     app.add_systems(Startup, move |mut commands: Commands| commands.connect(&address));
 }
 
-/// Runs the server and the bots on a thread of their own, and returns the server's address.
-fn spawn_town(cli: Cli, game: ManhattanPlugin, link: ServerLink) -> Option<String> {
+/// Runs the server and the bots on a thread of their own, until the sender for `open` is dropped.
+/// Returns the server's address, and the thread.
+fn spawn_town(
+    cli: Cli,
+    game: ManhattanPlugin,
+    link: ServerLink,
+    open: mpsc::Receiver<()>,
+) -> Option<(String, thread::JoinHandle<Option<()>>)> {
     let (send_address, address) = mpsc::channel();
-    thread::spawn(move || -> Option<()> {
+    let thread = thread::spawn(move || {
         let mut town = Town::new(game);
         let address = town.start_server("127.0.0.1:0".into(), |app| _ = app.add_plugins(link))?;
         send_address.send(address.clone()).ok()?;
-        // The player joins first, and so starts in the middle.
-        let clients = |town: &mut Town| {
+        while open.try_recv() == Err(mpsc::TryRecvError::Empty) {
+            town.step();
+            // The player joins first, and so starts in the middle.
             let world = town.server.as_mut()?.world_mut();
-            Some(world.query::<&Client>().iter(world).len())
-        };
-        while clients(&mut town)? == 0 {
-            town.step();
+            if town.bots.is_empty() && world.query::<&Client>().iter(world).len() > 0 {
+                town.start_bots(&cli, cli.bots, &address);
+            }
         }
-        town.start_bots(&cli, cli.bots, &address);
-        loop {
-            town.step();
-        }
+        town.flush()
     });
-    address.recv().ok()
+    Some((address.recv().ok()?, thread))
 }
 
 fn quit_if_it_cannot_start(error: On<AmbitError>, mut exit: MessageWriter<AppExit>) {
-    if matches!(*error, AmbitError::Listen { .. } | AmbitError::Connect { .. }) {
+    if matches!(
+        *error,
+        AmbitError::Listen { .. } | AmbitError::Connect { .. } | AmbitError::Store { .. }
+    ) {
         exit.write(AppExit::error());
     }
 }

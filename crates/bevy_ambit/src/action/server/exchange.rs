@@ -11,8 +11,8 @@ use ambit_core::{Key, NetId, viewer::Presence, wire::messages::ServerMessage};
 use bevy::prelude::*;
 
 use super::{
-    ServerActions, Submitter, clear_the_way, conclude, controller_of, evaluate, install, is_local,
-    queue, reject, state,
+    ServerActions, Submitter, check_store, clear_the_way, conclude, controller_of, evaluate,
+    install, is_local, queue, reject, state,
 };
 use crate::{
     AmbitSettings, Away, Client, ExchangeEnded, ExchangeId, Level, NetIds, Owned, Rejection,
@@ -21,6 +21,7 @@ use crate::{
         plan::{News, Plan, announcer},
         storage::Storage,
     },
+    journal,
     motion::lineage,
     registry::EXISTS,
     server::{Viewing, send_reliably},
@@ -232,6 +233,7 @@ fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
             && world.fingerprint(&plan.keys.reads) == fingerprint
     };
     let result = match verdict
+        .and_then(|()| check_store(world, &plan))
         .and_then(|()| if untouched(world) { Ok(()) } else { Err(Rejection::Overwritten) })
     {
         Ok(()) => {
@@ -249,8 +251,19 @@ fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
     };
     for (party, _) in parties {
         if is_local(world, party) {
-            world.trigger(ExchangeEnded { exchange: ExchangeId(id), result: result.clone() });
+            let tell = move |world: &mut World, result| {
+                world.trigger(ExchangeEnded { exchange: ExchangeId(id), result })
+            };
+            match result.clone() {
+                Ok(()) => journal::once_stored(world, move |world, is_stored| {
+                    tell(world, if is_stored { Ok(()) } else { Err(Rejection::NotConnected) })
+                }),
+                rejected => tell(world, rejected),
+            }
         } else {
+            if result.is_ok() {
+                journal::keep_back(world, party);
+            }
             send_reliably(
                 world,
                 party,

@@ -9,10 +9,11 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::{Submitter, controller_of};
+use super::{Submitter, controller_of, queue};
 use crate::{
-    Layer, Motion, NetId, NetIds, Owned, Replicated,
+    Layer, Motion, NetId, NetIds, Owned, Rejection, Replicated,
     action::storage::Storage,
+    journal,
     motion::{layer_of, lineage, world_position},
     registry::{EXISTS, Registry},
     server::{
@@ -26,6 +27,8 @@ use crate::{
 pub(super) struct Delivery {
     /// Whether every viewer gets the writes now, and not within its zones' bounds.
     pub eager: bool,
+    /// Whether, if there is a store, nobody is told before that has the result.
+    pub once_stored: bool,
     pub settles: Option<u64>,
     /// What it spawns goes in this entity's layer.
     pub actor: Option<Entity>,
@@ -55,6 +58,9 @@ pub(super) fn install(
         && let Some(mut seat) = world.get_mut::<Seat>(client)
     {
         seat.record(number, &outcome);
+        if delivery.once_stored {
+            journal::keep_back(world, client);
+        }
         send_commit(
             world,
             client,
@@ -63,7 +69,10 @@ pub(super) fn install(
         );
     }
     if delivery.eager {
-        send_to_onlookers(world, &commit, &writes, submitter.remote());
+        let told = send_to_onlookers(world, &commit, &writes, submitter.remote());
+        told.into_iter()
+            .filter(|_| delivery.once_stored)
+            .for_each(|client| journal::keep_back(world, client));
     }
     writes.iter().filter(|write| write.key.1 != EXISTS).for_each(|write| apply(world, write));
     for despawn in writes.iter().filter(|write| write.key.1 == EXISTS && write.value.is_none()) {
@@ -73,8 +82,18 @@ pub(super) fn install(
             .into_iter()
             .for_each(|entity| _ = world.despawn(entity));
     }
-    if let Submitter::Local(resolver) = submitter {
-        resolver.resolve(world, outcome, true);
+    match submitter {
+        Submitter::Local(resolver) if delivery.once_stored => {
+            journal::once_stored(world, |world, is_stored| {
+                resolver.resolve(
+                    world,
+                    if is_stored { Ok(()) } else { Err(Rejection::NotConnected) },
+                    true,
+                )
+            })
+        }
+        Submitter::Local(resolver) => resolver.resolve(world, outcome, true),
+        _ => {}
     }
 }
 
@@ -95,6 +114,10 @@ fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
         .zip(decoded.as_deref())
         .map(|(bytes, decoded)| component.wrap(bytes, decoded));
     publish(world, entity, *kind, published, Author::Server);
+    let jumps =
+        decoded.as_deref().and_then(|value| value.downcast_ref::<Motion>()).is_some_and(|new| {
+            world.get::<Motion>(entity).is_none_or(|old| new.0.teleported_since(&old.0))
+        });
     component.write(world, entity, decoded);
 
     // The area of the next action should find a teleported entity where it now is.
@@ -104,11 +127,20 @@ fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
         && let Some(&Owned { row }) = world.get(entity)
     {
         world.resource_mut::<MasterTable>().place(row, Place::At(position));
+        if jumps {
+            queue::note_jump(world, *id, position);
+        }
     }
 }
 
-fn send_to_onlookers(world: &mut World, commit: &Commit, writes: &[Write], but: Option<Entity>) {
-    let clients = if commit.settles.is_some() {
+/// Returns the clients that were sent it.
+fn send_to_onlookers(
+    world: &mut World,
+    commit: &Commit,
+    writes: &[Write],
+    but: Option<Entity>,
+) -> Vec<Entity> {
+    let mut clients = if commit.settles.is_some() {
         let list = |clients: Query<Entity, With<Viewing>>| Vec::from_iter(&clients);
         world.run_system_cached(list).expect("it needs no resource")
     } else {
@@ -118,15 +150,22 @@ fn send_to_onlookers(world: &mut World, commit: &Commit, writes: &[Write], but: 
         };
         relevant_clients(world, entities.filter_map(row).collect())
     };
-    for client in clients.into_iter().filter(|client| Some(*client) != but) {
-        send_commit(world, client, commit.clone(), writes);
-    }
+    clients.retain(|&client| {
+        Some(client) != but && send_commit(world, client, commit.clone(), writes)
+    });
+    clients
 }
 
 /// Sends `commit` with those of `writes` that the client may see, unless it would say nothing.
-pub(super) fn send_commit(world: &mut World, client: Entity, mut commit: Commit, writes: &[Write]) {
+/// Returns whether it did.
+pub(super) fn send_commit(
+    world: &mut World,
+    client: Entity,
+    mut commit: Commit,
+    writes: &[Write],
+) -> bool {
     let viewer = world.get::<Viewing>(client).filter(|viewer| viewer.connection.is_some());
-    let Some(mut viewer) = viewer.map(Viewing::lock) else { return };
+    let Some(mut viewer) = viewer.map(Viewing::lock) else { return false };
     let mut introduced = Vec::new();
     for write in writes {
         let (id, kind) = write.key;
@@ -142,7 +181,9 @@ pub(super) fn send_commit(world: &mut World, client: Entity, mut commit: Commit,
             commit.writes.push(write.clone());
         }
     }
-    if commit.outcome.is_some() || commit.settles.is_some() || !commit.writes.is_empty() {
+    let says_something =
+        commit.outcome.is_some() || commit.settles.is_some() || !commit.writes.is_empty();
+    if says_something {
         viewer.count_commit();
         drop(viewer);
         introduced
@@ -150,6 +191,7 @@ pub(super) fn send_commit(world: &mut World, client: Entity, mut commit: Commit,
             .for_each(|row| world.resource_mut::<Relevance>().note_introduction(row, client));
         send_reliably(world, client, &ServerMessage::Commit(commit));
     }
+    says_something
 }
 
 /// Publishes these keys as they are now. Returns their values, and the commit to put them in.

@@ -24,7 +24,11 @@ use super::{
 };
 use crate::{
     AmbitSettings, AmbitStats, ControlledBy, LocalClient, NetIds, Rejection, WorldClock,
-    motion::lineage, registry::Registry, server::Seat, turn::in_turn,
+    journal::{self, Journal},
+    motion::lineage,
+    registry::Registry,
+    server::Seat,
+    turn::in_turn,
 };
 
 /// How far ahead of the server's clock an action may be dated, since a client's clock is a guess.
@@ -48,7 +52,7 @@ pub(crate) struct ServerActions {
     expendable: Vec<(Entity, ActionRequest)>,
     arrivals: usize,
     /// Numbers the actions that have no seat's count, for the ids of what they spawn.
-    unnumbered: u64,
+    pub unnumbered: u64,
 }
 
 fn state(world: &mut World) -> &mut ServerActions {
@@ -125,7 +129,9 @@ fn route(
     submitter: Submitter,
     player: Option<Entity>,
 ) {
-    let plan = plan.and_then(|plan| exchange::check_unlocked(world, &plan).map(|()| plan));
+    let plan = plan.and_then(|plan| {
+        check_store(world, &plan).and(exchange::check_unlocked(world, &plan)).map(|()| plan)
+    });
     match (plan, submitter) {
         (Err(rejection), submitter) => reject(world, submitter, rejection),
         (Ok(plan), submitter) if plan.level == Level::Exact => {
@@ -136,6 +142,12 @@ fn route(
         }
         (Ok(plan), submitter) => apply_now(world, plan, submitter),
     }
+}
+
+fn check_store(world: &World, plan: &Plan) -> Result<(), Rejection> {
+    let refuses =
+        world.get_resource::<Journal>().is_some_and(|journal| journal.refuses(plan.level));
+    if refuses { Err(Rejection::NotStored) } else { Ok(()) }
 }
 
 fn reject(world: &mut World, submitter: Submitter, rejection: Rejection) {
@@ -190,7 +202,11 @@ fn conclude(
     let outcome = result.as_ref().map(drop).map_err(Rejection::clone);
     let actor = world.resource::<NetIds>().find(plan.request.actor);
     let eager = plan.level >= Level::Medium || settles.is_some();
-    install::install(world, result, submitter, Delivery { eager, settles, actor });
+    if let Some(mut journal) = world.get_resource_mut::<Journal>().filter(|_| result.is_ok()) {
+        journal.note(plan.level);
+    }
+    let once_stored = plan.level == Level::Exact && result.is_ok();
+    install::install(world, result, submitter, Delivery { eager, once_stored, settles, actor });
     announce(world, News::Applied(outcome));
 }
 
@@ -206,6 +222,7 @@ impl Submitter {
 /// Runs after the frame's requests: installs what is ready, and then what may be shed.
 pub(crate) fn advance_actions(world: &mut World) {
     in_turn(world, |world| {
+        journal::tell_what_is_stored(world);
         queue::install_ready(world);
         exchange::end_overdue(world);
 

@@ -32,7 +32,7 @@ const USUAL_ROUND_TRIP: Duration = Duration::from_millis(100);
 #[derive(Default)]
 pub(crate) struct Evaluator {
     pub(super) was_dropped: bool,
-    /// The actor and the radius of its last action.
+    /// Its last actor, and the largest radius of that actor's actions.
     last: Option<(NetId, f32)>,
     next_push: Duration,
     /// Every action up to this one has been considered for pushing to it.
@@ -41,7 +41,8 @@ pub(crate) struct Evaluator {
 
 impl Evaluator {
     pub(super) fn acted(&mut self, actor: NetId, reach: Option<Reach>) {
-        self.last = reach.map(|reach| (actor, reach.radius));
+        let largest = self.last.filter(|last| last.0 == actor).map_or(0.0, |last| last.1);
+        self.last = reach.map(|reach| (actor, reach.radius.max(largest)));
     }
 }
 

@@ -14,8 +14,8 @@ use super::{
 };
 use crate::{
     AmbitSettings, AmbitStats, Evaluation, Motion, NetIds, Rejection, WorldClock,
-    action::plan::{Plan, misuse},
-    registry::Registry,
+    action::plan::{Plan, Reach, misuse},
+    registry::{EXISTS, Registry},
     server::{Seat, Viewing},
 };
 
@@ -33,7 +33,7 @@ pub(super) struct Queued {
     /// The connections that have been sent it.
     pub sent: Vec<Entity>,
     pub ordered_at: Duration,
-    /// Whether an earlier action of its submitter's has since moved or spawned something.
+    /// Whether an action has since been installed that may have changed what is in its area.
     area_is_stale: bool,
     /// The submitter's result.
     completion: Option<Completion>,
@@ -219,5 +219,21 @@ fn mark_stale_areas(world: &mut World, client: Entity, writes: &[Write]) {
                 .into_iter()
                 .for_each(|later| later.area_is_stale = true);
         }
+    }
+}
+
+/// An action has spawned `id` at `position`, or teleported it there, so it may have entered or left
+/// anyone's queued area. Walking does not count: it would have the server evaluate much of a crowd.
+pub(super) fn note_jump(world: &mut World, id: NetId, position: Vec3) {
+    let queue = &mut state(world).queue;
+    let is_concerned = |Entry { keys, data, .. }: &Entry<Queued>| {
+        let has_entered = |reach: Reach| reach.centre.distance(position) <= reach.radius;
+        data.plan.has_area
+            && (keys.reads.binary_search(&(id, EXISTS)).is_ok()
+                || data.plan.reach.is_some_and(has_entered))
+    };
+    let concerned = queue.entries().iter().filter(|(_, entry)| is_concerned(entry));
+    for order in Vec::from_iter(concerned.map(|(order, _)| *order)) {
+        queue.data_mut(order).into_iter().for_each(|queued| queued.area_is_stale = true);
     }
 }

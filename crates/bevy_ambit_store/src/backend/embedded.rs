@@ -1,0 +1,154 @@
+//! Rows in a redb file.
+
+use std::{
+    io::ErrorKind,
+    panic::{AssertUnwindSafe, catch_unwind},
+    path::Path,
+    sync::Arc,
+};
+
+use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
+
+use super::{
+    Backend,
+    disk::{Draft, Lent, LockedFile},
+};
+use crate::{
+    error::Fault,
+    format::{Batch, GLOBAL, HEADER, Row},
+};
+
+/// Plain bytes, whose encoding no release of redb can change.
+const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("ambit_rows");
+/// The world is in memory already, so redb's default of 1 GiB would be a second copy.
+const CACHE_BYTES: usize = 32 << 20;
+
+pub(crate) struct Embedded {
+    database: Option<Database>,
+    disk: Lent,
+}
+
+/// The id comes first and is big-endian, so that an entity's rows are one range.
+fn key(entity: u64, name: &str) -> Vec<u8> {
+    [&entity.to_be_bytes(), name.as_bytes()].concat()
+}
+
+fn database(disk: impl StorageBackend, verify: bool) -> Result<Database, redb::Error> {
+    let mut builder = Database::builder();
+    Ok(builder
+        .set_cache_size(CACHE_BYTES)
+        .set_check_integrity_on_open(verify)
+        .create_with_backend(disk)?)
+}
+
+fn fault(error: redb::Error) -> Fault {
+    match error {
+        redb::Error::Io(cause)
+            if !matches!(cause.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
+        {
+            Fault::unavailable(cause)
+        }
+        other => Fault::damaged(other),
+    }
+}
+
+/// redb may panic on a file that is damaged.
+fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Fault> {
+    catch_unwind(AssertUnwindSafe(work))
+        .map_err(|_| Fault::damaged("its pages make no sense"))?
+        .map_err(fault)
+}
+
+impl Embedded {
+    pub fn on(disk: Arc<dyn StorageBackend>) -> Self {
+        Self { database: None, disk: Lent(disk) }
+    }
+
+    pub fn open(path: &Path) -> Result<Self, Fault> {
+        if path.try_exists().map_err(Fault::unavailable)? {
+            return Ok(Self::on(Arc::new(LockedFile::open(path, false)?)));
+        }
+        // Made under another name, so that a crash cannot leave half a file to be refused later.
+        let draft = path.with_added_extension("new");
+        let made = Self::on(Arc::new(LockedFile::open(&draft, true)?));
+        if path.exists() {
+            return Err(Fault::Locked);
+        }
+        made.disk.set_len(0).map_err(Fault::unavailable)?;
+        guarded(|| database(made.disk.clone(), false).map(drop))?;
+        std::fs::rename(&draft, path).map_err(Fault::unavailable)?;
+        // Not every system lets a folder be opened, and those that do not need no such step.
+        let folder =
+            path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        if let Ok(folder) = std::fs::File::open(folder) {
+            folder.sync_all().map_err(Fault::unavailable)?;
+        }
+        Ok(made)
+    }
+}
+
+impl Backend for Embedded {
+    fn load(&mut self) -> Result<Vec<Row>, Fault> {
+        let draft = Draft::over(self.disk.clone()).map_err(Fault::unavailable)?;
+        guarded(|| {
+            let database = database(draft, true)?;
+            let reading = database.begin_read()?;
+            if reading.list_tables()?.next().is_none() {
+                return Ok(Vec::new());
+            }
+            let table = reading.open_table(ROWS)?;
+            let rows = table.iter()?.map(|entry| {
+                let (key, value) = entry?;
+                let row = key.value().split_first_chunk().and_then(|(entity, name)| {
+                    let name = String::from_utf8(name.into()).ok()?;
+                    Some(Row {
+                        entity: u64::from_be_bytes(*entity),
+                        name,
+                        bytes: value.value().into(),
+                    })
+                });
+                row.ok_or_else(|| redb::Error::Corrupted("a row has no name".into()))
+            });
+            rows.collect()
+        })
+    }
+
+    fn attach(&mut self) -> Result<Option<Row>, Fault> {
+        // After a failed write, redb takes no more until it is opened again.
+        self.database = None;
+        guarded(|| {
+            let reading = self.database.insert(database(self.disk.clone(), false)?).begin_read()?;
+            if reading.list_tables()?.next().is_none() {
+                return Ok(None);
+            }
+            let table = reading.open_table(ROWS)?;
+            let header = table.get(&key(GLOBAL, HEADER)[..])?;
+            Ok(header.map(|it| Row {
+                entity: GLOBAL,
+                name: HEADER.into(),
+                bytes: it.value().into(),
+            }))
+        })
+    }
+
+    fn commit(&mut self, batch: &Batch) -> Result<(), Fault> {
+        let database =
+            self.database.as_ref().ok_or_else(|| Fault::unavailable("it is not open"))?;
+        guarded(|| {
+            let mut writing = database.begin_write()?;
+            writing.set_quick_repair(true);
+            let mut table = writing.open_table(ROWS)?;
+            for &entity in &batch.despawned {
+                table.retain_in(&key(entity, "")[..]..&key(entity + 1, "")[..], |_, _| false)?;
+            }
+            for (entity, name) in &batch.removed {
+                table.remove(&key(*entity, name)[..])?;
+            }
+            for row in &batch.rows {
+                table.insert(&key(row.entity, &row.name)[..], &row.bytes[..])?;
+            }
+            drop(table);
+            Ok(writing.commit()?)
+        })
+    }
+}

@@ -1,0 +1,200 @@
+//! Ambit's own components, in forms that do not change when they do.
+
+use std::time::Duration;
+
+use bevy::{
+    ecs::{entity_disabling::Disabled, query::QueryFilter},
+    prelude::*,
+};
+use bevy_ambit::prelude::*;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{
+    changes,
+    format::{self, Payload},
+    players::{self, DormantPivot, Owner, Parked, Players, Stowed},
+    recovery::Recovered,
+    registry::{Restore, StoredType, Types, changed_by, insert},
+};
+
+pub(crate) const OWNER: &str = "ambit.owner";
+
+/// Stores `S` for each entity on which `capture` finds one. That is looked at again when the entity
+/// passes the filter `F`, or loses any of the components `R`.
+#[track_caller]
+pub(crate) fn add<
+    S: Serialize + DeserializeOwned + 'static,
+    F: QueryFilter + 'static,
+    R: Bundle,
+>(
+    app: &mut App,
+    name: &str,
+    capture: fn(&World, Entity, &mut Payload) -> Option<S>,
+    restore: fn(&mut World, Entity, S, &[u64], &Recovered),
+) {
+    let capture = move |world: &World, entity| {
+        let mut payload = Payload { version: 1, ..default() };
+        let Some(value) = capture(world, entity, &mut payload) else { return Ok(None) };
+        Ok(Some(Payload { body: format::encode(&value)?, ..payload }))
+    };
+    let decode = move |Payload { references, body, .. }| {
+        let value = format::decode(&body)?;
+        Ok(Box::new(move |world: &mut World, entity, recovered: &Recovered| {
+            restore(world, entity, value, &references, recovered)
+        }) as Restore)
+    };
+    let stored = StoredType {
+        name: name.into(),
+        version: 1,
+        is_resource: false,
+        level: Box::new(|_| Level::Low),
+        changed: changed_by::<F>(app),
+        capture: Box::new(capture),
+        decode: Box::new(decode),
+    };
+    let index = Types::add(app, stored);
+    changes::watch_removals::<R>(app, index);
+}
+
+/// Stores a component that is one number.
+macro_rules! add_number {
+    ($app:ident, $name:literal, $component:ident) => {
+        add::<_, Changed<$component>, $component>(
+            $app,
+            $name,
+            |world, entity, _| Some(world.get::<$component>(entity)?.0),
+            |world, entity, number, _, _| insert(world, entity, $component(number)),
+        )
+    };
+}
+
+pub(crate) fn plugin(app: &mut App) {
+    add_number!(app, "ambit.layer", Layer);
+    add_number!(app, "ambit.class", Class);
+    add_number!(app, "ambit.aura", Aura);
+    add_number!(app, "ambit.top_speed", TopSpeed);
+    add::<(), Changed<ChildOf>, ChildOf>(
+        app,
+        "ambit.parent",
+        |world, entity, payload| {
+            world.get::<ChildOf>(entity).map(|it| _ = payload.refer_to(world, it.parent()))
+        },
+        |world, entity, (), references, recovered| {
+            let parent = references.first().and_then(|id| recovered.entity(*id));
+            parent.into_iter().for_each(|parent| insert(world, entity, ChildOf(parent)));
+        },
+    );
+    add::<(), Changed<Disabled>, Disabled>(
+        app,
+        "ambit.disabled",
+        |world, entity, _| {
+            world
+                .get::<Disabled>(entity)
+                .filter(|_| world.get::<Stowed>(entity).is_none())
+                .map(drop)
+        },
+        |world, entity, (), _, _| insert(world, entity, Disabled),
+    );
+    add::<Vec<Owner>, Changed<VisibleTo>, VisibleTo>(
+        app,
+        "ambit.visible_to",
+        |world, entity, _| {
+            Some(
+                world
+                    .get::<VisibleTo>(entity)?
+                    .0
+                    .iter()
+                    .filter_map(|it| world.resource::<Players>().owner(*it))
+                    .collect(),
+            )
+        },
+        |world, entity, owners, _, _| {
+            let clients =
+                owners.into_iter().map(|owner| players::last_client(world, owner)).collect();
+            insert(world, entity, VisibleTo(clients));
+        },
+    );
+    // `None` is a client with no `PlayerId`, who cannot be told from any other after a restart.
+    add::<Option<Owner>, Or<(Changed<ControlledBy>, Changed<Parked>)>, (ControlledBy, Parked)>(
+        app,
+        OWNER,
+        |world, entity, _| match world.get::<ControlledBy>(entity) {
+            Some(controller) => Some(world.resource::<Players>().owner(controller.0)),
+            None => world.get::<Parked>(entity).map(|parked| Some(parked.0)),
+        },
+        |world, entity, owner, _, _| {
+            owner.into_iter().for_each(|owner| insert(world, entity, Parked(owner)))
+        },
+    );
+    add::<Owner, Or<(Changed<Pivot>, Changed<DormantPivot>)>, (Pivot, DormantPivot)>(
+        app,
+        "ambit.pivot",
+        |world, entity, _| match world.get::<Pivot>(entity) {
+            Some(pivot) => world.resource::<Players>().owner(pivot.client()),
+            None => world.get::<DormantPivot>(entity).map(|pivot| pivot.0),
+        },
+        |world, entity, owner, _, _| insert(world, entity, DormantPivot(owner)),
+    );
+    add::<StoredZones, Changed<ConsistencyZones>, ConsistencyZones>(
+        app,
+        "ambit.zones",
+        |world, entity, _| world.get(entity).map(StoredZones::of),
+        |world, entity, zones, _, _| {
+            zones.restored().into_iter().for_each(|zones| insert(world, entity, zones))
+        },
+    );
+}
+
+/// The radius; the bounds on time, sequence and value; the fuzziness and the latency.
+type StoredZone = (f32, Option<Duration>, Option<u32>, Option<f32>, f32, Duration);
+
+#[derive(Serialize, Deserialize)]
+struct StoredZones {
+    zones: Vec<StoredZone>,
+    /// A hidden class has no zones.
+    views: Vec<(u16, Vec<StoredZone>)>,
+    shape: u8,
+    axes: u8,
+}
+
+/// A shape or a set of axes is stored as its place here.
+const SHAPES: [ZoneShape; 2] = [ZoneShape::Round, ZoneShape::Square];
+const AXES: [ZoneAxes; 3] = [ZoneAxes::Xyz, ZoneAxes::Xy, ZoneAxes::Xz];
+
+impl StoredZones {
+    fn of(zones: &ConsistencyZones) -> Self {
+        let zone = |&Zone { radius, bounds, service, .. }: &Zone| {
+            (radius, bounds.time, bounds.sequence, bounds.value, service.fuzziness, service.latency)
+        };
+        Self {
+            zones: zones.zones().iter().map(zone).collect(),
+            views: zones
+                .views()
+                .map(|(class, view)| (class.0, view.iter().map(zone).collect()))
+                .collect(),
+            shape: SHAPES.iter().position(|shape| *shape == zones.shape()).unwrap_or(0) as u8,
+            axes: AXES.iter().position(|axes| *axes == zones.axes()).unwrap_or(0) as u8,
+        }
+    }
+
+    fn restored(self) -> Option<ConsistencyZones> {
+        let zone = |(radius, time, sequence, value, fuzziness, latency)| {
+            let mut zone = Zone::within(radius).fuzziness(fuzziness).latency(latency);
+            (zone.bounds.time, zone.bounds.sequence, zone.bounds.value) = (time, sequence, value);
+            zone
+        };
+        let mut zones = ConsistencyZones::try_new(self.zones.into_iter().map(zone)).ok()?;
+        for (class, view) in self.views {
+            if view.is_empty() {
+                zones = zones.hiding(Class(class));
+            } else {
+                zones.set_zones(Some(Class(class)), view.into_iter().map(zone)).ok()?;
+            }
+        }
+        Some(
+            zones
+                .with_shape(*SHAPES.get(usize::from(self.shape))?)
+                .with_axes(*AXES.get(usize::from(self.axes))?),
+        )
+    }
+}

@@ -1,0 +1,139 @@
+//! What has changed since the last cut, and the batch that stores it.
+
+use std::collections::BTreeSet;
+
+use bevy::{platform::collections::HashSet, prelude::*};
+use bevy_ambit::{Level, NetId, journal::Journal};
+
+use crate::{
+    Persistent, StoreError,
+    format::{Batch, ENTITY, GLOBAL, Payload, Row},
+    registry::{NO_ENTITY, Types},
+};
+
+/// Exists while a store is open. It holds no values, and nothing for an entity that came and went
+/// between two cuts, so it is never larger than the world however long the disk takes.
+#[derive(Resource, Default)]
+pub(crate) struct Changes {
+    /// The ids that the store has, or has been sent.
+    pub stored: HashSet<u64>,
+    /// Persistent entities that it does not have yet.
+    pub fresh: BTreeSet<Entity>,
+    /// By the index of the type.
+    pub dirty: BTreeSet<(Entity, usize)>,
+    pub despawned: Vec<u64>,
+    /// Each type's level, by its index.
+    pub levels: Vec<Level>,
+}
+
+pub(crate) fn plugin(app: &mut App) {
+    app.add_observer(note_arrival).add_observer(note_departure);
+}
+
+type Masters<'w, 's> =
+    Query<'w, 's, &'static NetId, (With<Persistent>, Allow<bevy::ecs::entity_disabling::Disabled>)>;
+
+fn note_arrival(
+    add: On<Add, (Persistent, NetId)>,
+    masters: Masters,
+    mut changes: If<ResMut<Changes>>,
+    mut journal: If<ResMut<Journal>>,
+) {
+    if masters.contains(add.entity) {
+        changes.fresh.insert(add.entity);
+        journal.hasten();
+    }
+}
+
+fn note_departure(
+    removal: On<Remove, (Persistent, NetId)>,
+    masters: Masters,
+    mut changes: If<ResMut<Changes>>,
+    mut journal: If<ResMut<Journal>>,
+) {
+    let Ok(id) = masters.get(removal.entity).map(|id| id.to_bits()) else { return };
+    changes.fresh.remove(&removal.entity);
+    if changes.stored.remove(&id) {
+        changes.despawned.push(id);
+        journal.hasten();
+    }
+}
+
+pub(crate) fn watch_removals<B: Bundle>(app: &mut App, index: usize) {
+    app.add_observer(
+        move |removal: On<Remove, B>,
+              masters: Masters,
+              mut changes: If<ResMut<Changes>>,
+              mut journal: If<ResMut<Journal>>| {
+            if masters.get(removal.entity).is_ok_and(|id| changes.stored.contains(&id.to_bits())) {
+                changes.dirty.insert((removal.entity, index));
+                journal.note(changes.levels[index].min(Level::High));
+            }
+        },
+    );
+}
+
+/// Notes the changes to each type whose level is at least `least`.
+pub(crate) fn gather(world: &mut World, least: Level) {
+    for (index, stored) in world.resource::<Types>().clone().iter().enumerate() {
+        let level = world.resource::<Changes>().levels[index];
+        if level < least {
+            continue;
+        }
+        let changed =
+            world.run_system(stored.changed).expect("it was registered, and needs no resource");
+        if !changed.is_empty() {
+            // Only an action has parties to wait for it.
+            world.resource_mut::<Journal>().note(level.min(Level::High));
+        }
+        world.resource_scope(|world, mut changes: Mut<Changes>| {
+            let Changes { stored, dirty, .. } = &mut *changes;
+            let is_stored = |entity: &Entity| {
+                world.get::<NetId>(*entity).is_none_or(|id| stored.contains(&id.to_bits()))
+            };
+            dirty.extend(changed.into_iter().filter(is_stored).map(|entity| (entity, index)));
+        });
+    }
+}
+
+/// Encodes every change. If one cannot be, all stay for the next try, since part of them would not do.
+pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
+    gather(world, Level::Low);
+    let (changes, types) = (world.resource::<Changes>(), world.resource::<Types>());
+    let id_of = |entity| match entity {
+        _ if entity == NO_ENTITY => Some(GLOBAL),
+        _ => world.get::<Persistent>(entity).and(world.get::<NetId>(entity)).map(|id| id.to_bits()),
+    };
+    let is_wanted =
+        |index: &usize| !types[*index].is_resource && changes.levels[*index] > Level::None;
+    let whole = changes
+        .fresh
+        .iter()
+        .flat_map(|entity| (0..types.len()).filter(is_wanted).map(|index| (*entity, index, true)));
+    let parts = changes.dirty.iter().filter(|(entity, _)| !changes.fresh.contains(entity));
+
+    let mut batch = Batch::default();
+    for (entity, index, is_fresh) in
+        whole.chain(parts.map(|&(entity, index)| (entity, index, false)))
+    {
+        let (Some(id), stored) = (id_of(entity), &types[index]) else { continue };
+        let captured = (stored.capture)(world, entity);
+        match captured
+            .map_err(|cause| StoreError::Unwritable { name: stored.name.clone(), cause })?
+        {
+            Some(payload) => batch.rows.push(Row::new(id, &stored.name, &payload)),
+            None if is_fresh => {}
+            None => batch.removed.push((id, stored.name.clone())),
+        }
+    }
+    let fresh = Vec::from_iter(changes.fresh.iter().filter_map(|entity| id_of(*entity)));
+    batch
+        .rows
+        .extend(fresh.iter().map(|id| Row::new(*id, ENTITY, &Payload { version: 1, ..default() })));
+
+    let mut changes = world.resource_mut::<Changes>();
+    changes.stored.extend(fresh);
+    (changes.fresh, changes.dirty) = default();
+    batch.despawned = std::mem::take(&mut changes.despawned);
+    Ok(batch)
+}

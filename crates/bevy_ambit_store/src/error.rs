@@ -1,0 +1,110 @@
+//! What can go wrong with a store.
+
+use std::time::Duration;
+
+use bevy::prelude::*;
+
+/// Logged, and triggered as an event. `place` names the file or the database.
+///
+/// One that keeps a world from opening also keeps the session from starting, and the world is left
+/// as it was.
+#[derive(Event, Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum StoreError {
+    #[error("{place} is in use by another server; stop that one, or use another world")]
+    #[non_exhaustive]
+    Locked { place: String },
+
+    #[error("{place} is damaged, or is not an Ambit world: {cause}; restore it from a backup")]
+    #[non_exhaustive]
+    Damaged { place: String, cause: String },
+
+    #[error("{place} was stored by a newer release: {what}; open it with that release")]
+    #[non_exhaustive]
+    Newer { place: String, what: String },
+
+    #[error(
+        "{place} has a `{name}` of version {version} that cannot be read: {cause}; if the type has \
+         changed, raise its `Persist::version` and `migrate` from this one"
+    )]
+    #[non_exhaustive]
+    Unreadable { place: String, name: String, version: u32, cause: String },
+
+    #[error("{place} cannot be opened: {cause}")]
+    #[non_exhaustive]
+    Unavailable { place: String, cause: String },
+
+    #[error(
+        "a `{name}` does not survive being stored: {cause}; nothing is stored until it does, and \
+         exact actions are refused"
+    )]
+    #[non_exhaustive]
+    Unwritable { name: String, cause: String },
+
+    #[error("{place} cannot be written: {cause}; exact actions are refused until a retry works")]
+    #[non_exhaustive]
+    Failing { place: String, cause: String },
+
+    #[error(
+        "{place} has taken {lag:.1?} over one commit; exact actions are refused until it catches up"
+    )]
+    #[non_exhaustive]
+    Slow { place: String, lag: Duration },
+
+    #[error(
+        "{place} did not take the last changes in {waited:.1?}; it holds the world as of an earlier frame"
+    )]
+    #[non_exhaustive]
+    NotFlushed { place: String, waited: Duration },
+}
+
+impl StoreError {
+    pub(crate) fn report(self, world: &mut World) {
+        error!("{self}");
+        world.trigger(self);
+    }
+}
+
+/// A [`StoreError`] that does not know its place yet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    Locked,
+    Damaged(String),
+    Newer(String),
+    Unreadable { name: String, version: u32, cause: String },
+    Unavailable(String),
+}
+
+impl Fault {
+    pub fn damaged(cause: impl ToString) -> Self {
+        Self::Damaged(cause.to_string())
+    }
+
+    pub fn unavailable(cause: impl ToString) -> Self {
+        Self::Unavailable(cause.to_string())
+    }
+
+    pub fn opening(self, place: String) -> StoreError {
+        match self {
+            Self::Locked => StoreError::Locked { place },
+            Self::Damaged(cause) => StoreError::Damaged { place, cause },
+            Self::Newer(what) => StoreError::Newer { place, what },
+            Self::Unreadable { name, version, cause } => {
+                StoreError::Unreadable { place, name, version, cause }
+            }
+            Self::Unavailable(cause) => StoreError::Unavailable { place, cause },
+        }
+    }
+
+    pub fn writing(self, place: String) -> StoreError {
+        let cause = match self {
+            Self::Locked => "another server has opened it".into(),
+            Self::Damaged(cause)
+            | Self::Newer(cause)
+            | Self::Unreadable { cause, .. }
+            | Self::Unavailable(cause) => cause,
+        };
+        StoreError::Failing { place, cause }
+    }
+}

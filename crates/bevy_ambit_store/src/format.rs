@@ -1,0 +1,132 @@
+//! The stored form of a world, which `docs/store.md` describes. Every later release must read it.
+
+use bevy::prelude::*;
+use bevy_ambit::NetId;
+use bincode::config::{self, Config};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::error::Fault;
+
+pub(crate) const FORMAT: u32 = 1;
+
+/// In place of an entity's id: the header and the resources are under one, sessions under the other.
+pub(crate) const GLOBAL: u64 = 0;
+pub(crate) const SESSIONS: u64 = u64::MAX;
+pub(crate) const HEADER: &str = "ambit.world";
+/// Says that an entity exists, whatever else it has.
+pub(crate) const ENTITY: &str = "ambit.entity";
+
+/// Keeps a wrong length, in a value of a changed type, from exhausting memory.
+const DECODE_LIMIT: usize = 1 << 30;
+
+fn settings() -> impl Config {
+    config::standard().with_limit::<DECODE_LIMIT>()
+}
+
+pub(crate) fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, String> {
+    bincode::serde::encode_to_vec(value, settings()).map_err(|error| error.to_string())
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
+    match bincode::serde::decode_from_slice(bytes, settings()).map_err(|error| error.to_string())? {
+        (value, read) if read == bytes.len() => Ok(value),
+        (_, read) => Err(format!("{} bytes are left over", bytes.len() - read)),
+    }
+}
+
+/// A stored value, as a back end holds it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Row {
+    pub entity: u64,
+    pub name: String,
+    pub bytes: Vec<u8>,
+}
+
+/// What a row says.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Payload {
+    pub version: u32,
+    /// The ids of the entities that the body names. It has the `n`th as the number `n`, from 1.
+    pub references: Vec<u64>,
+    pub body: Vec<u8>,
+}
+
+impl Payload {
+    pub fn of(version: u32, value: &impl Serialize) -> Result<Self, String> {
+        Ok(Self { version, references: Vec::new(), body: encode(value)? })
+    }
+
+    /// Notes a reference, and returns what stands for it in the body.
+    pub fn refer_to(&mut self, world: &World, entity: Entity) -> Entity {
+        self.references.push(world.get::<NetId>(entity).map_or(GLOBAL, |id| id.to_bits()));
+        Entity::from_bits(self.references.len() as u64)
+    }
+}
+
+/// The id for which `refer_to` returned this.
+pub(crate) fn referent(references: &[u64], stand_in: Entity) -> Option<u64> {
+    references.get(usize::try_from(stand_in.to_bits()).ok()?.checked_sub(1)?).copied()
+}
+
+fn checksum(entity: u64, name: &str, bytes: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    [&entity.to_le_bytes(), name.as_bytes(), bytes]
+        .into_iter()
+        .for_each(|part| hasher.update(part));
+    hasher.finalize().to_le_bytes()
+}
+
+impl Row {
+    pub fn new(entity: u64, name: &str, payload: &Payload) -> Self {
+        let mut bytes = encode(payload).expect("it is numbers");
+        bytes.extend(checksum(entity, name, &bytes));
+        Self { entity, name: name.into(), bytes }
+    }
+
+    pub fn payload(&self) -> Result<Payload, Fault> {
+        let sound = self
+            .bytes
+            .split_last_chunk()
+            .filter(|(bytes, sum)| **sum == checksum(self.entity, &self.name, bytes));
+        let damaged = || {
+            Fault::Damaged(format!("`{}` of entity {} fails its checksum", self.name, self.entity))
+        };
+        sound.and_then(|(bytes, _)| decode(bytes).ok()).ok_or_else(damaged)
+    }
+}
+
+/// The row that every commit rewrites. Its payload's version is the format's.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Header {
+    /// With the cut's number, this tells a server that has lost its connection whether another has
+    /// written meanwhile.
+    pub writer: u64,
+    pub cut: u64,
+    pub time_micros: u64,
+    pub counters: [u64; 3],
+}
+
+impl Header {
+    pub fn row(&self) -> Row {
+        Row::new(GLOBAL, HEADER, &Payload::of(FORMAT, self).expect("it is numbers"))
+    }
+
+    pub fn read(row: &Row) -> Result<Self, Fault> {
+        match row.payload()? {
+            Payload { version: FORMAT, body, .. } => decode(&body).map_err(Fault::Damaged),
+            Payload { version, .. } => Err(Fault::Newer(format!(
+                "its format is {version}, and this one reads up to {FORMAT}"
+            ))),
+        }
+    }
+}
+
+/// All that changes in one commit.
+#[derive(Debug, Default)]
+pub(crate) struct Batch {
+    /// Entities whose every row goes, before the rest is done.
+    pub despawned: Vec<u64>,
+    pub removed: Vec<(u64, String)>,
+    /// No two have the same entity and name.
+    pub rows: Vec<Row>,
+}

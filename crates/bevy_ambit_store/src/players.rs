@@ -1,0 +1,200 @@
+//! Keeps an absent player's entities out of the world, and gives them back.
+
+use bevy::{
+    ecs::{
+        entity_disabling::Disabled, lifecycle::HookContext,
+        relationship::RelationshipSourceCollection, world::DeferredWorld,
+    },
+    platform::collections::HashMap,
+    prelude::*,
+};
+use bevy_ambit::{Controls, Pivots, prelude::*};
+use serde::{Deserialize, Serialize};
+
+use crate::{Persistent, Store, registry::insert};
+
+/// Who a client is, across sessions and restarts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) enum Owner {
+    /// The player of a host or an offline game.
+    Local,
+    Player(u64),
+}
+
+/// The player who controls this [`Persistent`] entity is not in the game. It and its descendants are
+/// `Disabled`, where they would otherwise have been despawned, until that player joins again.
+///
+/// Query for it with `Allow<Disabled>`. Despawn it to forget it.
+#[derive(Component, Clone, Copy, Debug)]
+#[component(immutable, on_insert = await_owner)]
+pub struct Parked(pub(crate) Owner);
+
+impl Parked {
+    /// Whose it is. `None` is the player of a host or an offline game.
+    pub fn player(&self) -> Option<PlayerId> {
+        match self.0 {
+            Owner::Local => None,
+            Owner::Player(id) => Some(PlayerId(id)),
+        }
+    }
+}
+
+/// This was the pivot of a player who is not in the game.
+#[derive(Component, Clone, Copy)]
+#[component(immutable, on_insert = await_owner)]
+pub(crate) struct DormantPivot(pub Owner);
+
+/// It is disabled only because it, or an ancestor, is [`Parked`].
+#[derive(Component)]
+pub(crate) struct Stowed;
+
+#[derive(Resource, Default)]
+pub(crate) struct Players {
+    /// Each player's latest `Client` entity, which may be gone, and the reverse.
+    clients: HashMap<Owner, Entity>,
+    owners: HashMap<Entity, Owner>,
+    /// What may be waiting for each.
+    waiting: HashMap<Owner, Vec<Entity>>,
+}
+
+impl Players {
+    pub fn owner(&self, client: Entity) -> Option<Owner> {
+        self.owners.get(&client).copied()
+    }
+
+    /// Returns the player's former client.
+    fn seat(&mut self, owner: Owner, client: Entity) -> Option<Entity> {
+        let former = self.clients.insert(owner, client).filter(|former| *former != client);
+        former.inspect(|former| _ = self.owners.remove(former));
+        self.owners.insert(client, owner);
+        former
+    }
+}
+
+/// An entity that stands for the player in a `VisibleTo`, until they join.
+pub(crate) fn last_client(world: &mut World, owner: Owner) -> Entity {
+    world.resource::<Players>().clients.get(&owner).copied().unwrap_or_else(|| {
+        let gone = world.spawn_empty().id();
+        world.despawn(gone);
+        world.resource_mut::<Players>().seat(owner, gone);
+        gone
+    })
+}
+
+fn await_owner(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) {
+    let owners = [
+        world.get(entity).map(|it: &Parked| it.0),
+        world.get(entity).map(|it: &DormantPivot| it.0),
+    ];
+    if let Some(mut players) = world.get_resource_mut::<Players>() {
+        owners
+            .into_iter()
+            .flatten()
+            .for_each(|owner| players.waiting.entry(owner).or_default().push(entity));
+    }
+}
+
+pub(crate) fn plugin(app: &mut App) {
+    let arrive = |insert: On<Insert, (PlayerId, LocalClient)>, mut commands: Commands| {
+        let client = insert.entity;
+        commands.queue(move |world: &mut World| give_back(world, client));
+    };
+    app.init_resource::<Players>().add_observer(arrive).add_observer(depart);
+}
+
+fn give_back(world: &mut World, client: Entity) {
+    let Some(entity) = world
+        .get_entity(client)
+        .ok()
+        .filter(|it| it.contains::<Client>() && world.contains_resource::<Store>())
+    else {
+        return;
+    };
+    let owner = entity.get::<PlayerId>().map_or(Owner::Local, |player| Owner::Player(player.0));
+    if world.resource::<Players>().owner(client) == Some(owner) {
+        return;
+    }
+    let former = world.resource_mut::<Players>().seat(owner, client);
+    if let Some(former) = former {
+        let mut lists =
+            world.query_filtered::<&mut VisibleTo, (With<Persistent>, Allow<Disabled>)>();
+        for mut list in lists.iter_mut(world).filter(|list| list.0.contains(&former)) {
+            list.0.iter_mut().filter(|it| **it == former).for_each(|it| *it = client);
+        }
+    }
+    // What it has already was stored as nobody's, if the game has only now said who it is.
+    for entity in related::<Controls>(world, client) {
+        insert(world, entity, ControlledBy(client));
+    }
+    for entity in related::<Pivots>(world, client) {
+        insert(world, entity, Pivot::of(client));
+    }
+
+    let waiting = world.resource_mut::<Players>().waiting.remove(&owner).unwrap_or_default();
+    // Each is enabled first, or observers of what it is given could not query it.
+    for &id in &waiting {
+        if world.get::<Parked>(id).is_some_and(|it| it.0 == owner) {
+            world.entity_mut(id).remove::<Parked>();
+            restow(world, id);
+            _ = world.get_entity_mut(id).map(|mut it| _ = it.insert_if_new(ControlledBy(client)));
+        }
+    }
+    for id in waiting {
+        if world.get::<DormantPivot>(id).is_some_and(|it| it.0 == owner) {
+            world.entity_mut(id).remove::<DormantPivot>().insert_if_new(Pivot::of(client));
+        }
+    }
+}
+
+fn related<R: RelationshipTarget>(world: &World, client: Entity) -> Vec<Entity> {
+    let all = world.get::<R>(client).into_iter().flat_map(R::iter);
+    all.filter(|entity| world.get::<Persistent>(*entity).is_some()).collect()
+}
+
+/// Runs just before the client's entities would be despawned with it.
+fn depart(despawn: On<Despawn, Client>, mut world: DeferredWorld) {
+    let client = despawn.entity;
+    let Some(owner) =
+        world.resource::<Players>().owner(client).filter(|_| world.contains_resource::<Store>())
+    else {
+        return;
+    };
+    let (controlled, pivots) =
+        (related::<Controls>(&world, client), related::<Pivots>(&world, client));
+    if let Some(mut controls) = world.get_mut::<Controls>(client) {
+        controlled.iter().for_each(|it| {
+            _ = RelationshipSourceCollection::remove(controls.collection_mut_risky(), it)
+        });
+    }
+    world.commands().queue(move |world: &mut World| {
+        pivots.into_iter().for_each(|pivot| insert(world, pivot, DormantPivot(owner)));
+        for id in controlled {
+            let Ok(mut entity) = world.get_entity_mut(id) else { continue };
+            entity.remove::<ControlledBy>().insert(Parked(owner));
+            restow(world, id);
+        }
+    });
+}
+
+/// Disables an entity and each of its descendants if it is under a parked one, and otherwise undoes that.
+pub(crate) fn restow(world: &mut World, top: Entity) {
+    let mut ancestors =
+        std::iter::successors(world.get::<ChildOf>(top), |it| world.get(it.parent()));
+    let mut open = vec![(top, ancestors.any(|it| world.get::<Parked>(it.parent()).is_some()))];
+    while let Some((id, under_parked)) = open.pop() {
+        let now = world.resource::<WorldClock>().now();
+        let Ok(mut entity) = world.get_entity_mut(id) else { continue };
+        let is_away = under_parked || entity.contains::<Parked>();
+        open.extend(entity.get::<Children>().into_iter().flatten().map(|child| (*child, is_away)));
+        if is_away && !entity.contains::<Disabled>() {
+            // Or it would be far along its segment by the time its player is back.
+            let moving = entity.get::<Motion>().filter(|it| it.velocity_at(now) != Vec3::ZERO);
+            let stopped =
+                moving.and_then(|it| it.through(it.position_at(now), Vec3::ZERO, now).ok());
+            stopped.into_iter().for_each(|motion| _ = entity.insert(motion));
+            entity.insert((Stowed, Disabled));
+        } else if !is_away && entity.contains::<Stowed>() {
+            entity.remove::<(Stowed, Disabled)>();
+        }
+    }
+}

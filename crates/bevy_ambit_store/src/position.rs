@@ -1,0 +1,89 @@
+//! Positions, stored as the segments that they move along.
+
+use std::{any::Any, time::Duration};
+
+use bevy::{ecs::entity_disabling::Disabled, prelude::*};
+use bevy_ambit::{Motion, Pose, Position, WorldClock};
+use serde::{Deserialize, Serialize};
+
+use crate::{built_in, registry::insert};
+
+pub(crate) const NAME: &str = "ambit.position";
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    position: [f32; 3],
+    /// `None` at rest.
+    course: Option<Course>,
+    /// A quaternion and a scale, unless they are the identity.
+    pose: Option<([f32; 4], [f32; 3])>,
+}
+
+/// Times are in microseconds of world time.
+#[derive(Serialize, Deserialize)]
+struct Course {
+    velocity: [f32; 3],
+    from: u64,
+    until: Option<u64>,
+}
+
+fn micros(time: Duration) -> u64 {
+    time.as_micros() as u64
+}
+
+fn capture<P: Position>(world: &World, entity: Entity) -> Option<Stored> {
+    let (at, now) = (world.get::<P>(entity)?, world.resource::<WorldClock>().now());
+    let transform = (at as &dyn Any).downcast_ref::<Transform>();
+    let pose = transform
+        .filter(|it| it.is_finite() && (it.rotation, it.scale) != (Quat::IDENTITY, Vec3::ONE));
+    let pose = pose.map(|it| (it.rotation.to_array(), it.scale.to_array()));
+    // Its segment has the last good position of an entity whose own is not finite.
+    let is_moving = |it: &&Motion| it.velocity_at(now) != Vec3::ZERO || !at.position().is_finite();
+    let motion = world.get::<Motion>(entity).filter(is_moving);
+    let motion = motion.filter(|_| world.get::<Disabled>(entity).is_none());
+    let course = motion.map(|it| Course {
+        velocity: it.velocity_at(now).into(),
+        from: micros(now),
+        until: it.end().map(micros),
+    });
+    Some(Stored {
+        position: motion.map_or(at.position(), |it| it.position_at(now)).into(),
+        course,
+        pose,
+    })
+}
+
+pub(crate) fn register<P: Position>(app: &mut App) {
+    type Unreckoned = Or<(Without<Motion>, With<Disabled>)>;
+    built_in::add::<
+        Stored,
+        Or<(Changed<Motion>, Changed<Pose>, Added<Disabled>, (Changed<P>, Unreckoned))>,
+        P,
+    >(
+        app,
+        NAME,
+        |world, entity, _| capture::<P>(world, entity),
+        |world, entity, Stored { position, course, pose }, _, recovered| {
+            // A new segment would have been stored, so this one held until the last cut.
+            let travelled = course.map_or(Vec3::ZERO, |Course { velocity, from, until }| {
+                let until = micros(recovered.time).min(until.unwrap_or(u64::MAX));
+                Vec3::from(velocity)
+                    * Duration::from_micros(until.saturating_sub(from)).as_secs_f32()
+            });
+            let mut at = P::default();
+            at.set_position(Vec3::from(position) + travelled);
+            if let Some((transform, (rotation, scale))) =
+                (&mut at as &mut dyn Any).downcast_mut::<Transform>().zip(pose)
+            {
+                (transform.rotation, transform.scale) = (Quat::from_array(rotation), scale.into());
+            }
+            insert(world, entity, at);
+        },
+    );
+}
+
+/// Whether a stored position is of something that was moving. It comes back at rest, and so must be
+/// stored anew, or the next recovery would move it on again.
+pub(crate) fn was_moving(body: &[u8]) -> bool {
+    crate::format::decode::<Stored>(body).is_ok_and(|stored| stored.course.is_some())
+}

@@ -1,0 +1,172 @@
+//! Turns stored rows back into a world.
+
+use std::time::Duration;
+
+use bevy::{ecs::entity_disabling::Disabled, platform::collections::HashMap, prelude::*};
+use bevy_ambit::{
+    Level, NetId, Owned, PlayerId,
+    journal::{self, Bookmark, Journal},
+};
+
+use crate::{
+    Parked, Persistent, built_in,
+    changes::Changes,
+    error::Fault,
+    format::{self, ENTITY, GLOBAL, HEADER, Header, Row, SESSIONS},
+    players::{self, Owner, Players},
+    position,
+    registry::{NO_ENTITY, Restore, Types, insert},
+};
+
+/// What a value needs in order to be put in the world.
+pub(crate) struct Recovered {
+    /// The world time of the last cut.
+    pub time: Duration,
+    entities: HashMap<u64, Entity>,
+}
+
+impl Recovered {
+    pub fn entity(&self, id: u64) -> Option<Entity> {
+        self.entities.get(&id).copied()
+    }
+
+    pub fn resolve(&self, references: &[u64], stand_in: Entity) -> Option<Entity> {
+        self.entity(format::referent(references, stand_in)?)
+    }
+}
+
+/// A stored world, all read and found sound, and not yet in the app's.
+#[derive(Default)]
+pub(crate) struct Reading {
+    /// `None` for a new world.
+    pub header: Option<(Row, Header)>,
+    entities: Vec<u64>,
+    /// Of clients that had no `PlayerId`. They go as they would have when those left.
+    orphans: Vec<u64>,
+    sessions: Vec<(PlayerId, Vec<u8>)>,
+    /// For each type: the id, the value, and whether it has to be stored anew.
+    values: Vec<Vec<(u64, Restore, bool)>>,
+    levels: Vec<Level>,
+}
+
+impl Reading {
+    pub fn of(rows: Vec<Row>, world: &World) -> Result<Self, Fault> {
+        let types = world.resource::<Types>();
+        let header = rows.iter().find(|row| (row.entity, &row.name[..]) == (GLOBAL, HEADER));
+        if header.is_none() && !rows.is_empty() {
+            return Err(Fault::damaged("it has no header"));
+        }
+        let mut reading = Self {
+            header: header.map(|row| Ok((row.clone(), Header::read(row)?))).transpose()?,
+            values: types.iter().map(|_| Vec::new()).collect(),
+            levels: types.iter().map(|stored| (stored.level)(world)).collect(),
+            ..default()
+        };
+        for (stored, _) in
+            types.iter().zip(&reading.levels).filter(|(_, level)| **level == Level::None)
+        {
+            warn!("`{}` is of level none, and so is never stored; raise its level", stored.name);
+        }
+        let by_name: HashMap<_, _> =
+            types.iter().enumerate().map(|(index, it)| (&it.name[..], index)).collect();
+        for row in rows {
+            let payload = row.payload()?;
+            let Row { entity, name, .. } = row;
+            if entity == SESSIONS {
+                reading
+                    .sessions
+                    .extend(name.parse().map(|player| (PlayerId(player), payload.body)));
+                continue;
+            }
+            reading.entities.extend((name == ENTITY).then_some(entity));
+            let is_wanted = |index: &usize| {
+                types[*index].is_resource == (entity == GLOBAL)
+                    && reading.levels[*index] > Level::None
+            };
+            let Some(index) = by_name.get(&name[..]).copied().filter(is_wanted) else { continue };
+            let (version, known) = (payload.version, types[index].version);
+            if version > known {
+                return Err(Fault::Newer(format!(
+                    "its `{name}` has version {version}, and this game's has {known}"
+                )));
+            }
+            if name == built_in::OWNER && format::decode(&payload.body) == Ok(None::<Owner>) {
+                reading.orphans.push(entity);
+            }
+            let is_outdated =
+                version < known || (name == position::NAME && position::was_moving(&payload.body));
+            let restore = (types[index].decode)(payload).map_err(|cause| Fault::Unreadable {
+                name,
+                version,
+                cause,
+            })?;
+            reading.values[index].push((entity, restore, is_outdated));
+        }
+        Ok(reading)
+    }
+
+    /// Spawns it, and starts to follow its changes. Returns how many entities it has.
+    pub fn restore(self, world: &mut World) -> usize {
+        let last = self.header.map(|(_, header)| {
+            let mut bookmark = Bookmark::default();
+            (bookmark.time, bookmark.counters) =
+                (Duration::from_micros(header.time_micros), header.counters);
+            bookmark
+        });
+        Journal::open(world, last, self.sessions);
+        world.insert_resource(Players::default());
+        let entities = self.entities.iter().map(|&id| (id, journal::respawn(world, id))).collect();
+        let recovered = Recovered { time: last.unwrap_or_default().time, entities };
+
+        // A component that requires a position must not find the entity without its own.
+        let types = world.resource::<Types>().clone();
+        let mut values = Vec::from_iter(self.values.into_iter().enumerate());
+        values.sort_by_key(|(index, _)| types[*index].name != position::NAME);
+        let mut changes = Changes {
+            stored: self.entities.iter().copied().collect(),
+            levels: self.levels,
+            ..default()
+        };
+        for (index, values) in values {
+            for (id, restore, is_outdated) in values {
+                let Some(entity) = recovered.entity(id).or((id == GLOBAL).then_some(NO_ENTITY))
+                else {
+                    continue;
+                };
+                restore(world, entity, &recovered);
+                changes.dirty.extend(is_outdated.then_some((entity, index)));
+            }
+        }
+        // Last, so that the game's observers of it find the entity whole.
+        self.entities.iter().for_each(|id| insert(world, recovered.entities[id], Persistent));
+        let parked = Vec::from_iter(
+            world.query_filtered::<Entity, (With<Parked>, Allow<Disabled>)>().iter(world),
+        );
+        parked.into_iter().for_each(|entity| players::restow(world, entity));
+        world.flush();
+
+        // What has just been put in is no news, but what the game has spawned or despawned is.
+        for (index, stored) in types.iter().enumerate() {
+            world.run_system(stored.changed).expect("it was registered, and needs no resource");
+            changes.dirty.extend(
+                (stored.is_resource && changes.levels[index] > Level::None)
+                    .then_some((NO_ENTITY, index)),
+            );
+        }
+        let is_gone = |id: &u64| world.get::<Persistent>(recovered.entities[id]).is_none();
+        changes.despawned.extend(changes.stored.extract_if(is_gone));
+        let mut masters = world
+            .query_filtered::<(Entity, &NetId), (With<Persistent>, With<Owned>, Allow<Disabled>)>();
+        changes.fresh.extend(
+            masters
+                .iter(world)
+                .filter(|(_, id)| !changes.stored.contains(&id.to_bits()))
+                .map(|it| it.0),
+        );
+        world.insert_resource(changes);
+        for orphan in self.orphans.into_iter().filter_map(|id| recovered.entity(id)) {
+            _ = world.try_despawn(orphan);
+        }
+        world.resource::<Changes>().stored.len()
+    }
+}

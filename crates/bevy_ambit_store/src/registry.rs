@@ -1,0 +1,285 @@
+//! The types that a game stores.
+
+use std::{any::type_name, collections::BTreeMap, sync::Arc};
+
+use bevy::{
+    ecs::{entity::EntityMapper, entity_disabling::Disabled, query::QueryFilter, system::SystemId},
+    prelude::*,
+};
+use bevy_ambit::{Level, Position, journal};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{
+    Persistent, changes,
+    format::{self, Payload},
+    position,
+    recovery::Recovered,
+};
+
+/// Stands for the entity when the type is a resource.
+pub(crate) const NO_ENTITY: Entity = Entity::PLACEHOLDER;
+
+/// Puts a decoded value in the world.
+pub(crate) type Restore = Box<dyn FnOnce(&mut World, Entity, &Recovered)>;
+type Capture = Box<dyn Fn(&World, Entity) -> Result<Option<Payload>, String> + Send + Sync>;
+type Decode = Box<dyn Fn(Payload) -> Result<Restore, String> + Send + Sync>;
+
+/// A stored type with its Rust type erased.
+pub(crate) struct StoredType {
+    pub name: String,
+    pub version: u32,
+    pub is_resource: bool,
+    /// Asked when the store opens, since the game may register it for replication later.
+    pub level: Box<dyn Fn(&World) -> Level + Send + Sync>,
+    /// Lists the entities on which it has changed since the last time.
+    pub changed: SystemId<(), Vec<Entity>>,
+    pub capture: Capture,
+    pub decode: Decode,
+}
+
+#[derive(Resource, Clone, Default, Deref)]
+pub(crate) struct Types(Vec<Arc<StoredType>>);
+
+impl Types {
+    /// Returns its index.
+    #[track_caller]
+    pub fn add(app: &mut App, stored: StoredType) -> usize {
+        let types = &mut app.world_mut().get_resource_or_init::<Self>().into_inner().0;
+        assert!(
+            types.iter().all(|other| other.name != stored.name),
+            "`{}` is stored twice; give each type a name of its own, and register it once",
+            stored.name
+        );
+        types.push(Arc::new(stored));
+        types.len() - 1
+    }
+}
+
+/// Lists the persistent entities that pass the filter.
+pub(crate) fn changed_by<F: QueryFilter + 'static>(app: &mut App) -> SystemId<(), Vec<Entity>> {
+    app.register_system(|changed: Query<Entity, (With<Persistent>, Allow<Disabled>, F)>| {
+        Vec::from_iter(&changed)
+    })
+}
+
+type Migration<T> = Box<dyn Fn(&[u8]) -> Result<T, String> + Send + Sync>;
+
+/// How a type is stored, for [`persist_with`](StoreAppExt::persist_with).
+///
+/// Values are encoded by the order of their fields and variants. Renaming is free, and so is adding
+/// a variant at the end. Any other change needs a new version, and a migration from each old one.
+///
+/// ```
+/// # use {bevy::prelude::*, bevy_ambit_store::prelude::*, serde::{Deserialize, Serialize}};
+/// #[derive(Deserialize)]
+/// struct PurseV1(u32);
+///
+/// #[derive(Component, Serialize, Deserialize)]
+/// struct Purse { coins: u64, gems: u32 }
+///
+/// # App::new()
+/// .persist_with(
+///     Persist::named("purse")
+///         .version(2)
+///         .migrate(1, |old: PurseV1| Purse { coins: old.0.into(), gems: 0 }),
+/// );
+/// ```
+#[must_use]
+pub struct Persist<T> {
+    name: String,
+    version: u32,
+    level: Option<Level>,
+    migrations: BTreeMap<u32, Migration<T>>,
+}
+
+struct MapWith<F>(F);
+
+impl<F: FnMut(Entity) -> Entity> EntityMapper for MapWith<F> {
+    fn get_mapped(&mut self, source: Entity) -> Entity {
+        self.0(source)
+    }
+
+    fn set_mapped(&mut self, _: Entity, _: Entity) {}
+}
+
+impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
+    /// Stores it under `name`, as version 1. Keep the name for good; the type's own may change.
+    ///
+    /// # Panics
+    ///
+    /// If the name is empty, has a control character, or starts with `ambit.`.
+    #[track_caller]
+    pub fn named(name: impl Into<String>) -> Self {
+        let name = name.into();
+        assert!(
+            !name.is_empty() && !name.starts_with("ambit.") && !name.contains(char::is_control),
+            "`{}` cannot be stored as {name:?}; give it a printable name that does not start with `ambit.`",
+            ShortName(type_name::<T>())
+        );
+        Self { name, version: 1, level: None, migrations: BTreeMap::new() }
+    }
+
+    /// Says that the type's encoding has changed. A world with a later version is refused.
+    pub fn version(self, version: u32) -> Self {
+        Self { version, ..self }
+    }
+
+    /// Reads the values of an earlier version as `Old`. They are stored anew once the world is open.
+    /// An `Entity` in one means nothing until it has been moved into the result.
+    pub fn migrate<Old: DeserializeOwned>(
+        mut self,
+        from: u32,
+        convert: impl Fn(Old) -> T + Send + Sync + 'static,
+    ) -> Self {
+        self.migrations.insert(from, Box::new(move |bytes| format::decode(bytes).map(&convert)));
+        self
+    }
+
+    /// Sets how soon systems' writes to it are stored. The default is the level at which it is
+    /// replicated, or low if it is not. An action's writes also go by the action's level.
+    pub fn level(self, level: Level) -> Self {
+        Self { level: Some(level), ..self }
+    }
+
+    fn erase(
+        self,
+        changed: SystemId<(), Vec<Entity>>,
+        get: fn(&World, Entity) -> Option<&T>,
+        insert: fn(&mut World, Entity, T),
+    ) -> StoredType {
+        let Self { name, version, level, migrations } = self;
+        let capture = move |world: &World, entity| {
+            let Some(value) = get(world, entity) else { return Ok(None) };
+            let mut payload = Payload::of(version, value)?;
+            // Decoding gives a copy to map without asking for `Clone`, and finds now a value that
+            // would otherwise keep the world from opening.
+            let mut copy: T = format::decode(&payload.body)?;
+            T::map_entities(&mut copy, &mut MapWith(|entity| payload.refer_to(world, entity)));
+            if !payload.references.is_empty() {
+                payload.body = format::encode(&copy)?;
+            }
+            Ok(Some(payload))
+        };
+        let decode = move |Payload { version: found, references, body }| {
+            let mut value = match migrations.get(&found) {
+                _ if found == version => format::decode(&body)?,
+                Some(migrate) => migrate(&body)?,
+                None => {
+                    return Err(format!(
+                        "the game has version {version}, and no migration from it"
+                    ));
+                }
+            };
+            Ok(Box::new(move |world: &mut World, entity, recovered: &Recovered| {
+                let mut dangles = false;
+                T::map_entities(
+                    &mut value,
+                    &mut MapWith(|stand_in| {
+                        let target = recovered.resolve(&references, stand_in);
+                        dangles |= target.is_none();
+                        target.unwrap_or(Entity::PLACEHOLDER)
+                    }),
+                );
+                // Bevy does not allow a relationship to nothing.
+                if !dangles || T::relationship_accessor().is_none() {
+                    insert(world, entity, value);
+                }
+            }) as Restore)
+        };
+        StoredType {
+            name,
+            version,
+            is_resource: false,
+            level: Box::new(move |world| {
+                level.or_else(|| journal::level_of::<T>(world)).unwrap_or_default()
+            }),
+            changed,
+            capture: Box::new(capture),
+            decode: Box::new(decode),
+        }
+    }
+}
+
+/// Inserts, unless an observer has despawned the entity.
+pub(crate) fn insert(world: &mut World, entity: Entity, bundle: impl Bundle) {
+    _ = world.get_entity_mut(entity).map(|mut entity| _ = entity.insert(bundle));
+}
+
+/// Registers what is stored. Only the server needs these, in any order, and they do no harm in an
+/// app that has no [`StorePlugin`](crate::StorePlugin).
+///
+/// Stored values of a name that is no longer registered stay in the store, until their entity goes.
+/// Every method panics if its name is taken.
+pub trait StoreAppExt: sealed::Sealed {
+    /// Stores `T` on [`Persistent`] entities, under a name that must never change. It need not be
+    /// replicated. Mark its `Entity` fields `#[entities]`; one that names an entity which is not
+    /// stored comes back as `Entity::PLACEHOLDER`.
+    fn persist<T: Component + Serialize + DeserializeOwned>(&mut self, name: &str) -> &mut Self;
+
+    /// Like [`persist`](Self::persist), with a version, migrations or a level.
+    fn persist_with<T: Component + Serialize + DeserializeOwned>(
+        &mut self,
+        options: Persist<T>,
+    ) -> &mut Self;
+
+    /// Stores the resource `R`. If the store has none, the app keeps its own.
+    fn persist_resource<R: Resource + Serialize + DeserializeOwned>(
+        &mut self,
+        options: Persist<R>,
+    ) -> &mut Self;
+
+    /// Stores the game's position, and for `Transform` the rotation and scale too. With
+    /// `replicate_motion`, an entity that keeps its course costs no writes. Each comes back at rest.
+    fn persist_position<P: Position>(&mut self) -> &mut Self;
+}
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for bevy::app::App {}
+}
+
+impl StoreAppExt for App {
+    #[track_caller]
+    fn persist<T: Component + Serialize + DeserializeOwned>(&mut self, name: &str) -> &mut Self {
+        self.persist_with(Persist::<T>::named(name))
+    }
+
+    #[track_caller]
+    fn persist_with<T: Component + Serialize + DeserializeOwned>(
+        &mut self,
+        options: Persist<T>,
+    ) -> &mut Self {
+        let stored = options.erase(
+            changed_by::<Changed<T>>(self),
+            |world, entity| world.get(entity),
+            insert,
+        );
+        let index = Types::add(self, stored);
+        changes::watch_removals::<T>(self, index);
+        self
+    }
+
+    #[track_caller]
+    fn persist_resource<R: Resource + Serialize + DeserializeOwned>(
+        &mut self,
+        options: Persist<R>,
+    ) -> &mut Self {
+        let changed = self.register_system(|resource: Option<Res<R>>, mut existed: Local<bool>| {
+            let existed = std::mem::replace(&mut *existed, resource.is_some());
+            Vec::from_iter(resource.map_or(existed, |it| it.is_changed()).then_some(NO_ENTITY))
+        });
+        let stored = options.erase(
+            changed,
+            |world, _| world.get_resource(),
+            |world, _, it| world.insert_resource(it),
+        );
+        Types::add(self, StoredType { is_resource: true, ..stored });
+        self
+    }
+
+    #[track_caller]
+    fn persist_position<P: Position>(&mut self) -> &mut Self {
+        position::register::<P>(self);
+        self
+    }
+}

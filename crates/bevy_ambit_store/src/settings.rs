@@ -1,0 +1,85 @@
+//! Where a world is kept, and how soon.
+
+use std::{fmt, path::PathBuf, time::Duration};
+
+use bevy::prelude::*;
+
+/// Where a world is kept.
+#[derive(Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Location {
+    /// A redb file.
+    File(PathBuf),
+    /// A PostgreSQL database, by URL.
+    Postgres(String),
+}
+
+/// Leaves out a URL's user, password and options.
+impl fmt::Display for Location {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::File(path) => write!(formatter, "{}", path.display()),
+            Self::Postgres(url) => {
+                let after_user = url
+                    .split_once("://")
+                    .and_then(|(_, rest)| rest.split('?').next()?.rsplit('@').next());
+                // A password with a `?` in it would leave its first part here.
+                let is_safe =
+                    |place: &&str| url.rsplit('@').next().is_some_and(|last| last.contains(place));
+                write!(
+                    formatter,
+                    "PostgreSQL at {}",
+                    after_user.filter(is_safe).unwrap_or("the given address")
+                )
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Location {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(self, formatter)
+    }
+}
+
+/// The store's settings. Change the resource at any time.
+///
+/// | after something of level | the world is stored |
+/// | --- | --- |
+/// | none | Nothing calls for it, and such components are never stored. |
+/// | low | within [`staleness`](Self::staleness) |
+/// | medium, high | within [`window`](Self::window) |
+/// | exact | at once, and before any party hears of it |
+#[derive(Resource, Clone, Debug)]
+#[non_exhaustive]
+pub struct StoreSettings {
+    /// Read when a session starts, so one app can open several saves in turn.
+    pub location: Location,
+    /// The most of low changes, such as walking, that a crash may lose. Default: 1 s.
+    pub staleness: Duration,
+    /// The most of medium and high changes, and of spawns and despawns, that a crash may lose. It
+    /// holds while a commit and two frames take under half of it. Default: 100 ms.
+    pub window: Duration,
+    /// Whether nothing goes to any client until the medium and high changes before it are stored,
+    /// so that nobody sees what a crash then undoes. Default: false.
+    pub hold_replication: bool,
+    /// When a commit has taken this long, the store counts as behind: it reports that, and actions
+    /// that nobody may hear of before they are stored are refused. Default: 1 s.
+    pub max_lag: Duration,
+    /// How long ending the session or the app waits for the last commit. Default: 10 s.
+    pub flush_timeout: Duration,
+}
+
+impl StoreSettings {
+    /// The defaults, for a world kept at `location`.
+    pub fn at(location: Location) -> Self {
+        Self {
+            location,
+            staleness: Duration::from_secs(1),
+            window: Duration::from_millis(100),
+            hold_replication: false,
+            max_lag: Duration::from_secs(1),
+            flush_timeout: Duration::from_secs(10),
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! One suite for both back ends, through real apps in virtual time. It is inside the crate so that it
+//! can put a faulty disk under redb.
+
+mod disk;
+mod faults;
+mod files;
+mod game;
+mod levels;
+mod restarts;
+mod site;
+
+/// Runs each test on a file, and on PostgreSQL.
+macro_rules! on_both_back_ends {
+    ($($test:ident),* $(,)?) => {
+        mod on_a_file {
+            $(#[test]
+            fn $test() {
+                super::$test(&crate::tests::site::Site::file());
+            })*
+        }
+
+        #[cfg(feature = "postgres")]
+        mod on_postgres {
+            $(#[test]
+            #[ignore = "needs PostgreSQL; run scripts/test-services"]
+            fn $test() {
+                super::$test(&crate::tests::site::Site::postgres());
+            })*
+        }
+    };
+}
+
+use on_both_back_ends;
