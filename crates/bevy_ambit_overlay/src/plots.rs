@@ -98,15 +98,22 @@ impl History {
                 .round_ms
                 .map_or("round time: server only".into(), |ms| format!("round time {ms:.2} ms"));
             self.plot(&mut columns[1], 1, title, &[(color(1), |s| s.round_ms.unwrap_or_default())]);
-            let title = format!("pending actions {}", last.most_pending);
-            self.plot(&mut columns[0], 2, title, &[(color(4), |s| s.most_pending)]);
-            let title = format!("reconciliations {}", self.last.1.reconciliations);
-            self.plot(&mut columns[1], 3, title, &[(color(2), |s| s.reconciliations)]);
         });
-        if let Some(lag) = last.store_lag_ms {
-            let title = format!("store lag {lag:.0} ms");
-            self.plot(ui, 7, title, &[(color(3), |s| s.store_lag_ms.unwrap_or_default())]);
-        }
+        ui.columns(2 + usize::from(last.store_lag_ms.is_some()), |columns| {
+            let title = format!("pending {}", last.most_pending);
+            self.plot(&mut columns[0], 2, title, &[(color(4), |s| s.most_pending)]);
+            let title = format!("reconciled {}", self.last.1.reconciliations);
+            self.plot(&mut columns[1], 3, title, &[(color(2), |s| s.reconciliations)]);
+            if let Some(lag) = last.store_lag_ms {
+                let title = format!("store lag {lag:.0} ms");
+                self.plot(
+                    &mut columns[2],
+                    7,
+                    title,
+                    &[(color(3), |s| s.store_lag_ms.unwrap_or_default())],
+                );
+            }
+        });
     }
 
     /// How the server has served all its remote clients.
