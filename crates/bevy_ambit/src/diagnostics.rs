@@ -1,6 +1,6 @@
 //! What a server measures in each round, in Bevy's `DiagnosticsStore`.
 //!
-//! Add Bevy's `LogDiagnosticsPlugin` to have them logged. [`AmbitStats`](crate::AmbitStats) has the
+//! Add Bevy's `LogDiagnosticsPlugin` to have them logged. [`AmbitStats`] has the
 //! totals that they come from.
 
 use ambit_core::viewer::Totals;

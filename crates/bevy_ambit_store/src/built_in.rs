@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bevy::{
-    ecs::{entity_disabling::Disabled, query::QueryFilter},
+    ecs::{entity::EntityHashMap, entity_disabling::Disabled, query::QueryFilter},
     prelude::*,
 };
 use bevy_ambit::prelude::*;
@@ -12,15 +12,16 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use crate::{
     changes,
     format::{self, Payload},
-    players::{self, DormantPivot, Owner, Parked, Players, Stowed},
+    players::{self, DormantPivot, Owner, Parked, Players},
     recovery::Recovered,
     registry::{Restore, StoredType, Types, changed_by, insert},
+    stowing::Stowed,
 };
 
 pub(crate) const OWNER: &str = "ambit.owner";
 
 /// Stores `S` for each entity on which `capture` finds one. That is looked at again when the entity
-/// passes the filter `F`, or loses any of the components `R`.
+/// passes the filter `F`, or loses any of the components `R`. Returns the type's index.
 #[track_caller]
 pub(crate) fn add<
     S: Serialize + DeserializeOwned + 'static,
@@ -31,7 +32,7 @@ pub(crate) fn add<
     name: &str,
     capture: fn(&World, Entity, &mut Payload) -> Option<S>,
     restore: fn(&mut World, Entity, S, &[u64], &Recovered),
-) {
+) -> usize {
     let capture = move |world: &World, entity| {
         let mut payload = Payload { version: 1, ..default() };
         let Some(value) = capture(world, entity, &mut payload) else { return Ok(None) };
@@ -54,6 +55,7 @@ pub(crate) fn add<
     };
     let index = Types::add(app, stored);
     changes::watch_removals::<R>(app, index);
+    index
 }
 
 /// Stores a component that is one number.
@@ -82,6 +84,25 @@ pub(crate) fn plugin(app: &mut App) {
         |world, entity, (), references, recovered| {
             let parent = references.first().and_then(|id| recovered.entity(*id));
             parent.into_iter().for_each(|parent| insert(world, entity, ChildOf(parent)));
+        },
+    );
+    // Only their order, once the parents above have been restored.
+    add::<(), Changed<Children>, Children>(
+        app,
+        "ambit.children",
+        |world, entity, payload| {
+            let children = world.get::<Children>(entity)?.iter();
+            children
+                .filter(|child| world.get::<NetId>(*child).is_some())
+                .for_each(|child| _ = payload.refer_to(world, child));
+            (payload.references.len() > 1).then_some(())
+        },
+        |world, entity, (), references, recovered| {
+            let order: EntityHashMap<usize> =
+                references.iter().filter_map(|id| recovered.entity(*id)).zip(0..).collect();
+            if let Some(mut children) = world.get_mut::<Children>(entity) {
+                children.sort_by_key(|child| order.get(child).copied().unwrap_or(usize::MAX));
+            }
         },
     );
     add::<(), Changed<Disabled>, Disabled>(

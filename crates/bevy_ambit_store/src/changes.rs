@@ -1,6 +1,6 @@
 //! What has changed since the last cut, and the batch that stores it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bevy::{platform::collections::HashSet, prelude::*};
 use bevy_ambit::{Level, NetId, journal::Journal};
@@ -22,6 +22,8 @@ pub(crate) struct Changes {
     /// By the index of the type.
     pub dirty: BTreeSet<(Entity, usize)>,
     pub despawned: Vec<u64>,
+    /// Values that were stored while they named entities with no id, which may get one.
+    pub unresolved: BTreeMap<(Entity, usize), Vec<Entity>>,
     /// Each type's level, by its index.
     pub levels: Vec<Level>,
 }
@@ -39,7 +41,7 @@ fn note_arrival(
     mut changes: If<ResMut<Changes>>,
     mut journal: If<ResMut<Journal>>,
 ) {
-    if masters.contains(add.entity) {
+    if masters.get(add.entity).is_ok_and(|id| !changes.stored.contains(&id.to_bits())) {
         changes.fresh.insert(add.entity);
         journal.hasten();
     }
@@ -96,9 +98,22 @@ pub(crate) fn gather(world: &mut World, least: Level) {
     }
 }
 
+fn note_resolved(world: &mut World) {
+    world.resource_scope(|world, mut changes: Mut<Changes>| {
+        let Changes { unresolved, dirty, .. } = &mut *changes;
+        let exists = |entity: &Entity| world.get_entity(*entity).is_ok();
+        unresolved.retain(|value, targets| {
+            let is_resolved = targets.iter().any(|target| world.get::<NetId>(*target).is_some());
+            dirty.extend(is_resolved.then_some(*value));
+            !is_resolved && (value.0 == NO_ENTITY || exists(&value.0)) && targets.iter().any(exists)
+        });
+    });
+}
+
 /// Encodes every change. If one cannot be, all stay for the next try, since part of them would not do.
 pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
     gather(world, Level::Low);
+    note_resolved(world);
     let (changes, types) = (world.resource::<Changes>(), world.resource::<Types>());
     let id_of = |entity| match entity {
         _ if entity == NO_ENTITY => Some(GLOBAL),
@@ -112,7 +127,7 @@ pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
         .flat_map(|entity| (0..types.len()).filter(is_wanted).map(|index| (*entity, index, true)));
     let parts = changes.dirty.iter().filter(|(entity, _)| !changes.fresh.contains(entity));
 
-    let mut batch = Batch::default();
+    let (mut batch, mut unresolved) = (Batch::default(), Vec::new());
     for (entity, index, is_fresh) in
         whole.chain(parts.map(|&(entity, index)| (entity, index, false)))
     {
@@ -121,7 +136,12 @@ pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
         match captured
             .map_err(|cause| StoreError::Unwritable { name: stored.name.clone(), cause })?
         {
-            Some(payload) => batch.rows.push(Row::new(id, &stored.name, &payload)),
+            Some(payload) => {
+                batch.rows.push(Row::new(id, &stored.name, &payload));
+                if !payload.nameless.is_empty() {
+                    unresolved.push(((entity, index), payload.nameless));
+                }
+            }
             None if is_fresh => {}
             None => batch.removed.push((id, stored.name.clone())),
         }
@@ -133,6 +153,7 @@ pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
 
     let mut changes = world.resource_mut::<Changes>();
     changes.stored.extend(fresh);
+    changes.unresolved.extend(unresolved);
     (changes.fresh, changes.dirty) = default();
     batch.despawned = std::mem::take(&mut changes.despawned);
     Ok(batch)

@@ -46,26 +46,32 @@ pub(crate) struct Row {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Payload {
     pub version: u32,
-    /// The ids of the entities that the body names. It has the `n`th as the number `n`, from 1.
+    /// The ids of the entities that the body names. It has the `n`th as the number `n + 1`,
+    /// from 2, since 1 is `Entity::PLACEHOLDER`, which a migration may put in.
     pub references: Vec<u64>,
     pub body: Vec<u8>,
+    /// Those of the entities that have no id yet.
+    #[serde(skip)]
+    pub nameless: Vec<Entity>,
 }
 
 impl Payload {
     pub fn of(version: u32, value: &impl Serialize) -> Result<Self, String> {
-        Ok(Self { version, references: Vec::new(), body: encode(value)? })
+        Ok(Self { version, body: encode(value)?, ..default() })
     }
 
     /// Notes a reference, and returns what stands for it in the body.
     pub fn refer_to(&mut self, world: &World, entity: Entity) -> Entity {
-        self.references.push(world.get::<NetId>(entity).map_or(GLOBAL, |id| id.to_bits()));
-        Entity::from_bits(self.references.len() as u64)
+        let id = world.get::<NetId>(entity);
+        self.references.push(id.map_or(GLOBAL, |id| id.to_bits()));
+        self.nameless.extend((id.is_none() && world.get_entity(entity).is_ok()).then_some(entity));
+        Entity::from_bits(self.references.len() as u64 + 1)
     }
 }
 
 /// The id for which `refer_to` returned this.
 pub(crate) fn referent(references: &[u64], stand_in: Entity) -> Option<u64> {
-    references.get(usize::try_from(stand_in.to_bits()).ok()?.checked_sub(1)?).copied()
+    references.get(usize::try_from(stand_in.to_bits()).ok()?.checked_sub(2)?).copied()
 }
 
 fn checksum(entity: u64, name: &str, bytes: &[u8]) -> [u8; 4] {

@@ -59,6 +59,7 @@ mod recovery;
 mod registry;
 mod session;
 mod settings;
+mod stowing;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -123,7 +124,7 @@ impl Plugin for StorePlugin {
         app.insert_resource(self.0.clone())
             .insert_resource(StoreHooks::new(session::open, session::close))
             .init_resource::<registry::Types>()
-            .add_plugins((changes::plugin, built_in::plugin, players::plugin))
+            .add_plugins((changes::plugin, built_in::plugin, players::plugin, stowing::plugin))
             .add_systems(
                 PostUpdate,
                 session::advance

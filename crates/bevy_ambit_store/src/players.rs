@@ -11,7 +11,11 @@ use bevy::{
 use bevy_ambit::{Controls, Pivots, prelude::*};
 use serde::{Deserialize, Serialize};
 
-use crate::{Persistent, Store, registry::insert};
+use crate::{
+    Persistent, Store,
+    registry::insert,
+    stowing::{is_under_parked, restow, set_down},
+};
 
 /// Who a client is, across sessions and restarts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -43,10 +47,6 @@ impl Parked {
 #[derive(Component, Clone, Copy)]
 #[component(immutable, on_insert = await_owner)]
 pub(crate) struct DormantPivot(pub Owner);
-
-/// It is disabled only because it, or an ancestor, is [`Parked`].
-#[derive(Component)]
-pub(crate) struct Stowed;
 
 #[derive(Resource, Default)]
 pub(crate) struct Players {
@@ -122,22 +122,30 @@ fn give_back(world: &mut World, client: Entity) {
             list.0.iter_mut().filter(|it| **it == former).for_each(|it| *it = client);
         }
     }
-    // What it has already was stored as nobody's, if the game has only now said who it is.
-    for entity in related::<Controls>(world, client) {
-        insert(world, entity, ControlledBy(client));
-    }
-    for entity in related::<Pivots>(world, client) {
-        insert(world, entity, Pivot::of(client));
+    // What it has already was stored as nobody's, if the game has only now said who it is. And with a
+    // game's own logins, the player's former client may still be there, away.
+    for holder in former.into_iter().chain([client]) {
+        for entity in related::<Controls>(world, holder) {
+            insert(world, entity, ControlledBy(client));
+        }
+        for entity in related::<Pivots>(world, holder) {
+            insert(world, entity, Pivot::of(client));
+        }
     }
 
     let waiting = world.resource_mut::<Players>().waiting.remove(&owner).unwrap_or_default();
+    let is_theirs = |id: &Entity| world.get::<Parked>(*id).is_some_and(|it| it.0 == owner);
+    let parked = Vec::from_iter(waiting.iter().filter(is_theirs));
+    parked
+        .iter()
+        .for_each(|id| _ = world.get_entity_mut(id).map(|mut it| _ = it.remove::<Parked>()));
     // Each is enabled first, or observers of what it is given could not query it.
-    for &id in &waiting {
-        if world.get::<Parked>(id).is_some_and(|it| it.0 == owner) {
-            world.entity_mut(id).remove::<Parked>();
-            restow(world, id);
-            _ = world.get_entity_mut(id).map(|mut it| _ = it.insert_if_new(ControlledBy(client)));
+    for id in parked {
+        if is_under_parked(world, id) {
+            set_down(world, id);
         }
+        restow(world, id);
+        _ = world.get_entity_mut(id).map(|mut it| _ = it.insert_if_new(ControlledBy(client)));
     }
     for id in waiting {
         if world.get::<DormantPivot>(id).is_some_and(|it| it.0 == owner) {
@@ -168,33 +176,11 @@ fn depart(despawn: On<Despawn, Client>, mut world: DeferredWorld) {
     }
     world.commands().queue(move |world: &mut World| {
         pivots.into_iter().for_each(|pivot| insert(world, pivot, DormantPivot(owner)));
-        for id in controlled {
-            let Ok(mut entity) = world.get_entity_mut(id) else { continue };
-            entity.remove::<ControlledBy>().insert(Parked(owner));
-            restow(world, id);
+        for &id in &controlled {
+            _ = world
+                .get_entity_mut(id)
+                .map(|mut it| _ = it.remove::<ControlledBy>().insert(Parked(owner)));
         }
+        controlled.into_iter().for_each(|id| restow(world, id));
     });
-}
-
-/// Disables an entity and each of its descendants if it is under a parked one, and otherwise undoes that.
-pub(crate) fn restow(world: &mut World, top: Entity) {
-    let mut ancestors =
-        std::iter::successors(world.get::<ChildOf>(top), |it| world.get(it.parent()));
-    let mut open = vec![(top, ancestors.any(|it| world.get::<Parked>(it.parent()).is_some()))];
-    while let Some((id, under_parked)) = open.pop() {
-        let now = world.resource::<WorldClock>().now();
-        let Ok(mut entity) = world.get_entity_mut(id) else { continue };
-        let is_away = under_parked || entity.contains::<Parked>();
-        open.extend(entity.get::<Children>().into_iter().flatten().map(|child| (*child, is_away)));
-        if is_away && !entity.contains::<Disabled>() {
-            // Or it would be far along its segment by the time its player is back.
-            let moving = entity.get::<Motion>().filter(|it| it.velocity_at(now) != Vec3::ZERO);
-            let stopped =
-                moving.and_then(|it| it.through(it.position_at(now), Vec3::ZERO, now).ok());
-            stopped.into_iter().for_each(|motion| _ = entity.insert(motion));
-            entity.insert((Stowed, Disabled));
-        } else if !is_away && entity.contains::<Stowed>() {
-            entity.remove::<(Stowed, Disabled)>();
-        }
-    }
 }

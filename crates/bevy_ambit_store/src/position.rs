@@ -2,11 +2,14 @@
 
 use std::{any::Any, time::Duration};
 
-use bevy::{ecs::entity_disabling::Disabled, prelude::*};
+use bevy::{
+    ecs::{change_detection::Tick, entity_disabling::Disabled},
+    prelude::*,
+};
 use bevy_ambit::{Motion, Pose, Position, WorldClock};
 use serde::{Deserialize, Serialize};
 
-use crate::{built_in, registry::insert};
+use crate::{Persistent, built_in, changes::Changes, registry::insert};
 
 pub(crate) const NAME: &str = "ambit.position";
 
@@ -47,7 +50,10 @@ fn capture<P: Position>(world: &World, entity: Entity) -> Option<Stored> {
         until: it.end().map(micros),
     });
     Some(Stored {
-        position: motion.map_or(at.position(), |it| it.position_at(now)).into(),
+        position: motion
+            .filter(|_| !at.position().is_finite())
+            .map_or(at.position(), |it| it.position_at(now))
+            .into(),
         course,
         pose,
     })
@@ -55,7 +61,7 @@ fn capture<P: Position>(world: &World, entity: Entity) -> Option<Stored> {
 
 pub(crate) fn register<P: Position>(app: &mut App) {
     type Unreckoned = Or<(Without<Motion>, With<Disabled>)>;
-    built_in::add::<
+    let index = built_in::add::<
         Stored,
         Or<(Changed<Motion>, Changed<Pose>, Added<Disabled>, (Changed<P>, Unreckoned))>,
         P,
@@ -80,6 +86,29 @@ pub(crate) fn register<P: Position>(app: &mut App) {
             insert(world, entity, at);
         },
     );
+    app.insert_resource(Positions { index, written_since: written_since::<P> });
+}
+
+#[derive(Resource, Clone, Copy)]
+struct Positions {
+    index: usize,
+    written_since: fn(&mut World, Tick) -> Vec<Entity>,
+}
+
+fn written_since<P: Position>(world: &mut World, since: Tick) -> Vec<Entity> {
+    let now = world.change_tick();
+    let mut all = world.query_filtered::<(Entity, Ref<P>), With<Persistent>>();
+    all.iter(world)
+        .filter(|(_, at)| at.last_changed().is_newer_than(since, now))
+        .map(|it| it.0)
+        .collect()
+}
+
+/// For a cut in the middle of a frame, when segments do not yet show what has been written `since`.
+pub(crate) fn note_untracked(world: &mut World, since: Tick) {
+    let Some(&Positions { index, written_since }) = world.get_resource() else { return };
+    let written = written_since(world, since);
+    world.resource_mut::<Changes>().dirty.extend(written.into_iter().map(|entity| (entity, index)));
 }
 
 /// Whether a stored position is of something that was moving. It comes back at rest, and so must be

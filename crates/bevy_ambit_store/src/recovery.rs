@@ -13,9 +13,10 @@ use crate::{
     changes::Changes,
     error::Fault,
     format::{self, ENTITY, GLOBAL, HEADER, Header, Row, SESSIONS},
-    players::{self, Owner, Players},
+    players::{Owner, Players},
     position,
     registry::{NO_ENTITY, Restore, Types, insert},
+    stowing,
 };
 
 /// What a value needs in order to be put in the world.
@@ -137,15 +138,7 @@ impl Reading {
                 changes.dirty.extend(is_outdated.then_some((entity, index)));
             }
         }
-        // Last, so that the game's observers of it find the entity whole.
-        self.entities.iter().for_each(|id| insert(world, recovered.entities[id], Persistent));
-        let parked = Vec::from_iter(
-            world.query_filtered::<Entity, (With<Parked>, Allow<Disabled>)>().iter(world),
-        );
-        parked.into_iter().for_each(|entity| players::restow(world, entity));
-        world.flush();
-
-        // What has just been put in is no news, but what the game has spawned or despawned is.
+        // What has just been put in is no news, but what the game's observers do next is.
         for (index, stored) in types.iter().enumerate() {
             world.run_system(stored.changed).expect("it was registered, and needs no resource");
             changes.dirty.extend(
@@ -153,6 +146,17 @@ impl Reading {
                     .then_some((NO_ENTITY, index)),
             );
         }
+        world.insert_resource(changes);
+        // Last, so that those observers find the entity whole.
+        self.entities.iter().for_each(|id| insert(world, recovered.entities[id], Persistent));
+        let parked = Vec::from_iter(
+            world.query_filtered::<Entity, (With<Parked>, Allow<Disabled>)>().iter(world),
+        );
+        parked.into_iter().for_each(|entity| stowing::restow(world, entity));
+        world.flush();
+
+        // Some may have been spawned or despawned before there was a record to note that in.
+        let mut changes = world.remove_resource::<Changes>().expect("it was just inserted");
         let is_gone = |id: &u64| world.get::<Persistent>(recovered.entities[id]).is_none();
         changes.despawned.extend(changes.stored.extract_if(is_gone));
         let mut masters = world
@@ -165,7 +169,7 @@ impl Reading {
         );
         world.insert_resource(changes);
         for orphan in self.orphans.into_iter().filter_map(|id| recovered.entity(id)) {
-            _ = world.try_despawn(orphan);
+            stowing::forget(world, orphan);
         }
         world.resource::<Changes>().stored.len()
     }

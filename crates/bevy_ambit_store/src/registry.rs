@@ -160,7 +160,7 @@ impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
             }
             Ok(Some(payload))
         };
-        let decode = move |Payload { version: found, references, body }| {
+        let decode = move |Payload { version: found, references, body, .. }| {
             let mut value = match migrations.get(&found) {
                 _ if found == version => format::decode(&body)?,
                 Some(migrate) => migrate(&body)?,

@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
-use bevy::{ecs::entity_disabling::Disabled, platform::time::Instant, prelude::*};
+use bevy::{
+    ecs::{change_detection::Tick, entity_disabling::Disabled},
+    platform::time::Instant,
+    prelude::*,
+};
 use bevy_ambit::{AmbitStats, Level, Owned, journal::Journal};
 
 use crate::{
@@ -11,6 +15,7 @@ use crate::{
     changes::{self, Changes},
     error::Fault,
     format::{Header, Payload, Row, SESSIONS},
+    position,
     recovery::Reading,
     writer::Writer,
 };
@@ -36,6 +41,8 @@ pub struct Store {
     last_cut: Option<Duration>,
     /// When the oldest change was made that must be stored within the window.
     urgent_since: Option<Duration>,
+    /// Segments show every position that was written up to this.
+    tracked: Tick,
     problem: Option<StoreError>,
     commits: u64,
 }
@@ -70,7 +77,7 @@ pub(crate) fn open(world: &mut World) -> Result<(), String> {
     let is_new = reading.header.is_none();
     let entities = reading.restore(world);
     info!("{place} is open, with {entities} entities");
-    let writer_id = fastrand::u64(..);
+    let (writer_id, tracked) = (fastrand::u64(..), world.increment_change_tick());
     world.insert_resource(Store {
         place,
         writer,
@@ -78,6 +85,7 @@ pub(crate) fn open(world: &mut World) -> Result<(), String> {
         in_flight: None,
         last_cut: None,
         urgent_since: None,
+        tracked,
         problem: None,
         commits: 0,
     });
@@ -125,6 +133,7 @@ impl Store {
                 .ok_or_else(|| StoreError::NotFlushed { place: place.clone(), waited })
         };
         finish(world)?;
+        position::note_untracked(world, world.resource::<Self>().tracked);
         cut(world)?;
         finish(world)
     }
@@ -211,7 +220,9 @@ pub(crate) fn advance(world: &mut World) {
 
     let journal = world.resource::<Journal>();
     let (is_urgent, is_awaited) = (journal.is_urgent(), journal.is_awaited());
+    let tracked = world.change_tick();
     let mut store = world.resource_mut::<Store>();
+    store.tracked = tracked;
     if is_urgent {
         store.urgent_since.get_or_insert(now);
     }

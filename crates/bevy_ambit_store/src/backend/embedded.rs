@@ -66,7 +66,12 @@ impl Embedded {
 
     pub fn open(path: &Path) -> Result<Self, Fault> {
         if path.try_exists().map_err(Fault::unavailable)? {
-            return Ok(Self::on(Arc::new(LockedFile::open(path, false)?)));
+            let file = LockedFile::open(path, false)?;
+            // No world is ever empty under its own name, so this is what is left of one.
+            if file.len().map_err(Fault::unavailable)? == 0 {
+                return Err(Fault::damaged("it is empty"));
+            }
+            return Ok(Self::on(Arc::new(file)));
         }
         // Made under another name, so that a crash cannot leave half a file to be refused later.
         let draft = path.with_added_extension("new");

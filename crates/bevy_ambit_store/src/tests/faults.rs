@@ -184,6 +184,27 @@ fn a_value_that_could_not_be_read_back_is_named_and_keeps_half_a_frame_from_bein
     assert_eq!(all::<Price>(serve(&site, game).world_mut()), [Price(1)]);
 }
 
+#[test]
+fn after_a_crash_at_each_step_of_an_exchange_the_outcome_matches_the_world() {
+    let site = Site::file();
+    let mut sim = simulate(&site);
+    let players @ [first, second] = join(&mut sim);
+    for round in 0..8u32 {
+        let (from, to) = if round % 2 == 0 { (first, second) } else { (second, first) };
+        give::<EXACT>(&mut sim, from, to, round);
+        (0..round).for_each(|_| sim.step());
+        crash(&mut sim, &players);
+        sim.run_for(ms(300));
+        let applied = all::<Goods>(sim.server())
+            .iter()
+            .flat_map(|it| it.receipts.clone())
+            .filter(|it| *it == round)
+            .count();
+        let outcome = heard(sim.client(from)).outcomes.last().cloned().unwrap();
+        assert_eq!((outcome.0, applied), (round, usize::from(outcome.1 == Outcome::Confirmed)));
+    }
+}
+
 #[cfg(feature = "postgres")]
 mod only_on_postgres {
     use super::*;

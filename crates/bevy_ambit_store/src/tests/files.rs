@@ -101,3 +101,11 @@ fn a_place_that_cannot_be_opened_is_named_without_its_password() {
         "PostgreSQL at db:5/town"
     );
 }
+
+#[test]
+fn an_empty_file_is_not_taken_for_a_new_world() {
+    let site = Site::file();
+    std::fs::write(site.path(), "").unwrap();
+    assert!(heard(serve(&site, game).world()).errors[0].contains("it is empty"));
+    assert_eq!(std::fs::read(site.path()).unwrap(), [0; 0]);
+}

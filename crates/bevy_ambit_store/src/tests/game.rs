@@ -208,6 +208,10 @@ pub fn all<T: Component + Clone>(world: &mut World) -> Vec<T> {
     world.query_filtered::<&T, Allow<Disabled>>().iter(world).cloned().collect()
 }
 
+pub fn note(text: &str) -> (Persistent, Note) {
+    (Persistent, Note(text.into()))
+}
+
 pub fn noted(world: &mut World, text: &str) -> Entity {
     let mut notes = world.query_filtered::<(Entity, &Note), Allow<Disabled>>();
     notes.iter(world).find(|(_, note)| note.0 == text).unwrap_or_else(|| panic!("no {text}")).0

@@ -6,6 +6,8 @@ mod faults;
 mod files;
 mod game;
 mod levels;
+mod links;
+mod players;
 mod restarts;
 mod site;
 

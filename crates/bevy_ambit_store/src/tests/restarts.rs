@@ -15,10 +15,6 @@ on_both_back_ends!(
     leaving_the_app_flushes,
 );
 
-fn note(text: &str) -> (Persistent, Note) {
-    (Persistent, Note(text.into()))
-}
-
 fn zones() -> ConsistencyZones {
     let outer =
         Zone::within(90.0).time(ms(700)).sequence(3).value(2.5).fuzziness(0.25).latency(ms(300));
