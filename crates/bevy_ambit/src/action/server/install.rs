@@ -9,7 +9,7 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::{Submitter, controller_of, queue};
+use super::{Submitter, areas, controller_of};
 use crate::{
     Layer, Motion, NetId, NetIds, Owned, Rejection, Replicated,
     action::storage::Storage,
@@ -128,7 +128,7 @@ fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
     {
         world.resource_mut::<MasterTable>().place(row, Place::At(position));
         if jumps {
-            queue::note_jump(world, *id, position);
+            areas::note_jump(world, *id, position);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The server's side of actions: admitting each, and sending it down the path for its type.
 
+mod areas;
 mod audit;
 mod exchange;
 mod install;

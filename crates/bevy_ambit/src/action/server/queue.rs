@@ -3,26 +3,24 @@
 use std::time::Duration;
 
 use ambit_core::{
-    NetId, Write,
+    NetId,
     ordering::{ActionQueue, Entry, Keys, Order},
     wire::actions::{Completion, Purpose},
 };
 use bevy::{platform::time::Instant, prelude::*};
 
 use super::{
-    ServerActions, Submitter, apply_now, audit, conclude, evaluate, exchange, push, reject, state,
+    ServerActions, Submitter, apply_now, areas, audit, conclude, evaluate, exchange, push, reject,
+    state,
 };
 use crate::{
-    AmbitSettings, AmbitStats, Evaluation, Motion, NetIds, Rejection, WorldClock,
-    action::plan::{Plan, Reach, misuse},
-    registry::{EXISTS, Registry},
+    AmbitSettings, AmbitStats, Evaluation, NetIds, Rejection, WorldClock,
+    action::plan::{Plan, misuse},
     server::{Seat, Viewing},
 };
 
 /// Past this many of one client's, the server evaluates the next itself, which empties them.
 const MAX_QUEUED_EACH: usize = 256;
-/// How far a segment that only continues another may be from it, since origins are rounded.
-const ROUNDING: f32 = 0.05;
 
 pub(super) type Queue = ActionQueue<Queued>;
 
@@ -34,7 +32,7 @@ pub(super) struct Queued {
     pub sent: Vec<Entity>,
     pub ordered_at: Duration,
     /// Whether an action has since been installed that may have changed what is in its area.
-    area_is_stale: bool,
+    pub area_is_stale: bool,
     /// The submitter's result.
     completion: Option<Completion>,
     /// Another evaluator's, which is believed only if the submitter stays silent.
@@ -185,55 +183,7 @@ fn install(world: &mut World, order: Order, overdue: bool) {
             audit::judge(world, &plan, own.or(stand_in.filter(|_| overdue)))
         }
     };
-    mark_stale_areas(world, client, result.as_deref().unwrap_or_default());
+    areas::note_own_moves(world, client, result.as_deref().unwrap_or_default());
     let settles = (plan.evaluation == Evaluation::Broadcast).then_some(order);
     conclude(world, &plan, result, Submitter::Remote(client, number), settles);
-}
-
-/// The areas of a client's later actions were resolved without these writes, which are about to be
-/// installed. A blast that follows a teleport must not go off where the player was.
-fn mark_stale_areas(world: &mut World, client: Entity, writes: &[Write]) {
-    let motion = world.resource::<Registry>().kind_of::<Motion>();
-    let displaces = |world: &World, Write { key: (id, kind), value }: &Write, time| {
-        let same_place = || {
-            let old = world.get::<Motion>(world.resource::<NetIds>().find(*id)?)?;
-            let new = world
-                .resource::<Registry>()
-                .component(*kind)
-                .read(value.as_ref()?, |_| Entity::PLACEHOLDER)
-                .ok()?;
-            let apart =
-                new.downcast_ref::<Motion>()?.position_at(time).distance(old.position_at(time));
-            Some(apart <= ROUNDING)
-        };
-        Some(*kind) == motion && same_place() != Some(true)
-    };
-    for order in state(world).queue.of(client.to_bits()).to_vec() {
-        let later = &world.resource::<ServerActions>().queue.entries()[&order].data;
-        if later.plan.has_area
-            && writes.iter().any(|write| displaces(world, write, later.ordered_at))
-        {
-            state(world)
-                .queue
-                .data_mut(order)
-                .into_iter()
-                .for_each(|later| later.area_is_stale = true);
-        }
-    }
-}
-
-/// An action has spawned `id` at `position`, or teleported it there, so it may have entered or left
-/// anyone's queued area. Walking does not count: it would have the server evaluate much of a crowd.
-pub(super) fn note_jump(world: &mut World, id: NetId, position: Vec3) {
-    let queue = &mut state(world).queue;
-    let is_concerned = |Entry { keys, data, .. }: &Entry<Queued>| {
-        let has_entered = |reach: Reach| reach.centre.distance(position) <= reach.radius;
-        data.plan.has_area
-            && (keys.reads.binary_search(&(id, EXISTS)).is_ok()
-                || data.plan.reach.is_some_and(has_entered))
-    };
-    let concerned = queue.entries().iter().filter(|(_, entry)| is_concerned(entry));
-    for order in Vec::from_iter(concerned.map(|(order, _)| *order)) {
-        queue.data_mut(order).into_iter().for_each(|queued| queued.area_is_stale = true);
-    }
 }
