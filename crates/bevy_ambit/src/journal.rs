@@ -9,7 +9,7 @@ use std::{collections::VecDeque, time::Duration};
 use bevy::{platform::collections::HashMap, prelude::*};
 
 use crate::{
-    Level, NetId, Owned, PlayerId, Replicated, WorldClock,
+    Level, NetId, Owned, PlayerId, Rejection, Replicated, WorldClock,
     action::ServerActions,
     registry::Registry,
     server::{Connection, MasterTable, Seat, Seats},
@@ -66,7 +66,7 @@ pub struct Cut {
     pub sessions: Vec<(PlayerId, Vec<u8>)>,
 }
 
-type Deferred = Box<dyn FnOnce(&mut World, bool) + Send + Sync>;
+type Deferred = Box<dyn FnOnce(&mut World, Result<(), Rejection>) + Send + Sync>;
 
 /// Exists while a store is open.
 #[derive(Resource)]
@@ -117,7 +117,9 @@ impl Journal {
     /// Ends the journal. An action of the app's own player that is not stored by now is rejected.
     pub fn close(world: &mut World) {
         let Some(journal) = world.remove_resource::<Self>() else { return };
-        journal.deferred.into_iter().for_each(|(cut, tell)| tell(world, cut <= journal.stored));
+        for (cut, tell) in journal.deferred {
+            tell(world, if cut <= journal.stored { Ok(()) } else { Err(Rejection::NotConnected) });
+        }
     }
 
     /// Takes a cut. Store it whole, with every change to the world since the last.
@@ -221,14 +223,14 @@ pub(crate) fn keep_back(world: &mut World, client: Entity) {
     }
 }
 
-/// Calls `tell` once the next cut is stored, or with false if it never is.
+/// Calls `tell` once the next cut is stored, or with a rejection if it never is.
 pub(crate) fn once_stored(
     world: &mut World,
-    tell: impl FnOnce(&mut World, bool) + Send + Sync + 'static,
+    tell: impl FnOnce(&mut World, Result<(), Rejection>) + Send + Sync + 'static,
 ) {
     match world.get_resource_mut::<Journal>().map(Mut::into_inner) {
         Some(journal) => journal.deferred.push_back((journal.next_cut, Box::new(tell))),
-        None => tell(world, true),
+        None => tell(world, Ok(())),
     }
 }
 
@@ -236,6 +238,6 @@ pub(crate) fn tell_what_is_stored(world: &mut World) {
     while let Some(journal) = world.get_resource_mut::<Journal>().map(Mut::into_inner)
         && let Some((_, tell)) = journal.deferred.pop_front_if(|(cut, _)| *cut <= journal.stored)
     {
-        tell(world, true);
+        tell(world, Ok(()));
     }
 }

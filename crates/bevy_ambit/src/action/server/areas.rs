@@ -1,6 +1,9 @@
 //! Notices when an installed action may have changed what is in a queued action's area.
 
-use ambit_core::{NetId, Write, ordering::Entry};
+use ambit_core::{
+    NetId, Write,
+    ordering::{Entry, Order},
+};
 use bevy::prelude::*;
 
 use super::{ServerActions, queue::Queued, state};
@@ -36,11 +39,7 @@ pub(super) fn note_own_moves(world: &mut World, client: Entity, writes: &[Write]
         if later.plan.has_area
             && writes.iter().any(|write| displaces(world, write, later.ordered_at))
         {
-            state(world)
-                .queue
-                .data_mut(order)
-                .into_iter()
-                .for_each(|later| later.area_is_stale = true);
+            mark_stale(world, order);
         }
     }
 }
@@ -48,7 +47,7 @@ pub(super) fn note_own_moves(world: &mut World, client: Entity, writes: &[Write]
 /// An action has spawned `id` at `position`, or teleported it there, so it may have entered or left
 /// anyone's queued area. Walking does not count: it would have the server evaluate much of a crowd.
 pub(super) fn note_jump(world: &mut World, id: NetId, position: Vec3) {
-    let queue = &mut state(world).queue;
+    let queue = &state(world).queue;
     let is_concerned = |Entry { keys, data, .. }: &Entry<Queued>| {
         let has_entered = |reach: Reach| reach.centre.distance(position) <= reach.radius;
         data.plan.has_area
@@ -57,6 +56,12 @@ pub(super) fn note_jump(world: &mut World, id: NetId, position: Vec3) {
     };
     let concerned = queue.entries().iter().filter(|(_, entry)| is_concerned(entry));
     for order in Vec::from_iter(concerned.map(|(order, _)| *order)) {
-        queue.data_mut(order).into_iter().for_each(|queued| queued.area_is_stale = true);
+        mark_stale(world, order);
+    }
+}
+
+fn mark_stale(world: &mut World, order: Order) {
+    if let Some(queued) = state(world).queue.data_mut(order) {
+        queued.area_is_stale = true;
     }
 }

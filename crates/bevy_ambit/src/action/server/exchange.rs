@@ -255,9 +255,7 @@ fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
                 world.trigger(ExchangeEnded { exchange: ExchangeId(id), result })
             };
             match result.clone() {
-                Ok(()) => journal::once_stored(world, move |world, is_stored| {
-                    tell(world, if is_stored { Ok(()) } else { Err(Rejection::NotConnected) })
-                }),
+                Ok(()) => journal::once_stored(world, tell),
                 rejected => tell(world, rejected),
             }
         } else {

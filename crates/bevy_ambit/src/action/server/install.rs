@@ -11,7 +11,7 @@ use bevy::prelude::*;
 
 use super::{Submitter, areas, controller_of};
 use crate::{
-    Layer, Motion, NetId, NetIds, Owned, Rejection, Replicated,
+    Layer, Motion, NetId, NetIds, Owned, Replicated,
     action::storage::Storage,
     journal,
     motion::{layer_of, lineage, world_position},
@@ -84,13 +84,7 @@ pub(super) fn install(
     }
     match submitter {
         Submitter::Local(resolver) if delivery.once_stored => {
-            journal::once_stored(world, |world, is_stored| {
-                resolver.resolve(
-                    world,
-                    if is_stored { Ok(()) } else { Err(Rejection::NotConnected) },
-                    true,
-                )
-            })
+            journal::once_stored(world, |world, outcome| resolver.resolve(world, outcome, true))
         }
         Submitter::Local(resolver) => resolver.resolve(world, outcome, true),
         _ => {}
