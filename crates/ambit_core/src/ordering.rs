@@ -14,7 +14,7 @@ type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState
 pub type Order = u64;
 
 /// The keys that an action may touch. Both lists are sorted, and `reads` includes `writes`.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Keys {
     /// What it may read.
     pub reads: Vec<Key>,

@@ -33,6 +33,11 @@ impl<A> OptimisticQueue<A> {
         self.pending.len()
     }
 
+    /// Those actions, oldest first.
+    pub fn actions_mut(&mut self) -> impl Iterator<Item = &mut A> {
+        self.pending.iter_mut().map(|(action, _)| action)
+    }
+
     /// Adds an action with its prediction, before the caller applies the writes. `read` gives a
     /// key's value in the client's world.
     pub fn push(

@@ -31,8 +31,8 @@ pub enum Rejection {
     /// The named critical component is no longer acceptably close to what the player saw.
     #[error("`{0}` has changed since the player saw it")]
     Changed(String),
-    /// An exact action has locked part of the footprint.
-    #[error("part of what the action touches is locked by an exchange")]
+    /// An exact action has locked part of the footprint, or one that spans servers has.
+    #[error("part of what the action touches is locked by another action")]
     Locked,
     /// A party to the exact action declined it.
     #[error("a party declined")]
@@ -63,6 +63,9 @@ pub enum Rejection {
     /// behind. Or the server restarted before it had decided the action.
     #[error("the server could not store the action, and has not applied it; try again later")]
     NotStored,
+    /// Part of the footprint is on another server of the cluster, which did not answer in time.
+    #[error("another server that the action needs did not answer; try again")]
+    Unreachable,
 }
 
 impl Rejection {

@@ -166,7 +166,21 @@ pub enum ZoneAxes {
     Xz,
 }
 
+impl ZoneShape {
+    pub(crate) fn distance(self, axes: ZoneAxes, offset: Vec3) -> f32 {
+        let offset = Vec3::select(axes.counted(), offset, Vec3::ZERO);
+        match self {
+            Self::Round => offset.length(),
+            Self::Square => offset.abs().max_element(),
+        }
+    }
+}
+
 impl ZoneAxes {
+    pub(crate) fn half_extent(self, distance: f32) -> Vec3 {
+        Vec3::select(self.counted(), Vec3::splat(distance), Vec3::INFINITY)
+    }
+
     fn counted(self) -> glam::BVec3 {
         glam::BVec3::new(true, self != Self::Xz, self != Self::Xy)
     }
@@ -284,16 +298,12 @@ impl Zones {
 
     /// The distance, as these zones measure it, of a point at `offset` from the pivot.
     pub fn distance(&self, offset: Vec3) -> f32 {
-        let offset = Vec3::select(self.axes.counted(), offset, Vec3::ZERO);
-        match self.shape {
-            ZoneShape::Round => offset.length(),
-            ZoneShape::Square => offset.abs().max_element(),
-        }
+        self.shape.distance(self.axes, offset)
     }
 
     /// Half the sides of a box that holds every point within `distance`.
     pub(crate) fn half_extent(&self, distance: f32) -> Vec3 {
-        Vec3::select(self.axes.counted(), Vec3::splat(distance), Vec3::INFINITY)
+        self.axes.half_extent(distance)
     }
 }
 

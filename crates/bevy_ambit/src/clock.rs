@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bevy::prelude::*;
 
-use crate::client::ClientSession;
+use crate::{border::Border, client::ClientSession};
 
 /// Longer frames are hitches, and an action made after one is not dated back over all of it.
 const LONGEST_FRAME: Duration = Duration::from_millis(100);
@@ -27,6 +27,11 @@ impl WorldClock {
         }
     }
 
+    /// Takes up a cluster's time, even if that is earlier.
+    pub(crate) fn join(&mut self, time: Duration) {
+        (self.now, self.frame_start) = (time, time);
+    }
+
     /// The world time of this frame.
     pub fn now(&self) -> Duration {
         self.now
@@ -43,8 +48,13 @@ pub(crate) fn advance(
     mut clock: ResMut<WorldClock>,
     time: Res<Time<Real>>,
     client: Option<ResMut<ClientSession>>,
+    border: Option<ResMut<Border>>,
 ) {
-    let synchronised = client.and_then(|mut client| client.clock.read(time.elapsed()));
+    let synchronised = match (client, border) {
+        (Some(mut client), _) => client.clock.read(time.elapsed()),
+        (_, Some(mut border)) => border.clock.read(time.elapsed()),
+        _ => None,
+    };
     let now = synchronised.unwrap_or(clock.now.saturating_add(time.delta()));
     clock.frame_start = clock.now.clamp(now.saturating_sub(LONGEST_FRAME), now);
     clock.now = now;

@@ -11,6 +11,7 @@ use bevy::{
 
 use crate::{
     AmbitError, LocalClient, Role,
+    border::Foreign,
     server::{Asleep, MasterTable},
 };
 
@@ -20,16 +21,26 @@ use crate::{
 /// every client, and a child of a replicated parent goes wherever its root does. Removing this
 /// component, or inserting `Disabled`, despawns the replicas and leaves the entity.
 ///
-/// Every entity with it also has a [`NetId`], and exactly one of [`Owned`] and [`Replica`].
+/// Every entity with it also has a [`NetId`], and either [`Owned`] or [`Replica`].
 #[derive(Component, Clone, Copy, Debug, Default)]
 #[component(on_add = become_master, on_remove = stop_replicating)]
 pub struct Replicated;
 
 /// The master of this entity is in this app. Ambit inserts it.
+///
+/// In a cluster, filter the systems that change masters by it. A master goes without it for the few
+/// frames in which another server's action is writing to it, so that those systems wait their turn.
+#[derive(Component, Debug)]
+#[component(clone_behavior = Ignore)]
+#[non_exhaustive]
+pub struct Owned;
+
+/// It has a row in the table that viewers are served from. It is a master, or a server's replica of
+/// another server's.
 #[derive(Component, Debug)]
 #[component(on_discard = free_row)]
-pub struct Owned {
-    pub(crate) row: Row,
+pub(crate) struct Filed {
+    pub row: Row,
 }
 
 /// This entity is a copy of a master elsewhere. Ambit spawns and despawns it.
@@ -53,11 +64,28 @@ impl Replica {
 pub struct Predicted;
 
 /// The same for a master and all its replicas, and never reused. See [`NetIds`].
-#[derive(Component, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Component,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 #[component(immutable, clone_behavior = Ignore, on_insert = index_id, on_discard = forget_id)]
 pub struct NetId(pub(crate) ambit_core::NetId);
 
 impl NetId {
+    /// The reverse of [`to_bits`](Self::to_bits).
+    pub fn from_bits(bits: u64) -> Self {
+        Self(ambit_core::NetId(bits))
+    }
+
     /// The id as a number.
     pub fn to_bits(self) -> u64 {
         self.0.0
@@ -79,9 +107,14 @@ pub struct NetIds {
 }
 
 impl NetIds {
-    /// On a client the replica with this id, and elsewhere the master, if this app has it.
+    /// On a client the replica with this id, and elsewhere the master or another server's replica.
     pub fn entity(&self, id: NetId) -> Option<Entity> {
         self.find(id.0)
+    }
+
+    /// Every entity that it can find, in no order.
+    pub fn entities(&self) -> impl Iterator<Item = Entity> {
+        self.all().values().copied()
     }
 
     pub(crate) fn find(&self, id: ambit_core::NetId) -> Option<Entity> {
@@ -131,7 +164,7 @@ fn become_master(mut world: DeferredWorld, context: HookContext) {
         let (row, id) = masters.insert();
         let is_client = *entity.resource::<Role>() == Role::Client;
         let error = AmbitError::MasterOnClient { entity: entity.id() };
-        entity.insert((Owned { row }, NetId(id)));
+        entity.insert((Filed { row }, Owned, NetId(id)));
         if is_client {
             error.report(entity.into_world_mut());
         }
@@ -139,11 +172,14 @@ fn become_master(mut world: DeferredWorld, context: HookContext) {
 }
 
 fn stop_replicating(mut world: DeferredWorld, context: HookContext) {
-    world.commands().entity(context.entity).try_remove::<(Owned, Asleep, Replica, NetId)>();
+    world
+        .commands()
+        .entity(context.entity)
+        .try_remove::<(Filed, Owned, Foreign, Asleep, Replica, NetId)>();
 }
 
 fn free_row(mut world: DeferredWorld, context: HookContext) {
-    if let Some(&Owned { row }) = world.get(context.entity)
+    if let Some(&Filed { row }) = world.get(context.entity)
         && let Some(mut masters) = world.get_resource_mut::<MasterTable>()
     {
         masters.remove(row);
@@ -152,7 +188,7 @@ fn free_row(mut world: DeferredWorld, context: HookContext) {
 
 fn index_id(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) {
     let Some(&NetId(id)) = world.get(entity) else { return };
-    let is_master = world.get::<Owned>(entity).is_some();
+    let is_master = world.get::<Filed>(entity).is_some();
     let ids = world.resource_mut::<NetIds>().into_inner();
     let map = if is_master { Some(&mut ids.masters) } else { ids.replicas.as_mut() };
     map.into_iter().for_each(|map| _ = map.insert(id, entity));

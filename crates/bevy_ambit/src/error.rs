@@ -49,6 +49,10 @@ pub enum AmbitError {
     #[non_exhaustive]
     Store { cause: String },
 
+    #[error("the session has ended: {cause}")]
+    #[non_exhaustive]
+    Cluster { cause: String },
+
     #[error(
         "the `{component}` of entity {entity} counts as zero; give it a number from 0 to a billion"
     )]

@@ -11,6 +11,7 @@ use bevy::{platform::collections::HashMap, prelude::*};
 use crate::{
     Level, NetId, Owned, PlayerId, Rejection, Replicated, WorldClock,
     action::ServerActions,
+    components::Filed,
     registry::Registry,
     server::{Connection, MasterTable, Seat, Seats},
 };
@@ -152,6 +153,16 @@ impl Journal {
         self.is_urgent = true;
     }
 
+    /// Makes the next cut awaited, as an exact action does.
+    pub fn demand(&mut self) {
+        (self.is_urgent, self.newcomers_need) = (true, self.next_cut);
+    }
+
+    /// The latest cut that anyone waits for, or has waited for.
+    pub fn awaited(&self) -> u64 {
+        self.newcomers_need
+    }
+
     /// Notes a change at this level. The server notes its actions itself.
     pub fn note(&mut self, level: Level) {
         self.is_urgent |= level >= Level::Medium;
@@ -190,6 +201,11 @@ impl Journal {
         self.restored.remove(&player)
     }
 
+    pub(crate) fn offer_session(&mut self, player: PlayerId, stored: Option<Vec<u8>>) {
+        let latest = self.departed.get(&player).cloned().or(stored);
+        self.restored.extend(latest.map(|session| (player, session)));
+    }
+
     pub(crate) fn note_departure(&mut self, session: (PlayerId, Vec<u8>)) {
         self.departed.extend([session]);
     }
@@ -203,7 +219,7 @@ pub fn respawn(world: &mut World, id: u64) -> Entity {
         world.entity_mut(other).remove::<Replicated>().insert(Replicated);
     }
     let row = world.resource_mut::<MasterTable>().insert_as(id);
-    world.spawn((Owned { row }, NetId(id), Replicated)).id()
+    world.spawn((Filed { row }, Owned, NetId(id), Replicated)).id()
 }
 
 /// The level of a replicated component or resource type.

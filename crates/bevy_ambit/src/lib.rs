@@ -185,6 +185,7 @@
 //! | A granted entity keeps snapping back. | A system on the server writes it too. |
 
 mod action;
+pub mod border;
 mod client;
 mod clock;
 mod components;

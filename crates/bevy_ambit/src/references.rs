@@ -7,9 +7,9 @@ use bevy::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{NetId, Owned, client::ClientSession};
+use crate::{NetId, client::ClientSession, components::Filed};
 
-/// On a client, stands in for an entity that a replica refers to and that is out of view.
+/// On a client or in a cluster, stands in for an entity that a replica refers to and that is out of view.
 ///
 /// It has none of that entity's components, so a query for them fails. When the entity comes into
 /// view, this same `Entity` becomes its replica. When a replica leaves, references to it are moved
@@ -38,7 +38,7 @@ impl<F: FnMut(Entity) -> Entity> EntityMapper for MapWith<F> {
 pub(crate) fn id_of(world: &World, entity: Entity) -> ambit_core::NetId {
     // A client's own masters mean nothing to its server.
     let foreign =
-        world.get::<Owned>(entity).is_some() && world.contains_resource::<ClientSession>();
+        world.get::<Filed>(entity).is_some() && world.contains_resource::<ClientSession>();
     let id = world
         .get::<NetId>(entity)
         .filter(|_| !foreign)

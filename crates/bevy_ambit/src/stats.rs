@@ -56,6 +56,10 @@ pub struct AmbitStats {
     pub actions_rejected: u64,
     /// Client: how often the optimistic state was rolled back and predicted again.
     pub reconciliations: u64,
+    /// Client: how often it has gone from one server of a cluster to another.
+    pub server_changes: u64,
+    /// Server: the actions that it has applied together with other servers of a cluster.
+    pub joint_actions: u64,
     /// How often this app has run an action's rules other than as a prediction.
     pub actions_evaluated: u64,
     /// Server: actions of level none that were shed under load.

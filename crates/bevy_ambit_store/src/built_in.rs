@@ -1,6 +1,6 @@
 //! Ambit's own components, in forms that do not change when they do.
 
-use std::time::Duration;
+use std::{any::TypeId, time::Duration};
 
 use bevy::{
     ecs::{entity::EntityHashMap, entity_disabling::Disabled, query::QueryFilter},
@@ -14,11 +14,17 @@ use crate::{
     format::{self, Payload},
     players::{self, DormantPivot, Owner, Parked, Players},
     recovery::Recovered,
-    registry::{Restore, StoredType, Types, changed_by, insert},
+    registry::{Restore, StoredType, Types, changed_by, insert, remove},
     stowing::Stowed,
 };
 
 pub(crate) const OWNER: &str = "ambit.owner";
+pub(crate) const PIVOT: &str = "ambit.pivot";
+pub(crate) const PARENT: &str = "ambit.parent";
+pub(crate) const CHILDREN: &str = "ambit.children";
+/// Those that decide who sees an entity.
+pub(crate) const SIGHT: [&str; 5] =
+    ["ambit.layer", "ambit.class", "ambit.aura", "ambit.top_speed", "ambit.visible_to"];
 
 /// Stores `S` for each entity on which `capture` finds one. That is looked at again when the entity
 /// passes the filter `F`, or loses any of the components `R`. Returns the type's index.
@@ -52,6 +58,9 @@ pub(crate) fn add<
         changed: changed_by::<F>(app),
         capture: Box::new(capture),
         decode: Box::new(decode),
+        remove: remove::<R>,
+        names_entities: default(),
+        sources: vec![TypeId::of::<R>()],
     };
     let index = Types::add(app, stored);
     changes::watch_removals::<R>(app, index);
@@ -77,7 +86,7 @@ pub(crate) fn plugin(app: &mut App) {
     add_number!(app, "ambit.top_speed", TopSpeed);
     add::<(), Changed<ChildOf>, ChildOf>(
         app,
-        "ambit.parent",
+        PARENT,
         |world, entity, payload| {
             world.get::<ChildOf>(entity).map(|it| _ = payload.refer_to(world, it.parent()))
         },
@@ -89,7 +98,7 @@ pub(crate) fn plugin(app: &mut App) {
     // Only their order, once the parents above have been restored.
     add::<(), Changed<Children>, Children>(
         app,
-        "ambit.children",
+        CHILDREN,
         |world, entity, payload| {
             let children = world.get::<Children>(entity)?.iter();
             children
@@ -149,7 +158,7 @@ pub(crate) fn plugin(app: &mut App) {
     );
     add::<Owner, Or<(Changed<Pivot>, Changed<DormantPivot>)>, (Pivot, DormantPivot)>(
         app,
-        "ambit.pivot",
+        PIVOT,
         |world, entity, _| match world.get::<Pivot>(entity) {
             Some(pivot) => world.resource::<Players>().owner(pivot.client()),
             None => world.get::<DormantPivot>(entity).map(|pivot| pivot.0),

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bevy::{platform::collections::HashSet, prelude::*};
-use bevy_ambit::{Level, NetId, journal::Journal};
+use bevy_ambit::{Level, NetId, border::Foreign, journal::Journal};
 
 use crate::{
     Persistent, StoreError,
-    format::{Batch, ENTITY, GLOBAL, Payload, Row},
+    format::{Batch, ENTITY, GLOBAL, Row},
     registry::{NO_ENTITY, Types},
 };
 
@@ -26,14 +26,20 @@ pub(crate) struct Changes {
     pub unresolved: BTreeMap<(Entity, usize), Vec<Entity>>,
     /// Each type's level, by its index.
     pub levels: Vec<Level>,
+    /// Whether another server of a cluster stores the resources.
+    pub leaves_resources: bool,
 }
 
 pub(crate) fn plugin(app: &mut App) {
     app.add_observer(note_arrival).add_observer(note_departure);
 }
 
-type Masters<'w, 's> =
-    Query<'w, 's, &'static NetId, (With<Persistent>, Allow<bevy::ecs::entity_disabling::Disabled>)>;
+type Masters<'w, 's> = Query<
+    'w,
+    's,
+    &'static NetId,
+    (With<Persistent>, Without<Foreign>, Allow<bevy::ecs::entity_disabling::Disabled>),
+>;
 
 fn note_arrival(
     add: On<Add, (Persistent, NetId)>,
@@ -116,7 +122,8 @@ pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
     note_resolved(world);
     let (changes, types) = (world.resource::<Changes>(), world.resource::<Types>());
     let id_of = |entity| match entity {
-        _ if entity == NO_ENTITY => Some(GLOBAL),
+        _ if entity == NO_ENTITY => (!changes.leaves_resources).then_some(GLOBAL),
+        _ if world.get::<Foreign>(entity).is_some() => None,
         _ => world.get::<Persistent>(entity).and(world.get::<NetId>(entity)).map(|id| id.to_bits()),
     };
     let is_wanted =
@@ -147,9 +154,7 @@ pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
         }
     }
     let fresh = Vec::from_iter(changes.fresh.iter().filter_map(|entity| id_of(*entity)));
-    batch
-        .rows
-        .extend(fresh.iter().map(|id| Row::new(*id, ENTITY, &Payload { version: 1, ..default() })));
+    batch.rows.extend(fresh.iter().map(|id| Row::mark(*id, ENTITY)));
 
     let mut changes = world.resource_mut::<Changes>();
     changes.stored.extend(fresh);

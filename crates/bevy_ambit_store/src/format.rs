@@ -1,7 +1,7 @@
 //! The stored form of a world, which `docs/store.md` describes. Every later release must read it.
 
 use bevy::prelude::*;
-use bevy_ambit::NetId;
+use bevy_ambit::{NetId, OutOfView};
 use bincode::config::{self, Config};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -15,6 +15,10 @@ pub(crate) const SESSIONS: u64 = u64::MAX;
 pub(crate) const HEADER: &str = "ambit.world";
 /// Says that an entity exists, whatever else it has.
 pub(crate) const ENTITY: &str = "ambit.entity";
+/// With a server's number after it, says that a cluster has given the entity to that server.
+pub(crate) const HOLDER: &str = "ambit.holder.";
+/// Between this and [`SESSIONS`], a cluster keeps its own records. No entity's id is so large.
+pub(crate) const FIRST_SHELF: u64 = 1 << 63;
 
 /// Keeps a wrong length, in a value of a changed type, from exhausting memory.
 const DECODE_LIMIT: usize = 1 << 30;
@@ -43,7 +47,7 @@ pub(crate) struct Row {
 }
 
 /// What a row says.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Payload {
     pub version: u32,
     /// The ids of the entities that the body names. It has the `n`th as the number `n + 1`,
@@ -62,7 +66,8 @@ impl Payload {
 
     /// Notes a reference, and returns what stands for it in the body.
     pub fn refer_to(&mut self, world: &World, entity: Entity) -> Entity {
-        let id = world.get::<NetId>(entity);
+        let id =
+            world.get::<NetId>(entity).copied().or_else(|| world.get(entity).map(OutOfView::id));
         self.references.push(id.map_or(GLOBAL, |id| id.to_bits()));
         self.nameless.extend((id.is_none() && world.get_entity(entity).is_ok()).then_some(entity));
         Entity::from_bits(self.references.len() as u64 + 1)
@@ -83,6 +88,15 @@ fn checksum(entity: u64, name: &str, bytes: &[u8]) -> [u8; 4] {
 }
 
 impl Row {
+    pub fn session(player: bevy_ambit::PlayerId, body: Vec<u8>) -> Self {
+        Self::new(SESSIONS, &player.0.to_string(), &Payload { version: 1, body, ..default() })
+    }
+
+    /// One that says all by being there.
+    pub fn mark(entity: u64, name: &str) -> Self {
+        Self::new(entity, name, &Payload { version: 1, ..default() })
+    }
+
     pub fn new(entity: u64, name: &str, payload: &Payload) -> Self {
         let mut bytes = encode(payload).expect("it is numbers");
         bytes.extend(checksum(entity, name, &bytes));
@@ -107,6 +121,7 @@ pub(crate) struct Header {
     /// With the cut's number, this tells a server that has lost its connection whether another has
     /// written meanwhile.
     pub writer: u64,
+    /// Zero until a world has been stored.
     pub cut: u64,
     pub time_micros: u64,
     pub counters: [u64; 3],

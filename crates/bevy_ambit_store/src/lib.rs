@@ -59,6 +59,7 @@ mod recovery;
 mod registry;
 mod session;
 mod settings;
+pub mod shared;
 mod stowing;
 #[cfg(test)]
 mod tests;
@@ -124,7 +125,13 @@ impl Plugin for StorePlugin {
         app.insert_resource(self.0.clone())
             .insert_resource(StoreHooks::new(session::open, session::close))
             .init_resource::<registry::Types>()
-            .add_plugins((changes::plugin, built_in::plugin, players::plugin, stowing::plugin))
+            .add_plugins((
+                changes::plugin,
+                built_in::plugin,
+                players::plugin,
+                stowing::plugin,
+                shared::plugin,
+            ))
             .add_systems(
                 PostUpdate,
                 session::advance

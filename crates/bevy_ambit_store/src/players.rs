@@ -8,11 +8,12 @@ use bevy::{
     platform::collections::HashMap,
     prelude::*,
 };
-use bevy_ambit::{Controls, Pivots, prelude::*};
+use bevy_ambit::{Controls, Pivots, border::Guest, prelude::*};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Persistent, Store,
+    Persistent,
+    changes::Changes,
     registry::insert,
     stowing::{is_under_parked, restow, set_down},
 };
@@ -23,6 +24,8 @@ pub(crate) enum Owner {
     /// The player of a host or an offline game.
     Local,
     Player(u64),
+    /// A cluster's client that has no token, for as long as it stays.
+    Guest(u64),
 }
 
 /// The player who controls this [`Persistent`] entity is not in the game. It and its descendants are
@@ -34,10 +37,10 @@ pub(crate) enum Owner {
 pub struct Parked(pub(crate) Owner);
 
 impl Parked {
-    /// Whose it is. `None` is the player of a host or an offline game.
+    /// Whose it is. `None` is the player of a host or an offline game, or one who has no id.
     pub fn player(&self) -> Option<PlayerId> {
         match self.0 {
-            Owner::Local => None,
+            Owner::Local | Owner::Guest(_) => None,
             Owner::Player(id) => Some(PlayerId(id)),
         }
     }
@@ -71,6 +74,20 @@ impl Players {
     }
 }
 
+/// Forgets the former clients that no `VisibleTo` lists.
+pub(crate) fn forget_unlisted(world: &mut World) {
+    let mut lists = world.query_filtered::<&VisibleTo, Allow<Disabled>>();
+    let listed = bevy::ecs::entity::EntityHashSet::from_iter(
+        lists.iter(world).flat_map(|list| list.0.clone()),
+    );
+    world.resource_scope(|world, players: Mut<Players>| {
+        let Players { clients, owners, waiting } = players.into_inner();
+        owners.retain(|client, _| listed.contains(client) || world.get_entity(*client).is_ok());
+        clients.retain(|_, client| owners.contains_key(client));
+        waiting.retain(|_, entities| entities.iter().any(|it| world.get_entity(it).is_ok()));
+    });
+}
+
 /// An entity that stands for the player in a `VisibleTo`, until they join.
 pub(crate) fn last_client(world: &mut World, owner: Owner) -> Entity {
     world.resource::<Players>().clients.get(&owner).copied().unwrap_or_else(|| {
@@ -95,7 +112,7 @@ fn await_owner(mut world: DeferredWorld, HookContext { entity, .. }: HookContext
 }
 
 pub(crate) fn plugin(app: &mut App) {
-    let arrive = |insert: On<Insert, (PlayerId, LocalClient)>, mut commands: Commands| {
+    let arrive = |insert: On<Insert, (PlayerId, LocalClient, Guest)>, mut commands: Commands| {
         let client = insert.entity;
         commands.queue(move |world: &mut World| give_back(world, client));
     };
@@ -106,18 +123,18 @@ fn give_back(world: &mut World, client: Entity) {
     let Some(entity) = world
         .get_entity(client)
         .ok()
-        .filter(|it| it.contains::<Client>() && world.contains_resource::<Store>())
+        .filter(|it| it.contains::<Client>() && world.contains_resource::<Changes>())
     else {
         return;
     };
-    let owner = entity.get::<PlayerId>().map_or(Owner::Local, |player| Owner::Player(player.0));
+    let guest = entity.get::<Guest>().map_or(Owner::Local, |guest| Owner::Guest(guest.0.0));
+    let owner = entity.get::<PlayerId>().map_or(guest, |player| Owner::Player(player.0));
     if world.resource::<Players>().owner(client) == Some(owner) {
         return;
     }
     let former = world.resource_mut::<Players>().seat(owner, client);
     if let Some(former) = former {
-        let mut lists =
-            world.query_filtered::<&mut VisibleTo, (With<Persistent>, Allow<Disabled>)>();
+        let mut lists = world.query_filtered::<&mut VisibleTo, Allow<Disabled>>();
         for mut list in lists.iter_mut(world).filter(|list| list.0.contains(&former)) {
             list.0.iter_mut().filter(|it| **it == former).for_each(|it| *it = client);
         }
@@ -163,10 +180,13 @@ fn related<R: RelationshipTarget>(world: &World, client: Entity) -> Vec<Entity> 
 fn depart(despawn: On<Despawn, Client>, mut world: DeferredWorld) {
     let client = despawn.entity;
     let Some(owner) =
-        world.resource::<Players>().owner(client).filter(|_| world.contains_resource::<Store>())
+        world.resource::<Players>().owner(client).filter(|_| world.contains_resource::<Changes>())
     else {
         return;
     };
+    if matches!(owner, Owner::Guest(_)) {
+        return;
+    }
     let (controlled, pivots) =
         (related::<Controls>(&world, client), related::<Pivots>(&world, client));
     if let Some(mut controls) = world.get_mut::<Controls>(client) {

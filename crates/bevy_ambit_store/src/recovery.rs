@@ -12,7 +12,7 @@ use crate::{
     Parked, Persistent, built_in,
     changes::Changes,
     error::Fault,
-    format::{self, ENTITY, GLOBAL, HEADER, Header, Row, SESSIONS},
+    format::{self, ENTITY, FIRST_SHELF, GLOBAL, HEADER, Header, Row, SESSIONS},
     players::{Owner, Players},
     position,
     registry::{NO_ENTITY, Restore, Types, insert},
@@ -23,7 +23,9 @@ use crate::{
 pub(crate) struct Recovered {
     /// The world time of the last cut.
     pub time: Duration,
-    entities: HashMap<u64, Entity>,
+    pub entities: HashMap<u64, Entity>,
+    /// In a cluster, what else the values refer to.
+    pub others: HashMap<u64, Entity>,
 }
 
 impl Recovered {
@@ -32,7 +34,8 @@ impl Recovered {
     }
 
     pub fn resolve(&self, references: &[u64], stand_in: Entity) -> Option<Entity> {
-        self.entity(format::referent(references, stand_in)?)
+        let id = format::referent(references, stand_in)?;
+        self.entity(id).or(self.others.get(&id).copied())
     }
 }
 
@@ -41,16 +44,23 @@ impl Recovered {
 pub(crate) struct Reading {
     /// `None` for a new world.
     pub header: Option<(Row, Header)>,
-    entities: Vec<u64>,
+    pub entities: Vec<u64>,
+    pub referents: Vec<u64>,
+    /// A cluster's records, which a server on its own outdates.
+    shelves: Vec<u64>,
     /// Of clients that had no `PlayerId`. They go as they would have when those left.
-    orphans: Vec<u64>,
+    pub orphans: Vec<u64>,
     sessions: Vec<(PlayerId, Vec<u8>)>,
     /// For each type: the id, the value, and whether it has to be stored anew.
-    values: Vec<Vec<(u64, Restore, bool)>>,
-    levels: Vec<Level>,
+    pub values: Vec<Vec<(u64, Restore, bool)>>,
+    pub levels: Vec<Level>,
 }
 
 impl Reading {
+    pub fn is_new(&self) -> bool {
+        self.entities.is_empty() && self.header.as_ref().is_none_or(|(_, header)| header.cut == 0)
+    }
+
     pub fn of(rows: Vec<Row>, world: &World) -> Result<Self, Fault> {
         let types = world.resource::<Types>();
         let header = rows.iter().find(|row| (row.entity, &row.name[..]) == (GLOBAL, HEADER));
@@ -79,6 +89,10 @@ impl Reading {
                     .extend(name.parse().map(|player| (PlayerId(player), payload.body)));
                 continue;
             }
+            if entity >= FIRST_SHELF {
+                reading.shelves.push(entity);
+                continue;
+            }
             reading.entities.extend((name == ENTITY).then_some(entity));
             let is_wanted = |index: &usize| {
                 types[*index].is_resource == (entity == GLOBAL)
@@ -94,6 +108,7 @@ impl Reading {
             if name == built_in::OWNER && format::decode(&payload.body) == Ok(None::<Owner>) {
                 reading.orphans.push(entity);
             }
+            reading.referents.extend(&payload.references);
             let is_outdated =
                 version < known || (name == position::NAME && position::was_moving(&payload.body));
             let restore = (types[index].decode)(payload).map_err(|cause| Fault::Unreadable {
@@ -103,6 +118,7 @@ impl Reading {
             })?;
             reading.values[index].push((entity, restore, is_outdated));
         }
+        reading.shelves.dedup();
         Ok(reading)
     }
 
@@ -117,7 +133,8 @@ impl Reading {
         Journal::open(world, last, self.sessions);
         world.insert_resource(Players::default());
         let entities = self.entities.iter().map(|&id| (id, journal::respawn(world, id))).collect();
-        let recovered = Recovered { time: last.unwrap_or_default().time, entities };
+        let recovered =
+            Recovered { time: last.unwrap_or_default().time, entities, others: default() };
 
         // A component that requires a position must not find the entity without its own.
         let types = world.resource::<Types>().clone();
@@ -125,6 +142,7 @@ impl Reading {
         values.sort_by_key(|(index, _)| types[*index].name != position::NAME);
         let mut changes = Changes {
             stored: self.entities.iter().copied().collect(),
+            despawned: self.shelves,
             levels: self.levels,
             ..default()
         };

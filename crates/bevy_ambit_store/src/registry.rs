@@ -1,12 +1,19 @@
 //! The types that a game stores.
 
-use std::{any::type_name, collections::BTreeMap, sync::Arc};
+use std::{
+    any::{TypeId, type_name},
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
 use bevy::{
     ecs::{entity::EntityMapper, entity_disabling::Disabled, query::QueryFilter, system::SystemId},
     prelude::*,
 };
-use bevy_ambit::{Level, Position, journal};
+use bevy_ambit::{Level, Position, border::Foreign, journal};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
@@ -35,6 +42,11 @@ pub(crate) struct StoredType {
     pub changed: SystemId<(), Vec<Entity>>,
     pub capture: Capture,
     pub decode: Decode,
+    /// The components that it is made from.
+    pub sources: Vec<TypeId>,
+    pub remove: fn(&mut World, Entity),
+    /// Whether any value of it has been seen to hold an entity.
+    pub names_entities: Arc<AtomicBool>,
 }
 
 #[derive(Resource, Clone, Default, Deref)]
@@ -57,9 +69,11 @@ impl Types {
 
 /// Lists the persistent entities that pass the filter.
 pub(crate) fn changed_by<F: QueryFilter + 'static>(app: &mut App) -> SystemId<(), Vec<Entity>> {
-    app.register_system(|changed: Query<Entity, (With<Persistent>, Allow<Disabled>, F)>| {
-        Vec::from_iter(&changed)
-    })
+    app.register_system(
+        |changed: Query<Entity, (With<Persistent>, Without<Foreign>, Allow<Disabled>, F)>| {
+            Vec::from_iter(&changed)
+        },
+    )
 }
 
 type Migration<T> = Box<dyn Fn(&[u8]) -> Result<T, String> + Send + Sync>;
@@ -148,6 +162,8 @@ impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
         insert: fn(&mut World, Entity, T),
     ) -> StoredType {
         let Self { name, version, level, migrations } = self;
+        let names_entities = Arc::<AtomicBool>::default();
+        let named = names_entities.clone();
         let capture = move |world: &World, entity| {
             let Some(value) = get(world, entity) else { return Ok(None) };
             let mut payload = Payload::of(version, value)?;
@@ -156,11 +172,14 @@ impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
             let mut copy: T = format::decode(&payload.body)?;
             T::map_entities(&mut copy, &mut MapWith(|entity| payload.refer_to(world, entity)));
             if !payload.references.is_empty() {
+                named.store(true, Ordering::Relaxed);
                 payload.body = format::encode(&copy)?;
             }
             Ok(Some(payload))
         };
+        let named = names_entities.clone();
         let decode = move |Payload { version: found, references, body, .. }| {
+            named.fetch_or(!references.is_empty(), Ordering::Relaxed);
             let mut value = match migrations.get(&found) {
                 _ if found == version => format::decode(&body)?,
                 Some(migrate) => migrate(&body)?,
@@ -196,6 +215,9 @@ impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
             changed,
             capture: Box::new(capture),
             decode: Box::new(decode),
+            remove: remove::<T>,
+            names_entities,
+            sources: vec![TypeId::of::<T>()],
         }
     }
 }
@@ -203,6 +225,10 @@ impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
 /// Inserts, unless an observer has despawned the entity.
 pub(crate) fn insert(world: &mut World, entity: Entity, bundle: impl Bundle) {
     _ = world.get_entity_mut(entity).map(|mut entity| _ = entity.insert(bundle));
+}
+
+pub(crate) fn remove<B: Bundle>(world: &mut World, entity: Entity) {
+    _ = world.get_entity_mut(entity).map(|mut entity| _ = entity.remove::<B>());
 }
 
 /// Registers what is stored. Only the server needs these, in any order, and they do no harm in an

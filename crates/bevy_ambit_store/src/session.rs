@@ -14,7 +14,7 @@ use crate::{
     backend::{self, Backend},
     changes::{self, Changes},
     error::Fault,
-    format::{Header, Payload, Row, SESSIONS},
+    format::{Header, Row},
     position,
     recovery::Reading,
     writer::Writer,
@@ -74,7 +74,7 @@ pub(crate) fn open(world: &mut World) -> Result<(), String> {
         world.trigger(error.clone());
         error.to_string()
     })?;
-    let is_new = reading.header.is_none();
+    let is_new = reading.is_new();
     let entities = reading.restore(world);
     info!("{place} is open, with {entities} entities");
     let (writer_id, tracked) = (fastrand::u64(..), world.increment_change_tick());
@@ -191,10 +191,7 @@ fn cut(world: &mut World) -> Result<(), StoreError> {
     world.resource_mut::<Store>().last_cut = Some(now);
     let mut batch = changes::take_batch(world)?;
     let cut = Journal::cut(world);
-    let session = |(player, body): (bevy_ambit::PlayerId, _)| {
-        Row::new(SESSIONS, &player.0.to_string(), &Payload { version: 1, body, ..default() })
-    };
-    batch.rows.extend(cut.sessions.into_iter().map(session));
+    batch.rows.extend(cut.sessions.into_iter().map(|(player, body)| Row::session(player, body)));
 
     let mut store = world.resource_mut::<Store>();
     let (time_micros, counters) = (cut.bookmark.time.as_micros() as u64, cut.bookmark.counters);

@@ -37,8 +37,17 @@ pub fn encode_after<T: Serialize + ?Sized>(
 
 /// Decodes a value that takes up all of `bytes`.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
+    decode_with(bytes, settings())
+}
+
+/// Like [`decode`], for what another server has sent, which may hold any number of entities.
+pub fn decode_large<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
+    decode_with(bytes, config::standard().with_limit::<{ 1 << 30 }>())
+}
+
+fn decode_with<T: DeserializeOwned>(bytes: &[u8], settings: impl Config) -> Result<T, CodecError> {
     guard::reset_budget(bytes.len());
-    match bincode::serde::decode_from_slice(bytes, settings()) {
+    match bincode::serde::decode_from_slice(bytes, settings) {
         Ok((Guarded(value), read)) if read == bytes.len() => Ok(value),
         Ok((_, read)) => Err(CodecError(format!("{} bytes left over", bytes.len() - read))),
         Err(error) => Err(CodecError(error.to_string())),

@@ -310,6 +310,14 @@ impl Inbox {
             .is_some_and(|all| all.iter().any(|held| held.kind == kind && held.digest.is_some()))
     }
 
+    /// Each entity in view, with the components that it has.
+    pub fn into_view(self) -> impl Iterator<Item = (NetId, Vec<Kind>)> {
+        self.entities.into_iter().map(|(id, all)| {
+            let present = all.iter().filter(|it| it.digest.is_some() && it.kind != Kind::EXISTS);
+            (id, present.map(|held| held.kind).collect())
+        })
+    }
+
     /// Takes the changes so far, oldest first.
     pub fn take_changes(&mut self) -> Vec<Change> {
         std::mem::take(&mut self.changes)

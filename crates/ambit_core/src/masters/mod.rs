@@ -5,12 +5,12 @@ mod index;
 mod latest;
 mod news;
 mod placement;
+mod reach;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use smallvec::SmallVec;
 
-pub use self::placement::{Place, Traits};
 pub(crate) use self::{
     forest::Spread,
     index::{Among, Body},
@@ -18,8 +18,12 @@ pub(crate) use self::{
     placement::{MAX_DEPTH, Scope, Whereabouts},
 };
 use self::{index::Index, latest::Latest, news::Bulletin};
+pub use self::{
+    placement::{Place, Traits},
+    reach::Lookout,
+};
 use crate::{
-    Kind, NetId, Stamp,
+    Key, Kind, NetId, Stamp,
     snapshot::{Audience, Slot, Snapshot, Value},
     wire::MAX_ENTITY_BYTES,
 };
@@ -99,6 +103,9 @@ pub struct Masters {
     round: u64,
     last_id: u64,
     buffer: Vec<u8>,
+    /// While this is `Some`, it gathers each touch. [`Kind::EXISTS`] stands for a master's traits, and
+    /// for its removal.
+    pub log: Option<Vec<Key>>,
 }
 
 impl Masters {
@@ -149,6 +156,7 @@ impl Masters {
         self.unfile(row);
         self.pending.post(row, STIRRED);
         if let Some(master) = self.rows[row.0 as usize].take() {
+            self.log.iter_mut().for_each(|log| log.push((master.id, Kind::EXISTS)));
             master.children.into_iter().for_each(|child| _ = self.unfile(child));
             self.free.push(row);
         }
@@ -187,6 +195,7 @@ impl Masters {
     /// Notes that a component changed, in constant time. It is encoded later, once.
     pub fn touch(&mut self, row: Row, kind: Kind, moment: Moment) {
         let Some(master) = &mut self.rows[row.0 as usize] else { return };
+        self.log.iter_mut().for_each(|log| log.push((master.id, kind)));
         let (round, tick) = master.last_change.replace((self.round, moment.tick)).unzip();
         master.changed_ticks += u64::from(tick != Some(moment.tick));
         if round != Some(self.round) {

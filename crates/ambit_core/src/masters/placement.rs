@@ -3,7 +3,7 @@
 use glam::Vec3;
 
 use super::{Among, Masters, Row, STIRRED, Spread};
-use crate::{NetId, ViewerId};
+use crate::{Kind, NetId, ViewerId};
 
 /// No hierarchy is this deep, so a longer chain of parents is a cycle.
 pub(crate) const MAX_DEPTH: usize = 256;
@@ -106,7 +106,9 @@ impl Masters {
     pub fn classify(&mut self, row: Row, traits: Traits) {
         if self.get(row).is_some_and(|master| master.traits != traits) {
             let place = self.unfile(row);
-            self.get_mut(row).expect("it was just found").traits = traits;
+            let master = self.rows[row.0 as usize].as_mut().expect("it was just found");
+            master.traits = traits;
+            self.log.iter_mut().for_each(|log| log.push((master.id, Kind::EXISTS)));
             place.into_iter().for_each(|place| self.place(row, place));
         }
     }

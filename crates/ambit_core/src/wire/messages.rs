@@ -29,6 +29,9 @@ pub enum ClientMessage {
     Completion(Completion),
     /// Confirms or declines a proposal.
     Answer { exchange: u64, confirms: bool },
+    /// It has reached the server that it was sent to. Nothing reliable follows, unless it must stay.
+    /// It counts the times that it has been told to approach or to stay, so that a late one is known.
+    Ready { directions: u32 },
 }
 
 /// From a server. Times are in microseconds.
@@ -51,6 +54,44 @@ pub enum ServerMessage {
     ExchangeEnded { exchange: u64, result: Result<(), Rejection> },
     /// Carries one of the game's messages.
     Letter(Letter),
+    /// Moves the client within a cluster.
+    Direction(Direction),
+}
+
+/// What a server of a cluster tells a client about the others.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Direction {
+    /// The servers to ask if this one falls silent.
+    Spares(Vec<Door>),
+    /// In place of a welcome: say hello there. The spares are for if that server does not answer.
+    Elsewhere(Door, Vec<Door>),
+    /// Connect to this server too, and say when that is done.
+    Approach(Door),
+    /// The client's seat has gone to the server that it approached.
+    Switch,
+    /// It has not, and will not.
+    Stay,
+}
+
+/// A way into one server.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Door {
+    /// The address of a server that takes no tokens.
+    Open(std::net::SocketAddr),
+    /// A connect token.
+    Token(Vec<u8>),
+}
+
+/// Why a client is saying hello to this server.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Approach {
+    /// The game dialled it, or another fell silent.
+    #[default]
+    Dialled,
+    /// Another server answered its hello by naming this one.
+    Sent,
+    /// Another server has handed its seat to this one.
+    Handed,
 }
 
 impl ClientMessage {
@@ -78,6 +119,8 @@ pub struct Introduction {
     /// From a client that lost its link: its last welcome's key, and the number of its oldest
     /// unanswered action, or of its next.
     pub resume: Option<(SessionKey, u64)>,
+    /// How it comes to be here.
+    pub approach: Approach,
 }
 
 /// A secret with which a client proves that a session was its own.

@@ -3,7 +3,19 @@
 /// How an action's writes, or a component's changes, are delivered and isolated.
 ///
 /// On the server every action is atomic and serialisable, whatever its level.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 pub enum Level {
     /// Best effort, as for an emote. The action may be lost or shed, is not predicted, and has no
     /// outcome. A component's change is sent like any other, but is not sent again if it is lost.

@@ -14,11 +14,15 @@ use bevy::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
 pub(crate) use self::{
-    client::{ClientActions, Notice, read_notices, reconcile_optimistic_queue, resend, wind_up},
+    client::{
+        ClientActions, Notice, leave_server, reach_server, read_notices,
+        reconcile_optimistic_queue, resend, wind_up,
+    },
     plan::ActionType,
     server::{
-        EagerWrites, Evaluator, ServerActions, advance_actions, handle_answer, handle_completion,
-        handle_expendable, handle_remote, key_written, release_client, send_eager_writes,
+        EagerWrites, Evaluator, JointNote, ServerActions, advance_actions, forget_servers,
+        handle_answer, handle_completion, handle_expendable, handle_note, handle_remote, is_busy,
+        is_party, key_written, release_client, send_eager_writes, settle,
     },
     submit::{Pending, Resolver},
 };

@@ -15,7 +15,7 @@ use bevy::prelude::*;
 use bevy_renet::RenetClient;
 
 use super::{
-    ClientSession, replicas,
+    ClientSession, journey, replicas,
     resume::{self, Suspended},
     stop,
 };
@@ -42,7 +42,8 @@ pub(super) fn receive_from_server(world: &mut World) {
         replicas::apply_changes(world);
         // Even if the session is ending, since the last message may say why.
         let read = read_letters(world).and(action::read_notices(world).map_err(malformed));
-        if let Err(reason) = received.and(read).and_then(|()| check_alive(world)) {
+        let went_on = received.and(read).map(|()| journey::advance(world));
+        if let Err(reason) = went_on.and_then(|()| check_alive(world)) {
             stop(world, reason);
         }
     });
@@ -76,8 +77,9 @@ fn receive(world: &mut World, arrivals: &Pile<u64>) -> Result<(), DisconnectReas
 fn read(world: &mut World, bytes: &[u8], channel: Channel) -> Result<(), DisconnectReason> {
     world.resource_mut::<AmbitStats>().payload_bytes_received += bytes.len() as u64;
     let session = world.resource_mut::<ClientSession>().into_inner();
-    let joined = session.local_client.is_some();
-    if joined {
+    let joined = session.is_welcome();
+    session.journey.silence = Duration::ZERO;
+    if joined || session.journey.is_queueing(session.said_hello) {
         session.waited = Duration::ZERO;
     }
     match channel {
@@ -97,7 +99,7 @@ fn read(world: &mut World, bytes: &[u8], channel: Channel) -> Result<(), Disconn
 fn handle(world: &mut World, message: &[u8], channel: Channel) -> Result<(), DisconnectReason> {
     let local = world.resource::<Time<Real>>().elapsed();
     let session = world.resource_mut::<ClientSession>().into_inner();
-    let joined = session.local_client.is_some();
+    let joined = session.is_welcome();
     match codec::decode(message).map_err(malformed)? {
         ServerMessage::Refused { reason } => {
             let printable = reason.chars().filter(|character| !character.is_control());
@@ -109,7 +111,14 @@ fn handle(world: &mut World, message: &[u8], channel: Channel) -> Result<(), Dis
             let round_trip = session.clock.round_trip().unwrap_or_default();
             world.resource_mut::<AmbitStats>().round_trip = round_trip;
         }
+        ServerMessage::Direction(direction) => journey::follow(world, direction)?,
+        ServerMessage::Welcome(welcome)
+            if session.said_hello && !joined && session.local_client.is_some() =>
+        {
+            journey::arrive(world, welcome)
+        }
         ServerMessage::Welcome(welcome) if session.said_hello && !joined => {
+            session.journey.begin();
             let client = world.spawn((Client, LocalClient)).id();
             let mut session = world.resource_mut::<ClientSession>();
             (session.local_client, session.waited) = (Some(client), Duration::ZERO);
@@ -165,7 +174,7 @@ fn check_alive(world: &mut World) -> Result<(), DisconnectReason> {
     let timeout = world.resource::<AmbitSettings>().timeout;
     let mut session = world.resource_mut::<ClientSession>();
     session.waited += step;
-    match (session.said_hello, session.has_token) {
+    match (session.said_hello || session.local_client.is_some(), session.has_token) {
         _ if session.outbox.is_overfull() => Err(DisconnectReason::TooSlow),
         _ if session.waited <= timeout => Ok(()),
         (true, _) => Err(DisconnectReason::TimedOut),
@@ -183,32 +192,38 @@ pub(super) fn send_to_server(
     registry: Res<Registry>,
     time: Res<Time<Real>>,
 ) {
+    let session = session.into_inner();
+    if session.journey.detour.is_some() {
+        session.outbox.drain_unreliable(|_| {});
+    }
     if !renet.is_connected() {
         return;
     }
-    let session = session.into_inner();
-    if session.clock.poll_ping(time.elapsed()) {
+    let (approach, is_worried) =
+        (session.journey.approach, session.journey.poll_worry(time.elapsed()));
+    let outbox = session.journey.detour.as_mut().unwrap_or(&mut session.outbox);
+    if session.clock.poll_ping(time.elapsed()) || is_worried {
         let sent = time.elapsed().as_micros() as u64;
-        session.outbox.unreliable(&ClientMessage::Ping { sent }.encode());
+        outbox.unreliable(&ClientMessage::Ping { sent }.encode());
     }
     // Replicas and actions mean nothing without the clock, so joining waits for it.
     if !session.said_hello && session.clock.round_trip().is_some() {
         session.said_hello = true;
-        let resume = suspended.map(|suspended| (suspended.ticket.key, suspended.first_unanswered));
-        let introduction = codec::encode(&Introduction { manifest: registry.manifest(), resume });
+        let own = session.ticket.map(|ticket| (ticket.key, session.actions.oldest_unanswered()));
+        let resume =
+            own.or(suspended.map(|suspended| (suspended.ticket.key, suspended.first_unanswered)));
+        let introduction =
+            codec::encode(&Introduction { manifest: registry.manifest(), resume, approach });
         let introduction = introduction.expect("an introduction is strings and numbers");
-        session
-            .outbox
-            .reliable(&ClientMessage::Hello { version: PROTOCOL_VERSION, introduction }.encode());
+        outbox.reliable(&ClientMessage::Hello { version: PROTOCOL_VERSION, introduction }.encode());
     }
     if let Some(ack) = session.inbox.poll_ack() {
-        session.outbox.unreliable(&ack.encode());
+        outbox.unreliable(&ack.encode());
     }
     // Whatever no transport has taken is lost.
     dock.departures.clear();
     let (out, round_trip) =
         (Bundler::new(&mut dock.departures, THE_SERVER), || session.clock.round_trip());
     stats.payload_bytes_sent +=
-        session.gate.send(&mut renet.0, &mut session.outbox, out, time.elapsed(), round_trip)
-            as u64;
+        session.gate.send(&mut renet.0, outbox, out, time.elapsed(), round_trip) as u64;
 }

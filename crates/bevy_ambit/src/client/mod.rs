@@ -1,6 +1,7 @@
 //! The side that holds replicas.
 
 mod connection;
+mod journey;
 mod references;
 mod replicas;
 mod resume;
@@ -37,6 +38,7 @@ pub(crate) struct ClientSession {
     pub outbox: Outbox,
     pub actions: ClientActions,
     pub grants: HeldGrants,
+    pub journey: journey::Journey,
     gate: Gate,
     address: String,
     has_token: bool,
@@ -49,6 +51,13 @@ pub(crate) struct ClientSession {
     references: references::References,
     /// This frame's messages, which wait for its replicas, and whether each is reliable.
     letters: Vec<(Letter, bool)>,
+}
+
+impl ClientSession {
+    /// Whether the server at the other end of the present connection has admitted it.
+    fn is_welcome(&self) -> bool {
+        self.local_client.is_some() && !self.journey.is_between_servers()
+    }
 }
 
 pub(crate) struct ClientPlugin;
@@ -83,7 +92,10 @@ impl Plugin for ClientPlugin {
 
 pub(crate) fn start(world: &mut World, connect: Connect) {
     let address = connect.address().unwrap_or_else(|| "the server".into());
-    if world.get_resource::<Suspended>().is_some_and(|suspended| suspended.address != address) {
+    if world
+        .get_resource::<Suspended>()
+        .is_some_and(|suspended| !suspended.addresses.contains(&address))
+    {
         resume::give_up(world);
     }
     world.insert_resource(Role::Connecting);
@@ -94,6 +106,7 @@ pub(crate) fn start(world: &mut World, connect: Connect) {
         outbox: Outbox::default(),
         actions: ClientActions::default(),
         grants: HeldGrants::default(),
+        journey: default(),
         gate: Gate::default(),
         address,
         has_token: connect.has_token(),
@@ -128,7 +141,7 @@ pub(crate) fn stop(world: &mut World, reason: DisconnectReason) {
         Some(ticket) => {
             let since = world.resource::<Time<Real>>().elapsed();
             world.insert_resource(Suspended {
-                address: session.address.clone(),
+                addresses: [session.address.clone(), session.journey.address.unwrap_or_default()],
                 ticket,
                 first_unanswered: unanswered.first().map_or(next_number, |action| action.number),
                 unanswered,

@@ -57,6 +57,9 @@ fn enter(world: &mut World, id: NetId, mut values: Values) {
         return apply_values(world, id, values);
     }
     embody(world, id);
+    let had = world.resource_mut::<ClientSession>().journey.carried.remove(&id).unwrap_or_default();
+    let lost = Vec::from_iter(had.into_iter().filter(|kind| values.iter().all(|it| it.0 != *kind)));
+    values.extend(lost.into_iter().map(|kind| (kind, None)));
     // A game's components may require a position; the true one should be there first.
     let motion = world.resource::<Registry>().kind_of::<Motion>();
     values.sort_by_key(|(kind, _)| Some(*kind) != motion);
@@ -85,7 +88,8 @@ pub(crate) fn finish_entering(world: &mut World, id: NetId) {
 
 /// Despawns a predicted spawn that the server has not brought into view.
 pub(crate) fn leave_if_unknown(world: &mut World, id: NetId) {
-    if !world.resource::<ClientSession>().inbox.knows(id) {
+    let session = world.resource::<ClientSession>();
+    if !session.inbox.knows(id) && !session.journey.carried.contains_key(&id) {
         leave(world, vec![id]);
     }
 }
@@ -102,7 +106,7 @@ fn set_existence(world: &mut World, id: NetId, exists: bool) {
 }
 
 /// Despawns replicas that leave together, such as a hierarchy.
-fn leave(world: &mut World, ids: Vec<NetId>) {
+pub(super) fn leave(world: &mut World, ids: Vec<NetId>) {
     if ids.is_empty() {
         return;
     }

@@ -22,8 +22,9 @@ pub(super) struct Ticket {
 /// Exists from the loss of a link until the client is back, or its grace is over.
 #[derive(Resource)]
 pub(super) struct Suspended {
-    /// The key is a secret, so no other server is shown it.
-    pub address: String,
+    /// The key is a secret, so only these servers are shown it: the one that was dialled, and the
+    /// last, which in a cluster may be another.
+    pub addresses: [String; 2],
     pub ticket: Ticket,
     pub unanswered: Vec<Pending>,
     /// The number of the oldest of those, or of the next action.
@@ -53,12 +54,15 @@ pub(super) fn give_up_when_too_late(
     }
 }
 
-/// Takes up where the last session ended, if the server has kept it.
-pub(super) fn handle_welcome(world: &mut World, welcome: Welcome) {
-    let mut session = world.resource_mut::<ClientSession>();
+pub(super) fn take_ticket(session: &mut ClientSession, welcome: &Welcome) {
     session.ticket =
         Some(Ticket { key: welcome.key, grace: Duration::from_millis(welcome.grace_ms.into()) });
     session.actions.seat = welcome.seat;
+}
+
+/// Takes up where the last session ended, if the server has kept it.
+pub(super) fn handle_welcome(world: &mut World, welcome: Welcome) {
+    take_ticket(&mut world.resource_mut::<ClientSession>(), &welcome);
     let resumed =
         welcome.missed.and_then(|missed| Some((missed, world.remove_resource::<Suspended>()?)));
     if let Some((missed, Suspended { unanswered, first_unanswered, .. })) = resumed {

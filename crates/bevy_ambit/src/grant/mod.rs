@@ -9,7 +9,9 @@ use bevy::prelude::*;
 
 pub(crate) use self::{
     client::{HeldGrants, apply_grant, holds_grants, send_writes},
-    server::{Epochs, handle_write, note_published, overrule, release, review},
+    server::{
+        Epochs, count_epochs_from, handle_write, note_published, overrule, release, resume, review,
+    },
 };
 
 /// Lets a [`Client`](crate::Client) write some of this master's components on its replica. Ambit

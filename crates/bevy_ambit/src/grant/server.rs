@@ -7,7 +7,9 @@ use bevy::{ecs::change_detection::Tick, prelude::*};
 
 use super::{ClientWrite, Grant, Granted};
 use crate::{
-    AmbitError, LocalClient, Motion, NetIds, Owned, WorldClock, motion, references,
+    AmbitError, LocalClient, Motion, NetIds, WorldClock,
+    components::Filed,
+    motion, references,
     registry::{Boxed, GRANT, Registry, unboxed},
     server::{Author, MasterTable, publish, publish_current},
 };
@@ -52,6 +54,28 @@ impl LastEpoch {
         self.0 += 1;
         self.0
     }
+}
+
+pub(crate) fn count_epochs_from(world: &mut World, first: u64) {
+    world.resource_mut::<LastEpoch>().0 = first;
+}
+
+/// Goes on with another server's grant. Its epochs stay, so the client's writes still count.
+pub(crate) fn resume(
+    world: &mut World,
+    entity: Entity,
+    client: Entity,
+    mut kinds: Vec<(Kind, u64)>,
+) {
+    let registry = world.resource::<Registry>().clone();
+    kinds.retain(|(kind, _)| registry.is_writable(*kind));
+    // Before it is granted, so that the values which came with it do not pass for a system's writes.
+    kinds.iter().for_each(|(kind, _)| _ = publish_current(world, entity, *kind));
+    let types = kinds.iter().map(|(kind, _)| registry.component(*kind));
+    let grant = Grant { client, components: types.map(|it| (it.type_id, it.name)).collect() };
+    let Ok(mut it) = world.get_entity_mut(entity) else { return };
+    it.insert(Epochs { client, kinds: kinds.clone(), published: default() }).insert(grant);
+    kinds.iter().for_each(|(kind, _)| _ = note_published(world, entity, *kind));
 }
 
 pub(super) fn begin(
@@ -160,7 +184,7 @@ pub(crate) fn handle_write(
     let mut accepted =
         plausible.then(|| (component.review)(world, client, entity, value)).flatten();
     let Some(value) = accepted.take_if(|value| {
-        world.get::<Owned>(entity).is_some() && component.fits(world, entity, value)
+        world.get::<Filed>(entity).is_some() && component.fits(world, entity, value)
     }) else {
         overrule(world, entity, kind);
         return Ok(());

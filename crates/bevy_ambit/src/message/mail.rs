@@ -72,11 +72,18 @@ pub(crate) struct Mail {
 }
 
 impl Mail {
+    pub fn has_reliable(&self) -> bool {
+        !self.reliable.is_empty()
+    }
+
     pub(super) fn push(&mut self, message: Arc<Sealed>) {
         if message.reliable {
             self.reliable_bytes += message.size();
             self.reliable.push_back(message);
         } else {
+            // A client that is between servers has nothing delivered, and so nothing else drops these.
+            self.unreliable
+                .drain(..self.unreliable.len().saturating_sub(MAX_UNRELIABLE_WAITING << 6));
             self.unreliable.push_back(message);
         }
     }

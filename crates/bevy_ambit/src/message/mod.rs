@@ -9,8 +9,11 @@ use ambit_core::codec::CodecError;
 use bevy::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
-pub(crate) use self::mail::{Mail, deliver_mail};
 pub use self::send::Post;
+pub(crate) use self::{
+    mail::{Mail, deliver_mail},
+    send::address,
+};
 use crate::{Layer, references};
 
 /// While the game is paused Bevy keeps every message, so past this many the older ones are dropped.

@@ -14,8 +14,10 @@ use super::{
     mail::{Named, Sealed},
 };
 use crate::{
-    AmbitError, ConsistencyZones, LocalClient, NetId, Owned, Pivots, Role,
+    AmbitError, ConsistencyZones, LocalClient, NetId, Pivots, Role,
+    border::{Audience, Border, forward_letter},
     client::ClientSession,
+    components::Filed,
     error::SERDE_LIMITS,
     motion::{layer_of, world_position},
     references,
@@ -108,9 +110,38 @@ fn to_clients<M: NetMessage>(world: &mut World, to: To, message: M) -> Result<()
         return Err("this app has no clients; send it only while `serving`".into());
     }
     let types = &world.resource::<Registry>().server_messages;
-    let (kind, body, entities) = seal(message, types, "add_server_message", MAX_ENTITY_BYTES)?;
+    let sealed = seal(message, types, "add_server_message", MAX_ENTITY_BYTES)?;
+    let id = |entity: &Entity| references::id_of(world, *entity);
+    let audience = match to {
+        _ if !world.contains_resource::<Border>() => None,
+        To::Client(_) => None,
+        To::All | To::AllExcept(_) => Some(Audience::All),
+        To::Seeing(entity) => Some(Audience::Seeing(id(&entity))),
+        To::Near(point, layer) => Some(Audience::Near(point.into(), layer.0)),
+    };
+    let letter = || Letter {
+        kind: sealed.0,
+        entities: sealed.2.iter().map(id).collect(),
+        body: sealed.1.clone(),
+    };
+    let abroad = audience.map(|audience| (audience, letter()));
+    address(world, to, sealed, M::RELIABLE, |_, _| true)?;
+    abroad
+        .into_iter()
+        .for_each(|(audience, letter)| forward_letter(world, audience, letter, M::RELIABLE));
+    Ok(())
+}
+
+/// Puts a message in the mail of those of this server's clients that it is for, and that `wants` it.
+pub(crate) fn address(
+    world: &mut World,
+    to: To,
+    (kind, body, entities): (u16, Vec<u8>, Vec<Entity>),
+    reliable: bool,
+    wants: impl Fn(&World, Entity) -> bool,
+) -> Result<(), String> {
     let name = |entity| -> Option<Named> {
-        Some((world.get::<Owned>(entity)?.row, world.get::<NetId>(entity)?.0))
+        Some((world.get::<Filed>(entity)?.row, world.get::<NetId>(entity)?.0))
     };
     let subject = match to {
         To::Seeing(entity) => Some(
@@ -127,10 +158,10 @@ fn to_clients<M: NetMessage>(world: &mut World, to: To, message: M) -> Result<()
         entities: entities.into_iter().map(name).collect(),
         only_if_seen: unseen_yet,
         round: masters.rounds(),
-        reliable: M::RELIABLE,
+        reliable,
     });
 
-    let recipients = match (to, subject) {
+    let mut recipients = match (to, subject) {
         (To::Client(client), _) => vec![client],
         (_, Some((row, id))) if unseen_yet.is_none() => {
             let mut clients = relevant_clients(world, vec![row]);
@@ -139,7 +170,7 @@ fn to_clients<M: NetMessage>(world: &mut World, to: To, message: M) -> Result<()
             clients
         }
         _ => {
-            let mut clients = world.query_filtered::<(Entity, Option<&Pivots>), With<Viewing>>();
+            let mut clients = world.query_filtered::<(Entity, Option<&Pivots>), With<Mail>>();
             let chosen = clients.iter(world).filter(|(client, pivots)| match to {
                 To::AllExcept(spared) => *client != spared,
                 To::Near(point, layer) => pivots
@@ -151,6 +182,7 @@ fn to_clients<M: NetMessage>(world: &mut World, to: To, message: M) -> Result<()
             chosen.map(|(client, ..)| client).collect()
         }
     };
+    recipients.retain(|client| wants(world, *client));
     for client in recipients {
         world.get_mut::<Mail>(client).into_iter().for_each(|mut mail| mail.push(sealed.clone()));
     }

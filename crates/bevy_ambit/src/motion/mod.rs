@@ -18,7 +18,9 @@ pub use self::{pose::Pose, position::Position};
 pub(crate) use self::{
     pose::use_pose,
     position::{Positions, layer_of, lineage, world_position},
-    tracking::{coast, hand_to_systems, stop_inferring, unseen_move},
+    tracking::{
+        coast, hand_to_systems, is_moved_by_systems, stop_inferring, take_over, unseen_move,
+    },
 };
 use self::{smoothing::Smoothing, tracking::Track};
 use crate::{AmbitError, AmbitSystems, Rejection, WorldClock, playing, server};

@@ -7,8 +7,10 @@ use bevy::{
 };
 
 use crate::{
-    AmbitError, AmbitSystems, Granted, Interpolated, Motion, Owned, Rejection, interpolation,
-    playing,
+    AmbitError, AmbitSystems, Granted, Interpolated, Motion, Rejection,
+    border::Foreign,
+    components::Filed,
+    interpolation, playing,
     server::{Awake, ChangeDetection, DetectionSystems},
 };
 
@@ -92,7 +94,7 @@ fn mirror(
         (
             With<Motion>,
             Awake,
-            Or<(With<Owned>, With<Granted>)>,
+            Or<((With<Filed>, Without<Foreign>), With<Granted>)>,
             Or<(Changed<Transform>, Added<Motion>)>,
         ),
     >,

@@ -7,7 +7,7 @@ use bevy::{
     prelude::*,
 };
 
-use crate::{Layer, Owned};
+use crate::{Layer, components::Filed};
 
 /// No hierarchy is this deep, so a longer chain of parents is a cycle.
 const MAX_DEPTH: usize = 256;
@@ -72,7 +72,7 @@ pub(crate) fn lineage(world: &World, entity: Entity) -> impl Iterator<Item = Ent
     let parent = |entity: &Entity| {
         let parent = world.get::<ChildOf>(*entity)?.parent();
         let replicated =
-            world.get::<Owned>(parent).is_some() || world.get::<crate::Replica>(parent).is_some();
+            world.get::<Filed>(parent).is_some() || world.get::<crate::Replica>(parent).is_some();
         replicated.then_some(parent)
     };
     std::iter::successors(Some(entity), parent).take(MAX_DEPTH)

@@ -5,7 +5,9 @@ use bevy::prelude::*;
 
 use super::{Motion, Position, Positions, Smoothing};
 use crate::{
-    AmbitSettings, Owned, WorldClock,
+    AmbitSettings, WorldClock,
+    border::Foreign,
+    components::Filed,
     server::{Awake, ChangeDetection, DetectionSystems, Pass},
 };
 
@@ -77,7 +79,22 @@ pub(crate) fn coast(mut entity: EntityWorldMut) {
     }
 }
 
-/// Makes a granted replica an ordinary one again.
+/// Makes this server the one that moves an entity which has just become a master here.
+pub(crate) fn take_over(mut entity: EntityWorldMut, is_moved_by_systems: bool) {
+    let position = (entity.resource::<Positions>().get)(entity.world(), entity.id());
+    match position.filter(|_| entity.contains::<Motion>()) {
+        Some(_) if is_moved_by_systems => hand_to_systems(entity),
+        Some(position) => _ = entity.insert(Track::following_segment(position)),
+        None => {}
+    }
+}
+
+/// Whether systems move the entity, so that its segment is only a guess.
+pub(crate) fn is_moved_by_systems(world: &World, entity: Entity) -> bool {
+    world.get::<Track>(entity).is_some_and(|track| matches!(track.driver, Driver::Systems { .. }))
+}
+
+/// Makes a granted replica an ordinary one again, or a master a replica.
 pub(crate) fn stop_inferring(mut entity: EntityWorldMut) {
     entity.remove::<Track>();
 }
@@ -93,14 +110,14 @@ pub(super) fn track<P: Position>(app: &mut App) {
         );
 }
 
-type Untracked = (With<Owned>, Without<Track>);
+type Untracked = (With<Filed>, Without<Foreign>, Without<Track>);
 
 /// Starts from the entity's position, unless an action has spawned it with a segment.
 fn begin<P: Position>(mut entity: EntityWorldMut) {
     let position = entity.get::<P>().map(P::position).filter(|position| in_range(*position));
-    let Some(position) =
-        position.filter(|_| entity.contains::<Owned>() && !entity.contains::<Track>())
-    else {
+    let Some(position) = position.filter(|_| {
+        entity.contains::<Filed>() && !entity.contains::<Foreign>() && !entity.contains::<Track>()
+    }) else {
         return;
     };
     if entity.contains::<Motion>() {
@@ -116,7 +133,7 @@ fn begin<P: Position>(mut entity: EntityWorldMut) {
 }
 
 fn start_tracking<P: Position>(
-    add: On<Add, (Owned, P)>,
+    add: On<Add, (Filed, P)>,
     masters: Query<(), (With<P>, Untracked)>,
     mut commands: Commands,
 ) {
@@ -130,7 +147,7 @@ fn start_late<P: Position>(masters: Query<Entity, (With<P>, Untracked)>, mut com
     masters.iter().for_each(|entity| _ = commands.entity(entity).queue_silenced(begin::<P>));
 }
 
-fn reparent<E: EntityEvent>(event: On<E, ChildOf>, mut masters: Query<&mut Track, With<Owned>>) {
+fn reparent<E: EntityEvent>(event: On<E, ChildOf>, mut masters: Query<&mut Track, With<Filed>>) {
     masters
         .get_mut(event.event_target())
         .into_iter()
@@ -138,7 +155,7 @@ fn reparent<E: EntityEvent>(event: On<E, ChildOf>, mut masters: Query<&mut Track
 }
 
 fn stop_tracking<P: Position>(
-    remove: On<Remove, (Owned, P, Motion)>,
+    remove: On<Remove, (Filed, P, Motion)>,
     tracked: Query<(), With<Track>>,
     mut commands: Commands,
 ) {

@@ -2,7 +2,10 @@
 
 use std::{
     any::{Any, TypeId, type_name},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use ambit_core::{
@@ -39,6 +42,8 @@ pub(crate) struct ComponentType {
     pub(super) decode: Arc<dyn Fn(&[u8]) -> Result<Boxed, CodecError> + Send + Sync>,
     /// `None` for a type that is known to hold no entity.
     pub(super) map: Option<Map>,
+    /// Whether any value of it has been seen to hold one.
+    pub(super) names_entities: Arc<AtomicBool>,
     pub(super) measure: Arc<dyn Fn(&dyn Any) -> Measure + Send + Sync>,
     pub(super) insert: fn(&mut World, Entity, Boxed),
     pub(super) remove: fn(&mut World, Entity),
@@ -86,6 +91,7 @@ impl ComponentType {
                     value.downcast_mut().expect("values are kept with the kind of their type");
                 T::map_entities(value, &mut references::MapWith(map));
             }),
+            names_entities: default(),
             measure: Arc::new(|_| Measure::None),
             insert: |world, entity, value| insert(world, entity, unboxed::<T>(value)),
             remove: remove::<T>,
@@ -94,6 +100,14 @@ impl ComponentType {
 
     pub fn audience(&self) -> Audience {
         self.audience
+    }
+
+    pub fn names_entities(&self) -> bool {
+        self.names_entities.load(Ordering::Relaxed)
+    }
+
+    pub fn is_on(&self, world: &World, entity: Entity) -> bool {
+        (self.get)(world, entity).is_some()
     }
 
     fn error(&self, cause: CodecError) -> AmbitError {
@@ -125,6 +139,7 @@ impl ComponentType {
                 references::disguise(id_of(entity))
             });
             if has_entities {
+                self.names_entities.store(true, Ordering::Relaxed);
                 bytes = (self.encode)(&*copy).map_err(|cause| self.error(cause))?;
             }
         }
@@ -166,7 +181,10 @@ impl ComponentType {
     ) -> Result<Boxed, AmbitError> {
         let mut value = (self.decode)(bytes).map_err(|cause| self.error(cause))?;
         if let Some(map) = self.map {
-            map(&mut *value, &mut |entity| resolve(references::reveal(entity)));
+            map(&mut *value, &mut |entity| {
+                self.names_entities.store(true, Ordering::Relaxed);
+                resolve(references::reveal(entity))
+            });
         }
         Ok(value)
     }

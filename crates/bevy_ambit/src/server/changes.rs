@@ -14,8 +14,9 @@ use bevy::{
 
 use super::{Awake, MasterTable, sleep::wake_on};
 use crate::{
-    ConsistencyZones, ControlledBy, NetId, Owned, Pivot, Role, WorldClock,
+    ConsistencyZones, ControlledBy, NetId, Pivot, Role, WorldClock,
     action::EagerWrites,
+    components::Filed,
     registry::{CONTROL, PARENT, PIVOT, RESOURCE},
     serving,
 };
@@ -85,21 +86,21 @@ pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
 /// Makes any change, insertion or removal of `T` on a master a change of `kind`.
 pub(crate) fn watch<T: Component>(app: &mut App, kind: Kind) {
     let note_changes =
-        move |changed: Query<&Owned, (With<T>, Awake, Or<(Changed<T>, Added<Owned>)>)>,
+        move |changed: Query<&Filed, (With<T>, Awake, Or<(Changed<T>, Added<Filed>)>)>,
               pass: Res<Pass>,
               clock: Res<WorldClock>,
               mut masters: ResMut<MasterTable>| {
-            for owned in &changed {
-                masters.touch(owned.row, kind, pass.moment(&clock));
+            for filed in &changed {
+                masters.touch(filed.row, kind, pass.moment(&clock));
             }
         };
     let note_removal = move |removal: On<Remove, T>,
-                             owned: Query<&Owned>,
+                             filed: Query<&Filed>,
                              pass: Res<Pass>,
                              clock: Res<WorldClock>,
                              mut masters: ResMut<MasterTable>| {
-        if let Ok(owned) = owned.get(removal.entity) {
-            masters.touch(owned.row, kind, pass.moment(&clock));
+        if let Ok(filed) = filed.get(removal.entity) {
+            masters.touch(filed.row, kind, pass.moment(&clock));
         }
     };
     wake_on::<T>(app);
@@ -111,12 +112,12 @@ pub(crate) fn watch<T: Component>(app: &mut App, kind: Kind) {
 
 /// Also lists the changes and removals of `T`, to be sent at the end of the frame.
 pub(crate) fn watch_eagerly<T: Component>(app: &mut App, kind: Kind) {
-    let note_changes = move |changed: Query<&NetId, (With<Owned>, Awake, Changed<T>)>,
+    let note_changes = move |changed: Query<&NetId, (With<Filed>, Awake, Changed<T>)>,
                              mut writes: ResMut<EagerWrites>| {
         writes.0.extend(changed.iter().map(|id| (id.0, kind)));
     };
     let note_removal = move |removal: On<Remove, T>,
-                             ids: Query<&NetId, With<Owned>>,
+                             ids: Query<&NetId, With<Filed>>,
                              role: Res<Role>,
                              mut writes: ResMut<EagerWrites>| {
         writes.0.extend(
@@ -129,14 +130,14 @@ pub(crate) fn watch_eagerly<T: Component>(app: &mut App, kind: Kind) {
     );
 }
 
-/// A child's `Owned` changes when its parent starts or stops being a master.
+/// A child's `Filed` changes when its parent starts or stops being filed.
 fn note_new_parents(
-    children: Query<&Owned, (With<ChildOf>, Awake, Changed<Owned>)>,
+    children: Query<&Filed, (With<ChildOf>, Awake, Changed<Filed>)>,
     pass: Res<Pass>,
     clock: Res<WorldClock>,
     mut masters: ResMut<MasterTable>,
 ) {
-    children.iter().for_each(|owned| masters.touch(owned.row, PARENT, pass.moment(&clock)));
+    children.iter().for_each(|filed| masters.touch(filed.row, PARENT, pass.moment(&clock)));
 }
 
 /// Gives a resource a master of its own, with no entity, that every client sees.

@@ -19,6 +19,7 @@ use bevy_renet::{RenetServer, RenetServerEvent, renet::ServerEvent};
 use super::{Viewing, clients, delay::Delay};
 use crate::{
     AmbitSettings, AmbitStats, DisconnectReason, PlayerId,
+    border::Border,
     journal::Journal,
     transport::{Dock, Gate, Outbox},
     turn::step,
@@ -40,6 +41,12 @@ pub(crate) struct Connection {
     pub too_slow: bool,
     /// What is put in the outbox waits until this cut is stored.
     pub needs_cut: u64,
+    /// It has said hello, and waits for a cluster to find its place.
+    pub is_queueing: bool,
+    /// It has reached the other server that it was told to approach.
+    pub is_ready_to_move: bool,
+    /// How often it has been told to approach one, or to stay.
+    pub directions: u32,
     delay: Option<Box<Delay>>,
     pub(super) id: u64,
     pub(super) gate: Gate,
@@ -68,8 +75,14 @@ impl Connection {
         self.outbox.is_overfull() || self.delay.as_ref().is_some_and(|delay| delay.is_overfull())
     }
 
-    pub(super) fn is_closing(&self) -> bool {
+    pub fn is_closing(&self) -> bool {
         self.closes_at.is_some()
+    }
+
+    /// Closes it once a last message has had time to arrive.
+    pub fn close_with(&mut self, message: &ServerMessage, now: Duration) {
+        (self.client, self.closes_at) = (None, Some(now + LINGER));
+        self.outbox.reliable(&message.encode());
     }
 
     pub(super) fn refuse(&mut self, reason: String, now: Duration) {
@@ -117,6 +130,9 @@ pub(super) fn track_connections(
                 outbox: Outbox::default(),
                 too_slow: false,
                 needs_cut: 0,
+                is_queueing: false,
+                is_ready_to_move: false,
+                directions: 0,
                 delay: None,
                 id,
                 gate: Gate::new(opened.is_some()),
@@ -153,11 +169,15 @@ pub(super) fn send_to_clients(
     mut stats: ResMut<AmbitStats>,
     time: Res<Time<Real>>,
     journal: Option<Res<Journal>>,
+    border: Option<Res<Border>>,
 ) {
     let now = time.elapsed();
     let (stored, everyone_needs) = journal.map_or((u64::MAX, 0), |journal| journal.progress());
     // Whatever no transport has taken is lost.
     dock.departures.clear();
+    if border.is_some_and(|border| border.is_mute) {
+        return;
+    }
     let has_work =
         |it: &Mut<Connection>| !it.outbox.is_empty() || it.gate.is_due(now) || it.delay.is_some();
     for mut connection in connections.iter_mut().filter(has_work) {

@@ -4,6 +4,7 @@ mod changes;
 mod clients;
 mod connection;
 mod delay;
+mod joining;
 mod outlook;
 mod placement;
 mod publish;
@@ -23,6 +24,7 @@ pub(crate) use self::{
     changes::{ChangeDetection, DetectionSystems, Pass, watch, watch_eagerly, watch_resource},
     clients::kick,
     connection::{Connection, send_reliably},
+    joining::{Hello, admit},
     placement::locate_by,
     publish::{Author, publish, publish_current},
     relevance::{Relevance, relevant_clients},

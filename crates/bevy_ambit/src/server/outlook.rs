@@ -9,7 +9,8 @@ use smallvec::SmallVec;
 
 use super::MasterTable;
 use crate::{
-    ConsistencyZones, Controls, Grants, Layer, NetIds, Owned, Pivots, Sight, TopSpeed,
+    ConsistencyZones, Controls, Grants, Layer, NetIds, Pivots, Sight, TopSpeed,
+    components::Filed,
     motion::{layer_of, lineage, world_position},
     registry::Registry,
 };
@@ -28,19 +29,19 @@ pub(super) struct Outlooks<'w, 's> {
         's,
         (
             &'static ConsistencyZones,
-            Option<&'static Owned>,
+            Option<&'static Filed>,
             Option<&'static Layer>,
             Option<&'static TopSpeed>,
             Has<ChildOf>,
         ),
     >,
-    owned: Query<'w, 's, (&'static Owned, Has<ChildOf>)>,
+    filed: Query<'w, 's, (&'static Filed, Has<ChildOf>)>,
 }
 
 impl Outlooks<'_, '_> {
     fn eye(&self, pivot: Entity) -> Option<Eye<'_>> {
-        let (zones, owned, layer, top_speed, has_parent) = self.pivots.get(pivot).ok()?;
-        let filed_at = owned.and_then(|owned| self.masters.position(owned.row));
+        let (zones, filed, layer, top_speed, has_parent) = self.pivots.get(pivot).ok()?;
+        let filed_at = filed.and_then(|filed| self.masters.position(filed.row));
         let (centre, layer, top_speed) = match filed_at {
             Some(centre) if !has_parent => (centre, layer.map_or(0, |layer| layer.0), top_speed),
             _ => {
@@ -54,12 +55,12 @@ impl Outlooks<'_, '_> {
     }
 
     fn add_own(&self, entity: Entity, controls: bool, own: &mut SmallVec<[Own; 4]>) {
-        let found = self.owned.get(entity).ok();
-        own.extend(found.map(|(owned, _)| Own { row: owned.row, controls }));
+        let found = self.filed.get(entity).ok();
+        own.extend(found.map(|(filed, _)| Own { row: filed.row, controls }));
         // A replica needs its ancestors, so not even a veto hides those.
         if found.is_none_or(|(_, has_parent)| has_parent) {
-            let ancestors = self.owned.iter_many(lineage(self.world, entity).skip(1));
-            own.extend(ancestors.map(|(owned, _)| Own { row: owned.row, controls: false }));
+            let ancestors = self.filed.iter_many(lineage(self.world, entity).skip(1));
+            own.extend(ancestors.map(|(filed, _)| Own { row: filed.row, controls: false }));
         }
     }
 

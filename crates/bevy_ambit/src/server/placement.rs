@@ -12,8 +12,9 @@ use bevy::{
 
 use super::{Asleep, Awake, ChangeDetection, DetectionSystems, MasterTable, Pass, sleep::wake_on};
 use crate::{
-    AmbitError, Aura, Class, Client, ConsistencyZones, ControlledBy, Grant, Layer, Owned, Pivot,
-    Position, TopSpeed, VisibleTo, WorldClock,
+    AmbitError, Aura, Class, Client, ConsistencyZones, ControlledBy, Grant, Layer, Pivot, Position,
+    TopSpeed, VisibleTo, WorldClock,
+    components::Filed,
     motion::{Positions, world_position},
     registry::{RESOURCE, Registry, viewer_id},
 };
@@ -63,16 +64,16 @@ pub(crate) fn locate_by<P: Position>(app: &mut App) {
 }
 
 /// Has a master filed again by the next pass, for a cause that change detection cannot see.
-fn mark(entity: Entity, masters: &mut Query<&mut Owned, Allow<Disabled>>, commands: &mut Commands) {
-    if let Ok(mut owned) = masters.get_mut(entity) {
-        owned.set_changed();
+fn mark(entity: Entity, masters: &mut Query<&mut Filed, Allow<Disabled>>, commands: &mut Commands) {
+    if let Ok(mut filed) = masters.get_mut(entity) {
+        filed.set_changed();
         commands.entity(entity).try_remove::<Asleep>();
     }
 }
 
 fn refile<B: Bundle>(
     removal: On<Remove, B>,
-    mut masters: Query<&mut Owned, Allow<Disabled>>,
+    mut masters: Query<&mut Filed, Allow<Disabled>>,
     mut commands: Commands,
 ) {
     mark(removal.entity, &mut masters, &mut commands);
@@ -80,35 +81,35 @@ fn refile<B: Bundle>(
 
 fn disable(
     add: On<Add, Disabled>,
-    owned: Query<&Owned, Allow<Disabled>>,
+    filed: Query<&Filed, Allow<Disabled>>,
     mut masters: ResMut<MasterTable>,
 ) {
-    owned.get(add.entity).into_iter().for_each(|owned| masters.unplace(owned.row));
+    filed.get(add.entity).into_iter().for_each(|filed| masters.unplace(filed.row));
 }
 
 /// No query has seen what happened to the master meanwhile, so all of it counts as changed.
 fn enable(
     removal: On<Remove, Disabled>,
-    mut owned: Query<&mut Owned, Allow<Disabled>>,
+    mut filed: Query<&mut Filed, Allow<Disabled>>,
     registry: Res<Registry>,
     (pass, clock): (Res<Pass>, Res<WorldClock>),
     mut masters: ResMut<MasterTable>,
     mut commands: Commands,
 ) {
-    mark(removal.entity, &mut owned, &mut commands);
-    let Ok(owned) = owned.get(removal.entity) else { return };
+    mark(removal.entity, &mut filed, &mut commands);
+    let Ok(filed) = filed.get(removal.entity) else { return };
     for kind in (0..registry.kinds() as u16).map(Kind) {
         if kind != RESOURCE && !registry.component(kind).is_resource {
-            masters.touch(owned.row, kind, pass.moment(&clock));
+            masters.touch(filed.row, kind, pass.moment(&clock));
         }
     }
 }
 
 /// A child follows its parent only while the parent is a master.
 fn refile_children<E: EntityEvent>(
-    event: On<E, Owned>,
+    event: On<E, Filed>,
     parents: Query<&Children>,
-    mut masters: Query<&mut Owned, Allow<Disabled>>,
+    mut masters: Query<&mut Filed, Allow<Disabled>>,
     mut commands: Commands,
 ) {
     for child in parents.get(event.event_target()).into_iter().flatten() {
@@ -118,21 +119,21 @@ fn refile_children<E: EntityEvent>(
 
 fn locate<P: Position>(
     moved: Query<
-        (Entity, &Owned, Option<&P>, Option<&ChildOf>),
-        (Awake, Or<(Changed<P>, Changed<ChildOf>, Changed<Owned>)>),
+        (Entity, &Filed, Option<&P>, Option<&ChildOf>),
+        (Awake, Or<(Changed<P>, Changed<ChildOf>, Changed<Filed>)>),
     >,
-    moved_pivots: Query<(Entity, &P), (With<Pivot>, Without<Owned>, Changed<P>)>,
-    parents: Query<&Owned, Allow<Disabled>>,
+    moved_pivots: Query<(Entity, &P), (With<Pivot>, Without<Filed>, Changed<P>)>,
+    parents: Query<&Filed, Allow<Disabled>>,
     mut masters: ResMut<MasterTable>,
     mut commands: Commands,
 ) {
-    for (entity, owned, position, child_of) in &moved {
+    for (entity, filed, position, child_of) in &moved {
         let position = position.map(P::position);
         let is_bad = position.is_some_and(|position| !in_range(position));
         match child_of.and_then(|child_of| parents.get(child_of.parent()).ok()) {
-            Some(parent) => masters.place(owned.row, Place::ChildOf(parent.row)),
+            Some(parent) => masters.place(filed.row, Place::ChildOf(parent.row)),
             None if is_bad => {}
-            None => masters.place(owned.row, position.map_or(Place::Everywhere, Place::At)),
+            None => masters.place(filed.row, position.map_or(Place::Everywhere, Place::At)),
         }
         if is_bad {
             AmbitError::BadPosition { entity }.report_later(&mut commands);
@@ -146,7 +147,7 @@ fn locate<P: Position>(
 fn classify(
     changed: Query<
         (
-            &Owned,
+            &Filed,
             Option<&Layer>,
             Option<&Class>,
             Option<&VisibleTo>,
@@ -163,13 +164,13 @@ fn classify(
                 Changed<Aura>,
                 Changed<TopSpeed>,
                 Changed<ControlledBy>,
-                Changed<Owned>,
+                Changed<Filed>,
             )>,
         ),
     >,
     mut masters: ResMut<MasterTable>,
 ) {
-    for (owned, layer, class, visible_to, aura, top_speed, is_controlled) in &changed {
+    for (filed, layer, class, visible_to, aura, top_speed, is_controlled) in &changed {
         let visible_to = visible_to.map(|clients| {
             let mut viewers: Vec<_> = clients.0.iter().copied().map(viewer_id).collect();
             viewers.sort_unstable();
@@ -183,7 +184,7 @@ fn classify(
             is_controlled,
             visible_to,
         };
-        masters.classify(owned.row, traits);
+        masters.classify(filed.row, traits);
     }
 }
 

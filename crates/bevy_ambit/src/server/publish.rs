@@ -9,7 +9,9 @@ use bevy::prelude::*;
 
 use super::MasterTable;
 use crate::{
-    AmbitError, NetId, NetIds, Owned, WorldClock, action, grant,
+    AmbitError, NetId, NetIds, WorldClock, action,
+    components::Filed,
+    grant,
     registry::{NO_ENTITY, Registry},
 };
 
@@ -60,7 +62,7 @@ pub(crate) fn publish(
     value: Option<Value>,
     author: Author,
 ) -> bool {
-    let Some(&Owned { row }) = world.get(entity) else { return false };
+    let Some(&Filed { row }) = world.get(entity) else { return false };
     let changed = publish_row(world, row, entity, kind, value);
     if let Some(&NetId(id)) = world.get(entity).filter(|_| changed) {
         action::key_written(world, (id, kind));

@@ -15,7 +15,7 @@ use ambit_core::{
 use bevy::prelude::*;
 use bevy_renet::RenetServer;
 
-use super::{Connection, Viewing, clients, connection::Connections};
+use super::{Connection, Viewing, clients, connection::Connections, joining};
 use crate::{
     AmbitSettings, AmbitStats, DisconnectReason, WorldClock, action, grant, message,
     registry::Registry,
@@ -127,7 +127,7 @@ impl Reader<'_, '_, '_> {
             );
             return Err(DisconnectReason::Refused(why));
         }
-        if self.viewer.is_some() {
+        if self.viewer.is_some() || connection.is_queueing {
             connection.waited = Duration::ZERO;
         }
         let message = match channel {
@@ -158,7 +158,7 @@ impl Reader<'_, '_, '_> {
                 connection.said_hello = true;
                 let entity = self.entity;
                 self.commands.queue(step(move |world| {
-                    clients::answer_hello(world, entity, version, &introduction)
+                    joining::answer_hello(world, entity, version, &introduction)
                 }));
             }
             (ClientMessage::Action(request), Channel::Reliable) => {
@@ -187,6 +187,9 @@ impl Reader<'_, '_, '_> {
                     action::handle_answer(world, client, exchange, confirms);
                     Ok(())
                 })
+            }
+            (ClientMessage::Ready { directions }, Channel::Reliable) => {
+                connection.is_ready_to_move = directions == connection.directions
             }
             (ClientMessage::Letter(letter), _) => {
                 if self.count_request(

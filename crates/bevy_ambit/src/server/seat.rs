@@ -37,10 +37,10 @@ pub(crate) struct Seat {
     /// Sets the ids of what its actions spawn apart from all others.
     pub serial: u32,
     pub evaluator: Evaluator,
-    pub(super) key: SessionKey,
-    pub(super) player: Option<PlayerId>,
-    /// Whether the game has heard that the client is leaving.
-    pub(super) dismissed: bool,
+    pub key: SessionKey,
+    pub player: Option<PlayerId>,
+    /// Whether the game has heard that the client is leaving, or need not.
+    pub dismissed: bool,
     received: u64,
     /// The rejections among the latest outcomes, by their numbers. The rest were successes.
     rejections: BTreeMap<u64, Rejection>,
@@ -51,13 +51,13 @@ pub(crate) struct Seat {
 }
 
 impl Seat {
-    pub(super) fn new(connection: Entity, player: Option<PlayerId>, serial: u32) -> Self {
+    pub(super) fn new(key: SessionKey, player: Option<PlayerId>, serial: u32) -> Self {
         Self {
             serial,
             evaluator: Evaluator::default(),
-            connection: Some(connection),
+            connection: None,
             last_action_time: Duration::ZERO,
-            key: renetcode2::generate_random_bytes(),
+            key,
             player,
             dismissed: false,
             received: 0,
@@ -71,22 +71,21 @@ impl Seat {
     /// What a restarted server needs so as not to apply an action twice, if that has changed.
     pub fn save(&mut self) -> Option<(PlayerId, Vec<u8>)> {
         let player = self.player.filter(|_| !std::mem::replace(&mut self.is_saved, true))?;
+        Some((player, self.encode()))
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
         let mut newest = self.rejections.iter().rev().map(|(number, why)| (*number, why.clone()));
         let undecided = self.undecided.iter().map(|number| (*number, Rejection::NotStored));
         let rejections = newest.by_ref().take(SAVED_REJECTIONS).chain(undecided).collect();
         let forgotten = newest.next().map(|(number, _)| number).max(self.forgotten);
         let saved: Saved =
             (PROTOCOL_VERSION, self.key, self.serial, self.received, rejections, forgotten);
-        Some((player, codec::encode(&saved).expect("it holds only types that the codec supports")))
+        codec::encode(&saved).expect("it holds only types that the codec supports")
     }
 
     /// The seat that was saved, for a client whose oldest unanswered action is number `first`.
-    pub(super) fn restore(
-        connection: Entity,
-        player: PlayerId,
-        saved: &[u8],
-        first: u64,
-    ) -> Option<Self> {
+    pub fn restore(player: PlayerId, saved: &[u8], first: u64) -> Option<Self> {
         let (PROTOCOL_VERSION, key, serial, received, rejections, forgotten) =
             codec::decode::<Saved>(saved).ok()?
         else {
@@ -95,13 +94,7 @@ impl Seat {
         // The client may have heard of actions that the crash has undone, and will not send those again.
         let received = Some(received.max(first))
             .filter(|_| first <= received.saturating_add(u32::MAX.into()))?;
-        Some(Self {
-            key,
-            received,
-            rejections,
-            forgotten,
-            ..Self::new(connection, Some(player), serial)
-        })
+        Some(Self { received, rejections, forgotten, ..Self::new(key, Some(player), serial) })
     }
 
     /// The number of the action that has just arrived.

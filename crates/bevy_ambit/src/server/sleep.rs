@@ -9,7 +9,7 @@ use std::any::TypeId;
 use bevy::prelude::*;
 
 use super::{ChangeDetection, DetectionSystems, MasterTable};
-use crate::{Motion, Owned, Pose, WorldClock};
+use crate::{Motion, Pose, WorldClock, components::Filed};
 
 /// Looking for quiet masters reads them all, so it is done in one round of this many.
 const LOOK_EVERY: u64 = 8;
@@ -24,15 +24,15 @@ pub(crate) struct Asleep;
 pub(crate) type Awake = Without<Asleep>;
 
 pub(super) fn put_to_sleep(
-    awake: Query<(Entity, &Owned, Option<&Motion>), Awake>,
+    awake: Query<(Entity, &Filed, Option<&Motion>), Awake>,
     masters: Res<MasterTable>,
     clock: Res<WorldClock>,
     mut has_more: Local<bool>,
     mut commands: Commands,
 ) {
     if *has_more || masters.rounds().is_multiple_of(LOOK_EVERY) {
-        let quiet = awake.iter().filter(|(_, owned, motion)| {
-            masters.is_quiet(owned.row)
+        let quiet = awake.iter().filter(|(_, filed, motion)| {
+            masters.is_quiet(filed.row)
                 && motion.is_none_or(|it| it.velocity_at(clock.now()) == Vec3::ZERO)
         });
         let quiet = Vec::from_iter(quiet.map(|(entity, ..)| (entity, Asleep)).take(MOST_AT_ONCE));

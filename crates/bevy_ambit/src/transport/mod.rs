@@ -13,6 +13,7 @@ mod channels;
 mod gate;
 mod packets;
 pub(crate) mod port;
+mod standby;
 pub(crate) mod token;
 mod udp_client;
 mod udp_server;
@@ -29,6 +30,7 @@ pub(crate) use self::{
     channels::{Channel, MAX_BACKLOG_BYTES, Outbox},
     gate::Gate,
     packets::{Dock, THE_SERVER},
+    standby::Standby,
 };
 pub use self::{
     packets::{ClientPackets, PeerId, ServerPackets},
@@ -54,7 +56,11 @@ impl Plugin for TransportPlugin {
             .init_resource::<SimulatedLink>()
             .add_systems(
                 PreUpdate,
-                (udp_server::receive.run_if(server), udp_client::receive.run_if(client))
+                (
+                    udp_server::receive.run_if(server),
+                    udp_client::receive.run_if(client),
+                    standby::shake_hands.run_if(resource_exists::<Standby>),
+                )
                     .chain()
                     .in_set(AmbitSystems::ReceivePackets),
             )
@@ -67,12 +73,21 @@ impl Plugin for TransportPlugin {
     }
 }
 
+/// How clients reach this server over UDP.
+#[derive(Resource)]
+pub(crate) struct Entrance {
+    pub address: std::net::SocketAddr,
+    pub key: Option<crate::TokenKey>,
+}
+
 pub(crate) fn open_server(world: &mut World, listen: &Listen) -> io::Result<()> {
     if let Some(address) = &listen.address {
         let max_clients = world.resource::<AmbitSettings>().max_clients;
         let server = UdpServer::bind(address, listen, max_clients, world.resource())?;
         let listening = server.address()?;
         info!("listening on {}", *listening);
+        let address = listen.public_addresses.first().copied().unwrap_or(*listening);
+        world.insert_resource(Entrance { address, key: listen.key.clone() });
         world.insert_resource(listening);
         world.insert_resource(server);
     }
@@ -91,15 +106,27 @@ pub(crate) fn open_client(world: &mut World, Connect(route): Connect) -> io::Res
     Ok(())
 }
 
+/// If the app is dropped, as in a panic, its clients go to other servers and do not take that for the end.
+pub(crate) fn withhold_farewells(world: &mut World) {
+    world
+        .get_resource_mut::<UdpServer>()
+        .into_iter()
+        .for_each(|mut it| it.farewell = Farewell::Withhold);
+}
+
 /// Whether to tell the peer that the session is over.
-#[derive(PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Farewell {
     Send,
     Withhold,
 }
 
 pub(crate) fn close(world: &mut World, farewell: Farewell) {
-    world.remove_resource::<UdpServer>();
+    if let Some(mut server) = world.remove_resource::<UdpServer>() {
+        server.farewell = farewell;
+    }
+    world.remove_resource::<Entrance>();
+    world.remove_resource::<Standby>();
     if let Some(mut client) = world.remove_resource::<UdpClient>() {
         client.farewell = farewell;
     }

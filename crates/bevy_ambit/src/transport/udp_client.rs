@@ -22,8 +22,8 @@ const OWN_TOKEN_LIFETIME: Duration = Duration::from_secs(300);
 #[derive(Resource)]
 pub(super) struct UdpClient {
     pub farewell: Farewell,
-    port: Port,
-    netcode: NetcodeClient,
+    pub port: Port,
+    pub netcode: NetcodeClient,
 }
 
 fn loopback_and_any(like: SocketAddr) -> (IpAddr, IpAddr) {

@@ -17,7 +17,7 @@ use renetcode2::{
 };
 
 use super::{
-    FAREWELLS, NETCODE_PROTOCOL, ServerPackets, SimulatedLink,
+    FAREWELLS, Farewell, NETCODE_PROTOCOL, ServerPackets, SimulatedLink,
     admission::Admission,
     port::{Port, PortContext, resolve},
     quietly,
@@ -37,6 +37,7 @@ pub struct ListeningOn(SocketAddr);
 
 #[derive(Resource)]
 pub(super) struct UdpServer {
+    pub farewell: Farewell,
     port: Port,
     shards: Shards,
 }
@@ -97,7 +98,7 @@ impl UdpServer {
                 .chain([port.socket.local_addr()?])
                 .collect(),
         };
-        Ok(Self { port, shards })
+        Ok(Self { farewell: Farewell::Send, port, shards })
     }
 
     pub fn address(&self) -> io::Result<ListeningOn> {
@@ -107,6 +108,9 @@ impl UdpServer {
 
 impl Drop for UdpServer {
     fn drop(&mut self) {
+        if self.farewell == Farewell::Withhold {
+            return;
+        }
         for peer in self.shards.peers.keys().copied().collect::<Vec<_>>() {
             self.shards.hang_up(&self.port, peer);
         }
@@ -201,7 +205,7 @@ pub(super) fn receive(
     mut packets: ServerPackets,
     mut context: PortContext,
 ) {
-    let UdpServer { port, shards } = server.into_inner();
+    let UdpServer { port, shards, .. } = server.into_inner();
     // Tokens expire by the wall clock, so netcode's must never fall behind it.
     let by_frames = *shards
         .by_frames
@@ -219,7 +223,7 @@ pub(super) fn send(
     mut packets: ServerPackets,
     mut context: PortContext,
 ) {
-    let UdpServer { port, shards } = server.into_inner();
+    let UdpServer { port, shards, .. } = server.into_inner();
     packets.drain(|peer, packet| {
         if let Some(&(shard, slot)) = shards.peers.get(&peer)
             && let Some(server) = &mut shards.servers[shard]

@@ -18,7 +18,7 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 
 type Outcome<T> = Result<T, BackendError>;
 
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

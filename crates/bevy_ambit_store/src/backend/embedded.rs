@@ -7,10 +7,12 @@ use std::{
     sync::Arc,
 };
 
-use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
+use redb::{
+    AccessGuard, Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition,
+};
 
 use super::{
-    Backend,
+    Backend, Condition, Select, SharedBackend,
     disk::{Draft, Lent, LockedFile},
 };
 use crate::{
@@ -31,6 +33,17 @@ pub(crate) struct Embedded {
 /// The id comes first and is big-endian, so that an entity's rows are one range.
 fn key(entity: u64, name: &str) -> Vec<u8> {
     [&entity.to_be_bytes(), name.as_bytes()].concat()
+}
+
+type Entry<'a> = (AccessGuard<'a, &'static [u8]>, AccessGuard<'a, &'static [u8]>);
+
+fn row(entry: Result<Entry, redb::StorageError>) -> Result<Row, redb::Error> {
+    let (key, value) = entry?;
+    let row = key.value().split_first_chunk().and_then(|(entity, name)| {
+        let name = String::from_utf8(name.into()).ok()?;
+        Some(Row { entity: u64::from_be_bytes(*entity), name, bytes: value.value().into() })
+    });
+    row.ok_or_else(|| redb::Error::Corrupted("a row has no name".into()))
 }
 
 fn database(disk: impl StorageBackend, verify: bool) -> Result<Database, redb::Error> {
@@ -102,19 +115,7 @@ impl Backend for Embedded {
                 return Ok(Vec::new());
             }
             let table = reading.open_table(ROWS)?;
-            let rows = table.iter()?.map(|entry| {
-                let (key, value) = entry?;
-                let row = key.value().split_first_chunk().and_then(|(entity, name)| {
-                    let name = String::from_utf8(name.into()).ok()?;
-                    Some(Row {
-                        entity: u64::from_be_bytes(*entity),
-                        name,
-                        bytes: value.value().into(),
-                    })
-                });
-                row.ok_or_else(|| redb::Error::Corrupted("a row has no name".into()))
-            });
-            rows.collect()
+            table.iter()?.map(row).collect()
         })
     }
 
@@ -155,5 +156,53 @@ impl Backend for Embedded {
             drop(table);
             Ok(writing.commit()?)
         })
+    }
+}
+
+/// Its servers are in one process, and take turns.
+impl SharedBackend for Embedded {
+    fn select(&mut self, select: Select) -> Result<Vec<Row>, Fault> {
+        if self.database.is_none() {
+            self.attach()?;
+        }
+        let database = self.database.as_ref().expect("it has just been attached");
+        guarded(|| {
+            let reading = database.begin_read()?;
+            if reading.list_tables()?.next().is_none() {
+                return Ok(Vec::new());
+            }
+            let table = reading.open_table(ROWS)?;
+            let between = |from: Vec<u8>, to: Vec<u8>| {
+                table.range(&from[..]..&to[..])?.map(row).collect::<Result<Vec<_>, _>>()
+            };
+            match select {
+                Select::All => table.iter()?.map(row).collect(),
+                Select::Entities(ids) => {
+                    let all = ids
+                        .iter()
+                        .map(|id| between(key(*id, ""), [&id.to_be_bytes()[..], &[0xff]].concat()));
+                    Ok(all.collect::<Result<Vec<_>, _>>()?.concat())
+                }
+                Select::One(id, name) => between(key(id, name), [key(id, name), vec![0]].concat()),
+                Select::Holder(name) => {
+                    let is_other =
+                        |entry: &Entry| entry.0.value().get(8..) != Some(name.as_bytes());
+                    table
+                        .iter()?
+                        .filter(|entry| !entry.as_ref().is_ok_and(is_other))
+                        .map(row)
+                        .collect()
+                }
+            }
+        })
+    }
+
+    fn commit_if(&mut self, conditions: &[Condition], batch: &Batch) -> Result<bool, Fault> {
+        for (entity, name, expected) in conditions {
+            if self.select(Select::One(*entity, name))?.pop().map(|row| row.bytes) != *expected {
+                return Ok(false);
+            }
+        }
+        self.commit(batch).inspect_err(|_| self.database = None).map(|()| true)
     }
 }

@@ -3,7 +3,9 @@
 pub(crate) mod disk;
 pub(crate) mod embedded;
 #[cfg(feature = "postgres")]
-mod postgres;
+pub(crate) mod postgres;
+#[cfg(feature = "postgres")]
+mod tls;
 
 use crate::{
     Location,
@@ -24,11 +26,32 @@ pub(crate) trait Backend: Send {
     fn commit(&mut self, batch: &Batch) -> Result<(), Fault>;
 }
 
+/// Which rows to read.
+pub(crate) enum Select<'a> {
+    All,
+    Entities(&'a [u64]),
+    One(u64, &'a str),
+    /// Those with this name, which starts with [`HOLDER`](crate::format::HOLDER).
+    Holder(&'a str),
+}
+
+/// That the row of an entity and a name has these bytes, or is absent.
+pub(crate) type Condition = (u64, String, Option<Vec<u8>>);
+
+/// The same table, as the servers of a cluster share it.
+pub(crate) trait SharedBackend: Send {
+    fn select(&mut self, select: Select) -> Result<Vec<Row>, Fault>;
+
+    /// Like [`Backend::commit`], if the conditions hold. Returns false if one does not, or if another
+    /// commit with a condition on the same row is under way.
+    fn commit_if(&mut self, conditions: &[Condition], batch: &Batch) -> Result<bool, Fault>;
+}
+
 pub(crate) fn open(location: &Location) -> Result<Box<dyn Backend>, Fault> {
     match location {
         Location::File(path) => Ok(Box::new(embedded::Embedded::open(path)?)),
         #[cfg(feature = "postgres")]
-        Location::Postgres(url) => Ok(Box::new(postgres::Postgres::new(url)?)),
+        Location::Postgres(url) => Ok(Box::new(postgres::Postgres::new(url, false)?)),
         #[cfg(not(feature = "postgres"))]
         Location::Postgres(_) => {
             Err(Fault::unavailable("turn on the `postgres` feature of bevy_ambit_store"))

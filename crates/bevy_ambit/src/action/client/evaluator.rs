@@ -92,10 +92,11 @@ pub(super) fn evaluate(world: &mut World, batch: Batch) -> Result<(), &'static s
                 inputs: versions.fingerprint(&plan.keys.reads),
                 result: result.clone(),
             };
-            world
-                .resource_mut::<ClientSession>()
-                .outbox
-                .reliable(&ClientMessage::Completion(completion).encode());
+            let mut session = world.resource_mut::<ClientSession>();
+            // The next server would take it for one of its own.
+            if !session.journey.holds_actions() {
+                session.outbox.reliable(&ClientMessage::Completion(completion).encode());
+            }
         }
         match purpose {
             Purpose::Own(number) => stabilise(world, number, result),

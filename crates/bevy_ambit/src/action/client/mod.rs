@@ -3,6 +3,7 @@
 mod evaluator;
 mod predict;
 mod provisional;
+mod travel;
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -14,7 +15,10 @@ use ambit_core::{
 use bevy::prelude::*;
 
 pub(super) use self::predict::submit;
-pub(crate) use self::predict::{reconcile_optimistic_queue, resend, wind_up};
+pub(crate) use self::{
+    predict::{reconcile_optimistic_queue, resend, wind_up},
+    travel::{leave_server, reach_server},
+};
 use super::{
     ExchangeEnded, ExchangeId, Pending,
     plan::{News, announcer},
@@ -32,7 +36,7 @@ pub(crate) enum Notice {
     ExchangeEnded(u64, Result<(), Rejection>),
 }
 
-/// A client's actions, for one connection.
+/// A client's actions, for one session.
 #[derive(Default)]
 pub(crate) struct ClientActions {
     pub queue: OptimisticQueue<Pending>,
@@ -44,6 +48,8 @@ pub(crate) struct ClientActions {
     /// What the server calls this client's seat, and the number of its next action.
     pub seat: u32,
     pub next_number: u64,
+    /// During a move between servers, the number of the first action that has not been sent.
+    first_held: Option<u64>,
     /// Exact actions, which are not predicted.
     exchanges: Vec<Pending>,
     /// The exchanges that the game has been asked about, and has not heard the end of.

@@ -48,8 +48,12 @@ pub(crate) fn resend(world: &mut World, mut action: Pending) {
 
 fn send(world: &mut World, mut action: Pending, level: Level, prediction: Evaluation) {
     let mut session = world.resource_mut::<ClientSession>();
-    session.outbox.reliable(&ClientMessage::Action(action.request.clone()).encode());
     action.number = session.actions.next_number;
+    if session.journey.holds_actions() {
+        session.actions.first_held.get_or_insert(action.number);
+    } else {
+        session.outbox.reliable(&ClientMessage::Action(action.request.clone()).encode());
+    }
     session.actions.next_number += 1;
     if level == Level::Exact {
         session.actions.exchanges.push(action)

@@ -47,8 +47,16 @@ pub(super) fn show(world: &mut World, order: Order, writes: &[Write]) {
 }
 
 pub(super) fn settle(world: &mut World, order: Order) {
+    settle_where(world, |last| last == order);
+}
+
+pub(super) fn settle_all(world: &mut World) {
+    settle_where(world, |_| true);
+}
+
+fn settle_where(world: &mut World, is_over: impl Fn(Order) -> bool) {
     let settled: Vec<_> =
-        actions(world).provisional.0.extract_if(.., |_, (last, _)| *last == order).collect();
+        actions(world).provisional.0.extract_if(.., |_, (last, _)| is_over(*last)).collect();
     for (key, (_, value)) in settled {
         if Storage::get(world, key) != value || actions(world).queue.stable(key).is_some() {
             client::show(world, Write { key, value });

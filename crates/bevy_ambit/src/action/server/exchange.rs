@@ -1,29 +1,33 @@
 //! Exact actions: lock, show every party the fresh state, wait for all to confirm, commit.
-//!
-//! Nothing ever waits for a lock, so there is no deadlock: a conflicting action is refused.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet},
     time::Duration,
 };
 
-use ambit_core::{Key, NetId, viewer::Presence, wire::messages::ServerMessage};
+use ambit_core::{
+    Key, NetId, Write,
+    viewer::Presence,
+    wire::{
+        actions::{ActionRequest, Commit},
+        messages::ServerMessage,
+    },
+};
 use bevy::prelude::*;
 
 use super::{
-    ServerActions, Submitter, check_store, clear_the_way, conclude, controller_of, evaluate,
-    install, is_local, queue, reject, state,
+    ServerActions, Submitter, check_store, clear_the_way, controller_of, evaluate, hold, install,
+    is_local, joint, queue, reject, state,
 };
 use crate::{
-    AmbitSettings, Away, Client, ExchangeEnded, ExchangeId, Level, NetIds, Owned, Rejection,
-    WorldClock,
+    AmbitSettings, Away, Client, ExchangeEnded, ExchangeId, Level, NetIds, Rejection, WorldClock,
     action::{
         plan::{News, Plan, announcer},
         storage::Storage,
     },
+    border::ServerId,
+    components::Filed,
     journal,
-    motion::lineage,
-    registry::EXISTS,
     server::{Viewing, send_reliably},
 };
 
@@ -42,71 +46,31 @@ struct Exchange {
     fingerprint: u64,
     deadline: Duration,
     overwritten: bool,
+    /// The other servers of a cluster whose parties have yet to confirm.
+    abroad: BTreeSet<ServerId>,
 }
 
 #[derive(Default)]
-pub(super) struct Exchanges {
-    open: BTreeMap<u64, Exchange>,
-    /// Who holds each lock, and whether to write.
-    locks: HashMap<Key, Vec<(u64, bool)>>,
-    last: u64,
+pub(super) struct Exchanges(BTreeMap<u64, Exchange>);
+
+/// The client that controls each of these, directly or through an ancestor.
+pub(super) fn controllers_of<'a>(
+    world: &World,
+    ids: impl IntoIterator<Item = &'a NetId>,
+) -> Vec<Option<Entity>> {
+    ids.into_iter().map(|id| controller_of(world, world.resource::<NetIds>().find(*id)?)).collect()
 }
 
-/// Nobody may write a locked key, and no exchange may rely on a key that another will write.
-pub(super) fn check_unlocked(world: &World, plan: &Plan) -> Result<(), Rejection> {
-    let locks = &world.resource::<ServerActions>().exchanges.locks;
-    if locks.is_empty() {
-        return Ok(());
-    }
-    let conflicts =
-        |key| {
-            locks.get(key).into_iter().flatten().any(|(_, writes)| {
-                plan.keys.may_write(key) || (*writes && plan.level == Level::Exact)
-            })
-        };
-    // A despawn takes the entity's descendants with it.
-    let despawns = |entity| {
-        world.get(entity).is_some_and(|id: &crate::NetId| plan.keys.may_write(&(id.0, EXISTS)))
-    };
-    let mut locked = locks.keys().filter_map(|key| world.resource::<NetIds>().find(key.0));
-    let takes_a_locked_entity = plan.keys.writes.iter().any(|key| key.1 == EXISTS)
-        && locked.any(|entity| lineage(world, entity).any(despawns));
-    if takes_a_locked_entity || plan.keys.reads.iter().any(conflicts) {
-        Err(Rejection::Locked)
-    } else {
-        Ok(())
-    }
-}
-
-/// The client that controls the actor, and then each party, directly or through an ancestor.
+/// The actor's, and then each party's.
 fn controllers(world: &World, plan: &Plan) -> Vec<Option<Entity>> {
-    let controller = |id: &NetId| controller_of(world, world.resource::<NetIds>().find(*id)?);
-    [&plan.request.actor].into_iter().chain(&plan.parties).map(controller).collect()
-}
-
-impl Exchanges {
-    pub fn locked_keys(&self) -> usize {
-        self.locks.len()
-    }
-
-    fn close(&mut self, id: u64) -> Option<Exchange> {
-        let exchange = self.open.remove(&id)?;
-        for key in &exchange.plan.keys.reads {
-            let holders = self.locks.entry(*key).or_default();
-            holders.retain(|holder| holder.0 != id);
-            if holders.is_empty() {
-                self.locks.remove(key);
-            }
-        }
-        Some(exchange)
-    }
+    controllers_of(world, [&plan.request.actor].into_iter().chain(&plan.parties))
 }
 
 /// A system or a granted client has changed this key. No lock can stop that, so the exchange aborts.
 pub(crate) fn key_written(world: &mut World, key: Key) {
-    let Exchanges { open, locks, .. } = &mut state(world).exchanges;
-    for (id, _) in locks.get(&key).into_iter().flatten() {
-        open.entry(*id).and_modify(|exchange| exchange.overwritten = true);
+    let ServerActions { exchanges, locks, .. } = state(world);
+    for id in locks.holders(key) {
+        exchanges.0.entry(id).and_modify(|exchange| exchange.overwritten = true);
     }
 }
 
@@ -120,6 +84,21 @@ pub(super) fn open(
     if let Err(rejection) = clear_the_way(world, &mut plan, submitter.remote()) {
         return reject(world, submitter, rejection);
     }
+    if joint::spans_servers(world, &plan) {
+        return joint::begin(world, plan, submitter, player);
+    }
+    let id = state(world).next_id();
+    propose(world, id, plan, submitter, player);
+}
+
+/// Locks the footprint, whose values here are fresh, and asks the parties.
+pub(super) fn propose(
+    world: &mut World,
+    id: u64,
+    plan: Plan,
+    submitter: Submitter,
+    player: Option<Entity>,
+) {
     let controllers = controllers(world, &plan);
     let mut parties: Vec<_> = controllers[1..].iter().flatten().copied().chain(player).collect();
     parties.sort_unstable();
@@ -127,7 +106,7 @@ pub(super) fn open(
 
     let already_open = state(world)
         .exchanges
-        .open
+        .0
         .values()
         .filter(|other| player.is_some() && other.player == player);
     let checked = match already_open.count() {
@@ -139,24 +118,21 @@ pub(super) fn open(
         _ => evaluate(world, &plan).map(drop),
     };
     if let Err(rejection) = checked {
+        joint::finish(world, id, &Err(rejection.clone()));
         return reject(world, submitter, rejection);
     }
 
-    let (commit, fresh) = install::snapshot(world, &plan.keys.reads, false);
+    let shown = install::snapshot(world, &plan.keys.reads, false);
     let fingerprint = world.fingerprint(&plan.keys.reads);
     let deadline = world
         .resource::<WorldClock>()
         .now()
         .saturating_add(world.resource::<AmbitSettings>().exchange_timeout);
     let request = plan.request.clone();
-    let exchanges = &mut state(world).exchanges;
-    exchanges.last += 1;
-    let id = exchanges.last;
-    for key in &plan.keys.reads {
-        exchanges.locks.entry(*key).or_default().push((id, plan.keys.may_write(key)));
-    }
+    let abroad = joint::ask_parties(world, id, &plan, &shown.1);
+    state(world).locks.take(id, &plan.keys, Level::Exact, false);
     let unconfirmed = parties.iter().map(|party| (*party, false)).collect();
-    exchanges.open.insert(
+    state(world).exchanges.0.insert(
         id,
         Exchange {
             plan,
@@ -167,12 +143,25 @@ pub(super) fn open(
             fingerprint,
             deadline,
             overwritten: false,
+            abroad,
         },
     );
 
-    for &party in &parties {
+    ask(world, id, &request, &parties, shown);
+    end_if_confirmed(world, id);
+}
+
+/// Shows each party the fresh values, and the action.
+pub(super) fn ask(
+    world: &mut World,
+    id: u64,
+    request: &ActionRequest,
+    parties: &[Entity],
+    (commit, fresh): (Commit, Vec<Write>),
+) {
+    for &party in parties {
         if is_local(world, party) {
-            announcer(world, &request)(world, News::Proposed(ExchangeId(id)));
+            announcer(world, request)(world, News::Proposed(ExchangeId(id)));
             continue;
         }
         install::send_commit(world, party, commit.clone(), &fresh);
@@ -189,32 +178,45 @@ pub(super) fn open(
         request.seen.clear();
         send_reliably(world, party, &ServerMessage::Proposal { exchange: id, request });
     }
-    if parties.is_empty() {
+}
+
+fn end_if_confirmed(world: &mut World, id: u64) {
+    let is_confirmed =
+        |it: &Exchange| it.abroad.is_empty() && it.parties.iter().all(|party| party.1);
+    if state(world).exchanges.0.get(&id).is_some_and(is_confirmed) && !joint::seal(world, id) {
         end(world, id, Ok(()));
+    }
+}
+
+/// Takes the word of another server for all its parties.
+pub(super) fn handle_confirmation(world: &mut World, id: u64, server: ServerId) {
+    if state(world).exchanges.0.get_mut(&id).is_some_and(|it| it.abroad.remove(&server)) {
+        end_if_confirmed(world, id);
     }
 }
 
 fn sees(world: &World, client: Entity, id: NetId) -> bool {
-    let owned = world.resource::<NetIds>().find(id).and_then(|entity| world.get::<Owned>(entity));
-    let viewer = world.get::<Viewing>(client).zip(owned);
-    viewer.is_some_and(|(viewer, owned)| viewer.lock().presence(owned.row, id) != Presence::Absent)
+    let filed = world.resource::<NetIds>().find(id).and_then(|entity| world.get::<Filed>(entity));
+    let viewer = world.get::<Viewing>(client).zip(filed);
+    viewer.is_some_and(|(viewer, filed)| viewer.lock().presence(filed.row, id) != Presence::Absent)
 }
 
 pub(crate) fn handle_answer(world: &mut World, client: Entity, id: u64, confirms: bool) {
-    let Some(exchange) = state(world).exchanges.open.get_mut(&id) else { return };
+    let Some(exchange) = state(world).exchanges.0.get_mut(&id) else {
+        return hold::handle_answer(world, client, id, confirms);
+    };
     let Some((_, confirmed)) = exchange.parties.iter_mut().find(|party| party.0 == client) else {
         return;
     };
-    *confirmed = confirms;
     if !confirms {
         end(world, id, Err(Rejection::Declined));
-    } else if exchange.parties.iter().all(|party| party.1) {
-        end(world, id, Ok(()));
+    } else if !std::mem::replace(confirmed, true) {
+        end_if_confirmed(world, id);
     }
 }
 
 /// Frees the locks. Unless `verdict` aborts it, applies the action to what the parties confirmed.
-fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
+pub(super) fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
     let Some(Exchange {
         plan,
         submitter,
@@ -223,10 +225,11 @@ fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
         fingerprint,
         overwritten,
         ..
-    }) = state(world).exchanges.close(id)
+    }) = state(world).exchanges.0.remove(&id)
     else {
         return;
     };
+    state(world).locks.free(id, &plan.keys);
     let untouched = |world: &World| {
         !overwritten
             && controllers(world, &plan) == asked
@@ -241,14 +244,24 @@ fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
             queue::force(world, &plan.keys, None);
             let result = evaluate(world, &plan);
             let outcome = result.as_ref().map(drop).map_err(Rejection::clone);
-            conclude(world, &plan, result, submitter, None);
+            joint::conclude(world, id, &plan, result, submitter);
             outcome
         }
         Err(rejection) => {
+            joint::finish(world, id, &Err(rejection.clone()));
             reject(world, submitter, rejection.clone());
             Err(rejection)
         }
     };
+    tell_parties(world, id, parties, result);
+}
+
+pub(super) fn tell_parties(
+    world: &mut World,
+    id: u64,
+    parties: Vec<(Entity, bool)>,
+    result: Result<(), Rejection>,
+) {
     for (party, _) in parties {
         if is_local(world, party) {
             let tell = move |world: &mut World, result| {
@@ -272,7 +285,7 @@ fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
 }
 
 fn abort_where(world: &mut World, why: impl Fn(&World, &Exchange) -> Option<Rejection>) {
-    let open = &world.resource::<ServerActions>().exchanges.open;
+    let open = &world.resource::<ServerActions>().exchanges.0;
     let aborted: Vec<_> =
         open.iter().filter_map(|(id, exchange)| Some((*id, why(world, exchange)?))).collect();
     aborted.into_iter().for_each(|(id, rejection)| end(world, id, Err(rejection)));
@@ -299,4 +312,10 @@ pub(super) fn abort_those_of(world: &mut World, client: Entity) {
     abort_where(world, |_, exchange| {
         exchange.parties.iter().any(|party| party.0 == client).then_some(Rejection::PartyLeft)
     });
+}
+
+impl Exchanges {
+    pub fn has_party(&self, client: Entity) -> bool {
+        self.0.values().any(|exchange| exchange.parties.iter().any(|party| party.0 == client))
+    }
 }

@@ -13,6 +13,8 @@ use super::{Submitter, areas, controller_of};
 use crate::{
     Layer, Motion, NetId, NetIds, Owned, Replicated,
     action::storage::Storage,
+    border::{self, Border},
+    components::Filed,
     journal,
     motion::{layer_of, lineage, world_position},
     registry::{EXISTS, Registry},
@@ -46,7 +48,7 @@ pub(super) fn install(
     let layer = delivery.actor.map_or(0, |actor| layer_of(world, actor));
     for spawn in writes.iter().filter(|write| write.key.1 == EXISTS && write.value.is_some()) {
         let row = world.resource_mut::<MasterTable>().insert_as(spawn.key.0);
-        let mut entity = world.spawn((Owned { row }, NetId(spawn.key.0), Replicated));
+        let mut entity = world.spawn((Filed { row }, Owned, NetId(spawn.key.0), Replicated));
         if layer != 0 {
             entity.insert(Layer(layer));
         }
@@ -69,6 +71,9 @@ pub(super) fn install(
         );
     }
     if delivery.eager {
+        if world.contains_resource::<Border>() {
+            super::state(world).eager.extend(writes.iter().map(|write| write.key.0));
+        }
         let told = send_to_onlookers(world, &commit, &writes, submitter.remote());
         told.into_iter()
             .filter(|_| delivery.once_stored)
@@ -93,10 +98,9 @@ pub(super) fn install(
 
 fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
     let registry = world.resource::<Registry>().clone();
-    let (component, ids) = (registry.component(*kind), world.resource::<NetIds>());
-    let Some(entity) = ids.find(*id) else { return };
-    let read =
-        |bytes: &Vec<u8>| component.read(bytes, |id| ids.find(id).unwrap_or(Entity::PLACEHOLDER));
+    let component = registry.component(*kind);
+    let Some(entity) = world.resource::<NetIds>().find(*id) else { return };
+    let read = |bytes: &Vec<u8>| component.read(bytes, |id| border::resolve(world, NetId(id)));
     let decoded = match value.as_ref().map(read).transpose() {
         Ok(mut decoded) => decoded.take_if(|value| component.fits(world, entity, value)),
         Err(error) => return error.report(world),
@@ -118,7 +122,7 @@ fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
     if registry.kind_of::<Motion>() == Some(*kind)
         && lineage(world, entity).count() == 1
         && let Some(position) = world_position(world, entity).filter(|position| in_range(*position))
-        && let Some(&Owned { row }) = world.get(entity)
+        && let Some(&Filed { row }) = world.get(entity)
     {
         world.resource_mut::<MasterTable>().place(row, Place::At(position));
         if jumps {
@@ -140,7 +144,7 @@ fn send_to_onlookers(
     } else {
         let entities = writes.chunk_by(|a, b| a.key.0 == b.key.0);
         let row = |writes: &[Write]| {
-            Some(world.get::<Owned>(world.resource::<NetIds>().find(writes[0].key.0)?)?.row)
+            Some(world.get::<Filed>(world.resource::<NetIds>().find(writes[0].key.0)?)?.row)
         };
         relevant_clients(world, entities.filter_map(row).collect())
     };
@@ -164,7 +168,7 @@ pub(super) fn send_commit(
     for write in writes {
         let (id, kind) = write.key;
         let Some(entity) = world.resource::<NetIds>().find(id) else { continue };
-        let Some(&Owned { row }) = world.get(entity) else { continue };
+        let Some(&Filed { row }) = world.get(entity) else { continue };
         if kind == EXISTS && write.value.is_some() && commit.outcome.is_some() {
             commit.spawned.extend(viewer.introduce(row, id));
             introduced.push(row);

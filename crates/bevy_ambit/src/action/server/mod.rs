@@ -2,8 +2,12 @@
 
 mod areas;
 mod audit;
+mod backlog;
 mod exchange;
+mod hold;
 mod install;
+mod joint;
+mod locks;
 mod push;
 mod queue;
 
@@ -12,19 +16,21 @@ use std::time::Duration;
 use ambit_core::wire::actions::{ActionRequest, first_spawn};
 use bevy::prelude::*;
 
-use self::install::Delivery;
 pub(crate) use self::{
     exchange::{handle_answer, key_written},
     install::{EagerWrites, send_eager_writes},
+    joint::{JointNote, forget_servers, handle_note},
     push::Evaluator,
     queue::handle_completion,
 };
+use self::{install::Delivery, locks::check_unlocked};
 use super::{
     Evaluation, Level, Resolver,
     plan::{News, Plan, announcer, report_misuse},
 };
 use crate::{
     AmbitSettings, AmbitStats, ControlledBy, LocalClient, NetIds, Rejection, WorldClock,
+    border::{Border, Foreign},
     journal::{self, Journal},
     motion::lineage,
     registry::Registry,
@@ -48,12 +54,34 @@ enum Submitter {
 pub(crate) struct ServerActions {
     queue: queue::Queue,
     exchanges: exchange::Exchanges,
+    joints: joint::Joints,
+    holds: hold::Holds,
+    backlogs: backlog::Backlogs,
+    locks: locks::Locks,
+    /// Of the last exchange or joint action.
+    last_id: u64,
     auditor: audit::Auditor,
     /// This frame's actions of level none, which go last, and how many others came.
     expendable: Vec<(Entity, ActionRequest)>,
     arrivals: usize,
     /// Numbers the actions that have no seat's count, for the ids of what they spawn.
     pub unnumbered: u64,
+    /// The seat that those take.
+    own_seat: u32,
+    /// In a cluster, the masters whose latest writes other servers' clients get at once too.
+    pub eager: Vec<ambit_core::NetId>,
+}
+
+impl ServerActions {
+    /// Keeps its numbers apart from other servers'.
+    pub fn count_from(&mut self, first_id: u64, own_seat: u32) {
+        (self.last_id, self.own_seat) = (first_id, own_seat);
+    }
+
+    fn next_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
 }
 
 fn state(world: &mut World) -> &mut ServerActions {
@@ -62,7 +90,7 @@ fn state(world: &mut World) -> &mut ServerActions {
 
 fn plan_unnumbered(world: &mut World, request: ActionRequest) -> Result<Plan, Rejection> {
     state(world).unnumbered += 1;
-    let first_spawn = first_spawn(0, state(world).unnumbered);
+    let first_spawn = first_spawn(state(world).own_seat, state(world).unnumbered);
     Plan::new(world, request, first_spawn, None)
 }
 
@@ -71,7 +99,10 @@ pub(super) fn handle_local(world: &mut World, request: ActionRequest, resolver: 
     let actor = world.resource::<NetIds>().find(request.actor);
     let player =
         actor.and_then(|actor| world.get::<ControlledBy>(actor)).map(|controller| controller.0);
-    let plan = plan_unnumbered(world, request);
+    let plan = match actor.and_then(|actor| world.get::<Foreign>(actor)) {
+        Some(_) => Err(Rejection::NotControlled),
+        None => plan_unnumbered(world, request),
+    };
     route(world, plan, Submitter::Local(resolver), player);
 }
 
@@ -85,9 +116,16 @@ pub(crate) fn handle_remote(
     state(world).arrivals += 1;
     let admitted = admit(world, client, &mut request);
     let Some(mut seat) = world.get_mut::<Seat>(client) else { return };
-    let (serial, number) = (seat.serial, seat.take_number());
-    let plan = if within_rate { admitted } else { Err(Rejection::TooFast) };
-    let plan = plan.and_then(|()| Plan::new(world, request, first_spawn(serial, number), None));
+    let number = seat.take_number();
+    match if within_rate { admitted } else { Err(Rejection::TooFast) } {
+        Ok(()) => backlog::start_in_order(world, client, number, request),
+        Err(rejection) => reject(world, Submitter::Remote(client, number), rejection),
+    }
+}
+
+fn start(world: &mut World, client: Entity, number: u64, request: ActionRequest) {
+    let Some(serial) = world.get::<Seat>(client).map(|seat| seat.serial) else { return };
+    let plan = Plan::new(world, request, first_spawn(serial, number), None);
     route(world, plan, Submitter::Remote(client, number), Some(client));
 }
 
@@ -131,14 +169,16 @@ fn route(
     player: Option<Entity>,
 ) {
     let plan = plan.and_then(|plan| {
-        check_store(world, &plan).and(exchange::check_unlocked(world, &plan)).map(|()| plan)
+        check_store(world, &plan).and(check_unlocked(world, &plan.keys, plan.level)).map(|()| plan)
     });
     match (plan, submitter) {
         (Err(rejection), submitter) => reject(world, submitter, rejection),
         (Ok(plan), submitter) if plan.level == Level::Exact => {
             exchange::open(world, plan, submitter, player)
         }
-        (Ok(plan), Submitter::Remote(client, number)) if plan.evaluation != Evaluation::Server => {
+        (Ok(plan), Submitter::Remote(client, number))
+            if plan.evaluation != Evaluation::Server && !joint::spans_servers(world, &plan) =>
+        {
             queue::order(world, plan, client, number);
         }
         (Ok(plan), submitter) => apply_now(world, plan, submitter),
@@ -161,6 +201,9 @@ fn apply_now(world: &mut World, mut plan: Plan, submitter: Submitter) {
     if let Err(rejection) = clear_the_way(world, &mut plan, submitter.remote()) {
         return reject(world, submitter, rejection);
     }
+    if plan.level >= Level::Medium && joint::spans_servers(world, &plan) {
+        return joint::begin(world, plan, submitter, None);
+    }
     let result = evaluate(world, &plan);
     conclude(world, &plan, result, submitter, None);
 }
@@ -175,7 +218,7 @@ fn clear_the_way(
     while queue::force(world, &plan.keys, client)
         && let Some(revised) = plan.revised(world, now)
     {
-        exchange::check_unlocked(world, &revised)?;
+        check_unlocked(world, &revised.keys, revised.level)?;
         *plan = revised;
     }
     Ok(())
@@ -206,6 +249,11 @@ fn conclude(
     if let Some(mut journal) = world.get_resource_mut::<Journal>().filter(|_| result.is_ok()) {
         journal.note(plan.level);
     }
+    if let (Ok(writes), true) =
+        (&result, plan.level <= Level::Low && world.contains_resource::<Border>())
+    {
+        joint::forward_writes(world, writes);
+    }
     let once_stored = plan.level == Level::Exact && result.is_ok();
     install::install(world, result, submitter, Delivery { eager, once_stored, settles, actor });
     announce(world, News::Applied(outcome));
@@ -226,6 +274,7 @@ pub(crate) fn advance_actions(world: &mut World) {
         journal::tell_what_is_stored(world);
         queue::install_ready(world);
         exchange::end_overdue(world);
+        joint::end_overdue(world);
 
         let room = world
             .resource::<AmbitSettings>()
@@ -247,17 +296,41 @@ pub(crate) fn advance_actions(world: &mut World) {
 }
 
 fn update_gauges(world: &mut World) {
-    let (queued, locked) =
-        (state(world).queue.entries().len(), state(world).exchanges.locked_keys());
+    let (queued, locked) = (state(world).queue.entries().len(), state(world).locks.len());
     let mut stats = world.resource_mut::<AmbitStats>();
     (stats.actions_queued, stats.locked_keys) = (queued as u64, locked as u64);
 }
 
 /// A client's link has gone, so nothing may wait for it: each action of its own gets its outcome now.
 pub(crate) fn release_client(world: &mut World, client: Entity) {
+    backlog::reject_all(world, client);
+    joint::abort_those_of(world, client);
     exchange::abort_those_of(world, client);
+    hold::abort_those_of(world, client);
     queue::force(world, &default(), Some(client));
     update_gauges(world);
+}
+
+/// Whether any of these masters is locked, or any of these clients awaits an exchange or another server.
+pub(crate) fn is_busy(world: &World, masters: &[Entity], clients: &[Entity]) -> bool {
+    let state = world.resource::<ServerActions>();
+    masters.iter().filter_map(|it| world.get(*it)).any(|id| state.locks.covers(*id))
+        || clients.iter().any(|it| is_party(world, *it) || joint::awaits(world, *it))
+}
+
+pub(crate) fn is_party(world: &World, client: Entity) -> bool {
+    let state = world.resource::<ServerActions>();
+    state.exchanges.has_party(client) || state.holds.has_party(client)
+}
+
+/// Installs every queued action that names one of these masters, or is one of these clients'.
+pub(crate) fn settle(world: &mut World, masters: &[Entity], clients: &[Entity]) {
+    let existence =
+        |entity: &Entity| Some((world.get::<crate::NetId>(*entity)?.0, crate::registry::EXISTS));
+    let mut all = Vec::from_iter(masters.iter().filter_map(existence));
+    all.sort_unstable();
+    queue::force(world, &ambit_core::ordering::Keys { reads: all.clone(), writes: all }, None);
+    clients.iter().for_each(|client| _ = queue::force(world, &default(), Some(*client)));
 }
 
 /// The client that controls `entity`, or else its nearest controlled ancestor.

@@ -16,8 +16,9 @@ use bevy::prelude::*;
 use super::{ServerActions, controller_of, queue::Queued, state};
 use crate::{
     AmbitSettings, AmbitStats, Class, ConsistencyZones, ControlledBy, Evaluation, Layer, NetIds,
-    Owned, Pivots, Sight, VisibleTo, WorldClock,
+    Pivots, Sight, VisibleTo, WorldClock,
     action::{plan::Reach, storage::Storage},
+    components::Filed,
     motion::{layer_of, lineage, world_position},
     registry::Registry,
     server::{Seat, Viewing, send_reliably},
@@ -56,8 +57,8 @@ pub(super) fn may_know(world: &World, client: Entity, keys: &[Key]) -> bool {
         let controls = controller_of(world, entity) == Some(client);
         let admits = |key: &Key| match registry.component(key.1).audience() {
             Audience::Everyone => true,
-            audience => (world.get::<Viewing>(client).zip(world.get::<Owned>(entity))).is_some_and(
-                |(viewer, owned)| viewer.lock().admits(owned.row, id, audience, controls),
+            audience => (world.get::<Viewing>(client).zip(world.get::<Filed>(entity))).is_some_and(
+                |(viewer, filed)| viewer.lock().admits(filed.row, id, audience, controls),
             ),
         };
         !is_hidden(world, client, entity) && keys.iter().all(admits)

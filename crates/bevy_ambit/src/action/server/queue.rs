@@ -10,11 +10,11 @@ use ambit_core::{
 use bevy::{platform::time::Instant, prelude::*};
 
 use super::{
-    ServerActions, Submitter, apply_now, areas, audit, conclude, evaluate, exchange, push, reject,
-    state,
+    ServerActions, Submitter, apply_now, areas, audit, check_unlocked, conclude, evaluate, joint,
+    push, reject, state,
 };
 use crate::{
-    AmbitSettings, AmbitStats, Evaluation, NetIds, Rejection, WorldClock,
+    AmbitSettings, AmbitStats, Evaluation, Level, NetIds, Rejection, WorldClock,
     action::plan::{Plan, misuse},
     server::{Seat, Viewing},
 };
@@ -176,7 +176,12 @@ fn install(world: &mut World, order: Order, overdue: bool) {
     let result = match area_is_stale.then(|| plan.revised(world, ordered_at)).flatten() {
         Some(revised) => {
             plan = revised;
-            exchange::check_unlocked(world, &plan).and_then(|()| evaluate(world, &plan))
+            // There is no waiting for another server in the middle of the queue.
+            if plan.level >= Level::Medium && joint::spans_servers(world, &plan) {
+                Err(Rejection::Dropped)
+            } else {
+                check_unlocked(world, &plan.keys, plan.level).and_then(|()| evaluate(world, &plan))
+            }
         }
         None => {
             let own = completion.map(|completion| (client, completion));

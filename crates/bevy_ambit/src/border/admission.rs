@@ -1,0 +1,113 @@
+//! Letting a client in, or sending it to the server that has its player.
+
+use std::{net::SocketAddr, time::Duration};
+
+use ambit_core::wire::messages::{Approach, Direction, Door, ServerMessage};
+use bevy::prelude::*;
+
+use super::Border;
+use crate::{
+    PlayerId, WorldClock,
+    journal::Journal,
+    server::{self, Connection, Hello, Seat, Seats, send_reliably},
+    transport::Entrance,
+};
+
+/// Spares are given out again well within this.
+const TOKEN_LIFETIME: Duration = Duration::from_secs(600);
+
+/// On a cluster's [`Client`](crate::Client) that joined without a token: what the servers know it
+/// by until it leaves.
+#[derive(Component, Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Guest(pub PlayerId);
+
+impl Guest {
+    pub(crate) fn identify(client: &mut EntityWorldMut, player: PlayerId, is_guest: bool) {
+        if is_guest {
+            client.insert(Self(player))
+        } else {
+            client.insert(player)
+        };
+    }
+}
+
+/// A connection that has said hello, and waits for [`admit`] or [`redirect`].
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Knock {
+    /// Names it in those calls.
+    pub connection: Entity,
+    /// Who it is.
+    pub player: PlayerId,
+    /// Whether another server has sent it here.
+    pub was_sent: bool,
+    /// Whether another server has told it that its seat is on the way here.
+    pub was_handed: bool,
+}
+
+/// Admits the connections whose seats are here, and lists the rest.
+pub fn knocks(world: &mut World) -> Vec<Knock> {
+    let mut knocks = Vec::new();
+    for hello in std::mem::take(&mut world.resource_mut::<Border>().hellos) {
+        let (Hello { connection, approach, .. }, Some(player)) = (hello, hello.player) else {
+            continue;
+        };
+        if world.resource::<Seats>().by_player.contains_key(&player) {
+            server::admit(world, hello);
+        } else if let Some(mut open) =
+            world.get_mut::<Connection>(connection).filter(|it| !it.is_closing())
+        {
+            open.is_queueing = true;
+            world.resource_mut::<Border>().hellos.push(hello);
+            let (was_sent, was_handed) =
+                (approach != Approach::Dialled, approach == Approach::Handed);
+            knocks.push(Knock { connection, player, was_sent, was_handed });
+        }
+    }
+    knocks
+}
+
+fn take_hello(world: &mut World, connection: Entity) -> Option<Hello> {
+    world.resource_mut::<Border>().hellos.extract_if(.., |it| it.connection == connection).next()
+}
+
+/// Lets it in. `serial` must be new in the whole cluster, and `session` is the player's as last stored.
+pub fn admit(world: &mut World, connection: Entity, serial: u32, session: Option<Vec<u8>>) {
+    let Some(hello) = take_hello(world, connection) else { return };
+    world.resource_mut::<Seats>().last_serial = serial.saturating_sub(1);
+    hello
+        .player
+        .into_iter()
+        .for_each(|player| world.resource_mut::<Journal>().offer_session(player, session.clone()));
+    server::admit(world, hello);
+}
+
+pub(super) fn door(world: &World, player: PlayerId, address: SocketAddr) -> Door {
+    match world.get_resource::<Entrance>().and_then(|it| it.key.as_ref()) {
+        Some(key) => Door::Token(key.issue(player, address, TOKEN_LIFETIME).to_bytes()),
+        None => Door::Open(address),
+    }
+}
+
+fn doors(world: &World, player: PlayerId, addresses: &[SocketAddr]) -> Vec<Door> {
+    addresses.iter().map(|address| door(world, player, *address)).collect()
+}
+
+/// Sends it to the server at `address`, and to the `spares` if that one does not answer.
+pub fn redirect(world: &mut World, connection: Entity, address: SocketAddr, spares: &[SocketAddr]) {
+    let Some(player) = take_hello(world, connection).and_then(|hello| hello.player) else { return };
+    let direction =
+        Direction::Elsewhere(door(world, player, address), doors(world, player, spares));
+    let now = world.resource::<WorldClock>().now();
+    if let Some(mut connection) = world.get_mut::<Connection>(connection) {
+        connection.close_with(&ServerMessage::Direction(direction), now);
+    }
+}
+
+/// Tells a client where to go if this server falls silent. Do it again every few minutes.
+pub fn give_spares(world: &mut World, client: Entity, spares: &[SocketAddr]) {
+    if let Some(player) = world.get::<Seat>(client).and_then(|seat| seat.player) {
+        let direction = Direction::Spares(doors(world, player, spares));
+        send_reliably(world, client, &ServerMessage::Direction(direction));
+    }
+}

@@ -1,0 +1,315 @@
+//! Moving masters, and the seats of the clients that they belong to, from one server to another.
+
+use std::{net::SocketAddr, time::Duration};
+
+use ambit_core::{
+    Kind,
+    wire::messages::{Direction, ServerMessage},
+};
+use bevy::{ecs::entity::EntityHashSet, prelude::*};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Foreign, Guest, ServerId, Values, admission::door, embody, inherit, letters::Heard,
+    replicas::give_away,
+};
+use crate::{
+    AmbitSettings, Away, Client, ControlledBy, Controls, DisconnectReason, Grant, Grants, NetId,
+    Pivot, Pivots, PlayerId, VisibleTo, WorldClock, action,
+    components::Filed,
+    grant::{self, Epochs},
+    message::Mail,
+    motion::{self, lineage},
+    server::{self, Connection, MasterTable, Seat, Seats, send_reliably},
+};
+
+/// The least that a seat waits for its client to follow it.
+const LEAST_GRACE: Duration = Duration::from_secs(10);
+
+/// Masters and clients that must be on one server: a hierarchy, and all that any client with a part
+/// in it controls, looks from, is granted or alone sees.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Household {
+    /// Parents come before their children.
+    pub masters: Vec<Entity>,
+    /// In the order of their entities.
+    pub clients: Vec<Entity>,
+}
+
+/// How near a [`Household`] is to being able to move.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Readiness {
+    /// An action has locked part of it.
+    Busy,
+    /// A client has yet to reach the other server, or to be given a message.
+    Approaching,
+    /// It can be packed.
+    Ready,
+}
+
+/// A [`Household`] on its way.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Parcel {
+    masters: Vec<Master>,
+    travellers: Vec<Traveller>,
+}
+
+/// Clients are named by their places in the parcel.
+#[derive(Clone, Serialize, Deserialize)]
+struct Master {
+    id: NetId,
+    values: Values,
+    controller: Option<usize>,
+    pivot: Option<usize>,
+    grant: Option<(usize, Vec<(Kind, u64)>)>,
+    is_moved_by_systems: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Traveller {
+    player: PlayerId,
+    is_guest: bool,
+    /// Which a game with logins of its own gives to a guest.
+    login: Option<PlayerId>,
+    seat: Vec<u8>,
+    last_action_time: Duration,
+    heard: Heard,
+}
+
+fn ties(world: &World, entity: Entity) -> [Option<Entity>; 3] {
+    [
+        world.get::<ControlledBy>(entity).map(|it| it.0),
+        world.get::<Pivot>(entity).map(Pivot::client),
+        world.get::<Grant>(entity).map(Grant::client),
+    ]
+}
+
+fn connection(world: &World, client: Entity) -> Option<Entity> {
+    world.get::<Seat>(client)?.connection
+}
+
+impl Household {
+    /// The one that a master or a client is in.
+    pub fn of(world: &World, member: Entity) -> Self {
+        let (mut household, mut met, mut open) =
+            (Self::default(), EntityHashSet::new(), vec![member]);
+        let is_master =
+            |it: &Entity| world.get::<Filed>(*it).is_some() && world.get::<Foreign>(*it).is_none();
+        while let Some(entity) = open.pop() {
+            if !met.insert(entity) {
+                continue;
+            }
+            if world.get::<Seat>(entity).is_some() {
+                household.clients.push(entity);
+                open.extend(world.get::<Controls>(entity).iter().flat_map(|all| all.iter()));
+                open.extend(world.get::<Pivots>(entity).iter().flat_map(|all| all.iter()));
+                open.extend(world.get::<Grants>(entity).iter().flat_map(|all| all.iter()));
+                let masters = world.resource::<MasterTable>();
+                let private = masters.private_to(crate::registry::viewer_id(entity));
+                let private = private
+                    .filter_map(|row| world.resource::<crate::NetIds>().find(masters.id(row)?));
+                open.extend(private.filter(|it| {
+                    world.get::<VisibleTo>(*it).is_some_and(|list| list.0.len() == 1)
+                }));
+            } else if is_master(&entity) {
+                household.masters.push(entity);
+                open.extend(ties(world, entity).into_iter().flatten());
+                open.extend(world.get::<ChildOf>(entity).map(ChildOf::parent));
+                open.extend(world.get::<Children>(entity).into_iter().flatten());
+            }
+        }
+        household.masters.sort_by_cached_key(|it| {
+            (lineage(world, *it).count(), world.get::<NetId>(*it).copied())
+        });
+        household.clients.sort_unstable();
+        household
+    }
+
+    /// The root whose position decides where it belongs: a pivot's, or else a controlled entity's.
+    pub fn anchor(&self, world: &World) -> Option<Entity> {
+        let root = |it: &Entity| {
+            lineage(world, *it).last().filter(|root| super::place_of(world, *root).is_some())
+        };
+        let with = |nth: usize| {
+            self.masters.iter().filter(|it| ties(world, **it)[nth].is_some()).find_map(root)
+        };
+        with(1).or_else(|| with(0)).or_else(|| self.masters.iter().find_map(root))
+    }
+
+    /// Tells its clients to connect to the server at `address` too.
+    pub fn approach(&self, world: &mut World, address: SocketAddr) {
+        for &client in &self.clients {
+            if let Some(player) = world.get::<Seat>(client).and_then(|seat| seat.player) {
+                direct(world, client, Direction::Approach(door(world, player, address)));
+            }
+        }
+    }
+
+    /// Tells these clients, which were told to approach another server, that they are to stay.
+    pub fn stay(world: &mut World, clients: &[Entity]) {
+        clients.iter().for_each(|client| direct(world, *client, Direction::Stay));
+    }
+
+    /// How near it is to being able to move.
+    pub fn readiness(&self, world: &World) -> Readiness {
+        let is_ready = |client: &Entity| {
+            let open = connection(world, *client).and_then(|it| world.get::<Connection>(it));
+            open.is_none_or(|it| it.is_ready_to_move)
+                && world.get::<Mail>(*client).is_none_or(|mail| !mail.has_reliable())
+        };
+        match () {
+            () if action::is_busy(world, &self.masters, &self.clients) => Readiness::Busy,
+            () if self.clients.iter().all(is_ready) => Readiness::Ready,
+            () => Readiness::Approaching,
+        }
+    }
+
+    /// Whether any of these clients is a party to an exchange.
+    pub fn is_asked(world: &World, clients: &[Entity]) -> bool {
+        clients.iter().any(|client| action::is_party(world, *client))
+    }
+
+    /// Decides every action that waits in a queue and concerns it. That may change who is in it.
+    pub fn settle(&self, world: &mut World) {
+        action::settle(world, &self.masters, &self.clients);
+    }
+
+    /// The players of its clients.
+    pub fn players(&self, world: &World) -> Vec<PlayerId> {
+        self.clients.iter().filter_map(|client| world.get::<Seat>(*client)?.player).collect()
+    }
+
+    /// Gives it to the server `to`. Its masters become replicas, and its clients are told to switch.
+    pub fn pack(self, world: &mut World, to: ServerId) -> Parcel {
+        let place = |client: Option<Entity>| self.clients.iter().position(|it| Some(*it) == client);
+        let master = |&entity: &Entity| {
+            let [controller, pivot, grantee] = ties(world, entity).map(place);
+            Some(Master {
+                id: *world.get(entity)?,
+                values: Values::all(world, entity),
+                controller,
+                pivot,
+                grant: grantee.zip(world.get::<Epochs>(entity).map(|it| it.kinds.clone())),
+                is_moved_by_systems: motion::is_moved_by_systems(world, entity),
+            })
+        };
+        let traveller = |&client: &Entity| {
+            let seat = world.get::<Seat>(client)?;
+            Some(Traveller {
+                player: seat.player?,
+                is_guest: world.get::<Guest>(client).is_some(),
+                login: world.get(client).copied(),
+                seat: seat.encode(),
+                last_action_time: seat.last_action_time,
+                heard: Heard::of(world, client),
+            })
+        };
+        let parcel = Parcel {
+            masters: self.masters.iter().filter_map(master).collect(),
+            travellers: self.clients.iter().filter_map(traveller).collect(),
+        };
+        for entity in self.masters {
+            _ = world
+                .get_entity_mut(entity)
+                .map(|mut it| _ = it.remove::<(ControlledBy, Pivot, Grant)>());
+            give_away(world, entity, to);
+        }
+        let now = world.resource::<WorldClock>().now();
+        for client in self.clients {
+            let Some(mut seat) = world.get_mut::<Seat>(client) else { continue };
+            seat.dismissed = true;
+            if let Some(mut connection) =
+                seat.connection.take().and_then(|it| world.get_mut::<Connection>(it))
+            {
+                connection.close_with(&ServerMessage::Direction(Direction::Switch), now);
+            }
+            world.despawn(client);
+        }
+        parcel
+    }
+}
+
+fn direct(world: &mut World, client: Entity, direction: Direction) {
+    if let Some(mut open) = connection(world, client).and_then(|it| world.get_mut::<Connection>(it))
+    {
+        open.directions += 1;
+        open.is_ready_to_move = false;
+    }
+    send_reliably(world, client, &ServerMessage::Direction(direction));
+}
+
+impl Parcel {
+    /// The ids of its masters.
+    pub fn ids(&self) -> impl Iterator<Item = NetId> {
+        self.masters.iter().map(|master| master.id)
+    }
+
+    /// Takes in what `from` has packed. `furnish` gets the new clients and masters, in the order of
+    /// the household's, when they have their replicated components and are not yet `Owned`.
+    pub fn unpack(
+        self,
+        world: &mut World,
+        from: ServerId,
+        furnish: impl FnOnce(&mut World, &Household),
+    ) -> Household {
+        let (ids, mut household) = (Vec::from_iter(self.ids()), Household::default());
+        // A parcel for an entity that is here already would be a second master, and is ignored.
+        household
+            .masters
+            .extend(ids.iter().map(|id| embody(world, *id, from).unwrap_or(Entity::PLACEHOLDER)));
+        household.clients.extend(self.travellers.iter().map(|traveller| traveller.seat(world)));
+        let client =
+            |place: Option<usize>| place.and_then(|place| household.clients.get(place)).copied();
+        let masters = || {
+            self.masters
+                .iter()
+                .zip(household.masters.iter().copied())
+                .filter(|it| it.1 != Entity::PLACEHOLDER)
+        };
+        masters().for_each(|(master, entity)| master.values.clone().replace(world, entity));
+        furnish(world, &household);
+        for (master, entity) in masters() {
+            inherit(world, entity);
+            let Ok(mut it) = world.get_entity_mut(entity) else { continue };
+            it.get_mut::<Filed>().into_iter().for_each(|mut filed| filed.set_changed());
+            client(master.controller)
+                .into_iter()
+                .for_each(|client| _ = it.insert(ControlledBy(client)));
+            client(master.pivot).into_iter().for_each(|client| _ = it.insert(Pivot::of(client)));
+            motion::take_over(it, master.is_moved_by_systems);
+            if let Some((place, kinds)) = &master.grant
+                && let Some(client) = client(Some(*place))
+            {
+                grant::resume(world, entity, client, kinds.clone());
+            }
+        }
+        for (traveller, client) in self.travellers.into_iter().zip(&household.clients) {
+            traveller.heard.catch_up(world, *client);
+        }
+        household
+    }
+}
+
+impl Traveller {
+    /// Spawns its client, which is away until its hello.
+    fn seat(&self, world: &mut World) -> Entity {
+        if let Some(&stale) = world.resource::<Seats>().by_player.get(&self.player) {
+            server::kick(world, stale, "this player has joined again from elsewhere".into());
+        }
+        let grace = world.resource::<AmbitSettings>().reconnect_grace.max(LEAST_GRACE);
+        let until = world.resource::<WorldClock>().now() + grace;
+        let mut client = world.spawn((
+            Client,
+            Mail::default(),
+            Away { until, reason: DisconnectReason::TimedOut },
+        ));
+        if let Some(mut seat) = Seat::restore(self.player, &self.seat, 0) {
+            seat.last_action_time = self.last_action_time;
+            client.insert(seat);
+        }
+        Guest::identify(&mut client, self.player, self.is_guest);
+        self.login.filter(|_| self.is_guest).into_iter().for_each(|login| _ = client.insert(login));
+        client.id()
+    }
+}

@@ -1,0 +1,240 @@
+//! A server's replicas of other servers' masters, and stand-ins for those that it cannot see.
+
+use std::time::Duration;
+
+use ambit_core::Kind;
+use bevy::{
+    ecs::{entity::EntityHashSet, entity_disabling::Disabled, relationship::RelationshipAccessor},
+    prelude::*,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Border, ServerId, sight::Touches};
+use crate::{
+    Motion, NetId, NetIds, OutOfView, Owned, Replica, Replicated, WorldClock,
+    action::EagerWrites,
+    components::Filed,
+    motion,
+    registry::{NO_ENTITY, PARENT, Registry},
+    server::{Asleep, MasterTable},
+};
+
+/// On a server's [`Replica`]: where its master is.
+#[derive(Component, Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Foreign(pub ServerId);
+
+/// Some replicated components of one entity or resource, or their absence.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Values(pub(crate) Vec<(Kind, Option<Vec<u8>>)>);
+
+/// Whether other servers are sent this kind. The rest of Ambit's own concern one client.
+pub(super) fn crosses(registry: &Registry, kind: Kind) -> bool {
+    kind == PARENT || registry.is_writable(kind)
+}
+
+impl Values {
+    /// All that an entity has.
+    pub fn all(world: &World, entity: Entity) -> Self {
+        let registry = world.resource::<Registry>();
+        let kinds = (0..registry.kinds() as u16).map(Kind).filter(|kind| crosses(registry, *kind));
+        let mut values = Self::of(world, entity, kinds);
+        values.0.retain(|(_, value)| value.is_some());
+        values
+    }
+
+    /// Those of a master's components that have been touched.
+    pub fn touched(world: &World, id: NetId, touches: &Touches) -> Self {
+        let Some(entity) = world.resource::<NetIds>().entity(id) else { return default() };
+        let registry = world.resource::<Registry>();
+        Self::of(world, entity, touches.kinds(id).filter(|kind| crosses(registry, *kind)))
+    }
+
+    pub(crate) fn of(world: &World, entity: Entity, kinds: impl Iterator<Item = Kind>) -> Self {
+        let registry = world.resource::<Registry>();
+        Self(
+            kinds
+                .map(|kind| (kind, registry.component(kind).capture_bytes(world, entity)))
+                .collect(),
+        )
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Makes them all that the entity has.
+    pub fn replace(mut self, world: &mut World, entity: Entity) {
+        let registry = world.resource::<Registry>().clone();
+        let absent = Vec::from_iter((0..registry.kinds() as u16).map(Kind).filter(|kind| {
+            crosses(&registry, *kind) && self.0.iter().all(|value| value.0 != *kind)
+        }));
+        // A game's components may require a position; the true one should be there first.
+        let motion = registry.kind_of::<Motion>();
+        self.0.sort_by_key(|(kind, _)| Some(*kind) != motion);
+        self.write(world, entity);
+        // After the rest, which may have brought in what they require.
+        for component in absent.into_iter().map(|kind| registry.component(kind)) {
+            if component.is_on(world, entity) {
+                component.write(world, entity, None);
+            }
+        }
+    }
+
+    /// Puts them on an entity.
+    pub fn write(self, world: &mut World, entity: Entity) {
+        let registry = world.resource::<Registry>().clone();
+        let is_known = |kind: Kind| {
+            if entity == NO_ENTITY {
+                usize::from(kind.0) < registry.kinds() && registry.component(kind).is_resource
+            } else {
+                crosses(&registry, kind)
+            }
+        };
+        for (kind, bytes) in self.0.into_iter().filter(|value| is_known(value.0)) {
+            let component = registry.component(kind);
+            let find = |id| resolve(world, NetId(id));
+            match bytes.map(|bytes| component.read(&bytes, find)).transpose() {
+                Ok(value) => component.write(world, entity, value),
+                Err(error) => error.report(world),
+            }
+        }
+        let now = world.resource::<WorldClock>().now();
+        world.get_mut::<Replica>(entity).into_iter().for_each(|mut it| it.updated_at = now);
+    }
+
+    /// Puts resources in the world.
+    pub fn write_resources(self, world: &mut World) {
+        self.write(world, NO_ENTITY);
+    }
+
+    /// Has those that an action of level medium or above wrote go to this server's clients at once.
+    pub fn hurry(&self, world: &mut World, id: NetId) {
+        let registry = world.resource::<Registry>().clone();
+        let keys = self.0.iter().filter(|it| registry.is_writable(it.0)).map(|it| (id.0, it.0));
+        world.resource_mut::<EagerWrites>().0.extend(keys);
+    }
+}
+
+/// The entity for a reference: a master, a replica, or else a stand-in.
+pub fn resolve(world: &mut World, id: NetId) -> Entity {
+    let found = world.resource::<NetIds>().entity(id);
+    let Some(border) = world.get_resource::<Border>().filter(|_| id.0 != ambit_core::NetId::NONE)
+    else {
+        return found.unwrap_or(Entity::PLACEHOLDER);
+    };
+    let stand_in =
+        || border.stand_ins.get(&id.0).copied().filter(|it| world.get_entity(*it).is_ok());
+    found.or_else(stand_in).unwrap_or_else(|| {
+        let stand_in = world.spawn(OutOfView(id)).id();
+        world.resource_mut::<Border>().stand_ins.insert(id.0, stand_in);
+        stand_in
+    })
+}
+
+/// The entity for a master of `server`'s that is coming into view. `None` if the master is here.
+/// Give it its values, and then [finish](Foreign::finish) it.
+pub fn embody(world: &mut World, id: NetId, server: ServerId) -> Option<Entity> {
+    if let Some(entity) = world.resource::<NetIds>().entity(id) {
+        world.get_mut::<Foreign>(entity)?.0 = server;
+        return Some(entity);
+    }
+    let stand_in = world.resource_mut::<Border>().stand_ins.remove(&id.0);
+    let entity = stand_in
+        .filter(|it| world.get_entity(*it).is_ok())
+        .unwrap_or_else(|| world.spawn_empty().id());
+    let row = world.resource_mut::<MasterTable>().insert_as(id.0);
+    world.entity_mut(entity).remove::<OutOfView>().insert((
+        Filed { row },
+        Foreign(server),
+        id,
+        Replicated,
+    ));
+    Some(entity)
+}
+
+impl Foreign {
+    /// Marks an entity as a [`Replica`], now that it has its components.
+    pub fn finish(world: &mut World, entity: Entity) {
+        let updated_at = world.resource::<WorldClock>().now();
+        _ = world.get_entity_mut(entity).map(|mut it| _ = it.insert_if_new(Replica { updated_at }));
+    }
+
+    /// Lists the replicas whose masters are on `server`.
+    pub fn of(world: &mut World, server: ServerId) -> Vec<NetId> {
+        let mut all = world.query_filtered::<(&NetId, &Self), Allow<Disabled>>();
+        all.iter(world).filter(|(_, foreign)| foreign.0 == server).map(|(id, _)| *id).collect()
+    }
+}
+
+/// Makes a replica a master. Its clients here notice nothing.
+pub fn inherit(world: &mut World, entity: Entity) {
+    _ = world
+        .get_entity_mut(entity)
+        .map(|mut it| _ = it.remove::<(Foreign, Replica, Asleep)>().insert(Owned));
+}
+
+/// The reverse of [`inherit`].
+pub(super) fn give_away(world: &mut World, entity: Entity, to: ServerId) {
+    let updated_at: Duration = world.resource::<WorldClock>().now();
+    let Ok(mut it) = world.get_entity_mut(entity) else { return };
+    it.insert(Foreign(to));
+    motion::stop_inferring(it);
+    _ = world
+        .get_entity_mut(entity)
+        .map(|mut it| _ = it.remove::<Owned>().insert(Replica { updated_at }));
+}
+
+/// Turns a replica whose master is out of view into a stand-in, so that masters here can go on
+/// referring to it. If the master is gone for good, despawn the replica instead.
+pub fn let_go(world: &mut World, entity: Entity) {
+    let Some(&id) = world.get::<NetId>(entity).filter(|_| world.get::<Foreign>(entity).is_some())
+    else {
+        return;
+    };
+    for child in world.get::<Children>(entity).map(|all| all.to_vec()).unwrap_or_default() {
+        if world.get::<Filed>(child).is_none() {
+            world.despawn(child);
+        }
+    }
+    // Removing the far end of a relationship would remove the near end from a master.
+    let is_far_end = |id: &_| {
+        let info = world.components().get_info(*id);
+        matches!(
+            info.and_then(|it| it.relationship_accessor()),
+            Some(RelationshipAccessor::RelationshipTarget { .. })
+        )
+    };
+    let Ok(it) = world.get_entity(entity) else { return };
+    let components =
+        Vec::from_iter(it.archetype().components().iter().copied().filter(|id| !is_far_end(id)));
+    world.entity_mut(entity).remove_by_ids(&components);
+    if let Ok(mut it) = world.get_entity_mut(entity) {
+        it.insert(OutOfView(id));
+        world.resource_mut::<Border>().stand_ins.insert(id.0, entity);
+    }
+}
+
+/// Despawns the stand-ins that no replicated component refers to, and that are not `needed`.
+pub fn release_stand_ins(world: &mut World, mut needed: Vec<NetId>) {
+    if world.resource::<Border>().stand_ins.is_empty() {
+        return;
+    }
+    let (registry, ids) = (world.resource::<Registry>(), world.resource::<NetIds>());
+    let kinds = (0..registry.kinds() as u16).map(|kind| registry.component(Kind(kind)));
+    for component in kinds.filter(|it| it.names_entities()) {
+        let holders = ids.all().values().copied().filter(|_| !component.is_resource);
+        for entity in holders.chain(component.is_resource.then_some(NO_ENTITY)) {
+            let note = |id| {
+                needed.push(NetId(id));
+                NO_ENTITY
+            };
+            _ = component.capture_bytes(world, entity).map(|bytes| component.read(&bytes, note));
+        }
+    }
+    let stand_ins = &mut world.resource_mut::<Border>().into_inner().stand_ins;
+    let needed: EntityHashSet =
+        needed.iter().filter_map(|id| stand_ins.get(&id.0)).copied().collect();
+    let unneeded = Vec::from_iter(stand_ins.extract_if(|_, entity| !needed.contains(entity)));
+    unneeded.into_iter().for_each(|(_, entity)| _ = world.try_despawn(entity));
+}

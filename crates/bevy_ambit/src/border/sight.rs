@@ -1,0 +1,164 @@
+//! What this server's pivots can see, and what another's can see here.
+
+use std::collections::BTreeSet;
+
+pub use ambit_core::masters::Lookout;
+use ambit_core::{Key, Kind, masters::Row, motion::in_range};
+use bevy::{ecs::query::QueryFilter, prelude::*};
+
+use super::{Foreign, Values};
+use crate::{
+    AmbitSettings, Client, ConsistencyZones, NetId, NetIds, Pivot, TopSpeed, VisibleTo,
+    action::ServerActions,
+    components::Filed,
+    motion::{layer_of, lineage, world_position},
+    registry::{EXISTS, NO_ENTITY, PARENT, Registry},
+    server::{Awake, MasterTable},
+};
+
+/// A replica is kept until it is this many times as far as it was first sent at.
+const STRETCH: f32 = 1.1;
+
+/// Each pivot, with its client and its sight. That is `lead` longer than any viewer here would use.
+pub fn lookouts(world: &mut World, lead: f32) -> Vec<(Entity, Entity, Lookout)> {
+    let &AmbitSettings { edge_margin, look_ahead, .. } = world.resource();
+    let mut pivots = world.query::<(Entity, &Pivot, &ConsistencyZones)>();
+    let lookout = |(entity, pivot, zones): (Entity, &Pivot, &ConsistencyZones)| {
+        let centre = world_position(world, entity).filter(|at| in_range(*at))?;
+        let speed = lineage(world, entity).find_map(|it| world.get(it)).and_then(TopSpeed::checked);
+        let lead = lead + speed.unwrap_or(0.0) * look_ahead.as_secs_f32();
+        let sight = Lookout::new(
+            centre,
+            layer_of(world, entity),
+            &zones.0,
+            1.0 + edge_margin.max(0.0),
+            lead,
+        );
+        Some((entity, pivot.client(), sight))
+    };
+    pivots.iter(world).filter_map(lookout).collect()
+}
+
+/// Where a master or a replica is, if it has a position, no replicated parent, and is not disabled.
+pub fn place_of(world: &World, entity: Entity) -> Option<Vec3> {
+    world.resource::<MasterTable>().position(world.get::<Filed>(entity)?.row)
+}
+
+/// The masters that have a [place](place_of), with that. Unless `all` are asked for, it leaves out those
+/// that have done nothing for several rounds.
+pub fn roots(world: &mut World, all: bool) -> Vec<(Entity, Vec3)> {
+    fn list<F: QueryFilter>(
+        masters: Query<(Entity, &Filed), (Without<Foreign>, F)>,
+        table: Res<MasterTable>,
+    ) -> Vec<(Entity, Vec3)> {
+        masters
+            .iter()
+            .filter_map(|(entity, filed)| Some((entity, table.position(filed.row)?)))
+            .collect()
+    }
+    let listed = if all {
+        world.run_system_cached(list::<()>)
+    } else {
+        world.run_system_cached(list::<Awake>)
+    };
+    listed.expect("its data always exists")
+}
+
+/// Whether any master here has no position, so that another server may need it wherever its pivots are.
+pub fn global_masters(world: &World) -> bool {
+    world.resource::<MasterTable>().all_placeless().any(|row| concerns_others(world, row))
+}
+
+/// Whether it is a master, and not one that only clients here may see.
+fn concerns_others(world: &World, row: Row) -> bool {
+    let entity =
+        world.resource::<MasterTable>().id(row).and_then(|id| world.resource::<NetIds>().find(id));
+    let is_here = |client: &Entity| world.get::<Client>(*client).is_some();
+    entity.is_some_and(|it| {
+        world.get::<Foreign>(it).is_none()
+            && world.get::<VisibleTo>(it).is_none_or(|list| !list.0.iter().all(is_here))
+    })
+}
+
+/// The replicated resources: those that have been touched, or else all. Empty if there are none.
+pub fn resources(world: &World, touches: Option<&Touches>) -> Values {
+    let registry = world.resource::<Registry>();
+    let kinds =
+        (0..registry.kinds() as u16).map(Kind).filter(|kind| registry.component(*kind).is_resource);
+    let is_wanted = |kind: &Kind| touches.is_none_or(|it| it.resources.contains(kind));
+    Values::of(world, NO_ENTITY, kinds.filter(is_wanted))
+}
+
+/// What has changed here in one frame, or in several.
+#[derive(Clone, Default)]
+pub struct Touches {
+    keys: BTreeSet<Key>,
+    resources: BTreeSet<Kind>,
+    eager: BTreeSet<ambit_core::NetId>,
+}
+
+impl Touches {
+    /// Takes those since the last call, which comes after [`DetectChanges`](crate::AmbitSystems::DetectChanges).
+    pub fn take(world: &mut World) -> Self {
+        let log = world.resource_mut::<MasterTable>().log.replace(Vec::new()).unwrap_or_default();
+        let eager =
+            std::mem::take(&mut world.resource_mut::<ServerActions>().eager).into_iter().collect();
+        let registry = world.resource::<Registry>();
+        let (resources, keys): (Vec<_>, _) =
+            log.into_iter().partition(|key| registry.component(key.1).is_resource);
+        Self {
+            keys: keys.into_iter().collect(),
+            resources: resources.iter().map(|key| key.1).collect(),
+            eager,
+        }
+    }
+
+    /// The entities that were touched, in order.
+    pub fn ids(&self) -> impl Iterator<Item = NetId> {
+        let mut last = None;
+        self.keys.iter().map(|key| NetId(key.0)).filter(move |id| last.replace(*id) != Some(*id))
+    }
+
+    /// Whether it has been despawned, or its parent or who may see it has changed.
+    pub fn is_refiled(&self, id: NetId) -> bool {
+        self.keys.contains(&(id.0, EXISTS)) || self.keys.contains(&(id.0, PARENT))
+    }
+
+    /// Whether an action of level medium or above wrote to it.
+    pub fn is_eager(&self, id: NetId) -> bool {
+        self.eager.contains(&id.0)
+    }
+
+    pub(super) fn kinds(&self, id: NetId) -> impl Iterator<Item = Kind> {
+        self.keys.range(id.0.keys()).map(|key| key.1)
+    }
+}
+
+/// The masters here that another server's pivots may see.
+pub struct View(pub Vec<NetId>);
+
+impl View {
+    /// Lists them, parents first. One that it `had` is kept a little further out.
+    pub fn of(
+        world: &World,
+        lookouts: impl Iterator<Item = Lookout>,
+        had: impl Fn(NetId) -> bool,
+    ) -> Self {
+        let masters = world.resource::<MasterTable>();
+        let look_ahead = world.resource::<AmbitSettings>().look_ahead.as_secs_f32();
+        let mut roots = Vec::from_iter(masters.private().map(|row| (row, false)));
+        masters.seen_from(lookouts, look_ahead, STRETCH, |row, is_marginal| {
+            roots.push((row, is_marginal))
+        });
+        roots.sort_unstable();
+        roots.dedup_by_key(|root| root.0);
+        let mut family = Vec::new();
+        for (row, is_marginal) in roots {
+            let is_kept = !is_marginal || masters.id(row).is_some_and(|id| had(NetId(id)));
+            if is_kept && concerns_others(world, row) {
+                masters.list_family(row, &mut family);
+            }
+        }
+        Self(family.into_iter().map(NetId).collect())
+    }
+}

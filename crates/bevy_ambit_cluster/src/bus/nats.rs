@@ -1,0 +1,171 @@
+//! A bus over NATS, with one subject for each server.
+
+use std::{fmt, path::PathBuf, time::Duration};
+
+use async_nats::{Client, ConnectOptions, ServerAddr};
+use bevy_ambit::border::ServerId;
+use futures_util::StreamExt;
+use tokio::sync::mpsc::{Receiver, Sender, channel};
+
+use super::{Bus, MAX_WAITING};
+
+const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+
+/// How to reach NATS. A URL such as `"nats://user:password@host:4222"` converts into one.
+///
+/// Whoever can publish on the subjects under `ambit` can change the world, so guard them.
+#[derive(Clone, Default)]
+pub struct Nats {
+    urls: String,
+    credentials: Option<PathBuf>,
+    root_certificates: Option<PathBuf>,
+    client_certificate: Option<(PathBuf, PathBuf)>,
+}
+
+/// Leaves out the URL, which may have a password in it.
+impl fmt::Debug for Nats {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("Nats(..)")
+    }
+}
+
+impl<T: AsRef<str>> From<T> for Nats {
+    fn from(urls: T) -> Self {
+        Self::at(urls.as_ref())
+    }
+}
+
+impl Nats {
+    /// One URL, or several with commas between. The scheme `tls://` demands TLS. A user with no
+    /// password is taken for a token.
+    pub fn at(urls: impl Into<String>) -> Self {
+        Self { urls: urls.into(), ..Self::default() }
+    }
+
+    /// Logs in with a `.creds` file.
+    #[must_use]
+    pub fn with_credentials(self, file: impl Into<PathBuf>) -> Self {
+        Self { credentials: Some(file.into()), ..self }
+    }
+
+    /// Demands TLS, and trusts the authorities in this PEM file in place of the system's.
+    #[must_use]
+    pub fn with_root_certificates(self, file: impl Into<PathBuf>) -> Self {
+        Self { root_certificates: Some(file.into()), ..self }
+    }
+
+    /// Demands TLS, and shows this certificate. Both are PEM files.
+    #[must_use]
+    pub fn with_client_certificate(
+        self,
+        certificate: impl Into<PathBuf>,
+        key: impl Into<PathBuf>,
+    ) -> Self {
+        Self { client_certificate: Some((certificate.into(), key.into())), ..self }
+    }
+
+    async fn client(&self) -> Result<Client, String> {
+        let servers = self.urls.split(',').map(|url| url.trim().parse::<ServerAddr>());
+        let servers: Vec<_> = servers
+            .collect::<Result<_, _>>()
+            .map_err(|_| "NATS needs a URL such as nats://user:password@host:4222")?;
+        let place = format!("NATS at {}:{}", servers[0].host(), servers[0].port());
+        let mut options = ConnectOptions::new()
+            .reconnect_delay_callback(|attempts| {
+                if attempts > 1 { RECONNECT_INTERVAL } else { Duration::ZERO }
+            })
+            .ping_interval(PING_INTERVAL)
+            .subscription_capacity(MAX_WAITING)
+            .require_tls(self.root_certificates.is_some() || self.client_certificate.is_some());
+        options = match (servers[0].username(), servers[0].password()) {
+            (Some(user), Some(password)) => options.user_and_password(user.into(), password.into()),
+            (Some(token), None) => options.token(token.into()),
+            (None, _) => options,
+        };
+        if let Some(file) = &self.credentials {
+            let unreadable = |cause| {
+                format!("the credentials for {place}, {}, cannot be read: {cause}", file.display())
+            };
+            options = options.credentials_file(file).await.map_err(unreadable)?;
+        }
+        if let Some(file) = self.root_certificates.clone() {
+            options = options.add_root_certificates(file);
+        }
+        if let Some((certificate, key)) = self.client_certificate.clone() {
+            options = options.add_client_certificate(certificate, key);
+        }
+        options
+            .connect(servers)
+            .await
+            .map_err(|cause| format!("{place} cannot be reached: {cause}"))
+    }
+
+    /// Waits for the first connection. Later ones are made in the background.
+    pub(crate) fn connect(&self) -> Result<Port, String> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = runtime.map_err(|cause| cause.to_string())?;
+        let ((orders, inbox), (outbox, packets)) = (channel(MAX_WAITING), channel(MAX_WAITING));
+        let (nats, (answer, connected)) = (self.clone(), std::sync::mpsc::channel());
+        let work = async move {
+            let client = nats.client().await;
+            _ = answer.send(client.as_ref().map(drop).map_err(Clone::clone));
+            if let Ok(client) = client {
+                pump(client, inbox, outbox).await;
+            }
+        };
+        let thread = std::thread::Builder::new()
+            .name("ambit bus".into())
+            .spawn(move || runtime.block_on(work));
+        thread.map_err(|cause| cause.to_string())?;
+        connected.recv().map_err(|_| "the NATS client has crashed")??;
+        Ok(Port { prefix: String::new(), orders, packets })
+    }
+}
+
+enum Order {
+    Subscribe(String),
+    Publish(String, Vec<u8>),
+}
+
+/// Runs until the port is dropped.
+async fn pump(client: Client, mut orders: Receiver<Order>, packets: Sender<Vec<u8>>) {
+    while let Some(order) = orders.recv().await {
+        match order {
+            Order::Publish(subject, packet) => _ = client.publish(subject, packet.into()).await,
+            Order::Subscribe(subject) => {
+                let (Ok(mut messages), packets) =
+                    (client.subscribe(subject).await, packets.clone())
+                else {
+                    return;
+                };
+                tokio::spawn(async move {
+                    while let Some(message) = messages.next().await {
+                        _ = packets.try_send(message.payload.into());
+                    }
+                });
+            }
+        }
+    }
+}
+
+pub(crate) struct Port {
+    prefix: String,
+    orders: Sender<Order>,
+    packets: Receiver<Vec<u8>>,
+}
+
+impl Bus for Port {
+    fn listen(&mut self, token: u64, me: ServerId) {
+        self.prefix = format!("ambit.{token:016x}.");
+        _ = self.orders.try_send(Order::Subscribe(format!("{}{}", self.prefix, me.0)));
+    }
+
+    fn send(&mut self, to: ServerId, packet: Vec<u8>) {
+        _ = self.orders.try_send(Order::Publish(format!("{}{}", self.prefix, to.0), packet));
+    }
+
+    fn receive(&mut self, _: Duration) -> Option<Vec<u8>> {
+        self.packets.try_recv().ok()
+    }
+}

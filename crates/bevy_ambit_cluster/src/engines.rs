@@ -1,0 +1,80 @@
+//! What carries a cluster's messages and keeps its world.
+
+use std::path::PathBuf;
+
+use bevy::prelude::*;
+use bevy_ambit::LinkConditions;
+use bevy_ambit_store::{Location, StoreError, shared::Table};
+
+use crate::bus::{Bus, memory::Exchange};
+
+/// A cluster's bus and store. Give each server of one process a clone.
+#[derive(Resource, Clone)]
+pub struct Engines {
+    pub(crate) kind: Kind,
+    pub(crate) location: Option<Location>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Kind {
+    InProcess(Exchange, Table),
+    #[cfg(feature = "services")]
+    Services(crate::Nats),
+}
+
+impl Engines {
+    /// For servers that share this process, with a world that is kept only in memory. They start no
+    /// thread, so a test can step them in virtual time.
+    pub fn in_process() -> Self {
+        Self { kind: Kind::InProcess(default(), Table::in_memory()), location: None }
+    }
+
+    /// For servers that share this process, with the world in a file, which is made if it is missing.
+    /// It stays locked until the last clone is dropped.
+    pub fn in_file(path: impl Into<PathBuf>) -> Result<Self, StoreError> {
+        let location = Location::File(path.into());
+        Ok(Self {
+            kind: Kind::InProcess(default(), Table::open(&location)?),
+            location: Some(location),
+        })
+    }
+
+    /// For servers on any machines. `postgres` is a URL, as for `StorePlugin::postgres`. It needs
+    /// this crate's `services` feature.
+    #[cfg(feature = "services")]
+    pub fn services(nats: impl Into<crate::Nats>, postgres: impl Into<String>) -> Self {
+        Self {
+            kind: Kind::Services(nats.into()),
+            location: Some(Location::Postgres(postgres.into())),
+        }
+    }
+
+    /// Gives an in-process bus these faults from now on. It does nothing to NATS.
+    pub fn set_bus_faults(&self, conditions: LinkConditions, seed: u64) {
+        self.exchange().into_iter().for_each(|exchange| exchange.set_faults(conditions, seed));
+    }
+
+    pub(crate) fn exchange(&self) -> Option<&Exchange> {
+        match &self.kind {
+            Kind::InProcess(exchange, _) => Some(exchange),
+            #[cfg(feature = "services")]
+            Kind::Services(_) => None,
+        }
+    }
+
+    /// For the store's settings, where nothing opens it.
+    pub(crate) fn location(&self) -> Location {
+        self.location.clone().unwrap_or_else(|| Location::File(PathBuf::new()))
+    }
+
+    pub(crate) fn connect(&self) -> Result<(Box<dyn Bus>, Table), String> {
+        match &self.kind {
+            Kind::InProcess(exchange, table) => Ok((Box::new(exchange.port()), table.clone())),
+            #[cfg(feature = "services")]
+            Kind::Services(nats) => {
+                let table = Table::open(&self.location()).map_err(|error| error.to_string())?;
+                Ok((Box::new(nats.connect()?), table))
+            }
+        }
+    }
+}

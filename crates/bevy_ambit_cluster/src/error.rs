@@ -1,0 +1,47 @@
+//! What can go wrong in a cluster.
+
+use bevy::prelude::*;
+use bevy_ambit::border::ServerId;
+use bevy_ambit_store::StoreError;
+
+/// Logged, and triggered as an event.
+#[derive(Event, Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum ClusterError {
+    #[error("this server cannot join the cluster: {cause}")]
+    #[non_exhaustive]
+    CannotJoin { cause: String },
+
+    #[error(
+        "the other servers have fenced out {server}, since it stored nothing for a whole lease; they \
+         have its players and its masters, so listen again to join anew"
+    )]
+    #[non_exhaustive]
+    Fenced { server: ServerId },
+
+    #[error("{cause}; exact actions and handoffs wait or are refused until the store works again")]
+    #[non_exhaustive]
+    Store { cause: StoreError },
+
+    #[error("what {server} has left cannot be taken over, and stays in the store: {cause}")]
+    #[non_exhaustive]
+    Takeover { server: ServerId, cause: StoreError },
+
+    #[error("what {server} has sent cannot be read: {cause}; give all servers the same release")]
+    #[non_exhaustive]
+    Garbled { server: ServerId, cause: String },
+
+    #[error(
+        "{server} has acknowledged nothing for too long, so messages to it are being dropped; check the bus"
+    )]
+    #[non_exhaustive]
+    Backlog { server: ServerId },
+}
+
+impl ClusterError {
+    pub(crate) fn report(self, world: &mut World) {
+        error!("{self}");
+        world.trigger(self);
+    }
+}

@@ -1,0 +1,229 @@
+//! Decides when a household goes to another server, and sends it.
+//!
+//! It stops being this server's in the frame in which it is packed. That frame's cut stores it as the
+//! other's, which hears of it only afterwards, so at no time can both commit to it.
+
+use std::time::Duration;
+
+use bevy::{ecs::entity::EntityHashSet, prelude::*};
+use bevy_ambit::{
+    border::{self, Household, Parcel, Readiness, ServerId},
+    journal::Journal,
+    prelude::*,
+};
+use bevy_ambit_store::shared::{Baggage, Share};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    HandedIn, HandingOff, Placement, admission, cuts,
+    map::State,
+    node::Node,
+    post::{self, Message},
+    presence,
+    replicas::{self, Tenure},
+    stream,
+};
+
+/// How long clients get to reach the other server, and how long until they are then asked again.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// A household stays at least this long, however it moves.
+const LEAST_STAY: Duration = Duration::from_millis(500);
+/// A new border is crossed by many at once, and must not stall a frame.
+const MAX_PER_ROUND: usize = 256;
+const MAX_DEPARTURES: usize = 64;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Handoff {
+    parcel: Parcel,
+    /// Each master's, and then each client's.
+    baggage: Vec<Baggage>,
+    tenure: Tenure,
+}
+
+/// A household whose clients are getting ready to move.
+struct Departure {
+    clients: Vec<Entity>,
+    to: ServerId,
+    since: Duration,
+    /// The other server is told a round sooner than the clients, to fetch what they see.
+    are_told: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Handoffs {
+    departures: Vec<Departure>,
+    pub last_activity: Duration,
+}
+
+impl Handoffs {
+    pub fn is_moving(&self, client: Entity) -> bool {
+        self.departures.iter().any(|it| it.clients.contains(&client))
+    }
+}
+
+/// On a master or a client: it is not handed on before this.
+#[derive(Component)]
+struct StaysUntil(Duration);
+
+fn rest(world: &mut World, entities: &[Entity], until: Duration) {
+    entities.iter().for_each(|it| {
+        _ = world.get_entity_mut(*it).map(|mut it| _ = it.insert(StaysUntil(until)))
+    });
+}
+
+fn can_take(node: &Node, server: ServerId) -> bool {
+    server != node.me
+        && node.members.map.state(server) == Some(State::Live)
+        && node.members.is_healthy(server, &node.settings)
+}
+
+fn destination(world: &World, node: &mut Node, household: &Household) -> Option<ServerId> {
+    let map = &node.members.map;
+    let anchor = household.anchor(world).filter(|_| map.placement == Placement::Regions);
+    let to = match (anchor, map.state(node.me)?) {
+        (Some(anchor), _) => map.layout.owner(*node.holdings.abroad.get(&anchor)?),
+        (None, State::Leaving { heir })
+            if map.placement == Placement::Regions || household.clients.is_empty() =>
+        {
+            heir
+        }
+        (None, State::Leaving { .. }) => {
+            node.admission.next_in_turn(node.me, &node.members.healthy(&node.settings))?
+        }
+        (None, _) => return None,
+    };
+    Some(to).filter(|to| can_take(node, *to))
+}
+
+/// Runs after each round.
+pub(crate) fn advance(world: &mut World, node: &mut Node) {
+    // A client that has been handed on can do nothing until that is stored.
+    let can_store = !world.resource::<Journal>().is_behind
+        && node.now - node.cuts.renewed < 2 * node.settings.beat();
+    let mut met = EntityHashSet::new();
+    for mut departure in std::mem::take(&mut node.handoffs.departures) {
+        let Departure { clients, to, since, are_told } = &mut departure;
+        let household = Household::of(world, clients[0]);
+        met.extend(household.masters.iter().chain(&*clients).copied());
+        if !can_store
+            || household.clients != *clients
+            || !can_take(node, *to)
+            || node.now > *since + PATIENCE
+        {
+            Household::stay(world, clients);
+            rest(world, clients, node.now + PATIENCE);
+        } else if !std::mem::replace(are_told, true) {
+            admission::give_spares_of(world, node, *to, clients);
+            household.approach(world, node.members.map.members[to].address);
+            node.handoffs.departures.push(departure);
+        } else if household.readiness(world) != Readiness::Ready
+            || !hand_off(world, node, household, *to)
+        {
+            household_waits(world, node, departure);
+        }
+    }
+
+    let mut candidates = Vec::from_iter(node.holdings.abroad.keys().copied());
+    if node.members.map.state(node.me) != Some(State::Live) {
+        candidates
+            .extend(world.query_filtered::<Entity, Or<(With<Client>, With<Owned>)>>().iter(world));
+    }
+    let (mut handed, mut lookouts) = (0, None);
+    for candidate in candidates.into_iter().filter(|_| can_store) {
+        if met.contains(&candidate) || handed == MAX_PER_ROUND {
+            continue;
+        }
+        let household = Household::of(world, candidate);
+        let members = || household.masters.iter().chain(&household.clients).copied();
+        met.extend(members());
+        let is_resting =
+            members().any(|it| world.get::<StaysUntil>(it).is_some_and(|it| node.now < it.0));
+        if is_resting || household.readiness(world) == Readiness::Busy {
+            continue;
+        }
+        let Some(to) = destination(world, node, &household) else { continue };
+        if household.clients.is_empty() {
+            handed += usize::from(hand_off(world, node, household, to));
+        } else if node.handoffs.departures.len() < MAX_DEPARTURES {
+            let all =
+                lookouts.get_or_insert_with(|| border::lookouts(world, presence::lead(world)));
+            let theirs = all.iter().filter(|it| household.clients.contains(&it.1)).map(|it| it.2);
+            post::send(world, node, to, &Message::Expect(theirs.collect()));
+            node.handoffs.departures.push(Departure {
+                clients: household.clients,
+                to,
+                since: node.now,
+                are_told: false,
+            });
+        }
+    }
+}
+
+/// A client that is ready holds its answers back, so one that has been asked to confirm must stay.
+fn household_waits(world: &mut World, node: &mut Node, departure: Departure) {
+    if Household::is_asked(world, &departure.clients) {
+        Household::stay(world, &departure.clients);
+    } else {
+        node.handoffs.departures.push(departure);
+    }
+}
+
+/// Returns false if it cannot go as it is.
+fn hand_off(world: &mut World, node: &mut Node, household: Household, to: ServerId) -> bool {
+    let members = Vec::from_iter(household.masters.iter().chain(&household.clients).copied());
+    let Some(&first) = members.first() else { return false };
+    household.settle(world);
+    let is_same = |world: &World| {
+        let now = Household::of(world, first);
+        (&now.masters, &now.clients) == (&household.masters, &household.clients)
+            && now.readiness(world) == Readiness::Ready
+    };
+    if !is_same(world) {
+        return false;
+    }
+    members.iter().for_each(|&entity| world.trigger(HandingOff { entity, to }));
+    world.flush();
+    if !is_same(world) {
+        return false;
+    }
+    let baggage = match members.iter().map(|it| Baggage::whole(world, *it)).collect() {
+        Ok(baggage) => baggage,
+        Err(cause) => {
+            rest(world, &members, node.now + PATIENCE);
+            cuts::complain(world, node, cause);
+            return false;
+        }
+    };
+    household.masters.iter().for_each(|entity| Share::give(world, *entity, to));
+    node.cuts
+        .entries
+        .players
+        .extend(household.players(world).into_iter().map(|player| (player, Some(to))));
+    node.stats.handoffs += household.clients.len() as u64;
+    node.stats.masters_handed += household.masters.len() as u64;
+    node.handoffs.last_activity = node.now;
+    let tenure =
+        members.iter().filter_map(|it| world.get::<Tenure>(*it).copied()).max().unwrap_or_default();
+
+    let parcel = household.pack(world, to);
+    let ids = Vec::from_iter(parcel.ids());
+    post::send_durably(world, node, to, &Message::Handoff(Handoff { parcel, baggage, tenure }));
+    stream::note_handoff(world, node, &ids, to);
+    ids.into_iter().for_each(|id| node.replicas.await_new_server(id, node.now));
+    true
+}
+
+pub(crate) fn receive(world: &mut World, node: &mut Node, from: ServerId, handoff: Handoff) {
+    let members = |it: &Household| Vec::from_iter(it.masters.iter().chain(&it.clients).copied());
+    let household = handoff.parcel.unpack(world, from, |world, household| {
+        members(household)
+            .into_iter()
+            .zip(handoff.baggage)
+            .for_each(|(entity, baggage)| baggage.unpack(world, entity));
+        household.masters.iter().for_each(|entity| Share::take(world, *entity));
+    });
+    replicas::begin_tenure(world, node, &household.masters, handoff.tenure.0);
+    rest(world, &members(&household), node.now + LEAST_STAY);
+    node.handoffs.last_activity = node.now;
+    members(&household).into_iter().for_each(|entity| world.trigger(HandedIn { entity, from }));
+}

@@ -1,0 +1,135 @@
+//! Keeps this server's replicas of the others' masters.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bevy::prelude::*;
+use bevy_ambit::{
+    NetId, NetIds, WorldClock,
+    border::{self, Foreign, ServerId, Values},
+};
+use bevy_ambit_store::shared::{Baggage, needed_stand_ins};
+use serde::{Deserialize, Serialize};
+
+use crate::node::Node;
+
+/// How long a replica waits for word from its master's new server, after a handoff and after a death.
+const HANDOFF_PATIENCE: Duration = Duration::from_secs(2);
+const TAKEOVER_PATIENCE: Duration = Duration::from_secs(3);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Grows each time that a master changes server, so that a former server's late word is known.
+#[derive(
+    Component, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize,
+)]
+pub(crate) struct Tenure(pub u64);
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Change {
+    Enter { id: NetId, tenure: Tenure, values: Values, baggage: Baggage },
+    Update { id: NetId, values: Values, is_eager: bool },
+    Leave { id: NetId, is_gone: bool },
+    Moved { id: NetId, to: ServerId },
+    Resources(Values),
+}
+
+#[derive(Default)]
+pub(crate) struct Replicas {
+    /// Those whose masters' new servers have yet to speak of them, with how long they may wait.
+    unclaimed: BTreeMap<NetId, Duration>,
+    last_sweep: Duration,
+}
+
+impl Replicas {
+    pub fn await_new_server(&mut self, id: NetId, now: Duration) {
+        self.unclaimed.insert(id, now + HANDOFF_PATIENCE);
+    }
+}
+
+/// These have just become masters here. Their last server's tenure was at most `after`.
+pub(crate) fn begin_tenure(world: &mut World, node: &mut Node, masters: &[Entity], after: u64) {
+    let tenure = Tenure((world.resource::<WorldClock>().now().as_millis() as u64).max(after + 1));
+    for entity in masters {
+        let Ok(mut entity) = world.get_entity_mut(*entity) else { continue };
+        entity
+            .insert(tenure)
+            .get::<NetId>()
+            .into_iter()
+            .for_each(|id| _ = node.replicas.unclaimed.remove(id));
+    }
+}
+
+fn replica(world: &World, id: NetId, of: ServerId) -> Option<Entity> {
+    world.resource::<NetIds>().entity(id).filter(|entity| world.get(*entity) == Some(&Foreign(of)))
+}
+
+pub(crate) fn apply(world: &mut World, node: &mut Node, from: ServerId, changes: Vec<Change>) {
+    // All are there before any gets its values, which may refer to the others.
+    let mut embody = |change: &Change| {
+        let &Change::Enter { id, tenure, .. } = change else { return None };
+        let known = world.resource::<NetIds>().entity(id).and_then(|it| world.get::<Tenure>(it));
+        let entity = known
+            .is_none_or(|known| *known <= tenure)
+            .then(|| border::embody(world, id, from))??;
+        world.entity_mut(entity).insert(tenure);
+        Some(entity)
+    };
+    let entering = Vec::from_iter(changes.iter().map(&mut embody));
+    for (change, entering) in changes.into_iter().zip(entering) {
+        match change {
+            Change::Enter { id, values, baggage, .. } => {
+                let Some(entity) = entering else { continue };
+                node.replicas.unclaimed.remove(&id);
+                values.replace(world, entity);
+                baggage.unpack(world, entity);
+                Foreign::finish(world, entity);
+            }
+            Change::Update { id, values, is_eager } => {
+                let Some(entity) = replica(world, id, from) else { continue };
+                if is_eager {
+                    values.hurry(world, id);
+                }
+                values.write(world, entity);
+            }
+            Change::Leave { id, is_gone } => match replica(world, id, from) {
+                Some(entity) if is_gone => _ = world.despawn(entity),
+                Some(entity) => border::let_go(world, entity),
+                None => {}
+            },
+            Change::Moved { id, to } => {
+                if replica(world, id, from).is_some() {
+                    border::embody(world, id, to);
+                    node.replicas.await_new_server(id, node.now);
+                }
+            }
+            Change::Resources(values) if !node.members.leads(node.me) => {
+                values.write_resources(world)
+            }
+            Change::Resources(_) => {}
+        }
+    }
+}
+
+/// Keeps the replicas from a server that has gone, for as long as its heir may need.
+pub(crate) fn orphan(world: &mut World, node: &mut Node, server: ServerId) {
+    let orphans = Foreign::of(world, server).into_iter();
+    node.replicas.unclaimed.extend(orphans.map(|id| (id, node.now + TAKEOVER_PATIENCE)));
+}
+
+pub(crate) fn expire(world: &mut World, node: &mut Node) {
+    for (id, _) in
+        Vec::from_iter(node.replicas.unclaimed.extract_if(.., |_, until| *until <= node.now))
+    {
+        world
+            .resource::<NetIds>()
+            .entity(id)
+            .into_iter()
+            .for_each(|entity| border::let_go(world, entity));
+    }
+    if node.now >= node.replicas.last_sweep + SWEEP_INTERVAL {
+        node.replicas.last_sweep = node.now;
+        let needed = needed_stand_ins(world);
+        border::release_stand_ins(world, needed);
+    }
+    let count = |replicas: Query<(), With<Foreign>>| replicas.count() as u64;
+    node.stats.replicas = world.run_system_cached(count).expect("it needs no resource");
+}

@@ -1,0 +1,126 @@
+//! What a game can read of its cluster, and ask of it.
+
+use std::{net::SocketAddr, time::Duration};
+
+use bevy::prelude::*;
+use bevy_ambit::border::ServerId;
+
+use crate::{Placement, Region};
+
+/// Exists while this server is in a cluster.
+#[derive(Resource, Clone, Debug)]
+#[non_exhaustive]
+pub struct Cluster {
+    /// This server.
+    pub me: ServerId,
+    /// How players are placed.
+    pub placement: Placement,
+    /// Every server, this one too, as of the last few tenths of a second.
+    pub servers: Vec<ServerStatus>,
+    /// This server's counts.
+    pub stats: ClusterStats,
+    pub(crate) is_leading: bool,
+    pub(crate) wants_to_leave: bool,
+}
+
+impl Cluster {
+    /// Hands this server's players and masters to the others, and then ends its session, so that its
+    /// [`Role`](bevy_ambit::Role) is idle. No player notices.
+    pub fn leave(&mut self) {
+        self.wants_to_leave = true;
+    }
+
+    /// Whether this is the one server whose resources are stored and replicated. See [`leading`].
+    pub fn is_leading(&self) -> bool {
+        self.is_leading
+    }
+}
+
+/// A run condition for systems that change replicated or stored resources: true on one server of a
+/// cluster, and on any server that is in none. Another takes the lead when that one goes.
+pub fn leading(cluster: Option<Res<Cluster>>, role: Res<bevy_ambit::Role>) -> bool {
+    cluster.map_or(role.is_serving(), |cluster| cluster.is_leading)
+}
+
+/// One server of a [`Cluster`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ServerStatus {
+    /// Its id, which is new each time that it joins.
+    pub id: ServerId,
+    /// Its [name](crate::ClusterSettings::name).
+    pub name: String,
+    /// Where clients reach it.
+    pub address: SocketAddr,
+    /// How it is.
+    pub state: ServerState,
+    /// Its parts of the world. With round-robin placement there are none.
+    pub regions: Vec<Region>,
+    /// How many clients it has.
+    pub players: u32,
+}
+
+/// How a server is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ServerState {
+    /// It renews its lease.
+    Live,
+    /// It is handing on what it has.
+    Leaving,
+    /// Its lease is overdue.
+    Silent,
+    /// It has been fenced out, and another is taking over.
+    Ended,
+}
+
+/// One server's counts, since it joined unless they say "now".
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ClusterStats {
+    /// Clients handed to other servers.
+    pub handoffs: u64,
+    /// Masters handed to other servers, with or without a client.
+    pub masters_handed: u64,
+    /// Clients sent to another server in answer to their hello.
+    pub redirections: u64,
+    /// Servers whose masters it has loaded from the store.
+    pub takeovers: u64,
+    /// Its replicas of other servers' masters now.
+    pub replicas: u64,
+    /// The servers that are sent any of its pivots' positions now.
+    pub neighbours: u64,
+    /// Positions of pivots sent: at the round's rate, at a rate predicted from the distance, and at the lowest.
+    pub notices: [u64; 3],
+    /// Bytes put on the bus.
+    pub bytes_sent: u64,
+    /// Packets put on the bus.
+    pub packets_sent: u64,
+    /// Cuts stored.
+    pub commits: u64,
+    /// The time that the cluster's work has taken from this server's frames.
+    pub busy_time: Duration,
+}
+
+/// Triggered just before a master or a [`Client`](bevy_ambit::Client) goes to another server. The
+/// master stays as a `Replica` while it is in view. The client is despawned, with no `ClientLeft`.
+#[derive(EntityEvent, Clone, Debug)]
+#[non_exhaustive]
+pub struct HandingOff {
+    /// The master or the client.
+    pub entity: Entity,
+    /// Where it is going.
+    pub to: ServerId,
+}
+
+/// Triggered when a master or a [`Client`](bevy_ambit::Client) has come from another server, with its
+/// replicated and its stored components. Add here any others that it needs. The client gets no
+/// `ClientJoined`; it is `Away` for a moment, until `ClientReturned`.
+#[derive(EntityEvent, Clone, Debug)]
+#[non_exhaustive]
+pub struct HandedIn {
+    /// The master or the client.
+    pub entity: Entity,
+    /// Where it has come from.
+    pub from: ServerId,
+}

@@ -1,0 +1,17 @@
+//! Real servers and clients on loopback, stepped together in virtual time.
+
+mod actions;
+mod borders;
+mod failures;
+mod game;
+mod handoffs;
+mod layouts;
+mod random;
+mod realm;
+mod worlds;
+
+use std::time::Duration;
+
+fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}

@@ -1,0 +1,109 @@
+//! Stored types as the way to carry, from server to server, what no client is sent.
+
+use std::sync::atomic::Ordering;
+
+use bevy::prelude::*;
+use bevy_ambit::{Motion, NetId, NetIds, WorldClock, border};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Persistent, StoreError,
+    built_in::{CHILDREN, OWNER, PARENT, PIVOT, SIGHT},
+    format::Payload,
+    players, position,
+    recovery::Recovered,
+    registry::{NO_ENTITY, StoredType, Types, insert, remove},
+};
+
+/// The stored components of one entity, or some of them.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Baggage {
+    values: Vec<(String, Payload)>,
+    is_whole: bool,
+    is_persistent: bool,
+}
+
+/// The server moves an entity's ties and its motion itself.
+fn is_carried(stored: &StoredType, is_whole: bool) -> bool {
+    let name = &stored.name[..];
+    if is_whole {
+        !stored.is_resource && ![OWNER, PIVOT, PARENT].contains(&name)
+    } else {
+        SIGHT.contains(&name)
+    }
+}
+
+impl Baggage {
+    /// What a replica on another server needs: all that decides who sees it.
+    pub fn for_replica(world: &World, entity: Entity) -> Self {
+        Self::of(world, entity, false).expect("these are numbers")
+    }
+
+    /// What goes with a master or a client: every registered type, even if it is not [`Persistent`].
+    pub fn whole(world: &World, entity: Entity) -> Result<Self, StoreError> {
+        Self::of(world, entity, true)
+    }
+
+    fn of(world: &World, entity: Entity, is_whole: bool) -> Result<Self, StoreError> {
+        let mut values = Vec::new();
+        for stored in world.resource::<Types>().iter().filter(|it| is_carried(it, is_whole)) {
+            if stored.name == position::NAME && world.get::<Motion>(entity).is_some() {
+                continue;
+            }
+            let name = || stored.name.clone();
+            let payload = (stored.capture)(world, entity)
+                .map_err(|cause| StoreError::Unwritable { name: name(), cause })?;
+            values.extend(payload.map(|payload| (name(), payload)));
+        }
+        Ok(Self { values, is_whole, is_persistent: world.get::<Persistent>(entity).is_some() })
+    }
+
+    /// Makes it all that the entity has of those types.
+    pub fn unpack(mut self, world: &mut World, entity: Entity) {
+        let referents =
+            self.values.iter().flat_map(|(_, payload)| &payload.references).filter(|id| **id != 0);
+        let entities =
+            referents.map(|id| (*id, border::resolve(world, NetId::from_bits(*id)))).collect();
+        let recovered =
+            Recovered { time: world.resource::<WorldClock>().now(), entities, others: default() };
+        for stored in
+            world.resource::<Types>().clone().iter().filter(|it| is_carried(it, self.is_whole))
+        {
+            let payload = self.values.extract_if(.., |(name, _)| *name == stored.name).next();
+            match payload.map(|(_, payload)| (stored.decode)(payload)) {
+                Some(Ok(restore)) => restore(world, entity, &recovered),
+                Some(Err(cause)) => {
+                    error!("another server's `{}` cannot be read: {cause}", stored.name)
+                }
+                None => clear(world, entity, stored),
+            }
+        }
+        match (self.is_persistent, world.get::<Persistent>(entity).is_some()) {
+            (true, false) => insert(world, entity, Persistent),
+            (false, true) => remove::<Persistent>(world, entity),
+            _ => {}
+        }
+    }
+}
+
+/// Removes a type of which there is no value, unless that need not mean that the entity lacks it.
+pub(super) fn clear(world: &mut World, entity: Entity, stored: &StoredType) {
+    if ![CHILDREN, position::NAME].contains(&&stored.name[..]) {
+        (stored.remove)(world, entity);
+    }
+}
+
+/// Lists what stored components refer to, for [`border::release_stand_ins`]. It also forgets the
+/// former clients that nothing refers to.
+pub fn needed_stand_ins(world: &mut World) -> Vec<NetId> {
+    players::forget_unlisted(world);
+    let (types, mut needed) = (world.resource::<Types>(), Vec::new());
+    for stored in types.iter().filter(|it| it.names_entities.load(Ordering::Relaxed)) {
+        let holders = world.resource::<NetIds>().entities().filter(|_| !stored.is_resource);
+        for entity in holders.chain(stored.is_resource.then_some(NO_ENTITY)) {
+            let payload = (stored.capture)(world, entity).ok().flatten();
+            needed.extend(payload.into_iter().flat_map(|it| it.references).map(NetId::from_bits));
+        }
+    }
+    needed
+}

@@ -1,0 +1,139 @@
+//! Taking over, from the store, what another server had.
+
+use std::time::Duration;
+
+use bevy::{
+    ecs::entity_disabling::Disabled,
+    platform::collections::{HashMap, HashSet},
+    prelude::*,
+};
+use bevy_ambit::{
+    Motion, NetId, PlayerId,
+    border::{self, ServerId},
+};
+
+use super::{Share, baggage::clear, holder};
+use crate::{
+    Parked, Persistent, StoreError,
+    changes::Changes,
+    format::{GLOBAL, HOLDER, Row},
+    players::Owner,
+    position,
+    recovery::{Reading, Recovered},
+    registry::{NO_ENTITY, Types, insert, remove},
+    stowing,
+};
+
+/// The stored masters of a server that is gone, or those of no server.
+pub struct Estate {
+    pub(super) rows: Vec<Row>,
+    pub(super) has_resources: bool,
+    pub(super) place: String,
+}
+
+impl Estate {
+    /// Makes them this server's, with its next cut. `time` is the world time of their last cut. Returns
+    /// whether no world had ever been stored, and the masters.
+    pub fn inherit(
+        self,
+        world: &mut World,
+        from: ServerId,
+        time: Option<Duration>,
+    ) -> Result<(bool, Vec<Entity>), StoreError> {
+        let holders = self.rows.iter().filter(|row| row.name.starts_with(HOLDER));
+        let holders = Vec::from_iter(holders.map(|row| (row.entity, row.name.clone())));
+        let reading = Reading::of(self.rows, world).map_err(|fault| fault.opening(self.place))?;
+        let is_new = reading.is_new();
+        let stored_time =
+            reading.header.map(|(_, header)| Duration::from_micros(header.time_micros));
+
+        let embody = |id: &u64| Some((*id, border::embody(world, NetId::from_bits(*id), from)?));
+        let entities: HashMap<_, _> = reading.entities.iter().filter_map(embody).collect();
+        let referents = reading.referents.iter().filter(|id| **id != GLOBAL);
+        let others =
+            referents.map(|id| (*id, border::resolve(world, NetId::from_bits(*id)))).collect();
+        let recovered =
+            Recovered { time: time.or(stored_time).unwrap_or_default(), entities, others };
+        let all = Vec::from_iter(
+            reading.entities.iter().filter_map(|id| Some((*id, recovered.entity(*id)?))),
+        );
+        // Those that were replicas here may show changes that were never stored.
+        let were_replicas = Vec::from_iter(
+            all.iter().filter(|it| world.get::<bevy_ambit::Replica>(it.1).is_some()),
+        );
+
+        // A component that requires a position must not find the entity without its own.
+        let types = world.resource::<Types>().clone();
+        let mut values = Vec::from_iter(reading.values.into_iter().enumerate());
+        values.sort_by_key(|(index, _)| types[*index].name != position::NAME);
+        for (index, values) in values {
+            let (stored, has_it) =
+                (&types[index], HashSet::<u64>::from_iter(values.iter().map(|it| it.0)));
+            for &&(id, entity) in were_replicas
+                .iter()
+                .filter(|_| !stored.is_resource && reading.levels[index] > bevy_ambit::Level::None)
+            {
+                if !has_it.contains(&id) {
+                    clear(world, entity, stored);
+                } else if stored.name == position::NAME {
+                    remove::<Motion>(world, entity);
+                }
+            }
+            for (id, restore, _) in values {
+                let global = (id == GLOBAL && self.has_resources).then_some(NO_ENTITY);
+                if let Some(entity) = recovered.entity(id).or(global) {
+                    restore(world, entity, &recovered);
+                }
+            }
+        }
+
+        let mut changes = world.resource_mut::<Changes>();
+        changes.stored.extend(all.iter().map(|it| it.0));
+        if self.has_resources {
+            changes.leaves_resources = false;
+            let resources = types.iter().enumerate().filter(|(index, it)| {
+                it.is_resource && reading.levels[*index] > bevy_ambit::Level::None
+            });
+            changes.dirty.extend(resources.map(|(index, _)| (NO_ENTITY, index)));
+        }
+        let mut share = world.resource_mut::<Share>();
+        let me = share.me;
+        holders.into_iter().for_each(|key| _ = share.rows.insert(key, None));
+        all.iter().for_each(|(id, _)| share.put(Row::mark(*id, &holder(me))));
+
+        all.iter().for_each(|(_, entity)| border::inherit(world, *entity));
+        all.iter().for_each(|(_, entity)| insert(world, *entity, Persistent));
+        for &(_, entity) in &all {
+            if world.get::<Parked>(entity).is_some() {
+                stowing::restow(world, entity);
+            }
+        }
+        for orphan in reading.orphans.into_iter().filter_map(|id| recovered.entity(id)) {
+            stowing::forget(world, orphan);
+        }
+        world.flush();
+        Ok((is_new, all.into_iter().map(|(_, entity)| entity).collect()))
+    }
+
+    /// The players whose entities wait here for them.
+    pub fn absent_players(world: &mut World) -> Vec<PlayerId> {
+        let mut parked = world.query_filtered::<&Parked, Allow<Disabled>>();
+        let mut players = Vec::from_iter(parked.iter(world).filter_map(Parked::player));
+        players.sort_unstable();
+        players.dedup();
+        players
+    }
+}
+
+/// Despawns what was inherited for clients with no token that have not come back. Returns who they were.
+pub fn forget_absent_guests(world: &mut World) -> Vec<PlayerId> {
+    let mut parked = world.query_filtered::<(Entity, &Parked), Allow<Disabled>>();
+    let guest = |(entity, parked): (Entity, &Parked)| match parked.0 {
+        Owner::Guest(id) => Some((entity, PlayerId(id))),
+        _ => None,
+    };
+    let (entities, guests): (Vec<_>, _) = parked.iter(world).filter_map(guest).unzip();
+    entities.iter().for_each(|entity| remove::<Parked>(world, *entity));
+    entities.into_iter().for_each(|entity| stowing::forget(world, entity));
+    guests
+}
