@@ -1,9 +1,12 @@
 //! Benchmarks of the real plugins. `docs/performance.md` has the methods and the figures.
 
 mod actions;
+mod audit;
 mod bot;
 mod carrier;
+mod cluster;
 mod crash;
+mod crowd;
 mod figures;
 mod heap;
 mod peer;
@@ -53,6 +56,11 @@ enum Benchmark {
     /// The second process of `crash`
     #[command(hide = true)]
     CrashServer(traders::Orders),
+    /// Handoffs and failover, with server processes on a throwaway NATS and PostgreSQL
+    Cluster(cluster::Workload),
+    /// A server process of `cluster`
+    #[command(hide = true)]
+    ClusterServer(cluster::server::Orders),
     /// How long a stored world takes to open, at several sizes
     Recovery(recovery::Workload),
 }
@@ -68,6 +76,8 @@ fn main() -> ExitCode {
         Benchmark::Actions(workload) => Ok(actions::run(&workload)),
         Benchmark::Crash(workload) => crash::run(&workload),
         Benchmark::CrashServer(orders) => traders::serve(&orders),
+        Benchmark::Cluster(workload) => cluster::run(&workload),
+        Benchmark::ClusterServer(orders) => cluster::server::serve(&orders),
         Benchmark::Recovery(workload) => recovery::run(&workload),
     };
     match result {

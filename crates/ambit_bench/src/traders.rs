@@ -1,6 +1,11 @@
 //! A game in which players do nothing but pass items to each other, and a server of it.
 
-use std::{io::Read, time::Duration};
+use std::{
+    io::{Read, Write},
+    process::{Child, Command, Stdio},
+    thread::JoinHandle,
+    time::Duration,
+};
 
 use bevy::{
     ecs::{entity::MapEntities, entity_disabling::Disabled},
@@ -54,18 +59,31 @@ impl<const IS_EXACT: bool> Action for Give<IS_EXACT> {
     }
 }
 
+/// The side of the square that players are spread over. Without it they all stand on one spot.
+#[derive(Resource, Clone, Copy)]
+pub struct Ground(pub f32);
+
+impl Ground {
+    pub fn spot(self, rng: &mut fastrand::Rng) -> Vec3 {
+        vec3(rng.f32(), 0.0, rng.f32()) * self.0
+    }
+}
+
 /// Player `n` starts with the items from `n * ITEMS_EACH`. One whose avatar was lost gets them
 /// again, which shows as duplicates.
 fn welcome(
     joined: On<ClientJoined>,
     new: Query<&PlayerId, Without<Controls>>,
+    ground: Option<Res<Ground>>,
     mut commands: Commands,
 ) {
     if let Ok(player) = new.get(joined.client) {
         let items = (0..ITEMS_EACH).map(|nth| player.0 * ITEMS_EACH + nth).collect();
         commands.spawn((
             Persistent,
-            Transform::default(),
+            Transform::from_translation(
+                ground.map_or(Vec3::ZERO, |it| it.spot(&mut fastrand::Rng::with_seed(player.0))),
+            ),
             Goods { items, receipts: Vec::new() },
             ControlledBy(joined.client),
             Pivot::of(joined.client),
@@ -77,6 +95,8 @@ fn welcome(
 pub fn game(app: &mut App) {
     app.replicate_motion::<Transform>()
         .replicate::<Goods>()
+        .persist_position::<Transform>()
+        .persist::<Goods>("goods")
         .add_action::<Give<true>>()
         .add_action::<Give<false>>()
         .add_observer(welcome)
@@ -88,12 +108,11 @@ pub fn game(app: &mut App) {
 /// An app with a store, and no session yet. It keeps the store's error as a resource.
 pub fn stored(location: Location) -> App {
     headless_app(|app| {
-        app.add_plugins((game, StorePlugin::new(StoreSettings::at(location))))
-            .persist_position::<Transform>()
-            .persist::<Goods>("goods")
-            .add_observer(|error: On<StoreError>, mut commands: Commands| {
+        app.add_plugins((game, StorePlugin::new(StoreSettings::at(location)))).add_observer(
+            |error: On<StoreError>, mut commands: Commands| {
                 commands.insert_resource(Failure(error.to_string()))
-            });
+            },
+        );
     })
 }
 
@@ -140,16 +159,37 @@ pub struct Opening {
     pub recovered: Vec<Goods>,
 }
 
-/// Serves until it is killed, or until standard input, which has the key, ends.
+/// This program again, as a server. Dropping it sends SIGKILL.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn spawn(arguments: impl IntoIterator<Item = String>, key: &TokenKey) -> Fallible<Self> {
+        let mut command = Command::new(std::env::current_exe()?);
+        let mut child =
+            command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+        child.stdin.as_mut().expect("it was piped").write_all(&key.to_bytes())?;
+        Ok(Self(child))
+    }
+
+    /// In that process, returns the key, and a thread that finishes when its parent has gone.
+    pub fn report_for_duty() -> Fallible<(TokenKey, JoinHandle<()>)> {
+        let mut key = [0; 32];
+        std::io::stdin().read_exact(&mut key)?;
+        Ok((TokenKey::from_bytes(key), std::thread::spawn(|| _ = std::io::stdin().read(&mut [0]))))
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
 pub fn serve(orders: &Orders) -> Fallible<Value> {
-    let mut key = [0; 32];
-    std::io::stdin().read_exact(&mut key)?;
-    let dismissal = std::thread::spawn(|| std::io::stdin().read(&mut [0]));
+    let (key, dismissal) = Process::report_for_duty()?;
     let mut app = stored(orders.place.location(&orders.folder));
-    listen(
-        &mut app,
-        Listen::on(format!("127.0.0.1:{}", orders.port)).with_tokens(TokenKey::from_bytes(key)),
-    )?;
+    listen(&mut app, Listen::on(format!("127.0.0.1:{}", orders.port)).with_tokens(key))?;
     let world = app.world_mut();
     let port = world.get_resource::<ListeningOn>().ok_or("cannot listen on loopback")?.port();
     let recovered =

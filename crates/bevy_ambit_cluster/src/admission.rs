@@ -167,7 +167,9 @@ pub(crate) fn give_spares_of(world: &mut World, node: &Node, server: ServerId, c
     let theirs = spares(node, server);
     for &client in clients {
         border::give_spares(world, client, &theirs);
-        _ = world.get_entity_mut(client).map(|mut it| _ = it.insert(Spares(theirs.clone(), node.now)));
+        _ = world
+            .get_entity_mut(client)
+            .map(|mut it| _ = it.insert(Spares(theirs.clone(), node.now)));
     }
 }
 
@@ -176,7 +178,8 @@ pub(crate) fn give_spares(world: &mut World, node: &mut Node) {
     let mut clients =
         world.query_filtered::<(Entity, Option<&Spares>), (With<Client>, Without<Away>)>();
     let is_stale = |(client, given): &(_, Option<&Spares>)| {
-        !node.handoffs.is_moving(*client) && given.is_none_or(|it| it.0 != current || node.now - it.1 > SPARES_RENEWED)
+        !node.handoffs.is_moving(*client)
+            && given.is_none_or(|it| it.0 != current || node.now - it.1 > SPARES_RENEWED)
     };
     for client in
         Vec::from_iter(clients.iter(world).filter(is_stale).map(|it| it.0).take(SPARES_PER_ROUND))

@@ -41,7 +41,7 @@ pub(crate) fn show(ui: &mut Ui, scene: &Scene, history: &History, link: &ServerL
         ui.weak("Budgets, fidelity and clarity are on the server.");
         return;
     };
-    let mut rationing = link.exchange().rationing.unwrap_or(server.rationing);
+    let mut rationing = link.exchange().rationing().unwrap_or(server.rationing);
     let mut changed = edit_budget(ui, "a client", &mut rationing.client, 2_000, 1_000_000);
     changed |= edit_budget(ui, "the server", &mut rationing.server, 100_000, 1_000_000_000);
     ui.horizontal(|ui| {
@@ -53,7 +53,7 @@ pub(crate) fn show(ui: &mut Ui, scene: &Scene, history: &History, link: &ServerL
         }
     });
     if changed {
-        link.exchange().rationing = Some(rationing);
+        link.exchange().ration(rationing);
     }
 
     history.show_service(ui);

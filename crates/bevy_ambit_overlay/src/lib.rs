@@ -10,10 +10,13 @@
 //! F1 shows and hides it. It draws through the game's own camera, 2D or 3D.
 //!
 //! Staleness, masters' positions and the zone sliders need the server's state. They work in a
-//! server or host, and in a client that has a [`ServerLink`] to a server in the same process.
+//! server or host, and in a client that has a [`ServerLink`] to a server in the same process. With the
+//! `cluster` feature, so does a view of a cluster's partitions, loads, replicas and handoffs.
 
 mod action_table;
 mod budget;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod link;
 mod panel;
 mod plots;
@@ -89,6 +92,14 @@ impl Plugin for AmbitOverlayPlugin {
                     .chain()
                     .run_if(|overlay: Res<Overlay>| overlay.visible),
             );
+        #[cfg(feature = "cluster")]
+        app.add_systems(
+            EguiPrimaryContextPass,
+            cluster::show
+                .after(scene::gather)
+                .before(world_view::draw)
+                .run_if(|overlay: Res<Overlay>| overlay.visible),
+        );
     }
 }
 

@@ -20,7 +20,7 @@ const MAX_UNSEEN_MASTERS: usize = 2_000;
 
 /// Joins a client's overlay to a server `App` in the same process, such as one on another thread.
 ///
-/// Add a clone to the server as a plugin, which needs no window, and give another to
+/// Add a clone to the server as a plugin, which needs no window, or to each server of a cluster. Give another to
 /// [`AmbitOverlayPlugin::with_server`](crate::AmbitOverlayPlugin::with_server).
 #[derive(Clone, Default)]
 pub struct ServerLink(Arc<Mutex<Exchange>>);
@@ -29,16 +29,51 @@ pub struct ServerLink(Arc<Mutex<Exchange>>);
 pub(crate) struct OverlayEnd(pub ServerLink);
 
 #[derive(Resource, Deref)]
-struct ServerEnd(ServerLink);
+pub(crate) struct ServerEnd {
+    #[deref]
+    link: ServerLink,
+    /// Its place among the link's servers.
+    pub number: usize,
+}
 
 #[derive(Default)]
 pub(crate) struct Exchange {
     /// Taken by the server as it answers, so a hidden overlay costs it nothing.
     pub request: Option<Subject>,
     pub view: Option<Arc<ServerView>>,
-    pub edit: Option<Edit>,
-    pub rationing: Option<Rationing>,
     pub stats: Option<AmbitStats>,
+    /// The server that those two are from.
+    pub home: usize,
+    /// For each server, what it has yet to apply.
+    orders: Vec<Orders>,
+    #[cfg(feature = "cluster")]
+    pub cluster: crate::cluster::Reports,
+}
+
+#[derive(Default)]
+struct Orders {
+    edit: Option<Edit>,
+    rationing: Option<Rationing>,
+}
+
+impl Exchange {
+    pub fn edit(&mut self, edit: Edit) {
+        let concerned = self
+            .orders
+            .iter_mut()
+            .enumerate()
+            .filter(|it| edit.pivot.is_none() || it.0 == self.home);
+        concerned.for_each(|(_, orders)| orders.edit = Some(edit.clone()));
+    }
+
+    /// The last that was given, until the server has applied it.
+    pub fn rationing(&self) -> Option<Rationing> {
+        self.orders.get(self.home)?.rationing
+    }
+
+    pub fn ration(&mut self, rationing: Rationing) {
+        self.orders.iter_mut().for_each(|orders| orders.rationing = Some(rationing));
+    }
 }
 
 /// Which client to report on.
@@ -50,8 +85,9 @@ pub(crate) enum Subject {
     OwnerOf(NetId),
 }
 
+#[derive(Clone)]
 pub(crate) struct Edit {
-    /// `None` edits every pivot on the server.
+    /// `None` edits every pivot on every server.
     pub pivot: Option<Entity>,
     pub zones: ConsistencyZones,
 }
@@ -87,14 +123,22 @@ impl ServerLink {
 
 impl Plugin for ServerLink {
     fn build(&self, app: &mut App) {
-        app.insert_resource(ServerEnd(self.clone()))
+        let number = self.exchange().orders.len();
+        self.exchange().orders.push(default());
+        #[cfg(feature = "cluster")]
+        app.add_plugins(crate::cluster::report);
+        app.insert_resource(ServerEnd { link: self.clone(), number })
             .add_systems(Last, (apply_edit, report).chain().run_if(serving))
             .add_systems(Last, withdraw.run_if(not(serving)));
     }
 }
 
 fn withdraw(link: Res<ServerEnd>) {
-    *link.exchange() = Exchange::default();
+    let exchange = &mut *link.exchange();
+    exchange.orders[link.number] = default();
+    if exchange.home == link.number {
+        (exchange.view, exchange.stats) = (None, None);
+    }
 }
 
 fn apply_edit(
@@ -102,10 +146,11 @@ fn apply_edit(
     mut pivots: Query<(Entity, &mut ConsistencyZones), With<Pivot>>,
     mut settings: ResMut<AmbitSettings>,
 ) {
-    if let Some(rationing) = link.exchange().rationing.take() {
+    let Orders { edit, rationing } = std::mem::take(&mut link.exchange().orders[link.number]);
+    if let Some(rationing) = rationing {
         rationing.apply_to(&mut settings);
     }
-    let Some(edit) = link.exchange().edit.take() else { return };
+    let Some(edit) = edit else { return };
     for (_, mut zones) in
         pivots.iter_mut().filter(|(pivot, _)| edit.pivot.is_none_or(|only| only == *pivot))
     {
@@ -123,10 +168,19 @@ fn report(
     owners: Query<AnyOf<(&ControlledBy, &Pivot)>>,
     zones: Query<&ConsistencyZones>,
     places: Query<(AnyOf<(&Motion, &Transform)>, Option<&ChildOf>)>,
-    masters: Query<(Entity, &NetId), With<Owned>>,
+    masters: Query<(Entity, &NetId), With<Replicated>>,
 ) {
-    link.exchange().stats = Some(stats.clone());
-    let Some(request) = link.exchange().request.take() else { return };
+    let is_here = |subject: &mut Subject| match subject {
+        Subject::Client(_) => true,
+        Subject::OwnerOf(id) => ids.entity(*id).is_some_and(|entity| owners.contains(entity)),
+    };
+    let mut exchange = link.exchange();
+    let request = exchange.request.take_if(is_here);
+    if request.is_some() || exchange.home == link.number {
+        (exchange.home, exchange.stats) = (link.number, Some(stats.clone()));
+    }
+    drop(exchange);
+    let Some(request) = request else { return };
     let mut view =
         ServerView { clients: clients.iter().map(|client| client.0).collect(), ..default() };
     view.rationing = Rationing::of(&settings);

@@ -22,11 +22,14 @@ const MARKER_RADIUS: f32 = 10.0;
 /// A multiple of eight, so that a square's corners are among the points.
 const OUTLINE_POINTS: usize = 96;
 
-struct View<'a> {
+pub(crate) type Cameras<'w, 's> =
+    Query<'w, 's, (Entity, &'static Camera, &'static GlobalTransform, Has<Camera2d>)>;
+
+pub(crate) struct View<'a> {
     camera: &'a Camera,
-    transform: &'a GlobalTransform,
-    is_2d: bool,
-    painter: Painter,
+    pub transform: &'a GlobalTransform,
+    pub is_2d: bool,
+    pub painter: Painter,
 }
 
 pub(crate) fn draw(
@@ -35,22 +38,10 @@ pub(crate) fn draw(
     overlay: Res<Overlay>,
     clock: Res<WorldClock>,
     mut choices: ResMut<Choices>,
-    cameras: Query<(Entity, &Camera, &GlobalTransform, Has<Camera2d>)>,
+    cameras: Cameras,
 ) {
-    let usable = cameras.iter().filter(|(entity, camera, ..)| {
-        overlay.camera.map_or(camera.is_active, |chosen| chosen == *entity)
-    });
-    let (Ok(context), Some((_, camera, transform, is_2d))) =
-        (contexts.ctx_mut(), usable.min_by_key(|(_, camera, ..)| camera.order))
-    else {
-        return;
-    };
-    let view = View {
-        camera,
-        transform,
-        is_2d,
-        painter: context.layer_painter(egui::LayerId::background()),
-    };
+    let Ok(context) = contexts.ctx_mut() else { return };
+    let Some(view) = View::of(context, &cameras, &overlay) else { return };
     for (centre, zones) in &scene.pivots {
         view.zones(*centre, zones);
     }
@@ -86,8 +77,21 @@ pub(crate) fn describe(bounds: Bounds) -> String {
     if parts.is_empty() { "every change".into() } else { parts.join(" · ") }
 }
 
-impl View<'_> {
-    fn project(&self, point: Vec3) -> Option<Pos2> {
+impl<'a> View<'a> {
+    pub fn of(context: &egui::Context, cameras: &'a Cameras, overlay: &Overlay) -> Option<Self> {
+        let usable = cameras.iter().filter(|(entity, camera, ..)| {
+            overlay.camera.map_or(camera.is_active, |chosen| chosen == *entity)
+        });
+        let (_, camera, transform, is_2d) = usable.min_by_key(|(_, camera, ..)| camera.order)?;
+        Some(Self {
+            camera,
+            transform,
+            is_2d,
+            painter: context.layer_painter(egui::LayerId::background()),
+        })
+    }
+
+    pub fn project(&self, point: Vec3) -> Option<Pos2> {
         let point = if self.is_2d { point.with_z(self.transform.translation().z) } else { point };
         let on_screen = self.camera.world_to_viewport(self.transform, point).ok()?;
         Some(Pos2::new(on_screen.x, on_screen.y) / self.painter.ctx().zoom_factor())
@@ -140,7 +144,7 @@ impl View<'_> {
     }
 
     /// Points behind the camera are `None`, and leave gaps.
-    fn outline(&self, points: &[Option<Pos2>], line: Color32, fill: Color32) {
+    pub fn outline(&self, points: &[Option<Pos2>], line: Color32, fill: Color32) {
         let stroke = Stroke::new(1.5, line);
         if let Some(whole) = points.iter().copied().collect::<Option<Vec<_>>>() {
             self.painter.add(Shape::convex_polygon(whole.clone(), fill, Stroke::NONE));

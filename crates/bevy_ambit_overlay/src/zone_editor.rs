@@ -77,8 +77,7 @@ impl ZoneEditor {
         if (zones != before || widened) && edited.set_zones(self.class, zones).is_ok() {
             let zones = edited;
             self.draft = Some((zones.clone(), now));
-            link.exchange().edit =
-                Some(Edit { pivot: (!self.every_pivot).then_some(*pivot), zones });
+            link.exchange().edit(Edit { pivot: (!self.every_pivot).then_some(*pivot), zones });
         }
     }
 

@@ -42,6 +42,9 @@ pub struct Cli {
     /// Keep the world in this file, which is made if it is missing; for a process with a server
     #[arg(long, global = true, value_name = "FILE")]
     pub world: Option<PathBuf>,
+    /// Spread the town over this many servers in this process; only with no subcommand
+    #[arg(long, global = true, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=16))]
+    pub servers: u32,
     /// End standard output with the report as one JSON object
     #[arg(long, global = true)]
     pub json: bool,

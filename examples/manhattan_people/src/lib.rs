@@ -79,27 +79,29 @@ impl Plugin for ManhattanPlugin {
             app.add_plugins((market::open, errands::plugin));
         }
         if let Some(file) = &self.world {
-            app.add_plugins(StorePlugin::file(file))
-                .persist_position::<Transform>()
-                .persist::<Avatar>("avatar")
-                .persist::<Walker>("walker")
-                .persist::<market::Purse>("purse")
-                .persist::<market::Price>("price")
-                .persist::<market::Coin>("coin");
+            app.add_plugins(StorePlugin::file(file));
         }
+        app.persist_position::<Transform>()
+            .persist::<Avatar>("avatar")
+            .persist::<Walker>("walker")
+            .persist::<market::Purse>("purse")
+            .persist::<market::Price>("price")
+            .persist::<market::Coin>("coin");
         let mut settings = app.world_mut().resource_mut::<AmbitSettings>();
         (settings.top_speed, settings.max_chain_reach) = (SPEED, 1.5 * SIGHT);
         settings.exchange_timeout = Duration::from_secs(8);
     }
 }
 
-/// The demo has no logins, so a player is whoever has the lowest number that is not in the game.
+/// The demo has no logins, so a player with no token is whoever has the lowest number that is not in the game.
 fn welcome(joined: On<ClientJoined>, mut commands: Commands) {
     let client = joined.client;
     commands.queue(move |world: &mut World| {
         let taken = BTreeSet::from_iter(world.query::<&PlayerId>().iter(world).map(|it| it.0));
-        let number =
-            (1..).find(|number| !taken.contains(&u64::from(*number))).expect("some are free");
+        let own = world.get::<PlayerId>(client).map(|player| player.0 as u32);
+        let number = own
+            .or_else(|| (1..).find(|number| !taken.contains(&u64::from(*number))))
+            .expect("some are free");
         // This gives back the avatar that the store has for that player.
         let Ok(mut entity) = world.get_entity_mut(client) else { return };
         entity.insert(PlayerId(number.into()));

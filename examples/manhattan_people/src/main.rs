@@ -6,6 +6,7 @@ mod gui;
 mod headless;
 mod report;
 mod town;
+mod watch;
 
 use std::{
     io::{IsTerminal, stderr},
@@ -29,6 +30,11 @@ fn main() -> ExitCode {
     let mut cli = Cli::parse();
     if cli.world.is_some() && matches!(cli.part, Some(Part::Client(_) | Part::Bots(_))) {
         let advice = "only a server keeps the world; give --world to `server` or `host`";
+        Cli::command().error(ErrorKind::ArgumentConflict, advice).exit();
+    }
+    if cli.servers > 1 && cli.part.is_some() {
+        let advice =
+            "several servers share one process with their bots; give --servers with no subcommand";
         Cli::command().error(ErrorKind::ArgumentConflict, advice).exit();
     }
     // The log is global, and this process may run many apps.

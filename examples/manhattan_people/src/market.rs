@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bevy::{prelude::*, time::common_conditions::on_timer};
 use bevy_ambit::prelude::*;
-use bevy_ambit_store::Persistent;
+use bevy_ambit_store::{Persistent, WorldOpened};
 use serde::{Deserialize, Serialize};
 
 use crate::{City, SIDE};
@@ -35,11 +35,16 @@ pub(crate) fn register(app: &mut App, evaluation: Evaluation) {
 pub(crate) fn open(app: &mut App) {
     let rng = fastrand::Rng::with_seed(app.world().resource::<Shared<City>>().seed());
     let every = |millis| on_timer(Duration::from_millis(millis));
+    app.add_observer(|opened: On<WorldOpened>, mut commands: Commands| {
+        if !opened.is_new {
+            commands.insert_resource(AlreadySetUp);
+        }
+    });
     app.insert_resource(Luck(rng)).add_systems(
         Update,
         (
-            // A stored world has its stalls already.
-            set_up.run_if(serving.and_then(run_once).and_then(not(any_with_component::<Price>))),
+            set_up
+                .run_if(serving.and_then(run_once).and_then(not(resource_exists::<AlreadySetUp>))),
             change_a_price.run_if(every(150)),
             scatter_a_coin.run_if(every(200)),
         )
@@ -68,6 +73,10 @@ pub struct Price(pub u32);
 #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Coin;
 
+/// The world has come from the store, or another server has made it.
+#[derive(Resource)]
+struct AlreadySetUp;
+
 #[derive(Resource)]
 struct Luck(fastrand::Rng);
 
@@ -91,7 +100,7 @@ fn set_up(city: Res<Shared<City>>, mut luck: ResMut<Luck>, mut commands: Command
     }
 }
 
-fn change_a_price(mut prices: Query<&mut Price>, mut luck: ResMut<Luck>) {
+fn change_a_price(mut prices: Query<&mut Price, With<Owned>>, mut luck: ResMut<Luck>) {
     let chosen = luck.0.usize(..prices.iter().len().max(1));
     if let Some(mut price) = prices.iter_mut().nth(chosen) {
         price.0 = luck.0.u32(1..=5);
@@ -99,7 +108,7 @@ fn change_a_price(mut prices: Query<&mut Price>, mut luck: ResMut<Luck>) {
 }
 
 fn scatter_a_coin(
-    mut tills: Query<&mut Purse, With<Price>>,
+    mut tills: Query<&mut Purse, (With<Price>, With<Owned>)>,
     city: Res<Shared<City>>,
     mut luck: ResMut<Luck>,
     mut commands: Commands,

@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, process::ExitCode, time::Duration};
 
 use bevy::prelude::*;
 use bevy_ambit::prelude::*;
+use bevy_ambit_cluster::Cluster;
 use bevy_ambit_testing::Checker;
 use serde_json::{Map, Value};
 
@@ -13,6 +14,10 @@ use crate::town::{ResponseTimes, Town};
 pub struct Report {
     figures: Map<String, Value>,
     failures: Vec<String>,
+}
+
+fn total(servers: &[AmbitStats], count: fn(&AmbitStats) -> u64) -> u64 {
+    servers.iter().map(count).sum()
 }
 
 impl Report {
@@ -66,32 +71,46 @@ impl Report {
         self.set("response_ms_p50", median.map(|(millis, _)| millis as u64));
     }
 
-    pub fn add_server(&mut self, server: &AmbitStats) {
-        self.set("rounds", server.rounds);
-        self.set("actions_evaluated_on_server", server.actions_evaluated);
-        self.set("actions_dropped", server.actions_dropped);
-        self.set_fault("evaluation_mismatches", server.evaluation_mismatches);
+    pub fn add_server(&mut self, servers: &[AmbitStats]) {
+        self.set("rounds", servers[0].rounds);
+        self.set("actions_evaluated_on_server", total(servers, |s| s.actions_evaluated));
+        self.set("actions_dropped", total(servers, |s| s.actions_dropped));
+        self.set_fault("evaluation_mismatches", total(servers, |s| s.evaluation_mismatches));
     }
 
-    /// Adds the server's traffic between two readings.
+    pub fn add_cluster(&mut self, town: &Town) {
+        let servers = town.servers.iter().map(App::world);
+        let handoffs =
+            servers.clone().filter_map(World::get_resource).map(|it: &Cluster| it.stats.handoffs);
+        self.set("handoffs", handoffs.sum::<u64>());
+        self.set(
+            "joint_actions",
+            servers.map(|it| it.resource::<AmbitStats>().joint_actions).sum::<u64>(),
+        );
+    }
+
+    /// Adds the servers' traffic between two readings.
     pub fn add_traffic(
         &mut self,
-        before: &AmbitStats,
-        after: &AmbitStats,
+        before: &[AmbitStats],
+        after: &[AmbitStats],
         clients: usize,
         time: Duration,
     ) {
         let rate = |bytes: fn(&AmbitStats) -> u64| {
-            ((bytes(after) - bytes(before)) as f64 / clients as f64 / time.as_secs_f64()).round()
+            ((total(after, bytes) - total(before, bytes)) as f64
+                / clients as f64
+                / time.as_secs_f64())
+            .round()
         };
         self.set("wire_bytes_per_client_per_s", rate(|s| s.wire_bytes_sent));
         self.set("wire_bytes_from_client_per_s", rate(|s| s.wire_bytes_received));
         self.set("payload_bytes_per_client_per_s", rate(|s| s.payload_bytes_sent));
     }
 
-    pub fn add_checks(&mut self, checker: &Checker, diverged: usize) {
-        self.set("bound_checks", checker.checks());
-        self.set("bound_violations", checker.violation_count());
+    pub fn add_checks(&mut self, checkers: &[Checker], diverged: usize) {
+        self.set("bound_checks", checkers.iter().map(Checker::checks).sum::<u64>());
+        self.set("bound_violations", checkers.iter().map(Checker::violation_count).sum::<u64>());
         self.set_fault("diverged_replicas", diverged as u64);
     }
 

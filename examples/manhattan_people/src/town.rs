@@ -1,25 +1,29 @@
-//! A server and bots as apps in this process, stepped together in real time.
+//! Servers and bots as apps in this process, stepped together in real time.
 
 use std::time::{Duration, Instant};
 
 use bevy::prelude::*;
 use bevy_ambit::{prelude::*, transport::ListeningOn};
+use bevy_ambit_cluster::prelude::*;
 use bevy_ambit_store::Store;
 use bevy_ambit_testing::headless_app;
-use manhattan_people::{Bot, ManhattanPlugin, Move, Steering};
+use manhattan_people::{Bot, ManhattanPlugin, Move, SIDE, Steering};
 
 use crate::cli::Cli;
 
 const FRAME: Duration = Duration::from_micros(16_667);
+const TOKEN_LIFETIME: Duration = Duration::from_secs(300);
 
 /// How many of an app's actions were answered in each whole number of milliseconds.
 #[derive(Resource, Default)]
 pub struct ResponseTimes(pub std::collections::BTreeMap<u128, u64>);
 
 pub struct Town {
-    pub server: Option<App>,
+    pub servers: Vec<App>,
     pub bots: Vec<App>,
     game: ManhattanPlugin,
+    /// Several servers must agree on who a player is, so the town then logs its players in.
+    key: Option<TokenKey>,
     next_frame: Instant,
 }
 
@@ -34,7 +38,7 @@ pub fn log_disconnection(ended: On<Disconnected>) {
 
 impl Town {
     pub fn new(game: ManhattanPlugin) -> Self {
-        Self { server: None, bots: Vec::new(), game, next_frame: Instant::now() }
+        Self { servers: Vec::new(), bots: Vec::new(), game, key: None, next_frame: Instant::now() }
     }
 
     fn app(&self, extra: impl FnOnce(&mut App), start: impl FnOnce(&mut Commands)) -> App {
@@ -44,22 +48,59 @@ impl Town {
         app
     }
 
-    /// Returns the server's address, or `None` after logging why it cannot listen.
-    pub fn start_server(&mut self, listen: Listen, extra: impl FnOnce(&mut App)) -> Option<String> {
+    /// `None` means that why it cannot listen has been logged.
+    pub fn start_server(&mut self, listen: Listen, extra: impl FnOnce(&mut App)) -> Option<()> {
         let server = self.app(extra, |commands| commands.listen(listen));
-        let address = server.world().get_resource::<ListeningOn>()?.to_string();
-        self.server = Some(server);
-        Some(address)
+        server.world().get_resource::<ListeningOn>()?;
+        self.servers.push(server);
+        Some(())
     }
 
-    /// Stores the server's world, if it keeps one. `None` means that the cause has been logged.
+    /// Starts one server on loopback, or a cluster.
+    pub fn start_servers(&mut self, count: u32, extra: impl Fn(&mut App)) -> Option<()> {
+        let listen = Listen::on("127.0.0.1:0");
+        if count == 1 {
+            return self.start_server(listen, extra);
+        }
+        let engines = self.game.world.take().map_or(Ok(Engines::in_process()), Engines::in_file);
+        let engines = engines.map_err(|error| error!("{error}")).ok()?;
+        let listen = listen.with_tokens(self.key.insert(TokenKey::generate()).clone());
+        let mut settings = ClusterSettings::default();
+        settings.extent = Region::xy(Rect::from_center_size(Vec2::ZERO, Vec2::splat(SIDE)));
+        (1..=count).try_for_each(|number| {
+            settings.name = Some(format!("server {number}"));
+            let cluster = ClusterPlugin::new(engines.clone()).with_settings(settings.clone());
+            self.start_server(listen.clone(), |app| extra(app.add_plugins(cluster)))
+        })
+    }
+
+    /// How a player reaches the town's own servers. Any will do, so they take turns.
+    pub fn entrance(&self, player: u32) -> Connect {
+        let server = &self.servers[player as usize % self.servers.len()];
+        let address = **server.world().resource::<ListeningOn>();
+        let token = self
+            .key
+            .as_ref()
+            .map(|key| key.issue(PlayerId(player.into()), address, TOKEN_LIFETIME));
+        token.map_or(Connect::to(address), Connect::with_token)
+    }
+
+    /// Stores the world, if it is kept. `None` means that the cause has been logged.
     pub fn flush(&mut self) -> Option<()> {
-        Store::flush(self.server.as_mut()?.world_mut()).map_err(|error| error!("{error}")).ok()
+        self.servers.iter_mut().try_for_each(|server| {
+            if server.world().contains_resource::<Cluster>() {
+                server.world_mut().write_message(AppExit::Success);
+                server.update();
+            }
+            Store::flush(server.world_mut()).map_err(|error| error!("{error}")).ok()
+        })
     }
 
-    pub fn start_bots(&mut self, cli: &Cli, count: u32, address: &str) {
+    /// `connect` gets each one's number, from 1.
+    pub fn start_bots(&mut self, cli: &Cli, count: u32, connect: impl Fn(&Self, u32) -> Connect) {
         for _ in 0..count {
-            let link = cli.link(self.bots.len() as u32 + 1);
+            let number = self.bots.len() as u32 + 1;
+            let (link, connect) = (cli.link(number), connect(self, number));
             let speaks_for_all = self.bots.is_empty();
             let set_up = |app: &mut App| {
                 app.insert_resource(Steering::Wander(fastrand::Rng::with_seed(link.seed)))
@@ -75,7 +116,7 @@ impl Town {
                     app.add_observer(log_disconnection);
                 }
             };
-            self.bots.push(self.app(set_up, |commands| commands.connect(address)));
+            self.bots.push(self.app(set_up, |commands| commands.connect(connect)));
         }
     }
 
@@ -87,6 +128,6 @@ impl Town {
     pub fn step(&mut self) {
         std::thread::sleep(self.next_frame.saturating_duration_since(Instant::now()));
         self.next_frame = Instant::now().max(self.next_frame + FRAME);
-        self.server.iter_mut().chain(&mut self.bots).for_each(App::update);
+        self.servers.iter_mut().chain(&mut self.bots).for_each(App::update);
     }
 }

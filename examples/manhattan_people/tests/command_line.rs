@@ -124,3 +124,17 @@ fn bad_datagrams_and_farewells_add_nothing_to_the_log() {
     drop(server);
     assert!(lines.iter().all(|line| line.contains("joined") || line.contains("left")), "{lines:?}");
 }
+
+#[test]
+fn four_servers_hand_bots_to_each_other_and_keep_one_world() {
+    let folder = tempfile::tempdir().unwrap();
+    for _ in 0..2 {
+        let mut command = demo("--headless --seconds 3 --bots 8 --servers 4 --json --world");
+        let figure = report(&command.arg(folder.path().join("town.world")).output().unwrap());
+        assert_eq!((figure("clients_connected"), figure("diverged_replicas")), (8, 0));
+        assert!(figure("bound_checks") > 0);
+    }
+    let output = demo("--headless --seconds 2 --bots 8 --servers 4 --json").output().unwrap();
+    assert!(report(&output)("handoffs") > 0);
+    assert!(log(&demo("server --servers 2").output().unwrap()).contains("with no subcommand"));
+}

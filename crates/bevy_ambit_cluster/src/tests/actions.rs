@@ -175,6 +175,22 @@ fn an_action_that_clients_evaluate_falls_back_at_a_border() {
 }
 
 #[test]
+fn a_queued_action_never_writes_to_a_replica_that_has_come_since() {
+    let mut realm = Realm::empty(Engines::in_process());
+    realm.extra = |app| _ = app.add_action_with::<Take<MEDIUM>>(Evaluation::Client);
+    realm.link = LinkConditions::default().with_round_trip(ms(400));
+    let (mut realm, _) = facing(realm.with_strips(2));
+    let chest = realm.spawn(1, (Replicated, at(30.0), Purse(5)));
+    realm.run_for(ms(2_000));
+    realm.master(chest).insert(Layer(1));
+    realm.act_on(0, chest, Take::<MEDIUM>);
+    realm.run_until(|realm| stats(realm, 0).actions_queued == 1);
+    realm.master(chest).remove::<Layer>();
+    assert!(matches!(realm.outcome(0), Outcome::Rejected(_)));
+    assert_eq!(realm.total_coins(), 2 * COINS + 5);
+}
+
+#[test]
 fn with_the_bus_down_an_action_is_refused_aloud_and_leaves_no_lock() {
     for frames in 0..8 {
         let (mut realm, avatars) = facing(Realm::new(2));

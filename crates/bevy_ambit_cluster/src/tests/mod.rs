@@ -8,6 +8,8 @@ mod handoffs;
 mod layouts;
 mod random;
 mod realm;
+#[cfg(feature = "services")]
+mod services;
 mod worlds;
 
 use std::time::Duration;

@@ -117,9 +117,18 @@ fn simulate(seed: u64, servers: usize) {
     assert_eq!(realm.total_coins(), (PLAYERS as u32 + CHESTS) * COINS, "seed {seed}");
 }
 
-/// `PROPTEST_CASES=200` runs more, as it does for the other random worlds.
-#[test]
-fn two_to_nine_servers_keep_one_master_each_and_every_coin_through_splits_and_kills() {
+/// Seed `n` has `2 + n % 8` servers. `PROPTEST_CASES=100` runs more, as it does for the other random worlds.
+fn simulate_from(first: u64) {
     let seeds = std::env::var("PROPTEST_CASES").map_or(8, |it| it.parse().unwrap());
-    (0..seeds).for_each(|seed| simulate(seed, 2 + seed as usize % 8));
+    (first..seeds).step_by(2).for_each(|seed| simulate(seed, 2 + seed as usize % 8));
+}
+
+#[test]
+fn two_to_eight_servers_keep_one_master_each_and_every_coin_through_splits_and_kills() {
+    simulate_from(0);
+}
+
+#[test]
+fn three_to_nine_servers_keep_one_master_each_and_every_coin_through_splits_and_kills() {
+    simulate_from(1);
 }

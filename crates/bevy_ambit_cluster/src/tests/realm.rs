@@ -331,7 +331,12 @@ impl Realm {
         if stats.actions_pending > 0 {
             return Some("has an action with no outcome".into());
         }
-        let Some(own) = self.try_avatar(client) else { return Some(format!("has no avatar, after {} disconnections", self.log(client).disconnected)) };
+        let Some(own) = self.try_avatar(client) else {
+            return Some(format!(
+                "has no avatar, after {} disconnections",
+                self.log(client).disconnected
+            ));
+        };
         let eye = self.seen::<Transform>(client, own)?.translation;
         let masters = self.masters();
         for (&id, &(server, entity)) in &masters {

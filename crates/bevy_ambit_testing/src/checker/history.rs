@@ -60,7 +60,8 @@ fn sound(value: Option<f32>) -> f32 {
 /// An entity and its replicated ancestors.
 fn lineage(world: &World, entity: Entity) -> impl Iterator<Item = EntityRef<'_>> {
     std::iter::successors(Some(world.entity(entity)), |child| {
-        Some(world.entity(child.get::<ChildOf>()?.parent())).filter(EntityRef::contains::<Owned>)
+        Some(world.entity(child.get::<ChildOf>()?.parent()))
+            .filter(EntityRef::contains::<Replicated>)
     })
 }
 
@@ -158,7 +159,7 @@ impl History {
         let mut frame = Frame { time, masters: HashMap::new(), clients: HashMap::new() };
         let mut strays = Vec::new();
         for (master, &id) in
-            server.query_filtered::<(EntityRef, &NetId), With<Owned>>().iter(server)
+            server.query_filtered::<(EntityRef, &NetId), With<Replicated>>().iter(server)
         {
             let timeline = self.timelines.entry(id).or_default();
             for (index, watched) in watched.iter().enumerate() {
@@ -203,7 +204,7 @@ impl History {
     }
 
     fn record_clients(&self, server: &mut World, frame: &mut Frame) {
-        let mut masters = server.query_filtered::<(Entity, &NetId), With<Owned>>();
+        let mut masters = server.query_filtered::<(Entity, &NetId), With<Replicated>>();
         for client in server.query_filtered::<Entity, With<Client>>().iter(server) {
             let mut viewer = Viewer { connection: server.get(client).copied(), ..default() };
             for hides in &self.vetoes {

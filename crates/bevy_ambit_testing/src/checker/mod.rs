@@ -43,7 +43,7 @@ impl fmt::Display for Violation {
 ///
 /// A [`Simulation`](crate::Simulation) drives one. To check apps that run in real time, call
 /// [`record`](Self::record) after each of the server's frames, and [`check`](Self::check) after
-/// each client's.
+/// each client's. In a cluster each server needs its own, which takes that server's replicas for masters.
 pub struct Checker {
     watched: Vec<Watched>,
     history: History,

@@ -37,15 +37,15 @@ pub fn play(cli: &Cli) -> Result<ExitCode, &'static str> {
             });
         }
         Some(Part::Client(joining) | Part::Bots(joining)) => {
-            connect_at_start(&mut app, joining.address)
+            connect_at_start(&mut app, joining.address.into())
         }
         None => {
             let link = ServerLink::default();
-            let Some((address, thread)) = spawn_town(cli.clone(), game, link.clone(), open) else {
+            let Some((entrance, thread)) = spawn_town(cli.clone(), game, link.clone(), open) else {
                 return Ok(ExitCode::FAILURE);
             };
             (overlay, town) = (overlay.with_server(link), Some(thread));
-            connect_at_start(&mut app, address);
+            connect_at_start(&mut app, entrance);
         }
     }
     app.add_plugins((
@@ -91,34 +91,34 @@ fn open_window() -> Result<App, &'static str> {
     opened.map_err(|_| "the display or the graphics adapter cannot be used")
 }
 
-fn connect_at_start(app: &mut App, address: String) {
-    app.add_systems(Startup, move |mut commands: Commands| commands.connect(&address));
+fn connect_at_start(app: &mut App, entrance: Connect) {
+    app.add_systems(Startup, move |mut commands: Commands| commands.connect(entrance.clone()));
 }
 
-/// Runs the server and the bots on a thread of their own, until the sender for `open` is dropped.
-/// Returns the server's address, and the thread.
+/// Runs the servers and the bots on a thread of their own, until the sender for `open` is dropped.
+/// Returns the player's way in, and the thread.
 fn spawn_town(
     cli: Cli,
     game: ManhattanPlugin,
     link: ServerLink,
     open: mpsc::Receiver<()>,
-) -> Option<(String, thread::JoinHandle<Option<()>>)> {
-    let (send_address, address) = mpsc::channel();
+) -> Option<(Connect, thread::JoinHandle<Option<()>>)> {
+    let (send_entrance, entrance) = mpsc::channel();
     let thread = thread::spawn(move || {
         let mut town = Town::new(game);
-        let address = town.start_server("127.0.0.1:0".into(), |app| _ = app.add_plugins(link))?;
-        send_address.send(address.clone()).ok()?;
+        town.start_servers(cli.servers, |app| _ = app.add_plugins(link.clone()))?;
+        send_entrance.send(town.entrance(1)).ok()?;
+        let has_client = |world: &mut World| world.query::<&Client>().iter(world).len() > 0;
         while open.try_recv() == Err(mpsc::TryRecvError::Empty) {
             town.step();
             // The player joins first, and so starts in the middle.
-            let world = town.server.as_mut()?.world_mut();
-            if town.bots.is_empty() && world.query::<&Client>().iter(world).len() > 0 {
-                town.start_bots(&cli, cli.bots, &address);
+            if town.bots.is_empty() && town.servers.iter_mut().map(App::world_mut).any(has_client) {
+                town.start_bots(&cli, cli.bots, |town, number| town.entrance(number + 1));
             }
         }
         town.flush()
     });
-    Some((address.recv().ok()?, thread))
+    Some((entrance.recv().ok()?, thread))
 }
 
 fn quit_if_it_cannot_start(error: On<AmbitError>, mut exit: MessageWriter<AppExit>) {

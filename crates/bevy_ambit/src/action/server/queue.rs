@@ -173,16 +173,11 @@ fn install(world: &mut World, order: Order, overdue: bool) {
     let Queued {
         mut plan, client, number, ordered_at, area_is_stale, completion, stand_in, ..
     } = data;
-    let result = match area_is_stale.then(|| plan.revised(world, ordered_at)).flatten() {
-        Some(revised) => {
-            plan = revised;
-            // There is no waiting for another server in the middle of the queue.
-            if plan.level >= Level::Medium && joint::spans_servers(world, &plan) {
-                Err(Rejection::Dropped)
-            } else {
-                check_unlocked(world, &plan.keys, plan.level).and_then(|()| evaluate(world, &plan))
-            }
-        }
+    let revised = area_is_stale.then(|| plan.revised(world, ordered_at)).flatten();
+    let result = match revised.map(|revised| plan = revised) {
+        // A replica has come into its footprint, and the queue cannot wait for another server.
+        _ if plan.level >= Level::Medium && joint::spans_servers(world, &plan) => Err(Rejection::Dropped),
+        Some(()) => check_unlocked(world, &plan.keys, plan.level).and_then(|()| evaluate(world, &plan)),
         None => {
             let own = completion.map(|completion| (client, completion));
             audit::judge(world, &plan, own.or(stand_in.filter(|_| overdue)))
