@@ -176,8 +176,12 @@ fn install(world: &mut World, order: Order, overdue: bool) {
     let revised = area_is_stale.then(|| plan.revised(world, ordered_at)).flatten();
     let result = match revised.map(|revised| plan = revised) {
         // A replica has come into its footprint, and the queue cannot wait for another server.
-        _ if plan.level >= Level::Medium && joint::spans_servers(world, &plan) => Err(Rejection::Dropped),
-        Some(()) => check_unlocked(world, &plan.keys, plan.level).and_then(|()| evaluate(world, &plan)),
+        _ if plan.level >= Level::Medium && joint::spans_servers(world, &plan) => {
+            Err(Rejection::Dropped)
+        }
+        Some(()) => {
+            check_unlocked(world, &plan.keys, plan.level).and_then(|()| evaluate(world, &plan))
+        }
         None => {
             let own = completion.map(|completion| (client, completion));
             audit::judge(world, &plan, own.or(stand_in.filter(|_| overdue)))
