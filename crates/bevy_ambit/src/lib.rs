@@ -238,7 +238,7 @@ pub use self::{
     registry::{AmbitAppExt, Replicate, Shared},
     session::{
         AmbitCommands, Away, Client, ClientJoined, ClientLeft, ClientReturned, Connect, Connected,
-        DisconnectReason, Disconnected, Listen, LocalClient, Role, playing, serving,
+        DisconnectReason, Disconnected, Listen, LocalClient, Reconnected, Role, playing, serving,
     },
     settings::AmbitSettings,
     stats::{AmbitStats, LevelStats},
@@ -260,8 +260,8 @@ pub mod prelude {
         DisconnectReason, Disconnected, Evaluation, ExchangeEnded, ExchangeId, Footprint,
         FromClient, FromServer, Grant, Granted, Interpolated, Layer, Level, LinkConditions, Listen,
         LocalClient, Motion, NetId, NetMessage, Outcome, Owned, Pivot, PlayerId, Pose, Post,
-        Rejection, Replica, Replicate, Replicated, Role, Scheduler, Shared, Sight, SimulatedLink,
-        To, TokenKey, TopSpeed, Txn, VisibleTo, WorldClock, Zone, ZoneAxes, ZoneShape, playing,
-        serving,
+        Reconnected, Rejection, Replica, Replicate, Replicated, Role, Scheduler, Shared, Sight,
+        SimulatedLink, To, TokenKey, TopSpeed, Txn, VisibleTo, WorldClock, Zone, ZoneAxes,
+        ZoneShape, playing, serving,
     };
 }

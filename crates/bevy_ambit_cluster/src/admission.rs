@@ -29,6 +29,8 @@ struct Waiting {
     knock: Knock,
     since: Duration,
     asked: Option<Duration>,
+    /// Whether its player has been handed on since then, so that the answer will be wrong.
+    is_outdated: bool,
     /// Where it goes if no server has its player.
     home: ServerId,
 }
@@ -66,6 +68,12 @@ impl Admission {
         self.guests_due = Some(now + reconnect_grace + timeout);
     }
 
+    pub fn note_handoff(&mut self, players: &[PlayerId]) {
+        self.waiting
+            .values_mut()
+            .for_each(|it| it.is_outdated |= players.contains(&it.knock.player));
+    }
+
     /// The live servers in turn, from one that differs between servers.
     pub fn next_in_turn(&mut self, me: ServerId, servers: &[ServerId]) -> Option<ServerId> {
         self.turn += 1;
@@ -95,7 +103,13 @@ pub(crate) fn answer_knocks(world: &mut World, node: &mut Node) {
             let home = is_passed_on
                 .then(|| admission.next_in_turn(*me, &members.healthy(settings)))
                 .flatten();
-            Waiting { knock, since: *now, asked: None, home: home.unwrap_or(*me) }
+            Waiting {
+                knock,
+                since: *now,
+                asked: None,
+                is_outdated: false,
+                home: home.unwrap_or(*me),
+            }
         });
         node.cuts.is_curious |= waiting.asked.is_none() && !knock.was_handed;
         admission.waiting.insert(knock.connection, waiting);
@@ -110,11 +124,12 @@ pub(crate) fn claims(node: &mut Node) -> Vec<Claim> {
     let mut due = Vec::from_iter(node.admission.waiting.values_mut().filter(is_due));
     due.sort_by_key(|waiting| waiting.asked);
     let claim = |waiting: &mut Waiting| {
-        waiting.asked = Some(node.now);
+        (waiting.asked, waiting.is_outdated) = (Some(node.now), false);
         Claim {
             connection: waiting.knock.connection,
             player: waiting.knock.player,
-            may_take: waiting.home == node.me,
+            // No other server can want a new guest, so its record waits until it is let in.
+            may_take: waiting.home == node.me && !waiting.knock.is_guest,
         }
     };
     due.into_iter().take(MAX_CLAIMS_AT_ONCE).map(claim).collect()
@@ -122,13 +137,21 @@ pub(crate) fn claims(node: &mut Node) -> Vec<Claim> {
 
 pub(crate) fn take_answers(world: &mut World, node: &mut Node, answers: Vec<Answer>) {
     for Answer { connection, server, session, serial } in answers {
-        let Some(waiting) = node.admission.waiting.get_mut(&connection) else { continue };
+        let Some(waiting) =
+            node.admission.waiting.get_mut(&connection).filter(|it| !it.is_outdated)
+        else {
+            continue;
+        };
         let map = &node.members.map;
         let expects_seat = waiting.knock.was_handed && node.now - waiting.since < SEAT_OVERDUE;
-        match server.map_or(Some(waiting.home).filter(|it| *it != node.me), |it| map.successor(it))
-        {
+        match server.map_or(
+            Some(waiting.home).filter(|it| *it != node.me || waiting.knock.is_guest),
+            |it| map.successor(it),
+        ) {
             Some(server) if server == node.me => {
-                border::admit(world, connection, serial, session);
+                if border::admit(world, connection, serial, session) && waiting.knock.is_guest {
+                    node.cuts.entries.players.insert(waiting.knock.player, Some(server));
+                }
                 // Others may have been kept waiting for the same takeover.
                 node.cuts.is_curious = true;
             }

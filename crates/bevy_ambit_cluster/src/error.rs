@@ -28,6 +28,13 @@ pub enum ClusterError {
     #[non_exhaustive]
     Takeover { server: ServerId, cause: StoreError },
 
+    #[error(
+        "entity {entity} is a replica of one on {server}, so giving it to a client here has no effect \
+         there; wait until it is `Owned`, or make the client's avatar its child, which moves the client"
+    )]
+    #[non_exhaustive]
+    NotHere { entity: Entity, server: ServerId },
+
     #[error("what {server} has sent cannot be read: {cause}; give all servers the same release")]
     #[non_exhaustive]
     Garbled { server: ServerId, cause: String },

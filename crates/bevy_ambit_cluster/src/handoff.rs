@@ -5,7 +5,10 @@
 
 use std::time::Duration;
 
-use bevy::{ecs::entity::EntityHashSet, prelude::*};
+use bevy::{
+    ecs::{entity::EntityHashSet, entity_disabling::Disabled},
+    prelude::*,
+};
 use bevy_ambit::{
     border::{self, Household, Parcel, Readiness, ServerId},
     journal::Journal,
@@ -15,7 +18,7 @@ use bevy_ambit_store::shared::{Baggage, Share};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    HandedIn, HandingOff, Placement, admission, cuts,
+    Foreign, HandedIn, HandingOff, Placement, admission, cuts,
     map::State,
     node::Node,
     post::{self, Message},
@@ -78,6 +81,11 @@ fn can_take(node: &Node, server: ServerId) -> bool {
 }
 
 fn destination(world: &World, node: &mut Node, household: &Household) -> Option<ServerId> {
+    // A hierarchy is on one server, so what has been put under a replica goes to its master.
+    let carrier = |entity: &Entity| world.get::<Foreign>(world.get::<ChildOf>(*entity)?.parent());
+    if let Some(&Foreign(server)) = household.masters.iter().find_map(carrier) {
+        return Some(server).filter(|to| can_take(node, *to));
+    }
     let map = &node.members.map;
     let anchor = household.anchor(world).filter(|_| map.placement == Placement::Regions);
     let to = match (anchor, map.state(node.me)?) {
@@ -124,9 +132,15 @@ pub(crate) fn advance(world: &mut World, node: &mut Node) {
     }
 
     let mut candidates = Vec::from_iter(node.holdings.abroad.keys().copied());
+    let mut carriers = world.query_filtered::<&Children, With<Foreign>>();
+    candidates
+        .extend(carriers.iter(world).flatten().filter(|it| world.get::<Owned>(**it).is_some()));
     if node.members.map.state(node.me) != Some(State::Live) {
-        candidates
-            .extend(world.query_filtered::<Entity, Or<(With<Client>, With<Owned>)>>().iter(world));
+        candidates.extend(
+            world
+                .query_filtered::<Entity, (Or<(With<Client>, With<Owned>)>, Allow<Disabled>)>()
+                .iter(world),
+        );
     }
     let (mut handed, mut lookouts) = (0, None);
     for candidate in candidates.into_iter().filter(|_| can_store) {
@@ -173,6 +187,9 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
     let members = Vec::from_iter(household.masters.iter().chain(&household.clients).copied());
     let Some(&first) = members.first() else { return false };
     household.settle(world);
+    if Share::leave_absent_players(world, &household.masters) {
+        return false;
+    }
     let is_same = |world: &World| {
         let now = Household::of(world, first);
         (&now.masters, &now.clients) == (&household.masters, &household.clients)
@@ -199,6 +216,7 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
         .entries
         .players
         .extend(household.players(world).into_iter().map(|player| (player, Some(to))));
+    node.admission.note_handoff(&household.players(world));
     node.stats.handoffs += household.clients.len() as u64;
     node.stats.masters_handed += household.masters.len() as u64;
     node.handoffs.last_activity = node.now;

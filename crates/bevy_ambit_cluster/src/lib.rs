@@ -128,7 +128,7 @@ impl Plugin for ClusterPlugin {
         app.insert_resource(self.engines.clone())
             .insert_resource(self.settings.clone())
             .insert_resource(StoreHooks::new(session::open, session::close))
-            .add_plugins((admission::plugin, stream::plugin))
+            .add_plugins((admission::plugin, replicas::plugin, stream::plugin))
             .add_systems(
                 PreUpdate,
                 node::receive

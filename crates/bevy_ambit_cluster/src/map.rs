@@ -138,8 +138,12 @@ impl Map {
         let Some(successor) = self.heir_for(server, healthy) else { return false };
         let version = self.version + 1;
         self.set_state(server, State::Ended { heir: successor, version });
-        for member in self.members.values_mut() {
+        for (id, member) in &mut self.members {
             match &mut member.state {
+                // Its replacement has gone first.
+                State::Leaving { heir } if (*heir, *id) == (server, successor) => {
+                    member.state = State::Live
+                }
                 State::Ended { heir, version: since } if *heir == server => {
                     (*heir, *since) = (successor, version)
                 }

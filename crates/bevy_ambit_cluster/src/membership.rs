@@ -191,11 +191,14 @@ pub(crate) fn check_self(world: &mut World, node: &mut Node) {
     // With the store down for all, the others are still heard, and nobody can be fenced out.
     let last_sign = node.cuts.renewed.max(node.post.last_heard);
     world.resource_mut::<Border>().is_mute =
-        *now - last_sign > settings.lease && members.map.running().count() > 1;
+        *now - last_sign > settings.lease * 3 / 4 && members.map.running().count() > 1;
+
+    // Giving up on a server loses messages, and gains nothing before its lease has run out.
+    world.resource_mut::<Border>().patience = settings.lease;
 
     let is_leaving = matches!(members.map.state(*me), Some(State::Leaving { .. }));
     if !is_leaving && !world.resource::<Cluster>().wants_to_leave {
-        return;
+        return members.leaving_since = None;
     }
     let since = *members.leaving_since.get_or_insert(*now);
     let is_last = members.map.live().all(|server| server == *me);

@@ -95,6 +95,7 @@ pub(crate) fn send(world: &mut World) {
             admission::give_spares(world, node);
             post::take_notes(world, node, true);
         }
+        replicas::ask_for_despawned(world, node);
         notices::send(world, node, follows_round);
         cuts::cut_if_due(world, node);
         post::flush(world, node);

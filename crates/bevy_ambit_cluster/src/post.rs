@@ -48,6 +48,8 @@ pub(crate) enum Message {
     /// A client with these pivots is about to be handed to the receiver.
     Expect(Vec<Lookout>),
     Changes(Vec<Change>),
+    /// The sender needs all of this master again, if it still exists.
+    Lost(bevy_ambit::NetId),
     Handoff(Handoff),
     /// A message that is also in the receiver's mailbox in the store, under this number.
     Durable(u64, Vec<u8>),
@@ -225,6 +227,7 @@ fn handle(world: &mut World, node: &mut Node, from: ServerId, bytes: &[u8]) {
         Ok(Message::Notice(notice)) => notices::receive(world, node, from, notice),
         Ok(Message::Expect(lookouts)) => node.notices.expect(lookouts, node.now),
         Ok(Message::Changes(changes)) => replicas::apply(world, node, from, changes),
+        Ok(Message::Lost(id)) => node.streams.subscribe(from).resend(id),
         Ok(Message::Handoff(handoff)) => handoff::receive(world, node, from, handoff),
         Ok(Message::Durable(number, bytes)) => receive_durable(world, node, from, number, &bytes),
         Err(cause) => {

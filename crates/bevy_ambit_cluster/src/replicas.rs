@@ -4,13 +4,17 @@ use std::{collections::BTreeMap, time::Duration};
 
 use bevy::prelude::*;
 use bevy_ambit::{
-    NetId, NetIds, WorldClock,
+    ControlledBy, Grant, NetId, NetIds, WorldClock,
     border::{self, Foreign, ServerId, Values},
 };
 use bevy_ambit_store::shared::{Baggage, needed_stand_ins};
 use serde::{Deserialize, Serialize};
 
-use crate::node::Node;
+use crate::{
+    Cluster, ClusterError,
+    node::Node,
+    post::{self, Message},
+};
 
 /// How long a replica waits for word from its master's new server, after a handoff and after a death.
 const HANDOFF_PATIENCE: Duration = Duration::from_secs(2);
@@ -37,6 +41,35 @@ pub(crate) struct Replicas {
     /// Those whose masters' new servers have yet to speak of them, with how long they may wait.
     unclaimed: BTreeMap<NetId, Duration>,
     last_sweep: Duration,
+}
+
+/// The replicas that have been despawned in this frame, with their servers.
+#[derive(Resource, Default)]
+struct Despawned(Vec<(ServerId, NetId)>);
+
+pub(crate) fn plugin(app: &mut App) {
+    let note = |it: On<Despawn, Foreign>,
+                replicas: Query<(&Foreign, &NetId)>,
+                _: If<Res<Cluster>>,
+                mut list: ResMut<Despawned>| {
+        list.0.extend(replicas.get(it.entity).map(|(foreign, id)| (foreign.0, *id)));
+    };
+    let warn = |it: On<Insert, (ControlledBy, Grant)>,
+                replicas: Query<&Foreign>,
+                mut commands: Commands| {
+        if let Ok(&Foreign(server)) = replicas.get(it.entity) {
+            let error = ClusterError::NotHere { entity: it.entity, server };
+            commands.queue(|world: &mut World| error.report(world));
+        }
+    };
+    app.init_resource::<Despawned>().add_observer(note).add_observer(warn);
+}
+
+/// Only a master's server can despawn it, so a replica that the game has despawned here is asked for again.
+pub(crate) fn ask_for_despawned(world: &mut World, node: &mut Node) {
+    for (server, id) in std::mem::take(&mut world.resource_mut::<Despawned>().0) {
+        post::send(world, node, server, &Message::Lost(id));
+    }
 }
 
 impl Replicas {
@@ -91,7 +124,11 @@ pub(crate) fn apply(world: &mut World, node: &mut Node, from: ServerId, changes:
                 values.write(world, entity);
             }
             Change::Leave { id, is_gone } => match replica(world, id, from) {
-                Some(entity) if is_gone => _ = world.despawn(entity),
+                Some(entity) if is_gone => {
+                    let known = world.resource::<Despawned>().0.len();
+                    world.despawn(entity);
+                    world.resource_mut::<Despawned>().0.truncate(known);
+                }
                 Some(entity) => border::let_go(world, entity),
                 None => {}
             },

@@ -40,6 +40,7 @@ fn join(world: &mut World) -> Result<(), String> {
         .map_err(|cause| cause.to_string())?;
 
     Border::open(world, me, joined.serial, joined.time);
+    world.resource_mut::<Border>().patience = settings.lease;
     Share::open(world, me);
     world.insert_resource(Cluster {
         me,

@@ -52,6 +52,12 @@ pub(crate) fn plugin(app: &mut App) {
     app.init_resource::<Restored>().add_observer(note::<Add>).add_observer(note::<Remove>);
 }
 
+impl Subscriber {
+    pub fn resend(&mut self, id: NetId) {
+        self.is_outdated |= self.sent.remove(&id);
+    }
+}
+
 impl Streams {
     pub fn subscribe(&mut self, server: ServerId) -> &mut Subscriber {
         self.0.entry(server).or_default()

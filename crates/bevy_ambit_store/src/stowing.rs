@@ -5,6 +5,9 @@ use bevy_ambit::prelude::*;
 
 use crate::Parked;
 
+/// No hierarchy is this deep, so a longer chain of parents is a cycle.
+const MAX_DEPTH: usize = 256;
+
 /// It is disabled only because it, or an ancestor, is [`Parked`].
 #[derive(Component)]
 pub(crate) struct Stowed;
@@ -28,6 +31,7 @@ fn follow_parent<E: EntityEvent>(
 fn ancestors(world: &World, entity: Entity) -> impl Iterator<Item = Entity> {
     std::iter::successors(world.get::<ChildOf>(entity), |it| world.get(it.parent()))
         .map(ChildOf::parent)
+        .take(MAX_DEPTH)
 }
 
 pub(crate) fn is_under_parked(world: &World, entity: Entity) -> bool {

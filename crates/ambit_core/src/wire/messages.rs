@@ -62,15 +62,24 @@ pub enum ServerMessage {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Direction {
     /// The servers to ask if this one falls silent.
-    Spares(Vec<Door>),
+    Spares(Spares),
     /// In place of a welcome: say hello there. The spares are for if that server does not answer.
-    Elsewhere(Door, Vec<Door>),
+    Elsewhere(Door, Spares),
     /// Connect to this server too, and say when that is done.
     Approach(Door),
     /// The client's seat has gone to the server that it approached.
     Switch,
     /// It has not, and will not.
     Stay,
+}
+
+/// Where else a client can go.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Spares {
+    /// In the order to try them.
+    pub doors: Vec<Door>,
+    /// The silence after which to do that.
+    pub after: std::time::Duration,
 }
 
 /// A way into one server.

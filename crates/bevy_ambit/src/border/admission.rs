@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use ambit_core::wire::messages::{Approach, Direction, Door, ServerMessage};
+use ambit_core::wire::messages::{Approach, Direction, Door, ServerMessage, Spares};
 use bevy::prelude::*;
 
 use super::Border;
@@ -39,20 +39,22 @@ pub struct Knock {
     pub connection: Entity,
     /// Who it is.
     pub player: PlayerId,
+    /// Whether it has no token.
+    pub is_guest: bool,
     /// Whether another server has sent it here.
     pub was_sent: bool,
     /// Whether another server has told it that its seat is on the way here.
     pub was_handed: bool,
 }
 
-/// Admits the connections whose seats are here, and lists the rest.
+/// Admits the connections that take up seats which are here, and lists the rest.
 pub fn knocks(world: &mut World) -> Vec<Knock> {
     let mut knocks = Vec::new();
     for hello in std::mem::take(&mut world.resource_mut::<Border>().hellos) {
         let (Hello { connection, approach, .. }, Some(player)) = (hello, hello.player) else {
             continue;
         };
-        if world.resource::<Seats>().by_player.contains_key(&player) {
+        if hello.resumes(world) {
             server::admit(world, hello);
         } else if let Some(mut open) =
             world.get_mut::<Connection>(connection).filter(|it| !it.is_closing())
@@ -61,7 +63,13 @@ pub fn knocks(world: &mut World) -> Vec<Knock> {
             world.resource_mut::<Border>().hellos.push(hello);
             let (was_sent, was_handed) =
                 (approach != Approach::Dialled, approach == Approach::Handed);
-            knocks.push(Knock { connection, player, was_sent, was_handed });
+            knocks.push(Knock {
+                connection,
+                player,
+                is_guest: hello.is_guest,
+                was_sent,
+                was_handed,
+            });
         }
     }
     knocks
@@ -72,14 +80,16 @@ fn take_hello(world: &mut World, connection: Entity) -> Option<Hello> {
 }
 
 /// Lets it in. `serial` must be new in the whole cluster, and `session` is the player's as last stored.
-pub fn admit(world: &mut World, connection: Entity, serial: u32, session: Option<Vec<u8>>) {
-    let Some(hello) = take_hello(world, connection) else { return };
+/// Returns false if it has gone, or has been refused.
+pub fn admit(world: &mut World, connection: Entity, serial: u32, session: Option<Vec<u8>>) -> bool {
+    let Some(hello) = take_hello(world, connection) else { return false };
     world.resource_mut::<Seats>().last_serial = serial.saturating_sub(1);
     hello
         .player
         .into_iter()
         .for_each(|player| world.resource_mut::<Journal>().offer_session(player, session.clone()));
     server::admit(world, hello);
+    hello.player.is_some_and(|player| world.resource::<Seats>().by_player.contains_key(&player))
 }
 
 pub(super) fn door(world: &World, player: PlayerId, address: SocketAddr) -> Door {
@@ -89,8 +99,9 @@ pub(super) fn door(world: &World, player: PlayerId, address: SocketAddr) -> Door
     }
 }
 
-fn doors(world: &World, player: PlayerId, addresses: &[SocketAddr]) -> Vec<Door> {
-    addresses.iter().map(|address| door(world, player, *address)).collect()
+fn doors(world: &World, player: PlayerId, addresses: &[SocketAddr]) -> Spares {
+    let doors = addresses.iter().map(|address| door(world, player, *address)).collect();
+    Spares { doors, after: world.resource::<Border>().patience }
 }
 
 /// Sends it to the server at `address`, and to the `spares` if that one does not answer.

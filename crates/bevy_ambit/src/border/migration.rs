@@ -74,6 +74,8 @@ struct Traveller {
     login: Option<PlayerId>,
     seat: Vec<u8>,
     last_action_time: Duration,
+    /// When it will leave, if it is away already.
+    away_until: Option<Duration>,
     heard: Heard,
 }
 
@@ -202,6 +204,7 @@ impl Household {
                 login: world.get(client).copied(),
                 seat: seat.encode(),
                 last_action_time: seat.last_action_time,
+                away_until: world.get::<Away>(client).map(|away| away.until),
                 heard: Heard::of(world, client),
             })
         };
@@ -298,7 +301,8 @@ impl Traveller {
             server::kick(world, stale, "this player has joined again from elsewhere".into());
         }
         let grace = world.resource::<AmbitSettings>().reconnect_grace.max(LEAST_GRACE);
-        let until = world.resource::<WorldClock>().now() + grace;
+        let until =
+            self.away_until.unwrap_or(world.resource::<WorldClock>().now().saturating_add(grace));
         let mut client = world.spawn((
             Client,
             Mail::default(),

@@ -86,6 +86,8 @@ pub struct ForeignWrite {
 pub struct Border {
     /// Whether nothing is sent to any client, so that they look for another server.
     pub is_mute: bool,
+    /// How long a client waits for a silent server before it tries a spare.
+    pub patience: Duration,
     pub(crate) me: ServerId,
     pub(crate) clock: ClockSync,
     pub(crate) hellos: Vec<Hello>,
@@ -142,6 +144,7 @@ impl Border {
         }
         world.insert_resource(Self {
             is_mute: false,
+            patience: Duration::MAX,
             me,
             clock: default(),
             hellos: default(),

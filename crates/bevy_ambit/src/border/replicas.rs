@@ -192,10 +192,22 @@ pub fn let_go(world: &mut World, entity: Entity) {
     else {
         return;
     };
-    for child in world.get::<Children>(entity).map(|all| all.to_vec()).unwrap_or_default() {
-        if world.get::<Filed>(child).is_none() {
-            world.despawn(child);
+    let children = |world: &World, entity| {
+        world.get::<Children>(entity).map(|all| all.to_vec()).unwrap_or_default()
+    };
+    for decoration in children(world, entity) {
+        if world.get::<Filed>(decoration).is_some() {
+            continue;
         }
+        // A master below it has never been part of the replica's hierarchy, and must outlast it.
+        let mut open = children(world, decoration);
+        while let Some(below) = open.pop() {
+            match world.get::<Filed>(below) {
+                Some(_) => _ = world.entity_mut(below).remove::<ChildOf>(),
+                None => open.extend(children(world, below)),
+            }
+        }
+        world.despawn(decoration);
     }
     // Removing the far end of a relationship would remove the near end from a master.
     let is_far_end = |id: &_| {

@@ -9,7 +9,7 @@ use ambit_core::{
     Kind, NetId,
     inbox::Inbox,
     wire::{
-        messages::{Approach, ClientMessage, Direction, Door, Welcome},
+        messages::{Approach, ClientMessage, Direction, Door, Spares, Welcome},
         stream::Joiner,
     },
 };
@@ -17,7 +17,7 @@ use bevy::prelude::*;
 
 use super::{ClientSession, MAX_MESSAGE_BYTES, replicas, resume};
 use crate::{
-    AmbitStats, DisconnectReason, action,
+    AmbitStats, DisconnectReason, Reconnected, action,
     registry::{CONTROL, Registry},
     transport::{Farewell, LONGEST_STEP, Outbox, Standby},
 };
@@ -25,8 +25,8 @@ use crate::{
 /// After this much silence the server is pinged at the next rate, so that a quiet one is not taken for dead.
 const WORRY_AFTER: Duration = Duration::from_millis(400);
 const WORRIED_PING_INTERVAL: Duration = Duration::from_millis(100);
-/// After this much a spare is tried, and after as long again the next.
-const GIVE_UP_AFTER: Duration = Duration::from_millis(1_200);
+/// How long each spare gets to answer.
+const NEXT_SPARE_AFTER: Duration = Duration::from_millis(1_200);
 /// Actions wait at most this long for the new server to bring their actors into view. The outcome
 /// of one that came sooner would lack its writes, and so undo the prediction.
 const SETTLING: Duration = Duration::from_millis(500);
@@ -64,6 +64,10 @@ pub(crate) struct Journey {
     pub(super) silence: Duration,
     since_welcome: Duration,
     spares: VecDeque<Door>,
+    /// The silence after which they are tried.
+    patience: Duration,
+    /// Whether it has given up on a server since its last welcome.
+    has_lost_link: bool,
     /// The silence at which the standby connection to a spare was opened.
     tried_at: Option<Duration>,
     last_worry: Duration,
@@ -115,8 +119,9 @@ pub(super) fn follow(world: &mut World, direction: Direction) -> Result<(), Disc
             DisconnectReason::Transport(format!("the next server cannot be dialled: {cause}"))
         })
     };
-    let keep = |world: &mut World, spares: Vec<Door>| {
-        journey(world).spares = spares.into_iter().take(MAX_SPARES).collect()
+    let keep = |world: &mut World, Spares { doors, after }| {
+        journey(world).spares = doors.into_iter().take(MAX_SPARES).collect();
+        journey(world).patience = after;
     };
     if matches!(direction, Direction::Approach(_) | Direction::Stay) {
         journey(world).directions = journey(world).directions.wrapping_add(1);
@@ -169,12 +174,14 @@ pub(super) fn advance(world: &mut World) {
             settle(world)
         }
         // The server may have handed the seat on before it fell silent, and if not, the next will know.
-        (Stage::Ready, None) if state.silence > GIVE_UP_AFTER => {
+        (Stage::Ready, None) if state.silence > state.patience => {
             state.approach = Approach::Dialled;
             switch(world, Farewell::Withhold);
         }
         (Stage::Ready, None) => {}
-        (_, tried_at) if state.silence > tried_at.unwrap_or_default() + GIVE_UP_AFTER => {
+        (_, tried_at)
+            if state.silence > tried_at.map_or(state.patience, |it| it + NEXT_SPARE_AFTER) =>
+        {
             try_a_spare(world)
         }
         _ => {}
@@ -209,6 +216,7 @@ fn switch(world: &mut World, farewell: Farewell) {
     if state.detour.replace(Outbox::default()).is_none() {
         session.outbox = Outbox::default();
     }
+    state.has_lost_link |= farewell == Farewell::Withhold;
     (state.stage, state.address) = (Stage::Between, Some(address));
     (state.silence, state.tried_at, state.directions) = default();
     action::leave_server(world);
@@ -217,10 +225,13 @@ fn switch(world: &mut World, farewell: Farewell) {
 /// Takes the welcome of a server other than the session's first.
 pub(super) fn arrive(world: &mut World, welcome: Welcome) {
     world.resource_mut::<AmbitStats>().server_changes += 1;
+    action::reach_server(world, welcome.seat, welcome.missed.clone());
     let mut session = world.resource_mut::<ClientSession>();
     resume::take_ticket(&mut session, &welcome);
     (session.journey.stage, session.journey.since_welcome) = (Stage::Settling, Duration::ZERO);
-    action::reach_server(world, welcome.missed);
+    if std::mem::take(&mut session.journey.has_lost_link) {
+        world.trigger(Reconnected {});
+    }
 }
 
 /// Sends all that has waited.

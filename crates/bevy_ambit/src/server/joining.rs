@@ -35,6 +35,16 @@ pub(crate) struct Hello {
     key: SessionKey,
 }
 
+impl Hello {
+    /// Whether it takes up a seat that is here, and so needs no new serial.
+    pub fn resumes(&self, world: &World) -> bool {
+        let seat = find_seat(world, self.player, None).and_then(|client| world.get::<Seat>(client));
+        seat.zip(self.resume).is_some_and(|(seat, (key, first))| {
+            seat.key == key && seat.outcomes_from(first).is_some()
+        })
+    }
+}
+
 /// Admits or refuses a connection that has said hello. In a cluster, it may belong elsewhere.
 pub(super) fn answer_hello(
     world: &mut World,
@@ -85,8 +95,18 @@ fn seat(world: &mut World, hello: Hello) -> Result<(), String> {
     let open = world.get::<Connection>(connection).filter(|connection| !connection.is_closing());
     let Some(&Connection { id, .. }) = open else { return Ok(()) };
     let returning = find_seat(world, player, resume.map(|(key, _)| key));
+    let journal = world.get_resource_mut::<Journal>();
+    let saved = journal
+        .zip(player)
+        .and_then(|(mut journal, player)| Some((player, journal.take_session(player)?)));
+    let restored = saved
+        .zip(resume)
+        .and_then(|((player, saved), (_, first))| Seat::restore(player, &saved, first));
+    let is_inherited = restored.is_some() && world.contains_resource::<Border>();
     let &AmbitSettings { max_clients, reconnect_grace, .. } = world.resource();
-    if returning.is_none() && world.resource::<Seats>().by_key.len() >= max_clients {
+    // A server that has inherited a player must take it, since no other can.
+    if returning.is_none() && !is_inherited && world.resource::<Seats>().by_key.len() >= max_clients
+    {
         return Err(format!(
             "it is full, with {max_clients} clients; try later, or raise its `max_clients`"
         ));
@@ -98,14 +118,13 @@ fn seat(world: &mut World, hello: Hello) -> Result<(), String> {
         _ = world.get_entity_mut(client).map(|mut client| _ = client.remove::<Mail>());
     }
 
-    let journal = world.get_resource_mut::<Journal>();
-    let saved = journal
-        .zip(player)
-        .and_then(|(mut journal, player)| Some((player, journal.take_session(player)?)));
-    let restored = saved
-        .zip(resume)
-        .and_then(|((player, saved), (_, first))| Seat::restore(player, &saved, first));
-    restored.into_iter().for_each(|seat| _ = world.entity_mut(client).insert(seat));
+    if let Some(mut seat) = restored.filter(|_| returning.is_none() || !is_inherited) {
+        if is_inherited {
+            // Other servers may have replicas of what its lost actions had spawned, under the old ids.
+            seat.serial = world.resource_mut::<Seats>().next_serial();
+        }
+        world.entity_mut(client).insert(seat);
+    }
 
     // A new process of the same player gets the entities, and starts its own count of actions.
     let same_process =
@@ -115,9 +134,7 @@ fn seat(world: &mut World, hello: Hello) -> Result<(), String> {
         return Err("this player has just left; try again".into());
     };
     if missed.is_none() {
-        let mut seats = entity.resource_mut::<Seats>();
-        seats.last_serial = seats.last_serial % 0xff_ffff + 1;
-        let serial = seats.last_serial;
+        let serial = entity.resource_mut::<Seats>().next_serial();
         entity.insert(Seat::new(key, player, serial));
     }
     let mut seat = entity.get_mut::<Seat>().expect("it had one, or has just been given one");

@@ -130,6 +130,13 @@ pub(crate) struct Seats {
     pub by_player: HashMap<PlayerId, Entity>,
 }
 
+impl Seats {
+    pub fn next_serial(&mut self) -> u32 {
+        self.last_serial = self.last_serial % 0xff_ffff + 1;
+        self.last_serial
+    }
+}
+
 fn index(mut world: DeferredWorld, context: HookContext) {
     let Some(&Seat { key, player, .. }) = world.get(context.entity) else { return };
     let mut seats = world.resource_mut::<Seats>();

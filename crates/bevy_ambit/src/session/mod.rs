@@ -111,6 +111,12 @@ pub struct Connected {
     pub client: Entity,
 }
 
+/// Triggered on a client of a cluster whose server fell silent, once a server has it again. It has kept
+/// its replicas and its actions, but messages from that silence may be lost, both ways.
+#[derive(Event, Clone, Debug)]
+#[non_exhaustive]
+pub struct Reconnected {}
+
 /// Triggered when this app's own player has left, or has failed to join. Its replicas are gone.
 ///
 /// If the link failed, connect to the same server again to get the player's entities back.

@@ -12,10 +12,6 @@ use super::{
 };
 use crate::prelude::*;
 
-fn changes(realm: &mut Realm, client: usize) -> u64 {
-    realm.client(client).resource::<AmbitStats>().server_changes
-}
-
 #[test]
 fn a_dead_server_is_taken_over_and_its_clients_follow_by_themselves() {
     for has_tokens in [true, false] {
@@ -35,7 +31,7 @@ fn a_dead_server_is_taken_over_and_its_clients_follow_by_themselves() {
         assert_eq!(realm.master(avatars[1]).get(), Some(&Counted(vec![0, 1])));
         assert_eq!((realm.coins(chest), realm.master(chest).get()), (9, Some(&Secret(4))));
         assert_eq!((realm.replica(1, avatars[1]), realm.log(1).disconnected), (replica, 0));
-        assert_eq!(realm.cluster(0).servers.len(), 2);
+        assert_eq!((realm.cluster(0).servers.len(), realm.log(1).reconnected), (2, 1));
         realm.assert_no_errors();
     }
 }
@@ -52,7 +48,7 @@ fn whichever_server_dies_in_whichever_frame_no_half_of_an_action_is_kept() {
         realm.run_for(ms(20 * frames));
         realm.servers[victim] = None;
         let outcome = realm.outcome(0);
-        realm.run_until(|realm| changes(realm, victim) == 1);
+        realm.run_until(|realm| realm.changes(victim) == 1);
         realm.assert_converges();
         let case = format!("server {victim} after {frames} frames: {outcome:?}");
         assert_eq!(realm.total_coins(), 2 * COINS + 50, "{case}");
@@ -107,7 +103,7 @@ fn a_server_that_wakes_from_a_pause_stores_nothing_and_can_join_again() {
         let stale = realm.master(avatars[1]).id();
         realm.isolate(1, is_isolated);
         (realm.paused, realm.deluded) = (vec![1], vec![1]);
-        realm.run_until(|realm| changes(realm, 1) == 1);
+        realm.run_until(|realm| realm.changes(1) == 1);
         realm.server(1).entity_mut(stale).insert(Purse(999));
         realm.paused.clear();
         realm.run_until(|realm| *realm.server(1).resource::<Role>() == Role::Idle);
@@ -132,7 +128,7 @@ fn a_server_that_reaches_only_its_clients_lets_go_of_them() {
     let (mut realm, avatars) = facing(Realm::new(2));
     realm.isolate(1, true);
     (realm.node(1).cuts.worker.is_stalled, realm.deluded) = (true, vec![1]);
-    let took = realm.run_until(|realm| changes(realm, 1) == 1);
+    let took = realm.run_until(|realm| realm.changes(1) == 1);
     assert!(took < ms(5_000), "{took:?}");
     realm.assert_converges();
     assert_eq!(realm.home(avatars[1]), Some(0));

@@ -137,6 +137,7 @@ pub struct Log {
     pub joined: u32,
     pub left: u32,
     pub disconnected: u32,
+    pub reconnected: u32,
     pub replicas_lost: u32,
     pub new_worlds: u32,
     /// Whether it lets an exchange wait, or turns it down.
@@ -198,6 +199,7 @@ pub fn plugin(app: &mut App) {
             log.new_worlds += u32::from(it.is_new)
         })
         .add_observer(|_: On<ClientLeft>, mut log: ResMut<Log>| log.left += 1)
+        .add_observer(|_: On<Reconnected>, mut log: ResMut<Log>| log.reconnected += 1)
         .add_observer(|_: On<Disconnected>, mut log: ResMut<Log>| log.disconnected += 1)
         .add_observer(|_: On<Remove, Replica>, mut log: ResMut<Log>| log.replicas_lost += 1)
         .add_systems(

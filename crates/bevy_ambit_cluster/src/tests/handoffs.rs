@@ -19,10 +19,6 @@ fn bad_link() -> LinkConditions {
         .with_duplication(0.02)
 }
 
-fn changes(realm: &mut Realm, client: usize) -> u64 {
-    realm.client(client).resource::<AmbitStats>().server_changes
-}
-
 #[test]
 fn a_client_keeps_its_session_and_its_replicas_across_a_border() {
     for has_tokens in [true, false] {
@@ -39,7 +35,7 @@ fn a_client_keeps_its_session_and_its_replicas_across_a_border() {
         realm.act(walker, Walk(Vec3::X * 30.0));
         realm.run_for(ms(4_000));
         realm.assert_converges();
-        assert_eq!((realm.home(avatar), changes(&mut realm, walker)), (Some(1), 1));
+        assert_eq!((realm.home(avatar), realm.changes(walker)), (Some(1), 1));
         assert_eq!(
             [avatar, sights[0], sights[1]].map(|id| realm.replica(walker, id).unwrap()),
             before
@@ -48,7 +44,13 @@ fn a_client_keeps_its_session_and_its_replicas_across_a_border() {
             realm.master(avatar).contains::<Owned>() && !realm.master(avatar).contains::<Replica>()
         );
         for client in [walker, onlooker] {
-            assert_eq!((realm.log(client).disconnected, realm.log(client).replicas_lost), (0, 0));
+            assert_eq!(
+                (
+                    realm.log(client).disconnected + realm.log(client).reconnected,
+                    realm.log(client).replicas_lost
+                ),
+                (0, 0)
+            );
         }
         let logs = [0, 1].map(|n| {
             realm.server(n).get_resource::<Log>().map(|log| (log.joined, log.left)).unwrap()
@@ -82,7 +84,7 @@ fn numbered_actions_across_many_crossings_are_each_applied_once_and_in_order() {
         }
         realm.assert_converges();
         let (avatar, all) = (realm.avatar(client), Vec::from_iter(0..600));
-        assert!(changes(&mut realm, client) >= 11, "seed {seed}: {}", changes(&mut realm, client));
+        assert!(realm.changes(client) >= 11, "seed {seed}: {}", realm.changes(client));
         assert_eq!(realm.master(avatar).get::<Counted>().unwrap().0, all, "seed {seed}");
         assert_eq!(realm.seen(client, avatar), Some(Counted(all.clone())));
         let confirmed =
@@ -103,7 +105,7 @@ fn walking_along_a_border_does_not_bounce() {
         );
         realm.run_for(ms(300));
     }
-    assert_eq!(changes(&mut realm, client), 0);
+    assert_eq!(realm.changes(client), 0);
 }
 
 #[test]
@@ -134,7 +136,7 @@ fn a_hierarchy_moves_whole_with_what_only_servers_know() {
     assert!(!lamp_there.contains::<Persistent>());
     assert_eq!([driver, passenger].map(|it| realm.seen(it, diary)), [Some(Purse(9)), None]);
     assert_eq!(
-        [driver, passenger].map(|it| (changes(&mut realm, it), realm.log(it).replicas_lost)),
+        [driver, passenger].map(|it| (realm.changes(it), realm.log(it).replicas_lost)),
         [(1, 0); 2]
     );
     let world = realm.server(0);
@@ -203,7 +205,7 @@ fn reliable_messages_arrive_once_each_while_a_client_changes_server() {
         realm.step();
     }
     realm.run_for(ms(2_000));
-    assert!(changes(&mut realm, client) >= 5);
+    assert!(realm.changes(client) >= 5);
     let down = Vec::from_iter(realm.log(client).shouts.iter().map(|it| it.0));
     for server in 0..3 {
         assert!(
@@ -223,7 +225,7 @@ fn a_client_may_dial_any_server() {
     let mut realm = Realm::new(3);
     let client = realm.join(0, 1_500.0);
     let avatar = realm.avatar(client);
-    realm.run_until(|realm| changes(realm, client) == 1);
+    realm.run_until(|realm| realm.changes(client) == 1);
     realm.master(avatar).insert(Purse(7));
     run(&mut realm.clients[client], |commands| commands.disconnect());
     realm.run_for(ms(500));
@@ -241,7 +243,7 @@ fn a_guest_that_leaves_takes_its_avatar_along() {
     realm.key = None;
     let mut realm = realm.with_strips(2);
     let client = realm.join(0, 500.0);
-    realm.run_until(|realm| changes(realm, client) == 1);
+    realm.run_until(|realm| realm.changes(client) == 1);
     run(&mut realm.clients[client], |commands| commands.disconnect());
     realm.run_for(ms(500));
     assert_eq!(realm.masters().len(), 0);

@@ -5,6 +5,7 @@ mod borders;
 mod failures;
 mod game;
 mod handoffs;
+mod interplay;
 mod layouts;
 mod random;
 mod realm;

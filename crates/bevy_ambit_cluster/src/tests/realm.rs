@@ -124,6 +124,11 @@ impl Realm {
         self.client(client).resource_mut::<Log>().into_inner()
     }
 
+    /// How often a client has changed server.
+    pub fn changes(&mut self, client: usize) -> u64 {
+        self.client(client).resource::<AmbitStats>().server_changes
+    }
+
     /// Cuts a server off from the bus, or lets it back.
     pub fn isolate(&mut self, server: usize, is_isolated: bool) {
         let id = self.node(server).me;

@@ -23,12 +23,13 @@ pub use self::{
     table::{Allotment, Commit, Shelf, Table},
 };
 use crate::{
-    Persistent, StoreError, WorldOpened,
+    Parked, Persistent, StoreError, WorldOpened,
     changes::{self, Changes},
     format::{ENTITY, HOLDER, Row, SESSIONS},
     players::Players,
     position,
     registry::Types,
+    stowing,
 };
 
 /// Exists while this server's part of a cluster's world is open.
@@ -144,6 +145,15 @@ impl Share {
         share.put(Row::mark(id, ENTITY));
         let me = holder(share.me);
         share.reassign(id, me, to);
+    }
+
+    /// An absent player's entities stay on the server that is known to have that player, so this takes
+    /// those among `masters` from their parents. Returns whether there were any.
+    pub fn leave_absent_players(world: &mut World, masters: &[Entity]) -> bool {
+        let parked =
+            Vec::from_iter(masters.iter().copied().filter(|it| world.get::<Parked>(*it).is_some()));
+        parked.iter().for_each(|entity| stowing::set_down(world, *entity));
+        !parked.is_empty()
     }
 
     /// The reverse of [`give`](Self::give), on the other server.

@@ -45,8 +45,13 @@ pub(crate) fn leave_server(world: &mut World) {
 
 /// Takes the outcomes that the new server knows of, from the oldest unanswered action on, or `None`
 /// if it does not know this client. The other actions are numbered as it will count them.
-pub(crate) fn reach_server(world: &mut World, missed: Option<Vec<Result<(), Rejection>>>) {
+pub(crate) fn reach_server(
+    world: &mut World,
+    seat: u32,
+    missed: Option<Vec<Result<(), Rejection>>>,
+) {
     let state = actions(world);
+    state.needs_replay |= state.seat != seat;
     let first = state.oldest_unanswered();
     let mut next = missed.as_ref().map_or(0, |missed| first + missed.len() as u64);
     state.first_held = Some(next);

@@ -18,6 +18,7 @@ use crate::{
     action::storage::Storage,
     border::{Border, Foreign, Recipient, ServerId},
     journal::Journal,
+    motion::lineage,
     registry::{EXISTS, Registry},
 };
 
@@ -119,7 +120,12 @@ fn try_hold(
 
 /// No lock stops a system, and the action can no longer be aborted here, so systems are kept off.
 fn lend(world: &mut World, id: u64, keys: &Keys) {
-    let mut lent = Vec::from_iter(keys.writes.iter().filter_map(|key| master(world, key.0)));
+    // Despawning an ancestor would take the master too.
+    let written = keys.writes.iter().filter_map(|key| master(world, key.0));
+    let mut lent = Vec::from_iter(
+        written.flat_map(|it| lineage(world, it)).filter(|it| world.get::<Foreign>(*it).is_none()),
+    );
+    lent.sort_unstable();
     lent.dedup();
     lent.iter().for_each(|entity| {
         _ = world.get_entity_mut(*entity).map(|mut it| _ = it.remove::<Owned>())
@@ -193,13 +199,15 @@ pub(super) fn end(world: &mut World, id: u64, result: Evaluation) {
     let outcome = result.as_ref().map(drop).map_err(Clone::clone);
     let mut writes = result.unwrap_or_default();
     writes.retain(|write| keys.may_write(&write.key));
-    // The coordinator has stored these already, so nobody need wait to hear of them.
-    apply(world, writes, level.min(Level::High));
     for entity in lent {
-        if !state(world).holds.0.values().any(|other| other.lent.contains(&entity)) {
+        if !state(world).holds.0.values().any(|other| other.lent.contains(&entity))
+            && world.get::<Foreign>(entity).is_none()
+        {
             _ = world.get_entity_mut(entity).map(|mut it| _ = it.insert(Owned));
         }
     }
+    // The coordinator has stored these already, so nobody need wait to hear of them.
+    apply(world, writes, level.min(Level::High));
     exchange::tell_parties(world, id, parties, outcome);
 }
 

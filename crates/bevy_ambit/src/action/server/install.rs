@@ -9,7 +9,7 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::{Submitter, areas, controller_of};
+use super::{Submitter, areas, controller_of, joint};
 use crate::{
     Layer, Motion, NetId, NetIds, Owned, Replicated,
     action::storage::Storage,
@@ -31,6 +31,8 @@ pub(super) struct Delivery {
     pub eager: bool,
     /// Whether, if there is a store, nobody is told before that has the result.
     pub once_stored: bool,
+    /// Whether what it writes to other servers' masters is stored with this server's next cut.
+    pub is_joint: bool,
     pub settles: Option<u64>,
     /// What it spawns goes in this entity's layer.
     pub actor: Option<Entity>,
@@ -79,8 +81,17 @@ pub(super) fn install(
             .filter(|_| delivery.once_stored)
             .for_each(|client| journal::keep_back(world, client));
     }
-    writes.iter().filter(|write| write.key.1 != EXISTS).for_each(|write| apply(world, write));
+    let note = |world: &mut World, key| {
+        if delivery.is_joint {
+            joint::note_write(world, key);
+        }
+    };
+    for write in writes.iter().filter(|write| write.key.1 != EXISTS) {
+        apply(world, write);
+        note(world, write.key);
+    }
     for despawn in writes.iter().filter(|write| write.key.1 == EXISTS && write.value.is_none()) {
+        note(world, despawn.key);
         world
             .resource::<NetIds>()
             .find(despawn.key.0)

@@ -10,7 +10,9 @@ use std::{
     time::Duration,
 };
 
-use ambit_core::{NetId, Write, ordering::Keys, queue::Evaluation, wire::actions::ActionRequest};
+use ambit_core::{
+    Key, NetId, Write, ordering::Keys, queue::Evaluation, wire::actions::ActionRequest,
+};
 use bevy::prelude::*;
 use serde::{Deserialize, Serialize};
 
@@ -234,22 +236,19 @@ pub(super) fn conclude(
     submitter: Submitter,
 ) {
     let is_joint = state(world).joints.0.contains_key(&id);
-    let abroad = |write: &Write| {
-        Some((
-            write.key.1,
-            server_of(world, write.key.0).and(world.resource::<NetIds>().find(write.key.0))?,
-        ))
-    };
-    let written = Vec::from_iter(result.iter().flatten().filter(|_| is_joint).filter_map(abroad));
     world.resource_mut::<AmbitStats>().joint_actions += u64::from(is_joint && result.is_ok());
     finish(world, id, &result);
-    for &(_, entity) in written.iter().filter(|(kind, _)| *kind == EXISTS) {
-        world.trigger(ForeignWrite { entity, component: None });
-    }
     super::conclude(world, plan, result, submitter, None);
-    for (kind, entity) in written.into_iter().filter(|(kind, _)| *kind != EXISTS) {
-        let component = Some(world.resource::<Registry>().component(kind).type_id);
+}
+
+/// Has the store take what an action of level medium or above has just written to a replica, or is
+/// about to despawn. That must come before the game hears of the action, and does more to the replica.
+pub(super) fn note_write(world: &mut World, (id, kind): Key) {
+    if let Some(entity) = server_of(world, id).and(world.resource::<NetIds>().find(id)) {
+        let component =
+            (kind != EXISTS).then(|| world.resource::<Registry>().component(kind).type_id);
         world.trigger(ForeignWrite { entity, component });
+        world.flush();
     }
 }
 
@@ -266,7 +265,7 @@ pub(super) fn finish(world: &mut World, id: u64, result: &Evaluation) {
             continue;
         }
         // A durable note arrives even with the bus down, but may then overtake the request that it ends.
-        if *result == Err(Rejection::Unreachable) {
+        if *result == Err(Rejection::Unreachable) || !keys.writes.is_empty() {
             send(world, Recipient::Durably(server), note.clone());
         }
         send(world, Recipient::One(server), note);

@@ -254,8 +254,14 @@ fn conclude(
     {
         joint::forward_writes(world, writes);
     }
+    let is_joint = plan.level >= Level::Medium && world.contains_resource::<Border>();
     let once_stored = plan.level == Level::Exact && result.is_ok();
-    install::install(world, result, submitter, Delivery { eager, once_stored, settles, actor });
+    install::install(
+        world,
+        result,
+        submitter,
+        Delivery { eager, once_stored, is_joint, settles, actor },
+    );
     announce(world, News::Applied(outcome));
 }
 
