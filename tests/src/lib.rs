@@ -9,6 +9,7 @@ mod budgets;
 mod checker;
 mod evaluation;
 mod faults;
+mod files;
 mod game;
 mod hierarchies;
 mod interest;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use manhattan_people::{
-    Bot, City, Heading, ManhattanPlugin, SIDE, STARTING_COINS, Steering, Walker,
+    Bot, City, Heading, ManhattanPlugin, STARTING_COINS, Steering, Walker,
     market::{Coin, Price, Purse, STREET_COINS},
 };
 
@@ -41,7 +41,7 @@ fn a_lone_walker_at_238_ms_turns_at_walls_never_enters_one_and_is_never_correcte
             let world = sim.client(players[0]);
             let at = world.query::<&Transform>().single(world).unwrap().translation.truncate();
             assert!(
-                city.is_free(at) && at.abs().max_element() < SIDE / 2.0,
+                city.is_free(at) && at.abs().max_element() < city.side() / 2.0,
                 "{at} among {walls} walls"
             );
         }

@@ -9,7 +9,9 @@ mod crash;
 mod crowd;
 mod figures;
 mod heap;
+mod papers;
 mod peer;
+mod plot;
 mod recovery;
 mod round;
 mod scaling;
@@ -61,6 +63,8 @@ enum Benchmark {
     /// A server process of `cluster`
     #[command(hide = true)]
     ClusterServer(cluster::server::Orders),
+    /// The source papers' experiments, with tables and plots
+    Papers(papers::Workload),
     /// How long a stored world takes to open, at several sizes
     Recovery(recovery::Workload),
 }
@@ -78,6 +82,7 @@ fn main() -> ExitCode {
         Benchmark::CrashServer(orders) => traders::serve(&orders),
         Benchmark::Cluster(workload) => cluster::run(&workload),
         Benchmark::ClusterServer(orders) => cluster::server::serve(&orders),
+        Benchmark::Papers(workload) => papers::run(&workload),
         Benchmark::Recovery(workload) => recovery::run(&workload),
     };
     match result {

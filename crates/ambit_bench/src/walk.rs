@@ -23,7 +23,7 @@ pub fn side_for(players: u32) -> f32 {
 pub struct Spot(pub Vec2);
 
 /// A unit vector.
-#[derive(Component)]
+#[derive(Component, Serialize, Deserialize)]
 #[require(Steered)]
 pub struct Heading(Vec2);
 

@@ -1,4 +1,5 @@
-//! What a durable store, such as `bevy_ambit_store`, needs from a server. A game needs none of it.
+//! What `bevy_ambit_store` needs from a server.
+//! It is for Ambit's own crates, and may change in any release.
 //!
 //! A store takes *cuts* of the world between [`DetectChanges`](crate::AmbitSystems::DetectChanges) and
 //! [`Send`](crate::AmbitSystems::Send), when no action is half done. The server keeps back what must

@@ -185,15 +185,18 @@
 //! | A granted entity keeps snapping back. | A system on the server writes it too. |
 
 mod action;
+#[doc(hidden)]
 pub mod border;
 mod client;
 mod clock;
 mod components;
 pub mod diagnostics;
 mod error;
+mod file;
 mod grant;
 pub mod inspect;
 mod interpolation;
+#[doc(hidden)]
 pub mod journal;
 mod message;
 mod motion;
@@ -228,6 +231,7 @@ pub use self::{
         Controlled, ControlledBy, Controls, NetId, NetIds, Owned, Predicted, Replica, Replicated,
     },
     error::AmbitError,
+    file::{FileError, TomlFile},
     grant::{ClientWrite, Grant, Granted, Grants},
     interpolation::Interpolated,
     message::{FromClient, FromServer, NetMessage, Post, To},

@@ -73,6 +73,7 @@ mod stream;
 mod tests;
 
 use bevy::prelude::*;
+#[doc(inline)]
 pub use bevy_ambit::border::{Foreign, ServerId};
 use bevy_ambit::{AmbitSystems, journal::StoreHooks};
 use bevy_ambit_store::StorePlugin;

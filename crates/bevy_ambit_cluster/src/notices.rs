@@ -114,6 +114,7 @@ pub(crate) fn send(world: &mut World, node: &mut Node, follows_round: bool) {
         BTreeMap::from_iter(own.chain(node.notices.expected.iter().map(|it| (it.0, it.1))));
     let has_regions = node.members.map.placement == Placement::Regions;
 
+    let mut noticed = std::collections::BTreeSet::new();
     for server in Vec::from_iter(node.members.map.running().filter(|it| *it != node.me)) {
         if node.post.backlog(server) > MAX_BACKLOG_BYTES {
             continue;
@@ -172,6 +173,7 @@ pub(crate) fn send(world: &mut World, node: &mut Node, follows_round: bool) {
             let is_news = !wait.is_zero() || old.as_ref().is_none_or(|old| old.lookout != *lookout);
             if is_news {
                 notice.moved.push((name, *lookout));
+                noticed.insert(name);
                 node.stats.notices[usize::from(!wait.is_zero()) + usize::from(wait == longest)] +=
                     1;
             }
@@ -186,6 +188,7 @@ pub(crate) fn send(world: &mut World, node: &mut Node, follows_round: bool) {
             node.notices.told.insert(server, kept);
         }
     }
+    node.stats.positions_noticed += noticed.len() as u64;
     node.stats.neighbours =
         node.notices.told.values().filter(|told| !told.is_empty()).count() as u64;
 }

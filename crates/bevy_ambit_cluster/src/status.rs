@@ -92,6 +92,8 @@ pub struct ClusterStats {
     pub neighbours: u64,
     /// Positions of pivots sent: at the round's rate, at a rate predicted from the distance, and at the lowest.
     pub notices: [u64; 3],
+    /// How many positions those were, counting one that went to several servers once.
+    pub positions_noticed: u64,
     /// Bytes put on the bus.
     pub bytes_sent: u64,
     /// Packets put on the bus.

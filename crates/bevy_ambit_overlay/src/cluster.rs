@@ -173,7 +173,7 @@ fn table(ui: &mut egui::Ui, cluster: &Cluster, stats: &BTreeMap<ServerId, Cluste
     ui.visuals_mut().widgets.noninteractive.fg_stroke.color = Color32::from_gray(195);
     let most = cluster.servers.iter().map(|server| server.players).max().unwrap_or(0).max(1);
     egui::ScrollArea::vertical().max_height(240.0).show(ui, |ui| {
-        egui::Grid::new("servers").spacing([10.0, 2.0]).show(ui, |ui| {
+        egui::Grid::new("servers").spacing([22.0, 2.0]).show(ui, |ui| {
             ["", "players", "replicas", "handoffs"]
                 .into_iter()
                 .for_each(|title| _ = ui.label(title));

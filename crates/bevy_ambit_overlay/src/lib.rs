@@ -20,6 +20,7 @@ mod cluster;
 mod link;
 mod panel;
 mod plots;
+mod saving;
 mod scene;
 mod world_view;
 mod zone_editor;

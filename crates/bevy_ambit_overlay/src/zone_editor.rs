@@ -34,12 +34,14 @@ pub(crate) struct ZoneEditor {
     /// The radius sliders' right end. It is fixed, since a range that followed the value would
     /// run away under the pointer.
     reach: Option<f32>,
+    saver: crate::saving::Saver,
 }
 
 impl ZoneEditor {
     pub fn show(&mut self, ui: &mut Ui, scene: &Scene, link: &ServerLink, aspect: Aspect) {
         let Some(server) = scene.server.as_ref().filter(|server| !server.pivots.is_empty()) else {
-            return read_only(ui, scene);
+            read_only(ui, scene);
+            return scene.pivots.iter().take(1).for_each(|(_, zones)| self.saver.show(ui, zones));
         };
         if server.pivots.len() > 1 {
             ui.horizontal_wrapped(|ui| {
@@ -72,6 +74,8 @@ impl ZoneEditor {
         }
         let widened =
             ui.checkbox(&mut self.every_pivot, "apply to every client's pivots").changed();
+
+        self.saver.show(ui, &current);
 
         let mut edited = current;
         if (zones != before || widened) && edited.set_zones(self.class, zones).is_ok() {

@@ -59,6 +59,7 @@ mod recovery;
 mod registry;
 mod session;
 mod settings;
+#[doc(hidden)]
 pub mod shared;
 mod stowing;
 #[cfg(test)]

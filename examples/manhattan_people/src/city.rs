@@ -4,8 +4,7 @@ use bevy::prelude::*;
 use rstar::{AABB, RTree, primitives::Rectangle};
 use serde::{Deserialize, Serialize};
 
-/// The side of the world, which is centred on the origin.
-pub const SIDE: f32 = 1_000.0;
+const USUAL_SIDE: f32 = 1_000.0;
 const WALL_LENGTH: f32 = 10.0;
 /// An avatar's radius where the walls leave room for it.
 const FULL_RADIUS: f32 = 4.5;
@@ -45,6 +44,7 @@ impl Heading {
 /// Walls along the two axes, placed at random.
 #[derive(Serialize)]
 pub struct City {
+    side: f32,
     seed: u64,
     walls: Vec<[Vec2; 2]>,
     #[serde(skip)]
@@ -52,18 +52,28 @@ pub struct City {
 }
 
 impl City {
-    /// The same arguments give the same city on every machine.
+    /// A city 1,000 across.
     pub fn new(walls: usize, seed: u64) -> Self {
+        Self::with_side(USUAL_SIDE, walls, seed)
+    }
+
+    /// The same arguments give the same city on every machine.
+    pub fn with_side(side: f32, walls: usize, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut wall = || {
             let along = if rng.bool() { Vec2::X } else { Vec2::Y } * WALL_LENGTH;
-            let start = vec2(rng.f32(), rng.f32()) * (SIDE - along) - SIDE / 2.0;
+            let start = vec2(rng.f32(), rng.f32()) * (side - along) - side / 2.0;
             [start, start + along]
         };
         let walls: Vec<_> = (0..walls).map(|_| wall()).collect();
         let boxes =
             walls.iter().map(|[from, to]| Rectangle::from_corners(from.to_array(), to.to_array()));
-        Self { seed, index: RTree::bulk_load(boxes.collect()), walls }
+        Self { side, seed, index: RTree::bulk_load(boxes.collect()), walls }
+    }
+
+    /// The side of the world, which is centred on the origin.
+    pub fn side(&self) -> f32 {
+        self.side
     }
 
     /// The seed that it was made from.
@@ -78,7 +88,7 @@ impl City {
 
     /// Avatars shrink in a dense city, or there would be nowhere for them to stand.
     pub fn avatar_radius(&self) -> f32 {
-        let mean_gap = SIDE * SIDE / (WALL_LENGTH * self.walls.len().max(1) as f32);
+        let mean_gap = self.side * self.side / (WALL_LENGTH * self.walls.len().max(1) as f32);
         FULL_RADIUS.min(mean_gap / 5.0)
     }
 
@@ -102,7 +112,7 @@ impl City {
 
     /// A random place to stand, in a central square of side `spread`.
     pub fn free_spot(&self, rng: &mut fastrand::Rng, spread: f32) -> Vec2 {
-        let spread = spread.min(SIDE - 2.0 * FULL_RADIUS);
+        let spread = spread.min(self.side - 2.0 * FULL_RADIUS);
         let spots = std::iter::repeat_with(|| (vec2(rng.f32(), rng.f32()) - 0.5) * spread);
         spots.take(1_000).find(|spot| self.is_free(*spot)).unwrap_or_default()
     }
@@ -110,7 +120,7 @@ impl City {
     /// How far an avatar can walk before it meets a wall or the edge, up to `most`.
     pub fn clearance(&self, from: Vec2, heading: Heading, most: f32) -> f32 {
         let direction = heading.vector();
-        let to_edge = SIDE / 2.0 - self.avatar_radius() - from.dot(direction);
+        let to_edge = self.side / 2.0 - self.avatar_radius() - from.dot(direction);
         let to_walls = self.obstacles(from, from + direction * most).filter_map(|wall| {
             let entry = (wall.min - from).dot(direction).min((wall.max - from).dot(direction));
             // A wall that it already overlaps must not trap it.

@@ -1,10 +1,10 @@
 //! The command line.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{path::PathBuf, time::Duration};
 
-use bevy_ambit::prelude::*;
+use bevy_ambit::{FileError, TomlFile, prelude::*};
 use clap::{Parser, Subcommand, value_parser};
-use manhattan_people::{City, ManhattanPlugin};
+use manhattan_people::{Evaluator, ManhattanPlugin, Scenario};
 
 const USUAL_ADDRESS: &str = "127.0.0.1:5000";
 
@@ -21,40 +21,39 @@ pub struct Cli {
     /// Stop after this long [default: 10 for a headless run of the whole, otherwise never]
     #[arg(long, global = true, value_name = "N", value_parser = seconds)]
     pub seconds: Option<Duration>,
-    /// How many bots to run; each is a real client
-    #[arg(long, global = true, value_name = "N", default_value_t = 64, value_parser = value_parser!(u32).range(..=4_000))]
-    pub bots: u32,
-    /// How many walls; the same on a server and its clients
-    #[arg(long, global = true, value_name = "N", default_value_t = 1_200, value_parser = value_parser!(u32).range(..=1_000_000))]
-    pub walls: u32,
-    /// Places the walls and steers the bots; the same on a server and its clients
-    #[arg(long, global = true, value_name = "N", default_value_t = 1)]
-    pub seed: u64,
-    /// Add this to each client's round trip
-    #[arg(long, global = true, value_name = "N", default_value_t = 0, value_parser = value_parser!(u64).range(..=2_000))]
-    pub rtt_ms: u64,
-    /// Lose this share of each client's packets, in each direction
-    #[arg(long, global = true, value_name = "PERCENT", default_value_t = 0.0, value_parser = percent)]
-    pub loss: f32,
-    /// Who evaluates walking and picking up; the server's choice counts
-    #[arg(long, global = true, value_enum, default_value_t = EvaluationFlag::Server)]
-    evaluation: EvaluationFlag,
+    /// Take the world, the bots, the zones, the link and the rest from this TOML file; flags overrule it
+    #[arg(long = "scenario", global = true, value_name = "FILE")]
+    file: Option<PathBuf>,
+    /// What the file and the flags come to.
+    #[arg(skip)]
+    pub scenario: Scenario,
+    /// How many bots to run; each is a real client [default: 64]
+    #[arg(long, global = true, value_name = "N", value_parser = value_parser!(u32).range(..=4_000))]
+    bots: Option<u32>,
+    /// How many walls; the same on a server and its clients [default: 1200]
+    #[arg(long, global = true, value_name = "N", value_parser = value_parser!(u32).range(..=1_000_000))]
+    walls: Option<u32>,
+    /// Places the walls and steers the bots; the same on a server and its clients [default: 1]
+    #[arg(long, global = true, value_name = "N")]
+    seed: Option<u64>,
+    /// Add this to each client's round trip [default: 0]
+    #[arg(long, global = true, value_name = "N", value_parser = value_parser!(u64).range(..=2_000))]
+    rtt_ms: Option<u64>,
+    /// Lose this share of each client's packets, in each direction [default: 0.0]
+    #[arg(long, global = true, value_name = "PERCENT", value_parser = percent)]
+    loss: Option<f32>,
+    /// Who evaluates walking and picking up; the server's choice counts [default: server]
+    #[arg(long, global = true, value_enum)]
+    evaluation: Option<Evaluator>,
     /// Keep the world in this file, which is made if it is missing; for a process with a server
     #[arg(long, global = true, value_name = "FILE")]
     pub world: Option<PathBuf>,
-    /// Spread the town over this many servers in this process; only with no subcommand
-    #[arg(long, global = true, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=16))]
-    pub servers: u32,
+    /// Spread the town over this many servers in this process; only with no subcommand [default: 1]
+    #[arg(long, global = true, value_name = "N", value_parser = value_parser!(u32).range(1..=16))]
+    servers: Option<u32>,
     /// End standard output with the report as one JSON object
     #[arg(long, global = true)]
     pub json: bool,
-}
-
-#[derive(clap::ValueEnum, Clone, Copy)]
-enum EvaluationFlag {
-    Server,
-    Client,
-    Broadcast,
 }
 
 #[derive(Subcommand, Clone)]
@@ -94,25 +93,27 @@ impl Listening {
 }
 
 impl Cli {
-    pub fn game(&self) -> ManhattanPlugin {
-        let evaluation = match self.evaluation {
-            EvaluationFlag::Server => Evaluation::Server,
-            EvaluationFlag::Client => Evaluation::Client,
-            EvaluationFlag::Broadcast => Evaluation::Broadcast,
-        };
-        ManhattanPlugin {
-            evaluation,
-            world: self.world.clone(),
-            ..ManhattanPlugin::new(Arc::new(City::new(self.walls as usize, self.seed)))
+    pub fn read_scenario(&mut self) -> Result<(), FileError> {
+        let it = &mut self.scenario;
+        if let Some(path) = &self.file {
+            *it = Scenario::from_file(&TomlFile::read(path)?)?;
         }
+        (it.bots, it.walls) = (self.bots.unwrap_or(it.bots), self.walls.unwrap_or(it.walls));
+        (it.seed, it.servers) = (self.seed.unwrap_or(it.seed), self.servers.unwrap_or(it.servers));
+        it.evaluation = self.evaluation.map_or(it.evaluation, Evaluation::from);
+        it.link.round_trip = self.rtt_ms.map_or(it.link.round_trip, Duration::from_millis);
+        it.link.loss = self.loss.map_or(it.link.loss, |percent| percent / 100.0);
+        Ok(())
+    }
+
+    pub fn game(&self) -> ManhattanPlugin {
+        ManhattanPlugin { world: self.world.clone(), ..self.scenario.game() }
     }
 
     /// The simulated link of the `nth` app.
     pub fn link(&self, nth: u32) -> SimulatedLink {
-        let conditions =
-            LinkConditions::default().with_round_trip(Duration::from_millis(self.rtt_ms));
-        let mut link = SimulatedLink::new(conditions.with_loss(self.loss / 100.0));
-        link.seed = self.seed.rotate_left(16) ^ u64::from(nth);
+        let mut link = SimulatedLink::new(self.scenario.link);
+        link.seed = self.scenario.seed.rotate_left(16) ^ u64::from(nth);
         link
     }
 }

@@ -14,8 +14,8 @@ const SETTLING_LIMIT: Duration = Duration::from_secs(10);
 /// Servers and bots, with every replica checked in every frame.
 pub fn run_whole(cli: &Cli, length: Duration) -> Option<Report> {
     let mut town = Town::new(cli.game());
-    town.start_servers(cli.servers, |_| {})?;
-    town.start_bots(cli, cli.bots, Town::entrance);
+    town.start_servers(cli.scenario.servers, |_| {})?;
+    town.start_bots(cli, cli.scenario.bots, Town::entrance);
     let mut watch = Watch::new(&mut town, cli);
     while town.count_bots(Role::Connecting) > 0 {
         watch.step(&mut town);
@@ -23,10 +23,17 @@ pub fn run_whole(cli: &Cli, length: Duration) -> Option<Report> {
 
     info!("{} bots are walking for {length:?}", town.count_bots(Role::Client));
     let (started, before) = (Instant::now(), server_stats(&town));
+    let mut memory = Vec::new();
     while started.elapsed() < length {
+        town.churn(cli.scenario.stay, Town::entrance);
         watch.step(&mut town);
+        if started.elapsed() >= length / 10 * (memory.len() as u32 + 1) {
+            memory.push(resident_megabytes());
+        }
     }
+    town.end_churn(Town::entrance, |town| watch.step(town));
     let mut report = Report::default();
+    report.set("resident_mb", memory);
     report.add_traffic(
         &before,
         &server_stats(&town),
@@ -96,10 +103,12 @@ pub fn run_bots(cli: &Cli, count: u32, address: &str) -> Option<Report> {
     info!("{} bots are walking", town.count_bots(Role::Client));
     let started = Instant::now();
     while cli.seconds.is_none_or(|length| started.elapsed() < length)
-        && town.count_bots(Role::Client) > 0
+        && town.count_bots(Role::Client) + town.absent.len() > 0
     {
+        town.churn(cli.scenario.stay, |_, _| address.into());
         town.step();
     }
+    town.end_churn(|_, _| address.into(), Town::step);
     stop_and_heal(&mut town);
     let stopped = Instant::now();
     while !all_at_rest(&mut town) && stopped.elapsed() < SETTLING_LIMIT {
@@ -108,6 +117,13 @@ pub fn run_bots(cli: &Cli, count: u32, address: &str) -> Option<Report> {
     let mut report = Report::default();
     report.add_bots(&town);
     Some(report)
+}
+
+/// Of this process, where the system tells as Linux does.
+fn resident_megabytes() -> Option<f64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let kilobytes: f64 = status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse().ok()?;
+    Some((kilobytes / 102.4).round() / 10.0)
 }
 
 fn server_stats(town: &Town) -> Vec<AmbitStats> {

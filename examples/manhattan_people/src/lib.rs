@@ -7,6 +7,7 @@ mod city;
 mod errands;
 pub mod market;
 mod rules;
+mod scenario;
 mod steering;
 
 use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::Duration};
@@ -17,9 +18,10 @@ use bevy_ambit_store::prelude::*;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
-    city::{City, Heading, SIDE},
+    city::{City, Heading},
     errands::{Bot, Errand, NobodyNear},
-    rules::{Move, SPEED, Walker},
+    rules::{Gait, Move, Walker},
+    scenario::{Evaluator, Scenario},
     steering::Steering,
 };
 
@@ -32,6 +34,14 @@ pub struct ManhattanPlugin {
     pub evaluation: Evaluation,
     /// Whether there are coins and stalls, and anything to do but walk.
     pub market: bool,
+    /// Units a second.
+    pub speed: f32,
+    /// How far a move looks for people. It should hold all who could be met within a stride.
+    pub move_reach: f32,
+    /// The side of the central square in which avatars start. With `None`, they start anywhere.
+    pub start_within: Option<f32>,
+    /// Each avatar's.
+    pub zones: ConsistencyZones,
     /// Real time that each evaluation of a move burns, to stand for costlier rules.
     pub move_cost: Duration,
     /// The file that a server keeps the world in.
@@ -41,7 +51,24 @@ pub struct ManhattanPlugin {
 impl ManhattanPlugin {
     /// The whole game, evaluated on the server.
     pub fn new(city: Arc<City>) -> Self {
+        let zones = ConsistencyZones::new([
+            Zone::within(90.0),
+            Zone::within(180.0)
+                .time(Duration::from_millis(500))
+                .sequence(10)
+                .fuzziness(0.2)
+                .latency(Duration::from_millis(200)),
+            Zone::within(280.0)
+                .time(Duration::from_secs(2))
+                .value(15.0)
+                .fuzziness(0.3)
+                .latency(Duration::from_millis(300)),
+        ]);
         Self {
+            speed: 40.0,
+            move_reach: 70.0,
+            start_within: None,
+            zones: zones.with_axes(ZoneAxes::Xy),
             city,
             evaluation: Evaluation::Server,
             market: true,
@@ -53,7 +80,6 @@ impl ManhattanPlugin {
 
 /// The coins that each avatar brings.
 pub const STARTING_COINS: u32 = 6;
-const SIGHT: f32 = 280.0;
 
 /// A person.
 #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -69,7 +95,16 @@ impl Plugin for ManhattanPlugin {
             .replicate::<Avatar>()
             .replicate::<Walker>()
             .add_action_with::<Move>(self.evaluation)
-            .share::<rules::MoveCost>(rules::MoveCost(self.move_cost))
+            .share::<Gait>(Gait {
+                speed: self.speed,
+                reach: self.move_reach.ceil() as u16,
+                cost: self.move_cost,
+                evaluations: default(),
+            })
+            .insert_resource(Newcomers {
+                start_within: self.start_within,
+                zones: self.zones.clone(),
+            })
             .share::<City>(self.city.clone())
             .init_resource::<Steering>()
             .add_observer(welcome)
@@ -88,7 +123,8 @@ impl Plugin for ManhattanPlugin {
             .persist::<market::Price>("price")
             .persist::<market::Coin>("coin");
         let mut settings = app.world_mut().resource_mut::<AmbitSettings>();
-        (settings.top_speed, settings.max_chain_reach) = (SPEED, 1.5 * SIGHT);
+        let sight = self.zones.zones().last().map_or(0.0, |zone| zone.radius);
+        (settings.top_speed, settings.max_chain_reach) = (self.speed, 1.5 * sight);
         settings.exchange_timeout = Duration::from_secs(8);
     }
 }
@@ -107,28 +143,22 @@ fn welcome(joined: On<ClientJoined>, mut commands: Commands) {
         entity.insert(PlayerId(number.into()));
         world.flush();
         if world.get::<Controls>(client).is_none() {
-            world.spawn(avatar(world.resource::<Shared<City>>(), number, client));
+            world.spawn(avatar(world.resource::<Shared<City>>(), world.resource(), number, client));
         }
     });
 }
 
-fn avatar(city: &City, number: u32, client: Entity) -> impl Bundle + use<> {
+#[derive(Resource)]
+struct Newcomers {
+    start_within: Option<f32>,
+    zones: ConsistencyZones,
+}
+
+fn avatar(city: &City, newcomers: &Newcomers, number: u32, client: Entity) -> impl Bundle + use<> {
     let mut rng = fastrand::Rng::with_seed(city.seed().rotate_left(32) ^ u64::from(number));
     // The first to join is the player, who should start among people and not at an edge.
-    let spread = if number == 1 { SIDE / 10.0 } else { SIDE };
-    let zones = ConsistencyZones::new([
-        Zone::within(90.0),
-        Zone::within(180.0)
-            .time(Duration::from_millis(500))
-            .sequence(10)
-            .fuzziness(0.2)
-            .latency(Duration::from_millis(200)),
-        Zone::within(SIGHT)
-            .time(Duration::from_secs(2))
-            .value(15.0)
-            .fuzziness(0.3)
-            .latency(Duration::from_millis(300)),
-    ]);
+    let spread =
+        newcomers.start_within.unwrap_or(city.side()) / if number == 1 { 10.0 } else { 1.0 };
     (
         Persistent,
         Avatar { number },
@@ -137,6 +167,6 @@ fn avatar(city: &City, number: u32, client: Entity) -> impl Bundle + use<> {
         Transform::from_translation(city.free_spot(&mut rng, spread).extend(0.0)),
         ControlledBy(client),
         Pivot::of(client),
-        zones.with_axes(ZoneAxes::Xy),
+        newcomers.zones.clone(),
     )
 }

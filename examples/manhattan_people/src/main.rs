@@ -28,11 +28,15 @@ const HEADLESS_LENGTH: Duration = Duration::from_secs(10);
 
 fn main() -> ExitCode {
     let mut cli = Cli::parse();
+    if let Err(error) = cli.read_scenario() {
+        eprintln!("error: {error}");
+        return ExitCode::from(2);
+    }
     if cli.world.is_some() && matches!(cli.part, Some(Part::Client(_) | Part::Bots(_))) {
         let advice = "only a server keeps the world; give --world to `server` or `host`";
         Cli::command().error(ErrorKind::ArgumentConflict, advice).exit();
     }
-    if cli.servers > 1 && cli.part.is_some() {
+    if cli.scenario.servers > 1 && matches!(cli.part, Some(Part::Server(_) | Part::Host(_))) {
         let advice =
             "several servers share one process with their bots; give --servers with no subcommand";
         Cli::command().error(ErrorKind::ArgumentConflict, advice).exit();
@@ -55,7 +59,7 @@ fn main() -> ExitCode {
             headless::run_server(&cli, listening.listen())
         }
         Some(Part::Client(joining)) => headless::run_bots(&cli, 1, &joining.address),
-        Some(Part::Bots(joining)) => headless::run_bots(&cli, cli.bots, &joining.address),
+        Some(Part::Bots(joining)) => headless::run_bots(&cli, cli.scenario.bots, &joining.address),
     };
     report.map_or(ExitCode::FAILURE, |report| report.finish(cli.json))
 }

@@ -9,7 +9,7 @@ use bevy_ambit::prelude::*;
 use bevy_ambit_store::{Persistent, WorldOpened};
 use serde::{Deserialize, Serialize};
 
-use crate::{City, SIDE};
+use crate::City;
 
 /// How near an avatar must be to pick up a coin.
 pub const COIN_REACH: f32 = 14.0;
@@ -81,7 +81,7 @@ struct AlreadySetUp;
 struct Luck(fastrand::Rng);
 
 fn coin(city: &City, rng: &mut fastrand::Rng) -> impl Bundle {
-    (Persistent, Coin, Transform::from_translation(city.free_spot(rng, SIDE).extend(0.0)))
+    (Persistent, Coin, Transform::from_translation(city.free_spot(rng, city.side()).extend(0.0)))
 }
 
 fn set_up(city: Res<Shared<City>>, mut luck: ResMut<Luck>, mut commands: Commands) {
@@ -90,7 +90,7 @@ fn set_up(city: Res<Shared<City>>, mut luck: ResMut<Luck>, mut commands: Command
         let cell = (uvec2(n % STALLS_A_SIDE, n / STALLS_A_SIDE).as_vec2() + 0.5)
             / STALLS_A_SIDE as f32
             - 0.5;
-        let at = Transform::from_translation((cell * SIDE + vec2(20.0, 55.0)).extend(0.0));
+        let at = Transform::from_translation((cell * city.side() + vec2(20.0, 55.0)).extend(0.0));
         commands.spawn((
             Persistent,
             at,

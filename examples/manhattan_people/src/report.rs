@@ -53,6 +53,7 @@ impl Report {
     pub fn add_bots(&mut self, town: &Town) {
         let connected = town.count_bots(Role::Client);
         self.set("clients_connected", connected);
+        self.set("clients_returned", town.returns);
         self.set_fault("clients_lost", (town.bots.len() - connected) as u64);
         let pending = self.add_actions(town.bots.iter().map(|bot| bot.world().resource()));
         self.set_fault("actions_pending", pending);

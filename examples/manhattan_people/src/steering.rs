@@ -5,7 +5,7 @@ use std::time::Duration;
 use bevy::prelude::*;
 use bevy_ambit::prelude::*;
 
-use crate::{Heading, Move, Walker, rules::STRIDE};
+use crate::{Gait, Heading, Move, Walker, rules::STRIDE};
 
 /// One who is boxed in tries again no sooner than this.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(60);
@@ -27,6 +27,7 @@ pub enum Steering {
 pub(crate) fn steer(
     avatar: Single<(Entity, &Walker, &Motion), With<Controlled>>,
     mut steering: ResMut<Steering>,
+    gait: Res<Shared<Gait>>,
     clock: Res<WorldClock>,
     mut last: Local<Option<(Move, Duration)>>,
     mut actions: Actions,
@@ -39,11 +40,11 @@ pub(crate) fn steer(
     let due = waited >= STRIDE || (halted && waited >= SHORTEST_PAUSE);
     let next = match &mut *steering {
         Steering::Stand if last_move != Move::Stop => Move::Stop,
-        Steering::Towards(heading) if due || last_move != Move::Walk(*heading) => {
-            Move::Walk(*heading)
+        Steering::Towards(heading) if due || last_move != gait.walk(*heading) => {
+            gait.walk(*heading)
         }
         Steering::Wander(rng) if due => {
-            Move::Walk(if rng.f32() < WHIM { Heading::random(rng) } else { walker.heading })
+            gait.walk(if rng.f32() < WHIM { Heading::random(rng) } else { walker.heading })
         }
         _ => return,
     };

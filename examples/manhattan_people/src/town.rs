@@ -7,7 +7,7 @@ use bevy_ambit::{prelude::*, transport::ListeningOn};
 use bevy_ambit_cluster::prelude::*;
 use bevy_ambit_store::Store;
 use bevy_ambit_testing::headless_app;
-use manhattan_people::{Bot, ManhattanPlugin, Move, SIDE, Steering};
+use manhattan_people::{Bot, ManhattanPlugin, Move, Steering};
 
 use crate::cli::Cli;
 
@@ -24,6 +24,10 @@ pub struct Town {
     game: ManhattanPlugin,
     /// Several servers must agree on who a player is, so the town then logs its players in.
     key: Option<TokenKey>,
+    /// The bots that have been made to leave, and how often one has come back.
+    pub absent: Vec<usize>,
+    pub returns: u64,
+    rng: fastrand::Rng,
     next_frame: Instant,
 }
 
@@ -38,7 +42,16 @@ pub fn log_disconnection(ended: On<Disconnected>) {
 
 impl Town {
     pub fn new(game: ManhattanPlugin) -> Self {
-        Self { servers: Vec::new(), bots: Vec::new(), game, key: None, next_frame: Instant::now() }
+        Self {
+            servers: Vec::new(),
+            bots: Vec::new(),
+            game,
+            key: None,
+            absent: Vec::new(),
+            returns: 0,
+            rng: fastrand::Rng::with_seed(1),
+            next_frame: Instant::now(),
+        }
     }
 
     fn app(&self, extra: impl FnOnce(&mut App), start: impl FnOnce(&mut Commands)) -> App {
@@ -66,7 +79,8 @@ impl Town {
         let engines = engines.map_err(|error| error!("{error}")).ok()?;
         let listen = listen.with_tokens(self.key.insert(TokenKey::generate()).clone());
         let mut settings = ClusterSettings::default();
-        settings.extent = Region::xy(Rect::from_center_size(Vec2::ZERO, Vec2::splat(SIDE)));
+        settings.extent =
+            Region::xy(Rect::from_center_size(Vec2::ZERO, Vec2::splat(self.game.city.side())));
         (1..=count).try_for_each(|number| {
             settings.name = Some(format!("server {number}"));
             let cluster = ClusterPlugin::new(engines.clone()).with_settings(settings.clone());
@@ -117,6 +131,38 @@ impl Town {
                 }
             };
             self.bots.push(self.app(set_up, |commands| commands.connect(connect)));
+        }
+    }
+
+    /// Has each bot leave after `stay` on average, and come back a second or so later.
+    pub fn churn(&mut self, stay: Option<Duration>, connect: impl Fn(&Self, u32) -> Connect) {
+        let Some(stay) = stay else { return };
+        for bot in 0..self.bots.len() {
+            let world = self.bots[bot].world();
+            let (role, frame) = (*world.resource::<Role>(), world.resource::<Time<Real>>().delta());
+            // One that has lost its session by itself stays out, and so fails the run.
+            if role == Role::Client && self.rng.f32() < frame.div_duration_f32(stay) {
+                self.bots[bot].world_mut().commands().disconnect();
+                self.absent.push(bot);
+            } else if self.absent.contains(&bot) && self.rng.f32() < frame.as_secs_f32() {
+                let connect = connect(self, bot as u32 + 1);
+                self.bots[bot].world_mut().commands().connect(connect);
+                self.absent.retain(|it| *it != bot);
+                self.returns += 1;
+            }
+            self.bots[bot].world_mut().flush();
+        }
+    }
+
+    /// Runs `step` until those have all come back.
+    pub fn end_churn(
+        &mut self,
+        connect: impl Fn(&Self, u32) -> Connect,
+        mut step: impl FnMut(&mut Self),
+    ) {
+        while !self.absent.is_empty() || self.count_bots(Role::Connecting) > 0 {
+            self.churn(Some(Duration::MAX), &connect);
+            step(self);
         }
     }
 

@@ -1,4 +1,5 @@
-//! What a cluster, such as `bevy_ambit_cluster`, needs from a server. A game needs none of it.
+//! What `bevy_ambit_cluster` needs from a server.
+//! It is for Ambit's own crates, and may change in any release.
 //!
 //! This module has the mechanisms: replicas of other servers' masters, moving masters and seats,
 //! and actions and messages that span servers. The cluster decides when to use them, and carries

@@ -153,6 +153,7 @@ pub fn embody(world: &mut World, id: NetId, server: ServerId) -> Option<Entity> 
     Some(entity)
 }
 
+#[doc(hidden)]
 impl Foreign {
     /// Marks an entity as a [`Replica`], now that it has its components.
     pub fn finish(world: &mut World, entity: Entity) {

@@ -1,4 +1,5 @@
-//! What a cluster, such as `bevy_ambit_cluster`, needs from the store. A game needs none of it.
+//! What `bevy_ambit_cluster` needs from the store.
+//! It is for Ambit's own crates, and may change in any release.
 //!
 //! A cluster keeps its world in the same rows as one server does, so either can open the other's. It
 //! adds a row to each entity that names its server, and records of its own.

@@ -90,6 +90,7 @@ impl Checker {
         {
             self.losses.entry(*client).or_default().follow(viewer.connection);
         }
+        self.losses.retain(|client, _| server.get_entity(*client).is_ok());
         self.losses.values_mut().for_each(|losses| losses.forget_before(oldest));
     }
 

@@ -106,14 +106,15 @@ fn spawn_town(
     let (send_entrance, entrance) = mpsc::channel();
     let thread = thread::spawn(move || {
         let mut town = Town::new(game);
-        town.start_servers(cli.servers, |app| _ = app.add_plugins(link.clone()))?;
+        town.start_servers(cli.scenario.servers, |app| _ = app.add_plugins(link.clone()))?;
         send_entrance.send(town.entrance(1)).ok()?;
         let has_client = |world: &mut World| world.query::<&Client>().iter(world).len() > 0;
         while open.try_recv() == Err(mpsc::TryRecvError::Empty) {
+            town.churn(cli.scenario.stay, |town, number| town.entrance(number + 1));
             town.step();
             // The player joins first, and so starts in the middle.
             if town.bots.is_empty() && town.servers.iter_mut().map(App::world_mut).any(has_client) {
-                town.start_bots(&cli, cli.bots, |town, number| town.entrance(number + 1));
+                town.start_bots(&cli, cli.scenario.bots, |town, number| town.entrance(number + 1));
             }
         }
         town.flush()

@@ -6,7 +6,7 @@ use bevy::{
     prelude::*,
 };
 use bevy_ambit::prelude::*;
-use manhattan_people::{City, SIDE};
+use manhattan_people::City;
 
 const BEYOND: Color = Color::srgb_u8(9, 11, 19);
 const GROUND: Color = Color::srgb_u8(18, 23, 38);
@@ -54,12 +54,12 @@ fn build(
     mut materials: ResMut<Assets<ColorMaterial>>,
     mut commands: Commands,
 ) {
-    let corner = Vec2::splat(SIDE / 2.0);
+    let corner = Vec2::splat(city.side() / 2.0);
     let thickness = city.avatar_radius() / 4.5;
     let mut quads = Quads::default();
     quads.add(-corner, corner, 2.0, KERB);
     quads.add(-corner, corner, 0.0, GROUND);
-    for line in (1..(SIDE / BLOCK) as u32).map(|n| n as f32 * BLOCK - corner.x) {
+    for line in (1..(city.side() / BLOCK) as u32).map(|n| n as f32 * BLOCK - corner.x) {
         quads.add(vec2(line, -corner.y), vec2(line, corner.y), thickness / 2.0, GRID);
         quads.add(vec2(-corner.x, line), vec2(corner.x, line), thickness / 2.0, GRID);
     }

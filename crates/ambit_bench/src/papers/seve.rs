@@ -1,0 +1,223 @@
+//! SEVE, section V. Each app has a processor of its own: a frame in which it evaluates `n` moves keeps
+//! it busy for `n` times their cost in virtual time, and its packets leave when that is over.
+
+use std::{collections::HashMap, sync::atomic::Ordering, time::Duration};
+
+use ambit_core::link::FaultyLink;
+use bevy::{prelude::*, time::TimeUpdateStrategy};
+use bevy_ambit::{ActionId, ActionStable, TomlFile, prelude::*};
+use bevy_ambit_testing::Simulation;
+use manhattan_people::{Gait, Heading, Move, Scenario};
+
+use super::{Finding, Lab, Table};
+use crate::{
+    carrier::{self, carrier},
+    figures::millis,
+};
+
+const FRAME: Duration = Duration::from_millis(20);
+const TICK: Duration = Duration::from_millis(2);
+const MOVES: u32 = 100;
+const MOVE_EVERY: Duration = Duration::from_millis(300);
+const JOINING: Duration = Duration::from_secs(5);
+/// A move with no response by this long after the last counts as having it then.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The moves that have had their stable results or their outcomes, and whether each was dropped.
+#[derive(Resource, Default)]
+struct Responses(Vec<(ActionId, bool)>);
+
+struct Machine {
+    app: App,
+    last_frame: Duration,
+    free_at: Duration,
+}
+
+impl Machine {
+    fn run_frame(&mut self, now: Duration, cost: Duration) {
+        let frame = now - std::mem::replace(&mut self.last_frame, now);
+        self.app.insert_resource(TimeUpdateStrategy::ManualDuration(frame)).update();
+        let moves =
+            self.app.world().resource::<Shared<Gait>>().evaluations.swap(0, Ordering::Relaxed);
+        self.free_at = now + cost * moves as u32;
+    }
+
+    fn is_due(&self, now: Duration) -> bool {
+        now >= self.free_at.max(self.last_frame + FRAME)
+    }
+}
+
+struct Player {
+    machine: Machine,
+    up: FaultyLink<Vec<u8>>,
+    down: FaultyLink<Vec<u8>>,
+    moves: u32,
+    /// When each move with no response was due to be made.
+    waiting: HashMap<ActionId, Duration>,
+}
+
+struct Measured {
+    response_ms: f64,
+    dropped_percent: f64,
+    kilobytes_per_s: f64,
+}
+
+fn table_one() -> Scenario {
+    let file = TomlFile::read(concat!(env!("CARGO_MANIFEST_DIR"), "/../../assets/seve.toml"));
+    file.and_then(|file| Scenario::from_file(&file)).expect("a test reads it")
+}
+
+fn measure(scenario: &Scenario, may_drop: bool) -> Measured {
+    let plugin = Scenario { move_cost: Duration::ZERO, ..scenario.clone() }.game();
+    let game = move |app: &mut App| {
+        app.add_plugins(plugin.clone())
+            .init_resource::<Responses>()
+            .add_observer(|it: On<ActionStable>, mut all: ResMut<Responses>| {
+                all.0.push((it.id, false))
+            })
+            .add_observer(|it: On<ActionResolved<Move>>, mut all: ResMut<Responses>| {
+                all.0.push((it.id, it.outcome == Outcome::Rejected(Rejection::Dropped)))
+            });
+        // The paper's clients never give up.
+        let mut settings = app.world_mut().resource_mut::<AmbitSettings>();
+        settings.timeout = 2 * PATIENCE;
+        if !may_drop {
+            (settings.max_chain_reach, settings.max_chain_length) = (f32::INFINITY, usize::MAX);
+        }
+    };
+    let machine = |app| Machine { app, last_frame: Duration::ZERO, free_at: Duration::ZERO };
+    let mut server = machine(carrier::server(game.clone(), FRAME));
+    carrier(&mut server.app).opening.extend(0..u64::from(scenario.bots));
+    let player = |_| Player {
+        machine: machine(carrier::client(game.clone(), FRAME)),
+        up: FaultyLink::new(1),
+        down: FaultyLink::new(2),
+        moves: 0,
+        waiting: default(),
+    };
+    let mut players = Vec::from_iter((0..scenario.bots).map(player));
+    let (mut rng, link, last) =
+        (fastrand::Rng::with_seed(1), &scenario.link, JOINING + MOVE_EVERY * MOVES);
+    let (mut now, mut responses, mut dropped, mut bytes) = (Duration::ZERO, Vec::new(), 0, 0);
+
+    while responses.len() < (MOVES * scenario.bots) as usize && now < last + PATIENCE {
+        now += TICK;
+        if now >= server.free_at {
+            carrier(&mut server.app).outgoing.drain(|peer, packet| {
+                bytes += if (JOINING..last).contains(&now) { packet.len() } else { 0 };
+                players[peer as usize].down.send(packet.into(), packet.len(), link, now);
+            });
+        }
+        for (peer, Player { machine, up, down, moves, waiting }) in (0..).zip(&mut players) {
+            if now >= machine.free_at {
+                carrier(&mut machine.app)
+                    .outgoing
+                    .drain(|_, packet| _ = up.send(packet.into(), packet.len(), link, now));
+                for (id, is_dropped) in
+                    machine.app.world_mut().resource_mut::<Responses>().0.drain(..)
+                {
+                    responses.extend(waiting.remove(&id).map(|due| now - due));
+                    dropped += u32::from(is_dropped);
+                }
+            }
+            std::iter::from_fn(|| up.poll(now))
+                .for_each(|packet| carrier(&mut server.app).incoming.push(peer, &packet));
+            if !machine.is_due(now) {
+                continue;
+            }
+            std::iter::from_fn(|| down.poll(now))
+                .for_each(|packet| carrier(&mut machine.app).incoming.push(0, &packet));
+            let (world, first) =
+                (machine.app.world_mut(), JOINING + MOVE_EVERY * peer as u32 / scenario.bots);
+            while *moves < MOVES && first + MOVE_EVERY * *moves <= now {
+                let avatar = world
+                    .query_filtered::<Entity, With<Controlled>>()
+                    .single(world)
+                    .expect("it has joined by now");
+                let step = world.resource::<Shared<Gait>>().walk(Heading::random(&mut rng));
+                waiting.insert(
+                    Simulation::submit_in(world, avatar, step),
+                    first + MOVE_EVERY * *moves,
+                );
+                *moves += 1;
+            }
+            machine.run_frame(now, scenario.move_cost);
+        }
+        if server.is_due(now) {
+            server.run_frame(now, scenario.move_cost);
+        }
+    }
+    responses.extend(players.iter().flat_map(|it| it.waiting.values()).map(|due| now - *due));
+    Measured {
+        response_ms: millis(responses.iter().sum()) / responses.len() as f64,
+        dropped_percent: f64::from(100 * dropped) / responses.len() as f64,
+        kilobytes_per_s: bytes as f64 / 1e3 / (last - JOINING).as_secs_f64(),
+    }
+}
+
+pub fn response(lab: &Lab) -> Finding {
+    let modes = [Evaluation::Server, Evaluation::Broadcast, Evaluation::Client];
+    let runs = [8, 16, 24, 32, 40, 48, 64].map(|bots| {
+        (
+            bots,
+            modes.map(|evaluation| {
+                lab.done(measure(&Scenario { bots, evaluation, ..table_one() }, true))
+            }),
+        )
+    });
+    let table = |what, of: fn(&Measured) -> f64| {
+        Table::new(
+            ("clients", what),
+            &["central", "broadcast", "client evaluation"],
+            runs.iter().map(|(bots, it)| (bots, it.iter().map(of).collect())),
+        )
+    };
+    let (times, traffic) = (
+        table("mean response, ms", |it| it.response_ms),
+        table("KB a second from the server", |it| it.kilobytes_per_s),
+    );
+    let growth = |table: &Table, mode, to| table.column(mode)[to] / table.column(mode)[0];
+    Finding {
+        paper: "central and broadcast collapse at 30 to 32 clients, client evaluation stays flat, and broadcast traffic is quadratic",
+        // Three times the clients is nine times the traffic if it is quadratic, and three if it is linear.
+        holds: growth(&times, 0, 6) > 5.0
+            && growth(&times, 1, 6) > 5.0
+            && growth(&times, 2, 6) < 1.5
+            && growth(&traffic, 1, 2) > 6.0,
+        tables: vec![times, traffic],
+    }
+}
+
+pub fn density(lab: &Lab) -> Finding {
+    let runs = [10.0, 30.0, 60.0, 100.0].map(|sight| {
+        let zones = ConsistencyZones::new([Zone::within(sight)]);
+        // Sixty who stand 4 apart fill a square of 31. The walls are as dense as before.
+        let scenario = Scenario {
+            bots: 60,
+            side: 250.0,
+            walls: 6_250,
+            start_within: Some(31.0),
+            zones,
+            ..table_one()
+        };
+        (sight, [false, true].map(|may_drop| lab.done(measure(&scenario, may_drop))))
+    });
+    let times =
+        runs.iter().map(|(sight, it)| (sight, it.iter().map(|it| it.response_ms).collect()));
+    let times =
+        Table::new(("visibility", "mean response, ms"), &["never dropping", "dropping"], times);
+    let drops = Table::new(
+        ("visibility", "percent of moves"),
+        &["dropped"],
+        runs.iter().map(|(sight, it)| (sight, vec![it[1].dropped_percent])),
+    );
+    Finding {
+        paper: "dropping 1.5% to 7.5% of moves keeps the response flat, where without that the clients bog down",
+        holds: runs.iter().all(|(_, [never, dropping])| {
+            dropping.response_ms < 1_000.0
+                && dropping.dropped_percent < 10.0
+                && dropping.response_ms <= never.response_ms
+        }),
+        tables: vec![times, drops],
+    }
+}
