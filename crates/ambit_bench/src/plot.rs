@@ -36,7 +36,12 @@ pub fn lines(
         _ => String::new(),
     };
     let mut mesh = chart.configure_mesh();
-    mesh.x_desc(x).y_desc(y).x_labels(labels.len()).y_labels(7).disable_x_mesh().max_light_lines(0);
+    mesh.x_desc(x)
+        .y_desc(y)
+        .x_labels(labels.len())
+        .y_labels(7)
+        .disable_x_mesh()
+        .light_line_style(TRANSPARENT);
     let number = |it: &f64| format!("{}", (it * 100.0).round() / 100.0);
     mesh.x_label_formatter(&label)
         .y_label_formatter(&number)

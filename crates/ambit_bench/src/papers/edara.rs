@@ -172,7 +172,7 @@ pub fn run(lab: &Lab) -> Finding {
     let capacity = Table::new(
         ("clients in each ring", "clients that get one event in time"),
         &["inner", "middle", "outer"],
-        [80, 100, 130].map(burst),
+        [80, 100, 130, 200].map(burst),
     );
     let mean = |column| consistency.column(column).iter().sum::<f64>();
     let served = |row: usize| capacity.rows[row].1.iter().sum::<f64>();
