@@ -173,7 +173,7 @@ fn a_burst_within_the_capacity_meets_every_zones_latency_and_a_larger_one_does_n
     let latencies = [100, 300, 600].map(ms);
     let zones = [0, 1, 2].map(|zone| RINGS[zone].latency(latencies[zone]));
     // Twenty labels of 200 bytes, with their share of the headers, fill a round.
-    let counts = bevy_ambit::capacity(latencies, ms(5));
+    let counts = bevy_ambit::zone_capacity(latencies, ms(5));
     assert_eq!(counts, [20, 40, 60]);
     for (scheduler, excess) in SCHEDULERS.into_iter().flat_map(|it| [(it, 0), (it, 40)]) {
         let (mut sim, _, _) = one_player(&zones);

@@ -53,12 +53,12 @@ fn a_mistake_is_refused_with_its_line_and_the_nearest_name() {
         ),
         (
             "[link]\n\nloss_percent = 100.0".into(),
-            "f:3: 100 is out of range; give a number from 0 to 99",
+            "f:3: 100.0 will not do; give a number from 0 to 99",
         ),
-        (
-            "[bots]\ncount = 2.5".into(),
-            "f:2: 2.5 is out of range; give a whole number from 0 to 4000",
-        ),
+        ("[bots]\ncount = 2.5".into(), "f:2: 2.5 will not do; give a whole number from 0 to 4000"),
+        ("[[zones]]\nradius = 4".into(), "f:1: zones go under `[zones]`"),
+        (format!("{first}[[zone.view]]"), "f:3: zones go under `[zones]`"),
+        ("[zones.zone]\nradius = 4".into(), "f:1: this can be repeated"),
         ("servers = 2\nservers = 3".into(), "f:2: duplicate key"),
         (format!("{first}time = 3"), "f:3: unknown key `time`; the nearest is `time_ms`"),
         (format!("{first}time_ms = -1"), "f:3: -1 is not a time"),

@@ -62,9 +62,12 @@ impl Standing {
 /// # use {ambit_core::schedule::capacity, std::time::Duration};
 /// // A message of 80 bytes takes 1 ms of 80,000 bytes a second.
 /// let latencies = [100, 200, 500].map(Duration::from_millis);
-/// assert_eq!(capacity(latencies, Duration::from_millis(1)), [100, 100, 300]);
+/// assert_eq!(zone_capacity(latencies, Duration::from_millis(1)), [100, 100, 300]);
 /// ```
-pub fn capacity(latencies: impl IntoIterator<Item = Duration>, message_time: Duration) -> Vec<u64> {
+pub fn zone_capacity(
+    latencies: impl IntoIterator<Item = Duration>,
+    message_time: Duration,
+) -> Vec<u64> {
     let mut taken = 0;
     let zone = |latency: Duration| {
         let in_all = latency.as_nanos().checked_div(message_time.as_nanos());
@@ -303,7 +306,7 @@ mod tests {
         ) {
             let rounds = Vec::from_iter(steps.iter().scan(1, |sum, step| { *sum += step; Some(*sum) }));
             let second = Duration::from_secs(1);
-            let room = capacity(rounds.iter().map(|rounds| second * *rounds * slots), second);
+            let room = zone_capacity(rounds.iter().map(|rounds| second * *rounds * slots), second);
             let mut wanted = Vec::new();
             rounds.iter().zip(room).for_each(|(rounds, room)| wanted.extend(vec![(*rounds, 0); room as usize]));
             let served = |wanted: &[_]| in_time(Scheduler::MaxJobCount, jobs(Scheduler::MaxJobCount, wanted), slots).len();

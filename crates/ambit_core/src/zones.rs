@@ -194,19 +194,24 @@ pub enum ZoneError {
     #[error(
         "a pivot takes 1 to {MAX_ZONES} zones, not {count}; `Zone::within(r)` alone is a plain aura"
     )]
+    #[non_exhaustive]
     Count { count: usize },
     #[error("zone {zone} has radius {radius}; give it a radius above zero")]
+    #[non_exhaustive]
     Radius { zone: usize, radius: f32 },
     #[error(
         "zone {zone} has radius {radius}, which is not beyond the {inner} of the zone before it; \
          list zones from the innermost outwards"
     )]
+    #[non_exhaustive]
     Order { zone: usize, radius: f32, inner: f32 },
     #[error(
         "zone {zone} has value bound {value}; give it a finite bound of zero or more, or omit it"
     )]
+    #[non_exhaustive]
     Value { zone: usize, value: f32 },
     #[error("zone {zone} has fuzziness {fuzziness}; give it a share from 0 to 1")]
+    #[non_exhaustive]
     Fuzziness { zone: usize, fuzziness: f32 },
 }
 

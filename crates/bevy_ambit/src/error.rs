@@ -82,9 +82,9 @@ pub enum AmbitError {
     #[non_exhaustive]
     TooLarge { entity: Entity, name: &'static str, size: usize },
 
-    #[error("{message}")]
+    #[error("{cause}")]
     #[non_exhaustive]
-    Action { message: String },
+    Action { cause: String },
 
     #[error(
         "entity {entity} was given `Replicated` on a client, so nobody else will see it; spawn it in \
@@ -93,9 +93,9 @@ pub enum AmbitError {
     #[non_exhaustive]
     MasterOnClient { entity: Entity },
 
-    #[error("message `{name}` was not sent: {problem}")]
+    #[error("message `{name}` was not sent: {cause}")]
     #[non_exhaustive]
-    Message { name: &'static str, problem: String },
+    Message { name: &'static str, cause: String },
 
     #[error(
         "the `Grant` of entity {entity} names `{name}`, which is not replicated; call `replicate` \

@@ -201,7 +201,7 @@ pub mod journal;
 mod message;
 mod motion;
 mod plugins;
-mod prediction;
+mod reach;
 mod references;
 mod registry;
 mod server;
@@ -216,7 +216,7 @@ mod zones;
 pub use ambit_core::{
     link::LinkConditions,
     rejection::Rejection,
-    schedule::{Scheduler, Standing, capacity},
+    schedule::{Scheduler, Standing, zone_capacity},
     zones::{Bounds, Service, Staleness, Zone, ZoneAxes, ZoneError, ZoneShape},
 };
 
@@ -237,7 +237,7 @@ pub use self::{
     message::{FromClient, FromServer, NetMessage, Post, To},
     motion::{AmbitEntityCommands, Motion, Pose, Position},
     plugins::{AmbitPlugins, AmbitSystems},
-    prediction::{Aura, TopSpeed},
+    reach::{Aura, TopSpeed},
     references::OutOfView,
     registry::{AmbitAppExt, Replicate, Shared},
     session::{

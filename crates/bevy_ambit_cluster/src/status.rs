@@ -91,8 +91,10 @@ pub struct ClusterStats {
     /// The servers that are sent any of its pivots' positions now.
     pub neighbours: u64,
     /// Positions of pivots sent: at the round's rate, at a rate predicted from the distance, and at the lowest.
+    #[doc(hidden)]
     pub notices: [u64; 3],
     /// How many positions those were, counting one that went to several servers once.
+    #[doc(hidden)]
     pub positions_noticed: u64,
     /// Bytes put on the bus.
     pub bytes_sent: u64,

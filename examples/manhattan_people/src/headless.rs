@@ -10,6 +10,8 @@ use crate::{cli::Cli, report::Report, town::Town, watch::Watch};
 
 /// How long a run waits at its end for answers and for replicas to catch up.
 const SETTLING_LIMIT: Duration = Duration::from_secs(10);
+/// It also waits out the longest time bound, up to this.
+const LONGEST_BOUND: Duration = Duration::from_secs(120);
 
 /// Servers and bots, with every replica checked in every frame.
 pub fn run_whole(cli: &Cli, length: Duration) -> Option<Report> {
@@ -43,10 +45,13 @@ pub fn run_whole(cli: &Cli, length: Duration) -> Option<Report> {
 
     stop_and_heal(&mut town);
     let stopped = Instant::now();
+    let zones = cli.scenario.zones.zones().iter();
+    let limit = zones.filter_map(|it| it.bounds.time).max().unwrap_or_default().min(LONGEST_BOUND)
+        + SETTLING_LIMIT;
     let diverged = loop {
         watch.step(&mut town);
         let diverged = watch.diverged(&mut town);
-        if (diverged == 0 && all_at_rest(&mut town)) || stopped.elapsed() > SETTLING_LIMIT {
+        if (diverged == 0 && all_at_rest(&mut town)) || stopped.elapsed() > limit {
             break diverged;
         }
     };

@@ -37,8 +37,7 @@ fn main() -> ExitCode {
         Cli::command().error(ErrorKind::ArgumentConflict, advice).exit();
     }
     if cli.scenario.servers > 1 && matches!(cli.part, Some(Part::Server(_) | Part::Host(_))) {
-        let advice =
-            "several servers share one process with their bots; give --servers with no subcommand";
+        let advice = "several servers share one process with their bots; run them with no subcommand, or give --servers 1";
         Cli::command().error(ErrorKind::ArgumentConflict, advice).exit();
     }
     // The log is global, and this process may run many apps.

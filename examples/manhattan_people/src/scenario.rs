@@ -63,7 +63,7 @@ impl<const LEAST: u32, const MOST: u32, const IS_WHOLE: bool> TryFrom<f64>
             return Ok(Self(number));
         }
         let whole = if IS_WHOLE { "whole " } else { "" };
-        Err(format!("{number} is out of range; give a {whole}number from {LEAST} to {MOST}"))
+        Err(format!("{number:?} will not do; give a {whole}number from {LEAST} to {MOST}"))
     }
 }
 
@@ -116,7 +116,8 @@ impl Default for Scenario {
 impl Scenario {
     /// What the file leaves out has its default.
     pub fn from_file(file: &TomlFile) -> Result<Self, FileError> {
-        Ok(Self::from_form(file.parse()?, file.zones()?))
+        let zones = file.zones()?;
+        Ok(Self::from_form(file.parse()?, zones))
     }
 
     fn from_form(

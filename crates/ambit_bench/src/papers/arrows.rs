@@ -68,7 +68,7 @@ fn game(app: &mut App) {
         .add_systems(Update, (relay, apply));
 }
 
-/// Whether A and B end up disagreeing on whether A is alive.
+/// Whether anyone ends up wrong about themselves or their target.
 fn diverges(delay: Duration, is_filtered: bool) -> bool {
     let mut sim = Simulation::new(1, game);
     sim.skip_checks();
@@ -97,8 +97,11 @@ fn diverges(delay: Duration, is_filtered: bool) -> bool {
         }
         sim.run_for(wait);
     }
-    let beliefs = [0, 1].map(|n| sim.seen::<Alive>(players[n], avatars[0]).map(|it| it.0));
-    beliefs[0] != beliefs[1]
+    // C has shot first, so B is dead and A is not.
+    let is_right = |(player, avatar, is_alive): (usize, usize, bool)| {
+        sim.seen::<Alive>(players[player], avatars[avatar]).is_some_and(|it| it.0 == is_alive)
+    };
+    ![(0, 0, true), (1, 0, true), (1, 1, false), (2, 1, false)].into_iter().all(is_right)
 }
 
 pub fn run(lab: &Lab) -> Finding {
@@ -112,7 +115,7 @@ pub fn run(lab: &Lab) -> Finding {
                 .into(),
         )
     };
-    let axes = ("ms between the shots", "1 if A and B disagree for good");
+    let axes = ("ms between the shots", "1 if a client differs from the serial result for good");
     let table = Table::new(
         axes,
         &["visibility filter", "closure"],

@@ -156,29 +156,41 @@ pub fn run(lab: &Lab) -> Finding {
     let consistency =
         Table::new(axes, &["Max-Profit", "Max-Job-Count", "EDF"], [10, 30, 50, 70, 80].map(row));
 
-    // One event in the middle of three full rings.
+    // An event in the middle of three full rings, as often as the outer one's latency allows. The
+    // first may use what an idle budget has saved, so only the last epoch counts.
     let burst = |each: usize| {
         let places = [3.0, 10.0, 20.0]
             .into_iter()
             .flat_map(|radius| std::iter::repeat_n(Vec3::X * radius, each));
         let mut space = Space::new([Vec3::ZERO].into_iter().chain(places));
         space.ration(Scheduler::MaxProfit, Some(budget));
-        let tally = space.play(&[vec![0]]).remove(0);
+        let events = Vec::from_iter(
+            (0..2 * EPOCH).map(|round| Vec::from_iter((round % 3 == 0).then_some(0))),
+        );
+        let (tally, count) = (
+            space.play(&events).remove(1),
+            events[EPOCH as usize..].iter().flatten().count() as f64,
+        );
         lab.done((
             each,
-            Vec::from_iter((0..3).map(|ring| tally.iter().map(|it| f64::from(it[ring].1)).sum())),
+            Vec::from_iter(
+                (0..3).map(|ring| tally.iter().map(|it| f64::from(it[ring].1) / count).sum()),
+            ),
         ))
     };
     let capacity = Table::new(
-        ("clients in each ring", "clients that get one event in time"),
+        ("clients in each ring", "clients that get each event in time"),
         &["inner", "middle", "outer"],
-        [80, 100, 130, 200].map(burst),
+        [80, 100, 130].map(burst),
     );
     let mean = |column| consistency.column(column).iter().sum::<f64>();
-    let served = |row: usize| capacity.rows[row].1.iter().sum::<f64>();
+    let served = |row: usize| &capacity.rows[row].1;
     Finding {
         paper: "Max-Profit keeps more clients consistent than Max-Job-Count, and that more than EDF; 100 clients a ring is the limit",
-        holds: mean(0) > mean(1) && mean(1) > mean(2) && served(1) >= 285.0 && served(2) < 390.0,
+        holds: mean(0) > mean(1)
+            && mean(1) > mean(2)
+            && served(1).iter().all(|it| *it >= 95.0)
+            && served(2).iter().any(|it| *it < 100.0),
         tables: vec![consistency, capacity],
     }
 }

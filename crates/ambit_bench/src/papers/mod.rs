@@ -22,9 +22,9 @@ const EXPERIMENTS: [(&str, u64, fn(&Lab) -> Finding); 8] = [
     ("seve_response", 28, seve::response),
     ("seve_density", 15, seve::density),
     ("seve_arrows", 14, arrows::run),
-    ("edara_schedulers", 19, edara::run),
+    ("edara_schedulers", 18, edara::run),
     ("zhang_levels", 7, zhang::run),
-    ("morgan_interactions", 12, morgan::run),
+    ("morgan_interactions", 18, morgan::run),
 ];
 
 #[derive(clap::Args)]

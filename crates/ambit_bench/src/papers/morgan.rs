@@ -17,7 +17,7 @@ const FRAME: Duration = Duration::from_millis(5);
 struct Speed(f32);
 
 /// The percent of crossings in which the watcher's client never had the mover while that was in the aura.
-fn missed(speed: f32, is_predicted: bool) -> f64 {
+fn missed(speed: f32, is_predicted: bool, round_trip: u64) -> f64 {
     let mut sim = Simulation::new(1, |app| {
         app.replicate_motion::<Transform>().add_systems(
             Update,
@@ -30,7 +30,8 @@ fn missed(speed: f32, is_predicted: bool) -> f64 {
     });
     sim.skip_checks();
     sim.set_frame(FRAME);
-    let player = sim.join(LinkConditions::default().with_round_trip(Duration::from_millis(100)));
+    let player =
+        sim.join(LinkConditions::default().with_round_trip(Duration::from_millis(round_trip)));
     let ties = (Pivot::of(sim.client_entity(player)), ConsistencyZones::new([Zone::within(AURA)]));
     sim.server().spawn((Replicated, Transform::default(), ties));
     let mut rng = fastrand::Rng::with_seed(1);
@@ -60,12 +61,21 @@ fn missed(speed: f32, is_predicted: bool) -> f64 {
 
 pub fn run(lab: &Lab) -> Finding {
     let row = |speed| {
-        (speed, [false, true].map(|is_predicted| lab.done(missed(speed, is_predicted))).into())
+        (
+            speed,
+            [(false, 0), (true, 100), (false, 100)]
+                .map(|(is_predicted, round_trip)| lab.done(missed(speed, is_predicted, round_trip)))
+                .into(),
+        )
     };
     let axes = ("speed, units a second", "percent of crossings missed");
     let table = Table::new(
         axes,
-        &["aura checked each round", "with a top speed"],
+        &[
+            "each round, no delay",
+            "with a top speed, 100 ms round trip",
+            "each round, 100 ms round trip",
+        ],
         [20.0, 100.0, 300.0, 500.0, 1_000.0, 3_000.0].map(row),
     );
     Finding {

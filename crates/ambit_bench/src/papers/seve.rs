@@ -99,7 +99,9 @@ fn measure(scenario: &Scenario, may_drop: bool, moves_each: u32) -> Measured {
         (fastrand::Rng::with_seed(1), &scenario.link, JOINING + MOVE_EVERY * moves_each);
     let (mut now, mut responses, mut dropped, mut bytes) = (Duration::ZERO, Vec::new(), 0, 0);
 
-    while responses.len() < (moves_each * scenario.bots) as usize && now < last + PATIENCE {
+    while responses.len() + (dropped as usize) < (moves_each * scenario.bots) as usize
+        && now < last + PATIENCE
+    {
         now += TICK;
         if now >= server.free_at {
             carrier(&mut server.app).outgoing.drain(|peer, packet| {
@@ -115,7 +117,8 @@ fn measure(scenario: &Scenario, may_drop: bool, moves_each: u32) -> Measured {
                 for (id, is_dropped) in
                     machine.app.world_mut().resource_mut::<Responses>().0.drain(..)
                 {
-                    responses.extend(waiting.remove(&id).map(|due| now - due));
+                    responses
+                        .extend(waiting.remove(&id).filter(|_| !is_dropped).map(|due| now - due));
                     dropped += u32::from(is_dropped);
                 }
             }
@@ -149,7 +152,7 @@ fn measure(scenario: &Scenario, may_drop: bool, moves_each: u32) -> Measured {
     responses.extend(players.iter().flat_map(|it| it.waiting.values()).map(|due| now - *due));
     Measured {
         response_ms: millis(responses.iter().sum()) / responses.len() as f64,
-        dropped_percent: f64::from(100 * dropped) / responses.len() as f64,
+        dropped_percent: f64::from(100 * dropped) / f64::from(moves_each * scenario.bots),
         kilobytes_per_s: bytes as f64 / 1e3 / (last - JOINING).as_secs_f64(),
     }
 }
@@ -186,7 +189,7 @@ pub fn response(lab: &Lab) -> Finding {
             && growth(&times, 1, 6) > 5.0
             && growth(&times, 2, 6) < 1.5
             && growth(&traffic, 3, 2) > 6.0,
-        tables: vec![times, traffic],
+        tables: vec![times, traffic, table("percent of moves dropped", |it| it.dropped_percent)],
     }
 }
 
@@ -219,10 +222,10 @@ pub fn density(lab: &Lab) -> Finding {
     };
     Finding {
         paper: "dropping 1.5% to 7.5% of moves keeps the response flat, where without that the clients bog down",
-        holds: runs
-            .iter()
-            .flat_map(|it| &it.1[1..])
-            .all(|it| it.response_ms < 1_000.0 && it.dropped_percent < 10.0),
+        holds: runs[0].1[1..].iter().all(|it| {
+            it.response_ms < runs[0].1[0].response_ms.min(1_000.0)
+                && (0.1..10.0).contains(&it.dropped_percent)
+        }),
         tables: vec![
             table("mean response, ms", |it| it.response_ms),
             table("percent of moves dropped", |it| it.dropped_percent),

@@ -148,7 +148,7 @@ pub fn synchronisation(lab: &Lab) -> Finding {
         "each that is forwarded",
         "the thesis, as stated",
         "from its counts",
-        "replicated",
+        "replicated: all the others",
     ];
     let table = Table::new(
         ("servers", "other servers that a pivot's update reaches"),

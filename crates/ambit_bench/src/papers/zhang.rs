@@ -143,9 +143,13 @@ fn movement<const LEVEL: usize>() -> Vec<f64> {
         .collect()
 }
 
-/// The mean response, and how many more items are carried than there were. Each item is on a third server.
+/// The mean response, and how many items were taken twice. Each item is on a third server.
 fn pick_up<const LEVEL: usize>(rivals: usize) -> (f64, f64) {
     let mut campus = Campus::new(game::<LEVEL>, 2, 100.0, rivals, Duration::from_millis(10));
+    let of_server = |world: &mut World| {
+        world.query_filtered::<&Carried, With<Owned>>().iter(world).map(|it| it.0).sum::<u32>()
+    };
+    let (mut carried, mut taken_twice) = (0, 0.0);
     for _ in 0..ITEMS {
         let item = campus.servers[2]
             .world_mut()
@@ -158,15 +162,14 @@ fn pick_up<const LEVEL: usize>(rivals: usize) -> (f64, f64) {
             submit(world, PickUp::<LEVEL>(item));
         }
         campus.run_for(Duration::from_millis(400));
+        let before = std::mem::replace(
+            &mut carried,
+            campus.servers.iter_mut().map(App::world_mut).map(of_server).sum(),
+        );
+        assert!(carried > before, "nobody got an item");
+        taken_twice += f64::from(carried > before + 1);
     }
-    let of_server = |world: &mut World| {
-        world.query_filtered::<&Carried, With<Owned>>().iter(world).map(|it| it.0).sum::<u32>()
-    };
-    let carried: u32 = campus.servers.iter_mut().map(App::world_mut).map(of_server).sum();
-    (
-        campus.clients[0].world().resource::<Responses>().0.get(),
-        f64::from(carried) - f64::from(ITEMS),
-    )
+    (campus.clients[0].world().resource::<Responses>().0.get(), taken_twice)
 }
 
 pub fn run(lab: &Lab) -> Finding {

@@ -2,7 +2,8 @@
 
 /// How an action's writes, or a component's changes, are delivered and isolated.
 ///
-/// On the server every action is atomic and serialisable, whatever its level.
+/// On the server every action is atomic and serialisable, whatever its level. There will never be
+/// other levels than these five, so a game may match on them all.
 #[derive(
     Clone,
     Copy,

@@ -62,7 +62,7 @@ pub(super) fn misuse(action: &'static str, what: &str) -> Rejection {
 /// Tells the developer of a rejection that is a mistake in the game and not a move in it.
 pub(super) fn report_misuse(world: &mut World, rejection: &Rejection) {
     if let Rejection::Misuse(message) = rejection {
-        AmbitError::Action { message: message.clone() }.report(world);
+        AmbitError::Action { cause: message.clone() }.report(world);
     }
 }
 

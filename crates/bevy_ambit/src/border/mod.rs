@@ -39,7 +39,7 @@ use crate::{
 /// One run of one server in a cluster. Each that joins gets a larger one than any before, so it is
 /// also that server's fencing epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ServerId(pub u32);
+pub struct ServerId(#[doc(hidden)] pub u32);
 
 impl fmt::Display for ServerId {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {

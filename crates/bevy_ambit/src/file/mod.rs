@@ -10,7 +10,27 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-/// Why a file cannot be used. It shows as `name:line: problem`.
+/// What serde says, and what someone who edits a file would.
+const JARGON: [(&str, &str); 10] = [
+    (
+        "invalid type: map, expected a sequence",
+        "this can be repeated, so head it with double brackets",
+    ),
+    (
+        "invalid type: map, expected f64",
+        "there is only one of these, so head it with single brackets",
+    ),
+    ("expected f32", "expected a number, with no quotes"),
+    ("expected f64", "expected a number, with no quotes"),
+    ("expected u16", "expected a whole number from 0 to 65535"),
+    ("expected u32", "expected a whole number from 0 up"),
+    ("expected u64", "expected a whole number from 0 up"),
+    ("wanted string or table", "expected a word in quotes"),
+    ("missing field `zone`", "there are no zones; give each a table headed `[[zones.zone]]`"),
+    ("missing field", "missing key"),
+];
+
+/// Why a file cannot be used. It shows as `name:line: cause`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FileError {
@@ -19,13 +39,13 @@ pub struct FileError {
     /// From 1, if one line is at fault.
     pub line: Option<usize>,
     /// What is wrong, and what to do.
-    pub problem: String,
+    pub cause: String,
 }
 
 impl fmt::Display for FileError {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
-        write!(formatter, "{}{line}: {}", self.name, self.problem)
+        write!(formatter, "{}{line}: {}", self.name, self.cause)
     }
 }
 
@@ -49,7 +69,7 @@ impl TomlFile {
         match std::fs::read(path) {
             Ok(bytes) => Self::from_bytes(name, &bytes),
             Err(cause) => {
-                Err(FileError { name, line: None, problem: format!("it cannot be read: {cause}") })
+                Err(FileError { name, line: None, cause: format!("it cannot be read: {cause}") })
             }
         }
     }
@@ -92,15 +112,16 @@ impl TomlFile {
     }
 
     fn explain(&self, error: &toml::de::Error) -> FileError {
-        self.error(error.span(), with_suggestion(error.message()))
+        let plain = |message: String, (jargon, words): (&str, &str)| message.replace(jargon, words);
+        self.error(error.span(), JARGON.into_iter().fold(with_suggestion(error.message()), plain))
     }
 
-    fn error(&self, span: Option<Range<usize>>, problem: impl Into<String>) -> FileError {
+    fn error(&self, span: Option<Range<usize>>, cause: impl Into<String>) -> FileError {
         let before = span.and_then(|span| self.text.get(..span.start));
         FileError {
             name: self.name.clone(),
             line: before.map(|text| 1 + text.matches('\n').count()),
-            problem: problem.into(),
+            cause: cause.into(),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, fmt::Write, path::Path, time::Duration};
 
 use serde::Deserialize;
-use toml::Spanned;
+use toml::{Spanned, de::DeTable};
 
 use super::{FileError, TomlFile};
 use crate::{Class, ConsistencyZones, Zone, ZoneAxes, ZoneError, ZoneShape};
@@ -54,7 +54,7 @@ struct View {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "a table with a `radius`")]
 struct Ring {
     radius: Spanned<f32>,
     time_ms: Option<Millis>,
@@ -93,6 +93,18 @@ impl Ring {
 impl TomlFile {
     /// Its `[zones]` table, if it has one. `docs/replication.md` in the repository has the keys.
     pub fn zones(&self) -> Result<Option<ConsistencyZones>, FileError> {
+        // Any other table is the game's, but passing over a slip in this one could show what should be hidden.
+        for (key, value) in
+            DeTable::parse(&self.text).map_err(|error| self.explain(&error))?.get_ref()
+        {
+            let is_right = key.get_ref() == "zones" && value.get_ref().is_table();
+            if !is_right && ["zone", "zones"].contains(&&key.get_ref().to_lowercase()[..]) {
+                return Err(self.error(
+                    Some(key.span()),
+                    "zones go under `[zones]`, each headed `[[zones.zone]]`",
+                ));
+            }
+        }
         let Some(Form { shape, axes, zone, view }) = self.parse::<Document>()?.zones else {
             return Ok(None);
         };

@@ -52,8 +52,8 @@ impl Post<'_, '_> {
         send: impl FnOnce(&mut World) -> Result<(), String> + Send + Sync + 'static,
     ) {
         self.commands.queue(step(|world| {
-            if let Err(problem) = send(world) {
-                AmbitError::Message { name: std::any::type_name::<M>(), problem }.report(world);
+            if let Err(cause) = send(world) {
+                AmbitError::Message { name: std::any::type_name::<M>(), cause }.report(world);
             }
         }));
     }
