@@ -1,6 +1,7 @@
 //! Edara, Balan and Datta, section 6.4. Clarity is worked out here from what the clients have, and
 //! not read from the server.
 
+use ambit_core::budget::DATAGRAM_OVERHEAD;
 use bevy::prelude::*;
 use bevy_ambit::prelude::*;
 use bevy_ambit_testing::{Player, Simulation};
@@ -117,13 +118,18 @@ impl Space {
 
     /// The bytes a second that would carry the paper's rate of messages, each with its packet's headers.
     fn budget(&mut self, events: &[Vec<usize>]) -> u64 {
-        const HEADER_BYTES: f64 = 48.0;
         self.ration(default(), None);
-        let before = self.sim.server().resource::<AmbitStats>().clone();
-        let updates: u32 = self.play(events).iter().flatten().flatten().map(|it| it.0).sum();
-        let after = self.sim.server().resource::<AmbitStats>();
-        let bytes = (after.payload_bytes_sent - before.payload_bytes_sent) as f64;
-        (MESSAGES_PER_S * (bytes / f64::from(updates) + HEADER_BYTES)) as u64
+        let mut play = |events: &[Vec<usize>]| {
+            let before = self.sim.server().resource::<AmbitStats>().payload_bytes_sent;
+            let updates: u32 = self.play(events).iter().flatten().flatten().map(|it| it.0).sum();
+            (
+                (self.sim.server().resource::<AmbitStats>().payload_bytes_sent - before) as f64,
+                f64::from(updates),
+            )
+        };
+        // The answers to pings go whatever happens, and are no part of a message.
+        let ((busy, updates), (idle, _)) = (play(events), play(&vec![Vec::new(); events.len()]));
+        (MESSAGES_PER_S * ((busy - idle) / updates + DATAGRAM_OVERHEAD as f64)) as u64
     }
 }
 

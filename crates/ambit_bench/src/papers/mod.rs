@@ -20,7 +20,7 @@ const EXPERIMENTS: [(&str, u64, fn(&Lab) -> Finding); 8] = [
     ("vfc_bandwidth", 27, vfc::bandwidth),
     ("vfcls_sync", 2, vfc::synchronisation),
     ("seve_response", 28, seve::response),
-    ("seve_density", 15, seve::density),
+    ("seve_density", 20, seve::density),
     ("seve_arrows", 14, arrows::run),
     ("edara_schedulers", 18, edara::run),
     ("zhang_levels", 7, zhang::run),

@@ -196,11 +196,11 @@ pub fn response(lab: &Lab) -> Finding {
 pub fn density(lab: &Lab) -> Finding {
     // The paper's avatars start 4 apart and then walk off, so wider spacings stand for later on.
     let runs = [4.0, 8.0, 12.0, 16.0, 32.0].map(|spacing: f32| {
-        let run = |(sight, may_drop)| {
+        let run = |(sight, may_drop, is_limited): (_, _, bool)| {
             let (zones, start_within) =
                 (ConsistencyZones::new([Zone::within(sight)]), Some(spacing * 60_f32.sqrt()));
             // The walls are as dense as before.
-            let scenario = Scenario {
+            let mut scenario = Scenario {
                 bots: 60,
                 side: 250.0,
                 walls: 6_250,
@@ -208,21 +208,31 @@ pub fn density(lab: &Lab) -> Finding {
                 zones,
                 ..table_one()
             };
+            scenario.link.bandwidth.take_if(|_| !is_limited);
             lab.done(measure(&scenario, may_drop, 30))
         };
-        (spacing, [(30.0, false), (30.0, true), (10.0, true)].map(run))
+        (
+            spacing,
+            [(30.0, false, true), (30.0, true, true), (10.0, true, true), (10.0, true, false)]
+                .map(run),
+        )
     });
     let table = |what, of: fn(&Measured) -> f64| {
         let rows = runs.iter().map(|(spacing, it)| (spacing, it.iter().map(of).collect()));
         Table::new(
             ("mean spacing", what),
-            &["never dropping", "dropping, visibility 30", "dropping, visibility 10"],
+            &[
+                "never dropping",
+                "dropping, visibility 30",
+                "dropping, visibility 10",
+                "that, on an unlimited link",
+            ],
             rows,
         )
     };
     Finding {
         paper: "dropping 1.5% to 7.5% of moves keeps the response flat, where without that the clients bog down",
-        holds: runs[0].1[1..].iter().all(|it| {
+        holds: runs[0].1[1..3].iter().all(|it| {
             it.response_ms < runs[0].1[0].response_ms.min(1_000.0)
                 && (0.1..10.0).contains(&it.dropped_percent)
         }),
