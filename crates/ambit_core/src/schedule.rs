@@ -59,7 +59,7 @@ impl Standing {
 /// budget, it is how many entities may change together.
 ///
 /// ```
-/// # use {ambit_core::schedule::capacity, std::time::Duration};
+/// # use {ambit_core::schedule::zone_capacity, std::time::Duration};
 /// // A message of 80 bytes takes 1 ms of 80,000 bytes a second.
 /// let latencies = [100, 200, 500].map(Duration::from_millis);
 /// assert_eq!(zone_capacity(latencies, Duration::from_millis(1)), [100, 100, 300]);
