@@ -49,7 +49,7 @@ impl Script {
                 for part in bundle::parts(packet) {
                     if let (Ok(Part::Renet(packet)), None) = (part, &hello) {
                         let read =
-                            |chunk| hello = joiner.push(chunk).expect("a real client sent it");
+                            |_, chunk| hello = joiner.push(chunk).expect("a real client sent it");
                         classify_with(packet, read).expect("a real client sent it");
                     }
                 }

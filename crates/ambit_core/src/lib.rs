@@ -10,6 +10,7 @@
 pub mod budget;
 pub mod clock;
 pub mod codec;
+pub mod flow;
 pub mod inbox;
 pub mod limiter;
 pub mod link;

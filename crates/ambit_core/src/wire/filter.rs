@@ -3,6 +3,8 @@
 use super::{Malformed, Reader};
 
 const MAC_BYTES: usize = 16;
+/// The first byte of one of renet's acknowledgements.
+const ACK: u8 = 4;
 
 /// Whether renetcode2 can be given this datagram. It panics on a sequence number of over eight
 /// bytes, on one so large that its replay window overflows, and on a body shorter than the MAC.
@@ -31,35 +33,41 @@ pub enum RenetPacket {
 /// Says what a renet packet holds. Refuses slices, whose indices renet does not check, and empty
 /// messages, which escape its memory cap.
 pub fn classify(packet: &[u8]) -> Result<RenetPacket, Malformed> {
-    classify_with(packet, |_| {})
+    classify_with(packet, |_, _| {})
 }
 
-/// Like [`classify`], and shows each message to `visit`.
+/// Like [`classify`], and shows each message to `visit`, with its number if it is reliable.
 pub fn classify_with<'a>(
     packet: &'a [u8],
-    mut visit: impl FnMut(&'a [u8]),
+    mut visit: impl FnMut(u64, &'a [u8]),
 ) -> Result<RenetPacket, Malformed> {
     let mut reader = Reader::new(packet);
     let reliable = match reader.take(1)?[0] {
         0 => true,
         1 => false,
-        4 => return Ok(RenetPacket::Ack),
+        ACK => return Ok(RenetPacket::Ack),
         _ => return Err(Malformed("a packet is sliced or of no known type")),
     };
     let _sequence = quic_varint(&mut reader)?;
     let header = reader.take(3)?;
     let mut last_message = 0;
     for _ in 0..u16::from_be_bytes([header[1], header[2]]) {
-        if reliable {
-            last_message = last_message.max(quic_varint(&mut reader)?);
-        }
+        let number = if reliable { quic_varint(&mut reader)? } else { 0 };
+        last_message = last_message.max(number);
         let length = quic_varint(&mut reader)?.try_into().unwrap_or(usize::MAX);
         if length == 0 {
             return Err(Malformed("a message is empty"));
         }
-        visit(reader.take(length)?);
+        visit(number, reader.take(length)?);
     }
     Ok(if reliable { RenetPacket::Reliable { last_message } } else { RenetPacket::Unreliable })
+}
+
+/// A renet packet's own number, and if it is an acknowledgement, the largest that it acknowledges.
+pub fn sequences(packet: &[u8]) -> Result<(u64, Option<u64>), Malformed> {
+    let mut reader = Reader::new(packet);
+    let is_ack = reader.take(1)?[0] == ACK;
+    Ok((quic_varint(&mut reader)?, is_ack.then(|| quic_varint(&mut reader)).transpose()?))
 }
 
 fn quic_varint(reader: &mut Reader) -> Result<u64, Malformed> {

@@ -50,7 +50,7 @@ pub(super) fn receive_from_server(world: &mut World) {
 }
 
 fn receive(world: &mut World, arrivals: &Pile<u64>) -> Result<(), DisconnectReason> {
-    let mut messages = Vec::new();
+    let (mut messages, now) = (Vec::new(), world.resource::<Time<Real>>().elapsed());
     world
         .resource_scope(|world, mut renet: Mut<RenetClient>| {
             let opened = world.resource_mut::<Dock>().opened.remove(&THE_SERVER).is_some();
@@ -58,7 +58,7 @@ fn receive(world: &mut World, arrivals: &Pile<u64>) -> Result<(), DisconnectReas
             gate.is_used |= opened;
             arrivals.iter().flat_map(|(_, datagram)| bundle::parts(datagram)).try_for_each(|part| {
                 match part? {
-                    Part::Renet(packet) => gate.admit(&mut renet.0, packet, u64::MAX)?,
+                    Part::Renet(packet) => gate.admit(&mut renet.0, packet, u64::MAX, now)?,
                     Part::Message(message) => messages.push(message),
                 }
                 Ok::<_, ambit_core::wire::Malformed>(())

@@ -63,7 +63,8 @@ pub(super) fn receive_from_clients(
         for part in bundle::parts(datagram) {
             let admitted = part.and_then(|part| match part {
                 Part::Renet(packet) => {
-                    connection.gate.admit(&mut (&mut renet.0, peer), packet, MAX_MESSAGES_AHEAD)
+                    let renet = &mut (&mut renet.0, peer);
+                    connection.gate.admit(renet, packet, MAX_MESSAGES_AHEAD, time.elapsed())
                 }
                 Part::Message(bytes) => {
                     read(entity, &mut connection, &mut commands, Channel::Unreliable, bytes);

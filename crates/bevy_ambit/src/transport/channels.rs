@@ -1,16 +1,13 @@
 //! renet's channels, and messages waiting to enter them.
 
-use std::{collections::VecDeque, time::Duration};
+use std::collections::VecDeque;
 
-use ambit_core::wire::{MAX_ENTITY_BYTES, pile::Pile, stream::chunks};
+use ambit_core::{
+    flow::{LARGEST_WINDOW, RESEND_TIME},
+    wire::{MAX_ENTITY_BYTES, pile::Pile, stream::chunks},
+};
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
 
-/// renet repeats a reliable message no sooner than this. Shorter would double the traffic on every
-/// distant link; longer would make one loss a visible pause.
-pub(super) const RESEND_TIME: Duration = Duration::from_millis(200);
-/// renet is given no more reliable data while this much is unacknowledged. It has no congestion
-/// control, and would repeat any amount five times a second.
-const RELIABLE_WINDOW: usize = 32 << 10;
 /// What renet may hold of one channel, such as all that follows a lost reliable message.
 pub(super) const CHANNEL_BYTES: usize = 4 * MAX_ENTITY_BYTES;
 /// What it may hold of a client's unreliable messages, which is one frame's.
@@ -80,7 +77,7 @@ impl Outbox {
 
     /// Whether a reliable message sent now would wait for others.
     pub fn is_behind(&self) -> bool {
-        self.backlog_bytes > RELIABLE_WINDOW
+        self.backlog_bytes > LARGEST_WINDOW
     }
 
     pub fn is_overfull(&self) -> bool {
@@ -101,15 +98,11 @@ impl Outbox {
         !self.reliable.is_empty()
     }
 
-    /// The chunks that may go now, when renet has `available` bytes free on the reliable channel.
-    pub fn drain_reliable(&mut self, available: usize) -> impl Iterator<Item = Vec<u8>> {
-        let mut unacknowledged = CHANNEL_BYTES.saturating_sub(available);
-        std::iter::from_fn(move || {
-            let chunk = self.reliable.pop_front_if(|_| unacknowledged < RELIABLE_WINDOW)?;
-            unacknowledged += chunk.len();
-            self.backlog_bytes -= chunk.len();
-            Some(chunk)
-        })
+    /// The next chunk, if its size `fits`.
+    pub fn pop_reliable(&mut self, fits: impl FnOnce(usize) -> bool) -> Option<Vec<u8>> {
+        let chunk = self.reliable.pop_front_if(|chunk| fits(chunk.len()))?;
+        self.backlog_bytes -= chunk.len();
+        Some(chunk)
     }
 
     /// Past a frame's worth, they are dropped.

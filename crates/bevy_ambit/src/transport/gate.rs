@@ -1,23 +1,24 @@
 //! One connection's way in and out of renet: it checks what comes in, and sends only what must go.
 
-use std::{collections::VecDeque, time::Duration};
+use std::{collections::VecDeque, ops::RangeInclusive, time::Duration};
 
-use ambit_core::wire::{
-    Malformed,
-    bundle::{Bundler, Part},
-    filter::{RenetPacket, classify},
+use ambit_core::{
+    flow::{Flow, RESEND_TIME},
+    wire::{
+        Malformed,
+        bundle::{Bundler, Part},
+        filter::{RenetPacket, classify, classify_with, sequences},
+    },
 };
 use bevy_renet::renet::{RenetClient, RenetServer};
 
 use super::{
-    channels::{CHANNEL_BYTES, Channel, Outbox, RESEND_TIME},
+    channels::{CHANNEL_BYTES, Channel, Outbox},
     quietly,
 };
 
 /// renet remembers every packet until it is next asked to send, so it is asked after this many.
 const MAX_UNPOLLED: u32 = 64;
-/// However slow the round trip seems, a reliable message is repeated within this time.
-const LONGEST_RESEND_TIME: Duration = Duration::from_secs(1);
 
 /// renet's state for one connection, on either side.
 pub(crate) trait Renet {
@@ -75,6 +76,7 @@ pub(crate) struct Gate {
     unpolled: u32,
     /// When each batch of reliable messages should be repeated, unless it has been acknowledged.
     resends: VecDeque<Duration>,
+    flow: Flow,
 }
 
 impl Gate {
@@ -89,6 +91,7 @@ impl Gate {
         renet: &mut impl Renet,
         packet: &[u8],
         most_ahead: u64,
+        now: Duration,
     ) -> Result<(), Malformed> {
         let sort = classify(packet)?;
         if let RenetPacket::Reliable { last_message } = sort {
@@ -96,6 +99,9 @@ impl Gate {
                 return Err(Malformed("a reliable message is too far ahead"));
             }
             self.owes_ack = true;
+        }
+        if let Ok((_, Some(latest))) = sequences(packet) {
+            self.flow.handle_ack(latest, now);
         }
         self.has_news |= sort != RenetPacket::Ack;
         self.unpolled = self.unpolled.saturating_add(1);
@@ -125,28 +131,9 @@ impl Gate {
         round_trip: impl FnOnce() -> Option<Duration>,
     ) -> usize {
         let mut bytes = 0;
-        if outbox.has_reliable() {
-            for chunk in outbox.drain_reliable(renet.available()) {
-                bytes += chunk.len();
-                renet.send(Channel::Reliable, chunk);
-            }
-        }
-        let mut must_poll = bytes > 0 || self.owes_ack || self.unpolled > MAX_UNPOLLED;
-        while self.resends.pop_front_if(|time| *time <= now).is_some() {
-            must_poll = must_poll || renet.available() < CHANNEL_BYTES;
-        }
-        if must_poll && self.is_used {
-            let packets = renet.take_packets();
-            let has_data = packets.iter().any(|packet| classify(packet) != Ok(RenetPacket::Ack));
-            // renet acknowledges every packet, its acknowledgements included, and few need that.
-            if std::mem::take(&mut self.owes_ack) || has_data {
-                packets.iter().for_each(|packet| out.add(Part::Renet(packet)));
-            }
-            if has_data {
-                let wait = round_trip().unwrap_or_default().mul_f32(1.25);
-                self.resends.push_back(now + wait.clamp(RESEND_TIME, LONGEST_RESEND_TIME));
-            }
-            self.unpolled = 0;
+        if outbox.has_reliable() || self.is_due(now) {
+            self.flow.update(CHANNEL_BYTES.saturating_sub(renet.available()), round_trip(), now);
+            bytes += self.send_reliable(renet, outbox, &mut out, now);
         }
         outbox.drain_unreliable(|message| {
             bytes += message.len();
@@ -157,5 +144,85 @@ impl Gate {
             }
         });
         bytes
+    }
+
+    fn send_reliable(
+        &mut self,
+        renet: &mut impl Renet,
+        outbox: &mut Outbox,
+        out: &mut Bundler,
+        now: Duration,
+    ) -> usize {
+        let mut must_poll = self.owes_ack || self.unpolled > MAX_UNPOLLED;
+        while self.resends.pop_front_if(|time| *time <= now).is_some() {
+            must_poll |= self.flow.is_waiting();
+        }
+        let mut polled = Polled::default();
+        // Repeats are taken first, so that none shares a packet with a new message.
+        if self.is_used && self.flow.is_waiting() && (must_poll || outbox.has_reliable()) {
+            polled.take(renet, out, |messages| self.flow.try_repeat(messages, now));
+            (must_poll, self.unpolled) = (false, 0);
+        }
+        let mut bytes = 0;
+        while let Some(chunk) = outbox.pop_reliable(|size| self.flow.try_send(size, now)) {
+            bytes += chunk.len();
+            renet.send(Channel::Reliable, chunk);
+        }
+        if self.is_used && (must_poll || bytes > 0) {
+            polled.take(renet, out, |_| true);
+            self.unpolled = 0;
+        }
+        // renet acknowledges every packet, its acknowledgements included, and few need that.
+        if std::mem::take(&mut self.owes_ack) || polled.sent.is_some() {
+            polled.ack.iter().for_each(|ack| out.add(Part::Renet(ack)));
+        }
+        let mut wake_after = |wait| {
+            let place = self.resends.partition_point(|time| *time <= now + wait);
+            self.resends.insert(place, now + wait);
+        };
+        if polled.has_withheld {
+            wake_after(RESEND_TIME);
+        }
+        if let Some(sent) = polled.sent {
+            self.flow.handle_departure(sent, now);
+            wake_after(self.flow.timeout());
+        }
+        bytes
+    }
+}
+
+/// What renet has offered in one frame.
+#[derive(Default)]
+struct Polled {
+    /// The numbers of the first packet of messages that went, and of the last packet of any sort.
+    sent: Option<RangeInclusive<u64>>,
+    has_withheld: bool,
+    /// The latest, which covers any before it.
+    ack: Option<Vec<u8>>,
+}
+
+impl Polled {
+    /// Sends the packets that `may_go`, given the number and the size of each of their messages.
+    fn take(
+        &mut self,
+        renet: &mut impl Renet,
+        out: &mut Bundler,
+        mut may_go: impl FnMut(&[(u64, usize)]) -> bool,
+    ) {
+        let mut messages = Vec::new();
+        for packet in renet.take_packets() {
+            messages.clear();
+            let sort = classify_with(&packet, |number, it| messages.push((number, it.len())));
+            let number = sequences(&packet).map_or(0, |it| it.0);
+            self.sent = self.sent.take().map(|sent| *sent.start()..=number);
+            if sort == Ok(RenetPacket::Ack) {
+                self.ack = Some(packet);
+            } else if may_go(&messages) {
+                self.sent.get_or_insert(number..=number);
+                out.add(Part::Renet(&packet));
+            } else {
+                self.has_withheld = true;
+            }
+        }
     }
 }
