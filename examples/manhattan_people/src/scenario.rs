@@ -104,7 +104,7 @@ struct LinkForm {
     round_trip_ms: Option<Within<0, 2_000>>,
     jitter_ms: Option<Within<0, 2_000>>,
     loss_percent: Option<Within<0, 99>>,
-    bytes_per_s: Option<Within<1_000, 1_000_000_000, true>>,
+    bandwidth_bytes_per_s: Option<Within<1_000, 1_000_000_000, true>>,
 }
 
 impl Default for Scenario {
@@ -129,7 +129,7 @@ impl Scenario {
             .with_round_trip(millis(link.round_trip_ms.map(|it| it.0)))
             .with_jitter(millis(link.jitter_ms.map(|it| it.0)))
             .with_loss(link.loss_percent.map_or(0.0, |it| it.0 as f32 / 100.0));
-        conditions.bandwidth = link.bytes_per_s.map(|it| it.0 as u32);
+        conditions.bandwidth = link.bandwidth_bytes_per_s.map(|it| it.0 as u32);
         let usual = ManhattanPlugin::new(Arc::new(City::new(0, 0)));
         Self {
             servers: servers.map_or(1, |it| it.0 as u32),

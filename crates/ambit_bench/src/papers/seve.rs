@@ -5,9 +5,9 @@ use std::{collections::HashMap, sync::atomic::Ordering, time::Duration};
 
 use ambit_core::link::FaultyLink;
 use bevy::{prelude::*, time::TimeUpdateStrategy};
-use bevy_ambit::{ActionId, ActionStable, TomlFile, prelude::*};
+use bevy_ambit::{ActionId, ActionStable, AmbitStats, TomlFile, prelude::*};
 use bevy_ambit_testing::Simulation;
-use manhattan_people::{Gait, Heading, Move, Scenario};
+use manhattan_people::{Gait, Heading, Move, Scenario, Walker};
 
 use super::{Finding, Lab, Table};
 use crate::{
@@ -18,6 +18,7 @@ use crate::{
 const FRAME: Duration = Duration::from_millis(20);
 const TICK: Duration = Duration::from_millis(2);
 const MOVE_EVERY: Duration = Duration::from_millis(300);
+const MOVES_EACH: u32 = 100;
 const JOINING: Duration = Duration::from_secs(5);
 /// A move with no response by this long after the last counts as having it then.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -59,6 +60,7 @@ struct Measured {
     response_ms: f64,
     dropped_percent: f64,
     kilobytes_per_s: f64,
+    on_server_percent: f64,
 }
 
 fn table_one() -> Scenario {
@@ -66,7 +68,7 @@ fn table_one() -> Scenario {
     file.and_then(|file| Scenario::from_file(&file)).expect("a test reads it")
 }
 
-fn measure(scenario: &Scenario, may_drop: bool, moves_each: u32) -> Measured {
+fn measure(scenario: &Scenario, may_drop: bool) -> Measured {
     let plugin = Scenario { move_cost: Duration::ZERO, ..scenario.clone() }.game();
     let game = move |app: &mut App| {
         app.add_plugins(plugin.clone())
@@ -96,10 +98,10 @@ fn measure(scenario: &Scenario, may_drop: bool, moves_each: u32) -> Measured {
     };
     let mut players = Vec::from_iter((0..scenario.bots).map(player));
     let (mut rng, link, last) =
-        (fastrand::Rng::with_seed(1), &scenario.link, JOINING + MOVE_EVERY * moves_each);
+        (fastrand::Rng::with_seed(1), &scenario.link, JOINING + MOVE_EVERY * MOVES_EACH);
     let (mut now, mut responses, mut dropped, mut bytes) = (Duration::ZERO, Vec::new(), 0, 0);
 
-    while responses.len() + (dropped as usize) < (moves_each * scenario.bots) as usize
+    while responses.len() + (dropped as usize) < (MOVES_EACH * scenario.bots) as usize
         && now < last + PATIENCE
     {
         now += TICK;
@@ -131,12 +133,15 @@ fn measure(scenario: &Scenario, may_drop: bool, moves_each: u32) -> Measured {
                 .for_each(|packet| carrier(&mut machine.app).incoming.push(0, &packet));
             let (world, first) =
                 (machine.app.world_mut(), JOINING + MOVE_EVERY * peer as u32 / scenario.bots);
-            while *moves < moves_each && first + MOVE_EVERY * *moves <= now {
+            while *moves < MOVES_EACH && first + MOVE_EVERY * *moves <= now {
                 let avatar = world
                     .query_filtered::<Entity, With<Controlled>>()
                     .single(world)
                     .expect("it has joined by now");
-                let step = world.resource::<Shared<Gait>>().walk(Heading::random(&mut rng));
+                // As in the paper, an avatar turns only when it bumps into something.
+                let kept = world.get::<Walker>(avatar).filter(|_| *moves > 0).map(|it| it.heading);
+                let heading = kept.unwrap_or_else(|| Heading::random(&mut rng));
+                let step = world.resource::<Shared<Gait>>().walk(heading);
                 waiting.insert(
                     Simulation::submit_in(world, avatar, step),
                     first + MOVE_EVERY * *moves,
@@ -150,9 +155,11 @@ fn measure(scenario: &Scenario, may_drop: bool, moves_each: u32) -> Measured {
         }
     }
     responses.extend(players.iter().flat_map(|it| it.waiting.values()).map(|due| now - *due));
+    let on_server = server.app.world().resource::<AmbitStats>().actions_evaluated;
     Measured {
+        on_server_percent: 100.0 * on_server as f64 / f64::from(MOVES_EACH * scenario.bots),
         response_ms: millis(responses.iter().sum()) / responses.len() as f64,
-        dropped_percent: f64::from(100 * dropped) / f64::from(moves_each * scenario.bots),
+        dropped_percent: f64::from(100 * dropped) / f64::from(MOVES_EACH * scenario.bots),
         kilobytes_per_s: bytes as f64 / 1e3 / (last - JOINING).as_secs_f64(),
     }
 }
@@ -167,7 +174,7 @@ pub fn response(lab: &Lab) -> Finding {
     let run = |bots, (evaluation, is_limited): (_, bool)| {
         let mut scenario = Scenario { bots, evaluation, ..table_one() };
         scenario.link.bandwidth.take_if(|_| !is_limited);
-        lab.done(measure(&scenario, true, 100))
+        lab.done(measure(&scenario, true))
     };
     let runs = [8, 16, 24, 32, 40, 48, 64].map(|bots| (bots, modes.map(|mode| run(bots, mode))));
     let table = |what, of: fn(&Measured) -> f64| {
@@ -209,7 +216,7 @@ pub fn density(lab: &Lab) -> Finding {
                 ..table_one()
             };
             scenario.link.bandwidth.take_if(|_| !is_limited);
-            lab.done(measure(&scenario, may_drop, 30))
+            lab.done(measure(&scenario, may_drop))
         };
         (
             spacing,
@@ -239,6 +246,7 @@ pub fn density(lab: &Lab) -> Finding {
         tables: vec![
             table("mean response, ms", |it| it.response_ms),
             table("percent of moves dropped", |it| it.dropped_percent),
+            table("percent of moves that the server evaluates", |it| it.on_server_percent),
         ],
     }
 }
