@@ -100,14 +100,14 @@ impl NetMessage for Spark {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Blob(Vec<u8>);
+pub struct Blob(pub Vec<u8>);
 
 impl NetMessage for Blob {}
 
 #[derive(Resource, Default)]
-struct Sizes(Vec<usize>);
+pub struct Sizes(pub Vec<usize>);
 
-fn with_sparks_and_blobs() -> Simulation {
+pub fn with_sparks_and_blobs() -> Simulation {
     simulate_with(|app| {
         let read = |mut down: MessageReader<FromServer<Spark>>,
                     mut up: MessageReader<FromClient<Spark>>,
@@ -140,54 +140,6 @@ fn unreliable_messages_are_not_repeated() {
     {
         assert!((115..165).contains(&arrived), "{arrived}");
     }
-}
-
-#[test]
-fn a_large_message_crosses_a_slow_link() {
-    let mut sim = with_sparks_and_blobs();
-    let player = sim.join(distant().with_bandwidth(100_000).with_loss(0.02));
-    post(sim.server(), |post| post.to_clients(To::All, Blob(vec![7; 300_000])));
-    sim.run_until(|sim| sim.client(player).resource::<Sizes>().0 == [300_000]);
-}
-
-/// Sends `count` messages of 200 bytes, one a frame. Returns the bytes sent for each byte of them,
-/// and how long they took.
-fn stream_over(link: LinkConditions, count: usize) -> (f32, std::time::Duration) {
-    let mut sim = with_sparks_and_blobs();
-    let player = sim.join(link);
-    sim.master(at(0.0));
-    sim.set_frame(ms(10));
-    sim.run_for(ms(1_000));
-    let (before, mut left) = (sim.bytes_to(player), count);
-    let took = sim.run_until(|sim| {
-        if left > 0 {
-            left -= 1;
-            post(sim.server(), |post| post.to_clients(To::All, Blob(vec![7; 200])));
-        }
-        sim.client(player).resource::<Sizes>().0.len() == count
-    });
-    ((sim.bytes_to(player) - before) as f32 / (200 * count) as f32, took)
-}
-
-#[test]
-fn a_distant_link_that_loses_nothing_carries_each_message_once() {
-    for round_trip in [100, 238, 600] {
-        let (cost, _) = stream_over(perfect().with_round_trip(ms(round_trip)), 500);
-        assert!(cost < 1.2, "{cost} at {round_trip} ms");
-    }
-}
-
-#[test]
-fn a_full_link_is_kept_full_and_is_not_flooded() {
-    // The link needs 8 s for the messages alone.
-    let (cost, took) = stream_over(distant().with_bandwidth(12_500), 500);
-    assert!(cost < 2.2 && took < ms(12_000), "{cost} in {took:?}");
-}
-
-#[test]
-fn chance_losses_do_not_slow_a_stream() {
-    let (cost, took) = stream_over(distant().with_loss(0.1), 500);
-    assert!(cost < 1.5 && took < ms(6_500), "{cost} in {took:?}");
 }
 
 #[test]

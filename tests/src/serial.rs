@@ -67,6 +67,9 @@ impl Model {
         result: &Result<(), Rejection>,
         rules: impl FnOnce(&mut BTreeMap<Entity, (i32, u32)>) -> Option<()>,
     ) {
+        if *result == Err(Rejection::Dropped) {
+            return;
+        }
         let mut after = self.entities.clone();
         assert_eq!(rules(&mut after).is_some(), result.is_ok(), "{result:?}");
         if result.is_ok() {
@@ -141,6 +144,7 @@ fn run(seed: u64, evaluations: [Evaluation; 3], is_calm: bool) {
         (settings.audit_share, settings.timeout, settings.reconnect_grace) =
             (0.0, ms(4_000), ms(600_000));
         settings.max_chain_length = if seed.is_multiple_of(3) && !is_calm { 4 } else { 128 };
+        settings.max_takeovers = 2;
     }));
     let link = |rng: &mut Rng| {
         perfect()
@@ -181,6 +185,8 @@ fn run(seed: u64, evaluations: [Evaluation; 3], is_calm: bool) {
         }
         match frame {
             _ if is_calm => {}
+            // A hitch, after which the server drops what it has no time to take over.
+            300 | 301 => sim.set_frame(ms(if frame == 300 { 150 } else { 20 })),
             100 => {
                 sim.set_link(player, perfect().with_loss(1.0));
                 cut = Some(player);

@@ -46,9 +46,9 @@ pub enum Rejection {
     /// A system on the server changed what the exact action had locked, or who controls a party.
     #[error("what the parties were shown has changed")]
     Overwritten,
-    /// The action would have made too long a chain of conflicts for clients to evaluate. The
-    /// submitter's next action will not be dropped.
-    #[error("the action was dropped to break a long chain of conflicts; try again")]
+    /// The action would have made too long a chain of conflicts for clients to evaluate, or the
+    /// server had no time to evaluate it in a client's place.
+    #[error("the action was dropped, as too much else was going on around it; try again")]
     Dropped,
     /// Too many earlier actions still await their outcomes.
     #[error("too many actions await their outcomes; submit fewer, or wait for the link to recover")]

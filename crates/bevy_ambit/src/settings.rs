@@ -63,6 +63,9 @@ pub struct AmbitSettings {
     pub max_chain_reach: f32,
     /// Server: it is also dropped if it depends on more than this many of other clients'. Default: 128.
     pub max_chain_length: usize,
+    /// Server: for 2 s after a frame of over 100 ms, it evaluates at most this many client-evaluated
+    /// actions a frame in their clients' place, and drops the rest. Default: 16.
+    pub max_takeovers: usize,
     /// Server: the time between pushes of the actions that a client may soon depend on, as a share
     /// of its round trip (the paper's omega). `None` pushes nothing. Default: 0.5.
     pub push_share: Option<f32>,
@@ -113,6 +116,7 @@ impl Default for AmbitSettings {
             audit_share: 0.02,
             max_chain_reach: f32::INFINITY,
             max_chain_length: 128,
+            max_takeovers: 16,
             push_share: Some(0.5),
             top_speed: 10.0,
             max_clients: 4_096,

@@ -66,7 +66,7 @@ pub struct AmbitStats {
     pub actions_shed: u64,
     /// Server: actions that are ordered and wait to be installed now.
     pub actions_queued: u64,
-    /// Server: actions that were dropped to break a chain.
+    /// Server: actions that were dropped to break a chain, or for want of time to take them over.
     pub actions_dropped: u64,
     /// Server: actions sent to a client that was not waiting for them.
     pub actions_pushed: u64,

@@ -70,8 +70,49 @@ pub fn sequences(packet: &[u8]) -> Result<(u64, Option<u64>), Malformed> {
     Ok((quic_varint(&mut reader)?, is_ack.then(|| quic_varint(&mut reader)).transpose()?))
 }
 
+/// An acknowledgement of renet's, less its ranges that end below `floor`. The latest always stays.
+pub fn trim_ack(ack: &[u8], floor: u64) -> Result<Vec<u8>, Malformed> {
+    /// The most that a count of one byte holds.
+    const MOST: u64 = 63;
+    let mut reader = Reader::new(ack);
+    reader.take(1)?;
+    let _sequence = quic_varint(&mut reader)?;
+    let mut start = quic_varint(&mut reader)?.saturating_sub(quic_varint(&mut reader)?);
+    let position = |reader: &Reader| ack.len() - reader.0.len();
+    let head = position(&reader);
+    let count = quic_varint(&mut reader)?;
+    let (mut kept, mut ranges) = (0, position(&reader)..position(&reader));
+    while kept < count.min(MOST) {
+        let last = start.saturating_sub(quic_varint(&mut reader)? + 2);
+        if last < floor {
+            break;
+        }
+        start = last.saturating_sub(quic_varint(&mut reader)?);
+        (kept, ranges.end) = (kept + 1, position(&reader));
+    }
+    Ok([&ack[..head], &[kept as u8], &ack[ranges]].concat())
+}
+
 fn quic_varint(reader: &mut Reader) -> Result<u64, Malformed> {
     let first = reader.take(1)?[0];
     let rest = reader.take((1 << (first >> 6)) - 1)?;
     Ok(rest.iter().fold(u64::from(first & 0x3f), |value, &byte| value << 8 | u64::from(byte)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_acknowledgement_keeps_the_ranges_that_reach_the_floor() {
+        // Packet 9 acknowledges 38 to 40, 30 to 31, and 20.
+        let ack = [ACK, 9, 40, 2, 2, 5, 1, 8, 0];
+        assert_eq!(trim_ack(&ack, 20).unwrap(), ack);
+        for floor in [21, 31] {
+            assert_eq!(trim_ack(&ack, floor).unwrap(), [ACK, 9, 40, 2, 1, 5, 1]);
+        }
+        for floor in [32, u64::MAX] {
+            assert_eq!(trim_ack(&ack, floor).unwrap(), [ACK, 9, 40, 2, 0]);
+        }
+    }
 }

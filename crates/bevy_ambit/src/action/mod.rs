@@ -22,7 +22,7 @@ pub(crate) use self::{
     server::{
         EagerWrites, Evaluator, JointNote, ServerActions, advance_actions, forget_servers,
         handle_answer, handle_completion, handle_expendable, handle_note, handle_remote, is_busy,
-        is_party, key_written, release_client, send_eager_writes, settle,
+        is_party, key_written, measure_load, release_client, send_eager_writes, settle,
     },
     submit::{Pending, Resolver},
 };

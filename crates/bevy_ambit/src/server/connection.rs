@@ -29,6 +29,10 @@ use crate::{
 const MAX_JOINED_BYTES: usize = 8 * MAX_REQUEST_BYTES;
 /// How long a refused peer is kept, so that the reason reaches it.
 const LINGER: Duration = Duration::from_secs(2);
+/// In how many frames after that it is sent the reason unreliably, past whatever holds that up.
+const LAST_CALLS: usize = 3;
+/// How long it is kept after the last of those, so that the end does not overtake them.
+const LAST_LINGER: Duration = Duration::from_secs(1);
 /// How many connections there may be beyond `max_clients`, joining or being refused.
 const SPARE_CONNECTIONS: usize = 1_024;
 
@@ -60,6 +64,7 @@ pub(crate) struct Connection {
     /// Once it has joined, how long it has been silent; before that, how long joining has taken.
     pub(super) waited: Duration,
     pub(super) closes_at: Option<Duration>,
+    last_calls: Vec<Vec<u8>>,
     pub(super) joiner: Joiner,
     pub(super) requests: Limiter,
     pub(super) bytes: Limiter,
@@ -91,10 +96,20 @@ impl Connection {
             self.closes_at = Some(now + LINGER);
             let refusal = ServerMessage::Refused { reason }.encode();
             self.outbox.reliable(&refusal);
-            if self.outbox.is_behind() && refusal.len() <= MAX_MESSAGE_BYTES {
-                self.outbox.unreliable(&refusal);
+            if refusal.len() <= MAX_MESSAGE_BYTES {
+                self.last_calls = vec![refusal; LAST_CALLS];
             }
         }
+    }
+
+    /// Tells a refused peer why once more. Returns false if that has been done often enough.
+    pub(super) fn repeat_refusal(&mut self, now: Duration) -> bool {
+        let Some(refusal) = self.last_calls.pop() else { return false };
+        self.prompt_outbox().unreliable(&refusal);
+        if self.last_calls.is_empty() {
+            self.closes_at = Some(now + LAST_LINGER);
+        }
+        true
     }
 }
 
@@ -142,6 +157,7 @@ pub(super) fn track_connections(
                 said_hello: false,
                 waited: Duration::ZERO,
                 closes_at: None,
+                last_calls: Vec::new(),
                 joiner: Joiner::new(MAX_JOINED_BYTES),
                 requests: Limiter::default(),
                 bytes: Limiter::default(),
@@ -205,4 +221,11 @@ pub(crate) fn send_reliably(world: &mut World, client: Entity, message: &ServerM
     {
         connection.outbox.reliable(&message.encode());
     }
+}
+
+/// About how much later than on an idle link a reliable message would reach the client.
+pub(crate) fn lag_of(world: &World, client: Entity) -> Duration {
+    let connection = world.get::<super::Seat>(client).and_then(|seat| seat.connection);
+    let Some(it) = connection.and_then(|it| world.get::<Connection>(it)) else { return default() };
+    it.gate.lag(&it.outbox, world.resource::<Time<Real>>().elapsed())
 }

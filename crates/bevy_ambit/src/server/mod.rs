@@ -23,7 +23,7 @@ use bevy_renet::RenetServer;
 pub(crate) use self::{
     changes::{ChangeDetection, DetectionSystems, Pass, watch, watch_eagerly, watch_resource},
     clients::kick,
-    connection::{Connection, send_reliably},
+    connection::{Connection, lag_of, send_reliably},
     joining::{Hello, admit},
     placement::locate_by,
     publish::{Author, publish, publish_current},
@@ -59,6 +59,7 @@ impl Plugin for ServerPlugin {
             .add_systems(
                 PreUpdate,
                 (
+                    action::measure_load,
                     requests::receive_from_clients.run_if(has_transport),
                     clients::end_grace,
                     action::advance_actions,

@@ -91,7 +91,9 @@ pub(super) fn receive_from_clients(
         let waited = connection.waited;
         connection.waited += time.delta().min(LONGEST_STEP);
         let reason = match (connection.fault.take(), connection.closes_at) {
-            (_, Some(time)) if clock.now() >= time => DisconnectReason::Requested,
+            (_, Some(time)) if clock.now() >= time && !connection.repeat_refusal(clock.now()) => {
+                DisconnectReason::Requested
+            }
             (_, Some(_)) => continue,
             (Some(reason), _) => *reason,
             _ if connection.too_slow || connection.is_overfull() => DisconnectReason::TooSlow,

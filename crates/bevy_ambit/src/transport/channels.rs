@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use ambit_core::{
-    flow::{LARGEST_WINDOW, RESEND_TIME},
+    flow::RESEND_TIME,
     wire::{MAX_ENTITY_BYTES, pile::Pile, stream::chunks},
 };
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
@@ -73,11 +73,6 @@ impl Outbox {
 
     pub fn is_empty(&self) -> bool {
         self.unreliable.is_empty() && self.reliable.is_empty()
-    }
-
-    /// Whether a reliable message sent now would wait for others.
-    pub fn is_behind(&self) -> bool {
-        self.backlog_bytes > LARGEST_WINDOW
     }
 
     pub fn is_overfull(&self) -> bool {

@@ -3,11 +3,11 @@
 use std::{collections::VecDeque, ops::RangeInclusive, time::Duration};
 
 use ambit_core::{
-    flow::{Flow, RESEND_TIME},
+    flow::{Flow, RESEND_TIME, Receipts},
     wire::{
         Malformed,
         bundle::{Bundler, Part},
-        filter::{RenetPacket, classify, classify_with, sequences},
+        filter::{RenetPacket, classify, classify_with, sequences, trim_ack},
     },
 };
 use bevy_renet::renet::{RenetClient, RenetServer};
@@ -77,6 +77,7 @@ pub(crate) struct Gate {
     /// When each batch of reliable messages should be repeated, unless it has been acknowledged.
     resends: VecDeque<Duration>,
     flow: Flow,
+    receipts: Receipts,
 }
 
 impl Gate {
@@ -100,8 +101,9 @@ impl Gate {
             }
             self.owes_ack = true;
         }
-        if let Ok((_, Some(latest))) = sequences(packet) {
-            self.flow.handle_ack(latest, now);
+        if let Ok((number, acknowledged)) = sequences(packet) {
+            self.receipts.handle_packet(number);
+            acknowledged.into_iter().for_each(|latest| self.flow.handle_ack(latest, now));
         }
         self.has_news |= sort != RenetPacket::Ack;
         self.unpolled = self.unpolled.saturating_add(1);
@@ -119,6 +121,11 @@ impl Gate {
         self.owes_ack
             || self.unpolled > MAX_UNPOLLED
             || self.resends.front().is_some_and(|time| *time <= now)
+    }
+
+    /// About how much later than on an idle link a reliable message put in `outbox` would arrive.
+    pub fn lag(&self, outbox: &Outbox, now: Duration) -> Duration {
+        self.flow.lag(outbox.size(), now)
     }
 
     /// Sends what may go of `outbox`. Returns its size.
@@ -173,8 +180,10 @@ impl Gate {
             self.unpolled = 0;
         }
         // renet acknowledges every packet, its acknowledgements included, and few need that.
-        if std::mem::take(&mut self.owes_ack) || polled.sent.is_some() {
-            polled.ack.iter().for_each(|ack| out.add(Part::Renet(ack)));
+        if (std::mem::take(&mut self.owes_ack) || polled.sent.is_some())
+            && let Some(ack) = polled.ack
+        {
+            out.add(Part::Renet(&trim_ack(&ack, self.receipts.take_floor()).unwrap_or(ack)));
         }
         let mut wake_after = |wait| {
             let place = self.resends.partition_point(|time| *time <= now + wait);

@@ -9,7 +9,7 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::{evaluate, state};
+use super::{evaluate, load::take_over, state};
 use crate::{
     AmbitSettings, AmbitStats, EvaluationMismatch, Motion, Rejection, WorldClock,
     action::{plan::Plan, storage::Storage},
@@ -51,7 +51,7 @@ pub(super) fn judge(
     // A result from other values is no lie: a system may have written since they were sent.
     let current = claim.filter(|(_, claim)| claim.inputs == world.fingerprint(&plan.keys.reads));
     let Some((client, Completion { result: claimed, .. })) = current else {
-        return evaluate(world, plan);
+        return take_over(world, plan).and_then(|()| evaluate(world, plan));
     };
 
     let flaw = claimed.as_ref().ok().and_then(|writes| flaw(world, plan, writes));

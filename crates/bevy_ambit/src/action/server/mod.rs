@@ -7,6 +7,7 @@ mod exchange;
 mod hold;
 mod install;
 mod joint;
+mod load;
 mod locks;
 mod push;
 mod queue;
@@ -20,6 +21,7 @@ pub(crate) use self::{
     exchange::{handle_answer, key_written},
     install::{EagerWrites, send_eager_writes},
     joint::{JointNote, forget_servers, handle_note},
+    load::measure_load,
     push::Evaluator,
     queue::handle_completion,
 };
@@ -64,6 +66,7 @@ pub(crate) struct ServerActions {
     /// This frame's actions of level none, which go last, and how many others came.
     expendable: Vec<(Entity, ActionRequest)>,
     arrivals: usize,
+    load: load::Load,
     /// Numbers the actions that have no seat's count, for the ids of what they spawn.
     pub unnumbered: u64,
     /// The seat that those take.

@@ -13,7 +13,7 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::{ServerActions, controller_of, queue::Queued, state};
+use super::{ServerActions, controller_of, load, queue::Queued, state};
 use crate::{
     AmbitSettings, AmbitStats, Class, ConsistencyZones, ControlledBy, Evaluation, Layer, NetIds,
     Pivots, Sight, VisibleTo, WorldClock,
@@ -192,6 +192,9 @@ pub(super) fn push(world: &mut World) {
     }
     let spheres = Spheres::of_the_queue(world);
     for due in due {
+        if !load::can_take_pushes(world, due.client) {
+            continue;
+        }
         let targets = within_reach(world, &due, &spheres);
         if !targets.is_empty() {
             send_closure(world, due.client, targets, Purpose::Pushed);

@@ -11,6 +11,7 @@ use bevy::{platform::time::Instant, prelude::*};
 
 use super::{
     ServerActions, Submitter, apply_now, areas, audit, check_unlocked, conclude, evaluate, joint,
+    load::{self, dropped, take_over},
     push, reject, state,
 };
 use crate::{
@@ -70,7 +71,9 @@ pub(super) fn order(world: &mut World, plan: Plan, client: Entity, number: u64) 
         .iter()
         .any(|other| !push::may_know(world, *other, &queue.entries()[&order].keys.reads));
     let fits = queue.of(client.to_bits()).len() <= MAX_QUEUED_EACH;
+    let is_lagging = evaluation == Evaluation::Client && !load::can_evaluate(world, client);
     if !breaks_chain
+        && !is_lagging
         && !leaks
         && fits
         && push::send_closure(world, client, vec![order], Purpose::Needed)
@@ -93,8 +96,10 @@ pub(super) fn order(world: &mut World, plan: Plan, client: Entity, number: u64) 
             misuse(name, "is broadcast but touches hidden data; give it another `Evaluation`"),
         );
     } else if drops {
-        world.resource_mut::<AmbitStats>().actions_dropped += 1;
-        reject(world, submitter, Rejection::Dropped);
+        let rejection = dropped(world);
+        reject(world, submitter, rejection);
+    } else if let Err(rejection) = take_over(world, &plan) {
+        reject(world, submitter, rejection);
     } else {
         apply_now(world, plan, submitter);
     }
@@ -179,9 +184,9 @@ fn install(world: &mut World, order: Order, overdue: bool) {
         _ if plan.level >= Level::Medium && joint::spans_servers(world, &plan) => {
             Err(Rejection::Dropped)
         }
-        Some(()) => {
-            check_unlocked(world, &plan.keys, plan.level).and_then(|()| evaluate(world, &plan))
-        }
+        Some(()) => check_unlocked(world, &plan.keys, plan.level)
+            .and_then(|()| take_over(world, &plan))
+            .and_then(|()| evaluate(world, &plan)),
         None => {
             let own = completion.map(|completion| (client, completion));
             audit::judge(world, &plan, own.or(stand_in.filter(|_| overdue)))

@@ -1,0 +1,70 @@
+//! Keeps client evaluation from overloading a client's link, or the server that stands in for it.
+
+use std::time::Duration;
+
+use bevy::prelude::*;
+
+use super::{ServerActions, state};
+use crate::{AmbitSettings, AmbitStats, Evaluation, Rejection, action::plan::Plan, server::lag_of};
+
+/// A client that is further behind is pushed nothing, since it may never need what is pushed.
+const MAX_LAG_TO_PUSH: Duration = Duration::from_millis(100);
+/// A frame longer than this shows that the server is overloaded, and it counts as so for a while after.
+const LONGEST_HEALTHY_FRAME: Duration = Duration::from_millis(100);
+const RECOVERY: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub(super) struct Load {
+    /// While it is overloaded, how many client-evaluated actions the server has evaluated in this frame.
+    takeovers: Option<usize>,
+    /// The longest of the server's last few frames.
+    slow_frame: Duration,
+    overloaded_until: Duration,
+}
+
+/// Counts the frame that has just passed.
+pub(crate) fn measure_load(time: Res<Time<Real>>, mut actions: ResMut<ServerActions>) {
+    let (frame, load) = (time.delta(), &mut actions.load);
+    load.slow_frame = frame.max(load.slow_frame.saturating_sub(frame / 4));
+    if frame > LONGEST_HEALTHY_FRAME {
+        load.overloaded_until = time.elapsed() + RECOVERY;
+    }
+    let is_overloaded = time.elapsed() < load.overloaded_until;
+    load.takeovers = is_overloaded.then_some(0);
+}
+
+/// The server's own frames lengthen a round trip at both ends. Blaming the clients for that would
+/// have a slow server take over their work, and stay slow.
+fn lag(world: &World, client: Entity) -> Duration {
+    lag_of(world, client).saturating_sub(2 * world.resource::<ServerActions>().load.slow_frame)
+}
+
+pub(super) fn can_take_pushes(world: &World, client: Entity) -> bool {
+    lag(world, client) <= MAX_LAG_TO_PUSH
+}
+
+/// Whether the client keeps up well enough to be sent a closure. Each adds to its lag, so it is
+/// stopped well short of the deadline.
+pub(super) fn can_evaluate(world: &World, client: Entity) -> bool {
+    lag(world, client) <= world.resource::<AmbitSettings>().completion_deadline / 4
+}
+
+pub(super) fn dropped(world: &mut World) -> Rejection {
+    world.resource_mut::<AmbitStats>().actions_dropped += 1;
+    Rejection::Dropped
+}
+
+/// Asks whether the server may evaluate an action that a client should have.
+///
+/// Each such evaluation lengthens the frame, which makes more results late and more chains long. With no
+/// bound, a server that fell behind once would evaluate everything from then on.
+pub(super) fn take_over(world: &mut World, plan: &Plan) -> Result<(), Rejection> {
+    let most = world.resource::<AmbitSettings>().max_takeovers;
+    match &mut state(world).load.takeovers {
+        Some(count) if plan.evaluation == Evaluation::Client => {
+            *count += 1;
+            if *count > most { Err(dropped(world)) } else { Ok(()) }
+        }
+        _ => Ok(()),
+    }
+}
