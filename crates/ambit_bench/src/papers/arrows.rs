@@ -122,8 +122,10 @@ pub fn run(lab: &Lab) -> Finding {
         [20, 80, 140, 200, 320, 500, 800].map(row),
     );
     Finding {
-        paper: "a visibility filter diverges when the shots are less than a round trip apart, and the closure never does",
-        holds: table.column(0)[..4] == [1.0; 4] && table.column(1) == [0.0; 7],
+        claims: vec![
+            ("a visibility filter diverges within a round trip", table.column(0)[..4] == [1.0; 4]),
+            ("the closure never does", table.column(1) == [0.0; 7]),
+        ],
         tables: vec![table],
     }
 }

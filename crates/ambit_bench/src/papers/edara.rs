@@ -189,14 +189,19 @@ pub fn run(lab: &Lab) -> Finding {
         &["inner", "middle", "outer"],
         [80, 100, 130].map(burst),
     );
-    let mean = |column| consistency.column(column).iter().sum::<f64>();
+    // By a client in a hundred, on average. Less could be the seed's doing.
+    let total = |column| consistency.column(column).iter().sum::<f64>();
+    let is_better = |a, b| total(a) > total(b) + consistency.rows.len() as f64;
     let served = |row: usize| &capacity.rows[row].1;
     Finding {
-        paper: "Max-Profit keeps more clients consistent than Max-Job-Count, and that more than EDF; 100 clients a ring is the limit",
-        holds: mean(0) > mean(1)
-            && mean(1) > mean(2)
-            && served(1).iter().all(|it| *it >= 95.0)
-            && served(2).iter().any(|it| *it < 100.0),
+        claims: vec![
+            ("Max-Profit keeps more clients consistent than Max-Job-Count", is_better(0, 1)),
+            ("Max-Job-Count keeps more than EDF", is_better(1, 2)),
+            (
+                "100 clients a ring is the limit",
+                served(1).iter().all(|it| *it >= 95.0) && served(2).iter().any(|it| *it < 100.0),
+            ),
+        ],
         tables: vec![consistency, capacity],
     }
 }

@@ -17,10 +17,10 @@ use crate::{Fallible, plot};
 
 /// Each with how many runs it makes.
 const EXPERIMENTS: [(&str, u64, fn(&Lab) -> Finding); 8] = [
-    ("vfc_bandwidth", 27, vfc::bandwidth),
+    ("vfc_bandwidth", 36, vfc::bandwidth),
     ("vfcls_sync", 2, vfc::synchronisation),
     ("seve_response", 28, seve::response),
-    ("seve_density", 20, seve::density),
+    ("seve_density", 24, seve::density),
     ("seve_arrows", 14, arrows::run),
     ("edara_schedulers", 18, edara::run),
     ("zhang_levels", 7, zhang::run),
@@ -48,10 +48,8 @@ impl Lab {
 }
 
 struct Finding {
-    /// What the paper found.
-    paper: &'static str,
-    /// Whether our tables show the same in kind, though not in number.
-    holds: bool,
+    /// Each thing that the paper found, and whether our tables show the same in kind, though not in number.
+    claims: Vec<(&'static str, bool)>,
     /// The first is plotted.
     tables: Vec<Table>,
 }
@@ -116,8 +114,13 @@ pub fn run(Workload { only, out }: &Workload) -> Fallible<Value> {
     let (mut experiments, mut text) = (Vec::new(), String::new());
     for (name, _, experiment) in chosen() {
         lab.0.set_message(name);
-        let Finding { paper, holds, tables } = experiment(&lab);
-        let verdict = if holds { "holds" } else { "does not hold" };
+        let Finding { claims, tables } = experiment(&lab);
+        let holds = claims.iter().all(|it| it.1);
+        let verdict = match claims.iter().any(|it| it.1) {
+            _ if holds => "holds",
+            true => "holds in part",
+            false => "does not hold",
+        };
         lab.0.suspend(|| eprintln!("{name} {verdict}"));
         let first = &tables[0];
         let series = Vec::from_iter(
@@ -129,7 +132,12 @@ pub fn run(Workload { only, out }: &Workload) -> Fallible<Value> {
             &Vec::from_iter(first.rows.iter().map(|it| it.0.clone())),
             &series,
         )?;
-        writeln!(text, "## {name}\n\nThe paper: {paper}. Here that {verdict}.\n")?;
+        writeln!(text, "## {name} {verdict}\n\n| the paper found | here |\n| --- | --- |")?;
+        for (claim, holds) in &claims {
+            writeln!(text, "| {claim} | {} |", if *holds { "yes" } else { "no" })?;
+        }
+        text.push('\n');
+        let paper = Vec::from_iter(claims.iter().map(|it| json!({ "claim": it.0, "holds": it.1 })));
         tables.iter().try_for_each(|table| writeln!(text, "{}", table.markdown()))?;
         std::fs::write(out.join("tables.md"), &text)?;
         let table = |it: &Table| json!({ "rows_are": it.axes.0, "cells_are": it.axes.1, "columns": it.columns, "rows": it.rows });

@@ -79,8 +79,13 @@ pub fn run(lab: &Lab) -> Finding {
         [20.0, 100.0, 300.0, 500.0, 1_000.0, 3_000.0].map(row),
     );
     Finding {
-        paper: "prediction avoids the interactions that periodic checks of auras miss",
-        holds: table.column(0)[0] == 0.0 && table.column(0)[5] > 0.0 && table.column(1) == [0.0; 6],
+        claims: vec![
+            (
+                "periodic checks of auras miss interactions",
+                table.column(0)[0] == 0.0 && table.column(0)[5] > 0.0,
+            ),
+            ("prediction misses none", table.column(1) == [0.0; 6]),
+        ],
         tables: vec![table],
     }
 }

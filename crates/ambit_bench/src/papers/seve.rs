@@ -23,6 +23,8 @@ const JOINING: Duration = Duration::from_secs(5);
 /// A move with no response by this long after the last counts as having it then.
 const PATIENCE: Duration = Duration::from_secs(10);
 
+type Tuning = fn(&mut AmbitSettings);
+
 /// The moves that have had their stable results or their outcomes, and whether each was dropped.
 #[derive(Resource, Default)]
 struct Responses(Vec<(ActionId, bool)>);
@@ -31,6 +33,7 @@ struct Machine {
     app: App,
     last_frame: Duration,
     free_at: Duration,
+    busy: Duration,
 }
 
 impl Machine {
@@ -40,6 +43,7 @@ impl Machine {
         let moves =
             self.app.world().resource::<Shared<Gait>>().evaluations.swap(0, Ordering::Relaxed);
         self.free_at = now + cost * moves as u32;
+        self.busy += self.free_at - now;
     }
 
     fn is_due(&self, now: Duration) -> bool {
@@ -61,6 +65,7 @@ struct Measured {
     dropped_percent: f64,
     kilobytes_per_s: f64,
     on_server_percent: f64,
+    client_busy_percent: f64,
 }
 
 fn table_one() -> Scenario {
@@ -68,7 +73,7 @@ fn table_one() -> Scenario {
     file.and_then(|file| Scenario::from_file(&file)).expect("a test reads it")
 }
 
-fn measure(scenario: &Scenario, may_drop: bool) -> Measured {
+fn measure(scenario: &Scenario, tuning: Tuning) -> Measured {
     let plugin = Scenario { move_cost: Duration::ZERO, ..scenario.clone() }.game();
     let game = move |app: &mut App| {
         app.add_plugins(plugin.clone())
@@ -82,11 +87,14 @@ fn measure(scenario: &Scenario, may_drop: bool) -> Measured {
         // The paper's clients never give up.
         let mut settings = app.world_mut().resource_mut::<AmbitSettings>();
         settings.timeout = Duration::from_secs(120);
-        if !may_drop {
-            (settings.max_chain_reach, settings.max_chain_length) = (f32::INFINITY, usize::MAX);
-        }
+        tuning(&mut settings);
     };
-    let machine = |app| Machine { app, last_frame: Duration::ZERO, free_at: Duration::ZERO };
+    let machine = |app| Machine {
+        app,
+        last_frame: Duration::ZERO,
+        free_at: Duration::ZERO,
+        busy: Duration::ZERO,
+    };
     let mut server = machine(carrier::server(game.clone(), FRAME));
     carrier(&mut server.app).opening.extend(0..u64::from(scenario.bots));
     let player = |_| Player {
@@ -156,7 +164,9 @@ fn measure(scenario: &Scenario, may_drop: bool) -> Measured {
     }
     responses.extend(players.iter().flat_map(|it| it.waiting.values()).map(|due| now - *due));
     let on_server = server.app.world().resource::<AmbitStats>().actions_evaluated;
+    let busy: Duration = players.iter().map(|it| it.machine.busy).sum();
     Measured {
+        client_busy_percent: 100.0 * busy.div_duration_f64((now - JOINING) * scenario.bots),
         on_server_percent: 100.0 * on_server as f64 / f64::from(MOVES_EACH * scenario.bots),
         response_ms: millis(responses.iter().sum()) / responses.len() as f64,
         dropped_percent: f64::from(100 * dropped) / f64::from(MOVES_EACH * scenario.bots),
@@ -165,22 +175,20 @@ fn measure(scenario: &Scenario, may_drop: bool) -> Measured {
 }
 
 pub fn response(lab: &Lab) -> Finding {
-    let modes = [
-        (Evaluation::Server, true),
-        (Evaluation::Broadcast, true),
-        (Evaluation::Client, true),
-        (Evaluation::Broadcast, false),
+    let modes: [(_, Tuning); 4] = [
+        (Evaluation::Server, |_| {}),
+        (Evaluation::Broadcast, |_| {}),
+        (Evaluation::Client, |_| {}),
+        (Evaluation::Client, |settings| settings.push_share = None),
     ];
-    let run = |bots, (evaluation, is_limited): (_, bool)| {
-        let mut scenario = Scenario { bots, evaluation, ..table_one() };
-        scenario.link.bandwidth.take_if(|_| !is_limited);
-        lab.done(measure(&scenario, true))
+    let run = |bots, (evaluation, tuning)| {
+        lab.done(measure(&Scenario { bots, evaluation, ..table_one() }, tuning))
     };
     let runs = [8, 16, 24, 32, 40, 48, 64].map(|bots| (bots, modes.map(|mode| run(bots, mode))));
     let table = |what, of: fn(&Measured) -> f64| {
         Table::new(
             ("clients", what),
-            &["central", "broadcast", "client evaluation", "broadcast on an unlimited link"],
+            &["central", "broadcast", "client evaluation", "that, with no pushing"],
             runs.iter().map(|(bots, it)| (bots, it.iter().map(of).collect())),
         )
     };
@@ -190,63 +198,75 @@ pub fn response(lab: &Lab) -> Finding {
     );
     let growth = |table: &Table, mode, to| table.column(mode)[to] / table.column(mode)[0];
     Finding {
-        paper: "central and broadcast collapse at 30 to 32 clients, client evaluation stays flat, and broadcast traffic is quadratic",
-        // Three times the clients is nine times the traffic if it is quadratic, and three if it is linear.
-        holds: growth(&times, 0, 6) > 5.0
-            && growth(&times, 1, 6) > 5.0
-            && growth(&times, 2, 6) < 1.5
-            && growth(&traffic, 3, 2) > 6.0,
+        claims: vec![
+            (
+                "central and broadcast collapse",
+                growth(&times, 0, 6) > 5.0 && growth(&times, 1, 6) > 5.0,
+            ),
+            ("client evaluation stays flat", growth(&times, 2, 6) < 1.5),
+            // Three times the clients is nine times the traffic if it is quadratic, and three if it is linear.
+            ("broadcast traffic is quadratic", growth(&traffic, 1, 2) > 6.0),
+            (
+                "client evaluation sends about what central does",
+                traffic.column(2)[3] < 1.5 * traffic.column(0)[3],
+            ),
+        ],
         tables: vec![times, traffic, table("percent of moves dropped", |it| it.dropped_percent)],
     }
 }
 
 pub fn density(lab: &Lab) -> Finding {
-    // The paper's avatars start 4 apart and then walk off, so wider spacings stand for later on.
-    let runs = [4.0, 8.0, 12.0, 16.0, 32.0].map(|spacing: f32| {
-        let run = |(sight, may_drop, is_limited): (_, _, bool)| {
+    let never_drop: Tuning = |settings| {
+        settings.max_chain_reach = f32::INFINITY;
+        (settings.max_chain_length, settings.max_takeovers) = (usize::MAX, usize::MAX);
+    };
+    let modes: [(f32, Tuning); 4] =
+        [(30.0, never_drop), (10.0, |_| {}), (30.0, |_| {}), (100.0, |_| {})];
+    // The paper does not say whether this world has walls. Table I's density of them keeps a crowd where it is.
+    let crowds = [
+        ("open", 0, 4.0),
+        ("open", 0, 8.0),
+        ("walled", 6_250, 4.0),
+        ("walled", 6_250, 8.0),
+        ("walled", 6_250, 12.0),
+        ("walled", 6_250, 16.0),
+    ];
+    let runs = crowds.map(|(world, walls, spacing): (_, _, f32)| {
+        let run = |(sight, tuning)| {
             let (zones, start_within) =
                 (ConsistencyZones::new([Zone::within(sight)]), Some(spacing * 60_f32.sqrt()));
-            // The walls are as dense as before.
-            let mut scenario = Scenario {
-                bots: 60,
-                side: 250.0,
-                walls: 6_250,
-                start_within,
-                zones,
-                ..table_one()
-            };
-            scenario.link.bandwidth.take_if(|_| !is_limited);
-            lab.done(measure(&scenario, may_drop))
+            let scenario =
+                Scenario { bots: 60, side: 250.0, walls, start_within, zones, ..table_one() };
+            lab.done(measure(&scenario, tuning))
         };
-        (
-            spacing,
-            [(30.0, false, true), (30.0, true, true), (10.0, true, true), (10.0, true, false)]
-                .map(run),
-        )
+        (format!("{world}, {spacing}"), modes.map(run))
     });
     let table = |what, of: fn(&Measured) -> f64| {
-        let rows = runs.iter().map(|(spacing, it)| (spacing, it.iter().map(of).collect()));
+        let rows = runs.iter().map(|(crowd, it)| (crowd, it.iter().map(of).collect()));
         Table::new(
-            ("mean spacing", what),
-            &[
-                "never dropping",
-                "dropping, visibility 30",
-                "dropping, visibility 10",
-                "that, on an unlimited link",
-            ],
+            ("the world, and the spacing at the start", what),
+            &["never dropping", "visibility 10", "visibility 30", "visibility 100"],
             rows,
         )
     };
+    let papers_crowds = || [0, 2].into_iter().flat_map(|row| &runs[row].1[1..]);
     Finding {
-        paper: "dropping 1.5% to 7.5% of moves keeps the response flat, where without that the clients bog down",
-        holds: runs[0].1[1..3].iter().all(|it| {
-            it.response_ms < runs[0].1[0].response_ms.min(1_000.0)
-                && (0.1..10.0).contains(&it.dropped_percent)
-        }),
+        claims: vec![
+            ("with no dropping, a dense crowd bogs down", runs[0].1[0].response_ms > 1_000.0),
+            (
+                "dropping keeps the response under a second",
+                papers_crowds().all(|it| it.response_ms < 1_000.0),
+            ),
+            (
+                "that takes under a tenth of the moves",
+                papers_crowds().all(|it| it.dropped_percent < 10.0),
+            ),
+        ],
         tables: vec![
             table("mean response, ms", |it| it.response_ms),
             table("percent of moves dropped", |it| it.dropped_percent),
             table("percent of moves that the server evaluates", |it| it.on_server_percent),
+            table("percent of the time that a client evaluates", |it| it.client_busy_percent),
         ],
     }
 }

@@ -90,23 +90,27 @@ pub fn bandwidth(lab: &Lab) -> Finding {
     let row = |(name, paper, rings)| {
         (
             name,
-            [1, 2, 5]
+            [1, 2, 5, 10]
                 .map(|rounds| lab.done(measure(rings, rounds)))
                 .into_iter()
                 .chain([paper])
                 .collect(),
         )
     };
-    let columns = ["10 updates a second", "5", "2", "the thesis"];
+    let columns = ["10 updates a second", "5", "2", "1", "the thesis"];
     let table =
         Table::new(("variation", "bytes a second to each client"), &columns, variations.map(row));
-    // The thesis does not give its clients' rate, so any one will do.
-    let is_alike = |cells: Vec<f64>| {
-        cells[1] < cells[2] && cells[2] < cells[3] && cells[4..8].iter().all(|it| *it < cells[8])
-    };
+    // The thesis does not give its clients' rate. At this one, its aura of 200 costs what it says.
+    let cells = table.column(2);
     Finding {
-        paper: "Aura2 < VFC2 < Aura3, and four vectors that reach 200 or further cost less than an aura of 200",
-        holds: (0..3).any(|rate| is_alike(table.column(rate))),
+        claims: vec![
+            ("Aura2 costs less than VFC2", cells[1] < cells[2]),
+            ("VFC2 costs less than Aura3", cells[2] < cells[3]),
+            (
+                "four vectors that reach 200 or further cost less than an aura of 200",
+                cells[4..8].iter().all(|it| *it < cells[8]),
+            ),
+        ],
         tables: vec![table],
     }
 }
@@ -156,8 +160,10 @@ pub fn synchronisation(lab: &Lab) -> Finding {
         [(2, 1.12, 1.12), (3, 1.27, 1.48)].map(row),
     );
     Finding {
-        paper: "an update reaches fewer than two other servers, on 4 and on 9, against 3 and 8 when the world is replicated",
-        holds: table.rows.iter().all(|row| row.1[0] > 0.0 && row.1[1] < 2.0),
+        claims: vec![(
+            "an update reaches fewer than two other servers, on 4 and on 9",
+            table.rows.iter().all(|row| row.1[0] > 0.0 && row.1[1] < 2.0),
+        )],
         tables: vec![table],
     }
 }

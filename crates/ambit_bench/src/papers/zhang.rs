@@ -193,12 +193,14 @@ pub fn run(lab: &Lab) -> Finding {
         [("low", row(pick_up::<1>, 23.47)), ("medium", row(pick_up::<2>, 119.34))],
     );
     let (sent, times) = (moves.column(0), picks.column(0));
+    let both_ways = |level: usize| moves.rows[level].1.iter().sum::<f64>();
     Finding {
-        paper: "low sends far less; high costs about what medium does; a medium pick-up is slower than a low one, and never inconsistent",
-        holds: sent[0] * 5.0 < sent[1]
-            && (sent[2] / sent[1] - 1.0).abs() < 0.1
-            && times[0] < times[1]
-            && picks.column(2)[1] == 0.0,
+        claims: vec![
+            ("low sends far less", sent[0] * 5.0 < sent[1]),
+            ("high costs about what medium does", (both_ways(2) / both_ways(1) - 1.0).abs() < 0.1),
+            ("a medium pick-up is slower than a low one", times[0] < times[1]),
+            ("it is never inconsistent", picks.column(2)[1] == 0.0),
+        ],
         tables: vec![moves, picks],
     }
 }
