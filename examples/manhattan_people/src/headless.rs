@@ -51,18 +51,19 @@ pub fn run_whole(cli: &Cli, length: Duration) -> Option<Report> {
     let diverged = loop {
         watch.step(&mut town);
         let diverged = watch.diverged(&mut town);
-        if (diverged == 0 && all_at_rest(&mut town)) || stopped.elapsed() > limit {
+        if (diverged.is_empty() && all_at_rest(&mut town)) || stopped.elapsed() > limit {
             break diverged;
         }
     };
     for violation in watch.checkers.iter().flat_map(|it| it.violations()).take(5) {
         warn!("{violation}");
     }
+    diverged.iter().take(5).for_each(|it| warn!("diverged: {it}"));
     report.add_cluster(&town);
     town.flush()?;
     report.add_bots(&town);
     report.add_server(&server_stats(&town));
-    report.add_checks(&watch.checkers, diverged);
+    report.add_checks(&watch.checkers, diverged.len());
     Some(report)
 }
 

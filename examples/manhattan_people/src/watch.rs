@@ -82,25 +82,30 @@ impl Watch {
         }
     }
 
-    /// A bot that has joined but lacks even its own avatar counts as one.
-    pub fn diverged(&self, town: &mut Town) -> usize {
+    /// Describes each replica that differs. A bot that has joined but lacks even its own avatar counts as one.
+    pub fn diverged(&self, town: &mut Town) -> Vec<String> {
         let of_bot = |bot: &mut World| {
             let mut servers = town.servers.iter().zip(&self.checkers);
             match servers
                 .find_map(|(server, checker)| Some((client_of(bot, server.world())?, checker)))
             {
-                Some((client, checker)) => checker.diverged(client, bot).len(),
-                None => usize::from(*bot.resource::<Role>() == Role::Client),
+                Some((client, checker)) => {
+                    Vec::from_iter(checker.diverged(client, bot).iter().map(|it| format!("{it:?}")))
+                }
+                None if *bot.resource::<Role>() == Role::Client => {
+                    vec!["a bot has no avatar".into()]
+                }
+                None => Vec::new(),
             }
         };
-        town.bots.iter_mut().map(App::world_mut).map(of_bot).sum::<usize>()
-            + diverged_between(&town.servers)
+        let of_bots = Vec::from_iter(town.bots.iter_mut().map(App::world_mut).flat_map(of_bot));
+        [of_bots, diverged_between(&town.servers)].concat()
     }
 }
 
-/// Counts the servers' own replicas that differ from their masters.
-fn diverged_between(servers: &[App]) -> usize {
-    fn state(entity: EntityRef<'_>) -> impl PartialEq {
+/// Describes the servers' own replicas that differ from their masters.
+fn diverged_between(servers: &[App]) -> Vec<String> {
+    fn state(entity: EntityRef<'_>) -> impl PartialEq + std::fmt::Debug + use<> {
         (
             entity.get::<Motion>().copied(),
             entity.get::<Walker>().cloned(),
@@ -118,7 +123,13 @@ fn diverged_between(servers: &[App]) -> usize {
     let masters = std::collections::HashMap::<_, _>::from_iter(
         masters.map(|it| (it.get::<NetId>().copied(), state(it))),
     );
-    all().filter(|it| masters.get(&it.get().copied()) != Some(&state(*it))).count()
+    let differs = |it: EntityRef| {
+        let id = it.get::<NetId>().copied();
+        let (replica, master) = (state(it), masters.get(&id));
+        (master != Some(&replica))
+            .then(|| format!("a server has {id:?} as {replica:?}, and its master is {master:?}"))
+    };
+    all().filter_map(differs).collect()
 }
 
 /// A bot's `Client` entity on this server, found through its avatar.
