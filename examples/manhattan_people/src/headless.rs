@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use bevy::prelude::*;
 use bevy_ambit::prelude::*;
-use manhattan_people::Steering;
+use manhattan_people::{Steering, market};
 
 use crate::{cli::Cli, report::Report, town::Town, watch::Watch};
 
@@ -137,6 +137,8 @@ fn server_stats(town: &Town) -> Vec<AmbitStats> {
 }
 
 fn stop_and_heal(town: &mut Town) {
+    // Otherwise some price would always be on its way, and on a busy machine no frame would show all equal.
+    town.servers.iter_mut().for_each(|server| _ = server.insert_resource(market::Closed));
     for bot in &mut town.bots {
         bot.insert_resource(Steering::Stand).insert_resource(SimulatedLink::default());
     }

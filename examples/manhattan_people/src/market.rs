@@ -49,7 +49,7 @@ pub(crate) fn open(app: &mut App) {
             scatter_a_coin.run_if(every(200)),
         )
             .chain()
-            .run_if(serving),
+            .run_if(serving.and_then(not(resource_exists::<Closed>))),
     );
 }
 
@@ -76,6 +76,10 @@ pub struct Coin;
 /// The world has come from the store, or another server has made it.
 #[derive(Resource)]
 struct AlreadySetUp;
+
+/// While a server has this, its prices stay as they are and it scatters no coins.
+#[derive(Resource)]
+pub struct Closed;
 
 #[derive(Resource)]
 struct Luck(fastrand::Rng);
