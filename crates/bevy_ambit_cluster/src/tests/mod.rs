@@ -6,11 +6,14 @@ mod failures;
 mod game;
 mod handoffs;
 mod interplay;
+mod last_words;
 mod layouts;
 mod random;
 mod realm;
 #[cfg(feature = "services")]
 mod services;
+mod shapes;
+mod time;
 mod worlds;
 
 use std::time::Duration;

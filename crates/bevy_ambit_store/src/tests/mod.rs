@@ -9,6 +9,7 @@ mod levels;
 mod links;
 mod players;
 mod restarts;
+mod shapes;
 mod site;
 
 /// Runs each test on a file, and on PostgreSQL.
