@@ -152,6 +152,26 @@ fn under_load_none_is_shed_first() {
 }
 
 #[test]
+fn a_client_that_floods_has_none_of_another_clients_actions_shed() {
+    let floods: [fn(&mut Simulation, (Player, Entity), Entity); 2] = [give::<LOW>, give::<NONE>];
+    for flood in floods {
+        let (mut sim, [flooder, other]) = pair(perfect());
+        let chest = sim.master((at(0.5), Coins(0)));
+        sim.run_for(ms(300));
+        let mut settings = sim.server().resource_mut::<AmbitSettings>();
+        settings.max_request_rate = 2;
+        settings.shed_above = 9;
+        // Eight of these are within its rate.
+        for _ in 0..12 {
+            flood(&mut sim, flooder, other.1);
+        }
+        give::<NONE>(&mut sim, other, chest);
+        sim.run_for(ms(100));
+        assert_eq!(truth(&mut sim, chest), 1);
+    }
+}
+
+#[test]
 fn an_onlooker_gets_low_within_its_bounds_and_medium_at_once() {
     let (mut sim, [giver, (onlooker, _)]) = pair(perfect());
     let chest = sim.master((at(5.0), Coins(0)));

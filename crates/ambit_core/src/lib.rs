@@ -73,6 +73,16 @@ pub struct Write {
 }
 
 impl Write {
+    /// Whether it spawns its entity.
+    pub fn is_spawn(&self) -> bool {
+        self.key.1 == Kind::EXISTS && self.value.is_some()
+    }
+
+    /// Whether it despawns its entity.
+    pub fn is_despawn(&self) -> bool {
+        self.key.1 == Kind::EXISTS && self.value.is_none()
+    }
+
     /// Roughly what it takes in memory, which is more than on the wire.
     pub fn size(&self) -> usize {
         size_of::<Self>() + self.value.as_ref().map_or(0, Vec::len)

@@ -31,7 +31,8 @@ pub enum Rejection {
     /// The named critical component is no longer acceptably close to what the player saw.
     #[error("`{0}` has changed since the player saw it")]
     Changed(String),
-    /// An exact action has locked part of the footprint, or one that spans servers has.
+    /// An exact action has locked part of the footprint. Or actions that span servers have, for longer
+    /// than this one could wait.
     #[error("part of what the action touches is locked by another action")]
     Locked,
     /// A party to the exact action declined it.
@@ -44,7 +45,8 @@ pub enum Rejection {
     #[error("a party has gone")]
     PartyLeft,
     /// A system on the server changed what the exact action had locked, or who controls a party.
-    #[error("what the parties were shown has changed")]
+    /// Or systems kept changing the result of an action that spans servers while it was being decided.
+    #[error("a system has changed what the action was decided on")]
     Overwritten,
     /// The action would have made too long a chain of conflicts for clients to evaluate, or the
     /// server had no time to evaluate it in a client's place.
@@ -56,7 +58,8 @@ pub enum Rejection {
     /// The submitter is over the server's limit on requests a second.
     #[error("this client makes more requests a second than the server's `max_request_rate`")]
     TooFast,
-    /// There is no session. If it ended with this action on its way, the server may have applied it.
+    /// There is no session. If it ended with this action on its way, the server may have applied it,
+    /// which the event's `is_in_doubt` then says.
     #[error("there is no session; listen, host, connect or play offline first")]
     NotConnected,
     /// The action has to be stored before anyone hears of it, and the server's store is failing or

@@ -28,8 +28,7 @@ pub struct Replicated;
 
 /// The master of this entity is in this app. Ambit inserts it.
 ///
-/// In a cluster, filter the systems that change masters by it. A master goes without it for the few
-/// frames in which another server's action is writing to it, so that those systems wait their turn.
+/// In a cluster, filter the systems that change masters by it, since a server also has replicas.
 #[derive(Component, Debug)]
 #[component(clone_behavior = Ignore)]
 #[non_exhaustive]

@@ -109,6 +109,35 @@ pub enum AmbitError {
     )]
     #[non_exhaustive]
     WriteTooLarge { entity: Entity, name: &'static str },
+
+    #[error(
+        "the `ChildOf` of entity {entity} made it its own ancestor, and has been removed; take the \
+         new parent out from under it first"
+    )]
+    #[non_exhaustive]
+    ParentCycle { entity: Entity },
+
+    #[error(
+        "the game has written the `{name}` of entity {entity}, a replica whose master is on another \
+         server, so that is undone; filter the system or observer by `With<Owned>`, and change \
+         another server's entity with an action"
+    )]
+    #[non_exhaustive]
+    NeighboursReplicaWritten { entity: Entity, name: &'static str },
+
+    #[error(
+        "the game has written the resource `{name}` on a server that only has a copy of it, so that \
+         is undone; run the system only if `leading`"
+    )]
+    #[non_exhaustive]
+    ResourceNotLed { name: &'static str },
+
+    #[error(
+        "another server's action was called off, but a system has since built on what it wrote to the \
+         `{name}` of {id}, so that stays; make the system's change with an action, which waits its turn"
+    )]
+    #[non_exhaustive]
+    NotUndone { id: crate::NetId, name: &'static str },
 }
 
 pub(crate) const SERDE_LIMITS: &str = "the encoding does not describe itself, so remove serde's \

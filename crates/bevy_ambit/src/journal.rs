@@ -5,22 +5,36 @@
 //! [`Send`](crate::AmbitSystems::Send), when no action is half done. The server keeps back what must
 //! not be heard of yet until the store says that the cut which holds it is safe.
 
-use std::{collections::VecDeque, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
 
 use bevy::{platform::collections::HashMap, prelude::*};
 
 use crate::{
-    Level, NetId, Owned, PlayerId, Rejection, Replicated, WorldClock,
+    AmbitSettings, Level, NetId, Owned, PlayerId, Rejection, Replicated, WorldClock,
     action::ServerActions,
     components::Filed,
     registry::Registry,
     server::{Connection, MasterTable, Seat, Seats},
+};
+pub use crate::{
+    grant::{grant_where, granted_types, regranted},
+    hierarchy::{ancestors, descendants},
+    server::Doomed,
+    unload::unload,
 };
 
 /// How far each counter jumps in a restart, past what was handed out after the last cut. A client may
 /// still name those, and must not hit something else.
 const ID_MARGIN: u64 = 1 << 14;
 const SEAT_MARGIN: u64 = 1 << 8;
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// It is disabled only because it, or an ancestor, is of a player who is not in the game.
+#[derive(Component, Debug)]
+pub struct Stowed;
 
 /// Insert it to have a store opened and closed with each session that this app serves.
 #[derive(Resource, Clone, Copy)]
@@ -66,6 +80,8 @@ pub struct Cut {
     /// Which of each player's actions the cut holds, if that has changed. Keep the latest of each for
     /// [`Journal::open`]. Another release may ignore them.
     pub sessions: Vec<(PlayerId, Vec<u8>)>,
+    /// The players who have been gone too long to resume, so that theirs can be dropped.
+    pub expired: Vec<PlayerId>,
 }
 
 type Deferred = Box<dyn FnOnce(&mut World, Result<(), Rejection>) + Send + Sync>;
@@ -88,6 +104,9 @@ pub struct Journal {
     deferred: VecDeque<(u64, Deferred)>,
     restored: HashMap<PlayerId, Vec<u8>>,
     departed: HashMap<PlayerId, Vec<u8>>,
+    /// The stored sessions that have no seat here, each with the time since which that has been so.
+    vacated: BTreeMap<PlayerId, Duration>,
+    next_sweep: Duration,
 }
 
 impl Journal {
@@ -102,7 +121,10 @@ impl Journal {
             let last = &mut world.resource_mut::<ServerActions>().into_inner().unnumbered;
             *last = unnumbered.saturating_add(ID_MARGIN).max(*last);
         }
+        let now = world.resource::<WorldClock>().now();
         world.insert_resource(Self {
+            vacated: sessions.iter().map(|(player, _)| (*player, now)).collect(),
+            next_sweep: now,
             holds_replication: false,
             is_behind: false,
             next_cut: 1,
@@ -141,7 +163,37 @@ impl Journal {
             world.resource::<ServerActions>().unnumbered,
         ];
         let bookmark = Bookmark { time: world.resource::<WorldClock>().now(), counters };
-        Cut { number, bookmark, sessions: sessions.into_iter().collect() }
+        let expired = Self::take_expired(world);
+        sessions.retain(|player, _| !expired.contains(player));
+        Cut { number, bookmark, sessions: sessions.into_iter().collect(), expired }
+    }
+
+    fn take_expired(world: &mut World) -> Vec<PlayerId> {
+        let now = world.resource::<WorldClock>().now();
+        // A client gives up after its timeout and its grace. Its own timeout may be the longer.
+        let &AmbitSettings { timeout, reconnect_grace, .. } = world.resource();
+        let kept_for = timeout.saturating_add(reconnect_grace).saturating_mul(2);
+        let Self { vacated, restored, next_sweep, .. } = world.resource_mut::<Self>().into_inner();
+        if now < *next_sweep {
+            return Vec::new();
+        }
+        *next_sweep = now + SWEEP_INTERVAL;
+        let expired = vacated.extract_if(.., |_, since| now.saturating_sub(*since) > kept_for);
+        let expired = Vec::from_iter(expired.map(|(player, _)| player));
+        for player in &expired {
+            restored.remove(player);
+        }
+        expired
+    }
+
+    /// Makes this server the one that drops these players' stored sessions, unless they come back.
+    pub fn adopt_sessions(world: &mut World, players: &[PlayerId]) {
+        let now = world.resource::<WorldClock>().now();
+        for player in players {
+            if !world.resource::<Seats>().by_player.contains_key(player) {
+                world.resource_mut::<Self>().vacated.insert(*player, now);
+            }
+        }
     }
 
     /// Whether anything of level medium or above has happened since the last cut.
@@ -193,9 +245,12 @@ impl Journal {
         self.is_behind && self.keeps_back(level)
     }
 
-    /// The last cut stored, and the one that every connection must wait for.
-    pub(crate) fn progress(&self) -> (u64, u64) {
-        (self.stored, self.everyone_needs)
+    /// The last cut whose messages a connection may be sent, and the one that every connection must
+    /// wait for. An exact action keeps its own writes back, so while the store is behind all else may
+    /// go, unless the connection has been told something that `must_wait_for` a cut.
+    pub(crate) fn progress(&self, must_wait_for: u64) -> (u64, u64) {
+        let may_go = self.is_behind && !self.holds_replication && must_wait_for <= self.stored;
+        (if may_go { u64::MAX } else { self.stored }, self.everyone_needs)
     }
 
     pub(crate) fn take_session(&mut self, player: PlayerId) -> Option<Vec<u8>> {
@@ -207,8 +262,20 @@ impl Journal {
         self.restored.extend(latest.map(|session| (player, session)));
     }
 
-    pub(crate) fn note_departure(&mut self, session: (PlayerId, Vec<u8>)) {
-        self.departed.extend([session]);
+    /// A player's seat has gone. `session` is its state, unless the store has that already.
+    pub(crate) fn note_departure(
+        &mut self,
+        player: PlayerId,
+        session: Option<Vec<u8>>,
+        now: Duration,
+    ) {
+        self.departed.extend(session.map(|session| (player, session)));
+        self.vacated.insert(player, now);
+    }
+
+    /// The player has a seat, here or on the server that it has been handed to.
+    pub(crate) fn keep_session(&mut self, player: PlayerId) {
+        self.vacated.remove(&player);
     }
 }
 
@@ -221,6 +288,14 @@ pub fn respawn(world: &mut World, id: u64) -> Entity {
     }
     let row = world.resource_mut::<MasterTable>().insert_as(id);
     world.spawn((Filed { row }, Owned, NetId(id), Replicated)).id()
+}
+
+/// How many components one of this type requires. Inserting in this order puts each before any that
+/// requires it.
+pub fn count_required(world: &World, component: std::any::TypeId) -> usize {
+    let components = world.components();
+    let info = components.get_id(component).and_then(|id| components.get_info(id));
+    info.map_or(0, |info| info.required_components().iter_ids().count())
 }
 
 /// The level of a replicated component or resource type.

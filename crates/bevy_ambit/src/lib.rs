@@ -194,6 +194,7 @@ pub mod diagnostics;
 mod error;
 mod file;
 mod grant;
+mod hierarchy;
 pub mod inspect;
 mod interpolation;
 #[doc(hidden)]
@@ -210,6 +211,7 @@ mod settings;
 mod stats;
 pub mod transport;
 mod turn;
+mod unload;
 mod visibility;
 mod zones;
 

@@ -93,6 +93,16 @@ pub(crate) fn forget_guests(world: &mut World, node: &mut Node) {
     }
 }
 
+/// Drops the records of the players whose sessions the cut just taken drops, if nothing waits for them.
+pub(crate) fn forget_expired(world: &mut World, node: &mut Node) {
+    for player in world.resource_mut::<Share>().take_expired() {
+        node.cuts.entries.expired.push(player);
+        if !shared::is_remembered(world, player) {
+            node.cuts.entries.players.insert(player, None);
+        }
+    }
+}
+
 pub(crate) fn answer_knocks(world: &mut World, node: &mut Node) {
     let Node { me, now, members, admission, settings, .. } = node;
     let mut known = std::mem::take(&mut admission.waiting);
@@ -117,7 +127,7 @@ pub(crate) fn answer_knocks(world: &mut World, node: &mut Node) {
 }
 
 pub(crate) fn claims(node: &mut Node) -> Vec<Claim> {
-    let is_founded = !node.members.map.members.contains_key(&FOREBEAR);
+    let is_founded = !node.members.map.members.contains_key(&FOREBEAR) && node.opening.is_none();
     let is_due = |it: &&mut Waiting| {
         is_founded && (!it.knock.was_handed || node.now - it.since > SEAT_EXPECTED)
     };
@@ -149,7 +159,7 @@ pub(crate) fn take_answers(world: &mut World, node: &mut Node, answers: Vec<Answ
             |it| map.successor(it),
         ) {
             Some(server) if server == node.me => {
-                if border::admit(world, connection, serial, session) && waiting.knock.is_guest {
+                if border::admit(world, connection, serial, session) {
                     node.cuts.entries.players.insert(waiting.knock.player, Some(server));
                 }
                 // Others may have been kept waiting for the same takeover.

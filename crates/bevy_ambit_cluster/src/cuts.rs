@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bevy::prelude::*;
-use bevy_ambit::{AmbitStats, WorldClock, journal::Journal};
+use bevy_ambit::{AmbitStats, WorldClock, border::Border, journal::Journal};
 use bevy_ambit_store::{StoreError, StoreSettings, shared::Share};
 
 use crate::{
@@ -81,6 +81,11 @@ pub(crate) fn read_reports(world: &mut World, node: &mut Node) {
 
 pub(crate) fn cut_if_due(world: &mut World, node: &mut Node) {
     let &StoreSettings { staleness, window, hold_replication, max_lag, .. } = world.resource();
+    // Only now, so that the cut which says how to undo these actions has the world just before them.
+    if !node.cuts.is_busy {
+        Border::prepare(world);
+        post::take_notes(world, node, true);
+    }
     Share::gather(world);
     let (now, cuts) = (node.now, &mut node.cuts);
     let mut journal = world.resource_mut::<Journal>();
@@ -115,6 +120,7 @@ fn cut(world: &mut World, node: &mut Node, errands: Option<Errands>) {
         Ok(cut) => cut,
         Err(cause) => return complain(world, node, cause),
     };
+    admission::forget_expired(world, node);
     let mut entries = std::mem::take(&mut node.cuts.entries);
     entries.sent.retain(|(to, ..)| node.members.map.is_running(*to));
     entries.add_to(&mut commit, node.me);

@@ -35,6 +35,14 @@ pub enum ClusterError {
     #[non_exhaustive]
     NotHere { entity: Entity, server: ServerId },
 
+    #[error(
+        "entity {entity} has changed server without its `{name}`; register that type with `persist` so \
+         that it comes along, add it again in a `HandedIn` observer, or say with `leave_behind` that \
+         it is not needed"
+    )]
+    #[non_exhaustive]
+    LeftBehind { entity: Entity, name: String },
+
     #[error("what {server} has sent cannot be read: {cause}; give all servers the same release")]
     #[non_exhaustive]
     Garbled { server: ServerId, cause: String },

@@ -18,7 +18,7 @@ use bevy_ambit_store::shared::{Baggage, Share};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Foreign, HandedIn, HandingOff, Placement, admission, cuts,
+    Foreign, HandedIn, HandingOff, Placement, admission, cuts, leftovers,
     map::State,
     node::Node,
     post::{self, Message},
@@ -40,6 +40,8 @@ pub(crate) struct Handoff {
     parcel: Parcel,
     /// Each master's, and then each client's.
     baggage: Vec<Baggage>,
+    /// In the same order, the names of the components that stay behind.
+    leftovers: Vec<Vec<String>>,
     tenure: Tenure,
 }
 
@@ -223,9 +225,16 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
     let tenure =
         members.iter().filter_map(|it| world.get::<Tenure>(*it).copied()).max().unwrap_or_default();
 
+    let leftovers = members.iter().map(|member| leftovers::of(world, *member)).collect();
+
     let parcel = household.pack(world, to);
     let ids = Vec::from_iter(parcel.ids());
-    post::send_durably(world, node, to, &Message::Handoff(Handoff { parcel, baggage, tenure }));
+    post::send_durably(
+        world,
+        node,
+        to,
+        &Message::Handoff(Handoff { parcel, baggage, leftovers, tenure }),
+    );
     stream::note_handoff(world, node, &ids, to);
     ids.into_iter().for_each(|id| node.replicas.await_new_server(id, node.now));
     true
@@ -233,6 +242,9 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
 
 pub(crate) fn receive(world: &mut World, node: &mut Node, from: ServerId, handoff: Handoff) {
     let members = |it: &Household| Vec::from_iter(it.masters.iter().chain(&it.clients).copied());
+    for id in handoff.parcel.ids() {
+        node.replicas.note_handoff(from, id);
+    }
     let household = handoff.parcel.unpack(world, from, |world, household| {
         members(household)
             .into_iter()
@@ -243,5 +255,6 @@ pub(crate) fn receive(world: &mut World, node: &mut Node, from: ServerId, handof
     replicas::begin_tenure(world, node, &household.masters, handoff.tenure.0);
     rest(world, &members(&household), node.now + LEAST_STAY);
     node.handoffs.last_activity = node.now;
+    leftovers::expect(world, members(&household).into_iter().zip(handoff.leftovers), node.now);
     members(&household).into_iter().for_each(|entity| world.trigger(HandedIn { entity, from }));
 }

@@ -8,7 +8,31 @@ use crate::Region;
 
 /// A list, root first, so that its depth is no concern of the codec's.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "Vec<Part>")]
 pub(crate) struct Layout(Vec<Part>);
+
+/// Deeper than any cluster's, and shallow enough for the walks that recurse.
+const MAX_DEPTH: usize = 1_024;
+
+impl TryFrom<Vec<Part>> for Layout {
+    type Error = &'static str;
+
+    fn try_from(parts: Vec<Part>) -> Result<Self, Self::Error> {
+        let mut open = vec![(&parts[..], 0)];
+        while let Some((tree, depth)) = open.pop() {
+            match *tree {
+                [Part::Leaf(_)] => {}
+                [Part::Cut { plane, above }, ..]
+                    if plane.axis < 3 && (2..tree.len()).contains(&above) && depth < MAX_DEPTH =>
+                {
+                    open.extend([(&tree[1..above], depth + 1), (&tree[above..], depth + 1)]);
+                }
+                _ => return Err("the layout is not a tree of cuts"),
+            }
+        }
+        Ok(Self(parts))
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 enum Part {

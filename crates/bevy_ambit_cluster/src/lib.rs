@@ -56,11 +56,13 @@ mod error;
 mod handoff;
 mod layout;
 mod ledger;
+mod leftovers;
 mod link;
 mod map;
 mod membership;
 mod node;
 mod notices;
+mod opening;
 mod post;
 mod presence;
 mod region;
@@ -84,6 +86,7 @@ use self::node::Node;
 pub use self::{
     engines::Engines,
     error::ClusterError,
+    leftovers::ClusterAppExt,
     region::Region,
     settings::{ClusterSettings, Placement},
     status::{Cluster, ClusterStats, HandedIn, HandingOff, ServerState, ServerStatus, leading},
@@ -94,8 +97,8 @@ pub mod prelude {
     #[cfg(feature = "services")]
     pub use crate::Nats;
     pub use crate::{
-        Cluster, ClusterError, ClusterPlugin, ClusterSettings, Engines, HandedIn, HandingOff,
-        Placement, Region, leading,
+        Cluster, ClusterAppExt, ClusterError, ClusterPlugin, ClusterSettings, Engines, HandedIn,
+        HandingOff, Placement, Region, leading,
     };
 }
 

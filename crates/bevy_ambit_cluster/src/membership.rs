@@ -4,12 +4,13 @@ use std::{collections::BTreeMap, time::Duration};
 
 use bevy::prelude::*;
 use bevy_ambit::{
-    Client, Owned, WorldClock,
+    Client, Owned, PlayerId, WorldClock,
     border::{Border, ServerId},
+    journal::Journal,
 };
 use bevy_ambit_store::{
     StoreError,
-    shared::{Estate, Share},
+    shared::{Estate, Inherited},
 };
 
 use crate::{
@@ -18,7 +19,7 @@ use crate::{
     ledger::{Errands, News, Wish},
     map::{self, FOREBEAR, Lease, Map, State},
     node::{Fate, Node},
-    post, replicas,
+    opening, post, replicas,
 };
 
 /// How long a leaving server goes on trying to hand over. Its heir has the rest from the store.
@@ -66,6 +67,13 @@ impl Membership {
         self.map.live().filter(|server| self.is_healthy(*server, settings)).collect()
     }
 
+    /// Whether what a former member had is in the world again, or never will be.
+    pub fn is_taken_over(&self, server: ServerId) -> bool {
+        !self.map.members.contains_key(&server)
+            || self.inherited.contains(&server)
+            || self.refused.contains(&server)
+    }
+
     pub fn leads(&self, me: ServerId) -> bool {
         self.map.leader == me || self.inherited.contains(&self.map.leader)
     }
@@ -103,11 +111,12 @@ pub(crate) fn take_news(world: &mut World, node: &mut Node, news: News) {
         node.notices.forget(server);
         node.streams.forget(server);
         node.post.forget(server);
+        node.replicas.forget(server);
         // Its heir waits for every other server to have stored a cut since this.
         node.cuts.is_curious = true;
     }
-    for (server, estate) in news.estates {
-        if let Err(cause) = inherit(world, node, server, estate) {
+    for (server, estate, players) in news.estates {
+        if let Err(cause) = inherit(world, node, server, estate, players) {
             node.members.refused.push(server);
             ClusterError::Takeover { server, cause }.report(world);
         }
@@ -115,8 +124,9 @@ pub(crate) fn take_news(world: &mut World, node: &mut Node, news: News) {
     node.cuts.is_curious |=
         node.members.map.members.values().any(|it| matches!(it.state, State::Ended { .. }))
             && node.members.refused.is_empty();
-    admission::take_answers(world, node, news.answers);
     publish_status(world, node);
+    opening::advance(world, node);
+    admission::take_answers(world, node, news.answers);
 }
 
 pub(crate) fn inherit(
@@ -124,9 +134,13 @@ pub(crate) fn inherit(
     node: &mut Node,
     server: ServerId,
     estate: Estate,
+    mut players: Vec<PlayerId>,
 ) -> Result<(), StoreError> {
     let time = node.members.leases.get(&server).map(|(lease, _)| lease.time);
-    let (is_new, masters) = estate.inherit(world, server, time)?;
+    let Inherited { is_new, masters, sessions, .. } = estate.inherit(world, server, time)?;
+    players.extend(sessions);
+    Journal::adopt_sessions(world, &players);
+    node.cuts.entries.adopted.extend(players);
     replicas::begin_tenure(world, node, &masters, 0);
     node.members.inherited.push(server);
     node.admission.await_guests(world, node.now);
@@ -136,9 +150,8 @@ pub(crate) fn inherit(
         let players =
             Estate::absent_players(world).into_iter().map(|player| (player, Some(node.me)));
         node.cuts.entries.players.extend(players);
-        // Unless it is the founder, it has said already that the world is open.
-        if is_new || node.members.map.first == node.me {
-            Share::announce(world, is_new);
+        if let Some(opening) = &mut node.opening {
+            opening.is_new = is_new;
         }
     } else {
         info!("{} has taken over {} masters from {server}", node.me, masters.len());

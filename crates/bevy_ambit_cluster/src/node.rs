@@ -5,7 +5,7 @@ use std::time::Duration;
 use bevy::{platform::time::Instant, prelude::*};
 use bevy_ambit::{
     AmbitStats,
-    border::{Border, ServerId},
+    border::{self, Border, ServerId},
 };
 
 use crate::{
@@ -13,8 +13,10 @@ use crate::{
     admission::{self, Admission},
     cuts::{self, Cuts},
     handoff::{self, Handoffs},
+    leftovers,
     membership::{self, Membership},
     notices::{self, Notices},
+    opening::{self, Opening},
     post::{self, Post},
     presence::{self, Holdings},
     replicas::{self, Replicas},
@@ -38,6 +40,8 @@ pub(crate) struct Node {
     pub notices: Notices,
     pub streams: Streams,
     pub replicas: Replicas,
+    /// Until the game has been told that the world is open.
+    pub opening: Option<Opening>,
     /// The last round that it has acted on.
     pub round: u64,
     pub fate: Option<Fate>,
@@ -73,6 +77,7 @@ pub(crate) fn receive(world: &mut World) {
         cuts::read_reports(world, node);
         if node.fate.is_none() {
             post::receive(world, node);
+            opening::advance(world, node);
             admission::answer_knocks(world, node);
             replicas::expire(world, node);
             membership::check_self(world, node);
@@ -84,6 +89,7 @@ pub(crate) fn send(world: &mut World) {
     step(world, |world, node| {
         let round = world.resource::<AmbitStats>().rounds;
         let follows_round = std::mem::replace(&mut node.round, round) != round;
+        border::undo_replica_writes(world, node.members.leads(node.me));
         // Values in a note are older than the frame's changes, and a message may name a new master.
         post::take_notes(world, node, false);
         stream::send_changes(world, node, follows_round);
@@ -92,6 +98,7 @@ pub(crate) fn send(world: &mut World) {
         if follows_round {
             presence::survey(world, node);
             handoff::advance(world, node);
+            leftovers::check(world, node.now);
             admission::give_spares(world, node);
             post::take_notes(world, node, true);
         }

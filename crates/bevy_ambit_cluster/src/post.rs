@@ -183,6 +183,9 @@ pub(crate) fn receive(world: &mut World, node: &mut Node) {
             continue;
         }
         node.post.last_heard = node.now;
+        if let Some(opening) = &mut node.opening {
+            opening.note_alive(from);
+        }
         match packet {
             Packet::Link { ack, segment } => {
                 node.post.peers.entry(from).or_default().link.receive(ack, segment)

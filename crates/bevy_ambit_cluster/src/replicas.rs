@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use bevy::prelude::*;
 use bevy_ambit::{
     ControlledBy, Grant, NetId, NetIds, WorldClock,
-    border::{self, Foreign, ServerId, Values},
+    border::{self, Border, Foreign, ServerId, Values},
 };
 use bevy_ambit_store::shared::{Baggage, needed_stand_ins};
 use serde::{Deserialize, Serialize};
@@ -19,12 +19,16 @@ use crate::{
 /// How long a replica waits for word from its master's new server, after a handoff and after a death.
 const HANDOFF_PATIENCE: Duration = Duration::from_secs(2);
 const TAKEOVER_PATIENCE: Duration = Duration::from_secs(3);
+/// Longer than a former server's word of a master can be on its way: it is fenced out before that,
+/// unless the bus is down, and then what it has sent since arrives with it.
+const REMEMBERED_GONE: Duration = Duration::from_secs(30);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Grows each time that a master changes server, so that a former server's late word is known.
 #[derive(
     Component, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize,
 )]
+#[component(clone_behavior = Ignore)]
 pub(crate) struct Tenure(pub u64);
 
 #[derive(Serialize, Deserialize)]
@@ -36,8 +40,22 @@ pub(crate) enum Change {
     Resources(Values),
 }
 
+impl Change {
+    pub fn is_leave_of(&self, entity: NetId) -> bool {
+        matches!(self, Self::Leave { id, .. } if *id == entity)
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Replicas {
+    /// The masters that are known to be despawned, each with the world time at which that was heard.
+    /// Only a takeover that undoes the despawn starts a later tenure.
+    gone: BTreeMap<NetId, Duration>,
+    /// How many of a server's handoffs of a master have come ahead of its stream of changes. Until that
+    /// has caught up, what it says of the master is out of date.
+    overtaken: BTreeMap<(ServerId, NetId), i32>,
+    /// The masters that have just come here, with until when other servers wait to hear of them.
+    just_come: BTreeMap<NetId, Duration>,
     /// Those whose masters' new servers have yet to speak of them, with how long they may wait.
     unclaimed: BTreeMap<NetId, Duration>,
     last_sweep: Duration,
@@ -45,14 +63,14 @@ pub(crate) struct Replicas {
 
 /// The replicas that have been despawned in this frame, with their servers.
 #[derive(Resource, Default)]
-struct Despawned(Vec<(ServerId, NetId)>);
+struct Despawned(Vec<(ServerId, NetId, Entity)>);
 
 pub(crate) fn plugin(app: &mut App) {
     let note = |it: On<Despawn, Foreign>,
                 replicas: Query<(&Foreign, &NetId)>,
                 _: If<Res<Cluster>>,
                 mut list: ResMut<Despawned>| {
-        list.0.extend(replicas.get(it.entity).map(|(foreign, id)| (foreign.0, *id)));
+        list.0.extend(replicas.get(it.entity).map(|(foreign, id)| (foreign.0, *id, it.entity)));
     };
     let warn = |it: On<Insert, (ControlledBy, Grant)>,
                 replicas: Query<&Foreign>,
@@ -67,7 +85,8 @@ pub(crate) fn plugin(app: &mut App) {
 
 /// Only a master's server can despawn it, so a replica that the game has despawned here is asked for again.
 pub(crate) fn ask_for_despawned(world: &mut World, node: &mut Node) {
-    for (server, id) in std::mem::take(&mut world.resource_mut::<Despawned>().0) {
+    for (server, id, entity) in std::mem::take(&mut world.resource_mut::<Despawned>().0) {
+        border::report_replica_write(world, entity, "Entity");
         post::send(world, node, server, &Message::Lost(id));
     }
 }
@@ -76,18 +95,54 @@ impl Replicas {
     pub fn await_new_server(&mut self, id: NetId, now: Duration) {
         self.unclaimed.insert(id, now + HANDOFF_PATIENCE);
     }
+
+    pub fn note_handoff(&mut self, from: ServerId, id: NetId) {
+        self.count_overtaking(from, id, 1);
+    }
+
+    fn count_overtaking(&mut self, from: ServerId, id: NetId, step: i32) {
+        let count = self.overtaken.remove(&(from, id)).unwrap_or(0) + step;
+        if count != 0 {
+            self.overtaken.insert((from, id), count);
+        }
+    }
+
+    fn is_outdated(&self, from: ServerId, id: NetId, tenure: Tenure) -> bool {
+        self.overtaken.get(&(from, id)).is_some_and(|count| *count > 0)
+            || self.gone.get(&id).is_some_and(|heard| tenure <= Tenure::at(*heard))
+    }
+
+    pub fn has_just_come(&self, id: NetId) -> bool {
+        self.just_come.contains_key(&id)
+    }
+
+    pub fn forget(&mut self, server: ServerId) {
+        self.overtaken.retain(|(from, _), _| *from != server);
+    }
+}
+
+impl Tenure {
+    fn at(time: Duration) -> Self {
+        Self(time.as_millis() as u64)
+    }
+}
+
+/// Notes the replicas that this server's own actions have despawned.
+fn note_despawns_by_actions(world: &mut World, node: &mut Node) {
+    let now = world.resource::<WorldClock>().now();
+    let despawned = world.resource_mut::<Border>().take_despawned();
+    node.replicas.gone.extend(despawned.into_iter().map(|id| (id, now)));
 }
 
 /// These have just become masters here. Their last server's tenure was at most `after`.
 pub(crate) fn begin_tenure(world: &mut World, node: &mut Node, masters: &[Entity], after: u64) {
-    let tenure = Tenure((world.resource::<WorldClock>().now().as_millis() as u64).max(after + 1));
+    let tenure = Tenure::at(world.resource::<WorldClock>().now()).max(Tenure(after + 1));
     for entity in masters {
         let Ok(mut entity) = world.get_entity_mut(*entity) else { continue };
-        entity
-            .insert(tenure)
-            .get::<NetId>()
-            .into_iter()
-            .for_each(|id| _ = node.replicas.unclaimed.remove(id));
+        if let Some(&id) = entity.insert(tenure).get::<NetId>() {
+            node.replicas.unclaimed.remove(&id);
+            node.replicas.just_come.insert(id, node.now + TAKEOVER_PATIENCE);
+        }
     }
 }
 
@@ -96,13 +151,16 @@ fn replica(world: &World, id: NetId, of: ServerId) -> Option<Entity> {
 }
 
 pub(crate) fn apply(world: &mut World, node: &mut Node, from: ServerId, changes: Vec<Change>) {
+    note_despawns_by_actions(world, node);
     // All are there before any gets its values, which may refer to the others.
     let mut embody = |change: &Change| {
         let &Change::Enter { id, tenure, .. } = change else { return None };
         let known = world.resource::<NetIds>().entity(id).and_then(|it| world.get::<Tenure>(it));
-        let entity = known
-            .is_none_or(|known| *known <= tenure)
-            .then(|| border::embody(world, id, from))??;
+        if known.is_some_and(|known| *known > tenure) || node.replicas.is_outdated(from, id, tenure)
+        {
+            return None;
+        }
+        let entity = border::embody(world, id, from)?;
         world.entity_mut(entity).insert(tenure);
         Some(entity)
     };
@@ -123,15 +181,22 @@ pub(crate) fn apply(world: &mut World, node: &mut Node, from: ServerId, changes:
                 }
                 values.write(world, entity);
             }
-            Change::Leave { id, is_gone } => match replica(world, id, from) {
-                Some(entity) if is_gone => {
-                    let known = world.resource::<Despawned>().0.len();
-                    world.despawn(entity);
-                    world.resource_mut::<Despawned>().0.truncate(known);
+            Change::Leave { id, is_gone: true } => {
+                node.replicas.gone.insert(id, world.resource::<WorldClock>().now());
+                // Its last server may not have said yet where it went.
+                let entity = world.resource::<NetIds>().entity(id);
+                if let Some(entity) = entity.filter(|it| world.get::<Foreign>(*it).is_some()) {
+                    border::unload_replica(world, entity);
                 }
-                Some(entity) => border::let_go(world, entity),
-                None => {}
-            },
+            }
+            Change::Leave { id, is_gone: false } => {
+                if let Some(entity) = replica(world, id, from) {
+                    border::let_go(world, entity);
+                }
+            }
+            Change::Moved { id, to } if to == node.me => {
+                node.replicas.count_overtaking(from, id, -1)
+            }
             Change::Moved { id, to } => {
                 if replica(world, id, from).is_some() {
                     border::embody(world, id, to);
@@ -162,8 +227,12 @@ pub(crate) fn expire(world: &mut World, node: &mut Node) {
             .into_iter()
             .for_each(|entity| border::let_go(world, entity));
     }
+    note_despawns_by_actions(world, node);
     if node.now >= node.replicas.last_sweep + SWEEP_INTERVAL {
         node.replicas.last_sweep = node.now;
+        let now = world.resource::<WorldClock>().now();
+        node.replicas.gone.retain(|_, heard| now < *heard + REMEMBERED_GONE);
+        node.replicas.just_come.retain(|_, until| node.now < *until);
         let needed = needed_stand_ins(world);
         border::release_stand_ins(world, needed);
     }

@@ -13,6 +13,7 @@ use crate::{
     map::{Member, State},
     membership::{self, Membership},
     node::{Fate, Node},
+    opening::Opening,
     post::Post,
 };
 
@@ -65,14 +66,13 @@ fn join(world: &mut World) -> Result<(), String> {
         notices: default(),
         streams: default(),
         replicas: default(),
+        opening: Some(Opening::new(me, &joined.news)),
         round: 0,
         fate: None,
     };
-    let founded = joined
-        .news
-        .estates
-        .pop()
-        .map(|(server, estate)| membership::inherit(world, &mut node, server, estate));
+    let founded = joined.news.estates.pop().map(|(server, estate, players)| {
+        membership::inherit(world, &mut node, server, estate, players)
+    });
     if let Some(Err(error)) = founded {
         let deadline = Instant::now() + world.resource::<StoreSettings>().flush_timeout;
         node.cuts.worker.retire(Vec::new(), joined.time, deadline);
@@ -83,9 +83,6 @@ fn join(world: &mut World) -> Result<(), String> {
     }
     membership::take_news(world, &mut node, joined.news);
     info!("this is {me} of a cluster of {}", node.members.map.running().count());
-    if founded.is_none() {
-        Share::announce(world, false);
-    }
     world.insert_resource(node);
     Ok(())
 }

@@ -29,6 +29,8 @@ pub(crate) struct Subscriber {
     /// Whether what it sees should be worked out before the next round.
     pub is_outdated: bool,
     sent: BTreeSet<NetId>,
+    /// Those of them that it has asked for again.
+    lost: BTreeSet<NetId>,
     has_missed_changes: bool,
     has_resources: bool,
 }
@@ -54,7 +56,10 @@ pub(crate) fn plugin(app: &mut App) {
 
 impl Subscriber {
     pub fn resend(&mut self, id: NetId) {
-        self.is_outdated |= self.sent.remove(&id);
+        // It stays among the sent, since it may be on its way there already.
+        if self.sent.contains(&id) {
+            self.lost.insert(id);
+        }
     }
 }
 
@@ -78,15 +83,16 @@ impl Streams {
 
 /// Tells those who see these masters that `to` has them now.
 pub(crate) fn note_handoff(world: &World, node: &mut Node, ids: &[NetId], to: ServerId) {
+    let moved = |&id: &NetId| Change::Moved { id, to };
     for server in Vec::from_iter(node.streams.0.keys().copied()) {
         let sent = &mut node.streams.subscribe(server).sent;
-        let moved = Vec::from_iter(
-            ids.iter().filter(|id| sent.remove(id)).map(|&id| Change::Moved { id, to }),
-        );
-        if !moved.is_empty() && server != to {
-            post::send(world, node, server, &Message::Changes(moved));
+        let seen = Vec::from_iter(ids.iter().filter(|id| sent.remove(id)).map(moved));
+        if !seen.is_empty() && server != to {
+            post::send(world, node, server, &Message::Changes(seen));
         }
     }
+    // The handoff itself may come through the store, ahead of what was sent before it.
+    post::send(world, node, to, &Message::Changes(ids.iter().map(moved).collect()));
 }
 
 pub(crate) fn send_changes(world: &mut World, node: &mut Node, follows_round: bool) {
@@ -107,12 +113,15 @@ pub(crate) fn send_changes(world: &mut World, node: &mut Node, follows_round: bo
             baggage: Baggage::for_replica(world, entity),
         })
     };
+    // Other servers may have these from their last one, and have yet to hear of them from this.
+    let is_gone_soon = |id: &NetId| node.replicas.has_just_come(*id) && entity(*id).is_none();
+    let gone_soon = Vec::from_iter(touches.ids().filter(is_gone_soon));
     // Encoded once, however many servers see it.
     let mut updates = BTreeMap::new();
 
     for server in Vec::from_iter(node.streams.0.keys().copied()) {
         let is_behind = node.post.backlog(server) > MAX_BACKLOG_BYTES;
-        let Subscriber { lookouts, is_outdated, sent, has_missed_changes, has_resources } =
+        let Subscriber { lookouts, is_outdated, sent, lost, has_missed_changes, has_resources } =
             node.streams.subscribe(server);
         let has_missed_changes = std::mem::replace(has_missed_changes, is_behind);
         if is_behind {
@@ -124,6 +133,7 @@ pub(crate) fn send_changes(world: &mut World, node: &mut Node, follows_round: bo
             touched.iter().copied().filter(|id| touches.is_refiled(*id)).chain(wrong),
         );
         whole.extend(restored.iter().chain(sent.iter().filter(|_| has_missed_changes)));
+        whole.append(lost);
         whole.retain(|id| sent.contains(id));
 
         let mut changes = Vec::new();
@@ -147,6 +157,9 @@ pub(crate) fn send_changes(world: &mut World, node: &mut Node, follows_round: bo
                 is_eager: touches.is_eager(id),
             }));
         }
+        let is_told = |id: &NetId| changes.iter().any(|change| change.is_leave_of(*id));
+        let untold = Vec::from_iter(gone_soon.iter().copied().filter(|id| !is_told(id)));
+        changes.extend(untold.into_iter().map(|id| Change::Leave { id, is_gone: true }));
         let had_resources = std::mem::replace(has_resources, leads) && !has_missed_changes;
         let resources = leads.then(|| border::resources(world, had_resources.then_some(&touches)));
         changes.extend(resources.filter(|it| !it.is_empty()).map(Change::Resources));

@@ -6,12 +6,16 @@ use bevy::{
     ecs::{entity::EntityHashMap, entity_disabling::Disabled, query::QueryFilter},
     prelude::*,
 };
-use bevy_ambit::prelude::*;
+use bevy_ambit::{
+    journal::{Doomed, ancestors},
+    prelude::*,
+};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
     changes,
     format::{self, Payload},
+    hierarchy::stored_parent,
     players::{self, DormantPivot, Owner, Parked, Players},
     recovery::Recovered,
     registry::{Restore, StoredType, Types, changed_by, insert, remove},
@@ -21,6 +25,7 @@ use crate::{
 pub(crate) const OWNER: &str = "ambit.owner";
 pub(crate) const PIVOT: &str = "ambit.pivot";
 pub(crate) const PARENT: &str = "ambit.parent";
+pub(crate) const DESPAWNED: &str = "ambit.despawned";
 pub(crate) const CHILDREN: &str = "ambit.children";
 /// Those that decide who sees an entity.
 pub(crate) const SIGHT: [&str; 5] =
@@ -88,11 +93,15 @@ pub(crate) fn plugin(app: &mut App) {
         app,
         PARENT,
         |world, entity, payload| {
-            world.get::<ChildOf>(entity).map(|it| _ = payload.refer_to(world, it.parent()))
+            stored_parent(world, entity).map(|parent| _ = payload.refer_to(world, parent))
         },
         |world, entity, (), references, recovered| {
             let parent = references.first().and_then(|id| recovered.entity(*id));
-            parent.into_iter().for_each(|parent| insert(world, entity, ChildOf(parent)));
+            // A cycle would have no place in the world.
+            let is_above = |parent: &Entity| !ancestors(world, *parent).contains(&entity);
+            if let Some(parent) = parent.filter(is_above) {
+                insert(world, entity, ChildOf(parent));
+            }
         },
     );
     // Only their order, once the parents above have been restored.
@@ -118,12 +127,18 @@ pub(crate) fn plugin(app: &mut App) {
         app,
         "ambit.disabled",
         |world, entity, _| {
-            world
-                .get::<Disabled>(entity)
-                .filter(|_| world.get::<Stowed>(entity).is_none())
-                .map(drop)
+            let entity = world.get_entity(entity).ok()?;
+            let is_ambits_doing = entity.contains::<Stowed>() || entity.contains::<Doomed>();
+            (entity.contains::<Disabled>() && !is_ambits_doing).then_some(())
         },
         |world, entity, (), _, _| insert(world, entity, Disabled),
+    );
+    // A recovery finishes the despawn.
+    add::<(), Changed<Doomed>, Doomed>(
+        app,
+        DESPAWNED,
+        |world, entity, _| world.get::<Doomed>(entity).filter(|it| it.is_top).map(drop),
+        |_, _, (), _, _| {},
     );
     add::<Vec<Owner>, Changed<VisibleTo>, VisibleTo>(
         app,

@@ -2,13 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bevy::{platform::collections::HashSet, prelude::*};
+use bevy::{
+    ecs::{entity::EntityHashMap, entity_disabling::Disabled},
+    platform::collections::{HashMap, HashSet},
+    prelude::*,
+};
 use bevy_ambit::{Level, NetId, border::Foreign, journal::Journal};
 
 use crate::{
-    Persistent, StoreError,
-    format::{Batch, ENTITY, GLOBAL, Row},
+    Persistent, StoreError, built_in,
+    format::{Batch, ENTITY, GLOBAL, Payload, Row},
+    hierarchy::stored_parent,
+    position,
     registry::{NO_ENTITY, Types},
+    rollback::Rows,
 };
 
 /// Exists while a store is open. It holds no values, and nothing for an entity that came and went
@@ -28,18 +35,44 @@ pub(crate) struct Changes {
     pub levels: Vec<Level>,
     /// Whether another server of a cluster stores the resources.
     pub leaves_resources: bool,
+    /// For a few cuts after an entity is loaded: the index and the fingerprint of each of its values.
+    /// Putting those in the world counts as a change, which need not be written.
+    pub loaded: HashMap<u64, Vec<(usize, u64)>>,
+    pub cuts_since_loading: u32,
+    /// What loading has found wrong in the rows.
+    pub repairs: Rows,
+    /// Of each entity whose parent is not stored: its stored parent, and its position as last stored.
+    pub under_unstored: EntityHashMap<(Option<Entity>, Option<u64>)>,
+}
+
+/// The first cut may come before any frame has run.
+const CUTS_TO_SETTLE: u32 = 3;
+
+impl Changes {
+    fn is_as_loaded(&self, id: u64, index: usize, payload: &Payload) -> bool {
+        self.loaded.get(&id).is_some_and(|all| all.contains(&(index, payload.fingerprint())))
+    }
+
+    /// A batch has been taken.
+    fn forget_loaded(&mut self, batch: &Batch) {
+        self.cuts_since_loading = self.cuts_since_loading.saturating_add(1);
+        if self.cuts_since_loading >= CUTS_TO_SETTLE {
+            self.loaded = default();
+            return;
+        }
+        let written = batch.rows.iter().map(|row| row.entity);
+        for id in written.chain(batch.removed.iter().map(|row| row.0)) {
+            self.loaded.remove(&id);
+        }
+    }
 }
 
 pub(crate) fn plugin(app: &mut App) {
     app.add_observer(note_arrival).add_observer(note_departure);
 }
 
-type Masters<'w, 's> = Query<
-    'w,
-    's,
-    &'static NetId,
-    (With<Persistent>, Without<Foreign>, Allow<bevy::ecs::entity_disabling::Disabled>),
->;
+type Masters<'w, 's> =
+    Query<'w, 's, &'static NetId, (With<Persistent>, Without<Foreign>, Allow<Disabled>)>;
 
 fn note_arrival(
     add: On<Add, (Persistent, NetId)>,
@@ -116,10 +149,40 @@ fn note_resolved(world: &mut World) {
     });
 }
 
+/// Where an entity is stored depends on its unstored ancestors, whose changes nothing else notes.
+fn note_moves_under_unstored(world: &mut World) {
+    let list = |children: Query<
+        (Entity, &ChildOf),
+        (With<Persistent>, Without<Foreign>, Allow<Disabled>),
+    >,
+                stored: Query<(), (With<Persistent>, Allow<Disabled>)>| {
+        let under_unstored = children.iter().filter(|(_, child)| !stored.contains(child.parent()));
+        Vec::from_iter(under_unstored.map(|(entity, _)| entity))
+    };
+    let entities = world.run_system_cached(list).expect("it needs no resource");
+    let types = world.resource::<Types>().clone();
+    let index_of = |name| types.iter().position(|stored| stored.name == name);
+    let indices = [index_of(position::NAME), index_of(built_in::PARENT)];
+    let describe = |entity| {
+        let position = indices[0].and_then(|index| (types[index].capture)(world, entity).ok()?);
+        (entity, (stored_parent(world, entity), position.map(|it| it.fingerprint())))
+    };
+    let now = EntityHashMap::from_iter(entities.into_iter().map(describe));
+
+    let Changes { under_unstored, dirty, .. } = world.resource_mut::<Changes>().into_inner();
+    let before = std::mem::replace(under_unstored, now);
+    for entity in before.keys().chain(under_unstored.keys()) {
+        if before.get(entity) != under_unstored.get(entity) {
+            dirty.extend(indices.iter().flatten().map(|index| (*entity, *index)));
+        }
+    }
+}
+
 /// Encodes every change. If one cannot be, all stay for the next try, since part of them would not do.
 pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
     gather(world, Level::Low);
     note_resolved(world);
+    note_moves_under_unstored(world);
     let (changes, types) = (world.resource::<Changes>(), world.resource::<Types>());
     let id_of = |entity| match entity {
         _ if entity == NO_ENTITY => (!changes.leaves_resources).then_some(GLOBAL),
@@ -144,7 +207,9 @@ pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
             .map_err(|cause| StoreError::Unwritable { name: stored.name.clone(), cause })?
         {
             Some(payload) => {
-                batch.rows.push(Row::new(id, &stored.name, &payload));
+                if is_fresh || !changes.is_as_loaded(id, index, &payload) {
+                    batch.rows.push(Row::new(id, &stored.name, &payload));
+                }
                 if !payload.nameless.is_empty() {
                     unresolved.push(((entity, index), payload.nameless));
                 }
@@ -157,6 +222,7 @@ pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
     batch.rows.extend(fresh.iter().map(|id| Row::mark(*id, ENTITY)));
 
     let mut changes = world.resource_mut::<Changes>();
+    changes.forget_loaded(&batch);
     changes.stored.extend(fresh);
     changes.unresolved.extend(unresolved);
     (changes.fresh, changes.dirty) = default();

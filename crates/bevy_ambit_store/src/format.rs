@@ -20,6 +20,9 @@ pub(crate) const HOLDER: &str = "ambit.holder.";
 /// Between this and [`SESSIONS`], a cluster keeps its own records. No entity's id is so large.
 pub(crate) const FIRST_SHELF: u64 = 1 << 63;
 
+/// In place of a version.
+const REMOVED: u32 = u32::MAX;
+
 /// Keeps a wrong length, in a value of a changed type, from exhausting memory.
 const DECODE_LIMIT: usize = 1 << 30;
 
@@ -62,6 +65,20 @@ pub(crate) struct Payload {
 impl Payload {
     pub fn of(version: u32, value: &impl Serialize) -> Result<Self, String> {
         Ok(Self { version, body: encode(value)?, ..default() })
+    }
+
+    /// Says that a component is absent although another of the entity's requires it.
+    pub fn removal() -> Self {
+        Self { version: REMOVED, ..default() }
+    }
+
+    pub fn is_removal(&self) -> bool {
+        self.version == REMOVED && self.body.is_empty()
+    }
+
+    /// Equal for two that would be stored alike.
+    pub fn fingerprint(&self) -> u64 {
+        ambit_core::codec::fingerprint(&encode(self).expect("it is numbers"))
     }
 
     /// Notes a reference, and returns what stands for it in the body.

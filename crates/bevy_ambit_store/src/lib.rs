@@ -53,10 +53,15 @@ mod built_in;
 mod changes;
 mod error;
 mod format;
+mod grants;
+mod hierarchy;
+mod passengers;
 mod players;
 mod position;
 mod recovery;
 mod registry;
+mod requirements;
+mod rollback;
 mod session;
 mod settings;
 #[doc(hidden)]
@@ -129,7 +134,9 @@ impl Plugin for StorePlugin {
             .add_plugins((
                 changes::plugin,
                 built_in::plugin,
+                grants::plugin,
                 players::plugin,
+                passengers::plugin,
                 stowing::plugin,
                 shared::plugin,
             ))

@@ -8,14 +8,21 @@ use bevy::{
     platform::collections::HashMap,
     prelude::*,
 };
-use bevy_ambit::{Controls, Pivots, border::Guest, prelude::*};
+use bevy_ambit::{
+    Controls, Grants, Pivots,
+    border::{Foreign, Guest},
+    prelude::*,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Persistent,
     changes::Changes,
+    grants::DormantGrant,
+    hierarchy::set_down,
+    passengers::keep_stored_descendants,
     registry::insert,
-    stowing::{is_under_parked, restow, set_down},
+    stowing::{is_under_parked, restow},
 };
 
 /// Who a client is, across sessions and restarts.
@@ -88,6 +95,13 @@ pub(crate) fn forget_unlisted(world: &mut World) {
     });
 }
 
+/// Whether anything here waits for the player, or lists them.
+pub fn is_remembered(world: &World, player: PlayerId) -> bool {
+    let Players { clients, waiting, .. } = world.resource();
+    let is_known = |owner: &Owner| clients.contains_key(owner) || waiting.contains_key(owner);
+    [Owner::Player(player.0), Owner::Guest(player.0)].iter().any(is_known)
+}
+
 /// An entity that stands for the player in a `VisibleTo`, until they join.
 pub(crate) fn last_client(world: &mut World, owner: Owner) -> Entity {
     world.resource::<Players>().clients.get(&owner).copied().unwrap_or_else(|| {
@@ -98,10 +112,11 @@ pub(crate) fn last_client(world: &mut World, owner: Owner) -> Entity {
     })
 }
 
-fn await_owner(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) {
+pub(crate) fn await_owner(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) {
     let owners = [
         world.get(entity).map(|it: &Parked| it.0),
         world.get(entity).map(|it: &DormantPivot| it.0),
+        world.get(entity).map(|it: &DormantGrant| it.owner),
     ];
     if let Some(mut players) = world.get_resource_mut::<Players>() {
         owners
@@ -148,6 +163,12 @@ fn give_back(world: &mut World, client: Entity) {
         for entity in related::<Pivots>(world, holder) {
             insert(world, entity, Pivot::of(client));
         }
+        for entity in related::<Grants>(world, holder) {
+            if let Some(grant) = world.get::<Grant>(entity) {
+                let grant = bevy_ambit::journal::regranted(grant, client);
+                insert(world, entity, grant);
+            }
+        }
     }
 
     let waiting = world.resource_mut::<Players>().waiting.remove(&owner).unwrap_or_default();
@@ -167,6 +188,11 @@ fn give_back(world: &mut World, client: Entity) {
     for id in waiting {
         if world.get::<DormantPivot>(id).is_some_and(|it| it.0 == owner) {
             world.entity_mut(id).remove::<DormantPivot>().insert_if_new(Pivot::of(client));
+        }
+        if let Some(grant) = world.get::<DormantGrant>(id).filter(|it| it.owner == owner).cloned()
+            && world.get::<Foreign>(id).is_none()
+        {
+            grant.wake(world, id, client);
         }
     }
 }
@@ -189,12 +215,24 @@ fn depart(despawn: On<Despawn, Client>, mut world: DeferredWorld) {
     }
     let (controlled, pivots) =
         (related::<Controls>(&world, client), related::<Pivots>(&world, client));
+    let dormant = |entity| Some((entity, DormantGrant::of(&world, entity)?));
+    let grants = Vec::from_iter(related::<Grants>(&world, client).into_iter().filter_map(dormant));
+    let mut unstored = Vec::new();
     if let Some(mut controls) = world.get_mut::<Controls>(client) {
+        unstored.extend(
+            RelationshipTarget::iter(&*controls).filter(|entity| !controlled.contains(entity)),
+        );
         controlled.iter().for_each(|it| {
             _ = RelationshipSourceCollection::remove(controls.collection_mut_risky(), it)
         });
     }
     world.commands().queue(move |world: &mut World| {
+        for entity in unstored {
+            keep_stored_descendants(world, entity);
+        }
+        for (entity, grant) in grants {
+            insert(world, entity, grant);
+        }
         pivots.into_iter().for_each(|pivot| insert(world, pivot, DormantPivot(owner)));
         for &id in &controlled {
             _ = world

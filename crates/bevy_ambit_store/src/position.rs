@@ -1,15 +1,23 @@
 //! Positions, stored as the segments that they move along.
 
-use std::{any::Any, time::Duration};
+use std::{
+    any::{Any, TypeId},
+    time::Duration,
+};
 
 use bevy::{
     ecs::{change_detection::Tick, entity_disabling::Disabled},
     prelude::*,
 };
-use bevy_ambit::{Motion, Pose, Position, WorldClock};
+use bevy_ambit::{Motion, Pose, Position, Replicated, WorldClock};
 use serde::{Deserialize, Serialize};
 
-use crate::{Persistent, built_in, changes::Changes, registry::insert};
+use crate::{
+    Persistent, built_in,
+    changes::Changes,
+    hierarchy::{stored_parent, transform_without, unstored_ancestors},
+    registry::insert,
+};
 
 pub(crate) const NAME: &str = "ambit.position";
 
@@ -34,7 +42,26 @@ fn micros(time: Duration) -> u64 {
     time.as_micros() as u64
 }
 
+/// For an entity whose parent is not stored: where it is without that. It is stored anew whenever
+/// that changes, so it needs no course.
+fn capture_in_stored_frame<P: Position>(world: &World, entity: Entity) -> Option<Stored> {
+    let unstored = Some(unstored_ancestors(world, entity)).filter(|all| !all.is_empty())?;
+    world.get::<P>(entity)?;
+    if TypeId::of::<P>() != TypeId::of::<Transform>() {
+        // With a position of the game's own, a child is where its replicated root is.
+        let root = unstored.iter().take_while(|it| world.get::<Replicated>(**it).is_some()).last();
+        let position = world.get::<P>(*root.filter(|_| stored_parent(world, entity).is_none())?)?;
+        return Some(Stored { position: position.position().into(), course: None, pose: None });
+    }
+    let place = transform_without(world, entity, &unstored).filter(|place| place.is_finite())?;
+    let pose = Some((place.rotation.to_array(), place.scale.to_array()));
+    Some(Stored { position: place.translation.into(), course: None, pose })
+}
+
 fn capture<P: Position>(world: &World, entity: Entity) -> Option<Stored> {
+    if let Some(stored) = capture_in_stored_frame::<P>(world, entity) {
+        return Some(stored);
+    }
     let (at, now) = (world.get::<P>(entity)?, world.resource::<WorldClock>().now());
     let transform = (at as &dyn Any).downcast_ref::<Transform>();
     let pose = transform

@@ -16,6 +16,8 @@ use crate::{
     players::{Owner, Players},
     position,
     registry::{NO_ENTITY, Restore, Types, insert},
+    requirements::restoring_order,
+    rollback::{self, Rows},
     stowing,
 };
 
@@ -33,6 +35,15 @@ impl Recovered {
         self.entities.get(&id).copied()
     }
 
+    /// Takes off again the required components that restoring the others has put back.
+    pub fn remove_required(&self, world: &mut World, removals: &[(u64, usize)]) {
+        for &(id, index) in removals {
+            if let Some(entity) = self.entity(id) {
+                (world.resource::<Types>()[index].remove)(world, entity);
+            }
+        }
+    }
+
     pub fn resolve(&self, references: &[u64], stand_in: Entity) -> Option<Entity> {
         let id = format::referent(references, stand_in)?;
         self.entity(id).or(self.others.get(&id).copied())
@@ -48,12 +59,17 @@ pub(crate) struct Reading {
     pub referents: Vec<u64>,
     /// A cluster's records, which a server on its own outdates.
     shelves: Vec<u64>,
-    /// Of clients that had no `PlayerId`. They go as they would have when those left.
+    /// Those that an action was despawning, and those of clients that had no `PlayerId`, which go as they
+    /// would have when those left.
     pub orphans: Vec<u64>,
-    sessions: Vec<(PlayerId, Vec<u8>)>,
+    pub sessions: Vec<(PlayerId, Vec<u8>)>,
     /// For each type: the id, the value, and whether it has to be stored anew.
     pub values: Vec<Vec<(u64, Restore, bool)>>,
     pub levels: Vec<Level>,
+    /// The required components that had been removed, by id and the index of the type.
+    pub removals: Vec<(u64, usize)>,
+    pub loaded: HashMap<u64, Vec<(usize, u64)>>,
+    pub repairs: Rows,
 }
 
 impl Reading {
@@ -61,7 +77,8 @@ impl Reading {
         self.entities.is_empty() && self.header.as_ref().is_none_or(|(_, header)| header.cut == 0)
     }
 
-    pub fn of(rows: Vec<Row>, world: &World) -> Result<Self, Fault> {
+    pub fn of(mut rows: Vec<Row>, world: &World) -> Result<Self, Fault> {
+        let repairs = rollback::apply(&mut rows)?;
         let types = world.resource::<Types>();
         let header = rows.iter().find(|row| (row.entity, &row.name[..]) == (GLOBAL, HEADER));
         if header.is_none() && !rows.is_empty() {
@@ -71,6 +88,7 @@ impl Reading {
             header: header.map(|row| Ok((row.clone(), Header::read(row)?))).transpose()?,
             values: types.iter().map(|_| Vec::new()).collect(),
             levels: types.iter().map(|stored| (stored.level)(world)).collect(),
+            repairs,
             ..default()
         };
         for (stored, _) in
@@ -99,13 +117,20 @@ impl Reading {
                     && reading.levels[*index] > Level::None
             };
             let Some(index) = by_name.get(&name[..]).copied().filter(is_wanted) else { continue };
+            reading.loaded.entry(entity).or_default().push((index, payload.fingerprint()));
+            if payload.is_removal() {
+                reading.removals.push((entity, index));
+                continue;
+            }
             let (version, known) = (payload.version, types[index].version);
             if version > known {
                 return Err(Fault::Newer(format!(
                     "its `{name}` has version {version}, and this game's has {known}"
                 )));
             }
-            if name == built_in::OWNER && format::decode(&payload.body) == Ok(None::<Owner>) {
+            let is_nobodys =
+                name == built_in::OWNER && format::decode(&payload.body) == Ok(None::<Owner>);
+            if is_nobodys || name == built_in::DESPAWNED {
                 reading.orphans.push(entity);
             }
             reading.referents.extend(&payload.references);
@@ -136,18 +161,17 @@ impl Reading {
         let recovered =
             Recovered { time: last.unwrap_or_default().time, entities, others: default() };
 
-        // A component that requires a position must not find the entity without its own.
-        let types = world.resource::<Types>().clone();
-        let mut values = Vec::from_iter(self.values.into_iter().enumerate());
-        values.sort_by_key(|(index, _)| types[*index].name != position::NAME);
+        let (types, mut values) = (world.resource::<Types>().clone(), self.values);
         let mut changes = Changes {
             stored: self.entities.iter().copied().collect(),
             despawned: self.shelves,
             levels: self.levels,
+            loaded: self.loaded,
+            repairs: self.repairs,
             ..default()
         };
-        for (index, values) in values {
-            for (id, restore, is_outdated) in values {
+        for index in restoring_order(world) {
+            for (id, restore, is_outdated) in std::mem::take(&mut values[index]) {
                 let Some(entity) = recovered.entity(id).or((id == GLOBAL).then_some(NO_ENTITY))
                 else {
                     continue;
@@ -156,6 +180,7 @@ impl Reading {
                 changes.dirty.extend(is_outdated.then_some((entity, index)));
             }
         }
+        recovered.remove_required(world, &self.removals);
         // What has just been put in is no news, but what the game's observers do next is.
         for (index, stored) in types.iter().enumerate() {
             world.run_system(stored.changed).expect("it was registered, and needs no resource");
@@ -189,6 +214,8 @@ impl Reading {
         for orphan in self.orphans.into_iter().filter_map(|id| recovered.entity(id)) {
             stowing::forget(world, orphan);
         }
+        // Only a cluster's servers know these.
+        stowing::forget_absent_guests(world);
         world.resource::<Changes>().stored.len()
     }
 }

@@ -21,6 +21,7 @@ use crate::{
     format::{self, Payload},
     position,
     recovery::Recovered,
+    requirements::Requirement,
 };
 
 /// Stands for the entity when the type is a resource.
@@ -164,8 +165,11 @@ impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
         let Self { name, version, level, migrations } = self;
         let names_entities = Arc::<AtomicBool>::default();
         let named = names_entities.clone();
+        let requirement = Requirement::of::<T>();
         let capture = move |world: &World, entity| {
-            let Some(value) = get(world, entity) else { return Ok(None) };
+            let Some(value) = get(world, entity) else {
+                return Ok(requirement.holds_for(world, entity).then(Payload::removal));
+            };
             let mut payload = Payload::of(version, value)?;
             // Decoding gives a copy to map without asking for `Clone`, and finds now a value that
             // would otherwise keep the world from opening.

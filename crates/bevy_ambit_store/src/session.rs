@@ -7,16 +7,20 @@ use bevy::{
     platform::time::Instant,
     prelude::*,
 };
-use bevy_ambit::{AmbitStats, Level, Owned, journal::Journal};
+use bevy_ambit::{
+    AmbitStats, Level, Owned,
+    journal::{self, Journal},
+};
 
 use crate::{
     Persistent, StoreError, StoreSettings,
     backend::{self, Backend},
     changes::{self, Changes},
     error::Fault,
-    format::{Header, Row},
+    format::{Header, Row, SESSIONS},
     position,
     recovery::Reading,
+    rollback,
     writer::Writer,
 };
 
@@ -106,7 +110,8 @@ pub(crate) fn close(world: &mut World) {
     world.resource_mut::<AmbitStats>().store_lag = None;
     let mut stored =
         world.query_filtered::<Entity, (With<Persistent>, With<Owned>, Allow<Disabled>)>();
-    Vec::from_iter(stored.iter(world)).into_iter().for_each(|entity| _ = world.try_despawn(entity));
+    let stored = Vec::from_iter(stored.iter(world));
+    journal::unload(world, &stored);
 }
 
 pub(crate) fn flush_on_exit(world: &mut World) {
@@ -192,6 +197,8 @@ fn cut(world: &mut World) -> Result<(), StoreError> {
     let mut batch = changes::take_batch(world)?;
     let cut = Journal::cut(world);
     batch.rows.extend(cut.sessions.into_iter().map(|(player, body)| Row::session(player, body)));
+    batch.removed.extend(cut.expired.iter().map(|player| (SESSIONS, player.0.to_string())));
+    rollback::add_repairs(&mut batch, std::mem::take(&mut world.resource_mut::<Changes>().repairs));
 
     let mut store = world.resource_mut::<Store>();
     let (time_micros, counters) = (cut.bookmark.time.as_micros() as u64, cut.bookmark.counters);

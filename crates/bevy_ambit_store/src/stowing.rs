@@ -1,16 +1,13 @@
 //! Keeps all that hangs from a parked entity disabled, and other players out of that.
 
 use bevy::{ecs::entity_disabling::Disabled, prelude::*};
-use bevy_ambit::prelude::*;
+pub(crate) use bevy_ambit::journal::Stowed;
+use bevy_ambit::{
+    journal::{ancestors, descendants},
+    prelude::*,
+};
 
-use crate::Parked;
-
-/// No hierarchy is this deep, so a longer chain of parents is a cycle.
-const MAX_DEPTH: usize = 256;
-
-/// It is disabled only because it, or an ancestor, is [`Parked`].
-#[derive(Component)]
-pub(crate) struct Stowed;
+use crate::{Parked, hierarchy::set_down, players::Owner, registry::remove};
 
 pub(crate) fn plugin(app: &mut App) {
     app.add_observer(follow_parent::<Insert>).add_observer(follow_parent::<Remove>);
@@ -28,34 +25,16 @@ fn follow_parent<E: EntityEvent>(
     }
 }
 
-fn ancestors(world: &World, entity: Entity) -> impl Iterator<Item = Entity> {
-    std::iter::successors(world.get::<ChildOf>(entity), |it| world.get(it.parent()))
-        .map(ChildOf::parent)
-        .take(MAX_DEPTH)
-}
-
 pub(crate) fn is_under_parked(world: &World, entity: Entity) -> bool {
-    ancestors(world, entity).any(|it| world.get::<Parked>(it).is_some())
+    ancestors(world, entity).into_iter().any(|it| world.get::<Parked>(it).is_some())
 }
 
-/// Takes an entity from its parent. One with a `Transform` stays where it is in the world.
-pub(crate) fn set_down(world: &mut World, id: Entity) {
-    let frames = ancestors(world, id).filter_map(|it| world.get::<Transform>(it));
-    let place =
-        world.get::<Transform>(id).map(|own| frames.fold(*own, |inner, outer| *outer * inner));
-    let Ok(mut entity) = world.get_entity_mut(id) else { return };
-    place.into_iter().for_each(|place| _ = entity.insert(place));
-    entity.remove::<ChildOf>();
-}
-
-/// Despawns an entity and its descendants, except those that are a player's.
+/// Despawns an entity and its descendants, except those that are an absent player's.
 pub(crate) fn forget(world: &mut World, top: Entity) {
-    let mut open = vec![top];
-    while let Some(id) = open.pop() {
-        if world.get::<Parked>(id).is_some() {
-            set_down(world, id);
-        } else {
-            open.extend(world.get::<Children>(id).into_iter().flatten());
+    for member in descendants(world, top, |_| true) {
+        let is_kept = |entity| entity != top && world.get::<Parked>(entity).is_some();
+        if is_kept(member) && !ancestors(world, member).into_iter().any(is_kept) {
+            set_down(world, member);
         }
     }
     _ = world.try_despawn(top);
@@ -73,16 +52,33 @@ pub(crate) fn restow(world: &mut World, top: Entity) {
         let now = world.resource::<WorldClock>().now();
         let Ok(mut entity) = world.get_entity_mut(id) else { continue };
         let is_away = under_parked || entity.contains::<Parked>();
-        open.extend(entity.get::<Children>().into_iter().flatten().map(|child| (*child, is_away)));
+        // In a cycle, the walk would come round to where it began.
+        let children = entity.get::<Children>().into_iter().flatten().filter(|it| **it != top);
+        open.extend(children.map(|child| (*child, is_away)));
         if is_away && !entity.contains::<Disabled>() {
             // Or it would be far along its segment by the time its player is back.
             let moving = entity.get::<Motion>().filter(|it| it.velocity_at(now) != Vec3::ZERO);
             let stopped =
                 moving.and_then(|it| it.through(it.position_at(now), Vec3::ZERO, now).ok());
-            stopped.into_iter().for_each(|motion| _ = entity.insert(motion));
+            if let Some(motion) = stopped {
+                entity.insert(motion);
+            }
             entity.insert((Stowed, Disabled));
         } else if !is_away && entity.contains::<Stowed>() {
             entity.remove::<(Stowed, Disabled)>();
         }
     }
+}
+
+/// Despawns what was inherited for clients with no token that have not come back. Returns who they were.
+pub fn forget_absent_guests(world: &mut World) -> Vec<PlayerId> {
+    let mut parked = world.query_filtered::<(Entity, &Parked), Allow<Disabled>>();
+    let guest = |(entity, parked): (Entity, &Parked)| match parked.0 {
+        Owner::Guest(id) => Some((entity, PlayerId(id))),
+        _ => None,
+    };
+    let (entities, guests): (Vec<_>, _) = parked.iter(world).filter_map(guest).unzip();
+    entities.iter().for_each(|entity| remove::<Parked>(world, *entity));
+    entities.into_iter().for_each(|entity| forget(world, entity));
+    guests
 }

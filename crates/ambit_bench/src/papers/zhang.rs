@@ -55,6 +55,8 @@ struct PickUp<const LEVEL: usize>(Entity);
 
 impl<const LEVEL: usize> Action for PickUp<LEVEL> {
     const LEVEL: Level = Level::ALL[LEVEL];
+    /// The paper's low level commits on each server by itself.
+    const MAY_DUPLICATE_ACROSS_SERVERS: bool = true;
 
     fn footprint(&self, footprint: &mut Footprint) {
         footprint.write::<Carried>(footprint.actor()).write::<OnGround>(self.0);

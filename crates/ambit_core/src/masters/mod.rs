@@ -192,6 +192,13 @@ impl Masters {
         self.rows[row.0 as usize].as_ref()
     }
 
+    /// Adds a key to the [`log`](Self::log) although it has not changed.
+    pub fn note_for_peers(&mut self, key: Key) {
+        if let Some(log) = &mut self.log {
+            log.push(key);
+        }
+    }
+
     /// Notes that a component changed, in constant time. It is encoded later, once.
     pub fn touch(&mut self, row: Row, kind: Kind, moment: Moment) {
         let Some(master) = &mut self.rows[row.0 as usize] else { return };

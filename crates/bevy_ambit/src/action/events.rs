@@ -23,7 +23,7 @@ pub enum Outcome {
     Confirmed,
     /// It took effect, but differently. The player now sees the server's result.
     Corrected,
-    /// It had no effect, and any prediction has been undone.
+    /// It had no effect, unless it [is in doubt](ActionResolved::is_in_doubt). Any prediction has been undone.
     Rejected(Rejection),
 }
 
@@ -40,6 +40,10 @@ pub struct ActionResolved<A: Action> {
     pub action: A,
     /// What became of it.
     pub outcome: Outcome,
+    /// Whether the outcome cannot be known. The session ended with the action on its way, so it is
+    /// given as rejected with [`NotConnected`](Rejection::NotConnected), but the server may have
+    /// applied it. Look at the world before submitting it again.
+    pub is_in_doubt: bool,
     /// The real time since the frame that submitted it.
     pub response_time: Duration,
 }
@@ -90,6 +94,14 @@ pub struct ExchangeEnded {
     pub exchange: ExchangeId,
     /// An error if it was aborted.
     pub result: Result<(), Rejection>,
+    /// Whether the session ended first, so that it may have succeeded although `result` is an error.
+    pub is_in_doubt: bool,
+}
+
+impl ExchangeEnded {
+    pub(super) fn new(exchange: ExchangeId, result: Result<(), Rejection>) -> Self {
+        Self { exchange, is_in_doubt: result == Err(Rejection::NotConnected), result }
+    }
 }
 
 /// Triggered on the server when a client's result for an action is wrong. The server's own result

@@ -22,7 +22,8 @@ pub(crate) use self::{
     server::{
         EagerWrites, Evaluator, JointNote, ServerActions, advance_actions, forget_servers,
         handle_answer, handle_completion, handle_expendable, handle_note, handle_remote, is_busy,
-        is_party, key_written, measure_load, release_client, send_eager_writes, settle,
+        is_party, key_written, leave_cluster, measure_load, prepare_requests, release_client,
+        send_eager_writes, settle,
     },
     submit::{Pending, Resolver},
 };
@@ -78,6 +79,12 @@ pub trait Action: Serialize + DeserializeOwned + Send + Sync + 'static {
     /// Who runs its rules, unless [`add_action_with`](crate::AmbitAppExt::add_action_with) says otherwise.
     const EVALUATION: Evaluation = Evaluation::Server;
 
+    /// Lets each server of a cluster commit its share of the writes by itself, if the level is none or
+    /// low. That saves the round trip between the servers, and **can duplicate or lose what the action
+    /// moves**: two players on either side of a border can both pick up one coin. Choose it only where
+    /// the last write may simply win, as for a footprint in the snow.
+    const MAY_DUPLICATE_ACROSS_SERVERS: bool = false;
+
     /// Declares all that [`apply`](Self::apply) may read and write.
     fn footprint(&self, footprint: &mut Footprint);
 
@@ -99,6 +106,7 @@ impl Plugin for ActionPlugin {
     fn build(&self, app: &mut App) {
         app.init_resource::<submit::ActionIds>()
             .init_resource::<server::ServerActions>()
+            .init_resource::<crate::server::Withheld>()
             .init_resource::<EagerWrites>();
     }
 }

@@ -103,6 +103,7 @@ pub(crate) struct ActionType {
     pub type_id: TypeId,
     pub level: Level,
     pub evaluation: Evaluation,
+    may_duplicate: bool,
     decode: fn(&[u8], &[Entity]) -> Result<Box<dyn Rules>, CodecError>,
 }
 
@@ -114,6 +115,7 @@ impl ActionType {
             type_id: TypeId::of::<A>(),
             level: A::LEVEL,
             evaluation: if may_leave_the_server { evaluation } else { Evaluation::Server },
+            may_duplicate: A::MAY_DUPLICATE_ACROSS_SERVERS && A::LEVEL <= Level::Low,
             decode: |body, entities| {
                 Ok(Box::new(references::unpack::<A>(
                     body,
@@ -216,6 +218,7 @@ pub(super) struct Plan {
     pub request: ActionRequest,
     pub level: Level,
     pub evaluation: Evaluation,
+    pub may_duplicate: bool,
     pub name: &'static str,
     pub keys: Keys,
     pub nearby: Vec<NetId>,
@@ -277,12 +280,13 @@ impl Plan {
             list.dedup();
         }
         let parties = footprint.parties.iter().copied().map(id_behind).collect();
-        let &ActionType { level, evaluation, name, .. } = known;
+        let &ActionType { level, evaluation, may_duplicate, name, .. } = known;
         let has_area = footprint.area.is_some();
         Ok(Self {
             request,
             level,
             evaluation,
+            may_duplicate,
             name,
             keys,
             nearby,

@@ -1,6 +1,6 @@
 //! Where an action's reads come from.
 
-use ambit_core::{Key, codec};
+use ambit_core::{Key, Write, codec};
 use bevy::{ecs::entity_disabling::Disabled, prelude::*};
 
 use crate::{
@@ -12,6 +12,11 @@ use crate::{
 /// Encoded values by key. An entity exists if its `EXISTS` key has a value.
 pub(crate) trait Storage {
     fn get(&self, key: Key) -> Option<Vec<u8>>;
+
+    /// What each of `keys` has, in the same order.
+    fn values(&self, keys: &[Key]) -> Vec<Write> {
+        keys.iter().map(|&key| Write { key, value: self.get(key) }).collect()
+    }
 
     /// Equal for two evaluators just when they have the same values for `keys`.
     fn fingerprint(&self, keys: &[Key]) -> u64 {
@@ -39,5 +44,21 @@ impl Storage for World {
         moved
             .map(|motion| motion.0.encode())
             .or_else(|| registry.component(kind).capture_bytes(self, entity))
+    }
+}
+
+/// Other servers' values, in front of the world's.
+pub(super) struct Overlay<'a> {
+    /// Sorted by key.
+    pub values: &'a [Write],
+    pub rest: &'a World,
+}
+
+impl Storage for Overlay<'_> {
+    fn get(&self, key: Key) -> Option<Vec<u8>> {
+        match self.values.binary_search_by_key(&key, |write| write.key) {
+            Ok(place) => self.values[place].value.clone(),
+            Err(_) => Storage::get(self.rest, key),
+        }
     }
 }

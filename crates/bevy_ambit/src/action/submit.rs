@@ -94,6 +94,7 @@ fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action:
         check_actor(world, actor).and_then(|()| plan::encode(world, actor, &mut action, time));
 
     world.resource_mut::<AmbitStats>().count_submission(A::LEVEL);
+    let was_sent = request.is_ok();
     let resolver = Resolver(Box::new(move |world, outcome| {
         if let Outcome::Rejected(rejection) = &outcome {
             plan::report_misuse(world, rejection);
@@ -101,7 +102,10 @@ fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action:
         if A::LEVEL != Level::None {
             world.resource_mut::<AmbitStats>().count_outcome(A::LEVEL, &outcome);
             let response_time = world.resource::<Time<Real>>().elapsed() - submitted_at;
-            world.trigger(ActionResolved { id, actor, action, outcome, response_time });
+            let is_in_doubt = was_sent && outcome == Outcome::Rejected(Rejection::NotConnected);
+            let resolved =
+                ActionResolved { id, actor, action, outcome, is_in_doubt, response_time };
+            world.trigger(resolved);
         }
     }));
 

@@ -18,6 +18,7 @@ use crate::{
     Pivot, Pivots, PlayerId, VisibleTo, WorldClock, action,
     components::Filed,
     grant::{self, Epochs},
+    journal::Journal,
     message::Mail,
     motion::{self, lineage},
     server::{self, Connection, MasterTable, Seat, Seats, send_reliably},
@@ -228,6 +229,9 @@ impl Household {
                 connection.close_with(&ServerMessage::Direction(Direction::Switch), now);
             }
             world.despawn(client);
+        }
+        for traveller in &parcel.travellers {
+            world.resource_mut::<Journal>().keep_session(traveller.player);
         }
         parcel
     }

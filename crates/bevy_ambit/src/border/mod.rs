@@ -8,6 +8,7 @@
 mod admission;
 mod letters;
 mod migration;
+mod replica_writes;
 mod replicas;
 mod sight;
 
@@ -17,13 +18,20 @@ use ambit_core::{clock::ClockSync, codec};
 use bevy::{ecs::entity_disabling::Disabled, platform::collections::HashMap, prelude::*};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::letters::{Audience, forward_letter};
 pub use self::{
     admission::{Guest, Knock, admit, give_spares, knocks, redirect},
     migration::{Household, Parcel, Readiness},
-    replicas::{Foreign, Values, embody, inherit, let_go, release_stand_ins, resolve},
+    replica_writes::{report_replica_write, undo_replica_writes},
+    replicas::{
+        Foreign, Values, embody, inherit, is_replicated, let_go, release_stand_ins, resolve,
+    },
     sight::{Lookout, Touches, View, global_masters, lookouts, place_of, resources, roots},
 };
+pub(crate) use self::{
+    letters::{Audience, forward_letter},
+    replica_writes::note_received,
+};
+pub use crate::unload::unload_replica;
 use crate::{
     AmbitError, Client, NetId, OutOfView, Owned, Replicated, Role, WorldClock,
     action::{self, ServerActions},
@@ -71,15 +79,28 @@ pub enum Recipient {
     All,
 }
 
-/// Triggered when an action that spans servers writes to another server's master. Its replica shows
-/// the result, which must be stored with this server's next cut.
+/// Triggered just before another server's action writes to a master here. The next cut must store how
+/// to undo that, which a recovery does unless [`JointEnded`] has been stored too.
 #[derive(Event)]
 #[non_exhaustive]
-pub struct ForeignWrite {
-    /// The replica.
+pub struct JointPreparing {
+    /// Names the action in the whole cluster.
+    pub action: u64,
+    /// The master.
     pub entity: Entity,
-    /// The component's type, or `None` if the entity is about to be despawned.
-    pub component: Option<std::any::TypeId>,
+    /// The types that it writes, besides despawning the entity.
+    pub components: Vec<std::any::TypeId>,
+}
+
+/// Triggered on a coordinator that commits an action, and on a participant that has heard the end of
+/// one. The next cut must drop what was stored for undoing it.
+#[derive(Event)]
+#[non_exhaustive]
+pub struct JointEnded {
+    /// As in [`JointPreparing`].
+    pub action: u64,
+    /// The participants' masters.
+    pub written: Vec<NetId>,
 }
 
 /// Exists while this server is one of a cluster's.
@@ -94,6 +115,9 @@ pub struct Border {
     pub(crate) hellos: Vec<Hello>,
     /// The masters of which a server must be sent all again, since its write was refused.
     pub(crate) corrections: Vec<(ServerId, NetId)>,
+    /// The replicas that this server's actions have despawned.
+    pub(crate) despawned: Vec<NetId>,
+    resources: replica_writes::Received,
     notes: Vec<(Recipient, Note)>,
     stand_ins: HashMap<ambit_core::NetId, Entity>,
     letters: letters::Recent,
@@ -150,6 +174,8 @@ impl Border {
             clock: default(),
             hellos: default(),
             corrections: default(),
+            despawned: default(),
+            resources: default(),
             notes: default(),
             stand_ins: default(),
             letters: default(),
@@ -158,12 +184,13 @@ impl Border {
 
     /// Despawns every master and replica, which are other servers' from now on.
     pub fn close(world: &mut World) {
-        action::forget_servers(world, |_| true);
+        action::leave_cluster(world);
         world.remove_resource::<Self>();
         world.resource_mut::<MasterTable>().log = None;
         let mut shared =
             world.query_filtered::<Entity, (Or<(With<Filed>, With<OutOfView>)>, Allow<Disabled>)>();
-        Vec::from_iter(shared.iter(world)).into_iter().for_each(|it| _ = world.try_despawn(it));
+        let shared = Vec::from_iter(shared.iter(world));
+        crate::unload::unload(world, &shared);
     }
 
     /// Ends the session with no farewell and no [`ClientLeft`](crate::ClientLeft), so that the clients
@@ -207,6 +234,25 @@ impl Border {
         self.notes
             .iter()
             .any(|(_, note)| matches!(&note.0, Content::Letter(it) if it.names_entities()))
+    }
+
+    /// Has `server` sent all of these keys' masters again.
+    pub(crate) fn correct(world: &mut World, server: ServerId, keys: &[ambit_core::Key]) {
+        if let Some(mut border) = world.get_resource_mut::<Self>() {
+            border.corrections.extend(keys.iter().map(|key| (server, NetId(key.0))));
+        }
+    }
+
+    /// Takes the replicas that this server's actions have despawned. Their masters' servers may still
+    /// speak of them for a moment.
+    pub fn take_despawned(&mut self) -> Vec<NetId> {
+        std::mem::take(&mut self.despawned)
+    }
+
+    /// Applies this server's share of the other servers' actions that wait. If that makes a cut
+    /// [awaited](Journal::is_awaited), take the notes and then that cut, before any system runs.
+    pub fn prepare(world: &mut World) {
+        action::prepare_requests(world);
     }
 
     /// Takes the masters that a server's replicas are wrong about.

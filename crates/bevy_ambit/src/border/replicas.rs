@@ -4,23 +4,31 @@ use std::time::Duration;
 
 use ambit_core::Kind;
 use bevy::{
-    ecs::{entity::EntityHashSet, entity_disabling::Disabled, relationship::RelationshipAccessor},
+    ecs::{entity::EntityHashSet, entity_disabling::Disabled},
     prelude::*,
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Border, ServerId, sight::Touches};
+use super::{
+    Border, ServerId,
+    replica_writes::{Received, note_received, start_from_own},
+    sight::Touches,
+};
 use crate::{
     Motion, NetId, NetIds, OutOfView, Owned, Replica, Replicated, WorldClock,
     action::EagerWrites,
     components::Filed,
+    hierarchy::descendants,
+    journal::count_required,
     motion,
     registry::{NO_ENTITY, PARENT, Registry},
-    server::{Asleep, MasterTable},
+    server::{Asleep, MasterTable, Withheld},
+    unload::{strip, unload},
 };
 
 /// On a server's [`Replica`]: where its master is.
 #[derive(Component, Clone, Copy, Debug, PartialEq, Eq)]
+#[component(clone_behavior = Ignore)]
 pub struct Foreign(pub ServerId);
 
 /// Some replicated components of one entity or resource, or their absence.
@@ -46,16 +54,18 @@ impl Values {
     pub fn touched(world: &World, id: NetId, touches: &Touches) -> Self {
         let Some(entity) = world.resource::<NetIds>().entity(id) else { return default() };
         let registry = world.resource::<Registry>();
-        Self::of(world, entity, touches.kinds(id).filter(|kind| crosses(registry, *kind)))
+        let is_sent =
+            |kind: &Kind| crosses(registry, *kind) && Withheld::of(world, entity, *kind).is_none();
+        Self::of(world, entity, touches.kinds(id).filter(is_sent))
     }
 
     pub(crate) fn of(world: &World, entity: Entity, kinds: impl Iterator<Item = Kind>) -> Self {
         let registry = world.resource::<Registry>();
-        Self(
-            kinds
-                .map(|kind| (kind, registry.component(kind).capture_bytes(world, entity)))
-                .collect(),
-        )
+        let value = |kind| match Withheld::of(world, entity, kind) {
+            Some(known) => known.clone(),
+            None => registry.component(kind).capture_bytes(world, entity),
+        };
+        Self(kinds.map(|kind| (kind, value(kind))).collect())
     }
 
     /// Whether there are none.
@@ -69,12 +79,17 @@ impl Values {
         let absent = Vec::from_iter((0..registry.kinds() as u16).map(Kind).filter(|kind| {
             crosses(&registry, *kind) && self.0.iter().all(|value| value.0 != *kind)
         }));
-        // A game's components may require a position; the true one should be there first.
+        // What a component requires goes in before it, so that no observer sees a default in its place.
         let motion = registry.kind_of::<Motion>();
-        self.0.sort_by_key(|(kind, _)| Some(*kind) != motion);
+        self.0.retain(|(kind, _)| crosses(&registry, *kind));
+        self.0.sort_by_cached_key(|(kind, _)| {
+            (Some(*kind) != motion, count_required(world, registry.component(*kind).type_id))
+        });
         self.write(world, entity);
         // After the rest, which may have brought in what they require.
-        for component in absent.into_iter().map(|kind| registry.component(kind)) {
+        for kind in absent {
+            note_received(world, entity, kind, None);
+            let component = registry.component(kind);
             if component.is_on(world, entity) {
                 component.write(world, entity, None);
             }
@@ -94,8 +109,12 @@ impl Values {
         for (kind, bytes) in self.0.into_iter().filter(|value| is_known(value.0)) {
             let component = registry.component(kind);
             let find = |id| resolve(world, NetId(id));
-            match bytes.map(|bytes| component.read(&bytes, find)).transpose() {
-                Ok(value) => component.write(world, entity, value),
+            match bytes.as_ref().map(|bytes| component.read(bytes, find)).transpose() {
+                Ok(value) => {
+                    let plain = value.as_deref().and_then(|value| component.plain(value));
+                    note_received(world, entity, kind, bytes.zip(plain));
+                    component.write(world, entity, value);
+                }
                 Err(error) => error.report(world),
             }
         }
@@ -147,6 +166,7 @@ pub fn embody(world: &mut World, id: NetId, server: ServerId) -> Option<Entity> 
     world.entity_mut(entity).remove::<OutOfView>().insert((
         Filed { row },
         Foreign(server),
+        Received::default(),
         id,
         Replicated,
     ));
@@ -172,7 +192,7 @@ impl Foreign {
 pub fn inherit(world: &mut World, entity: Entity) {
     _ = world
         .get_entity_mut(entity)
-        .map(|mut it| _ = it.remove::<(Foreign, Replica, Asleep)>().insert(Owned));
+        .map(|mut it| _ = it.remove::<(Foreign, Received, Replica, Asleep)>().insert(Owned));
 }
 
 /// The reverse of [`inherit`].
@@ -184,6 +204,9 @@ pub(super) fn give_away(world: &mut World, entity: Entity, to: ServerId) {
     _ = world
         .get_entity_mut(entity)
         .map(|mut it| _ = it.remove::<Owned>().insert(Replica { updated_at }));
+    if world.get_entity(entity).is_ok() {
+        start_from_own(world, entity);
+    }
 }
 
 /// Turns a replica whose master is out of view into a stand-in, so that masters here can go on
@@ -201,27 +224,17 @@ pub fn let_go(world: &mut World, entity: Entity) {
             continue;
         }
         // A master below it has never been part of the replica's hierarchy, and must outlast it.
-        let mut open = children(world, decoration);
-        while let Some(below) = open.pop() {
-            match world.get::<Filed>(below) {
-                Some(_) => _ = world.entity_mut(below).remove::<ChildOf>(),
-                None => open.extend(children(world, below)),
+        let is_unfiled = |below| world.get::<Filed>(below).is_none();
+        for unfiled in descendants(world, decoration, is_unfiled) {
+            for below in children(world, unfiled) {
+                if world.get::<Filed>(below).is_some() {
+                    world.entity_mut(below).remove::<ChildOf>();
+                }
             }
         }
-        world.despawn(decoration);
+        unload(world, &[decoration]);
     }
-    // Removing the far end of a relationship would remove the near end from a master.
-    let is_far_end = |id: &_| {
-        let info = world.components().get_info(*id);
-        matches!(
-            info.and_then(|it| it.relationship_accessor()),
-            Some(RelationshipAccessor::RelationshipTarget { .. })
-        )
-    };
-    let Ok(it) = world.get_entity(entity) else { return };
-    let components =
-        Vec::from_iter(it.archetype().components().iter().copied().filter(|id| !is_far_end(id)));
-    world.entity_mut(entity).remove_by_ids(&components);
+    strip(world, &[entity], false);
     if let Ok(mut it) = world.get_entity_mut(entity) {
         it.insert(OutOfView(id));
         world.resource_mut::<Border>().stand_ins.insert(id.0, entity);
@@ -250,4 +263,9 @@ pub fn release_stand_ins(world: &mut World, mut needed: Vec<NetId>) {
         needed.iter().filter_map(|id| stand_ins.get(&id.0)).copied().collect();
     let unneeded = Vec::from_iter(stand_ins.extract_if(|_, entity| !needed.contains(entity)));
     unneeded.into_iter().for_each(|(_, entity)| _ = world.try_despawn(entity));
+}
+
+/// Whether a type is registered for replication.
+pub fn is_replicated(world: &World, component: std::any::TypeId) -> bool {
+    world.resource::<Registry>().kind_by_id(component).is_some()
 }

@@ -58,6 +58,25 @@ impl Grant {
     }
 }
 
+/// The id and the name of each type that is granted.
+pub fn granted_types(grant: &Grant) -> &[(TypeId, &'static str)] {
+    &grant.components
+}
+
+/// A grant to `client` of the replicated types that are `chosen`, given their ids and names.
+pub fn grant_where(world: &World, client: Entity, chosen: impl Fn(TypeId, &str) -> bool) -> Grant {
+    let registry = world.resource::<crate::registry::Registry>();
+    let kinds = (0..registry.kinds() as u16).map(ambit_core::Kind);
+    let types = kinds.filter(|kind| registry.is_writable(*kind)).map(|it| registry.component(it));
+    let types = types.map(|component| (component.type_id, component.name));
+    Grant { client, components: types.filter(|&(id, name)| chosen(id, name)).collect() }
+}
+
+/// The same grant, to another client.
+pub fn regranted(grant: &Grant, client: Entity) -> Grant {
+    Grant { client, components: grant.components.clone() }
+}
+
 /// On a [`Client`](crate::Client): the entities whose [`Grant`] it holds.
 #[derive(Component, Debug)]
 #[relationship_target(relationship = Grant)]

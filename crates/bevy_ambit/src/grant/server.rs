@@ -11,7 +11,7 @@ use crate::{
     components::Filed,
     motion, references,
     registry::{Boxed, GRANT, Registry, unboxed},
-    server::{Author, MasterTable, publish, publish_current},
+    server::{Author, MasterTable, Withheld, publish, publish_current},
 };
 
 /// How far ahead of the server's clock a client's segment may start.
@@ -165,7 +165,9 @@ pub(crate) fn handle_write(
     let Some(&entity) = world.resource::<NetIds>().all().get(&id) else { return Ok(()) };
     let is_current =
         |epochs: &Epochs| epochs.client == client && epochs.kinds.contains(&(kind, write.epoch));
-    if !world.get::<Epochs>(entity).is_some_and(is_current) {
+    // The client has yet to hear of an action that has written it.
+    let is_overruled = Withheld::of(world, entity, kind).is_some();
+    if is_overruled || !world.get::<Epochs>(entity).is_some_and(is_current) {
         return Ok(());
     }
     // A system may have written since the last round, and then it wins.

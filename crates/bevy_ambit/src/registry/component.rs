@@ -34,6 +34,8 @@ pub(crate) struct ComponentType {
     pub(super) is_relationship: bool,
     /// Lets the game's observers check a client's write. `None` if they refuse it.
     pub review: fn(&mut World, Entity, Entity, Boxed) -> Option<Boxed>,
+    /// Given a value before and after a change, and a later one, gives that without the change.
+    pub undo: Option<fn(&dyn Any, &dyn Any, &dyn Any) -> Option<Boxed>>,
     pub(super) get: for<'a> fn(&'a World, Entity) -> Option<&'a dyn Any>,
     pub(super) audience: Audience,
     /// For a component that only one client may see, finds that client.
@@ -81,6 +83,7 @@ impl ComponentType {
             },
             is_relationship: T::relationship_accessor().is_some(),
             review: grant::review::<T>,
+            undo: None,
             get: |world, entity| Some(world.get::<T>(entity)?),
             audience: Audience::Everyone,
             only_for: None,

@@ -4,6 +4,7 @@ mod app_ext;
 mod built_in;
 mod component;
 mod options;
+mod undo;
 
 use std::{
     any::{TypeId, type_name},

@@ -55,7 +55,9 @@ impl<T: Component> Replicate<T> {
     where
         T: Serialize + DeserializeOwned,
     {
-        Self::new(ComponentType::new::<T>(codec::encode, codec::decode))
+        let mut erased = ComponentType::new::<T>(codec::encode, codec::decode);
+        erased.undo = Some(super::undo::undo::<T>);
+        Self::new(erased)
     }
 
     /// Encodes it with the game's own functions, which may be lossy: a change that leaves the bytes

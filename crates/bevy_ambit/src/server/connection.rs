@@ -45,6 +45,8 @@ pub(crate) struct Connection {
     pub too_slow: bool,
     /// What is put in the outbox waits until this cut is stored.
     pub needs_cut: u64,
+    /// Its welcome tells of an action in this cut, so it waits for that even if the store is failing.
+    pub welcome_needs_cut: u64,
     /// It has said hello, and waits for a cluster to find its place.
     pub is_queueing: bool,
     /// It has reached the other server that it was told to approach.
@@ -145,6 +147,7 @@ pub(super) fn track_connections(
                 outbox: Outbox::default(),
                 too_slow: false,
                 needs_cut: 0,
+                welcome_needs_cut: 0,
                 is_queueing: false,
                 is_ready_to_move: false,
                 directions: 0,
@@ -188,7 +191,6 @@ pub(super) fn send_to_clients(
     border: Option<Res<Border>>,
 ) {
     let now = time.elapsed();
-    let (stored, everyone_needs) = journal.map_or((u64::MAX, 0), |journal| journal.progress());
     // Whatever no transport has taken is lost.
     dock.departures.clear();
     if border.is_some_and(|border| border.is_mute) {
@@ -197,6 +199,8 @@ pub(super) fn send_to_clients(
     let has_work =
         |it: &Mut<Connection>| !it.outbox.is_empty() || it.gate.is_due(now) || it.delay.is_some();
     for mut connection in connections.iter_mut().filter(has_work) {
+        let progress = |journal: &Journal| journal.progress(connection.welcome_needs_cut);
+        let (stored, everyone_needs) = journal.as_deref().map_or((u64::MAX, 0), progress);
         let Connection { id, gate, outbox, client, needs_cut, delay, .. } = &mut *connection;
         let needs = everyone_needs.max(*needs_cut);
         if needs > stored || delay.is_some() {

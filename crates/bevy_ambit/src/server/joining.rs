@@ -139,6 +139,8 @@ fn seat(world: &mut World, hello: Hello) -> Result<(), String> {
     }
     let mut seat = entity.get_mut::<Seat>().expect("it had one, or has just been given one");
     seat.connection = Some(connection);
+    let tells_outcomes = missed.as_ref().is_some_and(|missed| !missed.is_empty());
+    let welcome_needs_cut = if tells_outcomes { seat.outcomes_need_cut } else { 0 };
     let welcome = Welcome {
         key: seat.key,
         seat: seat.serial,
@@ -153,9 +155,10 @@ fn seat(world: &mut World, hello: Hello) -> Result<(), String> {
 
     if let Some(mut connection) = world.get_mut::<Connection>(connection) {
         connection.client = Some(client);
+        connection.welcome_needs_cut = welcome_needs_cut;
         connection.outbox.reliable(&ServerMessage::Welcome(welcome).encode());
     }
-    // The welcome may give the outcome of an action that is not stored yet.
+    // It may see what an action that is not stored yet has led to.
     journal::keep_back(world, client);
     if returning.is_some() {
         world.trigger(ClientReturned { client });

@@ -14,12 +14,14 @@ mod round;
 mod seat;
 mod sleep;
 mod viewing;
+mod withheld;
 mod workers;
 
 use ambit_core::masters::Masters;
 use bevy::prelude::*;
 use bevy_renet::RenetServer;
 
+pub use self::withheld::Doomed;
 pub(crate) use self::{
     changes::{ChangeDetection, DetectionSystems, Pass, watch, watch_eagerly, watch_resource},
     clients::kick,
@@ -31,6 +33,7 @@ pub(crate) use self::{
     seat::{Seat, Seats},
     sleep::{Asleep, Awake},
     viewing::Viewing,
+    withheld::{Unannounced, Withheld},
 };
 use crate::{
     AmbitError, AmbitSystems, Client, Connected, DisconnectReason, Disconnected, Listen, Role,
@@ -55,6 +58,7 @@ impl Plugin for ServerPlugin {
             .init_resource::<Relevance>()
             .init_resource::<seat::Seats>()
             .add_plugins((changes::plugin, placement::plugin, grant::plugin, diagnostics::plugin))
+            .add_plugins(crate::hierarchy::plugin)
             .add_observer(connection::track_connections)
             .add_systems(
                 PreUpdate,

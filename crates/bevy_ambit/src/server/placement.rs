@@ -81,7 +81,7 @@ fn refile<B: Bundle>(
 
 fn disable(
     add: On<Add, Disabled>,
-    filed: Query<&Filed, Allow<Disabled>>,
+    filed: Query<&Filed, (Allow<Disabled>, Without<super::Doomed>)>,
     mut masters: ResMut<MasterTable>,
 ) {
     filed.get(add.entity).into_iter().for_each(|filed| masters.unplace(filed.row));
@@ -120,7 +120,7 @@ fn refile_children<E: EntityEvent>(
 fn locate<P: Position>(
     moved: Query<
         (Entity, &Filed, Option<&P>, Option<&ChildOf>),
-        (Awake, Or<(Changed<P>, Changed<ChildOf>, Changed<Filed>)>),
+        (Awake, Without<super::Unannounced>, Or<(Changed<P>, Changed<ChildOf>, Changed<Filed>)>),
     >,
     moved_pivots: Query<(Entity, &P), (With<Pivot>, Without<Filed>, Changed<P>)>,
     parents: Query<&Filed, Allow<Disabled>>,

@@ -7,7 +7,7 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::MasterTable;
+use super::{MasterTable, Withheld};
 use crate::{
     AmbitError, NetId, NetIds, WorldClock, action,
     components::Filed,
@@ -49,7 +49,8 @@ fn capture(world: &mut World, entity: Entity, kind: Kind) -> Option<Option<Value
 
 /// Publishes what a master has now. Returns whether that was a change.
 pub(crate) fn publish_current(world: &mut World, entity: Entity, kind: Kind) -> bool {
-    !grant::note_published(world, entity, kind)
+    Withheld::of(world, entity, kind).is_none()
+        && !grant::note_published(world, entity, kind)
         && capture(world, entity, kind)
             .is_some_and(|value| publish(world, entity, kind, value, Author::Server))
 }
@@ -63,6 +64,9 @@ pub(crate) fn publish(
     author: Author,
 ) -> bool {
     let Some(&Filed { row }) = world.get(entity) else { return false };
+    if Withheld::of(world, entity, kind).is_some() {
+        return false;
+    }
     let changed = publish_row(world, row, entity, kind, value);
     if let Some(&NetId(id)) = world.get(entity).filter(|_| changed) {
         action::key_written(world, (id, kind));

@@ -15,7 +15,8 @@ use bevy::{
 };
 
 use crate::{
-    ClientLeft, DisconnectReason, PlayerId, Rejection, action::Evaluator, journal::Journal,
+    ClientLeft, DisconnectReason, PlayerId, Rejection, WorldClock, action::Evaluator,
+    journal::Journal,
 };
 
 /// A client that missed more rejections or outcomes than this gets its entities back, but not those.
@@ -41,6 +42,8 @@ pub(crate) struct Seat {
     pub player: Option<PlayerId>,
     /// Whether the game has heard that the client is leaving, or need not.
     pub dismissed: bool,
+    /// The cut that has its last exact action.
+    pub outcomes_need_cut: u64,
     received: u64,
     /// The rejections among the latest outcomes, by their numbers. The rest were successes.
     rejections: BTreeMap<u64, Rejection>,
@@ -60,6 +63,7 @@ impl Seat {
             key,
             player,
             dismissed: false,
+            outcomes_need_cut: 0,
             received: 0,
             rejections: BTreeMap::new(),
             forgotten: None,
@@ -142,15 +146,19 @@ fn index(mut world: DeferredWorld, context: HookContext) {
     let mut seats = world.resource_mut::<Seats>();
     seats.by_key.insert(key, context.entity);
     seats.by_player.extend(player.map(|player| (player, context.entity)));
+    if let Some((mut journal, player)) = world.get_resource_mut::<Journal>().zip(player) {
+        journal.keep_session(player);
+    }
 }
 
 fn forget(mut world: DeferredWorld, context: HookContext) {
     let Some(&Seat { key, player, .. }) = world.get(context.entity) else { return };
     if world.contains_resource::<Journal>()
-        && let Some(session) =
-            world.get_mut::<Seat>(context.entity).and_then(|mut seat| seat.save())
+        && let Some(player) = player
     {
-        world.resource_mut::<Journal>().note_departure(session);
+        let saved = world.get_mut::<Seat>(context.entity).and_then(|mut seat| seat.save());
+        let (session, now) = (saved.map(|it| it.1), world.resource::<WorldClock>().now());
+        world.resource_mut::<Journal>().note_departure(player, session, now);
     }
     let mut seats = world.resource_mut::<Seats>();
     seats.by_key.remove(&key);

@@ -101,7 +101,7 @@ pub(crate) fn join(
             return Ok(None);
         }
         if old.is_none() {
-            news.estates.push((FOREBEAR, table.estate_before(me).map_err(failed)?));
+            news.estates.push((FOREBEAR, table.estate_before(me).map_err(failed)?, Vec::new()));
         }
         Ok(Some(Joined { clerk, me, news, time, serial }))
     })

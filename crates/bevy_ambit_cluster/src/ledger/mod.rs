@@ -35,6 +35,11 @@ fn mailbox(server: ServerId) -> Shelf {
     Shelf(16 + u64::from(server.0))
 }
 
+/// The players whose stored sessions a server keeps, and in the end drops.
+fn roster(server: ServerId) -> Shelf {
+    Shelf(1 << 40 | u64::from(server.0))
+}
+
 fn letter_name(from: ServerId, number: u64) -> String {
     format!("{} {number}", from.0)
 }
@@ -55,6 +60,9 @@ pub(crate) struct Entries {
     /// From whom, and its number.
     pub read: Vec<(ServerId, u64)>,
     pub players: BTreeMap<PlayerId, Option<ServerId>>,
+    /// The players whose sessions it has taken over, and those whose sessions it has dropped.
+    pub adopted: Vec<PlayerId>,
+    pub expired: Vec<PlayerId>,
 }
 
 impl Entries {
@@ -65,10 +73,19 @@ impl Entries {
         self.read
             .into_iter()
             .for_each(|(from, number)| commit.remove(mailbox(me), &letter_name(from, number)));
+        let mut keepers = BTreeMap::from_iter(self.adopted.into_iter().map(|it| (it, Some(me))));
         for (player, server) in self.players {
+            keepers.insert(player, server);
             match server {
                 Some(server) => commit.put(PLAYERS, &player.0.to_string(), encode(&server)),
                 None => commit.remove(PLAYERS, &player.0.to_string()),
+            }
+        }
+        keepers.extend(self.expired.into_iter().map(|player| (player, None)));
+        for (player, keeper) in keepers {
+            commit.remove(roster(me), &player.0.to_string());
+            if let Some(keeper) = keeper {
+                commit.put(roster(keeper), &player.0.to_string(), Vec::new());
             }
         }
     }
@@ -117,7 +134,8 @@ pub(crate) struct News {
     /// In order, by sender and number.
     pub mail: Vec<(ServerId, u64, Vec<u8>)>,
     pub answers: Vec<Answer>,
-    pub estates: Vec<(ServerId, Estate)>,
+    /// Each with the players on that server's roster.
+    pub estates: Vec<(ServerId, Estate, Vec<PlayerId>)>,
 }
 
 pub(crate) struct Clerk {
@@ -209,7 +227,11 @@ impl Clerk {
             FOREBEAR => self.table.estate_before(news.map.first),
             _ => self.table.estate_of(server, news.map.leader == server),
         };
-        let estates = errands.estates.into_iter().map(|server| Ok((server, estate(server)?)));
+        let players = |server| {
+            let names = self.table.list(&[roster(server)])?.into_iter().map(|record| record.1);
+            Ok(names.filter_map(|name| name.parse().ok().map(PlayerId)).collect())
+        };
+        let estates = errands.estates.into_iter().map(|it| Ok((it, estate(it)?, players(it)?)));
         let estates = estates.collect::<Result<_, StoreError>>()?;
         Ok(Some(News { answers, estates, ..news }))
     }
@@ -228,6 +250,7 @@ impl Clerk {
                 new.settle(server, self.me);
                 commit.remove(MEMBERS, &server.0.to_string());
                 commit.clear(mailbox(server));
+                commit.clear(roster(server));
             }
             Wish::Leave => _ = new.begin_leaving(self.me, healthy),
             Wish::Shift(version, layout) if version == old.version => new.layout = layout,
@@ -283,7 +306,10 @@ impl Clerk {
         }
         self.table.allot(false, 0, Some(time))?;
         commit.clear(MEMBERS);
-        map.members.keys().for_each(|server| commit.clear(mailbox(*server)));
+        for server in map.members.keys() {
+            commit.clear(mailbox(*server));
+            commit.clear(roster(*server));
+        }
         self.table.commit_if(&[(MEMBERS, MAP, Some(&encode(&map)))], &commit)
     }
 }

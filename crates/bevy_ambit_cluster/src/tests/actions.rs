@@ -20,7 +20,7 @@ fn stats(realm: &mut Realm, server: usize) -> &AmbitStats {
 }
 
 #[test]
-fn each_level_moves_a_coin_and_only_the_stricter_ones_wait() {
+fn each_level_moves_a_coin_together_with_the_other_server() {
     let (mut realm, avatars) = facing(Realm::new(2));
     let takes: [fn(&mut Realm, NetId); 4] = [
         |realm, id| realm.act_on(0, id, Take::<LOW>),
@@ -34,7 +34,7 @@ fn each_level_moves_a_coin_and_only_the_stricter_ones_wait() {
         realm.run_for(ms(300));
         realm.assert_converges();
         assert_eq!(avatars.map(|id| realm.coins(id)), [COINS + joint + 1, COINS - joint - 1]);
-        assert_eq!(stats(&mut realm, 0).joint_actions, u64::from(joint));
+        assert_eq!(stats(&mut realm, 0).joint_actions, u64::from(joint + 1));
         assert_eq!([0, 1].map(|n| stats(&mut realm, n).locked_keys), [0, 0]);
         assert!(realm.master(avatars[1]).contains::<Owned>());
     }

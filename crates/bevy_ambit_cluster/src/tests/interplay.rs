@@ -12,7 +12,7 @@ use super::{
     realm::{Realm, run},
 };
 
-fn with(extra: fn(&mut App), servers: usize) -> Realm {
+pub fn with(extra: fn(&mut App), servers: usize) -> Realm {
     let mut realm = Realm::empty(crate::Engines::in_process());
     realm.extra = extra;
     realm.with_strips(servers)
@@ -247,21 +247,6 @@ fn a_replacement_that_dies_leaves_the_old_server_running() {
 }
 
 #[test]
-fn systems_are_kept_off_the_parent_of_what_another_server_writes() {
-    let (mut realm, _) = facing(Realm::new(2));
-    let cart = realm.spawn(1, (Persistent, at(10.0)));
-    let parent = realm.master(cart).id();
-    let chest = realm.spawn(1, (Persistent, at(1.0), Purse(50), ChildOf(parent)));
-    realm.run_for(ms(500));
-    realm.act_on(0, chest, Loot);
-    realm.run_until(|realm| !realm.master(chest).contains::<Owned>());
-    assert!(
-        !realm.master(cart).contains::<Owned>(),
-        "a system may despawn the lent child with its parent"
-    );
-}
-
-#[test]
 fn giving_control_of_a_replica_is_reported() {
     let (mut realm, avatars) = facing(Realm::new(2));
     let horse = realm.spawn(1, (Persistent, at(10.0), Purse(5), Counted::default()));
@@ -302,7 +287,8 @@ fn a_rejection_during_a_bus_outage_frees_the_hold() {
         realm.isolate(1, true);
         let outcome = realm.outcome(0);
         realm.run_for(ms(8_000));
-        assert!(realm.master(chest).contains::<Owned>(), "{frames}: {outcome:?}");
+        let locked = realm.server(1).resource::<AmbitStats>().locked_keys;
+        assert_eq!(locked, 0, "{frames}: {outcome:?}");
     }
 }
 
@@ -356,7 +342,7 @@ fn a_guest_leaves_while_its_avatar_is_lent() {
     realm.key = None;
     let (mut realm, avatars) = facing(realm.with_strips(2));
     realm.act_on(0, avatars[1], Take::<MEDIUM>);
-    realm.run_until(|realm| !realm.master(avatars[1]).contains::<Owned>());
+    realm.run_until(|realm| realm.server(1).resource::<AmbitStats>().locked_keys > 0);
     run(&mut realm.clients[1], |it| it.disconnect());
     realm.clients.pop().unwrap().update();
     realm.run_for(ms(1_000));

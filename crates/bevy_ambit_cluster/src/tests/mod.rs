@@ -2,12 +2,15 @@
 
 mod actions;
 mod borders;
+mod borrowing;
 mod failures;
 mod game;
+mod ghosts;
 mod handoffs;
 mod interplay;
 mod last_words;
 mod layouts;
+mod ordinary_games;
 mod random;
 mod realm;
 #[cfg(feature = "services")]

@@ -10,9 +10,10 @@ use crate::{
     Persistent, StoreError,
     built_in::{CHILDREN, OWNER, PARENT, PIVOT, SIGHT},
     format::Payload,
-    players, position,
+    grants, players, position,
     recovery::Recovered,
     registry::{NO_ENTITY, StoredType, Types, insert, remove},
+    requirements::restoring_order,
 };
 
 /// The stored components of one entity, or some of them.
@@ -27,7 +28,7 @@ pub struct Baggage {
 fn is_carried(stored: &StoredType, is_whole: bool) -> bool {
     let name = &stored.name[..];
     if is_whole {
-        !stored.is_resource && ![OWNER, PIVOT, PARENT].contains(&name)
+        !stored.is_resource && ![OWNER, PIVOT, PARENT, grants::NAME].contains(&name)
     } else {
         SIGHT.contains(&name)
     }
@@ -66,10 +67,14 @@ impl Baggage {
             referents.map(|id| (*id, border::resolve(world, NetId::from_bits(*id)))).collect();
         let recovered =
             Recovered { time: world.resource::<WorldClock>().now(), entities, others: default() };
-        for stored in
-            world.resource::<Types>().clone().iter().filter(|it| is_carried(it, self.is_whole))
-        {
+        let (types, mut removals) = (world.resource::<Types>().clone(), Vec::new());
+        let in_order = restoring_order(world).into_iter().map(|index| &types[index]);
+        for stored in in_order.filter(|it| is_carried(it, self.is_whole)) {
             let payload = self.values.extract_if(.., |(name, _)| *name == stored.name).next();
+            if payload.as_ref().is_some_and(|(_, payload)| payload.is_removal()) {
+                removals.push(stored);
+                continue;
+            }
             match payload.map(|(_, payload)| (stored.decode)(payload)) {
                 Some(Ok(restore)) => restore(world, entity, &recovered),
                 Some(Err(cause)) => {
@@ -77,6 +82,9 @@ impl Baggage {
                 }
                 None => clear(world, entity, stored),
             }
+        }
+        for stored in removals {
+            (stored.remove)(world, entity);
         }
         match (self.is_persistent, world.get::<Persistent>(entity).is_some()) {
             (true, false) => insert(world, entity, Persistent),
@@ -106,4 +114,9 @@ pub fn needed_stand_ins(world: &mut World) -> Vec<NetId> {
         }
     }
     needed
+}
+
+/// Whether a type is registered for storing.
+pub fn is_stored(world: &World, component: std::any::TypeId) -> bool {
+    world.resource::<Types>().iter().any(|stored| stored.sources.contains(&component))
 }

@@ -17,12 +17,26 @@ use crate::{
     Parked, Persistent, StoreError,
     changes::Changes,
     format::{GLOBAL, HOLDER, Row},
-    players::Owner,
     position,
     recovery::{Reading, Recovered},
     registry::{NO_ENTITY, Types, insert, remove},
+    requirements::restoring_order,
     stowing,
 };
+
+/// Says that a server of a cluster has been told to make the world, and has stored what it made.
+const MADE: &str = "ambit.made";
+
+/// What a server has taken over.
+#[non_exhaustive]
+pub struct Inherited {
+    /// Whether no world had ever been stored.
+    pub is_new: bool,
+    /// They are this server's now.
+    pub masters: Vec<Entity>,
+    /// The players whose sessions came with them.
+    pub sessions: Vec<PlayerId>,
+}
 
 /// The stored masters of a server that is gone, or those of no server.
 pub struct Estate {
@@ -32,18 +46,18 @@ pub struct Estate {
 }
 
 impl Estate {
-    /// Makes them this server's, with its next cut. `time` is the world time of their last cut. Returns
-    /// whether no world had ever been stored, and the masters.
+    /// Makes them this server's, with its next cut. `time` is the world time of their last cut.
     pub fn inherit(
         self,
         world: &mut World,
         from: ServerId,
         time: Option<Duration>,
-    ) -> Result<(bool, Vec<Entity>), StoreError> {
+    ) -> Result<Inherited, StoreError> {
         let holders = self.rows.iter().filter(|row| row.name.starts_with(HOLDER));
         let holders = Vec::from_iter(holders.map(|row| (row.entity, row.name.clone())));
+        let is_made = self.rows.iter().any(|row| (row.entity, &row.name[..]) == (GLOBAL, MADE));
         let reading = Reading::of(self.rows, world).map_err(|fault| fault.opening(self.place))?;
-        let is_new = reading.is_new();
+        let is_new = reading.is_new() && !is_made;
         let stored_time =
             reading.header.map(|(_, header)| Duration::from_micros(header.time_micros));
 
@@ -62,11 +76,9 @@ impl Estate {
             all.iter().filter(|it| world.get::<bevy_ambit::Replica>(it.1).is_some()),
         );
 
-        // A component that requires a position must not find the entity without its own.
-        let types = world.resource::<Types>().clone();
-        let mut values = Vec::from_iter(reading.values.into_iter().enumerate());
-        values.sort_by_key(|(index, _)| types[*index].name != position::NAME);
-        for (index, values) in values {
+        let (types, mut values) = (world.resource::<Types>().clone(), reading.values);
+        for index in restoring_order(world) {
+            let values = std::mem::take(&mut values[index]);
             let (stored, has_it) =
                 (&types[index], HashSet::<u64>::from_iter(values.iter().map(|it| it.0)));
             for &&(id, entity) in were_replicas
@@ -87,7 +99,12 @@ impl Estate {
             }
         }
 
+        recovered.remove_required(world, &reading.removals);
+
         let mut changes = world.resource_mut::<Changes>();
+        changes.loaded.extend(reading.loaded.into_iter().filter(|(id, _)| *id != GLOBAL));
+        changes.cuts_since_loading = 0;
+        changes.repairs.extend(reading.repairs);
         changes.stored.extend(all.iter().map(|it| it.0));
         if self.has_resources {
             changes.leaves_resources = false;
@@ -98,6 +115,9 @@ impl Estate {
         }
         let mut share = world.resource_mut::<Share>();
         let me = share.me;
+        if self.has_resources {
+            share.put(Row::mark(GLOBAL, MADE));
+        }
         holders.into_iter().for_each(|key| _ = share.rows.insert(key, None));
         all.iter().for_each(|(id, _)| share.put(Row::mark(*id, &holder(me))));
 
@@ -112,7 +132,9 @@ impl Estate {
             stowing::forget(world, orphan);
         }
         world.flush();
-        Ok((is_new, all.into_iter().map(|(_, entity)| entity).collect()))
+        let masters = all.into_iter().map(|(_, entity)| entity).collect();
+        let sessions = reading.sessions.into_iter().map(|(player, _)| player).collect();
+        Ok(Inherited { is_new, masters, sessions })
     }
 
     /// The players whose entities wait here for them.
@@ -123,17 +145,4 @@ impl Estate {
         players.dedup();
         players
     }
-}
-
-/// Despawns what was inherited for clients with no token that have not come back. Returns who they were.
-pub fn forget_absent_guests(world: &mut World) -> Vec<PlayerId> {
-    let mut parked = world.query_filtered::<(Entity, &Parked), Allow<Disabled>>();
-    let guest = |(entity, parked): (Entity, &Parked)| match parked.0 {
-        Owner::Guest(id) => Some((entity, PlayerId(id))),
-        _ => None,
-    };
-    let (entities, guests): (Vec<_>, _) = parked.iter(world).filter_map(guest).unzip();
-    entities.iter().for_each(|entity| remove::<Parked>(world, *entity));
-    entities.into_iter().for_each(|entity| stowing::forget(world, entity));
-    guests
 }

@@ -8,38 +8,40 @@ mod baggage;
 mod estate;
 mod table;
 
-use std::{any::TypeId, collections::BTreeMap, time::Duration};
+use std::{any::TypeId, time::Duration};
 
 use bevy::{ecs::entity_disabling::Disabled, prelude::*};
 use bevy_ambit::{
     Level, NetId,
-    border::{ForeignWrite, ServerId},
+    border::{JointEnded, JointPreparing, ServerId},
     journal::Journal,
     prelude::*,
 };
 
 pub use self::{
-    baggage::{Baggage, needed_stand_ins},
-    estate::{Estate, forget_absent_guests},
+    baggage::{Baggage, is_stored, needed_stand_ins},
+    estate::{Estate, Inherited},
     table::{Allotment, Commit, Shelf, Table},
 };
 use crate::{
-    Parked, Persistent, StoreError, WorldOpened,
+    Parked, Persistent, StoreError, WorldOpened, built_in,
     changes::{self, Changes},
     format::{ENTITY, HOLDER, Row, SESSIONS},
+    hierarchy,
     players::Players,
     position,
     registry::Types,
-    stowing,
+    rollback::{self, Rows},
 };
+pub use crate::{players::is_remembered, stowing::forget_absent_guests};
 
 /// Exists while this server's part of a cluster's world is open.
 #[derive(Resource)]
 pub struct Share {
     me: ServerId,
     /// What the next cut stores besides this server's masters. `None` removes a row.
-    rows: BTreeMap<(u64, String), Option<Vec<u8>>>,
-    despawned: Vec<u64>,
+    rows: Rows,
+    expired: Vec<PlayerId>,
     /// A value that could not be encoded, without which nothing may be stored.
     spoiled: Option<StoreError>,
 }
@@ -49,9 +51,16 @@ fn holder(server: ServerId) -> String {
 }
 
 pub(crate) fn plugin(app: &mut App) {
-    app.add_observer(|write: On<ForeignWrite>, mut commands: Commands| {
-        let (entity, component) = (write.entity, write.component);
-        commands.queue(move |world: &mut World| note_foreign_write(world, entity, component));
+    app.add_observer(|preparing: On<JointPreparing>, mut commands: Commands| {
+        let (action, entity) = (preparing.action, preparing.entity);
+        let components = preparing.components.clone();
+        commands
+            .queue(move |world: &mut World| keep_for_undoing(world, action, entity, &components));
+    })
+    .add_observer(|ended: On<JointEnded>, mut share: If<ResMut<Share>>| {
+        for id in &ended.written {
+            share.rows.insert((id.to_bits(), rollback::name(ended.action)), None);
+        }
     });
 }
 
@@ -59,23 +68,22 @@ fn stored_id(world: &World, entity: Entity) -> Option<u64> {
     world.get::<Persistent>(entity).and(world.get::<NetId>(entity)).map(|id| id.to_bits())
 }
 
-fn note_foreign_write(world: &mut World, entity: Entity, component: Option<TypeId>) {
-    match component {
-        Some(moves) if [TypeId::of::<Motion>(), TypeId::of::<Pose>()].contains(&moves) => {
-            Share::capture(world, entity, |stored| stored.name == position::NAME)
-        }
-        Some(component) => {
-            Share::capture(world, entity, |stored| stored.sources.contains(&component))
-        }
-        None => {
-            let mut open = vec![entity];
-            while let Some(entity) = open.pop() {
-                let id = stored_id(world, entity);
-                world.resource_mut::<Share>().despawned.extend(id);
-                open.extend(world.get::<Children>(entity).into_iter().flatten());
-            }
+/// Has the next cut store these components of a master as they are now, in an undo record.
+fn keep_for_undoing(world: &mut World, action: u64, entity: Entity, components: &[TypeId]) {
+    let Some(id) = stored_id(world, entity) else { return };
+    let moves =
+        [TypeId::of::<Motion>(), TypeId::of::<Pose>()].iter().any(|it| components.contains(it));
+    let mut earlier = Vec::new();
+    for stored in world.resource::<Types>().iter().filter(|stored| !stored.is_resource) {
+        let is_written = stored.name == built_in::DESPAWNED
+            || (moves && stored.name == position::NAME)
+            || stored.sources.iter().any(|source| components.contains(source));
+        if is_written && let Ok(payload) = (stored.capture)(world, entity) {
+            let row = payload.map(|payload| Row::new(id, &stored.name, &payload).bytes);
+            earlier.push((stored.name.clone(), row));
         }
     }
+    world.resource_mut::<Share>().put(rollback::record(id, action, &earlier));
 }
 
 impl Share {
@@ -87,7 +95,7 @@ impl Share {
         let fresh = early.iter(world).collect();
         world.insert_resource(Changes { levels, fresh, leaves_resources: true, ..default() });
         world.insert_resource(Players::default());
-        world.insert_resource(Self { me, rows: default(), despawned: default(), spoiled: None });
+        world.insert_resource(Self { me, rows: default(), expired: default(), spoiled: None });
     }
 
     /// Triggers [`WorldOpened`].
@@ -113,7 +121,8 @@ impl Share {
         world.resource::<Self>().spoiled.clone().map_or(Ok(()), Err)?;
         let mut batch = changes::take_batch(world)?;
         let cut = Journal::cut(world);
-        let Self { me, rows, despawned, .. } = world.resource_mut::<Self>().into_inner();
+        let repairs = std::mem::take(&mut world.resource_mut::<Changes>().repairs);
+        let Self { me, rows, expired, .. } = world.resource_mut::<Self>().into_inner();
         let fresh = Vec::from_iter(
             batch.rows.iter().filter(|row| row.name == ENTITY).map(|row| row.entity),
         );
@@ -123,7 +132,8 @@ impl Share {
         {
             rows.entry((entity, name)).or_insert(Some(bytes));
         }
-        batch.despawned.append(despawned);
+        rows.extend(cut.expired.iter().map(|player| ((SESSIONS, player.0.to_string()), None)));
+        expired.extend(cut.expired);
         batch.despawned.sort_unstable();
         for ((entity, name), bytes) in std::mem::take(rows) {
             match bytes {
@@ -132,15 +142,22 @@ impl Share {
                 None => batch.removed.push((entity, name)),
             }
         }
+        rollback::add_repairs(&mut batch, repairs);
         Ok((cut.number, Commit(batch)))
+    }
+
+    /// Takes the players whose sessions the last cut drops, since they have been gone too long to resume.
+    pub fn take_expired(&mut self) -> Vec<PlayerId> {
+        std::mem::take(&mut self.expired)
     }
 
     /// Has the next cut store a master as it is now, as `to`'s. Call it just before handing it on.
     pub fn give(world: &mut World, entity: Entity, to: ServerId) {
         let Some(id) = stored_id(world, entity) else { return };
-        Self::capture(world, entity, |_| true);
+        Self::capture(world, entity);
         let mut changes = world.resource_mut::<Changes>();
         changes.stored.remove(&id);
+        changes.loaded.remove(&id);
         changes.fresh.remove(&entity);
         let mut share = world.resource_mut::<Self>();
         share.put(Row::mark(id, ENTITY));
@@ -153,7 +170,7 @@ impl Share {
     pub fn leave_absent_players(world: &mut World, masters: &[Entity]) -> bool {
         let parked =
             Vec::from_iter(masters.iter().copied().filter(|it| world.get::<Parked>(*it).is_some()));
-        parked.iter().for_each(|entity| stowing::set_down(world, *entity));
+        parked.iter().for_each(|entity| hierarchy::set_down(world, *entity));
         !parked.is_empty()
     }
 
@@ -177,17 +194,10 @@ impl Share {
         self.put(Row::mark(id, &holder(to)));
     }
 
-    fn capture(
-        world: &mut World,
-        entity: Entity,
-        is_wanted: impl Fn(&crate::registry::StoredType) -> bool,
-    ) {
+    fn capture(world: &mut World, entity: Entity) {
         let Some(id) = stored_id(world, entity) else { return };
         for (index, stored) in world.resource::<Types>().clone().iter().enumerate() {
-            if stored.is_resource
-                || world.resource::<Changes>().levels[index] == Level::None
-                || !is_wanted(stored)
-            {
+            if stored.is_resource || world.resource::<Changes>().levels[index] == Level::None {
                 continue;
             }
             let (captured, name) = ((stored.capture)(world, entity), stored.name.clone());

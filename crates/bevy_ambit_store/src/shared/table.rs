@@ -194,7 +194,7 @@ impl Table {
         Ok(Estate { rows: rows?, has_resources: led, place: self.place.clone() })
     }
 
-    /// The resources, and the masters that no server from `first` on has.
+    /// The resources, the sessions, and the masters that no server from `first` on has.
     pub fn estate_before(&self, first: ServerId) -> Result<Estate, StoreError> {
         let mut rows = self.with(|it| it.select(Select::All))?;
         let is_recent = |row: &&Row| {
@@ -204,7 +204,8 @@ impl Table {
                 .is_some_and(|it| ServerId(it) >= first)
         };
         let taken = HashSet::<u64>::from_iter(rows.iter().filter(is_recent).map(|row| row.entity));
-        rows.retain(|row| row.entity < FIRST_SHELF && !taken.contains(&row.entity));
+        let is_wanted = |id| id == SESSIONS || (id < FIRST_SHELF && !taken.contains(&id));
+        rows.retain(|row| is_wanted(row.entity));
         Ok(Estate { rows, has_resources: true, place: self.place.clone() })
     }
 }

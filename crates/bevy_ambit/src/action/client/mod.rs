@@ -86,7 +86,7 @@ pub(crate) fn read_notices(world: &mut World) -> Result<(), &'static str> {
             }
             Notice::ExchangeEnded(exchange, result) => {
                 actions(world).proposed.remove(&exchange);
-                world.trigger(ExchangeEnded { exchange: ExchangeId(exchange), result })
+                world.trigger(ExchangeEnded::new(ExchangeId(exchange), result))
             }
         }
     }

@@ -163,7 +163,7 @@ pub(crate) fn wind_up(world: &mut World, mut state: ClientActions) -> Vec<Pendin
         resolver.resolve(world, result, as_predicted);
     }
     for exchange in std::mem::take(&mut state.proposed).into_iter().map(ExchangeId) {
-        world.trigger(ExchangeEnded { exchange, result: Err(Rejection::NotConnected) });
+        world.trigger(ExchangeEnded::new(exchange, Err(Rejection::NotConnected)));
     }
     let mut unanswered = state.queue.roll_back().1;
     unanswered.append(&mut state.exchanges);

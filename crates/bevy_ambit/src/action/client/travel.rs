@@ -39,7 +39,7 @@ pub(crate) fn leave_server(world: &mut World) {
     state.evaluator = default();
     state.queue.actions_mut().for_each(|action| action.stable = None);
     for exchange in std::mem::take(&mut state.proposed).into_iter().map(ExchangeId) {
-        world.trigger(ExchangeEnded { exchange, result: Err(Rejection::NotConnected) });
+        world.trigger(ExchangeEnded::new(exchange, Err(Rejection::NotConnected)));
     }
 }
 

@@ -16,8 +16,8 @@ use ambit_core::{
 use bevy::prelude::*;
 
 use super::{
-    ServerActions, Submitter, check_store, clear_the_way, controller_of, evaluate, hold, install,
-    is_local, joint, queue, reject, state,
+    Origin, ServerActions, Submitter, check_store, clear_the_way, connection_of, controller_of,
+    evaluate, hold, install, is_local, joint, locks::Purpose, queue, reject, spans_servers, state,
 };
 use crate::{
     AmbitSettings, Away, Client, ExchangeEnded, ExchangeId, Level, NetIds, Rejection, WorldClock,
@@ -74,21 +74,16 @@ pub(crate) fn key_written(world: &mut World, key: Key) {
     }
 }
 
-pub(super) fn open(
-    world: &mut World,
-    mut plan: Plan,
-    submitter: Submitter,
-    player: Option<Entity>,
-) {
+pub(super) fn open(world: &mut World, mut plan: Plan, origin: Origin) {
     // Nothing that is queued may touch the footprint once it is locked.
-    if let Err(rejection) = clear_the_way(world, &mut plan, submitter.remote()) {
-        return reject(world, submitter, rejection);
+    if let Err(rejection) = clear_the_way(world, &mut plan, origin.submitter.remote()) {
+        return reject(world, origin.submitter, rejection);
     }
-    if joint::spans_servers(world, &plan) {
-        return joint::begin(world, plan, submitter, player);
+    if spans_servers(world, &plan) {
+        return joint::begin(world, plan, origin);
     }
     let id = state(world).next_id();
-    propose(world, id, plan, submitter, player);
+    propose(world, id, plan, origin.submitter, origin.player);
 }
 
 /// Locks the footprint, whose values here are fresh, and asks the parties.
@@ -111,14 +106,16 @@ pub(super) fn propose(
         .filter(|other| player.is_some() && other.player == player);
     let checked = match already_open.count() {
         MAX_OPEN_EACH.. => Err(Rejection::TooManyPending),
-        _ if parties.iter().any(|party| world.get::<Away>(*party).is_some()) => {
+        _ if parties.iter().any(|party| world.get::<Away>(*party).is_some())
+            || plan.request.entities.iter().any(|id| is_of_absent_player(world, *id)) =>
+        {
             Err(Rejection::PartyLeft)
         }
         // Nobody is asked to confirm what would fail anyway.
         _ => evaluate(world, &plan).map(drop),
     };
     if let Err(rejection) = checked {
-        joint::finish(world, id, &Err(rejection.clone()));
+        joint::finish(world, id, Err(rejection.clone()));
         return reject(world, submitter, rejection);
     }
 
@@ -130,7 +127,7 @@ pub(super) fn propose(
         .saturating_add(world.resource::<AmbitSettings>().exchange_timeout);
     let request = plan.request.clone();
     let abroad = joint::ask_parties(world, id, &plan, &shown.1);
-    state(world).locks.take(id, &plan.keys, Level::Exact, false);
+    state(world).locks.take(id, &plan.keys, Level::Exact, Purpose::Exchange);
     let unconfirmed = parties.iter().map(|party| (*party, false)).collect();
     state(world).exchanges.0.insert(
         id,
@@ -149,6 +146,12 @@ pub(super) fn propose(
 
     ask(world, id, &request, &parties, shown);
     end_if_confirmed(world, id);
+}
+
+/// After a restart an exchange is sent again, maybe before the other player is back.
+fn is_of_absent_player(world: &World, id: NetId) -> bool {
+    let entity = world.resource::<NetIds>().find(id);
+    entity.is_some_and(|entity| world.get::<journal::Stowed>(entity).is_some())
 }
 
 /// Shows each party the fresh values, and the action.
@@ -183,7 +186,11 @@ pub(super) fn ask(
 fn end_if_confirmed(world: &mut World, id: u64) {
     let is_confirmed =
         |it: &Exchange| it.abroad.is_empty() && it.parties.iter().all(|party| party.1);
-    if state(world).exchanges.0.get(&id).is_some_and(is_confirmed) && !joint::seal(world, id) {
+    let open = &mut state(world).exchanges.0;
+    let Some(exchange) = open.extract_if(id..=id, |_, it| is_confirmed(it)).next() else { return };
+    let spans_servers = joint::prepare_exchange(world, id, &exchange.1.plan);
+    state(world).exchanges.0.extend([exchange]);
+    if !spans_servers {
         end(world, id, Ok(()));
     }
 }
@@ -242,44 +249,47 @@ pub(super) fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
         Ok(()) => {
             // Queued actions may have read what this is about to write.
             queue::force(world, &plan.keys, None);
-            let result = evaluate(world, &plan);
+            let result = joint::decide(world, id, &plan).unwrap_or(Err(Rejection::Overwritten));
             let outcome = result.as_ref().map(drop).map_err(Rejection::clone);
             joint::conclude(world, id, &plan, result, submitter);
             outcome
         }
         Err(rejection) => {
-            joint::finish(world, id, &Err(rejection.clone()));
+            joint::finish(world, id, Err(rejection.clone()));
             reject(world, submitter, rejection.clone());
             Err(rejection)
         }
     };
-    tell_parties(world, id, parties, result);
+    let parties = Vec::from_iter(parties.into_iter().map(|(party, _)| party));
+    if result.is_err() {
+        return tell_parties(world, id, &parties, result);
+    }
+    for party in parties {
+        journal::keep_back(world, party);
+        let (is_local, connection) = (is_local(world, party), connection_of(world, party));
+        journal::once_stored(world, move |world, result| {
+            // A party that has lost its connection meanwhile has been told that it cannot know.
+            if is_local {
+                world.trigger(ExchangeEnded::new(ExchangeId(id), result));
+            } else if connection_of(world, party) == connection {
+                tell_parties(world, id, &[party], result);
+            }
+        });
+    }
 }
 
 pub(super) fn tell_parties(
     world: &mut World,
     id: u64,
-    parties: Vec<(Entity, bool)>,
+    parties: &[Entity],
     result: Result<(), Rejection>,
 ) {
-    for (party, _) in parties {
+    for &party in parties {
+        let result = result.clone();
         if is_local(world, party) {
-            let tell = move |world: &mut World, result| {
-                world.trigger(ExchangeEnded { exchange: ExchangeId(id), result })
-            };
-            match result.clone() {
-                Ok(()) => journal::once_stored(world, tell),
-                rejected => tell(world, rejected),
-            }
+            world.trigger(ExchangeEnded::new(ExchangeId(id), result));
         } else {
-            if result.is_ok() {
-                journal::keep_back(world, party);
-            }
-            send_reliably(
-                world,
-                party,
-                &ServerMessage::ExchangeEnded { exchange: id, result: result.clone() },
-            );
+            send_reliably(world, party, &ServerMessage::ExchangeEnded { exchange: id, result });
         }
     }
 }

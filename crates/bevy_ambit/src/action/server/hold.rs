@@ -2,48 +2,76 @@
 
 use std::collections::BTreeMap;
 
-use ambit_core::{NetId, Write, ordering::Keys, queue::Evaluation, wire::actions::ActionRequest};
+use ambit_core::{NetId, Write, ordering::Keys, wire::actions::ActionRequest};
 use bevy::prelude::*;
 
 use super::{
-    Submitter,
+    ServerActions, Submitter, evaluate_on,
     exchange::{self, controllers_of},
-    install::{self, Delivery},
-    joint::{self, JointNote, send},
-    locks::check_unlocked,
+    install, joint,
+    locks::{self, Priority, Purpose},
+    notes::{JointNote, Prepare, Vote, send},
     queue, state,
+    unpublished::Unpublished,
 };
 use crate::{
-    Away, Level, NetIds, Owned, Rejection,
-    action::storage::Storage,
-    border::{Border, Foreign, Recipient, ServerId},
+    Away, Level, NetIds, Rejection,
+    action::{
+        plan::Plan,
+        storage::{Overlay, Storage},
+    },
+    border::{Foreign, JointEnded, JointPreparing, ServerId},
     journal::Journal,
-    motion::lineage,
     registry::{EXISTS, Registry},
+    server::MasterTable,
 };
 
 struct Hold {
     coordinator: ServerId,
     keys: Keys,
     level: Level,
-    /// Of the values and the controllers, as they were first held.
-    seen: (u64, Vec<Option<Entity>>),
+    /// Of the values and the controllers, as an exchange first held them.
+    seen: Option<(u64, Vec<Option<Entity>>)>,
     /// Each client here that must confirm, and whether it has.
     parties: Vec<(Entity, bool)>,
-    /// The masters that have gone without `Owned` since it was sealed.
-    lent: Vec<Entity>,
+    prepared: Option<Unpublished>,
 }
 
 #[derive(Default)]
-pub(super) struct Holds(BTreeMap<u64, Hold>);
+pub(super) struct Holds {
+    open: BTreeMap<u64, Hold>,
+    /// These wait for the next cut, or for the locks of later actions.
+    requests: BTreeMap<Priority, (ServerId, Prepare)>,
+}
 
 impl Holds {
     pub fn has_party(&self, client: Entity) -> bool {
-        self.0.values().any(|hold| hold.parties.iter().any(|party| party.0 == client))
+        self.open.values().any(|hold| hold.parties.iter().any(|party| party.0 == client))
+    }
+
+    /// Whether an earlier action of another server's waits for any of these keys.
+    pub fn has_earlier_request(&self, keys: &Keys, priority: Priority) -> bool {
+        let overlaps = |a: &Keys, b: &Keys| a.reads.iter().any(|key| b.may_write(key));
+        let mut earlier = self.requests.range(..priority).map(|(_, (_, prepare))| &prepare.keys);
+        earlier.any(|theirs| overlaps(keys, theirs) || overlaps(theirs, keys))
     }
 }
 
-fn master(world: &World, id: NetId) -> Option<Entity> {
+/// Why this server does not take part in an action.
+enum Refusal {
+    Busy,
+    Rejected(Rejection),
+}
+
+fn refuse(world: &mut World, coordinator: ServerId, id: u64, refusal: Refusal) {
+    let note = match refusal {
+        Refusal::Busy => JointNote::Busy { id },
+        Refusal::Rejected(rejection) => JointNote::Refused { id, rejection },
+    };
+    send(world, coordinator, note);
+}
+
+pub(super) fn master(world: &World, id: NetId) -> Option<Entity> {
     world.resource::<NetIds>().find(id).filter(|entity| world.get::<Foreign>(*entity).is_none())
 }
 
@@ -52,85 +80,121 @@ fn look(world: &World, keys: &Keys) -> (u64, Vec<Option<Entity>>) {
     (world.fingerprint(&keys.reads), controllers_of(world, ids))
 }
 
-pub(super) fn hold(
-    world: &mut World,
-    from: ServerId,
-    id: u64,
-    keys: Keys,
-    level: Level,
-    seal: bool,
-) {
-    let values = try_hold(world, from, id, keys, level, seal);
-    send(world, Recipient::One(from), JointNote::Held { id, values });
+fn check_keys(world: &World, keys: &Keys) -> Result<(), Refusal> {
+    let registry = world.resource::<Registry>();
+    let is_known = |key: &ambit_core::Key| key.1 == EXISTS || registry.is_writable(key.1);
+    if !keys.reads.iter().chain(&keys.writes).all(is_known) {
+        let cause = "another server named a component of an unknown type";
+        return Err(Refusal::Rejected(Rejection::Misuse(cause.into())));
+    }
+    // The coordinator is about to hear that the master has gone, or where to.
+    if keys.reads.iter().any(|key| master(world, key.0).is_none()) {
+        return Err(Refusal::Busy);
+    }
+    Ok(())
 }
 
-fn try_hold(
-    world: &mut World,
-    coordinator: ServerId,
-    id: u64,
-    keys: Keys,
-    level: Level,
-    seal: bool,
-) -> Evaluation {
-    let kinds = world.resource::<Registry>().kinds();
-    if keys.reads.iter().any(|key| usize::from(key.1.0) >= kinds) {
-        return Err(Rejection::Misuse(
-            "another server named a component of an unknown type".into(),
-        ));
+/// Locks keys for an exchange, and sends their values.
+pub(super) fn hold(world: &mut World, coordinator: ServerId, id: u64, keys: Keys) {
+    let level = Level::Exact;
+    let checked =
+        check_keys(world, &keys).and_then(|()| match locks::conflict(world, &keys, level) {
+            None => Ok(()),
+            Some(Purpose::Exchange) => Err(Refusal::Rejected(Rejection::Locked)),
+            Some(_) => Err(Refusal::Busy),
+        });
+    if let Err(refusal) = checked {
+        return refuse(world, coordinator, id, refusal);
     }
-    let is_new = !state(world).holds.0.contains_key(&id);
-    if is_new && seal && level == Level::Exact {
-        return Err(Rejection::Unreachable);
+    queue::force(world, &keys, None);
+    let (values, seen) = (world.values(&keys.reads), Some(look(world, &keys)));
+    state(world).locks.take(id, &keys, level, Purpose::Exchange);
+    let hold = Hold { coordinator, keys, level, seen, parties: Vec::new(), prepared: None };
+    state(world).holds.open.insert(id, hold);
+    send(world, coordinator, JointNote::Held { id, values });
+}
+
+pub(super) fn handle_prepare(world: &mut World, coordinator: ServerId, prepare: Prepare) {
+    match may_prepare(world, &prepare) {
+        Ok(_) => _ = state(world).holds.requests.insert(prepare.priority, (coordinator, prepare)),
+        Err(refusal) => refuse(world, coordinator, prepare.id, refusal),
     }
-    if is_new {
-        check_unlocked(world, &keys, level)?;
-        queue::force(world, &keys, None);
+}
+
+/// Returns false if it has to wait for a lock.
+fn may_prepare(world: &World, prepare: &Prepare) -> Result<bool, Refusal> {
+    let Prepare { id, keys, request, .. } = prepare;
+    if world.get_resource::<Journal>().is_none_or(|journal| journal.is_behind) {
+        return Err(Refusal::Rejected(Rejection::NotStored));
     }
-    for key in keys.reads.iter().filter(|key| key.1 == EXISTS) {
-        world.resource::<NetIds>().find(key.0).ok_or(Rejection::MissingEntity)?;
-        // It has just been handed on.
-        master(world, key.0).ok_or(Rejection::Locked)?;
+    if let Some(hold) = world.resource::<ServerActions>().holds.open.get(id) {
+        let is_as_shown = hold.keys == *keys && hold.seen == Some(look(world, keys));
+        return if is_as_shown { Ok(true) } else { Err(Refusal::Rejected(Rejection::Overwritten)) };
     }
-    let seen = look(world, &keys);
-    let new = || Hold {
-        coordinator,
-        keys: keys.clone(),
-        level,
-        seen: seen.clone(),
-        parties: default(),
-        lent: default(),
+    let level = world.resource::<Registry>().action(request.kind).map(|known| known.level);
+    let level = level.filter(|level| *level != Level::Exact);
+    let level = level.ok_or(Refusal::Rejected(Rejection::Unreachable))?;
+    check_keys(world, keys)?;
+    match locks::conflict(world, keys, level) {
+        None => Ok(true),
+        Some(Purpose::Exchange) => Err(Refusal::Rejected(Rejection::Locked)),
+        Some(Purpose::Joint { priority, .. }) if priority < prepare.priority => Err(Refusal::Busy),
+        Some(_) => Ok(false),
+    }
+}
+
+/// Prepares all that can be. A cut must follow before any system runs, so that what it stores for
+/// undoing these actions is the world as it was.
+pub(crate) fn prepare_requests(world: &mut World) {
+    for (priority, (coordinator, request)) in std::mem::take(&mut state(world).holds.requests) {
+        let id = request.id;
+        let prepared = match may_prepare(world, &request) {
+            Ok(true) => prepare(world, coordinator, request),
+            Ok(false) => {
+                state(world).holds.requests.insert(priority, (coordinator, request));
+                continue;
+            }
+            Err(refusal) => Err(refusal),
+        };
+        match prepared {
+            Ok(vote) => send(world, coordinator, JointNote::Prepared { id, vote }),
+            Err(refusal) => refuse(world, coordinator, id, refusal),
+        }
+    }
+}
+
+fn prepare(world: &mut World, coordinator: ServerId, prepare: Prepare) -> Result<Vote, Refusal> {
+    let Prepare { id, priority, request, first_spawn, nearby, keys, mut values } = prepare;
+    let plan = Plan::new(world, request, first_spawn, Some(nearby)).map_err(Refusal::Rejected)?;
+    queue::force(world, &keys, None);
+    values.sort_by_key(|write| write.key);
+    let vote = Vote {
+        values: world.values(&keys.reads),
+        inputs: Overlay { values: &values, rest: world }.fingerprint(&plan.keys.reads),
+        result: evaluate_on(world, &plan, &values),
     };
-    if state(world).holds.0.entry(id).or_insert_with(new).seen != seen {
-        return Err(Rejection::Overwritten);
-    }
-    state(world).locks.free(id, &keys);
-    state(world).locks.take(id, &keys, level, seal);
-    if seal {
-        let mut journal = world
-            .get_resource_mut::<Journal>()
-            .filter(|it| !it.is_behind)
-            .ok_or(Rejection::NotStored)?;
-        // The answer waits for this cut, so the action is stored after all that it depends on.
-        journal.demand();
-        lend(world, id, &keys);
-    }
-    let values = keys.reads.iter().filter(|key| key.1 != EXISTS);
-    Ok(values.map(|&key| Write { key, value: Storage::get(world, key) }).collect())
-}
+    let is_own = |write: &&Write| keys.may_write(&write.key);
+    let writes = Vec::from_iter(vote.result.iter().flatten().filter(is_own).cloned());
 
-/// No lock stops a system, and the action can no longer be aborted here, so systems are kept off.
-fn lend(world: &mut World, id: u64, keys: &Keys) {
-    // Despawning an ancestor would take the master too.
-    let written = keys.writes.iter().filter_map(|key| master(world, key.0));
-    let mut lent = Vec::from_iter(
-        written.flat_map(|it| lineage(world, it)).filter(|it| world.get::<Foreign>(*it).is_none()),
-    );
-    lent.sort_unstable();
-    lent.dedup();
-    lent.iter().for_each(|entity| {
-        _ = world.get_entity_mut(*entity).map(|mut it| _ = it.remove::<Owned>())
-    });
-    state(world).holds.0.entry(id).and_modify(|hold| hold.lent = lent);
+    // The vote waits for this cut, so the action is committed after all that it depends on.
+    world.resource_mut::<Journal>().demand();
+    for written in writes.chunk_by(|a, b| a.key.0 == b.key.0) {
+        let Some(entity) = master(world, written[0].key.0) else { continue };
+        let registry = world.resource::<Registry>();
+        let components = written.iter().filter(|write| write.key.1 != EXISTS);
+        let components = components.map(|write| registry.component(write.key.1).type_id).collect();
+        world.trigger(JointPreparing { action: id, entity, components });
+        world.flush();
+    }
+    let prepared = Some(Unpublished::apply(world, writes, None));
+
+    let state = state(world);
+    state.locks.free(id, &keys);
+    state.locks.take(id, &keys, plan.level, Purpose::Joint { priority, is_prepared: true });
+    let level = plan.level;
+    let new = Hold { coordinator, keys, level, seen: None, parties: Vec::new(), prepared: None };
+    state.holds.open.entry(id).or_insert(new).prepared = prepared;
+    Ok(vote)
 }
 
 pub(super) fn propose(
@@ -146,7 +210,7 @@ pub(super) fn propose(
     if clients.iter().any(|client| world.get::<Away>(*client).is_some()) {
         return answer(world, id, Err(Rejection::PartyLeft));
     }
-    let Some(hold) = state(world).holds.0.get_mut(&id) else { return };
+    let Some(hold) = state(world).holds.open.get_mut(&id) else { return };
     hold.parties = clients.iter().map(|client| (*client, false)).collect();
     let kinds = world.resource::<Registry>().kinds();
     let shown = Vec::from_iter(shown.into_iter().filter(|it| usize::from(it.key.1.0) < kinds));
@@ -160,13 +224,15 @@ pub(super) fn propose(
 }
 
 fn answer(world: &mut World, id: u64, result: Result<(), Rejection>) {
-    if let Some(coordinator) = state(world).holds.0.get(&id).map(|hold| hold.coordinator) {
-        send(world, Recipient::One(coordinator), JointNote::Answer { id, result });
+    let Some(&Hold { coordinator, .. }) = state(world).holds.open.get(&id) else { return };
+    match result {
+        Ok(()) => send(world, coordinator, JointNote::Confirmed { id }),
+        Err(rejection) => refuse(world, coordinator, id, Refusal::Rejected(rejection)),
     }
 }
 
 pub(super) fn handle_answer(world: &mut World, client: Entity, id: u64, confirms: bool) {
-    let Some(hold) = state(world).holds.0.get_mut(&id) else { return };
+    let Some(hold) = state(world).holds.open.get_mut(&id) else { return };
     let Some(party) = hold.parties.iter_mut().find(|party| **party == (client, false)) else {
         return;
     };
@@ -179,82 +245,42 @@ pub(super) fn handle_answer(world: &mut World, client: Entity, id: u64, confirms
     }
 }
 
-pub(super) fn abort_those_of(world: &mut World, client: Entity) {
-    let is_party = |hold: &Hold| hold.parties.iter().any(|party| party.0 == client);
-    let ids = state(world).holds.0.iter().filter(|(_, hold)| is_party(hold)).map(|(id, _)| *id);
-    Vec::from_iter(ids).into_iter().for_each(|id| answer(world, id, Err(Rejection::PartyLeft)));
+fn ids_where(world: &mut World, is_chosen: impl Fn(&Hold) -> bool) -> Vec<u64> {
+    let chosen = state(world).holds.open.iter().filter(|(_, hold)| is_chosen(hold));
+    chosen.map(|(id, _)| *id).collect()
 }
 
-pub(super) fn end(world: &mut World, id: u64, result: Evaluation) {
-    let Some(Hold { coordinator, keys, level, seen, parties, lent }) =
-        state(world).holds.0.remove(&id)
+pub(super) fn abort_those_of(world: &mut World, client: Entity) {
+    for id in ids_where(world, |hold| hold.parties.iter().any(|party| party.0 == client)) {
+        answer(world, id, Err(Rejection::PartyLeft));
+    }
+}
+
+pub(super) fn end(world: &mut World, id: u64, result: Result<(), Rejection>) {
+    state(world).holds.requests.retain(|_, (_, request)| request.id != id);
+    let Some(Hold { keys, level, parties, prepared, .. }) = state(world).holds.open.remove(&id)
     else {
         return;
     };
     state(world).locks.free(id, &keys);
-    // The coordinator may have put the held values over newer ones.
-    if look(world, &keys) != seen {
-        correct(world, coordinator, &keys.reads);
-    }
-    let outcome = result.as_ref().map(drop).map_err(Clone::clone);
-    let mut writes = result.unwrap_or_default();
-    writes.retain(|write| keys.may_write(&write.key));
-    for entity in lent {
-        if !state(world).holds.0.values().any(|other| other.lent.contains(&entity))
-            && world.get::<Foreign>(entity).is_none()
-        {
-            _ = world.get_entity_mut(entity).map(|mut it| _ = it.insert(Owned));
+    if let Some(prepared) = prepared {
+        world.trigger(JointEnded { action: id, written: prepared.entities() });
+        match result {
+            Ok(()) => prepared.publish(world, Submitter::Unanswered, level >= Level::Medium),
+            Err(_) => prepared.undo(world),
         }
     }
-    // The coordinator has stored these already, so nobody need wait to hear of them.
-    apply(world, writes, level.min(Level::High));
-    exchange::tell_parties(world, id, parties, outcome);
+    // The coordinator may have put the values that it was sent over newer ones.
+    for key in keys.reads.iter().filter(|key| key.1 != EXISTS) {
+        world.resource_mut::<MasterTable>().note_for_peers(*key);
+    }
+    let parties = Vec::from_iter(parties.into_iter().map(|(party, _)| party));
+    exchange::tell_parties(world, id, &parties, result);
 }
 
 pub(super) fn end_those_of(world: &mut World, is_gone: impl Fn(ServerId) -> bool) {
-    let ids = state(world)
-        .holds
-        .0
-        .iter()
-        .filter(|(_, hold)| is_gone(hold.coordinator))
-        .map(|(id, _)| *id);
-    Vec::from_iter(ids).into_iter().for_each(|id| end(world, id, Err(Rejection::Unreachable)));
-}
-
-/// Takes the writes of an action of level none or low. They are lost if they meet a lock, or if the
-/// master has moved on.
-pub(super) fn write(world: &mut World, from: ServerId, writes: Vec<Write>) {
-    let mut all = Vec::from_iter(writes.iter().map(|write| write.key));
-    all.sort_unstable();
-    let keys = Keys { reads: all.clone(), writes: all };
-    if check_unlocked(world, &keys, Level::Low).is_ok() {
-        queue::force(world, &keys, None);
-        return apply(world, writes, Level::Low);
-    }
-    correct(world, from, &keys.writes);
-}
-
-fn correct(world: &mut World, server: ServerId, keys: &[ambit_core::Key]) {
-    let wrong = keys.iter().map(|key| (server, crate::NetId(key.0)));
-    world
-        .get_resource_mut::<Border>()
-        .into_iter()
-        .for_each(|mut it| it.corrections.extend(wrong.clone()));
-}
-
-fn apply(world: &mut World, mut writes: Vec<Write>, level: Level) {
-    let registry = world.resource::<Registry>();
-    let is_valid = |Write { key, value }: &Write| {
-        registry.is_writable(key.1) || (key.1 == EXISTS && value.is_none())
-    };
-    writes.retain(|write| is_valid(write) && master(world, write.key.0).is_some());
-    if !writes.is_empty() {
-        world.get_resource_mut::<Journal>().into_iter().for_each(|mut journal| journal.note(level));
-        install::install(
-            world,
-            Ok(writes),
-            Submitter::Unanswered,
-            Delivery { eager: level >= Level::Medium, ..default() },
-        );
+    state(world).holds.requests.retain(|_, (coordinator, _)| !is_gone(*coordinator));
+    for id in ids_where(world, |hold| is_gone(hold.coordinator)) {
+        end(world, id, Err(Rejection::Unreachable));
     }
 }

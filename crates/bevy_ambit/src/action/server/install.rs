@@ -1,7 +1,7 @@
 //! Writes results to the masters, and sends them as commits to those who get them at once.
 
 use ambit_core::{
-    Key, Write,
+    Key, Stamp, Write,
     masters::Place,
     motion::in_range,
     queue::Evaluation,
@@ -9,18 +9,18 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::{Submitter, areas, controller_of, joint};
+use super::{Submitter, areas, controller_of};
 use crate::{
-    Layer, Motion, NetId, NetIds, Owned, Replicated,
+    Layer, Motion, NetId, NetIds, Owned, Rejection, Replicated,
     action::storage::Storage,
-    border::{self, Border},
+    border::{self, Border, Foreign},
     components::Filed,
     journal,
     motion::{layer_of, lineage, world_position},
     registry::{EXISTS, Registry},
     server::{
-        Author, MasterTable, Relevance, Seat, Viewing, publish, publish_current, relevant_clients,
-        send_reliably,
+        Author, MasterTable, Relevance, Seat, Unannounced, Viewing, Withheld, publish,
+        publish_current, relevant_clients, send_reliably,
     },
     turn::in_turn,
 };
@@ -29,10 +29,6 @@ use crate::{
 pub(super) struct Delivery {
     /// Whether every viewer gets the writes now, and not within its zones' bounds.
     pub eager: bool,
-    /// Whether, if there is a store, nobody is told before that has the result.
-    pub once_stored: bool,
-    /// Whether what it writes to other servers' masters is stored with this server's next cut.
-    pub is_joint: bool,
     pub settles: Option<u64>,
     /// What it spawns goes in this entity's layer.
     pub actor: Option<Entity>,
@@ -47,67 +43,71 @@ pub(super) fn install(
     let outcome = result.as_ref().map(drop).map_err(Clone::clone);
     let writes = result.unwrap_or_default();
     let stamp = world.resource_mut::<MasterTable>().advance();
-    let layer = delivery.actor.map_or(0, |actor| layer_of(world, actor));
-    for spawn in writes.iter().filter(|write| write.key.1 == EXISTS && write.value.is_some()) {
+    spawn(world, &writes, delivery.actor);
+    // Sent before the writes are applied, while what they despawn can still be looked up.
+    deliver(world, stamp, &writes, outcome.clone(), &submitter, &delivery);
+    for write in writes.iter().filter(|write| write.key.1 != EXISTS) {
+        apply(world, write);
+    }
+    despawn(world, &writes);
+    if let Submitter::Local(resolver) = submitter {
+        resolver.resolve(world, outcome, true);
+    }
+}
+
+/// Makes the entities that `writes` spawn, with no components yet, in the layer of `actor`.
+pub(super) fn spawn(world: &mut World, writes: &[Write], actor: Option<Entity>) -> Vec<Entity> {
+    let mut spawned = Vec::new();
+    for spawn in writes.iter().filter(|write| write.is_spawn()) {
+        let layer = actor.map_or(0, |actor| layer_of(world, actor));
         let row = world.resource_mut::<MasterTable>().insert_as(spawn.key.0);
         let mut entity = world.spawn((Filed { row }, Owned, NetId(spawn.key.0), Replicated));
+        spawned.push(entity.id());
         if layer != 0 {
             entity.insert(Layer(layer));
         }
     }
+    spawned
+}
 
-    // Sent before the writes are applied, while what they despawn can still be looked up.
+pub(super) fn despawn(world: &mut World, writes: &[Write]) {
+    for despawn in writes.iter().filter(|write| write.is_despawn()) {
+        match world.resource::<NetIds>().find(despawn.key.0) {
+            Some(entity) if world.get::<Foreign>(entity).is_some() => {
+                border::unload_replica(world, entity)
+            }
+            Some(entity) => _ = world.despawn(entity),
+            None => {}
+        }
+    }
+}
+
+/// Sends the outcome to a remote submitter, and the writes to all who get them at once.
+pub(super) fn deliver(
+    world: &mut World,
+    stamp: Stamp,
+    writes: &[Write],
+    outcome: Result<(), Rejection>,
+    submitter: &Submitter,
+    delivery: &Delivery,
+) {
     let commit = Commit { stamp, settles: delivery.settles, ..default() };
-    if let Submitter::Remote(client, number) = submitter
+    if let &Submitter::Remote(client, number) = submitter
         && let Some(mut seat) = world.get_mut::<Seat>(client)
     {
         seat.record(number, &outcome);
-        if delivery.once_stored {
-            journal::keep_back(world, client);
-        }
-        send_commit(
-            world,
-            client,
-            Commit { outcome: Some((number, outcome.clone())), ..commit.clone() },
-            &writes,
-        );
+        let commit = Commit { outcome: Some((number, outcome)), ..commit.clone() };
+        send_commit(world, client, commit, writes);
     }
     if delivery.eager {
         if world.contains_resource::<Border>() {
             super::state(world).eager.extend(writes.iter().map(|write| write.key.0));
         }
-        let told = send_to_onlookers(world, &commit, &writes, submitter.remote());
-        told.into_iter()
-            .filter(|_| delivery.once_stored)
-            .for_each(|client| journal::keep_back(world, client));
-    }
-    let note = |world: &mut World, key| {
-        if delivery.is_joint {
-            joint::note_write(world, key);
-        }
-    };
-    for write in writes.iter().filter(|write| write.key.1 != EXISTS) {
-        apply(world, write);
-        note(world, write.key);
-    }
-    for despawn in writes.iter().filter(|write| write.key.1 == EXISTS && write.value.is_none()) {
-        note(world, despawn.key);
-        world
-            .resource::<NetIds>()
-            .find(despawn.key.0)
-            .into_iter()
-            .for_each(|entity| _ = world.despawn(entity));
-    }
-    match submitter {
-        Submitter::Local(resolver) if delivery.once_stored => {
-            journal::once_stored(world, |world, outcome| resolver.resolve(world, outcome, true))
-        }
-        Submitter::Local(resolver) => resolver.resolve(world, outcome, true),
-        _ => {}
+        send_to_onlookers(world, &commit, writes, submitter.remote());
     }
 }
 
-fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
+pub(super) fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
     let registry = world.resource::<Registry>().clone();
     let component = registry.component(*kind);
     let Some(entity) = world.resource::<NetIds>().find(*id) else { return };
@@ -127,10 +127,15 @@ fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
         decoded.as_deref().and_then(|value| value.downcast_ref::<Motion>()).is_some_and(|new| {
             world.get::<Motion>(entity).is_none_or(|old| new.0.teleported_since(&old.0))
         });
+    if world.get::<Foreign>(entity).is_some() {
+        let plain = decoded.as_deref().and_then(|decoded| component.plain(decoded));
+        border::note_received(world, entity, *kind, value.clone().zip(plain));
+    }
     component.write(world, entity, decoded);
 
     // The area of the next action should find a teleported entity where it now is.
     if registry.kind_of::<Motion>() == Some(*kind)
+        && world.get::<Unannounced>(entity).is_none()
         && lineage(world, entity).count() == 1
         && let Some(position) = world_position(world, entity).filter(|position| in_range(*position))
         && let Some(&Filed { row }) = world.get(entity)
@@ -142,39 +147,31 @@ fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
     }
 }
 
-/// Returns the clients that were sent it.
-fn send_to_onlookers(
-    world: &mut World,
-    commit: &Commit,
-    writes: &[Write],
-    but: Option<Entity>,
-) -> Vec<Entity> {
-    let mut clients = if commit.settles.is_some() {
+/// Every client that has in view an entity that `writes` name, and maybe others.
+pub(super) fn onlookers(world: &mut World, writes: &[Write]) -> Vec<Entity> {
+    let entities = writes.chunk_by(|a, b| a.key.0 == b.key.0);
+    let row = |writes: &[Write]| {
+        Some(world.get::<Filed>(world.resource::<NetIds>().find(writes[0].key.0)?)?.row)
+    };
+    relevant_clients(world, entities.filter_map(row).collect())
+}
+
+fn send_to_onlookers(world: &mut World, commit: &Commit, writes: &[Write], but: Option<Entity>) {
+    let clients = if commit.settles.is_some() {
         let list = |clients: Query<Entity, With<Viewing>>| Vec::from_iter(&clients);
         world.run_system_cached(list).expect("it needs no resource")
     } else {
-        let entities = writes.chunk_by(|a, b| a.key.0 == b.key.0);
-        let row = |writes: &[Write]| {
-            Some(world.get::<Filed>(world.resource::<NetIds>().find(writes[0].key.0)?)?.row)
-        };
-        relevant_clients(world, entities.filter_map(row).collect())
+        onlookers(world, writes)
     };
-    clients.retain(|&client| {
-        Some(client) != but && send_commit(world, client, commit.clone(), writes)
-    });
-    clients
+    for client in clients.into_iter().filter(|client| Some(*client) != but) {
+        send_commit(world, client, commit.clone(), writes);
+    }
 }
 
 /// Sends `commit` with those of `writes` that the client may see, unless it would say nothing.
-/// Returns whether it did.
-pub(super) fn send_commit(
-    world: &mut World,
-    client: Entity,
-    mut commit: Commit,
-    writes: &[Write],
-) -> bool {
+pub(super) fn send_commit(world: &mut World, client: Entity, mut commit: Commit, writes: &[Write]) {
     let viewer = world.get::<Viewing>(client).filter(|viewer| viewer.connection.is_some());
-    let Some(mut viewer) = viewer.map(Viewing::lock) else { return false };
+    let Some(mut viewer) = viewer.map(Viewing::lock) else { return };
     let mut introduced = Vec::new();
     for write in writes {
         let (id, kind) = write.key;
@@ -200,7 +197,6 @@ pub(super) fn send_commit(
             .for_each(|row| world.resource_mut::<Relevance>().note_introduction(row, client));
         send_reliably(world, client, &ServerMessage::Commit(commit));
     }
-    says_something
 }
 
 /// Publishes these keys as they are now. Returns their values, and the commit to put them in.
@@ -214,7 +210,8 @@ pub(super) fn snapshot(
     for &key in keys.iter().filter(|key| key.1 != EXISTS) {
         let Some(entity) = world.resource::<NetIds>().find(key.0) else { continue };
         if publish_current(world, entity, key.1) || !only_changed {
-            writes.push(Write { key, value: Storage::get(world, key) });
+            let known = Withheld::of(world, entity, key.1).cloned();
+            writes.push(Write { key, value: known.unwrap_or_else(|| Storage::get(world, key)) });
         }
     }
     // What does not fit a commit follows with the next round.
@@ -232,6 +229,7 @@ pub(crate) struct EagerWrites(pub Vec<Key>);
 
 /// Sends what systems have written to those in this frame, as one commit.
 pub(crate) fn send_eager_writes(world: &mut World) {
+    in_turn(world, journal::tell_what_is_stored);
     let mut keys = std::mem::take(&mut world.resource_mut::<EagerWrites>().0);
     if keys.is_empty() {
         return;

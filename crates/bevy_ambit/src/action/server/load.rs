@@ -1,8 +1,8 @@
-//! Keeps client evaluation from overloading a client's link, or the server that stands in for it.
+//! What gives way under load: client evaluation on a slow link or server, and actions of level none.
 
 use std::time::Duration;
 
-use bevy::prelude::*;
+use bevy::{ecs::entity::EntityHashMap, prelude::*};
 
 use super::{ServerActions, state};
 use crate::{AmbitSettings, AmbitStats, Evaluation, Rejection, action::plan::Plan, server::lag_of};
@@ -67,4 +67,22 @@ pub(super) fn take_over(world: &mut World, plan: &Plan) -> Result<(), Rejection>
         }
         _ => Ok(()),
     }
+}
+
+/// Keeps `room` of a frame's actions of level none, and returns how many it has dropped. Those of the
+/// clients that have sent most go first.
+pub(super) fn shed<T>(actions: &mut Vec<(Entity, T)>, room: usize) -> usize {
+    let excess = actions.len().saturating_sub(room);
+    if excess > 0 {
+        let mut counts = EntityHashMap::<usize>::new();
+        let mut ranked = Vec::new();
+        for action in actions.drain(..) {
+            let count = counts.entry(action.0).or_default();
+            *count += 1;
+            ranked.push((*count, action));
+        }
+        ranked.sort_by_key(|(count, _)| *count);
+        actions.extend(ranked.into_iter().take(room).map(|(_, action)| action));
+    }
+    excess
 }

@@ -1,28 +1,50 @@
-//! Locks on keys. Nothing ever waits for one, so there is no deadlock: a conflicting action is refused.
+//! Locks on keys, and what an action does when it meets one.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, time::Duration};
 
 use ambit_core::{Key, ordering::Keys};
 use bevy::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use super::ServerActions;
 use crate::{Level, NetId, NetIds, Rejection, motion::lineage, registry::EXISTS};
 
+/// Orders the actions of a whole cluster by when they first arrived. The lesser goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Priority {
+    pub arrived: Duration,
+    pub serial: u64,
+}
+
+/// Why keys are locked. Where several locks conflict with an action, the least of these decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Purpose {
+    /// People are deciding on an exchange. That takes long, so a conflicting action is refused.
+    Exchange,
+    /// An exact action has written them, and is being stored.
+    Storing,
+    /// An action that spans servers is being decided. At a participant it `is_prepared`: the keys
+    /// hold its writes already.
+    Joint { priority: Priority, is_prepared: bool },
+}
+
 struct Lock {
     holder: u64,
     writes: bool,
-    /// Its holder is another server's action, which is about to be decided.
-    is_sealed: bool,
     level: Level,
+    purpose: Purpose,
 }
 
 impl Lock {
-    fn refuses(&self, writes: bool, level: Level) -> bool {
-        let is_serialised = level >= Level::Medium;
-        let bars_writes = self.writes || is_serialised || self.level == Level::Exact;
-        let bars_reads =
-            self.writes && (level == Level::Exact || (is_serialised && self.is_sealed));
-        bars_reads || (writes && bars_writes)
+    fn conflicts(&self, writes: bool, level: Level) -> bool {
+        if !self.writes {
+            return writes && (level >= Level::Medium || self.level == Level::Exact);
+        }
+        match self.purpose {
+            Purpose::Exchange => writes || level == Level::Exact,
+            Purpose::Joint { is_prepared: false, .. } => writes || level >= Level::Medium,
+            Purpose::Storing | Purpose::Joint { is_prepared: true, .. } => true,
+        }
     }
 }
 
@@ -30,14 +52,10 @@ impl Lock {
 pub(super) struct Locks(HashMap<Key, Vec<Lock>>);
 
 impl Locks {
-    pub fn take(&mut self, holder: u64, keys: &Keys, level: Level, is_sealed: bool) {
+    pub fn take(&mut self, holder: u64, keys: &Keys, level: Level, purpose: Purpose) {
         for key in &keys.reads {
-            self.0.entry(*key).or_default().push(Lock {
-                holder,
-                writes: keys.may_write(key),
-                is_sealed,
-                level,
-            });
+            let lock = Lock { holder, writes: keys.may_write(key), level, purpose };
+            self.0.entry(*key).or_default().push(lock);
         }
     }
 
@@ -52,7 +70,7 @@ impl Locks {
     }
 
     pub fn holders(&self, key: Key) -> impl Iterator<Item = u64> {
-        self.0.get(&key).into_iter().flatten().map(|lock| lock.holder)
+        self.on(key).map(|lock| lock.holder)
     }
 
     /// Whether any key of an entity is locked, since then its existence is too.
@@ -60,31 +78,50 @@ impl Locks {
         self.0.contains_key(&(id.0, EXISTS))
     }
 
+    /// Why another server's undecided action has locked this entity, if one has.
+    pub fn borrower(&self, id: ambit_core::NetId) -> Option<Purpose> {
+        let mut purposes = self.on((id, EXISTS)).map(|lock| lock.purpose);
+        purposes.find(|purpose| matches!(purpose, Purpose::Joint { is_prepared: true, .. }))
+    }
+
     pub fn len(&self) -> usize {
         self.0.len()
     }
+
+    fn on(&self, key: Key) -> impl Iterator<Item = &Lock> {
+        self.0.get(&key).into_iter().flatten()
+    }
 }
 
-/// Nobody may write a key that an exchange has locked, and no exchange may rely on a key that another
-/// will write. An action that spans servers keeps out those of level medium and above in the same
-/// way, and the lower ones only from what it writes.
-pub(super) fn check_unlocked(world: &World, keys: &Keys, level: Level) -> Result<(), Rejection> {
-    let locks = &world.resource::<ServerActions>().locks.0;
-    if locks.is_empty() {
-        return Ok(());
+/// The purpose of the lock that keeps an action with these keys from running now, if one does.
+pub(super) fn conflict(world: &World, keys: &Keys, level: Level) -> Option<Purpose> {
+    let locks = &world.resource::<ServerActions>().locks;
+    if locks.0.is_empty() {
+        return None;
     }
-    let conflicts = |key| {
-        locks.get(key).into_iter().flatten().any(|lock| lock.refuses(keys.may_write(key), level))
-    };
+    let on_keys = keys.reads.iter().flat_map(|key| {
+        locks.on(*key).filter(move |lock| lock.conflicts(keys.may_write(key), level))
+    });
+    let mut least = on_keys.map(|lock| lock.purpose).min();
+
     // A despawn takes the entity's descendants with it.
-    let despawns =
-        |entity| world.get(entity).is_some_and(|id: &NetId| keys.may_write(&(id.0, EXISTS)));
-    let mut locked = locks.keys().filter_map(|key| world.resource::<NetIds>().find(key.0));
-    let takes_a_locked_entity = keys.writes.iter().any(|key| key.1 == EXISTS)
-        && locked.any(|entity| lineage(world, entity).any(despawns));
-    if takes_a_locked_entity || keys.reads.iter().any(conflicts) {
-        Err(Rejection::Locked)
-    } else {
-        Ok(())
+    if keys.writes.iter().any(|key| key.1 == EXISTS) {
+        let despawns =
+            |entity| world.get(entity).is_some_and(|id: &NetId| keys.may_write(&(id.0, EXISTS)));
+        let is_taken = |key: &Key| {
+            let entity = world.resource::<NetIds>().find(key.0);
+            entity.is_some_and(|entity| lineage(world, entity).any(despawns))
+        };
+        let taken = locks.0.iter().filter(|(key, _)| is_taken(key)).flat_map(|(_, locks)| locks);
+        least = taken.map(|lock| lock.purpose).chain(least).min();
+    }
+    least
+}
+
+/// For an action that cannot wait.
+pub(super) fn check_unlocked(world: &World, keys: &Keys, level: Level) -> Result<(), Rejection> {
+    match conflict(world, keys, level) {
+        Some(_) => Err(Rejection::Locked),
+        None => Ok(()),
     }
 }

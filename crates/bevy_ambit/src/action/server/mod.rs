@@ -5,37 +5,52 @@ mod audit;
 mod backlog;
 mod exchange;
 mod hold;
+mod independent;
 mod install;
 mod joint;
 mod load;
 mod locks;
+mod notes;
+mod peers;
 mod push;
 mod queue;
+mod storing;
+mod unpublished;
 
 use std::time::Duration;
 
-use ambit_core::wire::actions::{ActionRequest, first_spawn};
+use ambit_core::{
+    Write,
+    wire::actions::{ActionRequest, first_spawn},
+};
 use bevy::prelude::*;
 
+use self::{
+    backlog::{Sequence, Submission},
+    install::Delivery,
+    locks::{Priority, Purpose, check_unlocked},
+};
 pub(crate) use self::{
     exchange::{handle_answer, key_written},
+    hold::prepare_requests,
     install::{EagerWrites, send_eager_writes},
-    joint::{JointNote, forget_servers, handle_note},
     load::measure_load,
+    notes::JointNote,
+    peers::{forget_servers, handle_note, is_busy, is_party, leave_cluster, settle},
     push::Evaluator,
     queue::handle_completion,
 };
-use self::{install::Delivery, locks::check_unlocked};
 use super::{
     Evaluation, Level, Resolver,
     plan::{News, Plan, announcer, report_misuse},
+    storage::Overlay,
 };
 use crate::{
     AmbitSettings, AmbitStats, ControlledBy, LocalClient, NetIds, Rejection, WorldClock,
     border::{Border, Foreign},
     journal::{self, Journal},
     motion::lineage,
-    registry::Registry,
+    registry::{EXISTS, Registry},
     server::Seat,
     turn::in_turn,
 };
@@ -52,6 +67,23 @@ enum Submitter {
     Unanswered,
 }
 
+/// Where an action has come from, and how long it has been trying.
+struct Origin {
+    submitter: Submitter,
+    /// The client on whose behalf it is made, if any.
+    player: Option<Entity>,
+    priority: Priority,
+    retries: u8,
+}
+
+impl Origin {
+    fn new(world: &mut World, submitter: Submitter, player: Option<Entity>) -> Self {
+        let arrived = world.resource::<WorldClock>().now();
+        let priority = Priority { arrived, serial: state(world).next_id() };
+        Self { submitter, player, priority, retries: 0 }
+    }
+}
+
 #[derive(Resource, Default)]
 pub(crate) struct ServerActions {
     queue: queue::Queue,
@@ -60,7 +92,7 @@ pub(crate) struct ServerActions {
     holds: hold::Holds,
     backlogs: backlog::Backlogs,
     locks: locks::Locks,
-    /// Of the last exchange or joint action.
+    /// The last number given to an action, an exchange or a lock's holder.
     last_id: u64,
     auditor: audit::Auditor,
     /// This frame's actions of level none, which go last, and how many others came.
@@ -91,22 +123,28 @@ fn state(world: &mut World) -> &mut ServerActions {
     world.resource_mut::<ServerActions>().into_inner()
 }
 
-fn plan_unnumbered(world: &mut World, request: ActionRequest) -> Result<Plan, Rejection> {
+/// Starts an action that has no seat's count.
+fn submit_unnumbered(
+    world: &mut World,
+    request: ActionRequest,
+    submitter: Submitter,
+    player: Option<Entity>,
+) {
     state(world).unnumbered += 1;
     let first_spawn = first_spawn(state(world).own_seat, state(world).unnumbered);
-    Plan::new(world, request, first_spawn, None)
+    let origin = Origin::new(world, submitter, player);
+    backlog::start_in_order(world, Submission { request, first_spawn, origin });
 }
 
 /// Takes an action that was submitted in this app.
 pub(super) fn handle_local(world: &mut World, request: ActionRequest, resolver: Resolver) {
     let actor = world.resource::<NetIds>().find(request.actor);
+    if actor.is_some_and(|actor| world.get::<Foreign>(actor).is_some()) {
+        return reject(world, Submitter::Local(resolver), Rejection::NotControlled);
+    }
     let player =
         actor.and_then(|actor| world.get::<ControlledBy>(actor)).map(|controller| controller.0);
-    let plan = match actor.and_then(|actor| world.get::<Foreign>(actor)) {
-        Some(_) => Err(Rejection::NotControlled),
-        None => plan_unnumbered(world, request),
-    };
-    route(world, plan, Submitter::Local(resolver), player);
+    submit_unnumbered(world, request, Submitter::Local(resolver), player);
 }
 
 /// Takes a remote client's reliable action.
@@ -116,20 +154,20 @@ pub(crate) fn handle_remote(
     mut request: ActionRequest,
     within_rate: bool,
 ) {
-    state(world).arrivals += 1;
+    // A client that is over its rate must not have other clients' actions shed.
+    state(world).arrivals += usize::from(within_rate);
     let admitted = admit(world, client, &mut request);
     let Some(mut seat) = world.get_mut::<Seat>(client) else { return };
     let number = seat.take_number();
+    let first_spawn = first_spawn(seat.serial, number);
+    let submitter = Submitter::Remote(client, number);
     match if within_rate { admitted } else { Err(Rejection::TooFast) } {
-        Ok(()) => backlog::start_in_order(world, client, number, request),
-        Err(rejection) => reject(world, Submitter::Remote(client, number), rejection),
+        Ok(()) => {
+            let origin = Origin::new(world, submitter, Some(client));
+            backlog::start_in_order(world, Submission { request, first_spawn, origin });
+        }
+        Err(rejection) => reject(world, submitter, rejection),
     }
-}
-
-fn start(world: &mut World, client: Entity, number: u64, request: ActionRequest) {
-    let Some(serial) = world.get::<Seat>(client).map(|seat| seat.serial) else { return };
-    let plan = Plan::new(world, request, first_spawn(serial, number), None);
-    route(world, plan, Submitter::Remote(client, number), Some(client));
 }
 
 /// Takes a remote client's unreliable action, which must be of level none.
@@ -164,28 +202,64 @@ fn admit(world: &mut World, client: Entity, request: &mut ActionRequest) -> Resu
     }
 }
 
-/// `player` is the client on whose behalf the action is made, if any.
-fn route(
-    world: &mut World,
-    plan: Result<Plan, Rejection>,
-    submitter: Submitter,
-    player: Option<Entity>,
-) {
-    let plan = plan.and_then(|plan| {
-        check_store(world, &plan).and(check_unlocked(world, &plan.keys, plan.level)).map(|()| plan)
-    });
-    match (plan, submitter) {
-        (Err(rejection), submitter) => reject(world, submitter, rejection),
-        (Ok(plan), submitter) if plan.level == Level::Exact => {
-            exchange::open(world, plan, submitter, player)
+/// Sends an action whose turn has come down the path for its type.
+fn start(world: &mut World, Submission { request, first_spawn, origin }: Submission) {
+    let plan = Plan::new(world, request, first_spawn, None);
+    let plan = match plan.and_then(|plan| check_store(world, &plan).map(|()| plan)) {
+        Ok(plan) => plan,
+        Err(rejection) => return reject(world, origin.submitter, rejection),
+    };
+    let is_joint = is_joint(world, &plan);
+    let is_store_behind = || world.get_resource::<Journal>().is_some_and(|it| it.is_behind);
+    match obstacle(world, &plan) {
+        Some(Purpose::Exchange) => return reject(world, origin.submitter, Rejection::Locked),
+        Some(Purpose::Storing) if is_store_behind() => {
+            return reject(world, origin.submitter, Rejection::NotStored);
         }
-        (Ok(plan), Submitter::Remote(client, number))
-            if plan.evaluation != Evaluation::Server && !joint::spans_servers(world, &plan) =>
+        Some(_) => return backlog::wait(world, plan, origin, is_joint),
+        None => {}
+    }
+    if is_joint && state(world).holds.has_earlier_request(&plan.keys, origin.priority) {
+        return backlog::wait(world, plan, origin, is_joint);
+    }
+    match origin.submitter {
+        _ if plan.level == Level::Exact => exchange::open(world, plan, origin),
+        Submitter::Remote(client, number)
+            if plan.evaluation != Evaluation::Server && !spans_servers(world, &plan) =>
         {
             queue::order(world, plan, client, number);
         }
-        (Ok(plan), submitter) => apply_now(world, plan, submitter),
+        _ => apply_now(world, plan, origin),
     }
+}
+
+/// Why the action cannot run now. It keeps off all of an entity that another server has borrowed,
+/// since its observers may write to any component.
+fn obstacle(world: &World, plan: &Plan) -> Option<Purpose> {
+    let locks = &world.resource::<ServerActions>().locks;
+    if locks.len() == 0 {
+        return None;
+    }
+    let mut named = plan.request.entities.iter().chain([&plan.request.actor]);
+    locks::conflict(world, &plan.keys, plan.level)
+        .or_else(|| named.find_map(|id| locks.borrower(*id)))
+}
+
+/// Whether the footprint has another server's entity.
+fn spans_servers(world: &World, plan: &Plan) -> bool {
+    let is_foreign = |key: &ambit_core::Key| joint::server_of(world, key.0).is_some();
+    world.contains_resource::<Border>()
+        && plan.keys.reads.iter().filter(|key| key.1 == EXISTS).any(is_foreign)
+}
+
+/// Whether it is decided together with other servers. Below level medium, reading a replica will do.
+fn is_joint(world: &World, plan: &Plan) -> bool {
+    if plan.level >= Level::Medium {
+        return spans_servers(world, plan);
+    }
+    world.contains_resource::<Border>()
+        && !plan.may_duplicate
+        && plan.keys.writes.iter().any(|key| joint::server_of(world, key.0).is_some())
 }
 
 fn check_store(world: &World, plan: &Plan) -> Result<(), Rejection> {
@@ -200,15 +274,15 @@ fn reject(world: &mut World, submitter: Submitter, rejection: Rejection) {
 }
 
 /// Evaluates an action on the server, after the queued ones that must come before it.
-fn apply_now(world: &mut World, mut plan: Plan, submitter: Submitter) {
-    if let Err(rejection) = clear_the_way(world, &mut plan, submitter.remote()) {
-        return reject(world, submitter, rejection);
+fn apply_now(world: &mut World, mut plan: Plan, origin: Origin) {
+    if let Err(rejection) = clear_the_way(world, &mut plan, origin.submitter.remote()) {
+        return reject(world, origin.submitter, rejection);
     }
-    if plan.level >= Level::Medium && joint::spans_servers(world, &plan) {
-        return joint::begin(world, plan, submitter, None);
+    if is_joint(world, &plan) {
+        return joint::begin(world, plan, origin);
     }
     let result = evaluate(world, &plan);
-    conclude(world, &plan, result, submitter, None);
+    conclude(world, &plan, result, origin.submitter, None);
 }
 
 /// Installs the queued actions that come before this one, which may change what is in its area.
@@ -228,8 +302,13 @@ fn clear_the_way(
 }
 
 fn evaluate(world: &mut World, plan: &Plan) -> ambit_core::queue::Evaluation {
+    evaluate_on(world, plan, &[])
+}
+
+/// Runs the rules with other servers' `values`, which are sorted by key, in place of the replicas'.
+fn evaluate_on(world: &mut World, plan: &Plan, values: &[Write]) -> ambit_core::queue::Evaluation {
     world.resource_mut::<AmbitStats>().actions_evaluated += 1;
-    let result = plan.evaluate(world, world);
+    let result = plan.evaluate(world, &Overlay { values, rest: world });
     if let Err(rejection) = &result {
         report_misuse(world, rejection);
     }
@@ -252,19 +331,18 @@ fn conclude(
     if let Some(mut journal) = world.get_resource_mut::<Journal>().filter(|_| result.is_ok()) {
         journal.note(plan.level);
     }
-    if let (Ok(writes), true) =
-        (&result, plan.level <= Level::Low && world.contains_resource::<Border>())
+    if let Ok(writes) = &result
+        && plan.may_duplicate
+        && world.contains_resource::<Border>()
     {
-        joint::forward_writes(world, writes);
+        independent::forward_writes(world, writes);
     }
-    let is_joint = plan.level >= Level::Medium && world.contains_resource::<Border>();
-    let once_stored = plan.level == Level::Exact && result.is_ok();
-    install::install(
-        world,
-        result,
-        submitter,
-        Delivery { eager, once_stored, is_joint, settles, actor },
-    );
+    match result {
+        Ok(writes) if plan.level == Level::Exact && world.contains_resource::<Journal>() => {
+            storing::install_once_stored(world, writes, submitter, actor)
+        }
+        result => install::install(world, result, submitter, Delivery { eager, settles, actor }),
+    }
     announce(world, News::Applied(outcome));
 }
 
@@ -284,19 +362,18 @@ pub(crate) fn advance_actions(world: &mut World) {
         queue::install_ready(world);
         exchange::end_overdue(world);
         joint::end_overdue(world);
+        backlog::resume(world);
 
         let room = world
             .resource::<AmbitSettings>()
             .shed_above
             .saturating_sub(std::mem::take(&mut state(world).arrivals));
         let mut expendable = std::mem::take(&mut state(world).expendable);
-        world.resource_mut::<AmbitStats>().actions_shed +=
-            expendable.len().saturating_sub(room) as u64;
-        expendable.truncate(room);
+        world.resource_mut::<AmbitStats>().actions_shed += load::shed(&mut expendable, room) as u64;
         for (client, mut request) in expendable {
-            let plan =
-                admit(world, client, &mut request).and_then(|()| plan_unnumbered(world, request));
-            route(world, plan, Submitter::Unanswered, Some(client));
+            if admit(world, client, &mut request).is_ok() {
+                submit_unnumbered(world, request, Submitter::Unanswered, Some(client));
+            }
         }
 
         push::push(world);
@@ -312,34 +389,12 @@ fn update_gauges(world: &mut World) {
 
 /// A client's link has gone, so nothing may wait for it: each action of its own gets its outcome now.
 pub(crate) fn release_client(world: &mut World, client: Entity) {
-    backlog::reject_all(world, client);
     joint::abort_those_of(world, client);
+    backlog::reject_where(world, |sequence| sequence == Sequence::Client(client));
     exchange::abort_those_of(world, client);
     hold::abort_those_of(world, client);
     queue::force(world, &default(), Some(client));
     update_gauges(world);
-}
-
-/// Whether any of these masters is locked, or any of these clients awaits an exchange or another server.
-pub(crate) fn is_busy(world: &World, masters: &[Entity], clients: &[Entity]) -> bool {
-    let state = world.resource::<ServerActions>();
-    masters.iter().filter_map(|it| world.get(*it)).any(|id| state.locks.covers(*id))
-        || clients.iter().any(|it| is_party(world, *it) || joint::awaits(world, *it))
-}
-
-pub(crate) fn is_party(world: &World, client: Entity) -> bool {
-    let state = world.resource::<ServerActions>();
-    state.exchanges.has_party(client) || state.holds.has_party(client)
-}
-
-/// Installs every queued action that names one of these masters, or is one of these clients'.
-pub(crate) fn settle(world: &mut World, masters: &[Entity], clients: &[Entity]) {
-    let existence =
-        |entity: &Entity| Some((world.get::<crate::NetId>(*entity)?.0, crate::registry::EXISTS));
-    let mut all = Vec::from_iter(masters.iter().filter_map(existence));
-    all.sort_unstable();
-    queue::force(world, &ambit_core::ordering::Keys { reads: all.clone(), writes: all }, None);
-    clients.iter().for_each(|client| _ = queue::force(world, &default(), Some(*client)));
 }
 
 /// The client that controls `entity`, or else its nearest controlled ancestor.
@@ -349,4 +404,8 @@ fn controller_of(world: &World, entity: Entity) -> Option<Entity> {
 
 fn is_local(world: &World, client: Entity) -> bool {
     world.get::<LocalClient>(client).is_some()
+}
+
+fn connection_of(world: &World, client: Entity) -> Option<Entity> {
+    world.get::<Seat>(client)?.connection
 }

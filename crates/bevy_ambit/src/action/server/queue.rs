@@ -10,12 +10,13 @@ use ambit_core::{
 use bevy::{platform::time::Instant, prelude::*};
 
 use super::{
-    ServerActions, Submitter, apply_now, areas, audit, check_unlocked, conclude, evaluate, joint,
+    Origin, ServerActions, Submitter, apply_now, areas, audit, check_unlocked, conclude, evaluate,
+    is_joint,
     load::{self, dropped, take_over},
     push, reject, state,
 };
 use crate::{
-    AmbitSettings, AmbitStats, Evaluation, Level, NetIds, Rejection, WorldClock,
+    AmbitSettings, AmbitStats, Evaluation, NetIds, WorldClock,
     action::plan::{Plan, misuse},
     server::{Seat, Viewing},
 };
@@ -101,7 +102,8 @@ pub(super) fn order(world: &mut World, plan: Plan, client: Entity, number: u64) 
     } else if let Err(rejection) = take_over(world, &plan) {
         reject(world, submitter, rejection);
     } else {
-        apply_now(world, plan, submitter);
+        let origin = Origin::new(world, submitter, Some(client));
+        apply_now(world, plan, origin);
     }
 }
 
@@ -181,9 +183,7 @@ fn install(world: &mut World, order: Order, overdue: bool) {
     let revised = area_is_stale.then(|| plan.revised(world, ordered_at)).flatten();
     let result = match revised.map(|revised| plan = revised) {
         // A replica has come into its footprint, and the queue cannot wait for another server.
-        _ if plan.level >= Level::Medium && joint::spans_servers(world, &plan) => {
-            Err(Rejection::Dropped)
-        }
+        _ if is_joint(world, &plan) => Err(dropped(world)),
         Some(()) => check_unlocked(world, &plan.keys, plan.level)
             .and_then(|()| take_over(world, &plan))
             .and_then(|()| evaluate(world, &plan)),

@@ -1,0 +1,98 @@
+//! Tells the game of the components that an entity loses when it changes server.
+
+use std::{any::TypeId, collections::HashSet, time::Duration};
+
+use bevy::{ecs::component::ComponentInfo, prelude::*};
+use bevy_ambit::border;
+use bevy_ambit_store::shared;
+
+use crate::ClusterError;
+
+/// How long the game's systems get to add a component again.
+const GRACE: Duration = Duration::from_millis(300);
+
+/// Registers what a cluster needs to know of a game's types.
+pub trait ClusterAppExt: sealed::Sealed {
+    /// Says that an entity does without its `T` on another server, as with a cache. Otherwise a
+    /// component that is neither replicated, stored nor added again there is reported, once for each
+    /// type, as [`ClusterError::LeftBehind`].
+    fn leave_behind<T: Component>(&mut self) -> &mut Self;
+}
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for bevy::app::App {}
+}
+
+impl ClusterAppExt for App {
+    fn leave_behind<T: Component>(&mut self) -> &mut Self {
+        self.world_mut().get_resource_or_init::<Leftovers>().unneeded.insert(TypeId::of::<T>());
+        self
+    }
+}
+
+#[derive(Resource, Default)]
+struct Leftovers {
+    unneeded: HashSet<TypeId>,
+    reported: HashSet<String>,
+    /// The entities that have just come, with what each had before, and when to look for that.
+    expected: Vec<(Entity, Vec<String>, Duration)>,
+}
+
+fn components(world: &World, entity: Entity) -> impl Iterator<Item = &ComponentInfo> {
+    world.inspect_entity(entity).into_iter().flatten()
+}
+
+/// The names of the game's components on an entity that would not go with it.
+pub(crate) fn of(world: &World, entity: Entity) -> Vec<String> {
+    let unneeded = world.get_resource::<Leftovers>().map(|leftovers| &leftovers.unneeded);
+    let is_settled = |id: TypeId| {
+        border::is_replicated(world, id)
+            || shared::is_stored(world, id)
+            || unneeded.is_some_and(|unneeded| unneeded.contains(&id))
+            || [TypeId::of::<ChildOf>(), TypeId::of::<Children>()].contains(&id)
+    };
+    // The target of a relationship is made again from its sources.
+    let is_target = |info: &ComponentInfo| {
+        use bevy::ecs::relationship::RelationshipAccessor::RelationshipTarget;
+        matches!(info.relationship_accessor(), Some(RelationshipTarget { .. }))
+    };
+    let left = components(world, entity)
+        .filter(|info| !info.type_id().is_some_and(is_settled) && !is_target(info));
+    left.map(|info| info.name().to_string()).filter(|name| !is_ambits(name)).collect()
+}
+
+fn is_ambits(name: &str) -> bool {
+    let crates = ["bevy_ambit::", "bevy_ambit_store::", "bevy_ambit_cluster::"];
+    crates.iter().any(|prefix| name.starts_with(prefix)) && !name.contains("::tests::")
+}
+
+pub(crate) fn expect(
+    world: &mut World,
+    entities: impl Iterator<Item = (Entity, Vec<String>)>,
+    now: Duration,
+) {
+    let Leftovers { reported, expected, .. } =
+        world.get_resource_or_init::<Leftovers>().into_inner();
+    for (entity, mut names) in entities {
+        names.retain(|name| !reported.contains(name));
+        if !names.is_empty() {
+            expected.push((entity, names, now + GRACE));
+        }
+    }
+}
+
+pub(crate) fn check(world: &mut World, now: Duration) {
+    let expected = &mut world.get_resource_or_init::<Leftovers>().into_inner().expected;
+    for (entity, names, _) in Vec::from_iter(expected.extract_if(.., |(.., due)| *due <= now)) {
+        if world.get::<border::Foreign>(entity).is_some() || world.get_entity(entity).is_err() {
+            continue;
+        }
+        let has = Vec::from_iter(components(world, entity).map(|info| info.name().to_string()));
+        for name in names.into_iter().filter(|name| !has.contains(name)) {
+            if world.resource_mut::<Leftovers>().reported.insert(name.clone()) {
+                ClusterError::LeftBehind { entity, name }.report(world);
+            }
+        }
+    }
+}
