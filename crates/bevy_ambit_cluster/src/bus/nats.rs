@@ -1,16 +1,23 @@
 //! A bus over NATS, with one subject for each server.
 
+mod tls;
+
 use std::{fmt, path::PathBuf, time::Duration};
 
 use async_nats::{Client, ConnectOptions, ServerAddr};
 use bevy_ambit::border::ServerId;
 use futures_util::StreamExt;
+use percent_encoding::percent_decode_str;
 use tokio::sync::mpsc::{Receiver, Sender, channel};
 
 use super::{Bus, MAX_WAITING};
 
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
 const PING_INTERVAL: Duration = Duration::from_secs(2);
+/// For each URL, with the look-up of its name. The client allows each address 5 s.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+/// A link's largest segment, with room for its header. A larger packet than NATS takes is never sent.
+const MAX_PACKET_BYTES: usize = 65 << 10;
 
 /// How to reach NATS. A URL such as `"nats://user:password@host:4222"` converts into one.
 ///
@@ -38,7 +45,7 @@ impl<T: AsRef<str>> From<T> for Nats {
 
 impl Nats {
     /// One URL, or several with commas between. The scheme `tls://` demands TLS. A user with no
-    /// password is taken for a token.
+    /// password is taken for a token. Each of these may be percent-encoded.
     pub fn at(urls: impl Into<String>) -> Self {
         Self { urls: urls.into(), ..Self::default() }
     }
@@ -65,22 +72,39 @@ impl Nats {
         Self { client_certificate: Some((certificate.into(), key.into())), ..self }
     }
 
+    fn servers(&self) -> Result<Vec<ServerAddr>, String> {
+        let urls = self.urls.split(',').map(str::trim).filter(|url| !url.is_empty());
+        let servers: Vec<_> = urls.map(parse_url).collect::<Result<_, _>>()?;
+        if servers.is_empty() { Err("none is given".into()) } else { Ok(servers) }
+    }
+
     async fn client(&self) -> Result<Client, String> {
-        let servers = self.urls.split(',').map(|url| url.trim().parse::<ServerAddr>());
-        let servers: Vec<_> = servers
-            .collect::<Result<_, _>>()
-            .map_err(|_| "NATS needs a URL such as nats://user:password@host:4222")?;
-        let place = format!("NATS at {}:{}", servers[0].host(), servers[0].port());
-        let mut options = ConnectOptions::new()
+        let servers = self.servers().map_err(|cause| {
+            format!(
+                "NATS needs a URL such as nats://user:password@host:4222 ({cause}); in the \
+                 password, write a comma as %2C, / as %2F, ? as %3F, # as %23 and % as %25"
+            )
+        })?;
+        let login = servers.iter().find(|server| server.has_user_pass()).unwrap_or(&servers[0]);
+        let place = format!("NATS at {}:{}", login.host(), login.port());
+        let tls = tls::config(self.root_certificates.as_deref(), self.client_certificate.clone())
+            .map_err(|cause| format!("TLS to {place} cannot be set up: {cause}"))?;
+        let options = ConnectOptions::new()
             .reconnect_delay_callback(|attempts| {
                 if attempts > 1 { RECONNECT_INTERVAL } else { Duration::ZERO }
             })
             .ping_interval(PING_INTERVAL)
             .subscription_capacity(MAX_WAITING)
-            .require_tls(self.root_certificates.is_some() || self.client_certificate.is_some());
-        options = match (servers[0].username(), servers[0].password()) {
-            (Some(user), Some(password)) => options.user_and_password(user.into(), password.into()),
-            (Some(token), None) => options.token(token.into()),
+            .tls_client_config(tls);
+        let demands_tls = self.root_certificates.is_some()
+            || self.client_certificate.is_some()
+            || servers.iter().any(ServerAddr::tls_required);
+        let options = if demands_tls { options.require_tls(true) } else { options.tls_optional() };
+        // The URL's parser escapes characters such as `=`, even if they were typed plainly.
+        let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let mut options = match (login.username().map(decode), login.password().map(decode)) {
+            (Some(user), Some(password)) => options.user_and_password(user, password),
+            (Some(token), None) => options.token(token),
             (None, _) => options,
         };
         if let Some(file) = &self.credentials {
@@ -89,16 +113,20 @@ impl Nats {
             };
             options = options.credentials_file(file).await.map_err(unreadable)?;
         }
-        if let Some(file) = self.root_certificates.clone() {
-            options = options.add_root_certificates(file);
-        }
-        if let Some((certificate, key)) = self.client_certificate.clone() {
-            options = options.add_client_certificate(certificate, key);
-        }
-        options
-            .connect(servers)
+
+        let deadline = CONNECT_TIMEOUT * servers.len() as u32;
+        let client = tokio::time::timeout(deadline, options.connect(servers))
             .await
-            .map_err(|cause| format!("{place} cannot be reached: {cause}"))
+            .map_err(|_| format!("{place} has not answered in {deadline:?}; check that it is up"))?
+            .map_err(|cause| format!("{place} cannot be reached: {cause}"))?;
+        let max_payload = client.server_info().max_payload;
+        if max_payload < MAX_PACKET_BYTES {
+            return Err(format!(
+                "{place} takes messages of only {max_payload} bytes; raise its `max_payload` to \
+                 {MAX_PACKET_BYTES} or more"
+            ));
+        }
+        Ok(client)
     }
 
     /// Waits for the first connection. Later ones are made in the background.
@@ -121,6 +149,21 @@ impl Nats {
         connected.recv().map_err(|_| "the NATS client has crashed")??;
         Ok(Port { prefix: String::new(), orders, packets })
     }
+}
+
+/// No error quotes the URL, which may have a password in it.
+fn parse_url(text: &str) -> Result<ServerAddr, String> {
+    let server = text.parse::<ServerAddr>().map_err(|cause| cause.to_string())?;
+    if server.is_websocket() {
+        return Err("WebSocket is not supported".into());
+    }
+    // Otherwise the start of the credentials would be looked up, and shown, as the host.
+    let url = server.clone().into_inner();
+    let after_host = [Some(url.path()), url.query(), url.fragment()];
+    if after_host.into_iter().flatten().any(|part| part.contains('@')) {
+        return Err("it has an @ after its host".into());
+    }
+    Ok(server)
 }
 
 enum Order {
