@@ -20,20 +20,24 @@ impl fmt::Display for Location {
         match self {
             Self::File(path) => write!(formatter, "{}", path.display()),
             Self::Postgres(url) => {
-                let after_user = url
-                    .split_once("://")
-                    .and_then(|(_, rest)| rest.split('?').next()?.rsplit('@').next());
-                // A password with a `?` in it would leave its first part here.
-                let is_safe =
-                    |place: &&str| url.rsplit('@').next().is_some_and(|last| last.contains(place));
-                write!(
-                    formatter,
-                    "PostgreSQL at {}",
-                    after_user.filter(is_safe).unwrap_or("the given address")
-                )
+                write!(formatter, "PostgreSQL at {}", place_in(url).unwrap_or("the given address"))
             }
         }
     }
+}
+
+/// A URL's hosts and database. `None` if a slip in the URL may have put some of the password there.
+fn place_in(url: &str) -> Option<&str> {
+    let url = url.trim();
+    let rest = url.strip_prefix("postgres://").or(url.strip_prefix("postgresql://"))?;
+    let (before_options, options) = rest.split_once('?').unwrap_or((rest, ""));
+    let place = before_options.rsplit('@').next()?;
+    let has_sound_port = |host: &str| {
+        let port = host.rsplit(']').next().and_then(|end| end.split_once(':'));
+        port.is_none_or(|(_, port)| port.parse::<u16>().is_ok())
+    };
+    let hosts = place.split('/').next()?;
+    (!options.contains('@') && hosts.split(',').all(has_sound_port)).then_some(place)
 }
 
 impl fmt::Debug for Location {

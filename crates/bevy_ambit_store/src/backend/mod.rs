@@ -4,8 +4,6 @@ pub(crate) mod disk;
 pub(crate) mod embedded;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;
-#[cfg(feature = "postgres")]
-mod tls;
 
 use crate::{
     Location,

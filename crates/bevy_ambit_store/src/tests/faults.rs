@@ -1,5 +1,10 @@
 //! Crashes, power cuts, and stores that stop answering.
 
+#[cfg(feature = "postgres")]
+mod only_on_postgres;
+#[cfg(feature = "postgres")]
+mod proxy;
+
 use std::collections::BTreeSet;
 
 use super::{disk::Health, game::*, on_both_back_ends};
@@ -202,52 +207,5 @@ fn after_a_crash_at_each_step_of_an_exchange_the_outcome_matches_the_world() {
             .count();
         let outcome = heard(sim.client(from)).outcomes.last().cloned().unwrap();
         assert_eq!((outcome.0, applied), (round, usize::from(outcome.1 == Outcome::Confirmed)));
-    }
-}
-
-#[cfg(feature = "postgres")]
-mod only_on_postgres {
-    use super::*;
-
-    const HANG_UP: &str =
-        "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = '$name'";
-
-    #[test]
-    #[ignore = "needs PostgreSQL; run scripts/test-services"]
-    fn a_lost_database_is_named_and_ridden_out() {
-        let site = Site::postgres();
-        let allow = |allowed: bool| {
-            site.administer(&format!("ALTER DATABASE $name ALLOW_CONNECTIONS {allowed}"))
-        };
-        let lose = || {
-            allow(false);
-            site.administer(HANG_UP);
-        };
-        rides_out(&site, lose, || allow(true), &["PostgreSQL at 127.0.0.1", "cannot be written"]);
-    }
-
-    #[test]
-    #[ignore = "needs PostgreSQL; run scripts/test-services"]
-    fn a_server_that_was_cut_off_never_writes_over_its_successor() {
-        let site = Site::postgres();
-        let mut old = serve(&site, game);
-        Store::flush(old.world_mut()).unwrap();
-        site.administer(HANG_UP);
-        stop(serve(&site, game).insert_resource(Day(2)).world_mut());
-
-        old.insert_resource(Day(1)).world_mut().resource_mut::<StoreSettings>().flush_timeout =
-            ms(200);
-        let is_fenced = |world: &World| {
-            world
-                .resource::<Store>()
-                .problem()
-                .is_some_and(|it| it.to_string().contains("another server"))
-        };
-        assert!(
-            (0..100).any(|_| Store::flush(old.world_mut()).is_ok() || is_fenced(old.world()))
-                && is_fenced(old.world())
-        );
-        // It must not keep the lock either.
-        assert_eq!(serve(&site, game).world().resource::<Day>(), &Day(2));
     }
 }

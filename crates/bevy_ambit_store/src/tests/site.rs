@@ -63,10 +63,47 @@ impl Site {
         std::env::var("AMBIT_TEST_POSTGRES").expect("scripts/test-services sets this")
     }
 
+    fn url(&self) -> &str {
+        let Location::Postgres(url) = &self.location else { panic!("it is no database") };
+        url
+    }
+
+    fn with_url(&self, url: String) -> Self {
+        Self { location: Location::Postgres(url), ..self.clone() }
+    }
+
+    /// Its host and port.
+    pub fn address(&self) -> &str {
+        address_in(self.url())
+    }
+
+    /// The same database, reached at another host and port.
+    pub fn at(&self, address: &str) -> Self {
+        self.with_url(self.url().replace(self.address(), address))
+    }
+
+    /// The same database, behind PgBouncer in transaction mode.
+    pub fn through_pooler(&self) -> Self {
+        let pooler = std::env::var("AMBIT_TEST_POOLER").expect("scripts/test-services sets this");
+        self.at(address_in(&pooler))
+    }
+
+    /// The same database, with nothing in between.
+    pub fn direct(&self) -> Self {
+        self.at(address_in(&Self::server()))
+    }
+
+    pub fn with_option(&self, option: &str) -> Self {
+        self.with_url(format!("{}?{option}", self.url()))
+    }
+
+    pub fn client(&self) -> postgres::Client {
+        postgres::Client::connect(self.url(), postgres::NoTls).unwrap()
+    }
+
     /// Runs a statement as the administrator, with `$name` for this site's database.
     pub fn administer(&self, statement: &str) {
-        let Location::Postgres(url) = &self.location else { panic!("it is no database") };
-        let statement = statement.replace("$name", url.rsplit('/').next().unwrap());
+        let statement = statement.replace("$name", self.url().rsplit('/').next().unwrap());
         postgres::Client::connect(&Self::server(), postgres::NoTls)
             .unwrap()
             .batch_execute(&statement)
@@ -81,4 +118,9 @@ impl Site {
         site.administer("CREATE DATABASE $name");
         site
     }
+}
+
+#[cfg(feature = "postgres")]
+fn address_in(url: &str) -> &str {
+    url.split(['@', '/']).nth(3).unwrap()
 }
