@@ -43,7 +43,7 @@ pub struct Cli {
     #[arg(long, global = true, value_name = "PERCENT", value_parser = percent)]
     loss: Option<f32>,
     /// Who evaluates walking and picking up; the server's choice counts [default: server]
-    #[arg(long, global = true, value_enum)]
+    #[arg(long, global = true, value_enum, ignore_case = true)]
     evaluation: Option<Evaluator>,
     /// Keep the world in this file, which is made if it is missing; for a process with a server
     #[arg(long, global = true, value_name = "FILE")]

@@ -116,8 +116,8 @@ impl Default for Scenario {
 impl Scenario {
     /// What the file leaves out has its default.
     pub fn from_file(file: &TomlFile) -> Result<Self, FileError> {
-        let zones = file.zones()?;
-        Ok(Self::from_form(file.parse()?, zones))
+        let (form, zones) = file.parse_with_zones()?;
+        Ok(Self::from_form(form, zones))
     }
 
     fn from_form(

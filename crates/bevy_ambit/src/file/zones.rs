@@ -2,10 +2,14 @@
 
 use std::{collections::BTreeSet, fmt::Write, path::Path, time::Duration};
 
-use serde::Deserialize;
-use toml::{Spanned, de::DeTable};
+use serde::{Deserialize, de::DeserializeOwned};
+use toml::Spanned;
 
-use super::{FileError, TomlFile};
+use super::{
+    FileError, TomlFile,
+    advice::{Table, tables_of},
+    lenient::fold,
+};
 use crate::{Class, ConsistencyZones, Zone, ZoneAxes, ZoneError, ZoneShape};
 
 /// The rest of the file is the game's.
@@ -93,19 +97,39 @@ impl Ring {
 impl TomlFile {
     /// Its `[zones]` table, if it has one. `docs/replication.md` in the repository has the keys.
     pub fn zones(&self) -> Result<Option<ConsistencyZones>, FileError> {
+        self.zones_among(|| tables_of::<Document>("zones"))
+    }
+
+    /// Both [`parse`](Self::parse) and [`zones`](Self::zones). An error can then also name the right
+    /// table for a key that has strayed from the one to the other.
+    pub fn parse_with_zones<T: DeserializeOwned>(
+        &self,
+    ) -> Result<(T, Option<ConsistencyZones>), FileError> {
+        let tables = || {
+            let mut tables = tables_of::<T>("");
+            tables.extend(tables_of::<Document>("zones"));
+            tables
+        };
+        let zones = self.zones_among(tables)?;
+        Ok((self.parse_among(tables)?, zones))
+    }
+
+    fn zones_among(
+        &self,
+        tables: impl FnOnce() -> Vec<Table>,
+    ) -> Result<Option<ConsistencyZones>, FileError> {
         // Any other table is the game's, but passing over a slip in this one could show what should be hidden.
-        for (key, value) in
-            DeTable::parse(&self.text).map_err(|error| self.explain(&error))?.get_ref()
-        {
-            let is_right = key.get_ref() == "zones" && value.get_ref().is_table();
-            if !is_right && ["zone", "zones"].contains(&&key.get_ref().to_lowercase()[..]) {
+        for (key, value) in &self.root()? {
+            let name = fold(key.get_ref());
+            if name == "zone" || (name == "zones" && !value.get_ref().is_table()) {
                 return Err(self.error(
                     Some(key.span()),
                     "zones go under `[zones]`, each headed `[[zones.zone]]`",
                 ));
             }
         }
-        let Some(Form { shape, axes, zone, view }) = self.parse::<Document>()?.zones else {
+        let Some(Form { shape, axes, zone, view }) = self.parse_among::<Document>(tables)?.zones
+        else {
             return Ok(None);
         };
         let locate = |rings: &[Ring], whole, error: ZoneError| {
@@ -191,7 +215,9 @@ fn write_zones(text: &mut String, table: &str, zones: &[Zone]) {
             ("fuzziness", (service.fuzziness > 0.0).then(|| format!("{:?}", service.fuzziness))),
             ("latency_ms", (!service.latency.is_zero()).then(|| millis(service.latency))),
         ] {
-            value.into_iter().for_each(|value| _ = writeln!(text, "{key} = {value}"));
+            if let Some(value) = value {
+                _ = writeln!(text, "{key} = {value}");
+            }
         }
     }
 }
