@@ -53,6 +53,8 @@ mod bus;
 mod cuts;
 mod engines;
 mod error;
+#[doc(hidden)]
+pub mod fuzzing;
 mod handoff;
 mod layout;
 mod ledger;

@@ -53,6 +53,8 @@ mod built_in;
 mod changes;
 mod error;
 mod format;
+#[doc(hidden)]
+pub mod fuzzing;
 mod players;
 mod position;
 mod recovery;

@@ -1,0 +1,6 @@
+//! No packet, link segment or message from another server may panic or hang a server.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|edits: &[u8]| {
+    bevy_ambit_cluster::fuzzing::run_with_edited_packets(edits);
+});
