@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bevy::prelude::*;
+use bevy::{ecs::entity::EntityHashMap, prelude::*};
 use bevy_ambit::prelude::*;
 
 use crate::{
@@ -12,6 +12,9 @@ use crate::{
 
 /// How often an avatar looks around for something to do.
 const GLANCE: Duration = Duration::from_millis(100);
+/// How long a new price takes to reach the screen and be read. A key pressed sooner was meant for the
+/// price before.
+const READING_TIME: Duration = Duration::from_millis(250);
 
 /// Something to do once, with whatever is nearest.
 #[derive(Message, Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,14 +29,23 @@ pub enum Errand {
 #[derive(Event)]
 pub struct NobodyNear(pub Errand);
 
+/// Triggered when nothing is bought, because the price has risen since it was last on the screen.
+#[derive(Event)]
+pub struct PriceRose;
+
+/// Each stall's latest price, and when the player can first have read it if it has risen.
+#[derive(Resource, Default)]
+struct PriceTags(EntityHashMap<(u32, Duration)>);
+
 /// Marks an app whose trades are answered without asking a person.
 #[derive(Resource)]
 pub struct Bot;
 
 pub(crate) fn plugin(app: &mut App) {
     app.add_message::<Errand>()
+        .init_resource::<PriceTags>()
         .add_observer(answer_as_a_bot)
-        .add_systems(Update, (glance, run_errands).chain().run_if(playing));
+        .add_systems(Update, (watch_prices, glance, run_errands).chain().run_if(playing));
 }
 
 fn nearest<'a>(
@@ -49,6 +61,24 @@ fn nearest<'a>(
         .filter(|(distance, _)| *distance <= reach)
         .min_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, entity)| entity)
+}
+
+fn watch_prices(
+    prices: Query<(Entity, &Price), Changed<Price>>,
+    mut gone: RemovedComponents<Price>,
+    time: Res<Time<Real>>,
+    mut tags: ResMut<PriceTags>,
+) {
+    for stall in gone.read() {
+        tags.0.remove(&stall);
+    }
+    for (stall, price) in &prices {
+        let (known, read_at) = tags.0.entry(stall).or_insert((price.0, Duration::ZERO));
+        if price.0 > *known {
+            *read_at = time.elapsed() + READING_TIME;
+        }
+        *known = price.0;
+    }
 }
 
 /// Every walker picks up the coins that it passes, and a bot has whims besides.
@@ -84,16 +114,27 @@ fn run_errands(
     stalls: Query<(Entity, &Motion), With<Price>>,
     people: Query<(Entity, &Motion), (With<Avatar>, Without<Controlled>)>,
     clock: Res<WorldClock>,
+    tags: Res<PriceTags>,
+    real_time: Res<Time<Real>>,
     mut errands: MessageReader<Errand>,
     mut actions: Actions,
     mut commands: Commands,
 ) {
     let ((avatar, motion), time) = (*own, clock.frame_start());
+    let is_unread = |stall: Entity| {
+        tags.0.get(&stall).is_some_and(|(_, read_at)| real_time.elapsed() < *read_at)
+    };
     for &errand in errands.read() {
         let done = match errand {
             Errand::Wave => Some(actions.submit(avatar, Wave)),
-            Errand::Buy => nearest(stalls, motion, DEALING_REACH, time)
-                .map(|stall| actions.submit(avatar, Buy(stall))),
+            Errand::Buy => match nearest(stalls, motion, DEALING_REACH, time) {
+                // `Buy` agrees to the replica's price, which is not yet the one that was shown.
+                Some(stall) if is_unread(stall) => {
+                    commands.trigger(PriceRose);
+                    continue;
+                }
+                stall => stall.map(|stall| actions.submit(avatar, Buy(stall))),
+            },
             Errand::Sell => nearest(people, motion, DEALING_REACH, time)
                 .map(|buyer| actions.submit(avatar, Sell(buyer))),
         };

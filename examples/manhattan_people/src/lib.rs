@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     city::{City, Heading},
-    errands::{Bot, Errand, NobodyNear},
+    errands::{Bot, Errand, NobodyNear, PriceRose},
     rules::{Gait, Move, Walker},
     scenario::{Evaluator, Scenario},
     steering::Steering,
