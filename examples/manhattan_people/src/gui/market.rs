@@ -7,7 +7,7 @@ use bevy_egui::{
     egui::{self, Align2, Color32, FontId},
 };
 use manhattan_people::{
-    Avatar, City, Errand, NobodyNear,
+    Avatar, City, Errand, NobodyNear, PriceRose,
     market::{Buy, Coin, Price, Purse, Sell, TRADE_PRICE, Waves},
 };
 
@@ -53,6 +53,9 @@ pub fn plugin(app: &mut App) {
                 }
             },
         )
+        .add_observer(|_: On<PriceRose>, mut notice: ResMut<Notice>| {
+            notice.post("Not bought: the price has just risen.".into());
+        })
         .add_observer(|nobody: On<NobodyNear>, mut notice: ResMut<Notice>| {
             notice.post(
                 if nobody.0 == Errand::Buy {
