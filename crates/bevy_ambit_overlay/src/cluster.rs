@@ -16,7 +16,7 @@ use bevy_egui::{
 };
 
 use crate::{
-    Overlay,
+    camera::ViewCamera,
     link::{OverlayEnd, ServerEnd},
     scene::Scene,
     world_view::{Cameras, View},
@@ -76,14 +76,14 @@ pub(crate) fn show(
     mut contexts: EguiContexts,
     link: Res<OverlayEnd>,
     scene: Res<Scene>,
-    overlay: Res<Overlay>,
+    view_camera: Res<ViewCamera>,
     clock: Res<WorldClock>,
     cameras: Cameras,
 ) {
     let reports = &mut link.exchange().cluster;
     reports.is_read = true;
     let (Some(cluster), Ok(context)) = (&reports.cluster, contexts.ctx_mut()) else { return };
-    if let Some(view) = View::of(context, &cameras, &overlay) {
+    if let Some(view) = View::of(context, &cameras, &view_camera) {
         for server in &cluster.servers {
             server
                 .regions

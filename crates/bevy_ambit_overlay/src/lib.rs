@@ -15,6 +15,7 @@
 
 mod action_table;
 mod budget;
+mod camera;
 #[cfg(feature = "cluster")]
 mod cluster;
 mod link;
@@ -53,7 +54,8 @@ pub struct Overlay {
     pub visible: bool,
     /// The key that shows and hides it: F1 at first.
     pub key: KeyCode,
-    /// The camera to draw through. With `None`, the active camera that renders first.
+    /// The camera to draw through. With `None`, or while that one is gone or inactive, it is the active
+    /// camera that renders first to a window, the primary one if possible.
     pub camera: Option<Entity>,
 }
 
@@ -75,6 +77,7 @@ impl Plugin for AmbitOverlayPlugin {
         });
         app.insert_resource(link::OverlayEnd(link))
             .init_resource::<Overlay>()
+            .add_plugins(camera::plugin)
             .init_resource::<plots::History>()
             .init_resource::<scene::Scene>()
             .init_resource::<scene::Choices>()

@@ -13,7 +13,7 @@ use bevy_egui::{
 };
 
 use crate::{
-    Overlay,
+    camera::ViewCamera,
     scene::{Choices, Scene},
     zone_color,
 };
@@ -23,7 +23,7 @@ const MARKER_RADIUS: f32 = 10.0;
 const OUTLINE_POINTS: usize = 96;
 
 pub(crate) type Cameras<'w, 's> =
-    Query<'w, 's, (Entity, &'static Camera, &'static GlobalTransform, Has<Camera2d>)>;
+    Query<'w, 's, (&'static Camera, &'static GlobalTransform, Has<Camera2d>)>;
 
 pub(crate) struct View<'a> {
     camera: &'a Camera,
@@ -35,13 +35,13 @@ pub(crate) struct View<'a> {
 pub(crate) fn draw(
     mut contexts: EguiContexts,
     scene: Res<Scene>,
-    overlay: Res<Overlay>,
+    view_camera: Res<ViewCamera>,
     clock: Res<WorldClock>,
     mut choices: ResMut<Choices>,
     cameras: Cameras,
 ) {
     let Ok(context) = contexts.ctx_mut() else { return };
-    let Some(view) = View::of(context, &cameras, &overlay) else { return };
+    let Some(view) = View::of(context, &cameras, &view_camera) else { return };
     for (centre, zones) in &scene.pivots {
         view.zones(*centre, zones);
     }
@@ -78,11 +78,8 @@ pub(crate) fn describe(bounds: Bounds) -> String {
 }
 
 impl<'a> View<'a> {
-    pub fn of(context: &egui::Context, cameras: &'a Cameras, overlay: &Overlay) -> Option<Self> {
-        let usable = cameras.iter().filter(|(entity, camera, ..)| {
-            overlay.camera.map_or(camera.is_active, |chosen| chosen == *entity)
-        });
-        let (_, camera, transform, is_2d) = usable.min_by_key(|(_, camera, ..)| camera.order)?;
+    pub fn of(context: &egui::Context, cameras: &'a Cameras, chosen: &ViewCamera) -> Option<Self> {
+        let (camera, transform, is_2d) = cameras.get(chosen.0?).ok()?;
         Some(Self {
             camera,
             transform,
