@@ -56,6 +56,8 @@ mod format;
 mod grants;
 mod hierarchy;
 mod passengers;
+#[doc(hidden)]
+pub mod fuzzing;
 mod players;
 mod position;
 mod recovery;
