@@ -94,7 +94,7 @@ pub fn admit(world: &mut World, connection: Entity, serial: u32, session: Option
 
 pub(super) fn door(world: &World, player: PlayerId, address: SocketAddr) -> Door {
     match world.get_resource::<Entrance>().and_then(|it| it.key.as_ref()) {
-        Some(key) => Door::Token(key.issue(player, address, TOKEN_LIFETIME).to_bytes()),
+        Some(key) => Door::Token(key.issue_in(world, player, address, TOKEN_LIFETIME).to_bytes()),
         None => Door::Open(address),
     }
 }

@@ -13,10 +13,12 @@ mod channels;
 mod gate;
 mod packets;
 pub(crate) mod port;
+mod socket;
 mod standby;
 pub(crate) mod token;
 mod udp_client;
 mod udp_server;
+mod virtual_network;
 
 use std::{io, time::Duration};
 
@@ -26,6 +28,8 @@ use bevy::{
 };
 use bevy_renet::{RenetClient, RenetServer};
 
+#[doc(hidden)]
+pub use self::virtual_network::VirtualNetwork;
 pub(crate) use self::{
     channels::{Channel, MAX_BACKLOG_BYTES, Outbox},
     gate::Gate,
@@ -83,7 +87,7 @@ pub(crate) struct Entrance {
 pub(crate) fn open_server(world: &mut World, listen: &Listen) -> io::Result<()> {
     if let Some(address) = &listen.address {
         let max_clients = world.resource::<AmbitSettings>().max_clients;
-        let server = UdpServer::bind(address, listen, max_clients, world.resource())?;
+        let server = UdpServer::bind(address, listen, max_clients, world)?;
         let listening = server.address()?;
         info!("listening on {}", *listening);
         let address = listen.public_addresses.first().copied().unwrap_or(*listening);
@@ -97,8 +101,8 @@ pub(crate) fn open_server(world: &mut World, listen: &Listen) -> io::Result<()> 
 
 pub(crate) fn open_client(world: &mut World, Connect(route): Connect) -> io::Result<()> {
     let client = match route {
-        Route::Address(address) => Some(UdpClient::dial(&address, world.resource())?),
-        Route::Token(token) => Some(UdpClient::with_token(token, world.resource())?),
+        Route::Address(address) => Some(UdpClient::dial(&address, world)?),
+        Route::Token(token) => Some(UdpClient::with_token(token, world)?),
         Route::Custom => None,
     };
     client.into_iter().for_each(|client| world.insert_resource(client));
@@ -137,8 +141,11 @@ pub(crate) fn close(world: &mut World, farewell: Farewell) {
 }
 
 /// The time that netcode dates its tokens by.
-fn unix_time() -> Duration {
-    std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+fn wall_time(network: Option<&VirtualNetwork>) -> Duration {
+    match network {
+        Some(network) => network.wall_time(),
+        None => std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+    }
 }
 
 /// Runs a call into renet or netcode with this thread's log turned off. Both log each bad packet,

@@ -106,7 +106,10 @@ impl ServerPackets<'_> {
 
     /// The peers that the server is done with. Hang up on each, and [`close`](Self::close) it.
     pub fn closing(&self) -> Vec<u64> {
-        self.renet.disconnections_id()
+        let mut peers = self.renet.disconnections_id();
+        // renet lists them in an order that differs from run to run.
+        peers.sort_unstable();
+        peers
     }
 
     /// Takes a packet from a peer.

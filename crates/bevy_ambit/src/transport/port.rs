@@ -2,19 +2,17 @@
 
 use std::{
     io,
-    net::{SocketAddr, ToSocketAddrs, UdpSocket},
+    net::{SocketAddr, ToSocketAddrs},
     time::Duration,
 };
 
 use ambit_core::{link::FaultyLink, wire::filter::is_safe_datagram};
 use bevy::{ecs::system::SystemParam, prelude::*};
 use renetcode2::NETCODE_MAX_PACKET_BYTES;
-use socket2::{Domain, Socket, Type};
 
+use super::socket::Socket;
 use crate::{AmbitStats, LinkConditions};
 
-/// The default buffers overflow when thousands of clients answer one round. The system may grant less.
-const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 /// A flood must not keep a frame from ending.
 const MAX_READS_PER_FRAME: usize = 1 << 16;
 
@@ -65,7 +63,7 @@ impl PortContext<'_> {
 type Datagram = (SocketAddr, Vec<u8>);
 
 pub(super) struct Port {
-    pub socket: UdpSocket,
+    pub socket: Socket,
     incoming: FaultyLink<Datagram>,
     outgoing: FaultyLink<Datagram>,
 }
@@ -81,15 +79,11 @@ fn wire_bytes(peer: SocketAddr, datagram: &[u8]) -> u64 {
 }
 
 impl Port {
-    pub fn bind(address: SocketAddr, link: &SimulatedLink) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-        // Where the system refuses this size, the default still works for a smaller game.
-        _ = socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES);
-        _ = socket.set_send_buffer_size(SOCKET_BUFFER_BYTES);
-        socket.set_nonblocking(true)?;
-        socket.bind(&address.into())?;
+    pub fn bind(address: SocketAddr, world: &World) -> io::Result<Self> {
+        let socket = Socket::bind(address, world.get_resource())?;
+        let link = world.resource::<SimulatedLink>();
         let (incoming, outgoing) = (FaultyLink::new(link.seed), FaultyLink::new(!link.seed));
-        Ok(Self { socket: socket.into(), incoming, outgoing })
+        Ok(Self { socket, incoming, outgoing })
     }
 
     /// Gives `handle` each datagram that has arrived and is safe for netcode.

@@ -17,10 +17,8 @@ pub(crate) struct Standby(UdpClient);
 impl Standby {
     pub fn open(world: &mut World, door: &Door) -> io::Result<()> {
         let client = match door {
-            Door::Open(address) => UdpClient::dial(&address.to_string(), world.resource()),
-            Door::Token(bytes) => {
-                UdpClient::with_token(ConnectToken::from_bytes(bytes)?, world.resource())
-            }
+            Door::Open(address) => UdpClient::dial(&address.to_string(), world),
+            Door::Token(bytes) => UdpClient::with_token(ConnectToken::from_bytes(bytes)?, world),
         };
         world.insert_resource(Self(client?));
         Ok(())

@@ -6,7 +6,7 @@ use bevy::prelude::*;
 use renetcode2::{NETCODE_KEY_BYTES, NETCODE_USER_DATA_BYTES, generate_random_bytes};
 use serde::{Deserialize, Serialize};
 
-use super::{NETCODE_PROTOCOL, unix_time};
+use super::{NETCODE_PROTOCOL, VirtualNetwork, wall_time};
 
 /// The server remembers each token until it expires, so none may last longer than this.
 const LONGEST_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
@@ -63,12 +63,33 @@ impl TokenKey {
     /// day). The server must already be listening, since it cannot know whether an older token was
     /// used before it started.
     pub fn issue(&self, player: PlayerId, server: SocketAddr, lifetime: Duration) -> ConnectToken {
-        let now = unix_time();
-        let claims = Claims {
-            token: u64::from_le_bytes(generate_random_bytes()),
-            player,
-            issued: now.as_micros() as u64,
-        };
+        let id = u64::from_le_bytes(generate_random_bytes());
+        self.issue_at(wall_time(None), id, player, server, lifetime)
+    }
+
+    /// Issues a token by the wall clock of this app, which may be a virtual one.
+    pub(crate) fn issue_in(
+        &self,
+        world: &World,
+        player: PlayerId,
+        server: SocketAddr,
+        lifetime: Duration,
+    ) -> ConnectToken {
+        match world.get_resource::<VirtualNetwork>() {
+            Some(network) => network.issue(self, player, server, lifetime),
+            None => self.issue(player, server, lifetime),
+        }
+    }
+
+    pub(super) fn issue_at(
+        &self,
+        now: Duration,
+        id: u64,
+        player: PlayerId,
+        server: SocketAddr,
+        lifetime: Duration,
+    ) -> ConnectToken {
+        let claims = Claims { token: id, player, issued: now.as_micros() as u64 };
         let seconds = lifetime.min(LONGEST_LIFETIME).as_secs_f64().ceil() as u64;
         // Ambit times connections out itself, so netcode's timeout is turned off.
         let token = renetcode2::ConnectToken::generate(

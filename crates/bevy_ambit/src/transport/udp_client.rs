@@ -10,9 +10,9 @@ use bevy::prelude::*;
 use renetcode2::{ClientAuthentication, NETCODE_KEY_BYTES, NetcodeClient};
 
 use super::{
-    ClientPackets, FAREWELLS, Farewell, LONGEST_STEP, SimulatedLink,
+    ClientPackets, FAREWELLS, Farewell, LONGEST_STEP,
     port::{Port, PortContext, resolve},
-    quietly, unix_time,
+    quietly,
 };
 use crate::{ConnectToken, DisconnectReason, PlayerId, TokenKey};
 
@@ -36,26 +36,28 @@ fn loopback_and_any(like: SocketAddr) -> (IpAddr, IpAddr) {
 
 impl UdpClient {
     /// For a server that takes no tokens, netcode has the client make one with a key of zeros.
-    pub fn dial(address: &str, link: &SimulatedLink) -> io::Result<Self> {
+    pub fn dial(address: &str, world: &World) -> io::Result<Self> {
         let mut server = resolve(address)?;
         // A server on every address of this machine answers from its loopback address.
         if server.ip().is_unspecified() {
             server.set_ip(loopback_and_any(server).0);
         }
-        let token = TokenKey::from_bytes([0; NETCODE_KEY_BYTES]).issue(
+        let token = TokenKey::from_bytes([0; NETCODE_KEY_BYTES]).issue_in(
+            world,
             PlayerId(0),
             server,
             OWN_TOKEN_LIFETIME,
         );
-        Self::with_token(token, link)
+        Self::with_token(token, world)
     }
 
-    pub fn with_token(token: ConnectToken, link: &SimulatedLink) -> io::Result<Self> {
+    pub fn with_token(token: ConnectToken, world: &World) -> io::Result<Self> {
         let (loopback, any) = loopback_and_any(token.server());
         let local = if token.server().ip().is_loopback() { loopback } else { any };
-        let port = Port::bind(SocketAddr::new(local, 0), link)?;
+        let port = Port::bind(SocketAddr::new(local, 0), world)?;
+        // A client measures only how long things take, so its clock can start anywhere.
         let netcode = NetcodeClient::new(
-            unix_time(),
+            Duration::ZERO,
             ClientAuthentication::Secure { connect_token: *token.0 },
         );
         Ok(Self { farewell: Farewell::Send, port, netcode: netcode.map_err(io::Error::other)? })

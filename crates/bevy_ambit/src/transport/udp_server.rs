@@ -4,7 +4,7 @@
 //! small ones share a socket, and a hash of the sender's address picks among them.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{BTreeSet, HashMap},
     hash::{BuildHasher, RandomState},
     io,
     net::SocketAddr,
@@ -17,12 +17,12 @@ use renetcode2::{
 };
 
 use super::{
-    FAREWELLS, Farewell, NETCODE_PROTOCOL, ServerPackets, SimulatedLink,
+    FAREWELLS, Farewell, NETCODE_PROTOCOL, ServerPackets, VirtualNetwork,
     admission::Admission,
     port::{Port, PortContext, resolve},
     quietly,
     token::Claims,
-    unix_time,
+    wall_time,
 };
 use crate::{DisconnectReason, Listen, TokenKey};
 
@@ -45,12 +45,13 @@ pub(super) struct UdpServer {
 struct Shards {
     /// Each is made when its first datagram comes.
     servers: Vec<Option<NetcodeServer>>,
-    hasher: RandomState,
+    /// `None` on a virtual network, where the port number picks the shard.
+    hasher: Option<RandomState>,
     /// The shard and slot of each connected peer.
     peers: HashMap<u64, (usize, usize)>,
     /// The peers that may not know yet that they are connected. Netcode's keep-alive tells them;
     /// after that, Ambit's own pings keep the link alive.
-    unconfirmed: HashSet<u64>,
+    unconfirmed: BTreeSet<u64>,
     now: Duration,
     /// The time at the first frame plus the frames since, which can be virtual in a test.
     by_frames: Option<Duration>,
@@ -65,7 +66,7 @@ impl UdpServer {
         address: &str,
         listen: &Listen,
         max_clients: usize,
-        link: &SimulatedLink,
+        world: &World,
     ) -> io::Result<Self> {
         let address = resolve(address)?;
         if !address.ip().is_loopback() && !listen.allow_unauthenticated && listen.key.is_none() {
@@ -81,16 +82,18 @@ impl UdpServer {
                 "no token can be issued for that address",
             ));
         }
-        let port = Port::bind(address, link)?;
+        let port = Port::bind(address, world)?;
+        let network = world.get_resource::<VirtualNetwork>();
+        let now = wall_time(network);
         let count = max_clients.div_ceil(CLIENTS_PER_SHARD).clamp(1, 1 << 13);
         let shards = Shards {
             servers: std::iter::repeat_with(|| None).take(count).collect(),
-            hasher: RandomState::new(),
+            hasher: network.is_none().then(RandomState::new),
             peers: HashMap::new(),
-            unconfirmed: HashSet::new(),
-            now: unix_time(),
+            unconfirmed: BTreeSet::new(),
+            now,
             by_frames: None,
-            tokens: listen.key.clone().map(|key| (key, Admission::new(unix_time()))),
+            tokens: listen.key.clone().map(|key| (key, Admission::new(now))),
             addresses: listen
                 .public_addresses
                 .iter()
@@ -111,7 +114,7 @@ impl Drop for UdpServer {
         if self.farewell == Farewell::Withhold {
             return;
         }
-        for peer in self.shards.peers.keys().copied().collect::<Vec<_>>() {
+        for peer in BTreeSet::from_iter(self.shards.peers.keys().copied()) {
             self.shards.hang_up(&self.port, peer);
         }
     }
@@ -149,7 +152,9 @@ impl Shards {
         sender: SocketAddr,
         datagram: &mut [u8],
     ) {
-        let shard = self.hasher.hash_one(sender) as usize % self.servers.len();
+        let hash =
+            self.hasher.as_ref().map_or(sender.port().into(), |hasher| hasher.hash_one(sender));
+        let shard = hash as usize % self.servers.len();
         let key = self.tokens.as_ref().map(|(key, _)| key);
         let server =
             self.servers[shard].get_or_insert_with(|| new_shard(self.now, key, &self.addresses));
@@ -204,13 +209,14 @@ pub(super) fn receive(
     server: ResMut<UdpServer>,
     mut packets: ServerPackets,
     mut context: PortContext,
+    network: Option<Res<VirtualNetwork>>,
 ) {
     let UdpServer { port, shards, .. } = server.into_inner();
     // Tokens expire by the wall clock, so netcode's must never fall behind it.
     let by_frames = *shards
         .by_frames
         .insert(shards.by_frames.map_or(shards.now, |time| time + context.time.delta()));
-    let step = by_frames.max(unix_time()).saturating_sub(shards.now);
+    let step = by_frames.max(wall_time(network.as_deref())).saturating_sub(shards.now);
     shards.now += step;
     shards.servers.iter_mut().flatten().for_each(|server| server.update(step));
     port.receive(&mut context, |port, context, sender, datagram| {
