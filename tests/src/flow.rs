@@ -94,3 +94,21 @@ fn a_kicked_client_hears_why_however_much_is_ahead_of_the_reason() {
         );
     }
 }
+
+#[test]
+fn a_link_that_loses_half_does_not_time_out_whichever_side_has_nothing_to_say() {
+    let mut sim = with_sparks_and_blobs();
+    sim.skip_checks();
+    sim.set_frame(ms(50));
+    let [uploader, idler] = [(); 2].map(|()| sim.join(distant()));
+    sim.run_for(ms(2_000));
+    for player in [uploader, idler] {
+        sim.set_link(player, distant().with_loss(0.5));
+    }
+    for number in 0..6_000 {
+        post(sim.client(uploader), move |post| post.to_server(Point(number, Entity::PLACEHOLDER)));
+        sim.step();
+    }
+    assert_eq!([uploader, idler].map(|player| sim.role(player)), [Role::Client; 2]);
+    sim.run_until(|sim| heard(sim.server()).points.len() == 6_000);
+}

@@ -1,12 +1,15 @@
 //! Connect tokens, over loopback UDP.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{
+    net::{SocketAddr, UdpSocket},
+    time::Duration,
+};
 
 use bevy_ambit::transport::ListeningOn;
 
 use crate::{
     game::*,
-    udp::{app, ended, joined, run_until},
+    udp::{RawClient, app, ended, joined, run_until},
 };
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -141,4 +144,46 @@ fn a_long_frame_before_listening_does_not_age_the_tokens() {
         server.insert_resource(bevy::time::TimeUpdateStrategy::ManualDuration(frame)).update();
     }
     drop(joined(&mut server, key.issue(PlayerId(1), address, MINUTE)));
+}
+
+#[test]
+fn a_small_server_takes_more_long_lived_tokens_than_netcode_can_remember() {
+    let key = TokenKey::generate();
+    let mut server = app(|_| {});
+    server.world_mut().resource_mut::<AmbitSettings>().max_clients = 100;
+    server.world_mut().commands().listen(Listen::on("127.0.0.1:0").with_tokens(key.clone()));
+    server.world_mut().flush();
+    let address = **server.world().resource::<ListeningOn>();
+    let issue = |player| key.issue(PlayerId(player), address, MINUTE * 60 * 23);
+    let first = issue(0);
+    let mut stayer = joined(&mut server, first.clone());
+    for _ in 0..45 {
+        let mut raws = Vec::from_iter((1..=50).map(|player| {
+            RawClient::with_token(UdpSocket::bind("127.0.0.1:0").unwrap(), &issue(player))
+        }));
+        run_until(&mut [&mut server, &mut stayer], |_| {
+            raws.iter_mut().map(RawClient::step).filter(|done| *done).count() == 50
+        });
+        raws.iter_mut().for_each(RawClient::say_farewell);
+    }
+    assert!(!ended(&stayer));
+    assert_kept_out(&mut server, first, "already used");
+}
+
+#[test]
+fn a_new_token_works_from_an_address_that_an_earlier_attempt_or_connection_has_used() {
+    let key = TokenKey::generate();
+    let (mut server, address) = server_on("127.0.0.1:0", &key);
+    server.world_mut().resource_mut::<AmbitSettings>().timeout = MINUTE;
+    // A router gives one public port to one socket after another.
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let dial = || {
+        RawClient::with_token(socket.try_clone().unwrap(), &key.issue(PlayerId(1), address, MINUTE))
+    };
+    assert!(!dial().step());
+    for _ in 0..2 {
+        let mut raw = dial();
+        run_until(&mut [&mut server], |_| raw.step());
+    }
+    assert_eq!(server.world().resource::<bevy_renet::RenetServer>().connected_clients(), 1);
 }

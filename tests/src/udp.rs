@@ -163,15 +163,13 @@ fn the_datagrams_that_panic_netcode_are_dropped() {
 }
 
 /// A netcode client with no app around it.
-struct RawClient {
+pub struct RawClient {
     socket: UdpSocket,
     netcode: NetcodeClient,
 }
 
 impl RawClient {
     fn new(server_addr: SocketAddr, client_id: u64) -> Self {
-        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        socket.set_nonblocking(true).unwrap();
         let protocol_id = u64::from_be_bytes(*b"ambit\0\0\0");
         let token = ClientAuthentication::Unsecure {
             protocol_id,
@@ -180,12 +178,27 @@ impl RawClient {
             server_addr,
             user_data: None,
         };
+        Self::on(UdpSocket::bind("127.0.0.1:0").unwrap(), token)
+    }
+
+    pub fn with_token(socket: UdpSocket, token: &ConnectToken) -> Self {
+        let connect_token = renetcode2::ConnectToken::read(&mut &token.to_bytes()[..]).unwrap();
+        Self::on(socket, ClientAuthentication::Secure { connect_token })
+    }
+
+    fn on(socket: UdpSocket, token: ClientAuthentication) -> Self {
+        socket.set_nonblocking(true).unwrap();
         let now = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap();
         Self { socket, netcode: NetcodeClient::new(now, token).unwrap() }
     }
 
+    pub fn say_farewell(&mut self) {
+        let (server, datagram) = self.netcode.disconnect().unwrap();
+        self.socket.send_to(datagram, server).unwrap();
+    }
+
     /// Returns whether it is connected.
-    fn step(&mut self) -> bool {
+    pub fn step(&mut self) -> bool {
         let mut buffer = [0; 1_400];
         while let Ok(length) = self.socket.recv(&mut buffer) {
             self.netcode.process_packet(&mut buffer[..length]);

@@ -96,6 +96,9 @@ pub struct AmbitSettings {
     /// Both: how long joining may take, and how long a peer may be silent. Keep it above a few
     /// seconds, since an idle peer speaks once a second. The default, 10 s, outlasts a loading hitch.
     pub timeout: Duration,
+    /// Both: how long a connection that this app ends is kept, until its last reliable messages have
+    /// arrived. The session itself ends at once. The default, 5 s, allows for many resends.
+    pub linger: Duration,
 }
 
 impl Default for AmbitSettings {
@@ -127,6 +130,7 @@ impl Default for AmbitSettings {
             correction_half_life: Duration::from_millis(80),
             max_pending_actions: 256,
             timeout: Duration::from_secs(10),
+            linger: Duration::from_secs(5),
         }
     }
 }

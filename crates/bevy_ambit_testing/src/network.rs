@@ -21,6 +21,10 @@ pub(crate) struct Mailbox {
     pub farewells: Vec<u64>,
 }
 
+/// Exists on a client that has ended its session, until its last messages have arrived.
+#[derive(Resource)]
+pub(crate) struct OwesFarewell;
+
 pub(crate) fn mailbox(app: &mut App) -> &mut Mailbox {
     app.world_mut().resource_mut::<Mailbox>().into_inner()
 }
@@ -34,7 +38,9 @@ pub(crate) fn plugin(app: &mut App) {
         )
         .add_systems(
             PostUpdate,
-            (server_send, client_send).chain().in_set(AmbitSystems::SendPackets),
+            (server_send, client_send, say_farewell.run_if(resource_exists::<OwesFarewell>))
+                .chain()
+                .in_set(AmbitSystems::SendPackets),
         );
 }
 
@@ -71,9 +77,22 @@ fn client_send(mut mailbox: ResMut<Mailbox>, mut packets: ClientPackets) {
 }
 
 /// As over UDP, a client whose link has failed says nothing, and so keeps its place.
-fn client_farewell(ended: On<Disconnected>, mut mailbox: ResMut<Mailbox>) {
+fn client_farewell(ended: On<Disconnected>, mut commands: Commands) {
     use DisconnectReason::*;
     if matches!(ended.reason, Requested | Refused(_) | Malformed(_)) {
-        mailbox.farewells.push(0);
+        commands.insert_resource(OwesFarewell);
     }
+}
+
+/// `ClientPackets` is there for as long as Ambit has a use for the link.
+fn say_farewell(world: &mut World) {
+    if world.run_system_cached(|_: ClientPackets| {}).is_err() {
+        world.remove_resource::<OwesFarewell>();
+        world.resource_mut::<Mailbox>().farewells.push(0);
+    }
+}
+
+/// Whether a server listens, or still has last messages to deliver.
+pub(crate) fn is_server_open(world: &mut World) -> bool {
+    world.run_system_cached(|_: ServerPackets| {}).is_ok()
 }

@@ -6,7 +6,7 @@ use ambit_core::link::FaultyLink;
 use bevy::{prelude::*, time::TimeUpdateStrategy};
 use bevy_ambit::prelude::*;
 
-use crate::network::{Arrival, mailbox};
+use crate::network::{Arrival, OwesFarewell, mailbox};
 
 /// What UDP, IP and netcode would add to each packet, for a link of limited bandwidth.
 const HEADER_BYTES: usize = 48;
@@ -48,6 +48,11 @@ impl Remote {
 
     /// Starts a new connection, on a link with nothing on it.
     pub fn connect(&mut self, server: &mut App, peer: u64, rng: &mut fastrand::Rng) {
+        if self.app.world_mut().remove_resource::<OwesFarewell>().is_some()
+            && self.carries_farewells()
+        {
+            mailbox(server).incoming.push((self.peer, Arrival::Closed));
+        }
         (self.peer, self.up, self.down) =
             (peer, FaultyLink::new(rng.u64(..)), FaultyLink::new(rng.u64(..)));
         self.app.world_mut().commands().connect(Connect::custom_transport());

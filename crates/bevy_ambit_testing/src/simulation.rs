@@ -204,7 +204,7 @@ impl Simulation {
         *self.remotes[player.0].app.world().resource()
     }
 
-    /// Ends a client's session, as `disconnect` does.
+    /// Ends a client's session, as `disconnect` does. Its last messages arrive in the steps that follow.
     pub fn leave(&mut self, player: Player) {
         run_commands(&mut self.remotes[player.0].app, |commands| commands.disconnect());
     }
@@ -374,7 +374,8 @@ impl Simulation {
         self.checker.record(self.server.world_mut());
 
         let joined = self.joined();
-        let stopped = !self.server.world().resource::<Role>().is_serving();
+        let stopped = !self.server.world().resource::<Role>().is_serving()
+            && !network::is_server_open(self.server.world_mut());
         let sent = std::mem::take(mailbox(&mut self.server));
         for (index, remote) in self.remotes.iter_mut().enumerate() {
             let client =

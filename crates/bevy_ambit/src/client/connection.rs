@@ -24,7 +24,7 @@ use crate::{
     action::{self, Notice},
     message,
     registry::Registry,
-    transport::{Channel, Dock, LONGEST_STEP, THE_SERVER},
+    transport::{Channel, Dock, LONGEST_STEP, Lingering, THE_SERVER},
     turn::in_turn,
 };
 
@@ -37,14 +37,25 @@ fn malformed(cause: impl ToString) -> DisconnectReason {
 
 pub(super) fn receive_from_server(world: &mut World) {
     in_turn(world, |world| {
+        if let Some(reason) = world.resource_mut::<ClientSession>().ending.take() {
+            return stop(world, reason);
+        }
         let arrivals = std::mem::take(&mut world.resource_mut::<Dock>().arrivals);
         let received = receive(world, &arrivals);
         replicas::apply_changes(world);
+        let has_letters = !world.resource::<ClientSession>().letters.is_empty();
         // Even if the session is ending, since the last message may say why.
         let read = read_letters(world).and(action::read_notices(world).map_err(malformed));
         let went_on = received.and(read).map(|()| journey::advance(world));
-        if let Err(reason) = went_on.and_then(|()| check_alive(world)) {
-            stop(world, reason);
+        match went_on.and_then(|()| check_alive(world)) {
+            // The game gets a frame to read them in while it is still `playing`.
+            Err(reason @ (DisconnectReason::ClosedByPeer | DisconnectReason::Refused(_)))
+                if has_letters =>
+            {
+                world.resource_mut::<ClientSession>().ending = Some(reason);
+            }
+            Err(reason) => stop(world, reason),
+            Ok(()) => {}
         }
     });
 }
@@ -58,13 +69,17 @@ fn receive(world: &mut World, arrivals: &Pile<u64>) -> Result<(), DisconnectReas
             gate.is_used |= opened;
             arrivals.iter().flat_map(|(_, datagram)| bundle::parts(datagram)).try_for_each(|part| {
                 match part? {
-                    Part::Renet(packet) => gate.admit(&mut renet.0, packet, u64::MAX, now)?,
+                    Part::Renet(packet) => gate.admit(&mut renet.0, packet, now)?,
                     Part::Message(message) => messages.push(message),
                 }
                 Ok::<_, ambit_core::wire::Malformed>(())
             })
         })
         .map_err(malformed)?;
+    // Any datagram shows that the link works, even one that only acknowledges.
+    if !arrivals.is_empty() {
+        world.resource_mut::<ClientSession>().note_sign_of_life();
+    }
     // Commits go first, so that the state which waits for them need not be held.
     for channel in [Channel::Reliable, Channel::Unreliable] {
         while let Some(bytes) = world.resource_mut::<RenetClient>().receive_message(channel) {
@@ -78,10 +93,7 @@ fn read(world: &mut World, bytes: &[u8], channel: Channel) -> Result<(), Disconn
     world.resource_mut::<AmbitStats>().payload_bytes_received += bytes.len() as u64;
     let session = world.resource_mut::<ClientSession>().into_inner();
     let joined = session.is_welcome();
-    session.journey.silence = Duration::ZERO;
-    if joined || session.journey.is_queueing(session.said_hello) {
-        session.waited = Duration::ZERO;
-    }
+    session.note_sign_of_life();
     match channel {
         // State that overtakes the welcome is not acknowledged, and so is sent again.
         Channel::Unreliable if state::is_state(bytes) && !joined => Ok(()),
@@ -108,6 +120,7 @@ fn handle(world: &mut World, message: &[u8], channel: Channel) -> Result<(), Dis
         ServerMessage::Pong { sent, server } => {
             let (sent, server) = (Duration::from_micros(sent), Duration::from_micros(server));
             session.clock.handle_pong(sent, server, local);
+            session.pings.handle_pong(local);
             let round_trip = session.clock.round_trip().unwrap_or_default();
             world.resource_mut::<AmbitStats>().round_trip = round_trip;
         }
@@ -167,13 +180,19 @@ fn read_letters(world: &mut World) -> Result<(), DisconnectReason> {
 }
 
 fn check_alive(world: &mut World) -> Result<(), DisconnectReason> {
+    if let Some(reason) = world.resource::<Dock>().lost_server() {
+        return Err(reason.clone());
+    }
     if let Some(reason) = world.resource::<RenetClient>().disconnect_reason() {
         return Err(world.resource_mut::<Dock>().closed(THE_SERVER, reason));
     }
     let step = world.resource::<Time<Real>>().delta().min(LONGEST_STEP);
     let timeout = world.resource::<AmbitSettings>().timeout;
+    let awaits_last_session = world.resource::<Lingering>().has_client();
     let mut session = world.resource_mut::<ClientSession>();
-    session.waited += step;
+    if !awaits_last_session {
+        session.waited += step;
+    }
     match (session.said_hello || session.local_client.is_some(), session.has_token) {
         _ if session.outbox.is_overfull() => Err(DisconnectReason::TooSlow),
         _ if session.waited <= timeout => Ok(()),
@@ -190,6 +209,7 @@ pub(super) fn send_to_server(
     mut stats: ResMut<AmbitStats>,
     suspended: Option<Res<Suspended>>,
     registry: Res<Registry>,
+    lingering: Res<Lingering>,
     time: Res<Time<Real>>,
 ) {
     let session = session.into_inner();
@@ -199,15 +219,16 @@ pub(super) fn send_to_server(
     if !renet.is_connected() {
         return;
     }
-    let (approach, is_worried) =
-        (session.journey.approach, session.journey.poll_worry(time.elapsed()));
+    let approach = session.journey.approach;
+    let is_worried = session.pings.poll_extra(time.elapsed(), session.journey.suspects_server());
     let outbox = session.journey.detour.as_mut().unwrap_or(&mut session.outbox);
     if session.clock.poll_ping(time.elapsed()) || is_worried {
         let sent = time.elapsed().as_micros() as u64;
         outbox.unreliable(&ClientMessage::Ping { sent }.encode());
     }
-    // Replicas and actions mean nothing without the clock, so joining waits for it.
-    if !session.said_hello && session.clock.round_trip().is_some() {
+    // Replicas and actions mean nothing without the clock, so joining waits for it. It also
+    // waits for the last session's connection, which it could otherwise replace too soon.
+    if !session.said_hello && !lingering.has_client() && session.clock.round_trip().is_some() {
         session.said_hello = true;
         let own = session.ticket.map(|ticket| (ticket.key, session.actions.oldest_unanswered()));
         let resume =

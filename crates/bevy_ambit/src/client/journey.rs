@@ -22,9 +22,8 @@ use crate::{
     transport::{Farewell, LONGEST_STEP, Outbox, Standby},
 };
 
-/// After this much silence the server is pinged at the next rate, so that a quiet one is not taken for dead.
+/// After this much silence the server is pinged more often, so that a quiet one is not taken for dead.
 const WORRY_AFTER: Duration = Duration::from_millis(400);
-const WORRIED_PING_INTERVAL: Duration = Duration::from_millis(100);
 /// How long each spare gets to answer.
 const NEXT_SPARE_AFTER: Duration = Duration::from_millis(1_200);
 /// Actions wait at most this long for the new server to bring their actors into view. The outcome
@@ -70,7 +69,6 @@ pub(crate) struct Journey {
     has_lost_link: bool,
     /// The silence at which the standby connection to a spare was opened.
     tried_at: Option<Duration>,
-    last_worry: Duration,
     /// How often the present server has said to approach another, or to stay.
     directions: u32,
 }
@@ -95,14 +93,9 @@ impl Journey {
         self.stage = Stage::Settling;
     }
 
-    pub(super) fn poll_worry(&mut self, now: Duration) -> bool {
-        let is_due = !self.spares.is_empty()
-            && self.silence > WORRY_AFTER
-            && now >= self.last_worry + WORRIED_PING_INTERVAL;
-        if is_due {
-            self.last_worry = now;
-        }
-        is_due
+    /// Whether the server is so silent that a spare may soon be tried.
+    pub(super) fn suspects_server(&self) -> bool {
+        !self.spares.is_empty() && self.silence > WORRY_AFTER
     }
 }
 
@@ -236,11 +229,23 @@ pub(super) fn arrive(world: &mut World, welcome: Welcome) {
 
 /// Sends all that has waited.
 fn settle(world: &mut World) {
-    let session = world.resource_mut::<ClientSession>().into_inner();
+    release(world.resource_mut::<ClientSession>().into_inner());
+}
+
+fn release(session: &mut ClientSession) {
     session.journey.stage = Stage::Settled;
     if let Some(mut outbox) = session.journey.detour.take() {
         session.actions.send_held(&mut outbox);
         outbox.append(std::mem::take(&mut session.outbox));
         session.outbox = outbox;
     }
+}
+
+/// Takes all that the present server may still be sent, as the session ends.
+pub(super) fn take_last_outbox(session: &mut ClientSession) -> Outbox {
+    if !session.is_welcome() {
+        return Outbox::default();
+    }
+    release(session);
+    std::mem::take(&mut session.outbox)
 }

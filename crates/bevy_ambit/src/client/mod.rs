@@ -2,6 +2,7 @@
 
 mod connection;
 mod journey;
+mod pings;
 mod references;
 mod replicas;
 mod resume;
@@ -18,12 +19,13 @@ use bevy::{ecs::entity_disabling::Disabled, prelude::*};
 pub(crate) use self::replicas::{finish_entering, leave_if_unknown, replica, show, write};
 use self::resume::{Suspended, Ticket};
 use crate::{
-    AmbitError, AmbitSystems, Connect, DisconnectReason, Disconnected, NetIds, OutOfView, Replica,
-    Role,
+    AmbitError, AmbitSettings, AmbitSystems, Connect, DisconnectReason, Disconnected, NetIds,
+    OutOfView, Replica, Role,
     action::{self, ClientActions},
     grant::{self, HeldGrants},
     registry::Registry,
-    transport::{self, Farewell, Gate, Outbox},
+    session::run_nested,
+    transport::{self, AfterLast, CloseOnExit, Farewell, Flush, Gate, Outbox},
 };
 
 /// Room for the largest commit or message, with its framing.
@@ -40,6 +42,9 @@ pub(crate) struct ClientSession {
     pub grants: HeldGrants,
     pub journey: journey::Journey,
     gate: Gate,
+    pings: pings::ExtraPings,
+    /// Why the session ends in the next frame.
+    ending: Option<DisconnectReason>,
     address: String,
     has_token: bool,
     /// Since the welcome, how long the server has been silent; before it, how long joining has taken.
@@ -57,6 +62,13 @@ impl ClientSession {
     /// Whether the server at the other end of the present connection has admitted it.
     fn is_welcome(&self) -> bool {
         self.local_client.is_some() && !self.journey.is_between_servers()
+    }
+
+    fn note_sign_of_life(&mut self) {
+        self.journey.silence = Duration::ZERO;
+        if self.is_welcome() || self.journey.is_queueing(self.said_hello) {
+            self.waited = Duration::ZERO;
+        }
     }
 }
 
@@ -86,6 +98,13 @@ impl Plugin for ClientPlugin {
                 .chain()
                 .in_set(AmbitSystems::Send)
                 .ambiguous_with(AmbitSystems::Send),
+        )
+        .add_systems(
+            AfterLast,
+            close_on_exit
+                .run_if(on_message::<AppExit>.and_then(in_session))
+                .in_set(CloseOnExit)
+                .ambiguous_with(CloseOnExit),
         );
     }
 }
@@ -108,6 +127,8 @@ pub(crate) fn start(world: &mut World, connect: Connect) {
         grants: HeldGrants::default(),
         journey: default(),
         gate: Gate::default(),
+        pings: default(),
+        ending: None,
         address,
         has_token: connect.has_token(),
         waited: Duration::ZERO,
@@ -131,9 +152,16 @@ pub(crate) fn stop(world: &mut World, reason: DisconnectReason) {
     if is_final {
         resume::give_up(world);
     }
+    if !world.contains_resource::<ClientSession>() {
+        return;
+    }
+    match reason {
+        Requested => close_after_flushing(world),
+        _ if is_final => transport::close(world, Farewell::Send),
+        // A farewell would tell the server to give up this client's place at once.
+        _ => transport::close(world, Farewell::Withhold),
+    }
     let Some(session) = world.remove_resource::<ClientSession>() else { return };
-    // A farewell would tell the server to give up this client's place at once.
-    transport::close(world, if is_final { Farewell::Send } else { Farewell::Withhold });
     world.insert_resource(Role::Idle);
     let next_number = session.actions.next_number;
     let unanswered = action::wind_up(world, session.actions);
@@ -160,6 +188,26 @@ pub(crate) fn stop(world: &mut World, reason: DisconnectReason) {
         AmbitError::Connect { address: session.address, reason: reason.clone() }.report(world);
     }
     world.trigger(Disconnected { reason });
+}
+
+/// Closes the transport once all that the game has sent or written has reached the server.
+fn close_after_flushing(world: &mut World) {
+    run_nested(world, grant::send_writes);
+    let linger = world.resource::<AmbitSettings>().linger;
+    let now = world.resource::<Time<Real>>().elapsed();
+    let session = world.resource_mut::<ClientSession>().into_inner();
+    let outbox = journey::take_last_outbox(session);
+    let flush = Flush::new(std::mem::take(&mut session.gate), outbox, linger, now);
+    transport::close_client(world, flush);
+}
+
+/// The game sees no `Disconnected`, since it has not asked for one.
+fn close_on_exit(world: &mut World) {
+    if transport::uses_udp(world) {
+        close_after_flushing(world);
+        // If the app runs on after all, the session times out on a transport that carries nothing.
+        _ = transport::open_client(world, Connect::custom_transport());
+    }
 }
 
 /// Despawns, unless a parent or the game already has.

@@ -7,6 +7,7 @@ use crate::{
     AmbitSettings, Away, Client, ClientJoined, ClientLeft, DisconnectReason, Grants, LocalClient,
     WorldClock, action, grant,
     message::{Mail, deliver_mail},
+    session::run_nested,
     transport::PeerId,
     turn::step,
 };
@@ -59,13 +60,26 @@ pub(super) fn end_connection(world: &mut World, connection: Entity, reason: Disc
 
 /// Makes a client leave, and tells it why.
 pub(crate) fn kick(world: &mut World, client: Entity, reason: String) {
-    let reason = DisconnectReason::Refused(reason);
-    world.run_system_cached(deliver_mail).expect("its data always exists");
-    match world.get::<Seat>(client).map(|seat| seat.connection) {
-        Some(Some(connection)) => end_connection(world, connection, reason),
-        Some(None) => dismiss(world, client, reason),
-        None => {}
+    let Some(&Seat { connection, .. }) = world.get(client) else { return };
+    deliver_last_mail(world);
+    see_off(world, client, DisconnectReason::Refused(reason.clone()));
+    _ = world.try_despawn(client);
+    if let Some(connection) = connection {
+        hang_up(world, connection, Some(reason));
     }
+}
+
+/// Tells the game that a client is leaving, while the game's messages can still reach that client.
+pub(super) fn see_off(world: &mut World, client: Entity, reason: DisconnectReason) {
+    run_nested(world, move |world| announce_leaving(world, client, reason));
+    if world.get::<Mail>(client).is_some_and(Mail::has_reliable) {
+        deliver_last_mail(world);
+    }
+}
+
+/// Passes the game's messages to the connections now, since the end of the frame is too late.
+pub(super) fn deliver_last_mail(world: &mut World) {
+    world.run_system_cached(deliver_mail).expect("its data always exists");
 }
 
 pub(super) fn end_grace(
@@ -82,13 +96,20 @@ pub(super) fn end_grace(
     }
 }
 
-/// Despawns a client, after telling the game, or a bare connection.
-pub(super) fn dismiss(world: &mut World, peer: Entity, reason: DisconnectReason) {
-    if world.get::<Client>(peer).is_some() {
-        action::release_client(world, peer);
-        world.get_mut::<Seat>(peer).into_iter().for_each(|mut seat| seat.dismissed = true);
-        world.trigger(ClientLeft { client: peer, reason });
-        world.flush();
+/// Despawns a client that has no connection, after telling the game.
+fn dismiss(world: &mut World, client: Entity, reason: DisconnectReason) {
+    announce_leaving(world, client, reason);
+    _ = world.try_despawn(client);
+}
+
+fn announce_leaving(world: &mut World, client: Entity, reason: DisconnectReason) {
+    if world.get::<Client>(client).is_none() {
+        return;
     }
-    _ = world.get_entity_mut(peer).map(EntityWorldMut::despawn);
+    action::release_client(world, client);
+    if let Some(mut seat) = world.get_mut::<Seat>(client) {
+        seat.dismissed = true;
+    }
+    world.trigger(ClientLeft { client, reason });
+    world.flush();
 }

@@ -21,18 +21,21 @@ use crate::{
     AmbitSettings, AmbitStats, DisconnectReason, PlayerId,
     border::Border,
     journal::Journal,
-    transport::{Dock, Gate, Outbox},
+    transport::{CustomLinger, Dock, Flush, Gate, Outbox},
     turn::step,
 };
 
 /// Room for the largest request with its entities, or for a manifest of a few thousand types.
 const MAX_JOINED_BYTES: usize = 8 * MAX_REQUEST_BYTES;
-/// How long a refused peer is kept, so that the reason reaches it.
+/// How long a peer is kept after its last message, so that the end does not overtake that.
 const LINGER: Duration = Duration::from_secs(2);
 /// In how many frames after that it is sent the reason unreliably, past whatever holds that up.
 const LAST_CALLS: usize = 3;
 /// How long it is kept after the last of those, so that the end does not overtake them.
 const LAST_LINGER: Duration = Duration::from_secs(1);
+/// How far ahead of what has been read a client's reliable messages may be. renet counts only their
+/// bytes, and a tiny one takes far more than that to hold.
+const MAX_MESSAGES_AHEAD: u64 = 1 << 14;
 /// How many connections there may be beyond `max_clients`, joining or being refused.
 const SPARE_CONNECTIONS: usize = 1_024;
 
@@ -63,7 +66,8 @@ pub(crate) struct Connection {
     pub(super) said_hello: bool,
     /// Once it has joined, how long it has been silent; before that, how long joining has taken.
     pub(super) waited: Duration,
-    pub(super) closes_at: Option<Duration>,
+    closes_at: Option<Duration>,
+    is_refused: bool,
     last_calls: Vec<Vec<u8>>,
     pub(super) joiner: Joiner,
     pub(super) requests: Limiter,
@@ -90,9 +94,49 @@ impl Connection {
         self.outbox.reliable(&message.encode());
     }
 
+    /// Closes it as soon as its reliable messages have arrived.
+    pub(super) fn close(&mut self, now: Duration) {
+        self.client = None;
+        self.closes_at.get_or_insert(now);
+    }
+
+    /// Whether a connection that is closing has waited long enough. Call it once in a frame.
+    pub(super) fn poll_closed(
+        &mut self,
+        renet: &mut RenetServer,
+        now: Duration,
+        linger: Duration,
+    ) -> bool {
+        let Some(overdue) = self.closes_at.and_then(|time| now.checked_sub(time)) else {
+            return false;
+        };
+        if self.is_refused {
+            return !self.repeat_refusal(now);
+        }
+        overdue >= linger
+            || (self.delay.is_none() && Gate::is_flushed(&(&mut renet.0, self.id), &self.outbox))
+    }
+
+    /// Lets go what needs no later cut than `stored`, and keeps the rest back.
+    pub(super) fn release_up_to(&mut self, stored: u64, everyone_needs: u64) {
+        let needs = everyone_needs.max(self.needs_cut);
+        if needs > stored || self.delay.is_some() {
+            self.delay.get_or_insert_default().pass(&mut self.outbox, needs, stored);
+        }
+        if let Some(delay) = self.delay.take_if(|delay| delay.is_over()) {
+            self.outbox = delay.ready;
+        }
+    }
+
+    /// Takes what may still go to the peer once the session has ended.
+    pub(super) fn take_flush(&mut self, linger: Duration, now: Duration) -> Flush {
+        let outbox = std::mem::take(self.prompt_outbox());
+        Flush::new(std::mem::take(&mut self.gate), outbox, linger, now)
+    }
+
     pub(super) fn refuse(&mut self, reason: String, now: Duration) {
         self.client = None;
-        if self.closes_at.is_none() {
+        if !std::mem::replace(&mut self.is_refused, true) {
             self.closes_at = Some(now + LINGER);
             let refusal = ServerMessage::Refused { reason }.encode();
             self.outbox.reliable(&refusal);
@@ -103,7 +147,7 @@ impl Connection {
     }
 
     /// Tells a refused peer why once more. Returns false if that has been done often enough.
-    pub(super) fn repeat_refusal(&mut self, now: Duration) -> bool {
+    fn repeat_refusal(&mut self, now: Duration) -> bool {
         let Some(refusal) = self.last_calls.pop() else { return false };
         self.prompt_outbox().unreliable(&refusal);
         if self.last_calls.is_empty() {
@@ -133,12 +177,15 @@ pub(super) fn track_connections(
     mut renet: If<ResMut<RenetServer>>,
     mut connections: ResMut<Connections>,
     mut dock: ResMut<Dock>,
+    lingering: Option<Res<CustomLinger>>,
     mut commands: Commands,
 ) {
     match event.0 {
         ServerEvent::ClientConnected { client_id: id } => {
             let opened = dock.opened.remove(&id);
-            if connections.0.len() >= settings.max_clients.saturating_add(SPARE_CONNECTIONS) {
+            if lingering.is_some()
+                || connections.0.len() >= settings.max_clients.saturating_add(SPARE_CONNECTIONS)
+            {
                 return renet.disconnect(id);
             }
             let connection = commands.spawn(Connection {
@@ -150,13 +197,14 @@ pub(super) fn track_connections(
                 directions: 0,
                 delay: None,
                 id,
-                gate: Gate::new(opened.is_some()),
+                gate: Gate::new(opened.is_some(), MAX_MESSAGES_AHEAD),
                 fault: None,
                 player: opened.flatten(),
                 client: None,
                 said_hello: false,
                 waited: Duration::ZERO,
                 closes_at: None,
+                is_refused: false,
                 last_calls: Vec::new(),
                 joiner: Joiner::new(MAX_JOINED_BYTES),
                 requests: Limiter::default(),
@@ -192,25 +240,20 @@ pub(super) fn send_to_clients(
     // Whatever no transport has taken is lost.
     dock.departures.clear();
     if border.is_some_and(|border| border.is_mute) {
-        return;
+        return dock.finish_closing(&mut renet);
     }
     let has_work =
         |it: &Mut<Connection>| !it.outbox.is_empty() || it.gate.is_due(now) || it.delay.is_some();
     for mut connection in connections.iter_mut().filter(has_work) {
-        let Connection { id, gate, outbox, client, needs_cut, delay, .. } = &mut *connection;
-        let needs = everyone_needs.max(*needs_cut);
-        if needs > stored || delay.is_some() {
-            delay.get_or_insert_default().pass(outbox, needs, stored);
-        }
-        if let Some(delay) = delay.take_if(|delay| delay.is_over()) {
-            *outbox = delay.ready;
-        }
+        connection.release_up_to(stored, everyone_needs);
+        let Connection { id, gate, outbox, client, delay, .. } = &mut *connection;
         let outbox = delay.as_mut().map_or(outbox, |delay| &mut delay.ready);
         let round_trip = || viewers.get((*client)?).ok()?.lock().round_trip();
         let out = Bundler::new(&mut dock.departures, *id);
         stats.payload_bytes_sent +=
             gate.send(&mut (&mut renet.0, *id), outbox, out, now, round_trip) as u64;
     }
+    dock.finish_closing(&mut renet);
 }
 
 /// Sends to a remote client, unless it is away.

@@ -2,6 +2,7 @@
 
 mod changes;
 mod clients;
+mod closing;
 mod connection;
 mod delay;
 mod joining;
@@ -18,7 +19,7 @@ mod workers;
 
 use ambit_core::masters::Masters;
 use bevy::prelude::*;
-use bevy_renet::RenetServer;
+use bevy_renet::{RenetSend, RenetServer};
 
 pub(crate) use self::{
     changes::{ChangeDetection, DetectionSystems, Pass, watch, watch_eagerly, watch_resource},
@@ -33,9 +34,10 @@ pub(crate) use self::{
     viewing::Viewing,
 };
 use crate::{
-    AmbitError, AmbitSystems, Client, Connected, DisconnectReason, Disconnected, Listen, Role,
-    action, diagnostics, grant, journal, message, serving,
-    transport::{self, Farewell},
+    AmbitError, AmbitSystems, Connected, DisconnectReason, Disconnected, Listen, Role, action,
+    border::Border,
+    diagnostics, grant, journal, message, serving,
+    transport::{self, AfterLast, CloseOnExit, CustomLinger, Farewell},
 };
 
 #[derive(Resource, Default, Deref, DerefMut)]
@@ -45,7 +47,9 @@ pub(crate) struct ServerPlugin;
 
 impl Plugin for ServerPlugin {
     fn build(&self, app: &mut App) {
-        let has_transport = resource_exists::<RenetServer>;
+        let has_transport =
+            || resource_exists::<RenetServer>.and_then(not(resource_exists::<CustomLinger>));
+        let exits = || on_message::<AppExit>.and_then(serving);
         // A client infers the motion of what it has been granted.
         let writes = || serving.or_else(grant::holds_grants);
         app.init_resource::<MasterTable>()
@@ -56,11 +60,27 @@ impl Plugin for ServerPlugin {
             .init_resource::<seat::Seats>()
             .add_plugins((changes::plugin, placement::plugin, grant::plugin, diagnostics::plugin))
             .add_observer(connection::track_connections)
+            .add_observer(closing::outlive_client)
+            .add_systems(
+                AfterLast,
+                closing::close_on_exit
+                    .run_if(exits())
+                    .in_set(CloseOnExit)
+                    .ambiguous_with(CloseOnExit),
+            )
+            // A cluster closes its server's transport in `Last`.
+            .add_systems(
+                PostUpdate,
+                closing::close_on_exit
+                    .run_if(resource_exists::<Border>.and_then(exits()))
+                    .after(RenetSend)
+                    .before(AmbitSystems::Smooth),
+            )
             .add_systems(
                 PreUpdate,
                 (
                     action::measure_load,
-                    requests::receive_from_clients.run_if(has_transport),
+                    requests::receive_from_clients.run_if(has_transport()),
                     clients::end_grace,
                     action::advance_actions,
                 )
@@ -84,7 +104,7 @@ impl Plugin for ServerPlugin {
                         action::send_eager_writes,
                         round::round_triggered,
                         message::deliver_mail,
-                        connection::send_to_clients.run_if(has_transport),
+                        connection::send_to_clients.run_if(has_transport()),
                     )
                         .chain()
                         .distributive_run_if(serving)
@@ -114,13 +134,7 @@ pub(crate) fn start(world: &mut World, role: Role, listen: Option<Listen>) {
 }
 
 pub(crate) fn stop(world: &mut World) {
-    let mut peers = world.query_filtered::<Entity, Or<(With<Connection>, With<Client>)>>();
-    for peer in peers.iter(world).collect::<Vec<_>>() {
-        clients::dismiss(world, peer, DisconnectReason::Requested);
-    }
-    world.flush();
-    journal::StoreHooks::close(world);
-    transport::close(world, Farewell::Send);
+    closing::end_session(world);
     if std::mem::take(&mut *world.resource_mut::<Role>()).is_playing() {
         world.trigger(Disconnected { reason: DisconnectReason::Requested });
     }

@@ -26,10 +26,6 @@ use crate::{
 /// What each message counts for beyond its own bytes, so that tiny ones are not free.
 const MESSAGE_OVERHEAD: usize = 64;
 
-/// How far ahead of what has been read a client's reliable messages may be. renet counts only their
-/// bytes, and a tiny one takes far more than that to hold.
-const MAX_MESSAGES_AHEAD: u64 = 1 << 14;
-
 fn malformed(cause: impl ToString) -> DisconnectReason {
     DisconnectReason::Malformed(cause.to_string())
 }
@@ -60,11 +56,15 @@ pub(super) fn receive_from_clients(
     for (peer, datagram) in dock.arrivals.iter() {
         let found = peers.0.get(&peer).and_then(|entity| connections.get_mut(*entity).ok());
         let Some((entity, mut connection)) = found else { continue };
+        // Any datagram shows that the link works, even one whose messages wait for a lost one.
+        if connection.client.is_some() || connection.is_queueing {
+            connection.waited = Duration::ZERO;
+        }
         for part in bundle::parts(datagram) {
             let admitted = part.and_then(|part| match part {
                 Part::Renet(packet) => {
                     let renet = &mut (&mut renet.0, peer);
-                    connection.gate.admit(renet, packet, MAX_MESSAGES_AHEAD, time.elapsed())
+                    connection.gate.admit(renet, packet, time.elapsed())
                 }
                 Part::Message(bytes) => {
                     read(entity, &mut connection, &mut commands, Channel::Unreliable, bytes);
@@ -90,12 +90,12 @@ pub(super) fn receive_from_clients(
         }
         let waited = connection.waited;
         connection.waited += time.delta().min(LONGEST_STEP);
-        let reason = match (connection.fault.take(), connection.closes_at) {
-            (_, Some(time)) if clock.now() >= time && !connection.repeat_refusal(clock.now()) => {
+        let reason = match connection.fault.take() {
+            _ if connection.poll_closed(&mut renet, clock.now(), settings.linger) => {
                 DisconnectReason::Requested
             }
-            (_, Some(_)) => continue,
-            (Some(reason), _) => *reason,
+            _ if connection.is_closing() => continue,
+            Some(reason) => *reason,
             _ if connection.too_slow || connection.is_overfull() => DisconnectReason::TooSlow,
             _ if waited > settings.timeout => DisconnectReason::TimedOut,
             _ => continue,

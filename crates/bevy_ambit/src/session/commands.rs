@@ -2,8 +2,8 @@
 
 use bevy::prelude::*;
 
-use super::{Connect, DisconnectReason, Listen, Role};
-use crate::{AmbitError, client, server, turn::step};
+use super::{Connect, DisconnectReason, Listen, Role, nesting::change};
+use crate::{AmbitError, client, server};
 
 /// Starts and ends sessions. A failure is logged and triggered as an [`AmbitError`].
 pub trait AmbitCommands: sealed::Sealed {
@@ -21,6 +21,9 @@ pub trait AmbitCommands: sealed::Sealed {
     fn connect(&mut self, connect: impl Into<Connect>);
 
     /// Ends the session, whatever the role. Masters stay, but for those that clients controlled.
+    ///
+    /// The role is idle at once. Reliable messages and actions that have been sent still reach the
+    /// other side before it sees the end, within [`linger`](crate::AmbitSettings::linger).
     fn disconnect(&mut self);
 
     /// On a server, makes a remote client leave. It sees `reason` as [`DisconnectReason::Refused`].
@@ -54,11 +57,11 @@ impl AmbitCommands for Commands<'_, '_> {
 
     fn kick(&mut self, client: Entity, reason: impl Into<String>) {
         let reason = reason.into();
-        self.queue(step(move |world| server::kick(world, client, reason)));
+        self.queue(change(move |world| server::kick(world, client, reason)));
     }
 
     fn disconnect(&mut self) {
-        self.queue(step(|world| {
+        self.queue(change(|world| {
             if world.resource::<Role>().is_serving() {
                 server::stop(world);
             } else {
@@ -69,7 +72,7 @@ impl AmbitCommands for Commands<'_, '_> {
 }
 
 fn begin(commands: &mut Commands, start: impl FnOnce(&mut World) + Send + Sync + 'static) {
-    commands.queue(step(|world| match *world.resource::<Role>() {
+    commands.queue(change(|world| match *world.resource::<Role>() {
         Role::Idle => start(world),
         role => AmbitError::SessionRunning { role }.report(world),
     }));

@@ -1,17 +1,18 @@
 //! Starting and ending a session, and who is in it.
 
 mod commands;
+mod nesting;
 mod options;
 
 use std::time::Duration;
 
 use bevy::prelude::*;
 
-pub(crate) use self::options::Route;
 pub use self::{
     commands::AmbitCommands,
     options::{Connect, Listen},
 };
+pub(crate) use self::{nesting::run_nested, options::Route};
 
 /// What this app is in the current session. Read it; [`AmbitCommands`] changes it.
 #[derive(Resource, Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,62 +1,83 @@
-//! Lets each connect token be used once, across all of a socket's netcode servers.
+//! Lets each connect token be used once and in time, whatever the wall clock does.
 
-use std::{collections::HashMap, net::SocketAddr, time::Duration};
+use std::{collections::HashMap, time::Duration};
 
 use super::token::Claims;
 use crate::PlayerId;
 
 /// Where a connection request has its token's expiry: after the type, version and protocol.
 const EXPIRY_AT: usize = 1 + 13 + 8;
+/// A token is remembered this long after it has expired, in case the wall clock steps back.
+const KEPT_AFTER_EXPIRY: Duration = Duration::from_secs(3_600);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+/// How far a login service's clock may be ahead of a server's that has stepped back.
+const SKEW: Duration = Duration::from_secs(5);
 
 struct Seen {
-    address: SocketAddr,
-    expires: u64,
-    used: bool,
+    /// By the wall clock.
+    expires: Duration,
+    /// By the server's uptime, which no step of the wall clock changes.
+    kept_until: Duration,
 }
 
 /// Grows only with valid tokens, and so no faster than the game issues them.
 pub(super) struct Admission {
-    started: u64,
+    /// The wall clock now, when the server started, and the earliest that it has shown since.
+    now: Duration,
+    started: Duration,
+    earliest: Duration,
+    uptime: Duration,
     seen: HashMap<u64, Seen>,
-    next_sweep: u64,
+    next_sweep: Duration,
 }
 
 impl Admission {
     pub fn new(now: Duration) -> Self {
-        Self { started: now.as_micros() as u64, seen: HashMap::new(), next_sweep: 0 }
-    }
-
-    /// If a datagram is a connection request, when its token expires. Believe it only once netcode
-    /// has accepted the request.
-    pub fn expiry(datagram: &[u8]) -> u64 {
-        datagram
-            .get(EXPIRY_AT..)
-            .and_then(<[u8]>::first_chunk)
-            .map_or(0, |bytes| u64::from_le_bytes(*bytes))
-    }
-
-    /// Whether to answer a valid request. Two netcode servers that both answered one token would
-    /// encrypt under one key with the same nonces.
-    pub fn may_challenge(
-        &mut self,
-        token: u64,
-        address: SocketAddr,
-        expires: u64,
-        now: Duration,
-    ) -> bool {
-        if now.as_secs() >= self.next_sweep {
-            self.seen.retain(|_, seen| seen.expires >= now.as_secs());
-            self.next_sweep = now.as_secs() + 10;
+        Self {
+            now,
+            started: now,
+            earliest: now,
+            uptime: Duration::ZERO,
+            seen: HashMap::new(),
+            next_sweep: Duration::ZERO,
         }
-        let seen = self.seen.entry(token).or_insert(Seen { address, expires, used: false });
-        seen.address == address && !seen.used
     }
 
-    /// The player whose handshake has just finished, if its token may be used.
-    pub fn admit(&mut self, token: u64, address: SocketAddr, claims: &Claims) -> Option<PlayerId> {
-        let seen = self.seen.get_mut(&token).filter(|seen| seen.address == address)?;
-        let fresh = !std::mem::replace(&mut seen.used, true) && claims.issued >= self.started;
+    /// Takes the wall clock's time, after a frame of length `step`.
+    pub fn advance(&mut self, now: Duration, step: Duration) {
+        if now < self.now {
+            // The clock may have stepped at the start of the frame.
+            self.earliest = self.earliest.min(now.saturating_sub(step));
+        }
+        self.now = now;
+        self.uptime += step;
+        if self.uptime >= self.next_sweep {
+            self.seen.retain(|_, seen| seen.expires > now || seen.kept_until > self.uptime);
+            self.next_sweep = self.uptime + SWEEP_INTERVAL;
+        }
+    }
+
+    /// When the token in a connection request expires, unless it has. A sender who changes that
+    /// time fails netcode's check of the request.
+    pub fn expiry(&self, request: &[u8]) -> Option<Duration> {
+        let seconds = request.get(EXPIRY_AT..)?.first_chunk()?;
+        Some(Duration::from_secs(u64::from_le_bytes(*seconds))).filter(|time| *time > self.now)
+    }
+
+    /// Whether a valid token may begin a handshake, which it may once. Two netcode servers that both
+    /// answered one token would encrypt under one key with the same nonces.
+    pub fn spend(&mut self, token: u64, expires: Duration) -> bool {
+        let left = expires.saturating_sub(self.now);
+        let kept_until = (self.uptime + KEPT_AFTER_EXPIRY).saturating_add(left);
+        self.seen.insert(token, Seen { expires, kept_until }).is_none()
+    }
+
+    /// The player whose handshake has just finished, unless its token is older than the server.
+    pub fn admit(&self, token: u64, claims: &Claims) -> Option<PlayerId> {
+        let issued = Duration::from_micros(claims.issued);
+        // After a step back, a new token has an earlier date than the server's start.
+        let is_new = issued >= self.started || (self.earliest..=self.now + SKEW).contains(&issued);
         // Netcode takes the claims from the challenge's answer, which could be another token's.
-        (fresh && claims.token == token).then_some(claims.player)
+        (is_new && claims.token == token).then_some(claims.player)
     }
 }

@@ -10,7 +10,7 @@ use ambit_core::{
         filter::{RenetPacket, classify, classify_with, sequences, trim_ack},
     },
 };
-use bevy_renet::renet::{RenetClient, RenetServer};
+use bevy_renet::renet::{Bytes, RenetClient, RenetServer};
 
 use super::{
     channels::{CHANNEL_BYTES, Channel, Outbox},
@@ -26,6 +26,13 @@ pub(crate) trait Renet {
     fn send(&mut self, channel: Channel, message: Vec<u8>);
     fn take_packets(&mut self) -> Vec<Vec<u8>>;
     fn process(&mut self, packet: &[u8]);
+    fn is_open(&self) -> bool;
+    fn receive(&mut self, channel: Channel) -> Option<Bytes>;
+
+    /// Whether a reliable message has been sent and not acknowledged.
+    fn awaits_acks(&self) -> bool {
+        self.available() < CHANNEL_BYTES
+    }
 }
 
 impl Renet for RenetClient {
@@ -43,6 +50,14 @@ impl Renet for RenetClient {
 
     fn process(&mut self, packet: &[u8]) {
         self.process_packet(packet);
+    }
+
+    fn is_open(&self) -> bool {
+        self.is_connected()
+    }
+
+    fn receive(&mut self, channel: Channel) -> Option<Bytes> {
+        self.receive_message(channel)
     }
 }
 
@@ -63,6 +78,14 @@ impl Renet for (&mut RenetServer, u64) {
     fn process(&mut self, packet: &[u8]) {
         _ = self.0.process_packet_from(packet, self.1);
     }
+
+    fn is_open(&self) -> bool {
+        self.0.is_connected(self.1)
+    }
+
+    fn receive(&mut self, channel: Channel) -> Option<Bytes> {
+        self.0.receive_message(self.1, channel)
+    }
 }
 
 #[derive(Default)]
@@ -71,6 +94,8 @@ pub(crate) struct Gate {
     pub is_used: bool,
     /// How many reliable messages have been read.
     pub read: u64,
+    /// How far ahead of those the peer's reliable messages may be.
+    most_ahead: Option<u64>,
     has_news: bool,
     owes_ack: bool,
     unpolled: u32,
@@ -81,22 +106,20 @@ pub(crate) struct Gate {
 }
 
 impl Gate {
-    pub fn new(is_used: bool) -> Self {
-        Self { is_used, ..Self::default() }
+    pub fn new(is_used: bool, most_ahead: u64) -> Self {
+        Self { is_used, most_ahead: Some(most_ahead), ..Self::default() }
     }
 
-    /// Gives renet a packet, unless it would mishandle it. Then the connection must end. The peer's
-    /// reliable messages may be `most_ahead` of those read.
+    /// Gives renet a packet, unless it would mishandle it. Then the connection must end.
     pub fn admit(
         &mut self,
         renet: &mut impl Renet,
         packet: &[u8],
-        most_ahead: u64,
         now: Duration,
     ) -> Result<(), Malformed> {
         let sort = classify(packet)?;
         if let RenetPacket::Reliable { last_message } = sort {
-            if last_message.saturating_sub(self.read) > most_ahead {
+            if self.most_ahead.is_some_and(|most| last_message.saturating_sub(self.read) > most) {
                 return Err(Malformed("a reliable message is too far ahead"));
             }
             self.owes_ack = true;
@@ -121,6 +144,11 @@ impl Gate {
         self.owes_ack
             || self.unpolled > MAX_UNPOLLED
             || self.resends.front().is_some_and(|time| *time <= now)
+    }
+
+    /// Whether the peer has acknowledged every reliable message that was put in `outbox`.
+    pub fn is_flushed(renet: &impl Renet, outbox: &Outbox) -> bool {
+        !outbox.has_reliable() && !renet.awaits_acks()
     }
 
     /// About how much later than on an idle link a reliable message put in `outbox` would arrive.

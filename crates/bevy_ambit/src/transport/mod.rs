@@ -7,18 +7,26 @@
 //! both sides alike, either move the packets yourself with [`ServerPackets`] and [`ClientPackets`],
 //! or add any transport made for bevy_renet. With the latter, every message goes through renet, which
 //! is slower, takes more datagrams, and reads packets that nothing has checked.
+//!
+//! After `disconnect`, renet's resource stays until the last reliable messages have arrived, for at
+//! most [`linger`](crate::AmbitSettings::linger). Keep your transport running until it is gone.
 
 mod admission;
 mod channels;
+mod flush;
 mod gate;
+mod linger;
+mod listener;
 mod packets;
 pub(crate) mod port;
+mod shards;
 mod socket;
 mod standby;
 pub(crate) mod token;
 mod udp_client;
 mod udp_server;
 mod virtual_network;
+mod wall_clock;
 
 use std::{io, time::Duration};
 
@@ -32,7 +40,11 @@ use bevy_renet::{RenetClient, RenetServer};
 pub use self::virtual_network::VirtualNetwork;
 pub(crate) use self::{
     channels::{Channel, MAX_BACKLOG_BYTES, Outbox},
+    flush::{Flush, Flushes},
     gate::Gate,
+    linger::{
+        AfterLast, CloseOnExit, CustomLinger, Lingering, close_client, close_server, uses_udp,
+    },
     packets::{Dock, THE_SERVER},
     standby::Standby,
 };
@@ -41,7 +53,7 @@ pub use self::{
     udp_server::ListeningOn,
 };
 use self::{port::SimulatedLink, udp_client::UdpClient, udp_server::UdpServer};
-use crate::{AmbitSettings, AmbitSystems, Connect, Listen, session::Route};
+use crate::{AmbitSystems, Connect, Listen, session::Route};
 
 /// The most that one frame counts towards a timeout. After a hitch of our own, the peer's packets
 /// are waiting in the socket, and it has not been silent at all.
@@ -56,11 +68,13 @@ pub(crate) struct TransportPlugin;
 impl Plugin for TransportPlugin {
     fn build(&self, app: &mut App) {
         let (server, client) = (resource_exists::<UdpServer>, resource_exists::<UdpClient>);
-        app.init_resource::<Dock>()
+        app.add_plugins(linger::plugin)
+            .init_resource::<Dock>()
             .init_resource::<SimulatedLink>()
             .add_systems(
                 PreUpdate,
                 (
+                    linger::advance.run_if(|lingering: Res<Lingering>| !lingering.is_empty()),
                     udp_server::receive.run_if(server),
                     udp_client::receive.run_if(client),
                     standby::shake_hands.run_if(resource_exists::<Standby>),
@@ -85,10 +99,10 @@ pub(crate) struct Entrance {
 }
 
 pub(crate) fn open_server(world: &mut World, listen: &Listen) -> io::Result<()> {
+    linger::end_custom(world);
     if let Some(address) = &listen.address {
-        let max_clients = world.resource::<AmbitSettings>().max_clients;
-        let server = UdpServer::bind(address, listen, max_clients, world)?;
-        let listening = server.address()?;
+        let server = UdpServer::bind(address, listen, world)?;
+        let listening = server.address();
         info!("listening on {}", *listening);
         let address = listen.public_addresses.first().copied().unwrap_or(*listening);
         world.insert_resource(Entrance { address, key: listen.key.clone() });
@@ -100,6 +114,7 @@ pub(crate) fn open_server(world: &mut World, listen: &Listen) -> io::Result<()> 
 }
 
 pub(crate) fn open_client(world: &mut World, Connect(route): Connect) -> io::Result<()> {
+    linger::end_custom(world);
     let client = match route {
         Route::Address(address) => Some(UdpClient::dial(&address, world)?),
         Route::Token(token) => Some(UdpClient::with_token(token, world)?),
@@ -125,6 +140,7 @@ pub(crate) enum Farewell {
     Withhold,
 }
 
+/// Closes the transport at once, whatever is still on its way.
 pub(crate) fn close(world: &mut World, farewell: Farewell) {
     if let Some(mut server) = world.remove_resource::<UdpServer>() {
         server.farewell = farewell;
@@ -134,18 +150,11 @@ pub(crate) fn close(world: &mut World, farewell: Farewell) {
     if let Some(mut client) = world.remove_resource::<UdpClient>() {
         client.farewell = farewell;
     }
+    world.remove_resource::<CustomLinger>();
     world.remove_resource::<ListeningOn>();
     world.remove_resource::<RenetServer>();
     world.remove_resource::<RenetClient>();
     world.insert_resource(Dock::default());
-}
-
-/// The time that netcode dates its tokens by.
-fn wall_time(network: Option<&VirtualNetwork>) -> Duration {
-    match network {
-        Some(network) => network.wall_time(),
-        None => std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
-    }
 }
 
 /// Runs a call into renet or netcode with this thread's log turned off. Both log each bad packet,

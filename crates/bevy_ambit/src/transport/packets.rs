@@ -30,6 +30,8 @@ pub(crate) struct Dock {
     pub opened: HashMap<u64, Option<PlayerId>>,
     /// The peers closed since the arrivals were last read.
     just_closed: HashSet<u64>,
+    /// Those of them that renet keeps for this frame, so that their last packets are read.
+    closing: Vec<u64>,
     /// Why the transport closed a connection, which renet cannot carry.
     reasons: HashMap<u64, DisconnectReason>,
 }
@@ -44,6 +46,18 @@ impl Dock {
     pub fn clear_arrivals(&mut self) {
         self.arrivals.clear();
         self.just_closed.clear();
+    }
+
+    /// Call it at the end of a frame.
+    pub fn finish_closing(&mut self, renet: &mut RenetServer) {
+        for peer in self.closing.drain(..) {
+            renet.remove_connection(peer);
+        }
+    }
+
+    /// Why a client's transport has closed, if it has.
+    pub fn lost_server(&self) -> Option<&DisconnectReason> {
+        self.reasons.get(&THE_SERVER)
     }
 
     fn depart(&mut self, mut send: impl FnMut(u64, &[u8])) {
@@ -67,7 +81,7 @@ impl Dock {
 }
 
 /// Lets a server's transport pass packets to and from Ambit. A system with it runs only while the
-/// app listens.
+/// app listens, and then until its last reliable messages have arrived.
 ///
 /// Call [`receive`](Self::receive) in [`ReceivePackets`](crate::AmbitSystems::ReceivePackets) and
 /// [`drain`](Self::drain) in [`SendPackets`](crate::AmbitSystems::SendPackets). Packets are under
@@ -81,6 +95,10 @@ pub struct ServerPackets<'w> {
 impl ServerPackets<'_> {
     /// A peer has connected. Give its `player` if the transport has authenticated it.
     pub fn open(&mut self, peer: u64, player: Option<PlayerId>) {
+        if let Some(index) = self.dock.closing.iter().position(|other| *other == peer) {
+            self.dock.closing.remove(index);
+            self.renet.remove_connection(peer);
+        }
         if self.dock.just_closed.remove(&peer) {
             // What has come from the id's last holder must not pass for the new one's.
             let arrivals = std::mem::take(&mut self.dock.arrivals);
@@ -95,12 +113,19 @@ impl ServerPackets<'_> {
         self.renet.add_connection(peer);
     }
 
-    /// A peer has gone (it keeps its place for a while, unless `reason` is `ClosedByPeer`), or has been hung up on after [`closing`](Self::closing) listed it.
+    /// A peer has gone, or has been hung up on after [`closing`](Self::closing) listed it. It keeps
+    /// its place for a while, unless `reason` is `ClosedByPeer`. What it has sent is still read.
     pub fn close(&mut self, peer: u64, reason: DisconnectReason) {
+        self.dock.just_closed.insert(peer);
         if self.renet.is_connected(peer) {
             self.dock.reasons.insert(peer, reason);
+            if self.dock.arrivals.iter().any(|(from, _)| from == peer) {
+                if !self.dock.closing.contains(&peer) {
+                    self.dock.closing.push(peer);
+                }
+                return;
+            }
         }
-        self.dock.just_closed.insert(peer);
         self.renet.remove_connection(peer);
     }
 
@@ -124,7 +149,8 @@ impl ServerPackets<'_> {
 }
 
 /// Lets a client's transport pass packets to and from Ambit, as [`ServerPackets`] does for a
-/// server. A system with it runs only between `connect` and the end of the session.
+/// server. A system with it runs only between `connect` and the end of the session, and then until
+/// its last reliable messages have arrived.
 #[derive(SystemParam)]
 pub struct ClientPackets<'w> {
     renet: If<ResMut<'w, RenetClient>>,
@@ -140,10 +166,9 @@ impl ClientPackets<'_> {
         }
     }
 
-    /// The transport has lost the server, or could not reach it.
+    /// The transport has lost the server, or could not reach it. What it has received is still read.
     pub fn close(&mut self, reason: DisconnectReason) {
         self.dock.reasons.entry(THE_SERVER).or_insert(reason);
-        self.renet.disconnect_due_to_transport();
     }
 
     /// Takes a packet from the server.

@@ -10,7 +10,7 @@ use ambit_core::{link::FaultyLink, wire::filter::is_safe_datagram};
 use bevy::{ecs::system::SystemParam, prelude::*};
 use renetcode2::NETCODE_MAX_PACKET_BYTES;
 
-use super::socket::Socket;
+use super::socket::{Path, Socket};
 use crate::{AmbitStats, LinkConditions};
 
 /// A flood must not keep a frame from ending.
@@ -34,36 +34,44 @@ impl SimulatedLink {
     }
 }
 
-/// What a port needs from the world in each frame.
+/// Makes a [`PortContext`] in a system.
 #[derive(SystemParam)]
-pub(super) struct PortContext<'w> {
+pub(super) struct PortParam<'w> {
     pub time: Res<'w, Time<Real>>,
     link: Res<'w, SimulatedLink>,
-    pub stats: ResMut<'w, AmbitStats>,
+    stats: ResMut<'w, AmbitStats>,
+}
+
+impl PortParam<'_> {
+    pub fn context(&mut self) -> PortContext<'_> {
+        let conditions = self.link.conditions;
+        PortContext { now: self.time.elapsed(), conditions, stats: &mut self.stats }
+    }
+}
+
+/// What a port needs from the world in each frame.
+pub(super) struct PortContext<'a> {
+    pub now: Duration,
+    conditions: LinkConditions,
+    pub stats: &'a mut AmbitStats,
 }
 
 impl PortContext<'_> {
     /// Puts a datagram on the simulated link, unless that is perfect.
-    fn delay(&mut self, link: &mut FaultyLink<Datagram>, peer: SocketAddr, bytes: &[u8]) -> bool {
-        let faulty = self.link.conditions != LinkConditions::default();
-        if faulty
-            && !link.send(
-                (peer, bytes.to_vec()),
-                wire_bytes(peer, bytes) as usize,
-                &self.link.conditions,
-                self.time.elapsed(),
-            )
-        {
+    fn delay(&mut self, link: &mut FaultyLink<Datagram>, path: Path, bytes: &[u8]) -> bool {
+        let faulty = self.conditions != LinkConditions::default();
+        let size = wire_bytes(path, bytes) as usize;
+        if faulty && !link.send((path, bytes.to_vec()), size, &self.conditions, self.now) {
             self.stats.simulated_losses += 1;
         }
         faulty
     }
 }
 
-type Datagram = (SocketAddr, Vec<u8>);
+type Datagram = (Path, Vec<u8>);
 
 pub(super) struct Port {
-    pub socket: Socket,
+    socket: Socket,
     incoming: FaultyLink<Datagram>,
     outgoing: FaultyLink<Datagram>,
 }
@@ -74,63 +82,60 @@ pub(super) fn resolve(address: &str) -> io::Result<SocketAddr> {
     found.ok_or_else(|| io::Error::new(io::ErrorKind::InvalidInput, "the name has no address"))
 }
 
-fn wire_bytes(peer: SocketAddr, datagram: &[u8]) -> u64 {
-    datagram.len() as u64 + if peer.is_ipv4() { 28 } else { 48 }
+fn wire_bytes(path: Path, datagram: &[u8]) -> u64 {
+    datagram.len() as u64 + if path.peer.ip().to_canonical().is_ipv4() { 28 } else { 48 }
 }
 
 impl Port {
-    pub fn bind(address: SocketAddr, world: &World) -> io::Result<Self> {
-        let socket = Socket::bind(address, world.get_resource())?;
-        let link = world.resource::<SimulatedLink>();
-        let (incoming, outgoing) = (FaultyLink::new(link.seed), FaultyLink::new(!link.seed));
-        Ok(Self { socket, incoming, outgoing })
+    pub fn new(socket: Socket, link: &SimulatedLink) -> Self {
+        Self { socket, incoming: FaultyLink::new(link.seed), outgoing: FaultyLink::new(!link.seed) }
     }
 
     /// Gives `handle` each datagram that has arrived and is safe for netcode.
     pub fn receive(
         &mut self,
         context: &mut PortContext,
-        mut handle: impl FnMut(&mut Self, &mut PortContext, SocketAddr, &mut [u8]),
+        mut handle: impl FnMut(&mut Self, &mut PortContext, Path, &mut [u8]),
     ) {
         let mut buffer = [0; NETCODE_MAX_PACKET_BYTES];
         for _ in 0..MAX_READS_PER_FRAME {
-            let (length, peer) = match self.socket.recv_from(&mut buffer) {
+            let (length, path) = match self.socket.receive(&mut buffer) {
                 Ok(received) => received,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                 // Windows reports here that an earlier datagram bounced, or that this one is too long.
                 Err(_) => continue,
             };
             let datagram = &mut buffer[..length];
-            context.stats.wire_bytes_received += wire_bytes(peer, datagram);
+            context.stats.wire_bytes_received += wire_bytes(path, datagram);
             if !is_safe_datagram(datagram) {
                 context.stats.rejected_datagrams += 1;
-            } else if !context.delay(&mut self.incoming, peer, datagram) {
-                handle(self, context, peer, datagram);
+            } else if !context.delay(&mut self.incoming, path, datagram) {
+                handle(self, context, path, datagram);
             }
         }
-        while let Some((peer, mut datagram)) = self.incoming.poll(context.time.elapsed()) {
-            handle(self, context, peer, &mut datagram);
+        while let Some((path, mut datagram)) = self.incoming.poll(context.now) {
+            handle(self, context, path, &mut datagram);
         }
     }
 
-    pub fn send(&mut self, context: &mut PortContext, peer: SocketAddr, datagram: &[u8]) {
-        context.stats.wire_bytes_sent += wire_bytes(peer, datagram);
-        if !context.delay(&mut self.outgoing, peer, datagram) {
-            self.send_now(peer, datagram);
+    pub fn send(&mut self, context: &mut PortContext, path: Path, datagram: &[u8]) {
+        context.stats.wire_bytes_sent += wire_bytes(path, datagram);
+        if !context.delay(&mut self.outgoing, path, datagram) {
+            self.send_now(path, datagram);
         }
     }
 
     /// Sends what the simulated link has delayed long enough.
     pub fn flush(&mut self, now: Duration) {
-        while let Some((peer, datagram)) = self.outgoing.poll(now) {
-            self.send_now(peer, &datagram);
+        while let Some((path, datagram)) = self.outgoing.poll(now) {
+            self.send_now(path, &datagram);
         }
     }
 
     /// A datagram that cannot be sent is one more lost packet, and a lasting failure a timeout.
-    pub fn send_now(&self, peer: SocketAddr, datagram: &[u8]) {
-        if let Err(error) = self.socket.send_to(datagram, peer) {
-            debug!("cannot send to {peer}: {error}");
+    pub fn send_now(&self, path: Path, datagram: &[u8]) {
+        if let Err(error) = self.socket.send(path, datagram) {
+            debug!("cannot send to {}: {error}", path.peer);
         }
     }
 }

@@ -5,9 +5,7 @@ use std::io;
 use ambit_core::wire::messages::Door;
 use bevy::prelude::*;
 
-use super::{
-    Farewell, LONGEST_STEP, channels, close, port::PortContext, quietly, udp_client::UdpClient,
-};
+use super::{Farewell, channels, close, port::PortParam, udp_client::UdpClient};
 use crate::ConnectToken;
 
 /// It carries no messages until it is [promoted](Self::promote).
@@ -39,18 +37,9 @@ impl Standby {
     }
 }
 
-pub(super) fn shake_hands(standby: ResMut<Standby>, mut context: PortContext) {
-    let UdpClient { port, netcode, .. } = &mut standby.into_inner().0;
-    port.receive(&mut context, |_, _, peer, datagram| {
-        if peer == netcode.server_addr() {
-            quietly(|| _ = netcode.process_packet(datagram));
-        }
-    });
-    if !netcode.is_disconnected() {
-        quietly(|| netcode.update(context.time.delta().min(LONGEST_STEP)));
-    }
-    if let Some((datagram, server)) = netcode.generate_ping() {
-        port.send(&mut context, server, datagram);
-    }
-    port.flush(context.time.elapsed());
+pub(super) fn shake_hands(mut standby: ResMut<Standby>, mut param: PortParam) {
+    let step = param.time.delta();
+    let context = &mut param.context();
+    standby.0.receive(context, step, |_| {});
+    standby.0.flush(context);
 }

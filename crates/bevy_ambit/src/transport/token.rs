@@ -6,7 +6,7 @@ use bevy::prelude::*;
 use renetcode2::{NETCODE_KEY_BYTES, NETCODE_USER_DATA_BYTES, generate_random_bytes};
 use serde::{Deserialize, Serialize};
 
-use super::{NETCODE_PROTOCOL, VirtualNetwork, wall_time};
+use super::{NETCODE_PROTOCOL, VirtualNetwork, wall_clock::system_time};
 
 /// The server remembers each token until it expires, so none may last longer than this.
 const LONGEST_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
@@ -64,7 +64,7 @@ impl TokenKey {
     /// used before it started.
     pub fn issue(&self, player: PlayerId, server: SocketAddr, lifetime: Duration) -> ConnectToken {
         let id = u64::from_le_bytes(generate_random_bytes());
-        self.issue_at(wall_time(None), id, player, server, lifetime)
+        self.issue_at(system_time(), id, player, server, lifetime)
     }
 
     /// Issues a token by the wall clock of this app, which may be a virtual one.
@@ -90,7 +90,10 @@ impl TokenKey {
         lifetime: Duration,
     ) -> ConnectToken {
         let claims = Claims { token: id, player, issued: now.as_micros() as u64 };
-        let seconds = lifetime.min(LONGEST_LIFETIME).as_secs_f64().ceil() as u64;
+        // Netcode counts whole seconds from the start of this one.
+        let end = now + lifetime.min(LONGEST_LIFETIME);
+        let seconds = end.as_secs() - now.as_secs()
+            + u64::from(end.subsec_nanos() > 0 && !lifetime.is_zero());
         // Ambit times connections out itself, so netcode's timeout is turned off.
         let token = renetcode2::ConnectToken::generate(
             now,

@@ -6,23 +6,26 @@ use std::{
     time::Duration,
 };
 
+use ambit_core::wire::{bundle::Bundler, pile::Pile};
 use bevy::prelude::*;
+use bevy_renet::renet::RenetClient;
 use renetcode2::{ClientAuthentication, NETCODE_KEY_BYTES, NetcodeClient};
 
 use super::{
-    ClientPackets, FAREWELLS, Farewell, LONGEST_STEP,
-    port::{Port, PortContext, resolve},
+    ClientPackets, FAREWELLS, Farewell, Flush, LONGEST_STEP, THE_SERVER,
+    port::{Port, PortContext, PortParam, resolve},
     quietly,
+    socket::Socket,
 };
 use crate::{ConnectToken, DisconnectReason, PlayerId, TokenKey};
 
-/// How long a client's own token lasts, and so how far its clock may be behind the server's.
-const OWN_TOKEN_LIFETIME: Duration = Duration::from_secs(300);
+/// Netcode gives up a handshake after this long. Ambit's own timeout should come first.
+const OWN_TOKEN_LIFETIME: Duration = Duration::from_secs(3_600);
 
 #[derive(Resource)]
 pub(super) struct UdpClient {
     pub farewell: Farewell,
-    pub port: Port,
+    port: Port,
     pub netcode: NetcodeClient,
 }
 
@@ -54,13 +57,51 @@ impl UdpClient {
     pub fn with_token(token: ConnectToken, world: &World) -> io::Result<Self> {
         let (loopback, any) = loopback_and_any(token.server());
         let local = if token.server().ip().is_loopback() { loopback } else { any };
-        let port = Port::bind(SocketAddr::new(local, 0), world)?;
+        let socket = Socket::for_client(SocketAddr::new(local, 0), world.get_resource())?;
+        let port = Port::new(socket, world.resource());
         // A client measures only how long things take, so its clock can start anywhere.
         let netcode = NetcodeClient::new(
             Duration::ZERO,
             ClientAuthentication::Secure { connect_token: *token.0 },
         );
         Ok(Self { farewell: Farewell::Send, port, netcode: netcode.map_err(io::Error::other)? })
+    }
+
+    /// Gives `handle` each packet that has come from the server, after a frame of length `step`.
+    pub fn receive(
+        &mut self,
+        context: &mut PortContext,
+        step: Duration,
+        mut handle: impl FnMut(&[u8]),
+    ) {
+        let Self { port, netcode, .. } = self;
+        port.receive(context, |_, _, path, datagram| {
+            if path.peer == netcode.server_addr()
+                && let Some(packet) = quietly(|| netcode.process_packet(datagram))
+            {
+                handle(packet);
+            }
+        });
+        if !netcode.is_disconnected() {
+            quietly(|| netcode.update(step.min(LONGEST_STEP)));
+        }
+    }
+
+    fn send(&mut self, context: &mut PortContext, packet: &[u8]) {
+        if let Ok((server, datagram)) = self.netcode.generate_payload_packet(packet) {
+            self.port.send(context, server.into(), datagram);
+        }
+    }
+
+    /// Ends a frame. Sends the next step of the handshake, if there is one.
+    pub fn flush(&mut self, context: &mut PortContext) {
+        // Once connected, Ambit's own pings keep the link alive.
+        if !self.netcode.is_connected()
+            && let Some((datagram, server)) = self.netcode.generate_ping()
+        {
+            self.port.send(context, server.into(), datagram);
+        }
+        self.port.flush(context.now);
     }
 }
 
@@ -69,29 +110,47 @@ impl Drop for UdpClient {
         if self.farewell == Farewell::Send
             && let Ok((server, farewell)) = self.netcode.disconnect()
         {
-            (0..FAREWELLS).for_each(|_| self.port.send_now(server, farewell));
+            (0..FAREWELLS).for_each(|_| self.port.send_now(server.into(), farewell));
         }
     }
 }
 
+/// The connection of an ended session that still has messages to deliver.
+pub(super) struct EndedClient {
+    pub client: UdpClient,
+    pub renet: RenetClient,
+    pub flush: Flush,
+    pub updated: Duration,
+}
+
+impl EndedClient {
+    /// Runs one frame. Returns false once it has nothing more to do.
+    pub fn linger(&mut self, context: &mut PortContext) -> bool {
+        let now = context.now;
+        let step = now.saturating_sub(std::mem::replace(&mut self.updated, now));
+        self.renet.update(step);
+        self.client
+            .receive(context, step, |packet| self.flush.receive(&mut self.renet, packet, now));
+        let mut packets = Pile::default();
+        let goes_on = self.flush.send(&mut self.renet, Bundler::new(&mut packets, THE_SERVER), now);
+        for (_, packet) in packets.iter() {
+            self.client.send(context, packet);
+        }
+        self.client.flush(context);
+        goes_on && !self.client.netcode.is_disconnected()
+    }
+}
+
 pub(super) fn receive(
-    client: ResMut<UdpClient>,
+    mut client: ResMut<UdpClient>,
     mut packets: ClientPackets,
-    mut context: PortContext,
+    mut param: PortParam,
 ) {
     use renetcode2::DisconnectReason::*;
 
-    let UdpClient { port, netcode, .. } = client.into_inner();
-    port.receive(&mut context, |_, _, peer, datagram| {
-        if peer == netcode.server_addr()
-            && let Some(packet) = quietly(|| netcode.process_packet(datagram))
-        {
-            packets.receive(packet);
-        }
-    });
-    if !netcode.is_disconnected() {
-        quietly(|| netcode.update(context.time.delta().min(LONGEST_STEP)));
-    }
+    let step = param.time.delta();
+    client.receive(&mut param.context(), step, |packet| packets.receive(packet));
+    let netcode = &client.netcode;
     match netcode.disconnect_reason() {
         None if netcode.is_connected() => packets.open(),
         None => {}
@@ -109,21 +168,11 @@ pub(super) fn receive(
 }
 
 pub(super) fn send(
-    client: ResMut<UdpClient>,
+    mut client: ResMut<UdpClient>,
     mut packets: ClientPackets,
-    mut context: PortContext,
+    mut param: PortParam,
 ) {
-    let UdpClient { port, netcode, .. } = client.into_inner();
-    packets.drain(|packet| {
-        if let Ok((server, datagram)) = netcode.generate_payload_packet(packet) {
-            port.send(&mut context, server, datagram);
-        }
-    });
-    // Once connected, Ambit's own pings keep the link alive.
-    if !netcode.is_connected()
-        && let Some((datagram, server)) = netcode.generate_ping()
-    {
-        port.send(&mut context, server, datagram);
-    }
-    port.flush(context.time.elapsed());
+    let context = &mut param.context();
+    packets.drain(|packet| client.send(context, packet));
+    client.flush(context);
 }

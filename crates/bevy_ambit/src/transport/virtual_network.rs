@@ -11,7 +11,7 @@ use std::{
 
 use bevy::prelude::*;
 
-use super::Farewell;
+use super::{Farewell, Lingering, socket::Path, udp_server::UdpServer};
 use crate::{ConnectToken, PlayerId, TokenKey};
 
 /// The wall clock of a new network, since the Unix epoch.
@@ -36,7 +36,7 @@ pub struct VirtualNetwork {
 #[derive(Default)]
 struct Shared {
     elapsed: Duration,
-    queues: BTreeMap<u16, VecDeque<(SocketAddr, Vec<u8>)>>,
+    queues: BTreeMap<u16, VecDeque<(Path, Vec<u8>)>>,
     ports_tried: usize,
     numbers_drawn: u64,
 }
@@ -99,7 +99,11 @@ impl VirtualNetwork {
 
     /// Closes an app's sockets without a word to its peers, as a kill would. Drop the app next.
     pub fn kill(world: &mut World) {
+        if let Some(mut server) = world.get_resource_mut::<UdpServer>() {
+            server.withhold_all_farewells();
+        }
         super::close(world, Farewell::Withhold);
+        world.resource_mut::<Lingering>().abandon();
     }
 
     pub(super) fn bind(&self, mut address: SocketAddr) -> io::Result<VirtualSocket> {
@@ -130,23 +134,23 @@ pub(super) struct VirtualSocket {
 }
 
 impl VirtualSocket {
-    pub fn send(&self, to: SocketAddr, datagram: &[u8]) {
+    pub fn send(&self, Path { peer: to, local }: Path, datagram: &[u8]) {
         let mut from = self.address;
         if from.ip().is_unspecified() {
-            from.set_ip(match to.ip() {
+            from.set_ip(local.unwrap_or(match to.ip() {
                 IpAddr::V4(_) => Ipv4Addr::LOCALHOST.into(),
                 IpAddr::V6(_) => Ipv6Addr::LOCALHOST.into(),
-            });
+            }));
         }
         if let Some(queue) = self.network.lock().queues.get_mut(&to.port())
             && queue.len() < MAX_QUEUED
         {
-            queue.push_back((from, datagram.to_vec()));
+            queue.push_back((Path { peer: from, local: Some(to.ip()) }, datagram.to_vec()));
         }
     }
 
-    /// The oldest datagram that waits, with its sender.
-    pub fn receive(&self) -> Option<(SocketAddr, Vec<u8>)> {
+    /// The oldest datagram that waits.
+    pub fn receive(&self) -> Option<(Path, Vec<u8>)> {
         self.network.lock().queues.get_mut(&self.address.port())?.pop_front()
     }
 }

@@ -1,0 +1,67 @@
+//! Gets a connection's last reliable messages to its peer after the session has ended.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use ambit_core::wire::bundle::{self, Bundler, Part};
+
+use super::{Channel, Gate, LONGEST_STEP, Outbox, gate::Renet};
+
+/// The connections of an ended session that still have something to deliver, by peer.
+pub(crate) type Flushes = BTreeMap<u64, Flush>;
+
+pub(crate) struct Flush {
+    gate: Gate,
+    outbox: Outbox,
+    time_left: Duration,
+    silence: Duration,
+    last_sent: Duration,
+}
+
+impl Flush {
+    pub fn new(gate: Gate, outbox: Outbox, linger: Duration, now: Duration) -> Self {
+        Self { gate, outbox, time_left: linger, silence: Duration::ZERO, last_sent: now }
+    }
+
+    /// Takes the peer's acknowledgements. Its messages are acknowledged and dropped, so that a peer
+    /// which is leaving too does not wait for its own deadline.
+    pub fn receive(&mut self, renet: &mut impl Renet, datagram: &[u8], now: Duration) {
+        self.silence = Duration::ZERO;
+        for part in bundle::parts(datagram) {
+            let admitted = part.and_then(|part| match part {
+                Part::Renet(packet) => self.gate.admit(renet, packet, now),
+                Part::Message(_) => Ok(()),
+            });
+            if admitted.is_err() {
+                self.time_left = Duration::ZERO;
+            }
+        }
+    }
+
+    /// Sends what is due. Returns false once all has arrived, or the deadline has passed.
+    pub fn send(&mut self, renet: &mut impl Renet, out: Bundler, now: Duration) -> bool {
+        let step = now.saturating_sub(self.last_sent).min(LONGEST_STEP);
+        self.last_sent = now;
+        self.time_left = self.time_left.saturating_sub(step);
+        self.silence += step;
+        while renet.receive(Channel::Unreliable).is_some() {}
+        while renet.receive(Channel::Reliable).is_some() {
+            self.gate.read += 1;
+        }
+        if self.is_over(renet) {
+            return false;
+        }
+        self.gate.send(renet, &mut self.outbox, out, now, || None);
+        true
+    }
+
+    pub fn is_over(&self, renet: &impl Renet) -> bool {
+        self.time_left.is_zero() || !renet.is_open() || Gate::is_flushed(renet, &self.outbox)
+    }
+
+    /// Gives up if the peer has been silent for longer than `patience`.
+    pub fn limit_silence(&mut self, patience: Duration) {
+        if self.silence > patience {
+            self.time_left = Duration::ZERO;
+        }
+    }
+}
