@@ -81,7 +81,9 @@ impl Remote {
     }
 
     pub fn step(&mut self, server: &mut App, frame: Duration, now: Duration) {
-        while let Some(packet) = self.down.poll(now) {
+        // A farewell takes no time here, and nor do the acknowledgements that it waits for.
+        let is_leaving = self.app.world().contains_resource::<OwesFarewell>();
+        while let Some(packet) = self.down.poll(if is_leaving { Duration::MAX } else { now }) {
             mailbox(&mut self.app).incoming.push((0, Arrival::Packet(packet)));
         }
         self.app.insert_resource(TimeUpdateStrategy::ManualDuration(frame)).update();

@@ -6,7 +6,9 @@ use ambit_core::{
     codec,
     wire::{
         bundle::{self, Bundler, Part},
-        messages::{ClientMessage, Introduction, PROTOCOL_VERSION, ServerMessage},
+        messages::{
+            Approach, ClientMessage, Introduction, PROTOCOL_VERSION, ServerMessage, SessionKey,
+        },
         pile::Pile,
         state,
     },
@@ -233,10 +235,7 @@ pub(super) fn send_to_server(
         let own = session.ticket.map(|ticket| (ticket.key, session.actions.oldest_unanswered()));
         let resume =
             own.or(suspended.map(|suspended| (suspended.ticket.key, suspended.first_unanswered)));
-        let introduction =
-            codec::encode(&Introduction { manifest: registry.manifest(), resume, approach });
-        let introduction = introduction.expect("an introduction is strings and numbers");
-        outbox.reliable(&ClientMessage::Hello { version: PROTOCOL_VERSION, introduction }.encode());
+        outbox.reliable(&hello(&registry, resume, approach));
     }
     if let Some(ack) = session.inbox.poll_ack() {
         outbox.unreliable(&ack.encode());
@@ -247,4 +246,16 @@ pub(super) fn send_to_server(
         (Bundler::new(&mut dock.departures, THE_SERVER), || session.clock.round_trip());
     stats.payload_bytes_sent +=
         session.gate.send(&mut renet.0, outbox, out, time.elapsed(), round_trip) as u64;
+}
+
+/// `resume` is the key of a place to take up again, and the number of the oldest unanswered action.
+pub(super) fn hello(
+    registry: &Registry,
+    resume: Option<(SessionKey, u64)>,
+    approach: Approach,
+) -> Vec<u8> {
+    let introduction =
+        codec::encode(&Introduction { manifest: registry.manifest(), resume, approach });
+    let introduction = introduction.expect("an introduction is strings and numbers");
+    ClientMessage::Hello { version: PROTOCOL_VERSION, introduction }.encode()
 }

@@ -15,11 +15,11 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::{ClientSession, MAX_MESSAGE_BYTES, replicas, resume};
+use super::{ClientSession, MAX_MESSAGE_BYTES, connection, replicas, resume};
 use crate::{
     AmbitStats, DisconnectReason, Reconnected, action,
     registry::{CONTROL, Registry},
-    transport::{Farewell, LONGEST_STEP, Outbox, Standby},
+    transport::{Farewell, LONGEST_STEP, Outbox, Standby, UnfinishedHandoff},
 };
 
 /// After this much silence the server is pinged more often, so that a quiet one is not taken for dead.
@@ -241,11 +241,31 @@ fn release(session: &mut ClientSession) {
     }
 }
 
-/// Takes all that the present server may still be sent, as the session ends.
-pub(super) fn take_last_outbox(session: &mut ClientSession) -> Outbox {
-    if !session.is_welcome() {
-        return Outbox::default();
+/// As the session ends, takes what may go to the present server now, and any move that must be
+/// finished before the rest may go.
+pub(super) fn take_unsent(world: &mut World) -> (Outbox, Option<UnfinishedHandoff>) {
+    let registry = world.resource::<Registry>().clone();
+    let standby = world.remove_resource::<Standby>();
+    let session = world.resource_mut::<ClientSession>().into_inner();
+    let Some(ticket) = session.ticket else { return default() };
+    let stage = session.journey.stage;
+    if !matches!(stage, Stage::Ready | Stage::Between) {
+        release(session);
+        return (std::mem::take(&mut session.outbox), None);
     }
-    release(session);
-    std::mem::take(&mut session.outbox)
+    let resume = (ticket.key, session.actions.oldest_unanswered());
+    let hello = connection::hello(&registry, Some(resume), session.journey.approach);
+    let mut outbox = session.journey.detour.take().unwrap_or_default();
+    if !session.said_hello {
+        outbox.reliable(&hello);
+    }
+    let mut held = Outbox::default();
+    // A server that fell silent may have lost earlier actions, which these must not overtake.
+    if !session.journey.has_lost_link {
+        session.actions.send_held(&mut held);
+    }
+    held.append(std::mem::take(&mut session.outbox));
+    let next = standby.filter(|_| stage == Stage::Ready).map(|standby| (standby, hello));
+    let joiner = std::mem::replace(&mut session.joiner, Joiner::new(MAX_MESSAGE_BYTES));
+    (outbox, Some(UnfinishedHandoff { held, next, joiner }))
 }

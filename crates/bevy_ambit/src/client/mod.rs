@@ -195,10 +195,10 @@ fn close_after_flushing(world: &mut World) {
     run_nested(world, grant::send_writes);
     let linger = world.resource::<AmbitSettings>().linger;
     let now = world.resource::<Time<Real>>().elapsed();
+    let (outbox, handoff) = journey::take_unsent(world);
     let session = world.resource_mut::<ClientSession>().into_inner();
-    let outbox = journey::take_last_outbox(session);
     let flush = Flush::new(std::mem::take(&mut session.gate), outbox, linger, now);
-    transport::close_client(world, flush);
+    transport::close_client(world, flush, handoff);
 }
 
 /// The game sees no `Disconnected`, since it has not asked for one.

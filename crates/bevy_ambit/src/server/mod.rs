@@ -74,7 +74,7 @@ impl Plugin for ServerPlugin {
                 closing::close_on_exit
                     .run_if(resource_exists::<Border>.and_then(exits()))
                     .after(RenetSend)
-                    .before(AmbitSystems::Smooth),
+                    .ambiguous_with_all(),
             )
             .add_systems(
                 PreUpdate,

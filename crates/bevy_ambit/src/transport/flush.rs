@@ -10,6 +10,8 @@ use super::{Channel, Gate, LONGEST_STEP, Outbox, gate::Renet};
 pub(crate) type Flushes = BTreeMap<u64, Flush>;
 
 pub(crate) struct Flush {
+    /// Whether it goes on even when all has arrived, since more will be appended.
+    pub(super) expects_more: bool,
     gate: Gate,
     outbox: Outbox,
     time_left: Duration,
@@ -19,7 +21,26 @@ pub(crate) struct Flush {
 
 impl Flush {
     pub fn new(gate: Gate, outbox: Outbox, linger: Duration, now: Duration) -> Self {
-        Self { gate, outbox, time_left: linger, silence: Duration::ZERO, last_sent: now }
+        Self {
+            expects_more: false,
+            gate,
+            outbox,
+            time_left: linger,
+            silence: Duration::ZERO,
+            last_sent: now,
+        }
+    }
+
+    pub(super) fn append(&mut self, later: Outbox) {
+        self.outbox.append(later);
+    }
+
+    /// Goes on with the same deadline on a new connection, whose first message is `hello`.
+    pub(super) fn start_over_with(&mut self, hello: &[u8]) {
+        self.gate = Gate::default();
+        self.gate.is_used = true;
+        self.outbox = Outbox::default();
+        self.outbox.reliable(hello);
     }
 
     /// Takes the peer's acknowledgements. Its messages are acknowledged and dropped, so that a peer
@@ -55,7 +76,9 @@ impl Flush {
     }
 
     pub fn is_over(&self, renet: &impl Renet) -> bool {
-        self.time_left.is_zero() || !renet.is_open() || Gate::is_flushed(renet, &self.outbox)
+        self.time_left.is_zero()
+            || !renet.is_open()
+            || (!self.expects_more && Gate::is_flushed(renet, &self.outbox))
     }
 
     /// Gives up if the peer has been silent for longer than `patience`.

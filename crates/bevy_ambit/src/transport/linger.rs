@@ -15,8 +15,9 @@ use bevy_renet::{RenetClient, RenetServer};
 
 use super::{
     Dock, Farewell, Flush, Flushes, THE_SERVER, VirtualNetwork, close,
+    ended_client::{EndedClient, UnfinishedHandoff},
     port::{PortContext, PortParam},
-    udp_client::{EndedClient, UdpClient},
+    udp_client::UdpClient,
     udp_server::UdpServer,
 };
 use crate::AmbitSystems;
@@ -123,7 +124,12 @@ pub(crate) fn close_server(world: &mut World, mut flushes: Flushes, farewell: Op
 }
 
 /// Closes a client's transport once `flush` is over.
-pub(crate) fn close_client(world: &mut World, flush: Flush) {
+pub(crate) fn close_client(
+    world: &mut World,
+    mut flush: Flush,
+    handoff: Option<UnfinishedHandoff>,
+) {
+    flush.expects_more = handoff.is_some();
     if let Some(renet) = world.remove_resource::<RenetClient>()
         && !flush.is_over(&renet.0)
     {
@@ -133,7 +139,7 @@ pub(crate) fn close_client(world: &mut World, flush: Flush) {
             return;
         };
         let now = world.resource::<Time<Real>>().elapsed();
-        let ended = EndedClient { client, renet: renet.0, flush, updated: now };
+        let ended = EndedClient { client, renet: renet.0, flush, handoff, updated: now };
         world.resource_mut::<Lingering>().clients.push(ended);
         advance_now(world);
     }

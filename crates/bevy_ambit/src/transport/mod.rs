@@ -13,6 +13,7 @@
 
 mod admission;
 mod channels;
+mod ended_client;
 mod flush;
 mod gate;
 mod linger;
@@ -40,6 +41,7 @@ use bevy_renet::{RenetClient, RenetServer};
 pub use self::virtual_network::VirtualNetwork;
 pub(crate) use self::{
     channels::{Channel, MAX_BACKLOG_BYTES, Outbox},
+    ended_client::UnfinishedHandoff,
     flush::{Flush, Flushes},
     gate::Gate,
     linger::{

@@ -10,7 +10,7 @@ use crate::ConnectToken;
 
 /// It carries no messages until it is [promoted](Self::promote).
 #[derive(Resource)]
-pub(crate) struct Standby(UdpClient);
+pub(crate) struct Standby(pub(super) UdpClient);
 
 impl Standby {
     pub fn open(world: &mut World, door: &Door) -> io::Result<()> {

@@ -6,13 +6,11 @@ use std::{
     time::Duration,
 };
 
-use ambit_core::wire::{bundle::Bundler, pile::Pile};
 use bevy::prelude::*;
-use bevy_renet::renet::RenetClient;
 use renetcode2::{ClientAuthentication, NETCODE_KEY_BYTES, NetcodeClient};
 
 use super::{
-    ClientPackets, FAREWELLS, Farewell, Flush, LONGEST_STEP, THE_SERVER,
+    ClientPackets, FAREWELLS, Farewell, LONGEST_STEP,
     port::{Port, PortContext, PortParam, resolve},
     quietly,
     socket::Socket,
@@ -87,7 +85,7 @@ impl UdpClient {
         }
     }
 
-    fn send(&mut self, context: &mut PortContext, packet: &[u8]) {
+    pub fn send(&mut self, context: &mut PortContext, packet: &[u8]) {
         if let Ok((server, datagram)) = self.netcode.generate_payload_packet(packet) {
             self.port.send(context, server.into(), datagram);
         }
@@ -112,32 +110,6 @@ impl Drop for UdpClient {
         {
             (0..FAREWELLS).for_each(|_| self.port.send_now(server.into(), farewell));
         }
-    }
-}
-
-/// The connection of an ended session that still has messages to deliver.
-pub(super) struct EndedClient {
-    pub client: UdpClient,
-    pub renet: RenetClient,
-    pub flush: Flush,
-    pub updated: Duration,
-}
-
-impl EndedClient {
-    /// Runs one frame. Returns false once it has nothing more to do.
-    pub fn linger(&mut self, context: &mut PortContext) -> bool {
-        let now = context.now;
-        let step = now.saturating_sub(std::mem::replace(&mut self.updated, now));
-        self.renet.update(step);
-        self.client
-            .receive(context, step, |packet| self.flush.receive(&mut self.renet, packet, now));
-        let mut packets = Pile::default();
-        let goes_on = self.flush.send(&mut self.renet, Bundler::new(&mut packets, THE_SERVER), now);
-        for (_, packet) in packets.iter() {
-            self.client.send(context, packet);
-        }
-        self.client.flush(context);
-        goes_on && !self.client.netcode.is_disconnected()
     }
 }
 
