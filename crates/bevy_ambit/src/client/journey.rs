@@ -15,16 +15,15 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::{ClientSession, MAX_MESSAGE_BYTES, replicas, resume};
+use super::{ClientSession, MAX_MESSAGE_BYTES, connection, replicas, resume};
 use crate::{
     AmbitStats, DisconnectReason, Reconnected, action,
     registry::{CONTROL, Registry},
-    transport::{Farewell, LONGEST_STEP, Outbox, Standby},
+    transport::{Farewell, LONGEST_STEP, Outbox, Standby, UnfinishedHandoff},
 };
 
-/// After this much silence the server is pinged at the next rate, so that a quiet one is not taken for dead.
+/// After this much silence the server is pinged more often, so that a quiet one is not taken for dead.
 const WORRY_AFTER: Duration = Duration::from_millis(400);
-const WORRIED_PING_INTERVAL: Duration = Duration::from_millis(100);
 /// How long each spare gets to answer.
 const NEXT_SPARE_AFTER: Duration = Duration::from_millis(1_200);
 /// Actions wait at most this long for the new server to bring their actors into view. The outcome
@@ -70,7 +69,6 @@ pub(crate) struct Journey {
     has_lost_link: bool,
     /// The silence at which the standby connection to a spare was opened.
     tried_at: Option<Duration>,
-    last_worry: Duration,
     /// How often the present server has said to approach another, or to stay.
     directions: u32,
 }
@@ -95,14 +93,9 @@ impl Journey {
         self.stage = Stage::Settling;
     }
 
-    pub(super) fn poll_worry(&mut self, now: Duration) -> bool {
-        let is_due = !self.spares.is_empty()
-            && self.silence > WORRY_AFTER
-            && now >= self.last_worry + WORRIED_PING_INTERVAL;
-        if is_due {
-            self.last_worry = now;
-        }
-        is_due
+    /// Whether the server is so silent that a spare may soon be tried.
+    pub(super) fn suspects_server(&self) -> bool {
+        !self.spares.is_empty() && self.silence > WORRY_AFTER
     }
 }
 
@@ -236,11 +229,43 @@ pub(super) fn arrive(world: &mut World, welcome: Welcome) {
 
 /// Sends all that has waited.
 fn settle(world: &mut World) {
-    let session = world.resource_mut::<ClientSession>().into_inner();
+    release(world.resource_mut::<ClientSession>().into_inner());
+}
+
+fn release(session: &mut ClientSession) {
     session.journey.stage = Stage::Settled;
     if let Some(mut outbox) = session.journey.detour.take() {
         session.actions.send_held(&mut outbox);
         outbox.append(std::mem::take(&mut session.outbox));
         session.outbox = outbox;
     }
+}
+
+/// As the session ends, takes what may go to the present server now, and any move that must be
+/// finished before the rest may go.
+pub(super) fn take_unsent(world: &mut World) -> (Outbox, Option<UnfinishedHandoff>) {
+    let registry = world.resource::<Registry>().clone();
+    let standby = world.remove_resource::<Standby>();
+    let session = world.resource_mut::<ClientSession>().into_inner();
+    let Some(ticket) = session.ticket else { return default() };
+    let stage = session.journey.stage;
+    if !matches!(stage, Stage::Ready | Stage::Between) {
+        release(session);
+        return (std::mem::take(&mut session.outbox), None);
+    }
+    let resume = (ticket.key, session.actions.oldest_unanswered());
+    let hello = connection::hello(&registry, Some(resume), session.journey.approach);
+    let mut outbox = session.journey.detour.take().unwrap_or_default();
+    if !session.said_hello {
+        outbox.reliable(&hello);
+    }
+    let mut held = Outbox::default();
+    // A server that fell silent may have lost earlier actions, which these must not overtake.
+    if !session.journey.has_lost_link {
+        session.actions.send_held(&mut held);
+    }
+    held.append(std::mem::take(&mut session.outbox));
+    let next = standby.filter(|_| stage == Stage::Ready).map(|standby| (standby, hello));
+    let joiner = std::mem::replace(&mut session.joiner, Joiner::new(MAX_MESSAGE_BYTES));
+    (outbox, Some(UnfinishedHandoff { held, next, joiner }))
 }
