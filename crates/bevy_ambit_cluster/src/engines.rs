@@ -6,7 +6,11 @@ use bevy::prelude::*;
 use bevy_ambit::LinkConditions;
 use bevy_ambit_store::{Location, StoreError, shared::Table};
 
-use crate::bus::{Bus, memory::Exchange};
+use crate::{
+    ServerId,
+    bus::{Bus, memory::Exchange},
+    node::Node,
+};
 
 /// A cluster's bus and store. Give each server of one process a clone.
 #[derive(Resource, Clone)]
@@ -52,6 +56,31 @@ impl Engines {
     /// Gives an in-process bus these faults from now on. It does nothing to NATS.
     pub fn set_bus_faults(&self, conditions: LinkConditions, seed: u64) {
         self.exchange().into_iter().for_each(|exchange| exchange.set_faults(conditions, seed));
+    }
+
+    /// From now on, an in-process bus carries nothing between these servers and the rest. It is for
+    /// Ambit's own tests, like the next two.
+    #[doc(hidden)]
+    pub fn partition_bus(&self, side: Vec<ServerId>) {
+        if let Some(exchange) = self.exchange() {
+            exchange.lock().partition = side;
+        }
+    }
+
+    /// Cuts a running server off from a store in memory, or lets it back.
+    #[doc(hidden)]
+    pub fn stall_store(server: &mut World, is_stalled: bool) {
+        if let Some(mut node) = server.get_resource_mut::<Node>() {
+            node.cuts.worker.is_stalled = is_stalled;
+        }
+    }
+
+    /// Keeps a running server from hearing what a store in memory has done for it, or lets it hear.
+    #[doc(hidden)]
+    pub fn delay_store_answers(server: &mut World, is_late: bool) {
+        if let Some(mut node) = server.get_resource_mut::<Node>() {
+            node.cuts.worker.is_late = is_late;
+        }
     }
 
     pub(crate) fn exchange(&self) -> Option<&Exchange> {

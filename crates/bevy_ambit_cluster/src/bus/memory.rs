@@ -18,6 +18,8 @@ pub(crate) struct Shared {
     seed: u64,
     /// The servers that can neither send nor receive.
     pub isolated: Vec<ServerId>,
+    /// The servers that reach only each other.
+    pub partition: Vec<ServerId>,
 }
 
 #[derive(Clone, Default)]
@@ -53,13 +55,15 @@ impl Bus for Port {
     fn send(&mut self, to: ServerId, packet: Vec<u8>) {
         let mut shared = self.exchange.lock();
         let me = self.listening.as_ref().map(|it| it.0);
-        if !shared.isolated.iter().any(|it| *it == to || Some(*it) == me) {
-            shared
-                .boxes
-                .get_mut(&to)
-                .filter(|it| it.len() < MAX_WAITING)
-                .into_iter()
-                .for_each(|it| it.push(packet.clone()));
+        let is_isolated = shared.isolated.iter().any(|server| *server == to || Some(*server) == me);
+        let is_inside = |server| shared.partition.contains(&server);
+        if is_isolated || me.is_some_and(is_inside) != is_inside(to) {
+            return;
+        }
+        if let Some(waiting) = shared.boxes.get_mut(&to)
+            && waiting.len() < MAX_WAITING
+        {
+            waiting.push(packet);
         }
     }
 

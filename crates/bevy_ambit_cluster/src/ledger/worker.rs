@@ -68,6 +68,8 @@ pub(crate) struct Worker {
     kind: Mutex<Kind>,
     /// Lets a test cut it off from the store.
     pub is_stalled: bool,
+    /// Lets a test hold back its reports, while the store does the work.
+    pub is_late: bool,
 }
 
 impl Worker {
@@ -76,6 +78,7 @@ impl Worker {
             return Ok(Self {
                 kind: Mutex::new(Kind::Inline(Box::new(clerk), None, VecDeque::new())),
                 is_stalled: false,
+                is_late: false,
             });
         }
         let ((jobs, inbox), (outbox, reports)) = (channel(), channel());
@@ -91,7 +94,11 @@ impl Worker {
             // Before the channel closes, so that whoever waits for that can open the world again.
             drop(clerk);
         })?;
-        Ok(Self { kind: Mutex::new(Kind::Thread(jobs, reports)), is_stalled: false })
+        Ok(Self {
+            kind: Mutex::new(Kind::Thread(jobs, reports)),
+            is_stalled: false,
+            is_late: false,
+        })
     }
 
     fn kind(&mut self) -> &mut Kind {
@@ -111,11 +118,11 @@ impl Worker {
     }
 
     pub fn poll(&mut self) -> Vec<Report> {
-        let is_stalled = self.is_stalled;
+        let (is_stalled, is_late) = (self.is_stalled, self.is_late);
         match self.kind() {
             Kind::Thread(_, reports) => reports.try_iter().collect(),
             Kind::Inline(clerk, waiting, reports) => {
-                let ready = reports.drain(..).collect();
+                let ready = if is_late { Vec::new() } else { reports.drain(..).collect() };
                 if let Some(job) = waiting.take_if(|_| !is_stalled) {
                     *waiting = attempt(clerk, job, |report| reports.push_back(report));
                 }
@@ -126,7 +133,7 @@ impl Worker {
 
     /// Waits for the job to be done, and returns whether it is.
     pub fn finish(&mut self, deadline: Instant) -> bool {
-        while Instant::now() < deadline && !self.is_stalled {
+        while Instant::now() < deadline && !self.is_stalled && !self.is_late {
             for report in self.poll() {
                 match report {
                     Report::Done(_) => return true,
