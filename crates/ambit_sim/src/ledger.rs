@@ -110,6 +110,10 @@ pub enum Attribute {
     Lock,
     Dial,
     Health,
+    /// The player who holds its grant.
+    Grant,
+    /// The resource.
+    Day,
 }
 
 impl fmt::Display for Attribute {
@@ -175,6 +179,8 @@ pub struct Ledger {
     pub nameless_deaths: Vec<(u8, u16)>,
     /// Whether each player's app is in a session.
     pub online: BTreeMap<u8, bool>,
+    /// When each player last joined a server, other than by a handoff or a failover.
+    pub last_connected: BTreeMap<u8, u32>,
     /// When each player asked to log out or in.
     pub logins_and_logouts: Vec<(u8, u32)>,
     /// The frames in which a connection may have broken, and those in which packets were only slow or lost.

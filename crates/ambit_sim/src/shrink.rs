@@ -3,13 +3,28 @@
 use crate::{
     Deployment, Plan,
     plan::{Event, Step},
-    run,
+    runner::{Options, run_with},
 };
+
+/// In frames. It is enough for a failover.
+const SHORT_PATIENCE: u32 = 100;
 
 /// A plan that still fails with this [kind](crate::Failure::kind), and from which no one step,
 /// option or player can be taken.
 pub fn shrink(plan: &Plan, kind: &str) -> Plan {
-    shrink_while(plan, |plan| run(plan).failure.is_some_and(|failure| failure.kind == kind))
+    let fails = |plan: &Plan, options| {
+        run_with(plan, options).failure.is_some_and(|failure| failure.kind == kind)
+    };
+    // Most of a failing run is the wait for it to converge, so a shorter one is tried first.
+    let (hasty, patient) =
+        (Options { patience: SHORT_PATIENCE, ..Options::default() }, Options::default());
+    if fails(plan, hasty) {
+        let shrunk = shrink_while(plan, |plan| fails(plan, hasty));
+        if fails(&shrunk, patient) {
+            return shrunk;
+        }
+    }
+    shrink_while(plan, |plan| fails(plan, patient))
 }
 
 pub(crate) fn shrink_while(plan: &Plan, fails: impl Fn(&Plan) -> bool) -> Plan {

@@ -6,9 +6,10 @@ use bevy::{
     ecs::{lifecycle::HookContext, world::DeferredWorld},
     prelude::*,
 };
-use bevy_ambit::Replica;
+use bevy_ambit::{Grant, Replica};
 use serde::{Deserialize, Serialize, Serializer, ser::Error};
 
+use super::players::player_of;
 use crate::{
     ledger::{Attribute, Value},
     plan::Kind,
@@ -206,6 +207,12 @@ pub fn read(world: &World, entity: Entity, attribute: Attribute) -> Value {
         Attribute::Lock => entity.get::<Lock>().map(|lock| number(lock.times_opened.into())),
         Attribute::Dial => text::<Dial>(entity),
         Attribute::Health => text::<Health>(entity),
+        Attribute::Grant => entity.get::<Grant>().map(|grant| {
+            world
+                .get_entity(grant.client())
+                .map_or(Value::Dangling, |client| Value::Id(player_of(client).into()))
+        }),
+        Attribute::Day => None,
     };
     value.unwrap_or(Value::Absent)
 }

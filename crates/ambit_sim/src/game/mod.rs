@@ -1,6 +1,7 @@
 //! The game, written on Ambit's public API alone. It tells the ledger all that it does and hears.
 
 mod actions;
+pub mod calendar;
 pub mod components;
 mod inputs;
 mod messages;
@@ -85,24 +86,30 @@ pub fn plugin(app: &mut App) {
     if app.world().resource::<Rules>().has(Switch::SkippedVariants) {
         register::<Relic>(app, "relic");
     }
-    app.add_plugins((actions::plugin, messages::plugin, monsters::plugin, players::plugin))
-        .add_systems(Update, (orders::carry_out, inputs::carry_out).chain())
-        .add_observer(record_granted_write)
-        .add_observer(record_handoff)
-        .add_observer(|error: On<AmbitError>, ledger: Res<SharedLedger>| {
-            use AmbitError::*;
-            let is_fatal =
-                matches!(*error, Listen { .. } | Store { .. } | Action { .. } | BadPosition { .. });
-            record_error(&ledger, error.event(), is_fatal);
-        })
-        .add_observer(|error: On<ClusterError>, ledger: Res<SharedLedger>| {
-            let is_fatal =
-                matches!(*error, ClusterError::Takeover { .. } | ClusterError::Garbled { .. });
-            record_error(&ledger, error.event(), is_fatal);
-        })
-        .add_observer(|error: On<StoreError>, ledger: Res<SharedLedger>| {
-            record_error(&ledger, error.event(), false);
-        });
+    app.add_plugins((
+        actions::plugin,
+        calendar::plugin,
+        messages::plugin,
+        monsters::plugin,
+        players::plugin,
+    ))
+    .add_systems(Update, (orders::carry_out, inputs::carry_out).chain())
+    .add_observer(record_granted_write)
+    .add_observer(record_handoff)
+    .add_observer(|error: On<AmbitError>, ledger: Res<SharedLedger>| {
+        use AmbitError::*;
+        let is_fatal =
+            matches!(*error, Listen { .. } | Store { .. } | Action { .. } | BadPosition { .. });
+        record_error(&ledger, error.event(), is_fatal);
+    })
+    .add_observer(|error: On<ClusterError>, ledger: Res<SharedLedger>| {
+        let is_fatal =
+            matches!(*error, ClusterError::Takeover { .. } | ClusterError::Garbled { .. });
+        record_error(&ledger, error.event(), is_fatal);
+    })
+    .add_observer(|error: On<StoreError>, ledger: Res<SharedLedger>| {
+        record_error(&ledger, error.event(), false);
+    });
 }
 
 fn register<T: Component + Serialize + DeserializeOwned>(app: &mut App, name: &str) {

@@ -5,8 +5,8 @@ use bevy_ambit::prelude::*;
 use bevy_ambit_store::{Parked, Persistent};
 
 use super::{
-    Rules, components::*, ledger, messages, monsters, players::client_of, record, record_value,
-    spawn, stamp,
+    Rules, calendar, components::*, ledger, messages, monsters, players::client_of, record,
+    record_value, spawn, stamp,
 };
 use crate::{
     ledger::{Attribute, Value},
@@ -100,7 +100,9 @@ fn try_order(world: &mut World, order: Order) -> Option<()> {
         Order::Grant { id, player } => {
             let (entity, client) = (owned(world, id)?, client_of(world, player)?);
             world.entity_mut(entity).insert(Grant::to(client).of::<Dial>());
+            record(world, entity, Attribute::Grant);
         }
+        Order::Dawn { day } => calendar::set_day(world, day)?,
         Order::Rain {} => world.run_system_cached(rain).ok()?,
         Order::Tell { player } => messages::tell(world, player, false)?,
         Order::Close {} => {

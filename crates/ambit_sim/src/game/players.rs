@@ -22,6 +22,8 @@ pub fn plugin(app: &mut App) {
         let mut ledger = ledger.lock();
         ledger.note(format_args!("player {} is connected", player.0));
         ledger.online.insert(player.0, true);
+        let frame = ledger.frame;
+        ledger.last_connected.insert(player.0, frame);
     })
     .add_observer(|left: On<Disconnected>, player: Res<Player>, ledger: Res<SharedLedger>| {
         let mut ledger = ledger.lock();
@@ -32,7 +34,7 @@ pub fn plugin(app: &mut App) {
 }
 
 /// A host's own player has no id, and is player 0.
-fn player_of(client: EntityRef) -> u8 {
+pub fn player_of(client: EntityRef) -> u8 {
     client.get::<PlayerId>().map_or(0, |player| player.0 as u8)
 }
 

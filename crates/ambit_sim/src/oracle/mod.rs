@@ -76,6 +76,7 @@ pub fn check_masters(servers: &[View], ledger: &Ledger) -> Result<(), Failure> {
     values::check_existence(&masters, ledger)?;
     goods::check(&masters, ledger)?;
     values::check_attributes(&masters, ledger)?;
+    values::check_resource(servers, "server", ledger)?;
     values::check_heights(&masters, ledger)
 }
 
@@ -90,6 +91,8 @@ pub fn check_convergence(
         replicas::check_control(player, &masters)?;
     }
     goods::check_outcomes(ledger)?;
+    values::check_grants(&masters, ledger)?;
+    values::check_resource(players, "client", ledger)?;
     replicas::check_enabled(&masters)?;
     for server in servers {
         replicas::check_replicas(server, "server", &masters, ledger)?;

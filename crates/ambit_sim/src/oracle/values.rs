@@ -1,9 +1,12 @@
 //! Each master is as the game last left it, or as a crash may have put it back.
 
-use super::{Master, Masters};
+use super::{Master, Masters, View};
 use crate::{
     Failure,
-    game::components::{find, read, world_position},
+    game::{
+        calendar::{WORLD, read_day},
+        components::{find, read, world_position},
+    },
     ledger::{Attribute, Ledger, Value},
     plan::Kind,
 };
@@ -49,7 +52,7 @@ pub fn check_existence(masters: &Masters, ledger: &Ledger) -> Result<(), Failure
 pub fn check_attributes(masters: &Masters, ledger: &Ledger) -> Result<(), Failure> {
     for &(id, attribute) in ledger.writes.keys() {
         let Some(master) = masters.get(&id) else { continue };
-        if attribute == Attribute::Existence
+        if matches!(attribute, Attribute::Existence | Attribute::Grant)
             || (attribute == Attribute::Parent && ledger.is_tangled)
         {
             continue;
@@ -70,6 +73,38 @@ pub fn check_attributes(masters: &Masters, ledger: &Ledger) -> Result<(), Failur
             let detail =
                 format!("{} {id} has {found:?}, and not one of {possible:?}", master.tag.kind);
             return Err(Failure::new(format!("wrong {attribute}"), detail));
+        }
+    }
+    Ok(())
+}
+
+/// A grant lasts as long as its player stays connected.
+pub fn check_grants(masters: &Masters, ledger: &Ledger) -> Result<(), Failure> {
+    for (&id, master) in masters {
+        let Some((stamp, Value::Id(player))) = ledger.writes_to(id, Attribute::Grant).last() else {
+            continue;
+        };
+        let has_stayed =
+            ledger.last_connected.get(&(*player as u8)).is_some_and(|frame| *frame < stamp.frame);
+        let found = read(master.world, master.entity.id(), Attribute::Grant);
+        if has_stayed && ledger.is_durable(*stamp) && found != Value::Id(*player) {
+            return Err(Failure::new(
+                "lost grant",
+                format!("that of {id} is {found:?}, not player {player}'s"),
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// The resource is as it was last written, in each of these worlds.
+pub fn check_resource(views: &[View], side: &str, ledger: &Ledger) -> Result<(), Failure> {
+    let possible = ledger.possible(WORLD, Attribute::Day, Value::Absent);
+    for View { number, world } in views {
+        let found = read_day(world);
+        if !possible.contains(&found) {
+            let detail = format!("{side} {number} has {found:?}, and not one of {possible:?}");
+            return Err(Failure::new(format!("wrong resource on a {side}"), detail));
         }
     }
     Ok(())

@@ -112,6 +112,10 @@ impl Generator {
             | Switch::OwnDisabling
             | Switch::Cloning
             | Switch::Grants => self.change_crate(switch),
+            Switch::Resources => {
+                let day = self.rng.u8(..);
+                self.order(Order::Dawn { day });
+            }
             Switch::Messages => {
                 self.input(player, Input::Say {});
                 self.order(Order::Tell { player });

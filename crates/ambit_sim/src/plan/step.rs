@@ -111,6 +111,8 @@ verbs! {
         Disable "disable" { id: u16, own: bool },
         Enable "enable" { id: u16 },
         Grant "grant" { id: u16, player: u8 },
+        /// Writes a resource, on the leading server.
+        Dawn "dawn" { day: u8 },
         /// Pays every purse, with no thought for who has the master.
         Rain "rain" {},
         /// Sends a player a message.

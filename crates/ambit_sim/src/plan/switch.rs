@@ -41,6 +41,8 @@ words! {
         Teleports "teleports",
         /// Systems write enums, lists, maps and a component that is only stored.
         Values "values",
+        /// The leading server writes a resource.
+        Resources "resources",
         /// Systems write references.
         References "references",
         /// An enum has a variant that serde skips.

@@ -15,10 +15,23 @@ use crate::{
     oracle,
 };
 
-/// In frames. It covers a lease, a client's timeout and its grace, several times over.
-const PATIENCE: u32 = 400;
 /// The full checks cost more than a frame does.
 const FRAMES_BETWEEN_CHECKS: u32 = 4;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Options {
+    /// How many frames the worlds have to converge.
+    pub patience: u32,
+    /// Added to every app.
+    pub plugin: fn(&mut bevy::app::App),
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        // That covers a lease, a client's timeout and its grace, several times over.
+        Self { patience: 400, plugin: |_| {} }
+    }
+}
 
 /// What a run came to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,23 +53,24 @@ impl Report {
 
 /// Runs a plan on the calling thread. If it hangs, the plan is printed and the process ends.
 pub fn run(plan: &Plan) -> Report {
-    run_with(plan, |_| {})
+    run_with(plan, Options::default())
 }
 
-/// The same, with a plugin added to every app.
-pub(crate) fn run_with(plan: &Plan, plugin: fn(&mut bevy::app::App)) -> Report {
+pub(crate) fn run_with(plan: &Plan, Options { patience, plugin }: Options) -> Report {
     let ledger = SharedLedger::default();
-    let failure = panics::catch(|| play(plan, Machines::new(plan, ledger.clone(), plugin))).err();
+    let failure =
+        panics::catch(|| play(plan, Machines::new(plan, ledger.clone(), plugin), patience)).err();
     let history = std::mem::take(&mut ledger.lock().history);
     Report { failure, history }
 }
 
-fn play(plan: &Plan, mut machines: Machines) -> Result<(), Failure> {
+fn play(plan: &Plan, mut machines: Machines, patience: u32) -> Result<(), Failure> {
     for server in 0..plan.deployment.servers() {
         machines.start_server(server);
         machines.step()?;
     }
-    await_success(&mut machines, 0, check_all).map_err(|failure| during("setup", failure))?;
+    await_success(&mut machines, patience, 0, check_all)
+        .map_err(|failure| during("setup", failure))?;
     for &step in &plan.steps {
         machines.ledger.lock().note(format_args!("> {step}"));
         events::take(&mut machines, step)?;
@@ -65,13 +79,14 @@ fn play(plan: &Plan, mut machines: Machines) -> Result<(), Failure> {
 
     machines.heal();
     // Long enough that all of it is stored.
-    await_success(&mut machines, STALENESS + 1, check_all)?;
+    await_success(&mut machines, patience, STALENESS + 1, check_all)?;
     if plan.deployment.is_stored() {
         machines.restart_for_audit();
         let check = |machines: &Machines| {
             oracle::check_masters(&machines.settled_servers()?, &machines.ledger.lock())
         };
-        await_success(&mut machines, 0, check).map_err(|failure| during("audit", failure))?;
+        await_success(&mut machines, patience, 0, check)
+            .map_err(|failure| during("audit", failure))?;
     }
     Ok(())
 }
@@ -89,6 +104,7 @@ fn check_all(machines: &Machines) -> Result<(), Failure> {
 /// Runs until `check` has held for `frames` on end.
 fn await_success(
     machines: &mut Machines,
+    patience: u32,
     frames: u32,
     check: fn(&Machines) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
@@ -99,7 +115,7 @@ fn await_success(
         match check(machines) {
             Ok(()) if waited - failed_at >= frames + FRAMES_BETWEEN_CHECKS => return Ok(()),
             Ok(()) => {}
-            Err(failure) if waited >= PATIENCE => return Err(failure),
+            Err(failure) if waited >= patience => return Err(failure),
             Err(_) => failed_at = waited,
         }
     }
