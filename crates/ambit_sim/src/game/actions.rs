@@ -181,6 +181,7 @@ pub fn plugin(app: &mut App) {
         ))
         .add_plugins((add::<PickUp<0>>, add::<PickUp<1>>, add::<PickUp<2>>))
         .add_plugins((add::<PickUp<3>>, add::<PickUp<4>>, add::<DropCoin>))
+        .add_observer(pay_wage::<Walk>)
         .add_observer(store_dropped_coin);
 }
 
@@ -188,15 +189,14 @@ fn add<A: Paying>(app: &mut App) {
     let evaluation = app.world().resource::<Rules>().evaluation();
     app.add_action_with::<A>(evaluation)
         .add_observer(record_applied::<A>)
+        .add_observer(pay_wage::<A>)
         .add_observer(record_outcome::<A>)
         .add_observer(answer::<A>);
 }
 
 fn record_applied<A: Paying>(
     applied: On<ActionApplied<A>>,
-    mut actors: Query<(&Tag, &mut Purse)>,
     ledger: Res<SharedLedger>,
-    rules: Res<Rules>,
     session: Res<Session>,
 ) {
     if applied.result.is_err() {
@@ -209,9 +209,20 @@ fn record_applied<A: Paying>(
         ledger.kinds.insert(id, Kind::Coin);
         ledger.write(stamp, id, Attribute::Existence, value);
     }
+}
+
+fn pay_wage<A: Action>(
+    applied: On<ActionApplied<A>>,
+    mut actors: Query<(&Tag, &mut Purse)>,
+    ledger: Res<SharedLedger>,
+    rules: Res<Rules>,
+    session: Res<Session>,
+) {
     if rules.has(Switch::ObserverWages)
+        && applied.result.is_ok()
         && let Ok((tag, mut purse)) = actors.get_mut(applied.actor)
     {
+        let mut ledger = ledger.lock();
         let stamp = ledger.stamp(session.0, Level::Low);
         purse.add(ledger.mint(stamp, format!("an observer's wage for {}", tag.id), 1), 1);
     }

@@ -52,7 +52,8 @@ fn try_order(world: &mut World, order: Order) -> Option<()> {
         Order::Summon { id, kind, player } => {
             let client = client_of(world, player)?;
             let at = world_position(world, owned(world, player.into())?)?;
-            let entity = spawn_thing(world, Tag { id, kind, owner: Some(player) }, at.xz())?;
+            let entity =
+                spawn_thing(world, Tag { id, kind, owner: Some(player) }, at.xz().round())?;
             world.entity_mut(entity).insert(ControlledBy(client));
         }
         Order::Despawn { id } => despawn(world, owned(world, id)?),
@@ -187,7 +188,7 @@ fn clone(world: &mut World, original: Entity, id: u16) -> Option<()> {
         return None;
     }
     let tag = Tag { id, kind: Kind::Crate, owner: None };
-    let place = world.get::<Transform>(original)?.translation.with_y(tag.height());
+    let place = world.get::<Transform>(original)?.translation.round().with_y(tag.height());
     let copy = world.entity_mut(original).clone_and_spawn();
     world.entity_mut(copy).insert((tag, Persistent, Transform::from_translation(place)));
     ledger(world).kinds.insert(id, tag.kind);

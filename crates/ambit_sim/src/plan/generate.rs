@@ -28,7 +28,11 @@ impl Plan {
         };
         let players = rng.u8(2..=3) + u8::from(deployment.servers() > 3);
         let chosen = Switch::ALL.iter().copied().filter(|_| rng.bool());
-        let switches = BTreeSet::from_iter(chosen.filter(|switch| !without.contains(switch)));
+        let mut switches = BTreeSet::from_iter(chosen.filter(|switch| !without.contains(switch)));
+        // Some promises hold only while nothing fails.
+        if rng.u8(..4) == 0 {
+            switches.retain(|switch| !Switch::FAULTS.contains(switch));
+        }
         let options = Switch::OPTIONS.iter().copied().filter(|option| switches.contains(option));
         let plan = Self { seed, deployment, players, options: options.collect(), steps: vec![] };
         let mut generator = Generator { rng, plan, switches, things: Vec::new() };
@@ -49,6 +53,9 @@ impl Generator {
     fn write_steps(&mut self) {
         for kind in [Kind::Coin, Kind::Coin, Kind::Crate, Kind::Crate] {
             self.spawn(kind);
+        }
+        if self.switches.contains(&Switch::Loot) || self.switches.contains(&Switch::LastWords) {
+            self.spawn(Kind::Monster);
         }
         self.wait(6);
         let switches = Vec::from_iter(self.switches.iter().copied());
@@ -72,11 +79,10 @@ impl Generator {
                 self.trade(level);
             }
             Switch::ExactActions => self.trade(ActionLevel::Exact),
-            Switch::ClientEvaluation
-            | Switch::BroadcastEvaluation
-            | Switch::ObserverWages
-            | Switch::SystemWages
-            | Switch::HoldReplication => self.trade_at_any_level(),
+            Switch::ClientEvaluation | Switch::BroadcastEvaluation | Switch::HoldReplication => {
+                self.trade_at_any_level()
+            }
+            Switch::ObserverWages | Switch::SystemWages => self.pay_a_walker(),
             Switch::Rebalancing => self.walk(),
             Switch::CarelessSystems => self.on_one_server(Order::Rain {}),
             Switch::Hierarchies
@@ -90,13 +96,18 @@ impl Generator {
                 let id = self.thing(&[Kind::Crate, Kind::Prop, Kind::Pet]);
                 self.order(Order::Despawn { id });
             }
-            Switch::Loot | Switch::LastWords => {
-                let id = self.thing(&[Kind::Monster]);
-                if self.rng.bool() {
+            Switch::Loot | Switch::LastWords => match self.rng.u8(..4) {
+                0 if self.switches.contains(&Switch::Restarts) => {
+                    self.stop_server(Switch::Restarts)
+                }
+                1 if self.switches.contains(&Switch::Logouts) => self.exercise(Switch::Logouts),
+                _ => {
+                    let id = self.thing(&[Kind::Monster]);
+                    self.things.retain(|thing| thing.0 != id);
                     self.order(Order::Despawn { id });
                     self.spawn(Kind::Monster);
                 }
-            }
+            },
             Switch::Teleports => {
                 let id = self.thing(&[Kind::Crate, Kind::Coin, Kind::Prop]);
                 let (x, z) = self.place();
@@ -146,6 +157,17 @@ impl Generator {
     fn walk(&mut self) {
         let (player, (x, z)) = (self.player(), self.place());
         self.input(player, Input::Walk { x, z });
+    }
+
+    /// One player earns by walking, while another's action may have borrowed its avatar.
+    fn pay_a_walker(&mut self) {
+        let (walker, (x, z)) = (self.player(), self.place());
+        let giver = (walker + 1) % self.plan.players;
+        self.input(giver, Input::Give { to: walker.into(), level: ActionLevel::Medium });
+        for _ in 0..self.rng.u8(2..8) {
+            self.input(walker, Input::Walk { x, z });
+            self.wait(1);
+        }
     }
 
     fn trade_at_any_level(&mut self) {

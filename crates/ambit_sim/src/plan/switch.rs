@@ -93,6 +93,17 @@ words! {
 }
 
 impl Switch {
+    /// Those that disturb connections, and so excuse the loss of a message.
+    pub(super) const FAULTS: &[Self] = &[
+        Self::LinkFaults,
+        Self::BusFaults,
+        Self::StoreFaults,
+        Self::Kills,
+        Self::Freezes,
+        Self::ClientKills,
+        Self::ClockSteps,
+    ];
+
     /// Those that change the game's rules or settings, and so are listed in a plan. The others
     /// show only in its steps.
     pub(super) const OPTIONS: &[Self] = &[
