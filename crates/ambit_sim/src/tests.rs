@@ -20,6 +20,7 @@ const WITHOUT: &[Switch] = &[
     Switch::ObserverWages,
     Switch::SystemWages,
     Switch::CarelessSystems,
+    Switch::Hierarchies,
     Switch::Cycles,
     Switch::Props,
     Switch::Mounts,
