@@ -4,23 +4,34 @@ use std::f32::consts::FRAC_1_SQRT_2;
 
 use glam::{Quat, Vec3, Vec4};
 
-use crate::{motion::in_range, wire::Malformed};
+use crate::{
+    motion::{Jumps, in_range},
+    wire::Malformed,
+};
 
 /// The three smallest parts of a unit quaternion take 15 bits each, which is about 0.01 degrees.
 const STEPS: f32 = 16_383.0;
 const ROTATION_BYTES: usize = 6;
 
 /// A quantised rotation and an exact scale.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug)]
 pub struct Pose {
     /// Which part of the quaternion is left out, as the largest, and the other three.
     rotation: (u8, [i16; 3]),
     scale: Vec3,
+    jumps: Jumps,
+}
+
+/// The count of jumps says how a pose was reached, and is no part of its value.
+impl PartialEq for Pose {
+    fn eq(&self, other: &Self) -> bool {
+        self.rotation == other.rotation && self.scale == other.scale
+    }
 }
 
 impl Pose {
     /// No rotation, and a scale of one.
-    pub const IDENTITY: Self = Self { rotation: (3, [0; 3]), scale: Vec3::ONE };
+    pub const IDENTITY: Self = Self { rotation: (3, [0; 3]), scale: Vec3::ONE, jumps: Jumps::NONE };
 
     /// `None` if a number is not finite, or the rotation is zero.
     pub fn new(rotation: Quat, scale: Vec3) -> Option<Self> {
@@ -28,7 +39,7 @@ impl Pose {
         let largest = unit.abs().max_position();
         let unit = unit * unit[largest].signum();
         let part = |n: usize| (unit[(largest + 1 + n) % 4] / FRAC_1_SQRT_2 * STEPS).round() as i16;
-        Some(Self { rotation: (largest as u8, [0, 1, 2].map(part)), scale })
+        Some(Self { rotation: (largest as u8, [0, 1, 2].map(part)), scale, jumps: Jumps::NONE })
     }
 
     /// A unit quaternion.
@@ -54,7 +65,18 @@ impl Pose {
         self.scale
     }
 
-    /// The wire form. Its length says which of a rotation and one or three scales it holds.
+    /// Its count of jumps.
+    pub fn jumps(&self) -> Jumps {
+        self.jumps
+    }
+
+    /// The same pose with another count of jumps.
+    pub fn with_jumps(&self, jumps: Jumps) -> Self {
+        Self { jumps, ..*self }
+    }
+
+    /// The wire form. Its length says which of a rotation, one or three scales and a count of jumps
+    /// it holds.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         if self.rotation != Self::IDENTITY.rotation {
@@ -67,12 +89,20 @@ impl Pose {
         let uniform = self.scale == Vec3::splat(self.scale.x);
         let scales = if uniform { usize::from(self.scale.x != 1.0) } else { 3 };
         out.extend(self.scale.to_array()[..scales].iter().flat_map(|scale| scale.to_le_bytes()));
+        if self.jumps != Jumps::NONE {
+            out.push(self.jumps.to_bits());
+        }
         out
     }
 
     /// Reads the wire form, and refuses a scale that is not finite.
     pub fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
         let mut pose = Self::IDENTITY;
+        if bytes.len() % 2 == 1
+            && let Some(jumps) = bytes.split_off_last()
+        {
+            pose.jumps = Jumps::from_bits(*jumps);
+        }
         if bytes.len() % 4 == ROTATION_BYTES % 4
             && let Some(packed) = bytes.split_off(..ROTATION_BYTES)
         {
@@ -112,6 +142,8 @@ mod tests {
             let (rotation, scale) = (Quat::from_scaled_axis(axis.into()), Vec3::from(scale.map(f32::from)));
             let pose = Pose::new(rotation, scale).unwrap();
             prop_assert_eq!(Pose::decode(&pose.encode()), Ok(pose));
+            let jumped = Pose::decode(&pose.with_jumps(Jumps::from_bits(5)).encode()).unwrap();
+            prop_assert_eq!((jumped, jumped.jumps()), (pose, Jumps::from_bits(5)));
             prop_assert!((pose.rotation() * Vec3::ONE).distance(rotation * Vec3::ONE) < 3e-4);
         }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use glam::Vec3;
 
-use super::Segment;
+use super::{Rate, Segment};
 
 /// A step this many times faster than the one before may be a jump and not a new speed. It is
 /// believed only when the next step agrees, so that a jump does not fling the replica onwards.
@@ -27,6 +27,8 @@ impl Sample {
 #[derive(Clone, Copy, Debug)]
 pub struct Inference {
     last: Sample,
+    /// The position before the last.
+    previous: Vec3,
     last_speed: f32,
     /// Where the current straight run began. One step of an `f32` position gives a noisy velocity;
     /// the whole run gives a precise one.
@@ -37,20 +39,28 @@ impl Inference {
     /// Starts from a known position and speed.
     pub fn new(position: Vec3, speed: f32, time: Duration) -> Self {
         let sample = Sample { position, time };
-        Self { last: sample, last_speed: speed, run: sample }
+        Self { last: sample, previous: position, last_speed: speed, run: sample }
+    }
+
+    /// Whether `position` is between the last two positions, on a straight or a curved path.
+    pub fn is_along_last_step(&self, position: Vec3, tolerance: f32) -> bool {
+        let middle = self.previous.midpoint(self.last.position);
+        position.distance(middle) <= middle.distance(self.previous) + tolerance
     }
 
     /// Takes the true position at `time`. Returns a new segment if `current` misses it by more
-    /// than `tolerance`, or goes on moving when the entity has stopped.
+    /// than `tolerance`, or goes on moving when the entity has stopped. Game time passes at `rate`.
     pub fn observe(
         &mut self,
         current: &Segment,
         position: Vec3,
         time: Duration,
         tolerance: f32,
+        rate: Rate,
     ) -> Option<Segment> {
         let sample = Sample { position, time };
         let previous = std::mem::replace(&mut self.last, sample);
+        self.previous = previous.position;
         let old_velocity = current.velocity_at(time);
         let step = sample.velocity_since(previous).unwrap_or(old_velocity);
         let suspect = step.length() > SUSPECT_SPEEDUP * self.last_speed;
@@ -78,7 +88,7 @@ impl Inference {
                 step
             }
         };
-        Some(current.through(position, velocity, time)).filter(|next| next != current)
+        Some(current.measured(position, velocity, time, rate)).filter(|next| next != current)
     }
 }
 
@@ -95,7 +105,9 @@ mod tests {
         let (mut position, mut made) = (start, Vec::new());
         for frame in 1..=frames {
             position += step(frame);
-            if let Some(next) = inference.observe(&segment, position, FRAME * frame, 0.01) {
+            if let Some(next) =
+                inference.observe(&segment, position, FRAME * frame, 0.01, Rate::NORMAL)
+            {
                 segment = next;
                 made.push((frame, next));
             }

@@ -1,12 +1,18 @@
 //! Motion as quantised straight segments, which both sides extrapolate to the same bits.
 
 mod inference;
+mod jumps;
+mod rate;
 
-use std::time::Duration;
+use std::{num::NonZeroU64, time::Duration};
 
 use glam::{DVec3, I64Vec3, Vec3};
-pub use inference::Inference;
 
+pub use self::{
+    inference::Inference,
+    jumps::{JumpDetector, Jumps, Step},
+    rate::Rate,
+};
 use crate::wire::{Malformed, Reader, put_signed, put_varint};
 
 /// The farthest a coordinate may be from the origin. The index multiplies three extents in `f32`.
@@ -17,12 +23,18 @@ const POSITION_STEPS: f64 = 65_536.0;
 const COARSE: i64 = 512;
 /// Steps per unit a second: rounding takes over a minute to move a walker 0.01 units off course.
 const VELOCITY_STEPS: f64 = 4096.0;
+/// Steps of a length per millisecond. Whole milliseconds at any [`Rate`] are whole steps, so a glide
+/// keeps its distance however often its rate changes.
+const LENGTH_STEPS: u64 = Rate::NORMAL.0 as u64;
+const NANOS_PER_MILLI: u128 = 1_000_000;
 
 const MOVES: u8 = 1;
 const ENDS: u8 = 2;
 const HAS_Z: u8 = 4;
 const HAS_TELEPORTED: u8 = 8;
 const IS_FINE: u8 = 16;
+/// The flags above this bit are the count of jumps.
+const JUMPS_SHIFT: u8 = 5;
 
 /// Whether `point` is finite and within [`MAX_COORDINATE`].
 pub fn in_range(point: Vec3) -> bool {
@@ -30,24 +42,31 @@ pub fn in_range(point: Vec3) -> bool {
 }
 
 /// Constant velocity from an origin, between two times.
+///
+/// Its velocity and its length are in game time, which passes at its [`Rate`]. Every other time is
+/// world time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Segment {
     origin: I64Vec3,
     velocity: I64Vec3,
     start_ms: u64,
     /// `None` goes on for ever.
-    length_ms: Option<u32>,
+    length: Option<NonZeroU64>,
+    /// Normal if it has no velocity, so that a change of rate leaves all that rests alone.
+    rate: Rate,
+    jumps: Jumps,
     /// A count and not a flag, so that a teleport is noticed even if its own segment is never seen.
     teleports: u64,
 }
 
 impl Segment {
-    /// The segment after this one, which passes through `position` at `time` and does not end.
+    /// The segment after this one, at the same rate, which passes through `position` at `time` and
+    /// does not end.
     pub fn through(&self, position: Vec3, velocity: Vec3, time: Duration) -> Self {
         let start_ms = time.as_millis() as u64;
         let lead = (time - Duration::from_millis(start_ms)).as_secs_f64();
         let coarse_steps = POSITION_STEPS / COARSE as f64;
-        let origin = position.as_dvec3() - velocity.as_dvec3() * lead;
+        let origin = position.as_dvec3() - velocity.as_dvec3() * lead * self.rate.speed();
         self.next((origin * coarse_steps).round() / coarse_steps, velocity, start_ms, None)
     }
 
@@ -58,7 +77,7 @@ impl Segment {
         let origin = self.exact_position_at(Duration::from_millis(start_ms));
         let next = self.next(origin, velocity, start_ms, length.as_millis().try_into().ok());
         // Holding a key down then costs onlookers nothing.
-        let goes_on = next.velocity == self.velocity && next.length_ms.or(self.length_ms).is_none();
+        let goes_on = next.velocity == self.velocity && next.length.or(self.length).is_none();
         if goes_on { *self } else { next }
     }
 
@@ -68,6 +87,36 @@ impl Segment {
         Self { teleports, ..self.through(position, Vec3::ZERO, time) }
     }
 
+    /// The rest of this segment, going on at `rate` from `time`, or from its start if that is later.
+    pub fn retimed(&self, rate: Rate, time: Duration) -> Self {
+        if rate == self.rate || self.game_velocity_at(time) == Vec3::ZERO {
+            return *self;
+        }
+        // Rounded up, so that a pause never moves anything back.
+        let start_ms = (time.as_nanos().div_ceil(NANOS_PER_MILLI) as u64).max(self.start_ms);
+        let origin = self.exact_position_at(Duration::from_millis(start_ms));
+        let used = (start_ms - self.start_ms).saturating_mul(self.rate.0.into());
+        let left = self.length.map(|length| NonZeroU64::new(length.get().saturating_sub(used)));
+        let resting = self.next(origin, Vec3::ZERO, start_ms, None);
+        match left {
+            Some(None) => resting,
+            left => Self { velocity: self.velocity, length: left.flatten(), rate, ..resting },
+        }
+    }
+
+    /// Like [`through`](Self::through), with a velocity that was measured in world time while game
+    /// time passed at `rate`.
+    fn measured(&self, position: Vec3, velocity: Vec3, time: Duration, rate: Rate) -> Self {
+        // What moves during a pause is moved on real time.
+        let rate = if rate == Rate::PAUSED { Rate::NORMAL } else { rate };
+        Self { rate, ..*self }.through(position, velocity / rate.speed() as f32, time)
+    }
+
+    /// The same segment with another count of jumps.
+    pub fn with_jumps(&self, jumps: Jumps) -> Self {
+        Self { jumps, ..*self }
+    }
+
     fn next(&self, origin: DVec3, velocity: Vec3, start_ms: u64, length_ms: Option<u32>) -> Self {
         let velocity = (velocity.as_dvec3() * VELOCITY_STEPS).round().as_i64vec3();
         let moves = velocity != I64Vec3::ZERO && length_ms != Some(0);
@@ -75,14 +124,20 @@ impl Segment {
             origin: (origin * POSITION_STEPS).round().as_i64vec3(),
             velocity: if moves { velocity } else { I64Vec3::ZERO },
             start_ms,
-            length_ms: length_ms.filter(|_| moves),
+            length: length_ms
+                .filter(|_| moves)
+                .and_then(|length| NonZeroU64::new(u64::from(length) * LENGTH_STEPS)),
+            rate: if moves { self.rate } else { Rate::NORMAL },
+            jumps: self.jumps,
             teleports: self.teleports,
         }
     }
 
     fn exact_position_at(&self, time: Duration) -> DVec3 {
-        let time = self.end().map_or(time, |end| time.min(end));
-        let elapsed = time.saturating_sub(self.start()).as_secs_f64();
+        let mut elapsed = time.saturating_sub(self.start()).as_secs_f64() * self.rate.speed();
+        if let Some(length) = self.length {
+            elapsed = elapsed.min(length.get() as f64 / (LENGTH_STEPS * 1_000) as f64);
+        }
         self.origin.as_dvec3() / POSITION_STEPS
             + self.velocity.as_dvec3() / VELOCITY_STEPS * elapsed
     }
@@ -92,9 +147,18 @@ impl Segment {
         self.exact_position_at(time).as_vec3()
     }
 
-    /// The velocity at `time`, in units a second: zero after the end.
+    /// The velocity at `time`, in units a second of world time: zero while paused, and after the end.
     pub fn velocity_at(&self, time: Duration) -> Vec3 {
-        if self.end().is_some_and(|end| time >= end) {
+        self.game_velocity_at(time) * self.rate.speed() as f32
+    }
+
+    /// The velocity at `time`, in units a second of game time: zero after the end.
+    pub fn game_velocity_at(&self, time: Duration) -> Vec3 {
+        let has_ended = |length: NonZeroU64| {
+            let used = time.saturating_sub(self.start()).as_nanos() * u128::from(self.rate.0);
+            used >= u128::from(length.get()) * NANOS_PER_MILLI
+        };
+        if self.length.is_some_and(has_ended) {
             return Vec3::ZERO;
         }
         (self.velocity.as_dvec3() / VELOCITY_STEPS).as_vec3()
@@ -105,9 +169,21 @@ impl Segment {
         Duration::from_millis(self.start_ms)
     }
 
-    /// When a moving segment comes to rest, if it ever does.
+    /// When a moving segment comes to rest, if it ever does at its present rate.
     pub fn end(&self) -> Option<Duration> {
-        self.length_ms.map(|length| self.start() + Duration::from_millis(length.into()))
+        let length = self.length.filter(|_| self.rate != Rate::PAUSED)?;
+        let nanos = (u128::from(length.get()) * NANOS_PER_MILLI).div_ceil(self.rate.0.into());
+        Some(self.start() + Duration::from_nanos_u128(nanos))
+    }
+
+    /// How fast its game time passes.
+    pub fn rate(&self) -> Rate {
+        self.rate
+    }
+
+    /// Its count of the jumps that systems have made.
+    pub fn jumps(&self) -> Jumps {
+        self.jumps
     }
 
     /// Whether a client may claim this segment: it has begun by `latest`, and its numbers are in
@@ -117,6 +193,7 @@ impl Segment {
             && in_range(self.position_at(Duration::ZERO))
             && in_range(self.position_at(latest))
             && in_range(self.velocity_at(Duration::ZERO))
+            && in_range(self.game_velocity_at(Duration::ZERO))
     }
 
     /// Whether a teleport lies between `earlier` and this segment.
@@ -124,7 +201,20 @@ impl Segment {
         self.teleports != earlier.teleports
     }
 
-    /// The wire form: flags, then only the fields that they announce.
+    /// Whether a teleport, or a jump that a system made, lies between `earlier` and this segment.
+    pub fn jumped_since(&self, earlier: &Self) -> bool {
+        self.teleported_since(earlier) || self.jumps.is_ahead_of(earlier.jumps)
+    }
+
+    /// Whether this segment must replace `earlier` whatever the bounds: after a teleport, a pause or
+    /// a change of speed.
+    pub fn breaks_with(&self, earlier: &Self) -> bool {
+        let both_move = self.velocity != I64Vec3::ZERO && earlier.velocity != I64Vec3::ZERO;
+        self.teleported_since(earlier) || (both_move && self.rate != earlier.rate)
+    }
+
+    /// The wire form: flags, then only the fields that they announce. The rate and the length's
+    /// fraction of a millisecond follow, unless they are normal and zero.
     pub fn encode(&self) -> Vec<u8> {
         let moves = self.velocity != I64Vec3::ZERO;
         let has_z = self.origin.z != 0 || self.velocity.z != 0;
@@ -132,9 +222,10 @@ impl Segment {
         let origin = if is_fine { self.origin } else { self.origin / COARSE };
         let flags = (IS_FINE * u8::from(is_fine))
             | (MOVES * u8::from(moves))
-            | (ENDS * u8::from(self.length_ms.is_some()))
+            | (ENDS * u8::from(self.length.is_some()))
             | (HAS_Z * u8::from(has_z))
-            | (HAS_TELEPORTED * u8::from(self.teleports != 0));
+            | (HAS_TELEPORTED * u8::from(self.teleports != 0))
+            | (self.jumps.to_bits() << JUMPS_SHIFT);
         let mut out = Vec::with_capacity(24);
         out.push(flags);
         put_varint(&mut out, self.start_ms);
@@ -143,11 +234,19 @@ impl Segment {
                 put_signed(&mut out, axis);
             }
         }
-        if let Some(length) = self.length_ms {
-            put_varint(&mut out, length.into());
+        let length = self.length.map_or(0, NonZeroU64::get);
+        if length != 0 {
+            put_varint(&mut out, length / LENGTH_STEPS);
         }
         if self.teleports != 0 {
             put_varint(&mut out, self.teleports);
+        }
+        let fraction = length % LENGTH_STEPS;
+        if self.rate != Rate::NORMAL || fraction != 0 {
+            put_varint(&mut out, self.rate.0.into());
+        }
+        if fraction != 0 {
+            put_varint(&mut out, fraction);
         }
         out
     }
@@ -161,18 +260,21 @@ impl Segment {
             let (x, y) = (reader.signed()?, reader.signed()?);
             Ok(I64Vec3::new(x, y, if has(HAS_Z) { reader.signed()? } else { 0 }))
         };
-        let segment = Self {
-            start_ms: reader.varint()?,
-            origin: vector(&mut reader)?.saturating_mul(I64Vec3::splat(if has(IS_FINE) {
-                1
-            } else {
-                COARSE
-            })),
-            velocity: if has(MOVES) { vector(&mut reader)? } else { I64Vec3::ZERO },
-            length_ms: has(ENDS).then(|| reader.narrow()).transpose()?,
-            teleports: if has(HAS_TELEPORTED) { reader.varint()? } else { 0 },
-        };
-        if reader.is_empty() { Ok(segment) } else { Err(Malformed("bytes after a segment")) }
+        let start_ms = reader.varint()?;
+        let origin_unit = I64Vec3::splat(if has(IS_FINE) { 1 } else { COARSE });
+        let origin = vector(&mut reader)?.saturating_mul(origin_unit);
+        let velocity = if has(MOVES) { vector(&mut reader)? } else { I64Vec3::ZERO };
+        let length_ms: u32 = if has(ENDS) { reader.narrow()? } else { 0 };
+        let teleports = if has(HAS_TELEPORTED) { reader.varint()? } else { 0 };
+        let rate = if reader.is_empty() { Rate::NORMAL } else { Rate(reader.narrow()?) };
+        let fraction: u32 = if reader.is_empty() { 0 } else { reader.narrow()? };
+        if !reader.is_empty() {
+            return Err(Malformed("bytes after a segment"));
+        }
+        let fraction = u64::from(fraction) % LENGTH_STEPS;
+        let length = NonZeroU64::new(u64::from(length_ms) * LENGTH_STEPS + fraction);
+        let jumps = Jumps::from_bits(flags >> JUMPS_SHIFT);
+        Ok(Self { origin, velocity, start_ms, length, rate, jumps, teleports })
     }
 }
 
@@ -191,6 +293,31 @@ mod tests {
         assert_eq!(north.position_at(second * 9), Vec3::new(20.0, 4.0, 0.0));
         assert_eq!(north.velocity_at(second * 9), Vec3::ZERO);
         assert_eq!(north.glide(Vec3::X, second, second).start(), second * 3);
+    }
+
+    #[test]
+    fn a_glide_covers_the_same_distance_however_often_its_rate_changes() {
+        let frame = Duration::from_micros(16_667);
+        let mut glide = Segment::default().glide(Vec3::X * 10.0, frame, Duration::from_secs(9));
+        for nth in 1..600 {
+            glide = glide.retimed(Rate::new(f64::from(nth % 7) * 0.13), frame * nth);
+            assert_eq!(Segment::decode(&glide.encode()), Ok(glide));
+        }
+        let end = glide.end().unwrap();
+        assert!(glide.position_at(end).distance(Vec3::X * 90.0) < 0.002);
+        assert_eq!(glide.velocity_at(end), Vec3::ZERO);
+        assert_ne!(glide.velocity_at(end - Duration::from_nanos(1)), Vec3::ZERO);
+    }
+
+    #[test]
+    fn a_normal_rate_and_a_jump_take_no_bytes() {
+        let glide = Segment::default().glide(Vec3::X, Duration::ZERO, Duration::from_millis(100));
+        let resumed =
+            glide.retimed(Rate::PAUSED, Duration::ZERO).retimed(Rate::NORMAL, Duration::ZERO);
+        let jumped = resumed.with_jumps(Jumps::from_bits(7));
+        // Flags, the start, an origin of two bytes, a velocity of three, and the length.
+        assert_eq!(jumped.encode().len(), 8);
+        assert_eq!(Segment::decode(&jumped.encode()), Ok(jumped));
     }
 
     proptest! {
@@ -215,6 +342,8 @@ mod tests {
         fn any_bytes_give_an_error_or_a_finite_segment(bytes in prop::collection::vec(any::<u8>(), 0..12)) {
             if let Ok(segment) = Segment::decode(&bytes) {
                 prop_assert!(segment.position_at(Duration::from_secs(1 << 40)).is_finite());
+                let retimed = segment.retimed(Rate::new(0.5), Duration::from_secs(1 << 40));
+                prop_assert!(retimed.position_at(retimed.end().unwrap_or_default()).is_finite());
             }
         }
     }
