@@ -82,21 +82,24 @@ fn a_client_keeps_the_servers_time_on_a_jittery_link_and_never_goes_back() {
 
 #[test]
 fn a_correction_blends_on_screen_and_never_reaches_the_games_transform() {
-    let (mut sim, player, _) = drawn_player(perfect(), AURA);
-    let master = sim.master(at(0.0));
-    sim.step();
-    sim.set(master, at(10.0));
-    sim.run_round();
-    let mut last = 0.0;
-    for _ in 0..10 {
-        assert_eq!(sim.position(player, master).x, 10.0);
-        let x = drawn(&sim, player, master).x;
-        assert!(x > last && x < last + 2.0, "from {last} to {x}");
-        last = x;
-        sim.step();
+    // The start of a movement looks like a jump, so it is tried in each frame of a round.
+    for phase in 0..5 {
+        let (mut sim, player, _) = drawn_player(perfect().with_round_trip(ms(200)), AURA);
+        let master = sim.master(at(0.0));
+        sim.run_for(ms(1_000 + 20 * phase));
+        sim.set(master, Drift(Vec3::X * 20.0));
+        let mut last = 0.0;
+        let mut largest_correction = 0.0_f32;
+        for _ in 0..75 {
+            sim.step();
+            let x = drawn(&sim, player, master).x;
+            assert!(x >= last && x < last + 1.2, "phase {phase}: from {last} to {x}");
+            largest_correction = largest_correction.max(sim.position(player, master).x - x);
+            last = x;
+        }
+        assert!(largest_correction > 1.5, "phase {phase}: {largest_correction}");
+        assert_eq!(drawn(&sim, player, master), sim.position(player, master));
     }
-    sim.run_for(ms(1_500));
-    assert_eq!(drawn(&sim, player, master).x, 10.0);
 }
 
 #[test]
@@ -201,5 +204,166 @@ fn an_action_starts_from_where_a_system_has_just_put_the_entity() {
     sim.run_for(ms(200));
     for position in [npc, avatar].map(|master| truth(&mut sim, master)) {
         assert!(position.x == 50.0 && position.y > 0.1, "{position}");
+    }
+}
+
+fn drawn_pose(sim: &Simulation, player: Player, master: Entity) -> Mat3 {
+    sim.seen::<GlobalTransform>(player, master).unwrap().affine().matrix3.into()
+}
+
+fn matrix(transform: Transform) -> Mat3 {
+    transform.compute_affine().matrix3.into()
+}
+
+#[test]
+fn a_position_that_a_system_sets_far_away_is_never_drawn_in_between() {
+    for (speed, is_fixed) in [(0.0, false), (5.0, false), (5.0, true)] {
+        let (mut sim, player, _) = drawn_player(distant(), AURA);
+        let master = sim.master(at(0.0));
+        if is_fixed {
+            sim.set(master, FixedDrift(Vec3::X * speed));
+        } else {
+            sim.set(master, Drift(Vec3::X * speed));
+        }
+        sim.run_for(ms(500));
+        for y in [40.0, 0.0, 40.0, 0.0, 40.0] {
+            sim.server().get_mut::<Transform>(master).unwrap().translation.y = y;
+            for _ in 0..26 {
+                sim.step();
+                let shown = drawn(&sim, player, master).y;
+                assert!(shown.abs() < 0.1 || (shown - 40.0).abs() < 0.1, "{speed}: {shown}");
+            }
+            assert!((drawn(&sim, player, master).y - y).abs() < 0.1);
+        }
+    }
+}
+
+#[test]
+fn a_pose_that_jumps_is_never_drawn_in_between() {
+    let start = at(0.0);
+    let jumps = [
+        start.with_scale(vec3(-1.0, 1.0, 1.0)),
+        start.with_scale(Vec3::splat(3.0)),
+        start.with_scale(Vec3::ZERO),
+        start.with_rotation(Quat::from_rotation_y(std::f32::consts::PI)),
+        start.with_rotation(Quat::from_rotation_z(1.0)),
+    ];
+    let (mut sim, player, _) = drawn_player(distant(), AURA);
+    let master = sim.master(start);
+    for jumped in jumps {
+        for (pose, frames) in [(jumped, 51), (start, 22)] {
+            sim.set(master, pose);
+            for _ in 0..frames {
+                sim.step();
+                let shown = drawn_pose(&sim, player, master);
+                let is_shown = |pose| shown.abs_diff_eq(matrix(pose), 1e-3);
+                assert!(is_shown(start) || is_shown(jumped), "{shown} on the way to {pose:?}");
+            }
+            assert!(drawn_pose(&sim, player, master).abs_diff_eq(matrix(pose), 1e-3));
+        }
+    }
+}
+
+#[test]
+fn a_sprite_that_flips_in_every_few_frames_is_never_squashed() {
+    let (mut sim, player, _) = drawn_player(perfect(), AURA);
+    let master = sim.master(at(0.0));
+    for frame in 0..100 {
+        let facing = if frame / 3 % 2 == 0 { 1.0 } else { -1.0 };
+        sim.set(master, at(0.0).with_scale(vec3(facing, 1.0, 1.0)));
+        sim.step();
+        assert_eq!(drawn_pose(&sim, player, master).x_axis.x.abs(), 1.0);
+    }
+}
+
+#[test]
+fn a_pose_that_an_action_sets_jumps_for_onlookers() {
+    #[derive(Serialize, Deserialize)]
+    struct Resize(f32);
+    impl Action for Resize {
+        fn footprint(&self, footprint: &mut Footprint) {
+            footprint.write::<Pose>(footprint.actor());
+        }
+        fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+            txn.set(txn.actor(), Pose::new(Quat::IDENTITY, Vec3::splat(self.0))?)
+        }
+    }
+    let mut sim = simulate_with(|app| _ = add::<Resize>(app).add_plugins(TransformPlugin));
+    let (actor, avatar) = sim.player(distant(), AURA);
+    let (onlooker, _) = sim.player(perfect(), AURA);
+    for size in [2.0, 3.0, 4.0] {
+        sim.submit(actor, avatar, Resize(size));
+        for _ in 0..26 {
+            sim.step();
+            assert_eq!(drawn_pose(&sim, onlooker, avatar).x_axis.x.fract(), 0.0);
+        }
+        assert_eq!(drawn_pose(&sim, onlooker, avatar).x_axis.x, size);
+    }
+    assert_eq!(stats(sim.client(actor)).reconciliations, 0);
+}
+
+#[test]
+fn a_steady_turn_is_drawn_in_even_steps_under_a_time_bound() {
+    let (mut sim, player, _) = drawn_player(perfect(), &[Zone::within(100.0).time(ms(500))]);
+    let master = sim.master(at(5.0));
+    let mut shown = Vec::new();
+    for frame in 0..200 {
+        sim.set(master, at(5.0).with_rotation(Quat::from_rotation_z(frame as f32 * 0.01)));
+        sim.step();
+        shown.push(drawn_pose(&sim, player, master).x_axis.truncate().to_angle());
+    }
+    let is_even = |pair: &[f32]| (pair[1] - pair[0] - 0.01).abs() < 0.003;
+    assert!(shown[100..].windows(2).all(is_even), "{shown:?}");
+}
+
+#[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Aim(f32);
+
+fn aiming() -> (Simulation, Player, Entity) {
+    let mut sim = simulate_with(|app| {
+        let blend = |from: &Aim, to: &Aim, share| Aim(from.0.lerp(to.0, share));
+        app.add_plugins(TransformPlugin).replicate_with(Replicate::serde().interpolate(blend));
+    });
+    let (player, _) = sim.player(perfect(), AURA);
+    let master = sim.master((at(0.0), Aim(0.0)));
+    (sim, player, master)
+}
+
+#[test]
+fn nothing_is_blended_across_a_teleport() {
+    let (mut sim, player, master) = aiming();
+    // Everything is changing steadily, and the teleport's frame is no different.
+    for frame in 1..=50 {
+        let turn = Quat::from_rotation_z(frame as f32 * 0.05);
+        sim.server().get_mut::<Transform>(master).unwrap().rotation = turn;
+        sim.set(master, Aim(frame as f32));
+        if frame == 30 {
+            sim.server().commands().entity(master).teleport(Vec3::X * 50.0);
+            sim.server().flush();
+        }
+        sim.step();
+        if drawn(&sim, player, master).x == 50.0 {
+            break;
+        }
+    }
+    let replica = *sim.seen::<Transform>(player, master).unwrap();
+    assert_eq!(replica.translation.x, 50.0);
+    assert!(drawn_pose(&sim, player, master).abs_diff_eq(matrix(replica), 1e-5));
+    assert_eq!(
+        sim.seen::<Interpolated<Aim>>(player, master).map(|aim| &**aim),
+        sim.seen(player, master)
+    );
+}
+
+#[test]
+fn a_lone_change_to_an_interpolated_value_shows_within_a_round() {
+    let (mut sim, player, master) = aiming();
+    sim.run_for(ms(2_000));
+    for aim in [1.0, 2.0] {
+        sim.set(master, Aim(aim));
+        sim.run_round();
+        sim.run_for(ms(100));
+        assert_eq!(sim.seen::<Interpolated<Aim>>(player, master).unwrap().0, aim);
+        sim.run_for(ms(800));
     }
 }

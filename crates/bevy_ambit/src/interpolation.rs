@@ -4,18 +4,24 @@ use std::{ops::Deref, time::Duration};
 
 use bevy::{ecs::change_detection::Tick, prelude::*};
 
-use crate::{AmbitSystems, Grant, Granted, Predicted, Replica, playing};
+use crate::{
+    AmbitSystems, Grant, Granted, Predicted, Replica, disabling::including_disabled,
+    motion::Smoothing, playing,
+};
 
 /// Updates further apart than this are separate events and not a stream.
 const LONGEST_BLEND: Duration = Duration::from_millis(1_100);
-/// How long the first of a stream of updates takes to show: a round, by default.
+/// An update that comes this many times later than the one before has ended a stream.
+const BREAK_IN_STREAM: u32 = 3;
+/// How long an update that is not part of a stream takes to show: a round, by default.
 const FIRST_BLEND: Duration = Duration::from_millis(100);
 
 /// The value of `T` to draw. Ambit keeps it beside each `T` that is registered with
 /// [`Replicate::interpolate`](crate::Replicate::interpolate), and leaves `T` itself to the game's logic.
 ///
-/// On a replica it reaches each new value in the time that lay between the last two, so a steady
-/// stream of updates looks continuous. It follows a master, a prediction or a grant at once.
+/// On a replica it reaches each value of a steady stream in the time that lay between the last two,
+/// so the stream looks continuous. A lone change takes 100 ms. It follows a master, a prediction or
+/// a grant at once, and so it does when its entity teleports or jumps.
 #[derive(Component, Debug)]
 pub struct Interpolated<T: Send + Sync + 'static> {
     shown: T,
@@ -23,6 +29,8 @@ pub struct Interpolated<T: Send + Sync + 'static> {
     from: Option<T>,
     started: Duration,
     length: Duration,
+    /// The time between the last two updates, or zero if that was too long for a stream.
+    last_gap: Duration,
     seen: Tick,
     /// Whether to skip the blend of this frame's change.
     pub(crate) snaps: bool,
@@ -42,17 +50,24 @@ pub(crate) fn add<T: Component + Clone>(app: &mut App, blend: fn(&T, &T, f32) ->
         &mut Interpolated<T>,
         (Has<Replica>, Has<Grant>),
         (Has<Predicted>, Has<Granted>),
+        Option<&Smoothing>,
     )>,
                             time: Res<Time<Real>>| {
         let now = time.elapsed();
-        for (value, mut display, remote, local) in &mut values {
+        for (value, mut display, remote, local, smoothing) in &mut values {
             let snaps = std::mem::take(&mut display.bypass_change_detection().snaps);
+            let has_jumped = smoothing.is_some_and(Smoothing::has_jumped);
+            if has_jumped && display.from.is_some() {
+                display.length = Duration::ZERO;
+            }
             let changed = snaps || value.last_changed() != display.seen;
             if changed {
                 let gap = now.saturating_sub(display.started);
                 let from_afar = (remote.0 || remote.1) && !local.0 && !local.1;
-                display.from = (from_afar && !snaps).then(|| display.shown.clone());
-                display.length = if gap <= LONGEST_BLEND { gap } else { FIRST_BLEND };
+                display.from = (from_afar && !snaps && !has_jumped).then(|| display.shown.clone());
+                let is_stream = gap <= LONGEST_BLEND.min(display.last_gap * BREAK_IN_STREAM);
+                display.length = if is_stream { gap } else { gap.min(FIRST_BLEND) };
+                display.last_gap = if gap <= LONGEST_BLEND { gap } else { Duration::ZERO };
                 (display.started, display.seen) = (now, value.last_changed());
             }
             if changed || display.from.is_some() {
@@ -66,19 +81,18 @@ pub(crate) fn add<T: Component + Clone>(app: &mut App, blend: fn(&T, &T, f32) ->
             }
         }
     };
-    app.add_observer(start::<T>)
-        .add_observer(|remove: On<Remove, T>, mut commands: Commands| {
-            commands.entity(remove.entity).try_remove::<Interpolated<T>>();
-        })
-        .add_systems(PreUpdate, interpolate.run_if(playing).in_set(AmbitSystems::DeadReckon))
-        // Again, for what the game has changed in this frame.
-        .add_systems(
-            PostUpdate,
-            interpolate
-                .run_if(playing)
-                .after(AmbitSystems::SendPackets)
-                .before(AmbitSystems::Smooth),
-        );
+    including_disabled(app.world_mut(), |world| {
+        world.add_observer(start::<T>);
+    });
+    app.add_observer(|remove: On<Remove, T>, mut commands: Commands| {
+        commands.entity(remove.entity).try_remove::<Interpolated<T>>();
+    })
+    .add_systems(PreUpdate, interpolate.run_if(playing).in_set(AmbitSystems::DeadReckon))
+    // Again, for what the game has changed in this frame.
+    .add_systems(
+        PostUpdate,
+        interpolate.run_if(playing).after(AmbitSystems::SendPackets).before(AmbitSystems::Smooth),
+    );
 }
 
 fn start<T: Component + Clone>(
@@ -93,6 +107,7 @@ fn start<T: Component + Clone>(
             from: None,
             started: time.elapsed(),
             length: Duration::ZERO,
+            last_gap: Duration::ZERO,
             seen: value.last_changed(),
             snaps: false,
         });

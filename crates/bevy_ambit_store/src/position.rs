@@ -6,7 +6,7 @@ use bevy::{
     ecs::{change_detection::Tick, entity_disabling::Disabled},
     prelude::*,
 };
-use bevy_ambit::{Motion, Pose, Position, WorldClock};
+use bevy_ambit::{Motion, Pose, Position, WorldClock, disabling::is_disabled};
 use serde::{Deserialize, Serialize};
 
 use crate::{Persistent, built_in, changes::Changes, registry::insert};
@@ -43,7 +43,7 @@ fn capture<P: Position>(world: &World, entity: Entity) -> Option<Stored> {
     // Its segment has the last good position of an entity whose own is not finite.
     let is_moving = |it: &&Motion| it.velocity_at(now) != Vec3::ZERO || !at.position().is_finite();
     let motion = world.get::<Motion>(entity).filter(is_moving);
-    let motion = motion.filter(|_| world.get::<Disabled>(entity).is_none());
+    let motion = motion.filter(|_| !is_disabled(world, entity));
     let course = motion.map(|it| Course {
         velocity: it.velocity_at(now).into(),
         from: micros(now),

@@ -12,7 +12,7 @@ use crate::{
     action::ServerActions,
     components::Filed,
     motion::{layer_of, lineage, world_position},
-    registry::{EXISTS, NO_ENTITY, PARENT, Registry},
+    registry::{EXISTS, NO_ENTITY, PARENT, Registry, TIME_SCALE},
     server::{Awake, MasterTable},
 };
 
@@ -83,8 +83,9 @@ fn concerns_others(world: &World, row: Row) -> bool {
 /// The replicated resources: those that have been touched, or else all. Empty if there are none.
 pub fn resources(world: &World, touches: Option<&Touches>) -> Values {
     let registry = world.resource::<Registry>();
-    let kinds =
-        (0..registry.kinds() as u16).map(Kind).filter(|kind| registry.component(*kind).is_resource);
+    // Each server takes its time scale from its own `Time<Virtual>`.
+    let is_shared = |kind: &Kind| *kind != TIME_SCALE && registry.component(*kind).is_resource;
+    let kinds = (0..registry.kinds() as u16).map(Kind).filter(is_shared);
     let is_wanted = |kind: &Kind| touches.is_none_or(|it| it.resources.contains(kind));
     Values::of(world, NO_ENTITY, kinds.filter(is_wanted))
 }

@@ -3,6 +3,8 @@
 mod pose;
 mod position;
 mod smoothing;
+mod time_scale;
+mod track;
 mod tracking;
 
 use std::time::Duration;
@@ -14,16 +16,18 @@ use bevy::{
     transform::TransformSystems,
 };
 
+use self::track::{Driver, Track};
 pub use self::{pose::Pose, position::Position};
 pub(crate) use self::{
     pose::use_pose,
     position::{Positions, layer_of, lineage, world_position},
+    smoothing::Smoothing,
+    time_scale::{TimeScale, follow_disabling},
     tracking::{
         coast, hand_to_systems, is_moved_by_systems, stop_inferring, take_over, unseen_move,
     },
 };
-use self::{smoothing::Smoothing, tracking::Track};
-use crate::{AmbitError, AmbitSystems, Rejection, WorldClock, playing, server};
+use crate::{AmbitError, AmbitSystems, Rejection, WorldClock, playing, server, serving};
 
 mod sealed {
     pub trait Sealed {}
@@ -37,6 +41,9 @@ mod sealed {
 /// the segment. When an action calls [`Txn::glide`](crate::Txn::glide), the segment is exact, and
 /// Ambit moves the position along it until a system moves it again. To set one from a system,
 /// insert it; assigning through `&mut Motion` moves nothing.
+///
+/// It follows the pause and the speed of the server's `Time<Virtual>`. Each change of those gives a
+/// moving entity a new segment, so what its methods say of the future holds until the next change.
 #[derive(Component, Clone, Copy, Debug, PartialEq, Eq)]
 #[require(Smoothing)]
 #[component(clone_behavior = Ignore, on_insert = follow_new_segment)]
@@ -48,18 +55,27 @@ impl Motion {
         self.0.position_at(time)
     }
 
-    /// The velocity at `time`, in units a second. It is zero after the end.
+    /// The velocity at `time`, in units a second of world time. It is zero while the server is
+    /// paused, and after the end.
     pub fn velocity_at(&self, time: Duration) -> Vec3 {
         self.0.velocity_at(time)
     }
 
-    /// When a moving entity comes to rest, if that is known.
+    /// The velocity at `time` as [`Txn::glide`](crate::Txn::glide) and [`through`](Self::through)
+    /// take it, in units a second of the server's `Time<Virtual>`. A pause or a change of speed
+    /// leaves it the same.
+    pub fn game_velocity_at(&self, time: Duration) -> Vec3 {
+        self.0.game_velocity_at(time)
+    }
+
+    /// When a moving entity comes to rest, if that is known. During a pause it is not.
     pub fn end(&self) -> Option<Duration> {
         self.0.end()
     }
 
     /// A segment to follow this one, which passes through `position` at `time` and does not end.
-    /// It is for correcting a [`ClientWrite`](crate::ClientWrite).
+    /// It is for correcting a [`ClientWrite`](crate::ClientWrite), or for a system to insert.
+    /// `velocity` is in [game time](Self::game_velocity_at).
     pub fn through(
         &self,
         position: Vec3,
@@ -74,7 +90,8 @@ impl Motion {
 /// Commands for replicated entities.
 pub trait AmbitEntityCommands: sealed::Sealed {
     /// Puts a master at `position`. Replicas jump there in the next round, whatever their bounds,
-    /// and are never drawn in between. Setting the position instead would blend them there.
+    /// and are never drawn in between. A position that a system sets far away is not blended either,
+    /// but waits for the bounds.
     fn teleport(&mut self, position: Vec3) -> &mut Self;
 }
 
@@ -106,8 +123,14 @@ pub(crate) fn use_position<P: Position>(app: &mut App) {
         server::locate_by::<P>(app);
     }
     tracking::track::<P>(app);
+    time_scale::plugin(app);
     app.register_required_components::<Motion, P>()
-        .add_systems(PreUpdate, dead_reckon::<P>.in_set(AmbitSystems::DeadReckon))
+        .add_systems(
+            PreUpdate,
+            (time_scale::retime_new_glides.run_if(serving), dead_reckon::<P>)
+                .chain()
+                .in_set(AmbitSystems::DeadReckon),
+        )
         .add_systems(
             PostUpdate,
             (
@@ -137,7 +160,7 @@ fn follow_new_segment(mut world: DeferredWorld, HookContext { entity, .. }: Hook
     if let Some(position) = (positions.get)(&world, entity)
         && let Some(mut track) = world.get_mut::<Track>(entity)
     {
-        *track = Track::following_segment(position);
+        *track = Track::new(position, Driver::Segment);
     }
 }
 
@@ -154,7 +177,7 @@ fn dead_reckon<P: Position>(
             at.set_position(position);
         }
         if let Some(mut track) = track {
-            track.reckoned(at.position(), motion.velocity_at(clock.now()) != Vec3::ZERO);
+            track.reckoned(at.position(), motion.game_velocity_at(clock.now()) != Vec3::ZERO);
         }
     }
 }

@@ -1,23 +1,33 @@
 //! Rotation and scale, kept in step with `Transform`.
 
+use ambit_core::motion::{JumpDetector, Jumps, Step};
 use bevy::{
     ecs::{lifecycle::HookContext, world::DeferredWorld},
     prelude::*,
     transform::TransformSystems,
 };
 
+use super::tracking::is_written_by_client;
 use crate::{
     AmbitError, AmbitSystems, Granted, Interpolated, Motion, Rejection,
     border::Foreign,
     components::Filed,
+    grant::Epochs,
     interpolation, playing,
-    server::{Awake, ChangeDetection, DetectionSystems},
+    registry::Registry,
+    server::{Awake, ChangeDetection, DetectionSystems, Pass},
 };
+
+/// A change of less than this in a frame, in radians or as a share of the scale, is never a jump.
+const LEAST_JUMP: f32 = 0.02;
+/// The dot product of two quaternions that are within a degree of half a turn apart.
+const HALF_TURN: f32 = 0.01;
 
 /// The rotation and scale of a `Transform`, as they travel: the rotation to about 0.01 degrees.
 ///
 /// Ambit keeps it in step with the `Transform`, so only an action or a [`Grant`](crate::Grant)
-/// needs to name it, and a system changes the `Transform`. Replicas blend between poses on screen. The value bound ignores it.
+/// needs to name it, and a system changes the `Transform`. Replicas blend between poses on screen,
+/// except where the master's jumps. The value bound ignores it.
 #[derive(Component, Clone, Copy, Debug, PartialEq)]
 #[require(Transform)]
 #[component(clone_behavior = Ignore, on_insert = follow_new_pose)]
@@ -43,9 +53,44 @@ impl Pose {
         Self::new(transform.rotation, transform.scale).ok()
     }
 
+    fn with_jumps(self, jumps: Jumps) -> Self {
+        Self(self.0.with_jumps(jumps))
+    }
+
+    /// The larger of the angle between the two, and the share by which their scales differ.
+    fn distance(&self, other: &Self) -> f32 {
+        // An arccosine would round a small angle to nothing.
+        let turn = (self.rotation().inverse() * other.rotation()).to_scaled_axis().length();
+        let angle = turn.min(std::f32::consts::TAU - turn);
+        let larger = self.scale().abs().max(other.scale().abs()).max(Vec3::splat(f32::EPSILON));
+        angle.max(((self.scale() - other.scale()).abs() / larger).max_element())
+    }
+
     fn blend(from: &Self, to: &Self, share: f32) -> Self {
-        Self::new(from.rotation().slerp(to.rotation(), share), from.scale().lerp(to.scale(), share))
-            .unwrap_or(*to)
+        if to.0.jumps().is_ahead_of(from.0.jumps()) {
+            return *to;
+        }
+        // Flips in quick succession pass for a movement, but no blend between them is right.
+        let is_half_turn = from.rotation().dot(to.rotation()).abs() < HALF_TURN;
+        let rotation =
+            if is_half_turn { to.rotation() } else { from.rotation().slerp(to.rotation(), share) };
+        let is_mirrored = (from.scale() * to.scale()).cmplt(Vec3::ZERO);
+        let scale = Vec3::select(is_mirrored, to.scale(), from.scale().lerp(to.scale(), share));
+        Self::new(rotation, scale).map_or(*to, |blend| blend.with_jumps(to.0.jumps()))
+    }
+}
+
+/// What is remembered of a pose that this app writes.
+#[derive(Component)]
+pub(super) struct PoseTrack {
+    /// As of the end of the last frame.
+    pose: Pose,
+    jump_detector: JumpDetector,
+}
+
+impl PoseTrack {
+    fn new(pose: Pose) -> Self {
+        Self { pose, jump_detector: default() }
     }
 }
 
@@ -55,11 +100,14 @@ pub(crate) fn use_pose(app: &mut App) {
         .add_observer(snap::<Insert>)
         .add_observer(snap::<Remove>)
         .add_observer(|remove: On<Remove, Motion>, mut commands: Commands| {
-            commands.entity(remove.entity).try_remove::<Pose>();
+            commands.entity(remove.entity).try_remove::<(Pose, PoseTrack)>();
         })
         .add_systems(
             ChangeDetection,
-            mirror.in_set(DetectionSystems::InferMotion).ambiguous_with_all(),
+            (mirror, count_jumps.run_if(|pass: Res<Pass>| !pass.fixed))
+                .chain()
+                .in_set(DetectionSystems::InferMotion)
+                .ambiguous_with_all(),
         )
         .add_systems(
             PostUpdate,
@@ -88,15 +136,12 @@ fn follow_new_pose(mut world: DeferredWorld, context: HookContext) {
     }
 }
 
+type WrittenHere = Or<((With<Filed>, Without<Foreign>), With<Granted>)>;
+
 fn mirror(
     mut written: Query<
         (Entity, &Transform, Option<&mut Pose>),
-        (
-            With<Motion>,
-            Awake,
-            Or<((With<Filed>, Without<Foreign>), With<Granted>)>,
-            Or<(Changed<Transform>, Added<Motion>)>,
-        ),
+        (With<Motion>, Awake, WrittenHere, Or<(Changed<Transform>, Added<Motion>)>),
     >,
     mut commands: Commands,
 ) {
@@ -106,10 +151,49 @@ fn mirror(
             continue;
         }
         match (Pose::of(transform), pose) {
-            (Some(new), Some(mut old)) => _ = old.set_if_neq(new),
-            (Some(new), None) => _ = commands.entity(entity).try_insert(new),
+            (Some(new), Some(mut old)) => {
+                let jumps = old.0.jumps();
+                old.set_if_neq(new.with_jumps(jumps));
+            }
+            (Some(new), None) => _ = commands.entity(entity).try_insert((new, PoseTrack::new(new))),
             (None, _) => AmbitError::BadPosition { entity }.report_later(&mut commands),
         }
+    }
+}
+
+/// Only the side that sees every frame of a pose can tell a jump from a turn between two rounds.
+fn count_jumps(
+    mut written: Query<
+        (Entity, &mut Pose, Option<&mut PoseTrack>, Option<&Epochs>, Has<Granted>),
+        (Awake, WrittenHere, Or<(Changed<Pose>, Without<PoseTrack>)>),
+    >,
+    pass: Res<Pass>,
+    registry: Res<Registry>,
+    mut commands: Commands,
+) {
+    for (entity, mut pose, track, epochs, is_granted_here) in &mut written {
+        let Some(mut track) = track else {
+            commands.entity(entity).try_insert(PoseTrack::new(*pose));
+            continue;
+        };
+        // A client counts its own jumps, and a write here would overrule it.
+        if !is_written_by_client::<Pose>(epochs, is_granted_here, &registry) {
+            let step = Step {
+                distance: if *pose == track.pose { 0.0 } else { pose.distance(&track.pose) },
+                tolerance: LEAST_JUMP,
+                known_speed: 0.0,
+                from: pass.from,
+                until: pass.until,
+                tick_interval: pass.tick_interval,
+            };
+            // A pose that an action makes has no count, so the last frame's is carried on.
+            let jumps = track.pose.0.jumps();
+            let jumps = track.jump_detector.observe(jumps, step);
+            if pose.0.jumps() != jumps {
+                *pose = pose.with_jumps(jumps);
+            }
+        }
+        track.pose = *pose;
     }
 }
 

@@ -11,11 +11,11 @@ use crate::{AmbitSettings, Position};
 const NEGLIGIBLE: f32 = 0.001;
 
 #[derive(Component, Default)]
-pub(super) struct Smoothing {
+pub(crate) struct Smoothing {
     segment: Segment,
     /// From the true position to the one drawn.
     offset: Vec3,
-    /// False until the entity has been drawn since it appeared or teleported.
+    /// False until the entity has been drawn since it appeared or jumped.
     drawn: bool,
     /// The true position, while the component holds the one to draw.
     true_position: Option<Vec3>,
@@ -24,11 +24,16 @@ pub(super) struct Smoothing {
 impl Smoothing {
     /// Takes a new segment, and keeps the entity where it was last drawn.
     pub fn correct(&mut self, segment: Segment, last_drawn: Duration) {
-        self.drawn &= !segment.teleported_since(&self.segment);
+        self.drawn &= !segment.jumped_since(&self.segment);
         if self.drawn {
             self.offset += self.segment.position_at(last_drawn) - segment.position_at(last_drawn);
         }
         self.segment = segment;
+    }
+
+    /// Whether the entity is about to be drawn in a new place, with nothing to blend from.
+    pub fn has_jumped(&self) -> bool {
+        !self.drawn
     }
 
     /// Takes a segment that only describes what is already drawn.

@@ -1,64 +1,25 @@
 //! Keeps an entity's `Motion` and its position in step, whichever of them the game writes.
 
-use ambit_core::motion::{Inference, Segment, in_range};
-use bevy::prelude::*;
+use ambit_core::motion::{Inference, Rate, Segment, in_range};
+use bevy::{ecs::system::SystemChangeTick, prelude::*};
 
-use super::{Motion, Position, Positions, Smoothing};
+use super::{
+    Motion, Position, Positions, Smoothing, TimeScale,
+    pose::PoseTrack,
+    track::{Cadence, Driver, Sampling, Track},
+};
 use crate::{
-    AmbitSettings, WorldClock,
+    AmbitSettings, Role, WorldClock,
     border::Foreign,
     components::Filed,
+    disabling::including_disabled,
+    grant::Epochs,
+    registry::Registry,
     server::{Awake, ChangeDetection, DetectionSystems, Pass},
 };
 
 /// Rounding alone puts an origin up to 0.007 units out.
 const LEAST_TOLERANCE: f32 = 0.01;
-
-#[derive(Component)]
-pub(super) struct Track {
-    /// The position as Ambit last saw or set it. Any other was set by the game.
-    position: Vec3,
-    driver: Driver,
-}
-
-enum Driver {
-    /// The first segment is being inserted, and must not round the game's own position.
-    Starting,
-    Resting,
-    /// Its parent has changed, so its position is in another frame of reference.
-    Reparented,
-    /// The position follows an exact segment.
-    Segment,
-    /// Systems move it, in each fixed tick or in each frame.
-    Systems {
-        fixed: bool,
-        inference: Inference,
-    },
-}
-
-impl Track {
-    pub fn following_segment(position: Vec3) -> Self {
-        Self { position, driver: Driver::Segment }
-    }
-
-    /// Whether a newly inserted segment is the one made from the entity's own position.
-    pub fn takes_first_segment(&mut self) -> bool {
-        let first = matches!(self.driver, Driver::Starting);
-        if first {
-            self.driver = Driver::Resting;
-        }
-        first
-    }
-
-    /// Whether a segment moves the entity, and the game has not moved it since the last time.
-    pub fn follows_segment(&self, position: Vec3) -> bool {
-        matches!(self.driver, Driver::Segment) && position == self.position
-    }
-
-    pub fn reckoned(&mut self, position: Vec3, goes_on: bool) {
-        *self = Self { position, driver: if goes_on { Driver::Segment } else { Driver::Resting } };
-    }
-}
 
 /// From now on this app's systems move the entity, and if none does, it stops where it is.
 pub(crate) fn hand_to_systems(mut entity: EntityWorldMut) {
@@ -66,7 +27,8 @@ pub(crate) fn hand_to_systems(mut entity: EntityWorldMut) {
     if let (Some(position), Some(motion)) = (position, entity.get::<Motion>()) {
         let since = entity.resource::<WorldClock>().frame_start();
         let inference = Inference::new(position, motion.velocity_at(since).length(), since);
-        entity.insert(Track { position, driver: Driver::Systems { fixed: false, inference } });
+        let driver = Driver::Systems { cadence: Cadence::Unknown, inference: Some(inference) };
+        entity.insert(Track::new(position, driver));
     }
 }
 
@@ -84,7 +46,7 @@ pub(crate) fn take_over(mut entity: EntityWorldMut, is_moved_by_systems: bool) {
     let position = (entity.resource::<Positions>().get)(entity.world(), entity.id());
     match position.filter(|_| entity.contains::<Motion>()) {
         Some(_) if is_moved_by_systems => hand_to_systems(entity),
-        Some(position) => _ = entity.insert(Track::following_segment(position)),
+        Some(position) => _ = entity.insert(Track::new(position, Driver::Segment)),
         None => {}
     }
 }
@@ -94,20 +56,32 @@ pub(crate) fn is_moved_by_systems(world: &World, entity: Entity) -> bool {
     world.get::<Track>(entity).is_some_and(|track| matches!(track.driver, Driver::Systems { .. }))
 }
 
+/// Whether a master's `T` is granted to a remote client, which writes it in that client's own time.
+pub(super) fn is_written_by_client<T: 'static>(
+    epochs: Option<&Epochs>,
+    is_granted_here: bool,
+    registry: &Registry,
+) -> bool {
+    let Some(epochs) = epochs.filter(|_| !is_granted_here) else { return false };
+    let written = registry.kind_of::<T>();
+    epochs.kinds.iter().any(|(kind, _)| Some(*kind) == written)
+}
+
 /// Makes a granted replica an ordinary one again, or a master a replica.
 pub(crate) fn stop_inferring(mut entity: EntityWorldMut) {
-    entity.remove::<Track>();
+    entity.remove::<(Track, PoseTrack)>();
 }
 
 pub(super) fn track<P: Position>(app: &mut App) {
-    app.add_observer(reparent::<Insert>)
-        .add_observer(reparent::<Remove>)
-        .add_observer(start_tracking::<P>)
-        .add_observer(stop_tracking::<P>)
-        .add_systems(
-            ChangeDetection,
-            (start_late::<P>, infer_motion::<P>).chain().in_set(DetectionSystems::InferMotion),
-        );
+    including_disabled(app.world_mut(), |world| {
+        world.add_observer(reparent::<Insert>);
+        world.add_observer(reparent::<Remove>);
+        world.add_observer(stop_tracking::<P>);
+    });
+    app.add_observer(start_tracking::<P>).add_systems(
+        ChangeDetection,
+        (start_late::<P>, infer_motion::<P>).chain().in_set(DetectionSystems::InferMotion),
+    );
 }
 
 type Untracked = (With<Filed>, Without<Foreign>, Without<Track>);
@@ -121,14 +95,14 @@ fn begin<P: Position>(mut entity: EntityWorldMut) {
         return;
     };
     if entity.contains::<Motion>() {
-        entity.insert(Track::following_segment(position));
+        entity.insert(Track::new(position, Driver::Segment));
     } else {
         let motion = Motion(Segment::default().through(
             position,
             Vec3::ZERO,
             entity.resource::<WorldClock>().now(),
         ));
-        entity.insert((motion, Track { position, driver: Driver::Starting }));
+        entity.insert((motion, Track::new(position, Driver::Starting)));
     }
 }
 
@@ -165,41 +139,45 @@ fn stop_tracking<P: Position>(
 }
 
 fn infer_motion<P: Position>(
-    mut masters: Query<(&P, &mut Motion, &mut Track, &mut Smoothing), Awake>,
+    mut masters: Query<(Ref<P>, &mut Motion, &mut Track, &mut Smoothing), Awake>,
     pass: Res<Pass>,
     settings: Res<AmbitSettings>,
     time: Res<Time<Virtual>>,
+    scale: Res<TimeScale>,
+    role: Res<Role>,
+    tick: SystemChangeTick,
 ) {
-    let tolerance = settings.motion_tolerance.max(LEAST_TOLERANCE);
-    let ticks_stopped = time.effective_speed() == 0.0;
+    let sampling = Sampling {
+        pass: &pass,
+        tolerance: settings.motion_tolerance.max(LEAST_TOLERANCE),
+        // A client moves what it has been granted in its own time.
+        rate: if role.is_serving() { scale.rate() } else { Rate::NORMAL },
+        are_ticks_stopped: time.effective_speed() == 0.0,
+    };
     for (at, mut motion, mut track, mut smoothing) in &mut masters {
         let position = Some(at.position()).filter(|at| in_range(*at)).unwrap_or(track.position);
-        if matches!(track.driver, Driver::Reparented) {
-            motion.0 = motion.0.teleport(position, pass.until);
-            smoothing.accept(motion.0);
-            *track = Track { position, driver: Driver::Resting };
-        }
-        let moved = position != track.position;
-        let mut inference = match track.driver {
-            // Standing still for a frame is no stop for what moves in ticks, nor the reverse.
-            Driver::Systems { fixed, inference }
-                if moved || fixed == pass.fixed || ticks_stopped =>
-            {
-                inference
+        let segment = match track.driver {
+            Driver::Reparented => {
+                *track = Track::new(position, Driver::Resting);
+                motion.0.teleport(position, pass.until)
             }
-            _ if moved => {
-                Inference::new(track.position, motion.velocity_at(pass.from).length(), pass.from)
+            Driver::Systems { .. } => {
+                // A game that eases after the last pass of a frame leaves that for the next frame to
+                // find, unless a tick replaces it.
+                let is_left_over =
+                    !at.last_changed().is_newer_than(pass.frame_began, tick.this_run());
+                if is_left_over && track.is_between_ticks(position, &sampling) {
+                    track.position = position;
+                    continue;
+                }
+                track.observe(&motion.0, position, &sampling)
             }
+            _ if track.has_moved(position) => track.observe(&motion.0, position, &sampling),
             _ => continue,
         };
-        if let Some(segment) = inference.observe(&motion.0, position, pass.until, tolerance) {
-            motion.0 = segment;
+        if motion.set_if_neq(Motion(segment)) {
             smoothing.accept(segment);
         }
-        let rests = !moved && motion.velocity_at(pass.until) == Vec3::ZERO;
-        let driver =
-            if rests { Driver::Resting } else { Driver::Systems { fixed: pass.fixed, inference } };
-        *track = Track { position, driver };
     }
 }
 
@@ -210,5 +188,5 @@ pub(crate) fn unseen_move(world: &World, entity: Entity) -> Option<Motion> {
         .get::<Motion>(entity)
         .filter(|_| world.get::<Track>(entity).is_some_and(|track| track.position != position))?;
     let now = world.resource::<WorldClock>().now();
-    motion.through(position, motion.velocity_at(now), now).ok()
+    motion.through(position, motion.game_velocity_at(now), now).ok()
 }

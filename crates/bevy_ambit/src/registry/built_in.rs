@@ -14,7 +14,7 @@ use bevy::prelude::*;
 use super::component::{ComponentType, NO_ENTITY, insert, remove, typed, unboxed};
 use crate::{
     ConsistencyZones, Controlled, ControlledBy, Motion, NetId, Pivot, Pose, Position,
-    client::ClientSession, grant::Epochs,
+    client::ClientSession, grant::Epochs, motion::TimeScale,
 };
 
 /// That the viewer controls the entity.
@@ -27,13 +27,15 @@ pub(crate) const PARENT: Kind = Kind(2);
 pub(crate) const GRANT: Kind = Kind(3);
 /// Marks a master that holds a resource, and has no entity. Its value is that resource's kind.
 pub(crate) const RESOURCE: Kind = Kind(4);
+/// The server's pause and speed, as a resource.
+pub(crate) const TIME_SCALE: Kind = Kind(5);
 
 /// The entity itself, in an action's footprint and writes.
 pub(crate) const EXISTS: Kind = Kind::EXISTS;
 
 /// In the order of the kinds above.
 pub(super) fn always() -> Vec<ComponentType> {
-    vec![control(), pivot(), parent(), grant(), resource_marker(), existence()]
+    vec![control(), pivot(), parent(), grant(), resource_marker(), time_scale(), existence()]
 }
 
 fn local_client(world: &World) -> Option<Entity> {
@@ -129,6 +131,17 @@ fn resource_marker() -> ComponentType {
         map: None,
         insert: |_, _, _| {},
         ..ComponentType::new(|_| Ok(Vec::new()), |_| Ok(HoldsResource))
+    }
+}
+
+fn time_scale() -> ComponentType {
+    ComponentType {
+        is_resource: true,
+        get: |world, _| Some(world.get_resource::<TimeScale>()?),
+        map: None,
+        insert: |world, _, scale| world.insert_resource(unboxed::<TimeScale>(scale)),
+        remove: |world, _| world.insert_resource(TimeScale::default()),
+        ..ComponentType::new(|scale: &TimeScale| codec::encode(scale), codec::decode)
     }
 }
 

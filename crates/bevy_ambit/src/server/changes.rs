@@ -4,11 +4,15 @@ use std::time::Duration;
 
 use ambit_core::{
     Kind,
-    masters::{Moment, Place},
+    masters::{Masters, Moment, Place, Row},
     snapshot::Value,
 };
 use bevy::{
-    ecs::schedule::{ScheduleLabel, SingleThreadedExecutor},
+    ecs::{
+        change_detection::Tick,
+        schedule::{ScheduleLabel, SingleThreadedExecutor},
+        system::SystemChangeTick,
+    },
     prelude::*,
 };
 
@@ -41,11 +45,15 @@ pub(crate) struct Pass {
     /// The world time that the tick or frame simulated up to, and from.
     pub until: Duration,
     pub from: Duration,
+    /// What has changed since this has changed in this frame.
+    pub frame_began: Tick,
+    /// The world time from one fixed tick to the next.
+    pub tick_interval: Duration,
     ticks: u64,
 }
 
 impl Pass {
-    pub(super) fn moment(&self, clock: &WorldClock) -> Moment {
+    pub fn moment(&self, clock: &WorldClock) -> Moment {
         Moment { time: clock.now(), tick: self.ticks }
     }
 }
@@ -60,26 +68,34 @@ pub(super) fn plugin(app: &mut App) {
     );
     schedule
         .add_systems(note_new_parents.in_set(DetectionSystems::NoteChanges).ambiguous_with_all());
-    app.add_schedule(schedule).init_resource::<Pass>();
+    app.add_schedule(schedule).init_resource::<Pass>().add_systems(First, begin_frame);
     watch::<ChildOf>(app, PARENT);
     watch::<ControlledBy>(app, CONTROL);
     watch::<Pivot>(app, PIVOT);
     watch::<ConsistencyZones>(app, PIVOT);
 }
 
+fn begin_frame(mut pass: ResMut<Pass>, tick: SystemChangeTick) {
+    pass.frame_began = tick.this_run();
+}
+
 pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
     let clock = world.resource::<WorldClock>();
+    let fixed = world.resource::<Time<Fixed>>();
+    // These two are what the frame and the tick ran with, whatever their systems have set since.
+    let speed = world.resource::<Time<Virtual>>().effective_speed_f64();
+    let speed = if speed > 0.0 { speed.max(1e-6) } else { 1.0 };
+    let tick_interval = fixed.delta().div_f64(speed);
     let (from, until) = if FIXED {
         // Fixed ticks trail the frame by what the accumulator still holds.
-        let fixed = world.resource::<Time<Fixed>>();
-        let speed = world.resource::<Time<Virtual>>().relative_speed_f64().max(1e-6);
         let until = clock.now().saturating_sub(fixed.overstep().div_f64(speed));
-        (until.saturating_sub(fixed.timestep().div_f64(speed)), until)
+        (until.saturating_sub(tick_interval), until)
     } else {
         (clock.frame_start(), clock.now())
     };
     let mut pass = world.resource_mut::<Pass>();
-    *pass = Pass { fixed: FIXED, until, from, ticks: pass.ticks + u64::from(FIXED) };
+    let ticks = pass.ticks + u64::from(FIXED);
+    *pass = Pass { fixed: FIXED, until, from, frame_began: pass.frame_began, tick_interval, ticks };
     world.run_schedule(ChangeDetection);
 }
 
@@ -141,14 +157,19 @@ fn note_new_parents(
 }
 
 /// Gives a resource a master of its own, with no entity, that every client sees.
-pub(crate) fn watch_resource<R: Resource>(app: &mut App, kind: Kind) {
-    let mut masters = app.world_mut().resource_mut::<MasterTable>();
+pub(crate) fn file_resource(masters: &mut Masters, kind: Kind) -> Row {
     // Apart from entities' ids, so that a new resource takes none that a stored world uses.
     let row = masters.insert_as(ambit_core::NetId(1 << 61 | u64::from(kind.0)));
     masters.place(row, Place::Everywhere);
     masters.advance();
     let marker = Value { bytes: kind.0.to_le_bytes().into(), ..default() };
     masters.publish(row, RESOURCE, Some(marker), Duration::ZERO).expect("two bytes fit");
+    row
+}
+
+/// Makes any change, insertion or removal of `R` a change of `kind`.
+pub(crate) fn watch_resource<R: Resource>(app: &mut App, kind: Kind) {
+    let row = file_resource(&mut app.world_mut().resource_mut::<MasterTable>(), kind);
     let note_changes = move |resource: Option<Res<R>>,
                              mut existed: Local<bool>,
                              pass: Res<Pass>,

@@ -6,16 +6,21 @@ use ambit_core::{
     motion::in_range,
 };
 use bevy::{
-    ecs::{entity_disabling::Disabled, relationship::Relationship},
+    ecs::{
+        archetype::Archetypes, component::ComponentIdFor, entity::Entities,
+        entity_disabling::DefaultQueryFilters, relationship::Relationship,
+    },
     prelude::*,
 };
 
 use super::{Asleep, Awake, ChangeDetection, DetectionSystems, MasterTable, Pass, sleep::wake_on};
 use crate::{
     AmbitError, Aura, Class, Client, ConsistencyZones, ControlledBy, Grant, Layer, Pivot, Position,
-    TopSpeed, VisibleTo, WorldClock,
+    Replicated, TopSpeed, VisibleTo, WorldClock,
+    border::Foreign,
     components::Filed,
-    motion::{Positions, world_position},
+    disabling::including_disabled,
+    motion::{Positions, follow_disabling, world_position},
     registry::{RESOURCE, Registry, viewer_id},
 };
 
@@ -30,31 +35,43 @@ pub(super) fn plugin(app: &mut App) {
     ] {
         wake_on(app);
     }
-    app.add_observer(refile::<(ChildOf, Layer, Class, VisibleTo, ControlledBy, Aura, TopSpeed)>)
-        .add_observer(disable)
-        .add_observer(enable)
-        .add_observer(refile_children::<Add>)
-        .add_observer(refile_children::<Remove>)
-        .add_systems(
-            ChangeDetection,
-            (
-                classify,
-                check_pivots,
-                check_reach,
-                check_clients::<Pivot>,
-                check_clients::<ControlledBy>,
-                check_clients::<Grant>,
-            )
-                .in_set(DetectionSystems::NoteChanges)
-                .ambiguous_with_all(),
+    including_disabled(app.world_mut(), |world| {
+        world.add_observer(
+            refile::<(ChildOf, Layer, Class, VisibleTo, ControlledBy, Aura, TopSpeed)>,
         );
+        world.add_observer(refile_children::<Add>);
+        world.add_observer(refile_children::<Remove>);
+        world.add_observer(restore_master);
+    });
+    app.init_resource::<WatchedDisablers>();
+    watch_disablers(app.world_mut());
+    app.add_systems(
+        First,
+        watch_disablers.run_if(resource_changed::<DefaultQueryFilters>).ambiguous_with_all(),
+    )
+    .add_systems(
+        ChangeDetection,
+        (
+            classify,
+            check_pivots,
+            check_reach,
+            check_clients::<Pivot>,
+            check_clients::<ControlledBy>,
+            check_clients::<Grant>,
+        )
+            .in_set(DetectionSystems::NoteChanges)
+            .ambiguous_with_all(),
+    );
 }
 
 /// Places masters by `P`, for as long as that is the game's position type.
 pub(crate) fn locate_by<P: Position>(app: &mut App) {
     let is_the_position = |positions: Res<Positions>| positions.is::<P>();
     wake_on::<P>(app);
-    app.add_observer(refile::<P>).add_systems(
+    including_disabled(app.world_mut(), |world| {
+        world.add_observer(refile::<P>);
+    });
+    app.add_systems(
         ChangeDetection,
         locate::<P>
             .run_if(is_the_position)
@@ -63,8 +80,41 @@ pub(crate) fn locate_by<P: Position>(app: &mut App) {
     );
 }
 
+/// How many of the world's disabling components have their observers.
+#[derive(Resource, Default)]
+struct WatchedDisablers(usize);
+
+/// A game may register a disabling component of its own at any time.
+fn watch_disablers(world: &mut World) {
+    let disablers = Vec::from_iter(world.resource::<DefaultQueryFilters>().disabling_ids());
+    let watched =
+        std::mem::replace(&mut world.resource_mut::<WatchedDisablers>().0, disablers.len());
+    including_disabled(world, |world| {
+        for disabler in disablers.into_iter().skip(watched) {
+            world.spawn(Observer::new(disable).with_component(disabler));
+            world.spawn(Observer::new(enable).with_component(disabler));
+        }
+        world.flush();
+    });
+}
+
+/// `EntityWorldMut::retain` removes Ambit's private components too. An entity that is left with
+/// `Replicated` becomes a master again, with a new id.
+fn restore_master(
+    removal: On<Remove, Filed>,
+    replicated: ComponentIdFor<Replicated>,
+    replicas: Query<(), With<Foreign>>,
+    mut commands: Commands,
+) {
+    let archetype = removal.trigger().new_archetype;
+    let keeps_replicated = archetype.is_some_and(|archetype| archetype.contains(replicated.get()));
+    if keeps_replicated && !replicas.contains(removal.entity) {
+        commands.entity(removal.entity).try_remove::<Replicated>().try_insert(Replicated);
+    }
+}
+
 /// Has a master filed again by the next pass, for a cause that change detection cannot see.
-fn mark(entity: Entity, masters: &mut Query<&mut Filed, Allow<Disabled>>, commands: &mut Commands) {
+fn mark(entity: Entity, masters: &mut Query<&mut Filed>, commands: &mut Commands) {
     if let Ok(mut filed) = masters.get_mut(entity) {
         filed.set_changed();
         commands.entity(entity).try_remove::<Asleep>();
@@ -73,24 +123,28 @@ fn mark(entity: Entity, masters: &mut Query<&mut Filed, Allow<Disabled>>, comman
 
 fn refile<B: Bundle>(
     removal: On<Remove, B>,
-    mut masters: Query<&mut Filed, Allow<Disabled>>,
+    mut masters: Query<&mut Filed>,
     mut commands: Commands,
 ) {
     mark(removal.entity, &mut masters, &mut commands);
 }
 
 fn disable(
-    add: On<Add, Disabled>,
-    filed: Query<&Filed, Allow<Disabled>>,
+    add: On<Add>,
+    filed: Query<&Filed>,
     mut masters: ResMut<MasterTable>,
+    mut commands: Commands,
 ) {
-    filed.get(add.entity).into_iter().for_each(|filed| masters.unplace(filed.row));
+    if let Ok(filed) = filed.get(add.entity) {
+        masters.unplace(filed.row);
+        commands.entity(add.entity).queue_silenced(follow_disabling);
+    }
 }
 
 /// No query has seen what happened to the master meanwhile, so all of it counts as changed.
 fn enable(
-    removal: On<Remove, Disabled>,
-    mut filed: Query<&mut Filed, Allow<Disabled>>,
+    removal: On<Remove>,
+    mut filed: Query<&mut Filed>,
     registry: Res<Registry>,
     (pass, clock): (Res<Pass>, Res<WorldClock>),
     mut masters: ResMut<MasterTable>,
@@ -98,6 +152,7 @@ fn enable(
 ) {
     mark(removal.entity, &mut filed, &mut commands);
     let Ok(filed) = filed.get(removal.entity) else { return };
+    commands.entity(removal.entity).queue_silenced(follow_disabling);
     for kind in (0..registry.kinds() as u16).map(Kind) {
         if kind != RESOURCE && !registry.component(kind).is_resource {
             masters.touch(filed.row, kind, pass.moment(&clock));
@@ -109,7 +164,7 @@ fn enable(
 fn refile_children<E: EntityEvent>(
     event: On<E, Filed>,
     parents: Query<&Children>,
-    mut masters: Query<&mut Filed, Allow<Disabled>>,
+    mut masters: Query<&mut Filed>,
     mut commands: Commands,
 ) {
     for child in parents.get(event.event_target()).into_iter().flatten() {
@@ -123,15 +178,22 @@ fn locate<P: Position>(
         (Awake, Or<(Changed<P>, Changed<ChildOf>, Changed<Filed>)>),
     >,
     moved_pivots: Query<(Entity, &P), (With<Pivot>, Without<Filed>, Changed<P>)>,
-    parents: Query<&Filed, Allow<Disabled>>,
+    parents: Query<&Filed>,
+    (entities, archetypes, filed_id): (&Entities, &Archetypes, ComponentIdFor<Filed>),
     mut masters: ResMut<MasterTable>,
     mut commands: Commands,
 ) {
+    // No query in a schedule can include the entities that any disabling component hides.
+    let is_filed = |entity: &Entity| {
+        let location = entities.get_spawned(*entity);
+        location.is_ok_and(|location| archetypes[location.archetype_id].contains(filed_id.get()))
+    };
     for (entity, filed, position, child_of) in &moved {
         let position = position.map(P::position);
         let is_bad = position.is_some_and(|position| !in_range(position));
-        match child_of.and_then(|child_of| parents.get(child_of.parent()).ok()) {
-            Some(parent) => masters.place(filed.row, Place::ChildOf(parent.row)),
+        match child_of.map(ChildOf::parent).filter(is_filed).map(|parent| parents.get(parent)) {
+            Some(Ok(parent)) => masters.place(filed.row, Place::ChildOf(parent.row)),
+            Some(Err(_)) => commands.queue(move |world: &mut World| place_child(world, entity)),
             None if is_bad => {}
             None => masters.place(filed.row, position.map_or(Place::Everywhere, Place::At)),
         }
@@ -141,6 +203,15 @@ fn locate<P: Position>(
     }
     for (entity, _) in moved_pivots.iter().filter(|(_, at)| !in_range(at.position())) {
         AmbitError::BadPosition { entity }.report_later(&mut commands);
+    }
+}
+
+/// Places a master under its parent, which is disabled.
+fn place_child(world: &mut World, child: Entity) {
+    let row = |entity| world.get::<Filed>(entity).map(|filed| filed.row);
+    let parent = world.get::<ChildOf>(child).and_then(|child_of| row(child_of.parent()));
+    if let Some((child, parent)) = row(child).zip(parent) {
+        world.resource_mut::<MasterTable>().place(child, Place::ChildOf(parent));
     }
 }
 

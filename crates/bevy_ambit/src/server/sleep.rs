@@ -33,7 +33,7 @@ pub(super) fn put_to_sleep(
     if *has_more || masters.rounds().is_multiple_of(LOOK_EVERY) {
         let quiet = awake.iter().filter(|(_, filed, motion)| {
             masters.is_quiet(filed.row)
-                && motion.is_none_or(|it| it.velocity_at(clock.now()) == Vec3::ZERO)
+                && motion.is_none_or(|it| it.game_velocity_at(clock.now()) == Vec3::ZERO)
         });
         let quiet = Vec::from_iter(quiet.map(|(entity, ..)| (entity, Asleep)).take(MOST_AT_ONCE));
         *has_more = quiet.len() == MOST_AT_ONCE;

@@ -1,0 +1,181 @@
+//! What moves one entity, and the segments that describe its path.
+
+use std::time::Duration;
+
+use ambit_core::motion::{Inference, JumpDetector, Rate, Segment, Step};
+use bevy::prelude::*;
+
+use crate::server::Pass;
+
+#[derive(Component)]
+pub(super) struct Track {
+    /// The position as Ambit last saw or set it. Any other was set by the game.
+    pub position: Vec3,
+    pub driver: Driver,
+    /// The position at the end of the last frame.
+    frame_position: Vec3,
+    jump_detector: JumpDetector,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Driver {
+    /// The first segment is being inserted, and must not round the game's own position.
+    Starting,
+    Resting,
+    /// Its parent has changed, so its position is in another frame of reference.
+    Reparented,
+    /// The position follows an exact segment.
+    Segment,
+    /// Systems move it. There is no inference just after a change of rate.
+    Systems {
+        cadence: Cadence,
+        inference: Option<Inference>,
+    },
+}
+
+/// When systems move an entity, and so which of its positions are samples of its path.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cadence {
+    /// In fixed ticks.
+    Ticks,
+    /// In each frame, after any ticks. What those leave is no sample: a game that eases between
+    /// ticks alternates the true position with the drawn one, which trails it.
+    Frames,
+    /// The next pass that finds it moved will tell.
+    Unknown,
+}
+
+/// What all the entities of one pass share.
+pub(super) struct Sampling<'a> {
+    pub pass: &'a Pass,
+    pub tolerance: f32,
+    pub rate: Rate,
+    pub are_ticks_stopped: bool,
+}
+
+impl Track {
+    pub fn new(position: Vec3, driver: Driver) -> Self {
+        Self { position, driver, frame_position: position, jump_detector: default() }
+    }
+
+    /// Whether a newly inserted segment is the one made from the entity's own position.
+    pub fn takes_first_segment(&mut self) -> bool {
+        let first = matches!(self.driver, Driver::Starting);
+        if first {
+            self.driver = Driver::Resting;
+        }
+        first
+    }
+
+    pub fn is_gliding(&self) -> bool {
+        matches!(self.driver, Driver::Segment)
+    }
+
+    /// Whether a segment moves the entity, and the game has not moved it since the last time.
+    pub fn follows_segment(&self, position: Vec3) -> bool {
+        self.is_gliding() && position == self.position
+    }
+
+    /// Whether `position` differs from where the last pass or the last frame left the entity.
+    pub fn has_moved(&self, position: Vec3) -> bool {
+        position != self.position || position != self.frame_position
+    }
+
+    pub fn reckoned(&mut self, position: Vec3, goes_on: bool) {
+        self.position = position;
+        self.frame_position = position;
+        self.driver = if goes_on { Driver::Segment } else { Driver::Resting };
+    }
+
+    /// What `segment` becomes when game time passes at `rate` from `time` on. Systems are taken to
+    /// follow game time, and the next sample corrects the segment if they do not.
+    pub fn retime(&mut self, segment: &Segment, rate: Rate, time: Duration) -> Segment {
+        let retimed = segment.retimed(rate, time);
+        let Driver::Systems { inference, .. } = &mut self.driver else { return retimed };
+        *inference = None;
+        if retimed.rate() != Rate::PAUSED {
+            return retimed;
+        }
+        // What moves in ticks trails its segment by part of one.
+        retimed.through(self.position, retimed.game_velocity_at(time), time)
+    }
+
+    /// Takes the position that a pass has found, and returns what `segment` becomes.
+    pub fn observe(&mut self, segment: &Segment, position: Vec3, sampling: &Sampling) -> Segment {
+        let &Sampling { pass, tolerance, .. } = sampling;
+        let mut known_speed = segment.velocity_at(pass.from).length();
+        if matches!(self.driver, Driver::Systems { cadence: Cadence::Ticks, .. }) {
+            // A short frame holds a whole tick's step, or none.
+            let frame = pass.until.saturating_sub(pass.from);
+            known_speed *= pass.tick_interval.div_duration_f32(frame).max(1.0);
+        }
+        let inferred = self.infer(segment, position, sampling).unwrap_or(*segment);
+        self.position = position;
+        if pass.fixed || position == self.frame_position {
+            return inferred;
+        }
+        let step = Step {
+            distance: position.distance(self.frame_position),
+            tolerance,
+            known_speed,
+            from: pass.from,
+            until: pass.until,
+            tick_interval: pass.tick_interval,
+        };
+        self.frame_position = position;
+        inferred.with_jumps(self.jump_detector.observe(inferred.jumps(), step))
+    }
+
+    /// Whether `position` lies between those of the last two ticks, as one that is only drawn does.
+    pub fn is_between_ticks(&self, position: Vec3, sampling: &Sampling) -> bool {
+        let Driver::Systems { cadence: Cadence::Ticks, inference: Some(inference) } = &self.driver
+        else {
+            return false;
+        };
+        !sampling.pass.fixed
+            && !sampling.are_ticks_stopped
+            && inference.is_along_last_step(position, sampling.tolerance)
+    }
+
+    fn infer(&mut self, segment: &Segment, position: Vec3, sampling: &Sampling) -> Option<Segment> {
+        let &Sampling { pass, tolerance, rate, are_ticks_stopped } = sampling;
+        let moved = position != self.position;
+        let inference = match self.driver {
+            Driver::Systems { cadence, inference } => match (cadence, pass.fixed) {
+                (Cadence::Frames, true) => return None,
+                (Cadence::Ticks, false) if moved => None,
+                // Standing still for a frame is no stop for what moves in ticks, nor the reverse.
+                (Cadence::Ticks, false) if !are_ticks_stopped => return None,
+                (Cadence::Unknown, true) if !moved => return None,
+                _ => inference,
+            },
+            _ if moved => None,
+            _ => return None,
+        };
+        let mut segment = *segment;
+        if segment.rate() == Rate::PAUSED {
+            if rate == Rate::PAUSED && !moved {
+                return None;
+            }
+            segment = segment.through(position, Vec3::ZERO, pass.until);
+        }
+
+        let mut inference = inference.unwrap_or_else(|| {
+            let last = if pass.fixed { self.position } else { self.frame_position };
+            Inference::new(last, segment.velocity_at(pass.from).length(), pass.from)
+        });
+        let next = inference.observe(&segment, position, pass.until, tolerance, rate);
+        let segment = next.unwrap_or(segment);
+        let cadence = match (pass.fixed, moved) {
+            (true, _) => Cadence::Ticks,
+            (false, true) => Cadence::Frames,
+            (false, false) => Cadence::Unknown,
+        };
+        self.driver = if !moved && segment.velocity_at(pass.until) == Vec3::ZERO {
+            Driver::Resting
+        } else {
+            Driver::Systems { cadence, inference: Some(inference) }
+        };
+        Some(segment)
+    }
+}
