@@ -84,6 +84,8 @@ pub(crate) fn send(world: &mut World) {
     step(world, |world, node| {
         let round = world.resource::<AmbitStats>().rounds;
         let follows_round = std::mem::replace(&mut node.round, round) != round;
+        // First, so that a server has the pause before it is handed anything that moves.
+        post::time_sync::send(world, node);
         // Values in a note are older than the frame's changes, and a message may name a new master.
         post::take_notes(world, node, false);
         stream::send_changes(world, node, follows_round);

@@ -1,5 +1,7 @@
 //! What servers say to each other, and how each kind of message is sure to arrive.
 
+pub(crate) mod time_sync;
+
 use std::{collections::BTreeMap, time::Duration};
 
 use bevy::prelude::*;
@@ -10,6 +12,7 @@ use bevy_ambit::{
 };
 use serde::{Deserialize, Serialize};
 
+use self::time_sync::SharedTime;
 use crate::{
     ClusterError,
     bus::Bus,
@@ -53,6 +56,8 @@ pub(crate) enum Message {
     Handoff(Handoff),
     /// A message that is also in the receiver's mailbox in the store, under this number.
     Durable(u64, Vec<u8>),
+    /// The cluster's pause and speed, as far as the sender knows.
+    Time(SharedTime),
 }
 
 #[derive(Default)]
@@ -60,6 +65,8 @@ struct Peer {
     link: Link,
     durables_sent: u64,
     is_overfull: bool,
+    /// The pause and speed that it was last sent.
+    time_sent: Option<SharedTime>,
 }
 
 pub(crate) struct Post {
@@ -67,12 +74,13 @@ pub(crate) struct Post {
     peers: BTreeMap<ServerId, Peer>,
     /// The last durable message read from each server. It outlasts the server, whose mail may too.
     durables_read: BTreeMap<ServerId, u64>,
+    time: Option<SharedTime>,
     pub last_heard: Duration,
 }
 
 impl Post {
     pub fn new(bus: Box<dyn Bus>) -> Self {
-        Self { bus, peers: default(), durables_read: default(), last_heard: default() }
+        Self { bus, peers: default(), durables_read: default(), time: None, last_heard: default() }
     }
 
     pub fn forget(&mut self, server: ServerId) {
@@ -230,6 +238,7 @@ fn handle(world: &mut World, node: &mut Node, from: ServerId, bytes: &[u8]) {
         Ok(Message::Lost(id)) => node.streams.subscribe(from).resend(id),
         Ok(Message::Handoff(handoff)) => handoff::receive(world, node, from, handoff),
         Ok(Message::Durable(number, bytes)) => receive_durable(world, node, from, number, &bytes),
+        Ok(Message::Time(time)) => time_sync::receive(world, node, time),
         Err(cause) => {
             ClusterError::Garbled { server: from, cause: cause.to_string() }.report(world)
         }
