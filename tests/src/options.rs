@@ -44,8 +44,11 @@ fn rotation_and_scale_replicate_and_blend_only_on_screen() {
     assert!(replica.rotation.abs_diff_eq(tilted.rotation, 1e-4) && replica.scale == tilted.scale);
 
     sim.run_for(ms(2_000));
-    sim.set(master, at(5.0).with_rotation(Quat::from_rotation_x(1.0)));
     sim.run_round();
+    for frame in 1..=5 {
+        sim.set(master, at(5.0).with_rotation(Quat::from_rotation_x(0.2 * frame as f32)));
+        sim.step();
+    }
     let angles = |sim: &Simulation| {
         let drawn = sim.seen::<GlobalTransform>(player, master).unwrap().rotation();
         [sim.seen::<Transform>(player, master).unwrap().rotation, drawn]

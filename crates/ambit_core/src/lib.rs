@@ -53,7 +53,7 @@ pub struct Kind(pub u16);
 
 impl Kind {
     /// Stands for the entity itself: an action spawns by writing it, and despawns by removing it.
-    pub const EXISTS: Self = Self(5);
+    pub const EXISTS: Self = Self(6);
 }
 
 /// Names a viewer on one server.

@@ -94,7 +94,7 @@ impl Value {
     /// Whether the change from `replica` is one that no bound measures.
     pub(crate) fn breaks_with(&self, replica: &Self) -> bool {
         match (&self.measure, &replica.measure) {
-            (Measure::Motion(a), Measure::Motion(b)) => a.teleported_since(b),
+            (Measure::Motion(a), Measure::Motion(b)) => a.breaks_with(b),
             (Measure::Exact, _) => true,
             _ => false,
         }

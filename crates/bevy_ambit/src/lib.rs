@@ -191,6 +191,8 @@ mod client;
 mod clock;
 mod components;
 pub mod diagnostics;
+#[doc(hidden)]
+pub mod disabling;
 mod error;
 mod file;
 mod grant;

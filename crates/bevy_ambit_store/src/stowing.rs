@@ -76,7 +76,7 @@ pub(crate) fn restow(world: &mut World, top: Entity) {
         open.extend(entity.get::<Children>().into_iter().flatten().map(|child| (*child, is_away)));
         if is_away && !entity.contains::<Disabled>() {
             // Or it would be far along its segment by the time its player is back.
-            let moving = entity.get::<Motion>().filter(|it| it.velocity_at(now) != Vec3::ZERO);
+            let moving = entity.get::<Motion>().filter(|it| it.game_velocity_at(now) != Vec3::ZERO);
             let stopped =
                 moving.and_then(|it| it.through(it.position_at(now), Vec3::ZERO, now).ok());
             stopped.into_iter().for_each(|motion| _ = entity.insert(motion));

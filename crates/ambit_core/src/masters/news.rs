@@ -1,7 +1,10 @@
 //! What happened to each master between two rounds, in a byte, so that a viewer can pass over the
 //! rest without reading them.
 
+use std::sync::Arc;
+
 use super::{Masters, Place, Row};
+use crate::{Kind, snapshot::Slot};
 
 /// A set of the things that can have happened.
 pub(crate) type News = u8;
@@ -43,6 +46,19 @@ impl Masters {
     /// What happened to a master between the last two rounds.
     pub(crate) fn news(&self, row: Row) -> News {
         self.published.get(row)
+    }
+
+    /// Has the next round send `kind` to every viewer that is behind on it, whatever the bounds.
+    pub fn hurry(&mut self, kind: Kind) {
+        let may_wait = |slot: &Slot| slot.kind == kind && slot.broke_at < slot.stamp;
+        for (row, master) in (0..).map(Row).zip(&mut self.rows) {
+            let Some(master) = master else { continue };
+            if let Some(at) = master.snapshot.slots.iter().position(may_wait) {
+                let slot = &mut Arc::make_mut(&mut master.snapshot).slots[at];
+                slot.broke_at = slot.stamp;
+                self.pending.post(row, CHANGED | BROKE);
+            }
+        }
     }
 
     /// Call after publishing and before the viewers' rounds.

@@ -23,6 +23,7 @@ use super::{
 };
 use crate::{
     Motion, Rejection, Shared,
+    motion::TimeScale,
     registry::{Boxed, EXISTS, Registry, short_name},
 };
 
@@ -150,6 +151,8 @@ impl<'w> Txn<'w> {
 
     /// From where it was at the action's time, `entity` moves at `velocity` for `duration`, and
     /// then rests. `Duration::MAX` never ends, and a zero velocity stops it. Writes its [`Motion`].
+    ///
+    /// Both are in game time, which follows the pause and the speed of the server's `Time<Virtual>`.
     pub fn glide(
         &mut self,
         entity: Entity,
@@ -159,7 +162,8 @@ impl<'w> Txn<'w> {
         if !in_range(velocity) {
             return Err(Rejection::NotFinite);
         }
-        let segment = self.get::<Motion>(entity)?.0.glide(velocity, self.time, duration);
+        let Motion(last) = self.get(entity)?;
+        let segment = self.world.resource::<TimeScale>().glide(last, velocity, self.time, duration);
         self.set(entity, Motion(segment))
     }
 

@@ -19,7 +19,7 @@ pub use self::{
     options::Replicate,
 };
 pub(crate) use self::{
-    built_in::{CONTROL, EXISTS, GRANT, PARENT, PIVOT, RESOURCE},
+    built_in::{CONTROL, EXISTS, GRANT, PARENT, PIVOT, RESOURCE, TIME_SCALE},
     component::{Boxed, ComponentType, NO_ENTITY, unboxed},
 };
 use crate::{Level, Sight, action::ActionType, message::MessageType};

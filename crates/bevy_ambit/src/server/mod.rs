@@ -21,7 +21,10 @@ use bevy::prelude::*;
 use bevy_renet::RenetServer;
 
 pub(crate) use self::{
-    changes::{ChangeDetection, DetectionSystems, Pass, watch, watch_eagerly, watch_resource},
+    changes::{
+        ChangeDetection, DetectionSystems, Pass, file_resource, watch, watch_eagerly,
+        watch_resource,
+    },
     clients::kick,
     connection::{Connection, lag_of, send_reliably},
     joining::{Hello, admit},

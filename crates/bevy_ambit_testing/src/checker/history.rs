@@ -169,7 +169,7 @@ impl History {
             let controller = master.get::<ControlledBy>().map(|controller| controller.0);
             if let (Some(position), Some(motion)) = (position, master.get::<Motion>()) {
                 // What moves in fixed ticks trails the clock by part of one.
-                let lag = motion.velocity_at(time).length() * fixed.timestep().as_secs_f32();
+                let lag = motion.game_velocity_at(time).length() * fixed.timestep().as_secs_f32();
                 let error = motion.position_at(time).distance(position);
                 if error > self.settings.motion_tolerance + lag + position.length() * 1e-6 {
                     strays.push(Violation {

@@ -23,6 +23,7 @@ use crate::{
     ActionStable, AmbitStats,
     action::{plan::Plan, storage::Storage},
     client::{self, ClientSession},
+    motion::TimeScale,
     registry::EXISTS,
 };
 
@@ -89,7 +90,7 @@ pub(super) fn evaluate(world: &mut World, batch: Batch) -> Result<(), &'static s
         {
             let completion = Completion {
                 order,
-                inputs: versions.fingerprint(&plan.keys.reads),
+                inputs: versions.fingerprint(&plan.keys.reads) ^ TimeScale::fingerprint(world),
                 result: result.clone(),
             };
             let mut session = world.resource_mut::<ClientSession>();

@@ -13,6 +13,7 @@ use super::{evaluate, load::take_over, state};
 use crate::{
     AmbitSettings, AmbitStats, EvaluationMismatch, Motion, Rejection, WorldClock,
     action::{plan::Plan, storage::Storage},
+    motion::TimeScale,
     registry::{EXISTS, Registry},
 };
 
@@ -49,7 +50,8 @@ pub(super) fn judge(
 ) -> Evaluation {
     let share = world.resource::<AmbitSettings>().audit_share;
     // A result from other values is no lie: a system may have written since they were sent.
-    let current = claim.filter(|(_, claim)| claim.inputs == world.fingerprint(&plan.keys.reads));
+    let inputs = || world.fingerprint(&plan.keys.reads) ^ TimeScale::fingerprint(world);
+    let current = claim.filter(|(_, claim)| claim.inputs == inputs());
     let Some((client, Completion { result: claimed, .. })) = current else {
         return take_over(world, plan).and_then(|()| evaluate(world, plan));
     };
