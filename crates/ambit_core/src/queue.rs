@@ -61,9 +61,11 @@ impl<A> OptimisticQueue<A> {
         None
     }
 
-    /// Forgets the copies of an entity that the client no longer has.
-    pub fn forget(&mut self, id: NetId) {
-        self.copies.extract_if(id.keys(), |_, _| true).for_each(drop);
+    /// Forgets the copies of an entity that is going. Returns the server's values that they hid.
+    pub fn forget(&mut self, id: NetId) -> Vec<Write> {
+        let copies = self.copies.extract_if(id.keys(), |_, _| true);
+        let differing = copies.filter(|(_, copies)| copies.stable != copies.shown);
+        differing.map(|(key, copies)| Write { key, value: copies.stable }).collect()
     }
 
     /// The server's value of a key, if a pending action wrote it.

@@ -44,8 +44,17 @@ pub enum Change {
     Enter(NetId, Values),
     /// Components of an entity in view changed.
     Update(NetId, Values),
-    /// An entity goes out of view or out of existence.
-    Leave(NetId),
+    /// An entity goes. If it was despawned, its final values have come before this.
+    Leave(NetId, Cause),
+}
+
+/// Why an entity goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// The viewer may no longer see it, and does not learn what becomes of it.
+    OutOfView,
+    /// It was despawned in view.
+    Despawned,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -53,6 +62,11 @@ struct Alias {
     entity: Option<NetId>,
     /// Outlives the entity, so that a late packet cannot bring it back.
     last_packet: u64,
+    /// The entity that it stood for, if that was despawned.
+    despawned: Option<NetId>,
+    /// The commit that a record which frees it waits for. The server reuses the alias once that record
+    /// is acknowledged, so later records must not pass it.
+    freed_after_commit: u64,
 }
 
 /// What the viewer has of one component.
@@ -127,7 +141,12 @@ impl Inbox {
 
     fn handle_packet(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
         let Packet { sequence, stamp, records } = Packet::decode(bytes, self.kinds)?;
-        for record in records {
+        for mut record in records {
+            let alias = self.alias(record.alias);
+            record.after_commit = record.after_commit.max(alias.freed_after_commit);
+            if record.frees_alias() {
+                alias.freed_after_commit = record.after_commit;
+            }
             if record.after_commit <= self.commits {
                 self.apply(sequence, stamp, record)?;
                 continue;
@@ -185,7 +204,8 @@ impl Inbox {
         }
         // Its removal may have overtaken the commit.
         if self.aliases.get(alias as usize).is_none_or(|known| known.last_packet <= after_packet) {
-            let record = Record { alias, verb: Verb::Enter(id), after_commit: 0, values };
+            let record =
+                Record { alias, verb: Verb::Enter(id), after_commit: 0, despawns: false, values };
             self.alias(alias).last_packet = after_packet;
             self.enact(stamp, record)?;
         }
@@ -224,20 +244,14 @@ impl Inbox {
         self.enact(stamp, record)
     }
 
-    fn enact(
-        &mut self,
-        stamp: Stamp,
-        Record { alias, verb, mut values, .. }: Record,
-    ) -> Result<(), Malformed> {
-        let alias = &mut self.aliases[alias as usize];
+    fn enact(&mut self, stamp: Stamp, record: Record) -> Result<(), Malformed> {
+        let Record { alias: index, verb, despawns, mut values, .. } = record;
+        let alias = &mut self.aliases[index as usize];
         match (verb, alias.entity) {
-            (Verb::Leave, _) => {
-                if let Some(id) = alias.entity.take() {
-                    let held = self.entities.remove(&id).unwrap_or_default();
-                    self.view_bytes -= held.iter().map(|held| held.size).sum::<usize>();
-                    self.changes.push(Change::Leave(id));
-                }
-            }
+            (Verb::Leave, _) => self.leave(index, Cause::OutOfView),
+            // A despawn is repeated until it is acknowledged.
+            (Verb::Update, None) if despawns => {}
+            (Verb::Enter(id), None) if despawns && alias.despawned == Some(id) => {}
             (Verb::Update, Some(id)) => self.update(id, stamp, values),
             (Verb::Enter(id), Some(known)) if id == known => {
                 let held = self.entities[&id]
@@ -262,7 +276,21 @@ impl Inbox {
             }
             _ => return Err(Malformed("a record does not match its alias")),
         }
+        if despawns {
+            self.leave(index, Cause::Despawned);
+        }
         Ok(())
+    }
+
+    fn leave(&mut self, alias: u32, cause: Cause) {
+        let alias = &mut self.aliases[alias as usize];
+        let Some(id) = alias.entity.take() else { return };
+        let held = self.entities.remove(&id).unwrap_or_default();
+        self.view_bytes -= held.iter().map(|held| held.size).sum::<usize>();
+        let by_commit = held.iter().any(|held| held.kind == Kind::EXISTS && held.digest.is_none());
+        let cause = if by_commit { Cause::Despawned } else { cause };
+        alias.despawned = (cause == Cause::Despawned).then_some(id);
+        self.changes.push(Change::Leave(id, cause));
     }
 
     fn update(&mut self, id: NetId, stamp: Stamp, mut values: Values) {

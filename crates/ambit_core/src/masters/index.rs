@@ -39,6 +39,19 @@ pub(crate) struct Body {
     home: Home,
 }
 
+impl Body {
+    /// One that is in no index, and will not move.
+    pub fn at_rest(position: Vec3, traits: &super::Traits) -> Self {
+        Self {
+            position,
+            spread: Spread { aura: traits.aura, top_speed: traits.top_speed, pace: 0.0 },
+            layer: traits.layer.unwrap_or(0),
+            class: traits.class,
+            ..Self::default()
+        }
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 struct Track {
     pace: Pace,

@@ -1,5 +1,6 @@
 //! The server's table of replicated entities: where each is, what changed, and its latest snapshot.
 
+mod despawned;
 mod forest;
 mod index;
 mod latest;
@@ -7,10 +8,19 @@ mod news;
 mod placement;
 mod reach;
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+    time::Duration,
+};
 
 use smallvec::SmallVec;
 
+pub use self::{
+    despawned::{Despawned, Exposure},
+    placement::{Place, Traits},
+    reach::Lookout,
+};
 pub(crate) use self::{
     forest::Spread,
     index::{Among, Body},
@@ -18,10 +28,6 @@ pub(crate) use self::{
     placement::{MAX_DEPTH, Scope, Whereabouts},
 };
 use self::{index::Index, latest::Latest, news::Bulletin};
-pub use self::{
-    placement::{Place, Traits},
-    reach::Lookout,
-};
 use crate::{
     Key, Kind, NetId, Stamp,
     snapshot::{Audience, Slot, Snapshot, Value},
@@ -90,6 +96,10 @@ impl Master {
 pub struct Masters {
     rows: Vec<Option<Master>>,
     free: Vec<Row>,
+    /// The rows of those despawned since the last round. Viewers find a despawn by its row, so these
+    /// are not reused before the next.
+    vacated: Vec<Row>,
+    despawned: HashMap<NetId, Box<Despawned>>,
     unpublished: Vec<Row>,
     pub(crate) index: Index,
     placeless: BTreeSet<(Scope, Row)>,
@@ -128,6 +138,9 @@ impl Masters {
 
     /// Like [`insert`](Self::insert), for a master that has its id already.
     pub fn insert_as(&mut self, id: NetId) -> Row {
+        if self.any_despawned() {
+            self.despawned.remove(&id);
+        }
         let row = self.free.pop().unwrap_or_else(|| {
             self.rows.push(None);
             Row(self.rows.len() as u32 - 1)
@@ -151,15 +164,24 @@ impl Masters {
         row
     }
 
-    /// Removes a master. Its viewers hear in their next round.
+    /// Removes a master. In their next round, its viewers hear that it is out of view.
     pub fn remove(&mut self, row: Row) {
-        self.unfile(row);
-        self.pending.post(row, STIRRED);
-        if let Some(master) = self.rows[row.0 as usize].take() {
-            self.log.iter_mut().for_each(|log| log.push((master.id, Kind::EXISTS)));
-            master.children.into_iter().for_each(|child| _ = self.unfile(child));
+        if self.take_out(row).is_some() {
             self.free.push(row);
         }
+    }
+
+    fn take_out(&mut self, row: Row) -> Option<Master> {
+        self.unfile(row);
+        self.pending.post(row, STIRRED);
+        let mut master = self.rows[row.0 as usize].take()?;
+        if let Some(log) = &mut self.log {
+            log.push((master.id, Kind::EXISTS));
+        }
+        for child in std::mem::take(&mut master.children) {
+            self.unfile(child);
+        }
+        Some(master)
     }
 
     /// Whether no round has run since the master was first placed, so that no viewer has had it yet.

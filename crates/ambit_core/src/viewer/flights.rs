@@ -20,6 +20,8 @@ pub(super) enum Cargo {
     /// An alias, and the stamp of its snapshot.
     Values(u32, Stamp),
     Leave(NetId),
+    /// A despawned entity that enters, so that a message can name it.
+    Enter(NetId),
     /// A large packet's sequence number, and the index of a piece of it.
     Fragment(u64, u32),
 }

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::Round;
 use crate::{
     NetId, ViewerId,
-    masters::{Body, MAX_DEPTH, Master, Masters, Place, Row},
+    masters::{Body, Despawned, MAX_DEPTH, Master, Masters, Place, Row},
     pace::Pace,
     zones::{Bounds, Service, Zone, Zones},
 };
@@ -46,6 +46,7 @@ pub struct Outlook<'a> {
 }
 
 /// An [`Eye`] as the last round found it.
+#[derive(Clone)]
 pub(super) struct KnownEye {
     pub pace: Pace,
     pub layer: u32,
@@ -163,6 +164,13 @@ impl KnownEye {
     }
 }
 
+/// A viewer's outlook in the round before. A pivot that dies with others still sees them die.
+#[derive(Default)]
+pub(super) struct FormerOutlook {
+    pub eyes: Vec<KnownEye>,
+    pub own: Vec<Own>,
+}
+
 /// One viewer's look at the masters in one round.
 pub(super) struct Survey<'a> {
     pub viewer: ViewerId,
@@ -170,6 +178,7 @@ pub(super) struct Survey<'a> {
     pub round: &'a Round,
     pub eyes: &'a [KnownEye],
     pub outlook: &'a Outlook<'a>,
+    pub former: &'a FormerOutlook,
 }
 
 impl Survey<'_> {
@@ -220,6 +229,36 @@ impl Survey<'_> {
             found = Some(Sighting::regardless_of_distance(0));
         }
         (found, holds_for)
+    }
+
+    /// How the viewer saw a master at the moment of its despawn, if at all.
+    pub fn sight_despawned(&self, despawned: &Despawned, held: bool) -> Option<Sighting> {
+        let exposure = &despawned.exposure;
+        // Nothing hides an ancestor of the viewer's own, such as the vehicle that its avatar is in.
+        let is_above_own = |row| self.former.own.contains(&Own { row, controls: false });
+        let listed = |viewers: &Vec<ViewerId>| viewers.binary_search(&self.viewer).is_ok();
+        if !exposure.traits.visible_to.as_ref().is_none_or(listed) && !is_above_own(despawned.row) {
+            return None;
+        }
+        let is_own = exposure.owners.contains(&self.viewer) || is_above_own(exposure.root);
+        let mut found = is_own.then(|| Sighting::regardless_of_distance(u8::MAX));
+        let mut eyes = self.eyes.iter().chain(&self.former.eyes);
+        if let Place::At(position) = exposure.place? {
+            let body = Body::at_rest(position, &exposure.traits);
+            for sighting in eyes.filter_map(|eye| eye.sight(&body, held, self.round).0) {
+                found = Some(sighting.joined(found));
+            }
+        } else if exposure.traits.layer.is_none_or(|layer| eyes.any(|eye| eye.layer == layer)) {
+            found = Some(Sighting::regardless_of_distance(0));
+        }
+        let mut sighting = found.filter(|sighting| sighting.inside || held)?;
+        sighting.family = Some((exposure.root, exposure.depth));
+        if exposure.controller == Some(self.viewer) {
+            sighting.controls = true;
+            sighting.zone = 0;
+            sighting.zone_with_margin = 0;
+        }
+        Some(sighting)
     }
 
     fn own(&self, row: Row) -> impl Iterator<Item = &Own> {

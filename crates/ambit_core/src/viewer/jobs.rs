@@ -22,7 +22,7 @@ impl Viewer {
         let Desk { jobs: offered, lists, is_rationed, .. } = desk;
         let flights = &mut self.replicas.flights;
         if self.replicas.due.is_empty()
-            && !self.replicas.owes_leaves
+            && !self.replicas.leaves.are_owed
             && flights.transfers.waiting() == 0
         {
             return;

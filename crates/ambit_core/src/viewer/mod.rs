@@ -7,6 +7,7 @@ mod clarity;
 mod flights;
 mod interest;
 mod jobs;
+mod leaves;
 mod packing;
 mod pair;
 mod regions;
@@ -233,10 +234,26 @@ impl Viewer {
         self.clarity.standings()
     }
 
-    /// Whether the viewer has this entity.
+    /// Notes that a reliable message about this entity is being sent, so that its despawn follows that.
+    pub fn note_message_about(&mut self, row: Row, id: NetId) {
+        if self.presence(row, id) == Presence::Present {
+            self.replicas.leaves.named.insert(id);
+        }
+    }
+
+    /// Has the next round hold back the despawns of these entities, since messages about them have
+    /// yet to leave.
+    pub fn await_messages_about(&mut self, ids: impl Iterator<Item = NetId>) {
+        let awaited = &mut self.replicas.leaves.awaited;
+        awaited.extend(ids);
+        awaited.sort_unstable();
+        awaited.dedup();
+    }
+
+    /// Whether the viewer has this entity. A despawned one counts until the viewer acknowledges that.
     pub fn presence(&self, row: Row, id: NetId) -> Presence {
         match self.pair(row, id) {
-            None => Presence::Absent,
+            None => self.replicas.leaves.presence_of_despawned(id),
             Some(pair) if pair.acked.is_none() => Presence::Entering,
             Some(_) => Presence::Present,
         }

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// A hierarchy enters as one packet up to this size, and in parts beyond it.
-const MAX_UNIT_BYTES: usize = 2 * MAX_ENTITY_BYTES;
+pub(super) const MAX_UNIT_BYTES: usize = 2 * MAX_ENTITY_BYTES;
 
 /// Sums over the viewers of a round.
 #[derive(Clone, Copy, Debug, Default)]
@@ -61,6 +61,8 @@ pub struct Desk {
     pub jobs: Vec<Job>,
     /// What [`Viewer::pack`] has made, each with the label that it was given.
     pub packets: Pile<u64>,
+    /// The labels of the viewers that must now be sent an empty commit, which has been counted.
+    pub barriers: Vec<u64>,
     /// What both have counted.
     pub totals: Totals,
     /// Whether a server's budget chooses among the jobs, so that no more than those may be sent.
@@ -71,19 +73,19 @@ pub struct Desk {
 
 /// Records that must arrive together.
 #[derive(Default)]
-struct Unit {
-    records: Vec<u8>,
-    cargo: Vec<Cargo>,
+pub(super) struct Unit {
+    pub records: Vec<u8>,
+    pub cargo: Vec<Cargo>,
 }
 
 pub(super) fn is_large(records: usize) -> bool {
     records + state::MAX_HEADER_BYTES > MAX_MESSAGE_BYTES
 }
 
-struct Packer<'a> {
+pub(super) struct Packer<'a> {
     flights: &'a mut Flights,
     packets: &'a mut Pile<u64>,
-    unit: &'a mut Unit,
+    pub unit: &'a mut Unit,
     label: u64,
     stamp: Stamp,
     now: Duration,
@@ -91,7 +93,8 @@ struct Packer<'a> {
     spent: usize,
     /// The part of `spent` that went on fragments.
     on_fragments: usize,
-    commits_acked: u64,
+    pub commits_acked: u64,
+    is_rationed: bool,
     is_inspected: bool,
     /// The sequence number of the datagram being filled, which is the last of `packets`.
     open: Option<u64>,
@@ -102,9 +105,17 @@ impl Packer<'_> {
         self.room.saturating_sub(self.spent)
     }
 
+    /// Final values have first call on half the room. They are not among the jobs that a server's
+    /// budget chooses from, so under one they get a datagram a round, which it counts afterwards.
+    pub fn has_room_for_final_values(&self, bytes: usize) -> bool {
+        let share = self.room.div_ceil(2);
+        let share = if self.is_rationed { share.min(MAX_MESSAGE_BYTES) } else { share };
+        self.spent < share && (!is_large(bytes) || self.flights.transfers.can_start(share))
+    }
+
     /// Empties the unit. Returns the sequence number of the packet that took it, and whether that
     /// packet goes in fragments.
-    fn add_unit(&mut self) -> (u64, bool) {
+    pub fn add_unit(&mut self) -> (u64, bool) {
         let length = self.unit.records.len();
         if is_large(length) {
             let (sequence, mut packet) = (self.flights.take_sequence(), Vec::new());
@@ -227,9 +238,10 @@ impl Viewer {
         label: u64,
         desk: &mut Desk,
     ) {
-        if self.replicas.owes_leaves || !jobs.is_empty() {
+        if self.replicas.leaves.are_owed || !jobs.is_empty() {
             self.write(masters, round, jobs, label, desk);
         }
+        self.replicas.leaves.awaited.clear();
         let transfers = &mut self.replicas.flights.transfers;
         transfers.rounds_stalled =
             transfers.rounds_stalled.saturating_add((transfers.waiting() > 0).into());
@@ -270,7 +282,7 @@ impl Viewer {
         desk: &mut Desk,
     ) {
         let families = entering_families(&mut self.replicas);
-        let Replicas { pairs, leaving, owes_leaves, flights, commits_acked, is_inspected, .. } =
+        let Replicas { pairs, leaves, flights, commits_sent, commits_acked, is_inspected, .. } =
             &mut self.replicas;
         let mut packer = Packer {
             flights,
@@ -283,23 +295,14 @@ impl Viewer {
             spent: 0,
             on_fragments: 0,
             commits_acked: *commits_acked,
+            is_rationed: desk.is_rationed,
             is_inspected: *is_inspected,
             open: None,
         };
 
-        // Removals are tiny and may hide a secret, so they do not wait for room.
-        if std::mem::take(owes_leaves) {
-            let mut leaves =
-                Vec::from_iter(leaving.iter_mut().filter(|(_, it)| it.last_packet.is_none()));
-            leaves.sort_by_key(|(_, leaving)| leaving.root);
-            for family in leaves.chunk_by_mut(|a, b| a.1.root == b.1.root) {
-                for (id, leaving) in family.iter() {
-                    state::put_leave(&mut packer.unit.records, leaving.alias);
-                    packer.unit.cargo.push(Cargo::Leave(**id));
-                }
-                let (packet, _) = packer.add_unit();
-                family.iter_mut().for_each(|(_, leaving)| leaving.last_packet = Some(packet));
-            }
+        if leaves.pack(&mut packer, *commits_sent + 1) {
+            *commits_sent += 1;
+            desk.barriers.push(label);
         }
 
         // In its turn a transfer has first call on half the room. It also has what updates leave.

@@ -152,6 +152,11 @@ impl Pair {
         master.latest.values_after(self.acked.get().filter(|acked| *acked < master.stamp)?)
     }
 
+    /// Whether the viewer may lack the entity, or any value of it.
+    pub fn lacks_values(&self, master: &Master) -> bool {
+        self.acked.is_none() || self.slots(master).next().is_some()
+    }
+
     pub fn put_values(&self, master: &Master, out: &mut Vec<u8>) {
         if let Some(ready) = self.ready_values(master) {
             return out.extend_from_slice(ready);

@@ -9,7 +9,7 @@ use rstar::{
 use super::{Round, Viewer};
 use crate::{
     ViewerId,
-    masters::{Masters, Row, Whereabouts},
+    masters::{Exposure, Masters, Place, Row, Spread, Whereabouts},
     motion::MAX_COORDINATE,
 };
 
@@ -62,15 +62,31 @@ impl Regions {
         match masters.whereabouts(row) {
             Whereabouts::Unborn => {}
             Whereabouts::Unknown => found.extend(&self.everyone),
-            Whereabouts::At { root, position, spread } => {
-                let reach = spread.aura + self.round.lead(spread.top_speed) * self.round.stretch();
-                let (low, high) = corners(position, Vec3::splat(reach));
-                let near = self.tree.locate_in_envelope_intersecting(AABB::from_corners(low, high));
-                found.extend(near.map(|region| region.data));
-                let owners = &self.owners[self.owners.partition_point(|owner| owner.0 < root)..];
-                found
-                    .extend(owners.iter().take_while(|owner| owner.0 == root).map(|owner| owner.1));
-            }
+            Whereabouts::At { root, position, spread } => self.near(root, position, spread, found),
         }
+    }
+
+    /// Adds to `found` every viewer that sees such a despawn from where it was looking, and maybe others.
+    pub fn find_exposed(&self, exposure: &Exposure, found: &mut Vec<ViewerId>) {
+        let Exposure { root, place, traits, owners, .. } = exposure;
+        match (place, &traits.visible_to) {
+            (None, _) => {}
+            (Some(Place::At(position)), _) => {
+                let spread = Spread { aura: traits.aura, top_speed: traits.top_speed, pace: 0.0 };
+                self.near(*root, *position, spread, found);
+            }
+            (Some(_), Some(listed)) => found.extend(listed),
+            (Some(_), None) => found.extend(&self.everyone),
+        }
+        found.extend(owners);
+    }
+
+    fn near(&self, root: Row, position: Vec3, spread: Spread, found: &mut Vec<ViewerId>) {
+        let reach = spread.aura + self.round.lead(spread.top_speed) * self.round.stretch();
+        let (low, high) = corners(position, Vec3::splat(reach));
+        let near = self.tree.locate_in_envelope_intersecting(AABB::from_corners(low, high));
+        found.extend(near.map(|region| region.data));
+        let owners = &self.owners[self.owners.partition_point(|owner| owner.0 < root)..];
+        found.extend(owners.iter().take_while(|owner| owner.0 == root).map(|owner| owner.1));
     }
 }

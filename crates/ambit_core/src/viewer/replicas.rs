@@ -1,10 +1,6 @@
 //! The replicas that a viewer holds, by alias: entering, falling due, being acknowledged, leaving.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BinaryHeap},
-    time::Duration,
-};
+use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 
 use smallvec::SmallVec;
 
@@ -12,6 +8,7 @@ use super::{
     Round,
     flights::{Cargo, Flights},
     interest::Sighting,
+    leaves::Leaves,
     pair::{Pair, Verdict},
 };
 use crate::{
@@ -20,23 +17,10 @@ use crate::{
     wire::{ack::Ack, state::MAX_ALIASES},
 };
 
-/// A removal that the viewer has not acknowledged. Its alias stays taken until it does.
-pub(super) struct Leaving {
-    pub alias: u32,
-    /// The top of its hierarchy, whose members leave together.
-    pub root: Row,
-    /// The first packet that could carry this removal; earlier ones belong to an earlier stay.
-    since_packet: u64,
-    /// `None` while it has to be sent.
-    pub last_packet: Option<u64>,
-}
-
 pub(super) struct Replicas {
     pub viewer: ViewerId,
     pub pairs: Vec<Option<Pair>>,
-    pub leaving: BTreeMap<NetId, Leaving>,
-    /// Whether any of those has to be sent.
-    pub owes_leaves: bool,
+    pub leaves: Leaves,
     /// The lowest is taken first, since it is the shortest on the wire.
     free_aliases: BinaryHeap<Reverse<u32>>,
     pub flights: Flights,
@@ -53,8 +37,7 @@ impl Replicas {
         Self {
             viewer,
             pairs: Vec::new(),
-            leaving: BTreeMap::new(),
-            owes_leaves: false,
+            leaves: Leaves::default(),
             free_aliases: BinaryHeap::new(),
             flights: Flights::default(),
             commits_sent: 0,
@@ -75,7 +58,7 @@ impl Replicas {
     /// Returns its alias, unless they have run out.
     pub fn enter(&mut self, row: Row, id: NetId) -> Option<u32> {
         // Under its old alias, a returning entity is the same replica if the removal was lost.
-        let returning = self.leaving.remove(&id).map(|leaving| leaving.alias);
+        let returning = self.leaves.remove(id);
         let alias =
             returning.or_else(|| self.free_aliases.pop().map(|free| free.0)).or_else(|| {
                 let next = Some(self.pairs.len() as u32).filter(|next| *next < MAX_ALIASES)?;
@@ -93,12 +76,20 @@ impl Replicas {
     pub fn leave(&mut self, alias: u32) {
         match self.pairs[alias as usize].take() {
             Some(pair) if pair.announced => {
-                let (root, since_packet) = (pair.root(), self.flights.next_sequence());
-                self.leaving
-                    .insert(pair.id, Leaving { alias, root, since_packet, last_packet: None });
-                self.owes_leaves = true;
+                self.leaves.add(alias, &pair, self.flights.next_sequence());
             }
             _ => self.free_aliases.push(Reverse(alias)),
+        }
+    }
+
+    /// Like [`leave`](Self::leave), for a master whose despawn the viewer sees.
+    pub fn despawn(&mut self, alias: u32, sighting: &Sighting, master: &Master) {
+        self.observe(alias, sighting, master);
+        let pair = self.pairs[alias as usize].take().expect("it has just been observed");
+        if pair.announced || self.leaves.awaited.binary_search(&pair.id).is_ok() {
+            self.leaves.add_despawn(alias, &pair, master, self.flights.next_sequence());
+        } else {
+            self.free_aliases.push(Reverse(alias));
         }
     }
 
@@ -140,12 +131,7 @@ impl Replicas {
                     wake(pair.row);
                 }
             }
-            Cargo::Leave(id) => {
-                if let Some(leaving) = self.leaving.get_mut(&id) {
-                    self.owes_leaves |=
-                        leaving.last_packet.take_if(|last| *last == sequence).is_some();
-                }
-            }
+            Cargo::Leave(id) | Cargo::Enter(id) => self.leaves.handle_loss(id, sequence),
         });
     }
 
@@ -162,10 +148,9 @@ impl Replicas {
                 }
             }
             Cargo::Leave(id) => {
-                if self.leaving.get(&id).is_some_and(|leaving| leaving.since_packet <= sequence) {
-                    self.free_aliases.extend(self.leaving.remove(&id).map(|it| Reverse(it.alias)));
-                }
+                self.free_aliases.extend(self.leaves.handle_leave_ack(id, sequence).map(Reverse));
             }
+            Cargo::Enter(id) => self.leaves.handle_enter_ack(id, sequence),
         });
     }
 }

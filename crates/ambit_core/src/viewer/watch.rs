@@ -9,8 +9,8 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use smallvec::SmallVec;
 
 use super::{
-    Outlook, Own, Round,
-    interest::{KnownEye, Survey},
+    Outlook, Own, Presence, Round,
+    interest::{FormerOutlook, KnownEye, Survey},
     replicas::Replicas,
 };
 use crate::{
@@ -67,6 +67,8 @@ pub(super) struct Lists {
     found: Vec<Row>,
     to_look: Places,
     to_judge: Places,
+    /// Current only in a round that follows a despawn.
+    former: FormerOutlook,
 }
 
 #[derive(Default)]
@@ -251,9 +253,13 @@ impl Watch {
         round: &Round,
         outlook: &Outlook,
         replicas: &mut Replicas,
-        Lists { found, to_look, to_judge }: &mut Lists,
+        Lists { found, to_look, to_judge, former }: &mut Lists,
     ) {
         let (viewer, now) = (replicas.viewer, Alarm::at(round.now));
+        if masters.any_despawned() {
+            self.eyes[..].clone_into(&mut former.eyes);
+            self.own[..].clone_into(&mut former.own);
+        }
         let holds = self.follow(masters, round, outlook);
         if !holds {
             self.list
@@ -295,12 +301,16 @@ impl Watch {
                 || !self.glance(&mut watched, masters, round, now)
             {
                 let is_listed = wants_judging(&watched, news);
-                let survey = Survey { viewer, masters, round, eyes: &self.eyes, outlook };
+                let survey = Survey { viewer, masters, round, eyes: &self.eyes, outlook, former };
                 let has_changed = self.look(&mut watched, news & STIRRED != 0, &survey, replicas);
                 to_judge.offer(at as u32, has_changed && !is_listed);
             }
             any_far |= is_far(&watched);
             self.list[at] = watched;
+        }
+        if masters.any_despawned() {
+            let survey = Survey { viewer, masters, round, eyes: &self.eyes, outlook, former };
+            add_short_lived(&survey, replicas);
         }
 
         let held = to_judge.iter().map(|at| &self.list[at]).filter(|it| it.alias != NO_ALIAS);
@@ -401,7 +411,14 @@ impl Watch {
             return false;
         }
         if watched.alias != NO_ALIAS && !(held && sighting.is_some()) {
-            replicas.leave(std::mem::replace(&mut watched.alias, NO_ALIAS));
+            let alias = std::mem::replace(&mut watched.alias, NO_ALIAS);
+            if let Some(despawned) = masters.despawned(replicas.get(alias).id)
+                && let Some(sighting) = survey.sight_despawned(despawned, true)
+            {
+                replicas.despawn(alias, &sighting, &despawned.master);
+            } else {
+                replicas.leave(alias);
+            }
         }
         let Some((sighting, master)) = sighting.zip(masters.get(row)) else {
             // One that has just left was sighted as if held, which ignores the edge that it enters by.
@@ -419,5 +436,20 @@ impl Watch {
         }
         replicas.observe(watched.alias, &sighting, master);
         true
+    }
+}
+
+/// Has the viewer sent the masters that a waiting message names, and that were despawned in its view
+/// before any round could bring them.
+fn add_short_lived(survey: &Survey, replicas: &mut Replicas) {
+    for nth in 0..replicas.leaves.awaited.len() {
+        let id = replicas.leaves.awaited[nth];
+        if let Some(despawned) = survey.masters.despawned_untold(id)
+            && replicas.leaves.presence_of_despawned(id) == Presence::Absent
+            && let Some(sighting) = survey.sight_despawned(despawned, false)
+            && let Some(alias) = replicas.enter(despawned.row, id)
+        {
+            replicas.despawn(alias, &sighting, &despawned.master);
+        }
     }
 }

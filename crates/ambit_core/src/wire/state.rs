@@ -16,7 +16,10 @@ pub(crate) const MAX_HEADER_BYTES: usize = 21;
 const UPDATE: u64 = 0;
 const ENTER: u64 = 1;
 const LEAVE: u64 = 2;
-const AFTER_COMMIT: u64 = 3;
+/// Comes before a record that waits for a commit or despawns its entity.
+const PREFIX: u64 = 3;
+/// In a prefix, below the number of commits.
+const DESPAWNS: u64 = 4;
 
 /// In the head of a value, below its length.
 const MORE: u64 = 1;
@@ -34,6 +37,7 @@ pub(crate) enum Verb {
     Enter(NetId),
     /// These components changed since the last record that the viewer acknowledged.
     Update,
+    /// The entity goes out of view.
     Leave,
 }
 
@@ -43,7 +47,15 @@ pub(crate) struct Record {
     pub verb: Verb,
     /// How many commits the viewer must have applied first.
     pub after_commit: u64,
+    /// Whether the entity was despawned, with these as its final values.
+    pub despawns: bool,
     pub values: Vec<(Kind, Option<Vec<u8>>)>,
+}
+
+impl Record {
+    pub fn frees_alias(&self) -> bool {
+        self.despawns || self.verb == Verb::Leave
+    }
 }
 
 pub(crate) struct Packet {
@@ -75,7 +87,7 @@ pub fn headings(message: &[u8]) -> Option<Vec<Heading>> {
     let heading = |record: Record| Heading {
         alias: record.alias,
         entering: if let Verb::Enter(id) = record.verb { Some(id) } else { None },
-        leaving: record.verb == Verb::Leave,
+        leaving: record.frees_alias(),
         waits: record.after_commit > 0,
     };
     Some(Packet::decode(message, usize::MAX).ok()?.records.into_iter().map(heading).collect())
@@ -127,8 +139,26 @@ pub(crate) fn put_header(out: &mut Vec<u8>, sequence: u64, stamp: Stamp) {
     put_varint(out, stamp.0);
 }
 
-pub(crate) fn put_leave(out: &mut Vec<u8>, alias: u32) {
+fn put_wait(out: &mut Vec<u8>, after_commit: Option<u64>) {
+    if let Some(commit) = after_commit {
+        put_varint(out, commit << 3 | PREFIX);
+    }
+}
+
+pub(crate) fn put_leave(out: &mut Vec<u8>, alias: u32, after_commit: Option<u64>) {
+    put_wait(out, after_commit);
     put_varint(out, u64::from(alias) << 2 | LEAVE);
+}
+
+/// Like [`put_heading`], for a record after which the entity is despawned.
+pub(crate) fn put_despawn_heading(
+    out: &mut Vec<u8>,
+    alias: u32,
+    entering: Option<NetId>,
+    after_commit: Option<u64>,
+) {
+    put_varint(out, after_commit.unwrap_or(0) << 3 | DESPAWNS | PREFIX);
+    put_heading(out, alias, entering, None);
 }
 
 /// Starts a record, which its values must follow.
@@ -138,9 +168,7 @@ pub(crate) fn put_heading(
     entering: Option<NetId>,
     after_commit: Option<u64>,
 ) {
-    if let Some(commit) = after_commit {
-        put_varint(out, commit << 2 | AFTER_COMMIT);
-    }
+    put_wait(out, after_commit);
     put_varint(out, u64::from(alias) << 2 | if entering.is_some() { ENTER } else { UPDATE });
     if let Some(id) = entering {
         put_varint(out, id.0);
@@ -191,9 +219,10 @@ impl Packet {
 impl Record {
     fn decode(reader: &mut Reader, kinds: usize) -> Result<Self, Malformed> {
         let mut head = reader.varint()?;
-        let mut after_commit = 0;
-        if head & 3 == AFTER_COMMIT {
-            after_commit = head >> 2;
+        let (mut after_commit, mut despawns) = (0, false);
+        if head & 3 == PREFIX {
+            after_commit = head >> 3;
+            despawns = head & DESPAWNS != 0;
             head = reader.varint()?;
         }
         let alias = u32::try_from(head >> 2).ok().filter(|alias| *alias < MAX_ALIASES);
@@ -202,7 +231,7 @@ impl Record {
             UPDATE => Verb::Update,
             ENTER => Verb::Enter(NetId(reader.varint()?)),
             LEAVE => Verb::Leave,
-            _ => return Err(Malformed("a record waits for two commits")),
+            _ => return Err(Malformed("a record has two prefixes")),
         };
         let (mut values, mut expected, mut more) = (Vec::new(), USUAL_KIND, verb != Verb::Leave);
         while more {
@@ -222,6 +251,6 @@ impl Record {
             values
                 .push((kind, length.map(|length| reader.take(length).map(Vec::from)).transpose()?));
         }
-        Ok(Self { alias, verb, after_commit, values })
+        Ok(Self { alias, verb, after_commit, despawns, values })
     }
 }

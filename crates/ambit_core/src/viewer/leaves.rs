@@ -1,0 +1,225 @@
+//! The replicas that are leaving a viewer, from the round that finds that until it is acknowledged.
+//!
+//! A despawn carries the final values, and never overtakes a reliable message that names its entity.
+//! While such a message waits on the server, the despawn waits too. Once the message has left, the
+//! despawn waits at the viewer for an empty commit, which follows the message on the reliable channel.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{
+    Presence,
+    flights::Cargo,
+    packing::{MAX_UNIT_BYTES, Packer},
+    pair::Pair,
+};
+use crate::{
+    NetId,
+    masters::{Master, Row},
+    wire::state,
+};
+
+/// The most that one viewer's unacknowledged final values may take. Further despawns go without theirs.
+const MAX_FINAL_BYTES: usize = 16 << 20;
+
+/// Its alias stays taken until the viewer acknowledges it.
+struct Leaving {
+    alias: u32,
+    /// The top of its hierarchy, whose members leave together, and how far below that it is.
+    family: (Row, u8),
+    /// The first packet that could carry this removal; earlier ones belong to an earlier stay.
+    since_packet: u64,
+    /// `None` while it has to be sent.
+    last_packet: Option<u64>,
+    /// `None` if it only goes out of view.
+    despawn: Option<Despawn>,
+}
+
+struct Despawn {
+    /// What the viewer lacks of the final values, as a record has them. Empty if it lacks nothing.
+    values: Vec<u8>,
+    /// Whether those are all the entity's values, because the viewer may have no replica.
+    is_whole: bool,
+    after_commit: u64,
+    /// Whether the viewer may have heard of it, so that it is too late to hold it back.
+    is_sent: bool,
+}
+
+impl Leaving {
+    fn final_bytes(&self) -> usize {
+        self.despawn.as_ref().map_or(0, |despawn| despawn.values.len())
+    }
+
+    fn is_unsent_despawn(&self) -> bool {
+        self.despawn.as_ref().is_some_and(|despawn| !despawn.is_sent)
+    }
+
+    /// Writes its record. With `only_enters`, that brings the entity and does not yet despawn it.
+    fn put(&self, id: NetId, after_commit: Option<u64>, only_enters: bool, out: &mut Vec<u8>) {
+        let Some(despawn) = &self.despawn else {
+            return state::put_leave(out, self.alias, after_commit);
+        };
+        let entering = despawn.is_whole.then_some(id);
+        if only_enters {
+            state::put_heading(out, self.alias, entering, after_commit);
+        } else {
+            state::put_despawn_heading(out, self.alias, entering, after_commit);
+        }
+        if despawn.values.is_empty() {
+            state::put_values(out, std::iter::empty());
+        }
+        out.extend_from_slice(&despawn.values);
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Leaves {
+    leaving: BTreeMap<NetId, Leaving>,
+    /// Whether any of those may have to be sent.
+    pub are_owed: bool,
+    final_bytes: usize,
+    /// The replicas that a reliable message has named.
+    pub named: BTreeSet<NetId>,
+    /// During a round, the entities that are named by messages which have yet to leave. Sorted.
+    pub awaited: Vec<NetId>,
+}
+
+impl Leaves {
+    /// Takes a replica that has gone out of view.
+    pub fn add(&mut self, alias: u32, pair: &Pair, since_packet: u64) {
+        self.named.remove(&pair.id);
+        self.insert(alias, pair, since_packet, None);
+    }
+
+    /// Takes a replica whose `master` has been despawned in view.
+    pub fn add_despawn(&mut self, alias: u32, pair: &Pair, master: &Master, since_packet: u64) {
+        let mut despawn = Despawn {
+            values: Vec::new(),
+            is_whole: false,
+            after_commit: pair.after_commit,
+            is_sent: false,
+        };
+        if pair.lacks_values(master) && self.final_bytes < MAX_FINAL_BYTES {
+            pair.put_values(master, &mut despawn.values);
+            despawn.is_whole = pair.acked.is_none();
+            self.final_bytes += despawn.values.len();
+        }
+        self.insert(alias, pair, since_packet, Some(despawn));
+    }
+
+    fn insert(&mut self, alias: u32, pair: &Pair, since_packet: u64, despawn: Option<Despawn>) {
+        let family = pair.family().unwrap_or((pair.row, 0));
+        let leaving = Leaving { alias, family, since_packet, last_packet: None, despawn };
+        self.leaving.insert(pair.id, leaving);
+        self.are_owed = true;
+    }
+
+    /// Forgets a removal, and returns its alias.
+    pub fn remove(&mut self, id: NetId) -> Option<u32> {
+        let leaving = self.leaving.remove(&id)?;
+        self.final_bytes -= leaving.final_bytes();
+        Some(leaving.alias)
+    }
+
+    /// Whether the viewer has an entity whose despawn it has yet to acknowledge.
+    pub fn presence_of_despawned(&self, id: NetId) -> Presence {
+        match self.leaving.get(&id).and_then(|leaving| leaving.despawn.as_ref()) {
+            None => Presence::Absent,
+            Some(despawn) if despawn.is_whole => Presence::Entering,
+            Some(_) => Presence::Present,
+        }
+    }
+
+    pub fn handle_loss(&mut self, id: NetId, sequence: u64) {
+        if let Some(leaving) = self.leaving.get_mut(&id) {
+            self.are_owed |= leaving.last_packet.take_if(|last| *last == sequence).is_some();
+        }
+    }
+
+    /// Takes the acknowledgement of a removal. Returns the alias that this frees.
+    pub fn handle_leave_ack(&mut self, id: NetId, sequence: u64) -> Option<u32> {
+        self.leaving.get(&id).filter(|leaving| leaving.since_packet <= sequence)?;
+        self.named.remove(&id);
+        self.remove(id)
+    }
+
+    /// Takes the acknowledgement that a despawned entity has entered.
+    pub fn handle_enter_ack(&mut self, id: NetId, sequence: u64) {
+        if let Some(leaving) = self.leaving.get_mut(&id).filter(|it| it.since_packet <= sequence)
+            && let Some(despawn) = leaving.despawn.as_mut().filter(|despawn| !despawn.is_sent)
+        {
+            self.final_bytes -= std::mem::take(&mut despawn.values).len();
+            despawn.is_whole = false;
+            leaving.last_packet = None;
+            self.are_owed = true;
+        }
+    }
+
+    /// Packs those that can go. Returns whether any waits for a commit numbered `barrier`, which the
+    /// caller must then send.
+    pub fn pack(&mut self, packer: &mut Packer, barrier: u64) -> bool {
+        if !std::mem::take(&mut self.are_owed) {
+            return false;
+        }
+        let awaited = self.awaited.iter().filter_map(|id| self.leaving.get(id));
+        let held_roots: BTreeSet<Row> =
+            awaited.filter(|it| it.is_unsent_despawn()).map(|it| it.family.0).collect();
+        let unsent = self.leaving.iter_mut().filter(|(_, it)| it.last_packet.is_none());
+        let mut unsent: Vec<Member> = unsent.map(|(id, leaving)| (*id, leaving)).collect();
+        unsent.sort_by_key(|(_, leaving)| leaving.family);
+
+        let mut needs_barrier = false;
+        for family in unsent.chunk_by_mut(|a, b| a.1.family.0 == b.1.family.0) {
+            // Bare removals are tiny and may hide a secret, so they do not wait for room.
+            let final_bytes: usize = family.iter().map(|(_, it)| it.final_bytes()).sum();
+            if final_bytes > 0 && !packer.has_room_for_final_values(final_bytes) {
+                self.are_owed = true;
+                continue;
+            }
+            if held_roots.contains(&family[0].1.family.0) {
+                self.are_owed = true;
+                pack_entries(family, packer);
+                continue;
+            }
+            for (id, leaving) in family.iter_mut() {
+                if let Some(despawn) = leaving.despawn.as_mut().filter(|it| !it.is_sent) {
+                    despawn.is_sent = true;
+                    if self.named.remove(id) {
+                        despawn.after_commit = barrier;
+                        needs_barrier = true;
+                    }
+                }
+            }
+            pack_together(family, false, packer);
+        }
+        needs_barrier
+    }
+}
+
+type Member<'a> = (NetId, &'a mut Leaving);
+
+/// Sends the despawned members that the viewer may lack, so that a waiting message can name them.
+fn pack_entries(family: &mut [Member], packer: &mut Packer) {
+    let is_lacking =
+        |it: &Leaving| it.despawn.as_ref().is_some_and(|it| it.is_whole && !it.is_sent);
+    let lacking = family.iter_mut().filter(|(_, leaving)| is_lacking(leaving));
+    let mut lacking: Vec<Member> = lacking.map(|(id, leaving)| (*id, &mut **leaving)).collect();
+    pack_together(&mut lacking, true, packer);
+}
+
+fn pack_together(members: &mut [Member], only_enter: bool, packer: &mut Packer) {
+    let commits = members.iter().filter_map(|(_, it)| Some(it.despawn.as_ref()?.after_commit));
+    let after_commit = commits.max().filter(|commit| *commit > packer.commits_acked);
+    let mut first = 0;
+    for nth in 0..members.len() {
+        let (id, leaving) = &members[nth];
+        leaving.put(*id, after_commit, only_enter, &mut packer.unit.records);
+        packer.unit.cargo.push(if only_enter { Cargo::Enter(*id) } else { Cargo::Leave(*id) });
+        if nth + 1 == members.len() || packer.unit.records.len() > MAX_UNIT_BYTES {
+            let (packet, _) = packer.add_unit();
+            for (_, leaving) in &mut members[first..=nth] {
+                leaving.last_packet = Some(packet);
+            }
+            first = nth + 1;
+        }
+    }
+}
