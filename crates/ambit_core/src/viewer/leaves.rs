@@ -49,6 +49,11 @@ impl Leaving {
         self.despawn.as_ref().map_or(0, |despawn| despawn.values.len())
     }
 
+    /// Those that go together. What only goes out of view never waits for a despawn in its hierarchy.
+    fn group(&self) -> (bool, Row) {
+        (self.despawn.is_some(), self.family.0)
+    }
+
     fn is_unsent_despawn(&self) -> bool {
         self.despawn.as_ref().is_some_and(|despawn| !despawn.is_sent)
     }
@@ -56,7 +61,7 @@ impl Leaving {
     /// Writes its record. With `only_enters`, that brings the entity and does not yet despawn it.
     fn put(&self, id: NetId, after_commit: Option<u64>, only_enters: bool, out: &mut Vec<u8>) {
         let Some(despawn) = &self.despawn else {
-            return state::put_leave(out, self.alias, after_commit);
+            return state::put_leave(out, self.alias);
         };
         let entering = despawn.is_whole.then_some(id);
         if only_enters {
@@ -161,21 +166,21 @@ impl Leaves {
             return false;
         }
         let awaited = self.awaited.iter().filter_map(|id| self.leaving.get(id));
-        let held_roots: BTreeSet<Row> =
-            awaited.filter(|it| it.is_unsent_despawn()).map(|it| it.family.0).collect();
+        let held: BTreeSet<_> =
+            awaited.filter(|it| it.is_unsent_despawn()).map(Leaving::group).collect();
         let unsent = self.leaving.iter_mut().filter(|(_, it)| it.last_packet.is_none());
         let mut unsent: Vec<Member> = unsent.map(|(id, leaving)| (*id, leaving)).collect();
-        unsent.sort_by_key(|(_, leaving)| leaving.family);
+        unsent.sort_by_key(|(_, leaving)| (leaving.group(), leaving.family.1));
 
         let mut needs_barrier = false;
-        for family in unsent.chunk_by_mut(|a, b| a.1.family.0 == b.1.family.0) {
+        for family in unsent.chunk_by_mut(|a, b| a.1.group() == b.1.group()) {
             // Bare removals are tiny and may hide a secret, so they do not wait for room.
             let final_bytes: usize = family.iter().map(|(_, it)| it.final_bytes()).sum();
             if final_bytes > 0 && !packer.has_room_for_final_values(final_bytes) {
                 self.are_owed = true;
                 continue;
             }
-            if held_roots.contains(&family[0].1.family.0) {
+            if held.contains(&family[0].1.group()) {
                 self.are_owed = true;
                 pack_entries(family, packer);
                 continue;

@@ -139,14 +139,7 @@ pub(crate) fn put_header(out: &mut Vec<u8>, sequence: u64, stamp: Stamp) {
     put_varint(out, stamp.0);
 }
 
-fn put_wait(out: &mut Vec<u8>, after_commit: Option<u64>) {
-    if let Some(commit) = after_commit {
-        put_varint(out, commit << 3 | PREFIX);
-    }
-}
-
-pub(crate) fn put_leave(out: &mut Vec<u8>, alias: u32, after_commit: Option<u64>) {
-    put_wait(out, after_commit);
+pub(crate) fn put_leave(out: &mut Vec<u8>, alias: u32) {
     put_varint(out, u64::from(alias) << 2 | LEAVE);
 }
 
@@ -168,7 +161,9 @@ pub(crate) fn put_heading(
     entering: Option<NetId>,
     after_commit: Option<u64>,
 ) {
-    put_wait(out, after_commit);
+    if let Some(commit) = after_commit {
+        put_varint(out, commit << 3 | PREFIX);
+    }
     put_varint(out, u64::from(alias) << 2 | if entering.is_some() { ENTER } else { UPDATE });
     if let Some(id) = entering {
         put_varint(out, id.0);
