@@ -134,6 +134,10 @@ impl History {
         times().zip(times().skip(1)).map(|(end, start)| end - start).max().unwrap_or_default()
     }
 
+    pub fn has_master(&self, id: NetId) -> bool {
+        self.frames.back().is_some_and(|frame| frame.masters.contains_key(&id))
+    }
+
     pub fn masters(&self) -> impl Iterator<Item = NetId> {
         self.timelines
             .iter()

@@ -56,6 +56,10 @@ impl Judge<'_> {
         let timeline =
             timeline.filter(|_| self.frames().any(|frame| self.hold(frame, id).is_in_reach()));
         let timeline = timeline.ok_or("is out of range or gone, but has a replica")?;
+        // It may have final values, which its master had only between two recorded frames.
+        if !self.history.has_master(id) {
+            return Ok(());
+        }
 
         let client_time = world.resource::<WorldClock>().now();
         if let (Some(motion), Some(at)) = (replica.get::<Motion>(), replica.get::<Transform>())

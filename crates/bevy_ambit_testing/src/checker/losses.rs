@@ -26,6 +26,8 @@ pub(super) struct Losses {
     /// Of packets that may have carried anything.
     unknown: Vec<Duration>,
     reliable: Vec<Duration>,
+    /// When messages last waited on the server.
+    messages_delayed_at: Option<Duration>,
     /// What became of each entity's records.
     records: HashMap<u64, Vec<(Duration, Fate)>>,
     aliases: HashMap<u32, u64>,
@@ -42,6 +44,15 @@ impl Losses {
 
     pub fn note_unknown(&mut self, now: Duration) {
         self.unknown.extend((self.unknown.last() != Some(&now)).then_some(now));
+    }
+
+    pub fn note_delayed_messages(&mut self, now: Duration) {
+        self.messages_delayed_at = Some(now);
+    }
+
+    /// Whether a message may have held back a despawn that the client would have had by `time`.
+    pub fn were_messages_delayed_since(&self, time: Duration) -> bool {
+        self.messages_delayed_at.is_some_and(|last| last >= time)
     }
 
     /// Reads from the packet itself which entities its loss would delay.

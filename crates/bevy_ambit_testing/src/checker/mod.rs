@@ -12,7 +12,7 @@ mod watched;
 use std::{collections::HashMap, fmt, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::{NetIds, Predicted, prelude::*};
+use bevy_ambit::{NetIds, Predicted, despawns, prelude::*};
 
 pub use self::watched::Watch;
 use self::{history::History, judge::Judge, losses::Losses, watched::Watched};
@@ -88,7 +88,11 @@ impl Checker {
         let oldest = self.history.oldest();
         for (client, viewer) in self.history.frames.back().into_iter().flat_map(|now| &now.clients)
         {
-            self.losses.entry(*client).or_default().follow(viewer.connection);
+            let losses = self.losses.entry(*client).or_default();
+            losses.follow(viewer.connection);
+            if despawns::messages_wait_for(server, *client) {
+                losses.note_delayed_messages(self.history.now());
+            }
         }
         self.losses.retain(|client, _| server.get_entity(*client).is_ok());
         self.losses.values_mut().for_each(|losses| losses.forget_before(oldest));
@@ -117,6 +121,11 @@ impl Checker {
         let losses = self.losses.get(&client).unwrap_or(&no_losses);
         let (checks, mut violations) =
             self.compare(client, world, |id| Some(losses.earliest(id, now, delay, round)));
+        // A despawn follows the messages that name its entity, and outlasts them by a tick.
+        violations.retain(|&Violation { id, .. }| {
+            let earliest = losses.earliest(id, now, delay, round).saturating_sub(round);
+            self.history.has_master(id) || !losses.were_messages_delayed_since(earliest)
+        });
 
         let error = world.resource::<WorldClock>().now().abs_diff(now);
         let mut movers = world.query_filtered::<&NetId, (With<Replica>, With<Motion>)>();
