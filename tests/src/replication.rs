@@ -1,5 +1,8 @@
 //! Components and entities reach a client.
 
+mod insertion;
+mod writes;
+
 use bevy::ecs::entity_disabling::Disabled;
 
 use crate::game::*;

@@ -1,6 +1,6 @@
 //! Masters, replicas and who controls them.
 
-use std::{fmt, time::Duration};
+use std::{collections::VecDeque, fmt, time::Duration};
 
 use ambit_core::masters::Row;
 use bevy::{
@@ -45,7 +45,9 @@ pub(crate) struct Filed {
 
 /// This entity is a copy of a master elsewhere. Ambit spawns and despawns it.
 ///
-/// It is inserted last, so an `On<Add, Replica>` observer sees the other components.
+/// It is inserted last, so an `On<Add, Replica>` observer sees the other components. On a client,
+/// [`ReplicaLeaving`](crate::ReplicaLeaving) says why it goes, and a game's writes to it are
+/// [logged](crate::ReplicaWritesAppExt).
 #[derive(Component, Debug)]
 pub struct Replica {
     pub(crate) updated_at: Duration,
@@ -98,12 +100,17 @@ impl fmt::Display for NetId {
     }
 }
 
+/// How many despawned replicas a client remembers, for the messages that name them and come late.
+const MAX_DESPAWNED: usize = 1_024;
+
 /// Finds this app's entity for a [`NetId`].
 #[derive(Resource, Default, Debug)]
 pub struct NetIds {
     masters: HashMap<ambit_core::NetId, Entity>,
     /// While this app is a client. The server's ids have nothing to do with this app's own masters'.
     replicas: Option<HashMap<ambit_core::NetId, Entity>>,
+    /// The replicas whose masters were despawned most recently, oldest first.
+    despawned: VecDeque<(ambit_core::NetId, Entity)>,
 }
 
 impl NetIds {
@@ -127,10 +134,31 @@ impl NetIds {
 
     pub(crate) fn set_client(&mut self, is_client: bool) {
         self.replicas = is_client.then(HashMap::default);
+        self.despawned.clear();
     }
 
-    pub(crate) fn take_replica(&mut self, id: ambit_core::NetId) -> Option<Entity> {
-        self.replicas.as_mut()?.remove(&id)
+    pub(crate) fn take_replica(
+        &mut self,
+        id: ambit_core::NetId,
+        is_despawned: bool,
+    ) -> Option<Entity> {
+        let entity = self.replicas.as_mut()?.remove(&id)?;
+        if is_despawned {
+            if self.despawned.len() == MAX_DESPAWNED {
+                self.despawned.pop_front();
+            }
+            self.despawned.push_back((id, entity));
+        }
+        Some(entity)
+    }
+
+    /// The entity that a message means by this id. On a client, it may have been despawned.
+    pub(crate) fn named_by(&self, id: ambit_core::NetId) -> Entity {
+        if id == ambit_core::NetId::NONE {
+            return Entity::PLACEHOLDER;
+        }
+        let despawned = || self.despawned.iter().rfind(|known| known.0 == id).map(|known| known.1);
+        self.find(id).or_else(despawned).unwrap_or(Entity::PLACEHOLDER)
     }
 }
 

@@ -167,7 +167,10 @@
 //!   view together, and leaves together.
 //! - A client's actions are applied at most once each, wholly or not at all, also across a
 //!   reconnection. Those from low to high are applied in the order submitted.
-//! - Reliable messages arrive once and in order, and never before the entities that they name.
+//! - Reliable messages arrive once and in order, and never before the entities that they name,
+//!   nor after their despawns.
+//! - A client that sees an entity despawned gets its final values first, and [`ReplicaLeaving`] tells
+//!   a despawn from leaving its view.
 //!
 //! # Troubleshooting
 //!
@@ -182,6 +185,7 @@
 //! | A replica's `Entity` field is nonsense. | The field lacks `#[entities]`. |
 //! | 2D sprites on a high layer vanish. | Distance includes z; see [`ConsistencyZones::with_axes`]. |
 //! | Every action is corrected. | [`Action::apply`] is not deterministic, or writes a `HashMap`. |
+//! | A client's write never reaches the server. | It needs an [`Action`] or a [`Grant`]; see [`ReplicaWritesAppExt`]. |
 //! | A granted entity keeps snapping back. | A system on the server writes it too. |
 
 mod action;
@@ -190,20 +194,25 @@ pub mod border;
 mod client;
 mod clock;
 mod components;
+#[doc(hidden)]
+pub mod despawns;
 pub mod diagnostics;
 mod error;
 mod file;
 mod grant;
+mod insertion;
 pub mod inspect;
 mod interpolation;
 #[doc(hidden)]
 pub mod journal;
+mod leaving;
 mod message;
 mod motion;
 mod plugins;
 mod reach;
 mod references;
 mod registry;
+mod replica_writes;
 mod server;
 mod session;
 mod settings;
@@ -220,6 +229,8 @@ pub use ambit_core::{
     zones::{Bounds, Service, Staleness, Zone, ZoneAxes, ZoneError, ZoneShape},
 };
 
+#[doc(hidden)]
+pub use self::replica_writes::reported_replica_writes;
 pub use self::{
     action::{
         Action, ActionApplied, ActionId, ActionProposed, ActionResolved, ActionStable, Actions,
@@ -234,12 +245,14 @@ pub use self::{
     file::{FileError, TomlFile},
     grant::{ClientWrite, Grant, Granted, Grants},
     interpolation::Interpolated,
+    leaving::{LeaveReason, ReplicaLeaving},
     message::{FromClient, FromServer, NetMessage, Post, To},
     motion::{AmbitEntityCommands, Motion, Pose, Position},
     plugins::{AmbitPlugins, AmbitSystems},
     reach::{Aura, TopSpeed},
     references::OutOfView,
     registry::{AmbitAppExt, Replicate, Shared},
+    replica_writes::ReplicaWritesAppExt,
     session::{
         AmbitCommands, Away, Client, ClientJoined, ClientLeft, ClientReturned, Connect, Connected,
         DisconnectReason, Disconnected, Listen, LocalClient, Reconnected, Role, playing, serving,
@@ -262,10 +275,10 @@ pub mod prelude {
         Aura, Away, Budget, Class, Client, ClientJoined, ClientLeft, ClientReturned, ClientWrite,
         Connect, ConnectToken, Connected, ConsistencyZones, Controlled, ControlledBy,
         DisconnectReason, Disconnected, Evaluation, ExchangeEnded, ExchangeId, Footprint,
-        FromClient, FromServer, Grant, Granted, Interpolated, Layer, Level, LinkConditions, Listen,
-        LocalClient, Motion, NetId, NetMessage, Outcome, Owned, Pivot, PlayerId, Pose, Post,
-        Reconnected, Rejection, Replica, Replicate, Replicated, Role, Scheduler, Shared, Sight,
-        SimulatedLink, To, TokenKey, TopSpeed, Txn, VisibleTo, WorldClock, Zone, ZoneAxes,
-        ZoneShape, playing, serving,
+        FromClient, FromServer, Grant, Granted, Interpolated, Layer, LeaveReason, Level,
+        LinkConditions, Listen, LocalClient, Motion, NetId, NetMessage, Outcome, Owned, Pivot,
+        PlayerId, Pose, Post, Reconnected, Rejection, Replica, ReplicaLeaving, ReplicaWritesAppExt,
+        Replicate, Replicated, Role, Scheduler, Shared, Sight, SimulatedLink, To, TokenKey,
+        TopSpeed, Txn, VisibleTo, WorldClock, Zone, ZoneAxes, ZoneShape, playing, serving,
     };
 }

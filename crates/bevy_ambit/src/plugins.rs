@@ -5,8 +5,8 @@ use bevy_renet::{RenetClientPlugin, RenetReceive, RenetSend, RenetServerPlugin};
 
 use crate::{
     AmbitSettings, AmbitStats, NetIds, Role, WorldClock, action::ActionPlugin,
-    client::ClientPlugin, components, error::Logged, registry::Registry, server::ServerPlugin,
-    transport::TransportPlugin, turn::Turns,
+    client::ClientPlugin, components, despawns, error::Logged, insertion, registry::Registry,
+    replica_writes, server::ServerPlugin, transport::TransportPlugin, turn::Turns,
 };
 
 /// Everything that Ambit needs, the same in a client, a server, a host and an offline game.
@@ -24,6 +24,7 @@ impl PluginGroup for AmbitPlugins {
             .add(ServerPlugin)
             .add(ClientPlugin)
             .add(ActionPlugin)
+            .add(ReplicaLifecyclePlugin)
     }
 }
 
@@ -47,6 +48,15 @@ pub enum AmbitSystems {
     /// `PostUpdate`: from here until transforms have propagated, the position component holds the
     /// smoothed position. Move a following camera in between.
     Smooth,
+}
+
+/// How replicas get their components and lose their masters, and what a game may write to them.
+struct ReplicaLifecyclePlugin;
+
+impl Plugin for ReplicaLifecyclePlugin {
+    fn build(&self, app: &mut App) {
+        app.add_plugins((insertion::plugin, despawns::plugin, replica_writes::plugin));
+    }
 }
 
 struct CorePlugin;

@@ -33,27 +33,32 @@ pub(super) fn resolve(world: &mut World, id: NetId) -> Entity {
     )
 }
 
-/// Notes what a key now refers to, and despawns the stand-ins that nothing needs any more.
-pub(super) fn set_targets(world: &mut World, key: Key, new: Vec<NetId>) {
+/// Notes what some keys now refer to, and then despawns the stand-ins that nothing needs any more.
+pub(super) fn set_targets(world: &mut World, keys: impl IntoIterator<Item = (Key, Vec<NetId>)>) {
     let references = references(world);
-    let old = references.targets.remove(&key).unwrap_or_default();
-    for id in &old {
-        references.referrers.entry(*id).or_default().remove(&key);
-    }
-    for id in &new {
-        references.referrers.entry(*id).or_default().insert(key);
-    }
-    if !new.is_empty() {
-        references.targets.insert(key, new);
+    let mut former = Vec::new();
+    for (key, new) in keys {
+        for id in references.targets.remove(&key).unwrap_or_default() {
+            references.referrers.entry(id).or_default().remove(&key);
+            former.push(id);
+        }
+        for id in &new {
+            references.referrers.entry(*id).or_default().insert(key);
+        }
+        if !new.is_empty() {
+            references.targets.insert(key, new);
+        }
     }
     let mut unneeded = Vec::new();
-    for id in old {
+    for id in former {
         if references.referrers.get(&id).is_some_and(BTreeSet::is_empty) {
             references.referrers.remove(&id);
             unneeded.extend(references.stand_ins.remove(&id));
         }
     }
-    unneeded.into_iter().for_each(|stand_in| super::despawn(world, stand_in));
+    for stand_in in unneeded {
+        super::despawn(world, stand_in);
+    }
 }
 
 /// The keys of one entity that hold references.

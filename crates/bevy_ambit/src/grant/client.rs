@@ -44,6 +44,16 @@ impl HeldGrants {
         self.keys.keys().copied()
     }
 
+    pub fn holds(&self, key: Key) -> bool {
+        self.keys.contains_key(&key)
+    }
+
+    /// The server's values of what is granted of one entity.
+    pub fn on_server(&self, id: NetId) -> impl Iterator<Item = Write> {
+        let held = self.keys.range(id.keys());
+        held.map(|(&key, held)| Write { key, value: held.on_server.clone() })
+    }
+
     pub fn forget(&mut self, id: NetId) {
         self.keys.extract_if(id.keys(), |_, _| true).for_each(drop);
     }
@@ -69,7 +79,7 @@ pub(crate) fn apply_grant(world: &mut World, id: NetId, value: Option<&[u8]>) {
         if Some(key.1) == motion {
             _ = world.get_entity_mut(entity).map(motion::stop_inferring);
         }
-        client::show(world, Write { key, value: held.on_server });
+        client::show(world, vec![Write { key, value: held.on_server }]);
     }
     for (kind, epoch) in granted {
         if world.resource::<ClientSession>().grants.keys.contains_key(&(id, kind)) {

@@ -20,15 +20,29 @@ use crate::{
 /// Past this, the oldest unreliable messages that wait for an entity are dropped.
 const MAX_UNRELIABLE_WAITING: usize = 1_024;
 
-pub(super) type Named = (Row, NetId);
+/// An entity that a message is about. It may have been despawned since.
+#[derive(Clone, Copy)]
+pub(super) struct Named {
+    pub entity: Entity,
+    pub row: Row,
+    pub id: NetId,
+}
+
+impl Named {
+    fn is_held_by(&self, viewer: &Viewer) -> bool {
+        viewer.presence(self.row, self.id) == Presence::Present
+    }
+}
 
 /// A message, encoded once for all its recipients.
 pub(super) struct Sealed {
     pub kind: u16,
     pub body: Vec<u8>,
     pub entities: Vec<Option<Named>>,
-    /// For `To::Seeing` of an entity that no round has placed yet.
-    pub only_if_seen: Option<Named>,
+    /// The entity of `To::Seeing`.
+    pub subject: Option<Named>,
+    /// Whether no round had placed that, so that the next must say who sees it.
+    pub is_subject_new: bool,
     /// The number of rounds before it was sent.
     pub round: u64,
     pub reliable: bool,
@@ -39,27 +53,64 @@ impl Sealed {
         size_of::<Self>() + self.body.len() + size_of_val(&self.entities[..])
     }
 
-    fn must_wait(&self, viewer: &Viewer, masters: &MasterTable) -> bool {
-        let rounds_since = masters.rounds() - self.round;
-        self.entities.iter().chain([&self.only_if_seen]).flatten().any(|&(row, id)| {
-            match viewer.presence(row, id) {
-                // The next round may bring it into view, or the one after if it just missed this one.
-                Presence::Absent => rounds_since == 0 || (rounds_since == 1 && masters.is_new(row)),
-                Presence::Entering => true,
-                Presence::Present => false,
-            }
-        })
+    fn only_if_seen(&self) -> Option<&Named> {
+        self.subject.as_ref().filter(|_| self.is_subject_new)
     }
 
-    /// `None` if it is not for this viewer after all. Entities that it cannot see are left unnamed.
-    fn open(&self, viewer: &Viewer) -> Option<Letter> {
-        let seen = |&(row, id): &Named| viewer.presence(row, id) == Presence::Present;
-        let id = |named: &Option<Named>| named.filter(seen).map_or(NetId::NONE, |(_, id)| id);
-        self.only_if_seen.as_ref().is_none_or(seen).then(|| Letter {
-            kind: self.kind,
-            entities: self.entities.iter().map(id).collect(),
-            body: self.body.clone(),
-        })
+    /// The entities whose despawns must not overtake it.
+    fn subjects(&self) -> impl Iterator<Item = &Named> {
+        self.entities.iter().flatten().chain(&self.subject)
+    }
+
+    fn must_wait(&self, viewer: &Viewer, masters: &MasterTable) -> bool {
+        let rounds_since = masters.rounds() - self.round;
+        self.entities.iter().flatten().chain(self.only_if_seen()).any(
+            |&Named { row, id, .. }| {
+                match viewer.presence(row, id) {
+                    // The next round may bring it into view, or the one after if it just missed this one.
+                    Presence::Absent => {
+                        rounds_since == 0
+                            || (rounds_since == 1
+                                && (masters.is_new(row) || masters.is_newly_despawned(id)))
+                    }
+                    Presence::Entering => true,
+                    Presence::Present => false,
+                }
+            },
+        )
+    }
+
+    fn is_for(&self, viewer: &Viewer) -> bool {
+        self.only_if_seen().is_none_or(|subject| subject.is_held_by(viewer))
+    }
+
+    /// Its entities, with `None` for each that the viewer cannot see.
+    fn entities_for(&self, viewer: &Viewer) -> impl Iterator<Item = Option<Named>> {
+        self.entities.iter().map(|named| named.filter(|named| named.is_held_by(viewer)))
+    }
+
+    fn send(&self, viewer: &mut Viewer, connection: &mut Connection) {
+        let ids = self.entities_for(viewer).map(|named| named.map_or(NetId::NONE, |it| it.id));
+        let letter = Letter { kind: self.kind, entities: ids.collect(), body: self.body.clone() };
+        let bytes = ServerMessage::Letter(letter).encode();
+        if !self.reliable {
+            return connection.outbox.unreliable(&bytes);
+        }
+        connection.outbox.reliable(&bytes);
+        for named in self.subjects() {
+            viewer.note_message_about(named.row, named.id);
+        }
+    }
+
+    /// Gives it to a host's own player, who has the masters themselves.
+    fn hand_over(self: Arc<Self>, viewer: &Viewer, client: Entity, commands: &mut Commands) {
+        let entity = |named: Option<Named>| named.map_or(Entity::PLACEHOLDER, |it| it.entity);
+        let entities: Vec<_> = self.entities_for(viewer).map(entity).collect();
+        commands.queue(step(move |world| {
+            let known = &world.resource::<Registry>().server_messages[usize::from(self.kind)];
+            let read = (known.receive)(world, client, &self.body, &entities);
+            read.expect("it was read back when it was sent");
+        }));
     }
 }
 
@@ -74,6 +125,16 @@ pub(crate) struct Mail {
 impl Mail {
     pub fn has_reliable(&self) -> bool {
         !self.reliable.is_empty()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.reliable.is_empty() && self.unreliable.is_empty()
+    }
+
+    /// The entities that the messages are about.
+    pub fn subjects(&self) -> impl Iterator<Item = NetId> {
+        let messages = self.reliable.iter().chain(&self.unreliable);
+        messages.flat_map(|message| message.subjects()).map(|named| named.id)
     }
 
     pub(super) fn push(&mut self, message: Arc<Sealed>) {
@@ -96,10 +157,11 @@ pub(crate) fn deliver_mail(
     mut commands: Commands,
 ) {
     for (client, mut mail, viewer, seat) in &mut clients {
-        if mail.reliable.is_empty() && mail.unreliable.is_empty() {
+        if mail.is_empty() {
             continue;
         }
-        let (Mail { reliable, unreliable, reliable_bytes }, viewer) = (&mut *mail, &*viewer.lock());
+        let Mail { reliable, unreliable, reliable_bytes } = &mut *mail;
+        let viewer = &mut *viewer.lock();
         let is_ready = |message: &Arc<Sealed>| !message.must_wait(viewer, &masters);
         let mut ready: Vec<_> =
             std::iter::from_fn(|| reliable.pop_front_if(|next| is_ready(next))).collect();
@@ -108,15 +170,10 @@ pub(crate) fn deliver_mail(
         unreliable.retain(|message| !is_ready(message));
         unreliable.drain(..unreliable.len().saturating_sub(MAX_UNRELIABLE_WAITING));
 
-        let letters =
-            ready.iter().filter_map(|message| Some((message.reliable, message.open(viewer)?)));
+        ready.retain(|message| message.is_for(viewer));
         let Some(seat) = seat else {
-            for (_, letter) in letters {
-                commands.queue(step(move |world| {
-                    let registry = world.resource::<Registry>().clone();
-                    let read = super::receive(world, &registry.server_messages, client, &letter);
-                    read.expect("it was read back when it was sent");
-                }));
+            for message in ready {
+                message.hand_over(viewer, client, &mut commands);
             }
             continue;
         };
@@ -124,13 +181,8 @@ pub(crate) fn deliver_mail(
         else {
             continue;
         };
-        for (reliable, letter) in letters {
-            let bytes = ServerMessage::Letter(letter).encode();
-            if reliable {
-                connection.outbox.reliable(&bytes)
-            } else {
-                connection.outbox.unreliable(&bytes)
-            }
+        for message in ready {
+            message.send(viewer, &mut connection);
         }
         connection.too_slow |= *reliable_bytes > MAX_BACKLOG_BYTES;
     }

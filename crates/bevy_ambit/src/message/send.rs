@@ -18,11 +18,12 @@ use crate::{
     border::{Audience, Border, forward_letter},
     client::ClientSession,
     components::Filed,
+    despawns::Despawns,
     error::SERDE_LIMITS,
     motion::{layer_of, world_position},
     references,
     registry::{Registry, short_name},
-    server::{MasterTable, Viewing, relevant_clients},
+    server::{MasterTable, Relevance, Viewing, relevant_clients},
     turn::step,
 };
 
@@ -111,7 +112,9 @@ fn to_clients<M: NetMessage>(world: &mut World, to: To, message: M) -> Result<()
     }
     let types = &world.resource::<Registry>().server_messages;
     let sealed = seal(message, types, "add_server_message", MAX_ENTITY_BYTES)?;
-    let id = |entity: &Entity| references::id_of(world, *entity);
+    let id = |entity: &Entity| {
+        name(world, *entity).map_or_else(|| references::id_of(world, *entity), |named| named.id)
+    };
     let audience = match to {
         _ if !world.contains_resource::<Border>() => None,
         To::Client(_) => None,
@@ -140,31 +143,38 @@ pub(crate) fn address(
     reliable: bool,
     wants: impl Fn(&World, Entity) -> bool,
 ) -> Result<(), String> {
-    let name = |entity| -> Option<Named> {
-        Some((world.get::<Filed>(entity)?.row, world.get::<NetId>(entity)?.0))
-    };
     let subject = match to {
-        To::Seeing(entity) => Some(
-            name(entity)
-                .ok_or("`To::Seeing` names an entity that is gone or is not `Replicated`")?,
-        ),
+        To::Seeing(entity) => Some(name(world, entity).ok_or(
+            "`To::Seeing` names an entity that is not `Replicated`, or was despawned too long ago; \
+             send it no later than the frame of the despawn",
+        )?),
         _ => None,
     };
     let masters = world.resource::<MasterTable>();
-    let unseen_yet = subject.filter(|(row, _)| masters.is_new(*row));
+    let despawned = subject.and_then(|subject| masters.despawned(subject.id));
+    let is_despawned = despawned.is_some();
+    let is_subject_new = match despawned {
+        Some(despawned) => despawned.was_new,
+        None => subject.is_some_and(|subject| masters.is_new(subject.row)),
+    };
     let sealed = Arc::new(Sealed {
         kind,
         body,
-        entities: entities.into_iter().map(name).collect(),
-        only_if_seen: unseen_yet,
+        entities: entities.into_iter().map(|entity| name(world, entity)).collect(),
+        subject,
+        is_subject_new,
         round: masters.rounds(),
         reliable,
     });
 
     let mut recipients = match (to, subject) {
         (To::Client(client), _) => vec![client],
-        (_, Some((row, id))) if unseen_yet.is_none() => {
-            let mut clients = relevant_clients(world, vec![row]);
+        (_, Some(Named { row, id, .. })) if !is_subject_new => {
+            let mut clients = if is_despawned {
+                world.run_system_cached_with(witnesses, id).expect("its data always exists")
+            } else {
+                relevant_clients(world, vec![row])
+            };
             let sees = |viewer: &Viewing| viewer.lock().presence(row, id) != Presence::Absent;
             clients.retain(|client| world.get(*client).is_some_and(sees));
             clients
@@ -187,6 +197,31 @@ pub(crate) fn address(
         world.get_mut::<Mail>(client).into_iter().for_each(|mut mail| mail.push(sealed.clone()));
     }
     Ok(())
+}
+
+/// Names a master or a server's replica, even if it has just been despawned.
+fn name(world: &World, entity: Entity) -> Option<Named> {
+    let (row, id) = match world.get::<Filed>(entity) {
+        Some(filed) => (filed.row, *world.get::<NetId>(entity)?),
+        None => world.resource::<Despawns>().name_of(entity)?,
+    };
+    Some(Named { entity, row, id: id.0 })
+}
+
+/// Every client that may have seen this master despawned, in a repeatable order.
+fn witnesses(
+    In(id): In<ambit_core::NetId>,
+    masters: Res<MasterTable>,
+    relevance: Res<Relevance>,
+    viewers: Query<&Viewing>,
+) -> Vec<Entity> {
+    let mut found = Vec::new();
+    if let Some(despawned) = masters.despawned(id) {
+        relevance.regions(&viewers).find_exposed(&despawned.exposure, &mut found);
+    }
+    found.sort_unstable();
+    found.dedup();
+    found.into_iter().map(|viewer| Entity::from_bits(viewer.0)).collect()
 }
 
 fn sees(world: &World, pivot: Entity, point: Vec3, layer: u32) -> bool {

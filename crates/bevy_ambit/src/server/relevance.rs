@@ -1,5 +1,7 @@
 //! Finds the clients that may hold a master, without asking them all.
 
+use std::sync::OnceLock;
+
 use ambit_core::{
     ViewerId,
     masters::Row,
@@ -13,7 +15,7 @@ use super::{MasterTable, Viewing};
 pub(crate) struct Relevance {
     round: Round,
     /// Made when first needed after a round, since many games never need it.
-    regions: Option<Regions>,
+    regions: OnceLock<Regions>,
     /// Who has been given each master that an action has spawned since the last round.
     introduced: HashMap<Row, Entity>,
 }
@@ -21,6 +23,11 @@ pub(crate) struct Relevance {
 impl Relevance {
     pub(super) fn begin_round(&mut self, round: Round) {
         *self = Self { round, ..default() };
+    }
+
+    /// Where every viewer was looking in the last round.
+    pub fn regions(&self, viewers: &Query<&Viewing>) -> &Regions {
+        self.regions.get_or_init(|| Regions::new(self.round, viewers.iter().map(Viewing::lock)))
     }
 
     pub fn note_introduction(&mut self, row: Row, client: Entity) {
@@ -31,16 +38,14 @@ impl Relevance {
 /// Every client that has any of these masters in view, and maybe others, in a repeatable order.
 pub(crate) fn relevant_clients(world: &mut World, rows: Vec<Row>) -> Vec<Entity> {
     let find = |In(rows): In<Vec<Row>>,
-                relevance: ResMut<Relevance>,
+                relevance: Res<Relevance>,
                 masters: Res<MasterTable>,
                 viewers: Query<&Viewing>| {
-        let Relevance { round, regions, introduced } = relevance.into_inner();
-        let regions =
-            regions.get_or_insert_with(|| Regions::new(*round, viewers.iter().map(Viewing::lock)));
+        let regions = relevance.regions(&viewers);
         let mut found = Vec::new();
         for row in rows {
             regions.find(&masters, row, &mut found);
-            found.extend(introduced.get(&row).map(|client| ViewerId(client.to_bits())));
+            found.extend(relevance.introduced.get(&row).map(|client| ViewerId(client.to_bits())));
             // Global masters each add every client.
             if found.len() > 2 * regions.viewers() {
                 found.sort_unstable();

@@ -6,6 +6,7 @@ use ambit_core::{
     budget::ServerBudget,
     schedule::Job,
     viewer::{Desk, Round, Totals},
+    wire::messages::ServerMessage,
 };
 use bevy::{platform::time::Instant, prelude::*};
 
@@ -15,7 +16,11 @@ use super::{
     publish::publish_touched,
     sleep, workers,
 };
-use crate::{AmbitSettings, AmbitStats, Budget, WorldClock, diagnostics, turn::in_turn};
+use crate::{
+    AmbitSettings, AmbitStats, Budget, WorldClock, despawns, diagnostics,
+    message::{Mail, deliver_mail},
+    turn::in_turn,
+};
 
 /// With fewer masters than this watched in all, waking another thread costs more than it saves.
 const WORTH_SHARING: usize = 4_000;
@@ -54,8 +59,13 @@ pub(super) fn round_triggered(world: &mut World) {
 
     in_turn(world, move |world| {
         let started = Instant::now();
+        // A despawn would wait a whole round for this frame's messages about its entity.
+        if world.resource::<MasterTable>().any_despawned() {
+            world.run_system_cached(deliver_mail).expect("its data always exists");
+        }
         publish_touched(world);
         world.resource_mut::<MasterTable>().begin_round(now);
+        despawns::forget_old(world);
         world.resource_mut::<Relevance>().begin_round(round);
         let mut workshop = std::mem::take(&mut *world.resource_mut::<Workshop>());
         world
@@ -77,11 +87,15 @@ pub(super) fn round_triggered(world: &mut World) {
 fn run_viewers(
     (In(round), InMut(workshop)): (In<Round>, InMut<Workshop>),
     viewers: Query<(Entity, &Viewing, Ties, Option<&Budget>)>,
+    mail: Query<(&Viewing, &Mail)>,
     outlooks: Outlooks,
     settings: Res<AmbitSettings>,
 ) {
     let Workshop { desks, budget, last } = workshop;
     let (masters, in_parallel) = (&**outlooks.masters, last.watched > WORTH_SHARING);
+    for (viewer, mail) in mail.iter().filter(|(_, mail)| !mail.is_empty()) {
+        viewer.lock().await_messages_about(mail.subjects());
+    }
     let (mut remote, mut local) = (Vec::with_capacity(last.viewers as usize), Vec::new());
     for item in &viewers {
         match item.1.connection {
@@ -146,6 +160,11 @@ fn collect_packets(InMut(workshop): InMut<Workshop>, mut connections: Query<&mut
             }
         }
         desk.packets.clear();
+        for label in desk.barriers.drain(..) {
+            if let Ok(mut connection) = connections.get_mut(Entity::from_bits(label)) {
+                connection.outbox.reliable(&ServerMessage::Commit(default()).encode());
+            }
+        }
         workshop.last += std::mem::take(&mut desk.totals);
     }
 }

@@ -1,1 +1,95 @@
-//! Last words.
+//! A despawn on one server, as a client of another sees it.
+
+use bevy::prelude::*;
+use bevy_ambit::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::{game::*, ms, realm::Realm};
+use crate::prelude::*;
+
+#[derive(Resource, Default)]
+struct Partings(Vec<(LeaveReason, u32)>);
+
+/// Empties a purse, and despawns what had it.
+#[derive(Serialize, Deserialize)]
+struct Smash(Entity);
+
+impl Action for Smash {
+    const LEVEL: Level = Level::Medium;
+
+    fn footprint(&self, footprint: &mut Footprint) {
+        footprint.write::<Purse>(self.0).despawn(self.0);
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        txn.set(self.0, Purse(0))?;
+        txn.despawn(self.0)
+    }
+
+    fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
+        self.0 = mapper.get_mapped(self.0);
+    }
+}
+
+/// Two servers, and a client just west of the border.
+fn watching_across() -> (Realm, usize) {
+    let mut realm = Realm::empty(Engines::in_process());
+    realm.extra = |app| _ = app.add_action::<Smash>();
+    let mut realm = realm.with_strips(2);
+    let client = realm.join(0, -20.0);
+    let note = |leaving: On<ReplicaLeaving>, purses: Query<&Purse>, mut all: ResMut<Partings>| {
+        all.0.push((leaving.reason, purses.get(leaving.entity).unwrap().0));
+    };
+    realm.client(client).init_resource::<Partings>();
+    realm.client(client).add_observer(note);
+    (realm, client)
+}
+
+fn partings(realm: &mut Realm, client: usize) -> Vec<(LeaveReason, u32)> {
+    std::mem::take(&mut realm.client(client).resource_mut::<Partings>().0)
+}
+
+#[test]
+fn final_values_and_a_last_message_cross_a_border() {
+    let (mut realm, client) = watching_across();
+    for frames in 0..5 {
+        let mount = realm.spawn(1, (Replicated, at(30.0), Purse(10)));
+        let master = realm.master(mount).id();
+        let rider = realm.spawn(1, (Replicated, at(0.0), Purse(10), ChildOf(master)));
+        realm.run_until(|realm| realm.replica(client, rider).is_some());
+        realm.run_for(ms(100 + 20 * frames));
+        let replica = realm.replica(client, mount);
+        realm.post(1, To::Seeing(master), Shout(1, Some(master)));
+        realm.master(rider).insert(Purse(1));
+        realm.master(mount).insert(Purse(0));
+        realm.master(mount).despawn();
+        realm.run_for(ms(500));
+        assert_eq!(partings(&mut realm, client), [0, 1].map(|it| (LeaveReason::Despawned, it)));
+        assert_eq!(std::mem::take(&mut realm.log(client).shouts), [Shout(1, replica)]);
+    }
+    realm.assert_no_errors();
+}
+
+#[test]
+fn a_despawn_out_of_view_is_not_revealed_across_a_border() {
+    let (mut realm, client) = watching_across();
+    let monster = realm.spawn(1, (Replicated, at(30.0), Purse(10)));
+    realm.run_until(|realm| realm.replica(client, monster).is_some());
+    realm.master(monster).insert((at(700.0), Purse(0)));
+    realm.master(monster).despawn();
+    realm.run_for(ms(500));
+    assert_eq!(partings(&mut realm, client), [(LeaveReason::OutOfView, 10)]);
+}
+
+#[test]
+fn an_action_that_despawns_across_a_border_leaves_its_final_values() {
+    let (mut realm, client) = watching_across();
+    let vase = realm.spawn(1, (Replicated, at(30.0), Purse(10)));
+    realm.run_until(|realm| realm.replica(client, vase).is_some());
+    let replica = realm.replica(client, vase).unwrap();
+    realm.act(client, Smash(replica));
+    realm.run_for(ms(1_000));
+    assert_eq!(partings(&mut realm, client), [(LeaveReason::Despawned, 0)]);
+    assert_eq!(realm.find(vase), None);
+    realm.assert_no_errors();
+}

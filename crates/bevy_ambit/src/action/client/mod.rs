@@ -8,6 +8,7 @@ mod travel;
 use std::{collections::BTreeSet, time::Duration};
 
 use ambit_core::{
+    Key,
     ordering::Order,
     queue::{Evaluation, OptimisticQueue},
     wire::actions::{ActionRequest, Batch},
@@ -64,6 +65,11 @@ pub(crate) struct ClientActions {
 impl ClientActions {
     pub fn unanswered(&self) -> usize {
         self.queue.pending() + self.exchanges.len()
+    }
+
+    /// Whether this key shows the result of an action that the server has yet to confirm.
+    pub fn predicts(&self, key: Key) -> bool {
+        self.queue.stable(key).is_some() || self.provisional.shows(key)
     }
 }
 

@@ -76,8 +76,8 @@ fn show(world: &mut World, action: Pending, prediction: Evaluation) {
     let mut before: BTreeMap<_, _> =
         writes.iter().map(|write| (write.key, Storage::get(world, write.key))).collect();
     actions(world).queue.push(action, prediction, |key| before.remove(&key).flatten());
+    client::write(world, &writes);
     for write in &writes {
-        client::write(world, write);
         mark_predicted(world, write.key.0);
     }
     for write in writes.iter().filter(|write| write.key.1 == EXISTS) {
@@ -109,7 +109,7 @@ pub(crate) fn reconcile_optimistic_queue(world: &mut World) {
         let unspawned = |id| restore.contains(&Write { key: (id, EXISTS), value: None });
         let needed =
             restore.iter().filter(|write| write.key.1 == EXISTS || !unspawned(write.key.0));
-        needed.for_each(|write| client::write(world, write));
+        client::write(world, &Vec::from_iter(needed.cloned()));
         for action in replay {
             let prediction = evaluate(world, &action);
             show(world, action, prediction);

@@ -22,8 +22,14 @@ impl Provisional {
         self.0.get_mut(&write.key).map(|(_, value)| value.clone_from(&write.value)).is_none()
     }
 
-    pub fn forget(&mut self, id: NetId) {
-        self.0.extract_if(id.keys(), |_, _| true).for_each(drop);
+    /// Forgets the results on an entity that is going. Returns the server's values that they hid.
+    pub fn forget(&mut self, id: NetId) -> Vec<Write> {
+        let hidden = self.0.extract_if(id.keys(), |_, _| true);
+        hidden.map(|(key, (_, value))| Write { key, value }).collect()
+    }
+
+    pub(super) fn shows(&self, key: Key) -> bool {
+        self.0.contains_key(&key)
     }
 
     pub(super) fn covers(&self, id: NetId) -> bool {
@@ -33,6 +39,7 @@ impl Provisional {
 
 /// Spawns and despawns wait for the server, which alone knows who may see them.
 pub(super) fn show(world: &mut World, order: Order, writes: &[Write]) {
+    let mut shown = Vec::new();
     for write in writes.iter().filter(|write| write.key.1 != EXISTS) {
         if client::replica(world, write.key.0).is_none() {
             continue;
@@ -41,8 +48,12 @@ pub(super) fn show(world: &mut World, order: Order, writes: &[Write]) {
         let state = actions(world);
         let on_server = state.queue.stable(write.key).cloned().unwrap_or(in_world);
         state.provisional.0.entry(write.key).or_insert((order, on_server)).0 = order;
-        client::show(world, write.clone());
-        mark_predicted(world, write.key.0);
+        shown.push(write.clone());
+    }
+    let ids: Vec<_> = shown.iter().map(|write| write.key.0).collect();
+    client::show(world, shown);
+    for id in ids {
+        mark_predicted(world, id);
     }
 }
 
@@ -57,10 +68,12 @@ pub(super) fn settle_all(world: &mut World) {
 fn settle_where(world: &mut World, is_over: impl Fn(Order) -> bool) {
     let settled: Vec<_> =
         actions(world).provisional.0.extract_if(.., |_, (last, _)| is_over(*last)).collect();
+    let mut restored = Vec::new();
     for (key, (_, value)) in settled {
         if Storage::get(world, key) != value || actions(world).queue.stable(key).is_some() {
-            client::show(world, Write { key, value });
+            restored.push(Write { key, value });
         }
     }
+    client::show(world, restored);
     unmark_settled(world);
 }

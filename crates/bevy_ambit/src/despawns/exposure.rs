@@ -1,0 +1,97 @@
+//! Works out who sees a despawn. A round cannot, since the entity is gone by then.
+
+use ambit_core::{
+    ViewerId,
+    masters::{Exposure, Place, Row, Traits},
+    motion::in_range,
+};
+use bevy::{ecs::entity_disabling::Disabled, prelude::*};
+use smallvec::SmallVec;
+
+use super::{Moment, Visibility};
+use crate::{
+    Aura, Class, ControlledBy, Grant, Layer, Sight, TopSpeed, VisibleTo,
+    components::Filed,
+    motion::{Positions, lineage},
+    registry::{Registry, viewer_id},
+    server::{MasterTable, Relevance},
+};
+
+/// The clients that see this entity wherever it is.
+fn owners(entity: &EntityRef) -> impl Iterator<Item = Entity> + use<> {
+    let controller = entity.get::<ControlledBy>().map(|controller| controller.0);
+    controller.into_iter().chain(entity.get::<Grant>().map(Grant::client))
+}
+
+impl Moment<'_, '_> {
+    /// `None` if the entity is not replicated.
+    pub(super) fn visibility(&self, entity: EntityRef) -> Option<Visibility> {
+        entity.get::<Filed>()?;
+        let lineage: SmallVec<[EntityRef; 4]> =
+            lineage(self.world, entity.id()).map(|member| self.world.entity(member)).collect();
+        let root = lineage.last()?;
+        let root_row = root.get::<Filed>()?.row;
+        let is_disabled = lineage.iter().any(EntityRef::contains::<Disabled>);
+        let controller = lineage.iter().find_map(EntityRef::get::<ControlledBy>);
+        let mut exposure = Exposure {
+            root: root_row,
+            depth: (lineage.len() - 1).try_into().unwrap_or(u8::MAX),
+            place: if is_disabled { None } else { self.place(root.id(), root_row) },
+            traits: Traits {
+                layer: root.get::<Layer>().map(|layer| layer.0),
+                class: root.get::<Class>().map_or(0, |class| class.0),
+                aura: root.get().and_then(Aura::checked).unwrap_or(0.0),
+                top_speed: root.get().and_then(TopSpeed::checked).unwrap_or(0.0),
+                ..default()
+            },
+            owners: lineage.iter().flat_map(owners).map(viewer_id).collect(),
+            controller: controller.map(|controller| viewer_id(controller.0)),
+        };
+        exposure.traits.visible_to = self.admitted(&lineage, &exposure);
+        let is_refiled = |member: &EntityRef| {
+            self.has_changed::<Layer>(*member)
+                || self.has_changed::<Class>(*member)
+                || self.has_changed::<VisibleTo>(*member)
+                || self.has_changed::<ChildOf>(*member)
+        };
+        Some(Visibility { exposure, has_changed: is_disabled || lineage.iter().any(is_refiled) })
+    }
+
+    fn place(&self, root: Entity, row: Row) -> Option<Place> {
+        match (self.world.resource::<Positions>().get)(self.world, root) {
+            None => Some(Place::Everywhere),
+            Some(position) if in_range(position) => Some(Place::At(position)),
+            Some(_) => self.world.resource::<MasterTable>().position(row).map(Place::At),
+        }
+    }
+
+    /// The viewers that no list or veto hides it from, sorted. `None` if there is no list or veto.
+    fn admitted(&self, lineage: &[EntityRef], exposure: &Exposure) -> Option<Vec<ViewerId>> {
+        let mut candidates = Vec::new();
+        if let Some(list) = lineage.iter().find_map(EntityRef::get::<VisibleTo>) {
+            candidates.extend(list.0.iter().copied().map(viewer_id));
+            candidates.extend(&exposure.owners);
+        } else if self.world.resource::<Registry>().vetoes.is_empty() {
+            return None;
+        } else {
+            let regions = self.world.resource::<Relevance>().regions(&self.viewers);
+            regions.find_exposed(exposure, &mut candidates);
+        }
+        candidates.sort_unstable();
+        candidates.dedup();
+        candidates.retain(|viewer| self.admits(lineage, Entity::from_bits(viewer.0)));
+        Some(candidates)
+    }
+
+    fn admits(&self, lineage: &[EntityRef], client: Entity) -> bool {
+        let vetoes = &self.world.resource::<Registry>().vetoes;
+        let hides = |member: &EntityRef| {
+            let sight = Sight { world: self.world, client, entity: member.id() };
+            member.get::<VisibleTo>().is_some_and(|list| !list.0.contains(&client))
+                || vetoes.iter().any(|hides| hides(&sight))
+        };
+        // Nothing hides a client's own, nor the ancestors of that.
+        let is_not_own = |member: &&EntityRef| owners(member).all(|owner| owner != client);
+        self.viewers.contains(client) && !lineage.iter().take_while(is_not_own).any(hides)
+    }
+}

@@ -1,0 +1,94 @@
+//! Encodes what has changed on a master since it was last published, just before it is despawned.
+
+use std::any::Any;
+
+use ambit_core::{Kind, masters::Row, snapshot::Value};
+use bevy::prelude::*;
+use smallvec::SmallVec;
+
+use super::Moment;
+use crate::{
+    AmbitError, Motion, NetId, Pose,
+    border::Foreign,
+    motion::unseen_move,
+    registry::{PARENT, Registry},
+    server::MasterTable,
+};
+
+impl Moment<'_, '_> {
+    /// Leaves out a value that cannot be encoded, and gives `report` the error.
+    pub(super) fn final_values(
+        &self,
+        entity: EntityRef,
+        row: Row,
+        mut report: impl FnMut(AmbitError),
+    ) -> Vec<(Kind, Option<Value>)> {
+        let registry = self.world.resource::<Registry>();
+        let masters = self.world.resource::<MasterTable>();
+        let is_new = masters.is_new(row);
+        let mut kinds = SmallVec::<[Kind; 8]>::from_slice(masters.unpublished_kinds(row));
+        let is_reparented =
+            is_new || kinds.contains(&PARENT) || self.has_changed::<ChildOf>(entity);
+        kinds.retain(|kind| registry.is_writable(*kind));
+        for &component in entity.archetype().components() {
+            let ticks = entity.get_change_ticks_by_id(component);
+            if is_new || ticks.is_some_and(|ticks| self.is_undetected(ticks.changed)) {
+                let info = self.world.components().get_info(component);
+                kinds.extend(info.and_then(|info| registry.kind_by_id(info.type_id()?)));
+            }
+        }
+        kinds.sort_unstable();
+        kinds.dedup();
+
+        let mut values = Vec::new();
+        for kind in kinds {
+            match registry.component(kind).capture(self.world, entity.id()) {
+                Ok(value) => values.push((kind, value)),
+                Err(error) => report(error),
+            }
+        }
+        let mut derive = |kind: Kind, value: Option<Value>| {
+            values.retain(|(other, _)| *other != kind);
+            values.push((kind, value));
+        };
+        if is_reparented {
+            derive(PARENT, self.parent(entity));
+        }
+        // These two follow the position only when changes are next detected.
+        if let Some(kind) = registry.kind_of::<Motion>()
+            && let Some(motion) = unseen_move(self.world, entity.id())
+        {
+            derive(kind, self.encode(kind, &motion, ambit_core::NetId::NONE));
+        }
+        if let Some(pose) = unseen_pose(entity)
+            && let Some(kind) = registry.kind_of::<Pose>()
+        {
+            derive(kind, self.encode(kind, &pose, ambit_core::NetId::NONE));
+        }
+        values
+    }
+
+    /// A parent is despawned before its children, and must still be named.
+    fn parent(&self, entity: EntityRef) -> Option<Value> {
+        let child_of = entity.get::<ChildOf>()?;
+        let despawned = || Some(self.despawns.name_of(child_of.parent())?.1);
+        let id = self.world.get::<NetId>(child_of.parent()).copied().or_else(despawned)?;
+        self.encode(PARENT, child_of, id.0)
+    }
+
+    fn encode(&self, kind: Kind, value: &dyn Any, names: ambit_core::NetId) -> Option<Value> {
+        self.world.resource::<Registry>().component(kind).value(value, &|_| names).ok()
+    }
+}
+
+fn unseen_pose(entity: EntityRef) -> Option<Pose> {
+    if !entity.contains::<Motion>() || entity.contains::<Foreign>() {
+        return None;
+    }
+    let &Transform { rotation, scale, .. } = entity.get()?;
+    let known = entity.get::<Pose>();
+    if known.is_some_and(|pose| pose.0.is_exactly(rotation, scale)) {
+        return None;
+    }
+    Pose::new(rotation, scale).ok().filter(|pose| Some(pose) != known)
+}

@@ -1,0 +1,166 @@
+//! Notices a game's writes to a client's replicas, which the server never hears of.
+
+mod detection;
+mod shown;
+
+use std::any::{TypeId, type_name};
+
+use ambit_core::Kind;
+use bevy::{platform::collections::HashMap, prelude::*};
+
+pub(crate) use self::shown::{Shown, note_shown};
+use crate::{Motion, Pose, Position, registry::Registry};
+
+/// Says what becomes of a game's writes to a client's replicas.
+///
+/// The server never hears of such a write, so Ambit logs the first of each type. By default the value
+/// stays until the server next changes it. Inserting and removing count as writing; leaving a value as
+/// it was does not. Components that are [granted](crate::Grant) or show a prediction are exempt.
+///
+/// For a replica's position, rotation and scale, name the position type, such as `Transform`. Dead
+/// reckoning puts the position back in the next frame in any case.
+///
+/// ```
+/// # use {bevy::prelude::*, bevy_ambit::prelude::*, serde::{Deserialize, Serialize}};
+/// # #[derive(Component, Serialize, Deserialize)]
+/// # struct RigidBody;
+/// # #[derive(Component, Serialize, Deserialize)]
+/// # struct Health(u32);
+/// # App::new().add_plugins(AmbitPlugins)
+/// .replicate::<RigidBody>()
+/// .allow_replica_writes::<RigidBody>()
+/// .replicate::<Health>()
+/// .undo_replica_writes::<Health>();
+/// ```
+///
+/// Both methods panic if [`AmbitPlugins`](crate::AmbitPlugins) has not been added.
+pub trait ReplicaWritesAppExt: sealed::Sealed {
+    /// Declares that clients override `T` on purpose, so that nothing is logged.
+    fn allow_replica_writes<T: Component>(&mut self) -> &mut Self;
+
+    /// Has a client put the server's `T` back in `PostUpdate`, before anything is drawn.
+    fn undo_replica_writes<T: Component>(&mut self) -> &mut Self;
+}
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for bevy::app::App {}
+}
+
+impl ReplicaWritesAppExt for App {
+    fn allow_replica_writes<T: Component>(&mut self) -> &mut Self {
+        set_policy::<T>(self, Policy::Allow)
+    }
+
+    fn undo_replica_writes<T: Component>(&mut self) -> &mut Self {
+        set_policy::<T>(self, Policy::Undo)
+    }
+}
+
+fn set_policy<T: Component>(app: &mut App, policy: Policy) -> &mut App {
+    let Some(mut writes) = app.world_mut().get_resource_mut::<ReplicaWrites>() else {
+        panic!("a type was registered with Ambit too early; add `AmbitPlugins` first");
+    };
+    writes.watched::<T>().policy = policy;
+    app
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Policy {
+    Report,
+    Allow,
+    Undo,
+}
+
+/// One type, as the game names it.
+struct Watched {
+    name: &'static str,
+    policy: Policy,
+    is_reported: bool,
+}
+
+#[derive(Resource, Default)]
+struct ReplicaWrites {
+    by_type: HashMap<TypeId, Watched>,
+    /// The type that stands for each kind. For `Motion` and `Pose` it is the position.
+    types: HashMap<Kind, TypeId>,
+}
+
+impl ReplicaWrites {
+    fn watched<T: Component>(&mut self) -> &mut Watched {
+        let watched =
+            Watched { name: type_name::<T>(), policy: Policy::Report, is_reported: false };
+        self.by_type.entry(TypeId::of::<T>()).or_insert(watched)
+    }
+
+    fn name_kind<T: Component>(&mut self, kind: Kind) {
+        self.watched::<T>();
+        self.types.insert(kind, TypeId::of::<T>());
+    }
+
+    /// `None` if a write to this kind would call for nothing, so that it need not be looked for.
+    fn policy(&self, kind: Kind) -> Option<Policy> {
+        let watched = self.by_type.get(self.types.get(&kind)?)?;
+        match watched.policy {
+            Policy::Allow => None,
+            Policy::Report if watched.is_reported => None,
+            policy => Some(policy),
+        }
+    }
+}
+
+pub(crate) fn plugin(app: &mut App) {
+    app.init_resource::<ReplicaWrites>().add_plugins(detection::plugin);
+}
+
+pub(crate) fn watch<T: Component>(app: &mut App, kind: Kind) {
+    app.world_mut().resource_mut::<ReplicaWrites>().name_kind::<T>(kind);
+    detection::watch::<T>(app, kind);
+}
+
+/// Call once, after `Motion` and any `Pose` have been registered.
+pub(crate) fn watch_position<P: Position>(app: &mut App) {
+    let registry = app.world().resource::<Registry>();
+    let (motion, pose) = (registry.kind_of::<Motion>(), registry.kind_of::<Pose>());
+    for kind in motion.into_iter().chain(pose) {
+        app.world_mut().resource_mut::<ReplicaWrites>().name_kind::<P>(kind);
+    }
+    if let Some(kind) = motion {
+        detection::watch_position::<P>(app, kind);
+    }
+    if let Some(kind) = pose {
+        detection::watch_pose(app, kind);
+    }
+}
+
+fn report_once(world: &mut World, entity: Entity, kind: Kind) {
+    let ReplicaWrites { by_type, types } = world.resource_mut::<ReplicaWrites>().into_inner();
+    let Some(watched) = types.get(&kind).and_then(|type_id| by_type.get_mut(type_id)) else {
+        return;
+    };
+    if !std::mem::replace(&mut watched.is_reported, true) {
+        let (name, is_undone) = (watched.name, watched.policy == Policy::Undo);
+        report(world, entity, name, is_undone);
+    }
+}
+
+/// Tells the game of its first write to a type.
+fn report(_world: &mut World, entity: Entity, name: &'static str, is_undone: bool) {
+    let name = ShortName(name);
+    let outcome = if is_undone { "it has been undone" } else { "the server will never hear of it" };
+    warn!(
+        "this client wrote the `{name}` of replica {entity}, and {outcome}; submit an action, have the \
+         server `Grant` it, or filter the system by `With<Owned>`; if the override is intended, call \
+         `allow_replica_writes::<{name}>()`"
+    );
+}
+
+/// The types whose writes this app has reported, sorted.
+#[doc(hidden)]
+pub fn reported_replica_writes(world: &World) -> Vec<String> {
+    let watched = world.resource::<ReplicaWrites>().by_type.values();
+    let reported = watched.filter(|watched| watched.is_reported);
+    let mut names: Vec<_> = reported.map(|watched| ShortName(watched.name).to_string()).collect();
+    names.sort();
+    names
+}
