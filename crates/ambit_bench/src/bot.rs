@@ -138,7 +138,7 @@ impl Bot {
         }
         for change in self.inbox.take_changes() {
             match change {
-                Change::Leave(id) => _ = self.replicas.remove(&id),
+                Change::Leave(id, _) => _ = self.replicas.remove(&id),
                 Change::Enter(id, values) | Change::Update(id, values) => {
                     let position = values.iter().find(|value| value.0 == script.position);
                     let Some((_, Some(bytes))) = position else { continue };

@@ -133,6 +133,11 @@ pub(crate) fn send_changes(world: &mut World, node: &mut Node, follows_round: bo
             whole.extend(seen.iter().filter(|id| !sent.contains(id)));
             changes.extend(seen.iter().filter(|id| whole.contains(id)).filter_map(|id| enter(*id)));
             let before = std::mem::replace(sent, seen.into_iter().collect());
+            // Before any despawn, since a parent's takes the children with it.
+            for &id in before.difference(sent).filter(|id| entity(**id).is_none()) {
+                let values = bevy_ambit::despawns::final_values(world, id);
+                changes.extend(values.map(|values| Change::Update { id, values, is_eager: false }));
+            }
             changes.extend(
                 before
                     .difference(sent)

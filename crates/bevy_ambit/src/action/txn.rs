@@ -138,7 +138,10 @@ impl<'w> Txn<'w> {
                     .into(),
             ));
         }
-        self.written.retain(|key, _| key.0 != id);
+        // What the action wrote to an older entity are its final values.
+        if self.spawned.contains(&id.0) {
+            self.written.retain(|key, _| key.0 != id);
+        }
         self.written.insert((id, EXISTS), None);
         Ok(())
     }

@@ -13,7 +13,7 @@ use bevy::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{Border, Content, Recipient, ServerId};
-use crate::{Layer, NetIds, To, WorldClock, message, registry::Registry};
+use crate::{Layer, To, WorldClock, despawns, message, registry::Registry};
 
 /// Longer than a move takes.
 const KEPT_FOR: Duration = Duration::from_secs(3);
@@ -128,7 +128,7 @@ pub(super) fn receive(world: &mut World, from: ServerId, letter: Forwarded) {
     world.resource_mut::<Border>().letters.keep(from, &letter, now);
     let to = match letter.audience {
         Audience::All => Some(To::All),
-        Audience::Seeing(id) => world.resource::<NetIds>().find(id).map(To::Seeing),
+        Audience::Seeing(id) => despawns::entity_of(world, crate::NetId(id)).map(To::Seeing),
         Audience::Near(point, layer) => Some(To::Near(point.into(), Layer(layer))),
     };
     let is_news = |world: &World, client| {
@@ -139,8 +139,8 @@ pub(super) fn receive(world: &mut World, from: ServerId, letter: Forwarded) {
 
 fn post(world: &mut World, forwarded: &Forwarded, to: To, wants: impl Fn(&World, Entity) -> bool) {
     let Letter { kind, entities, body } = &forwarded.letter;
-    let ids = world.resource::<NetIds>();
-    let entities = entities.iter().map(|id| ids.find(*id).unwrap_or(Entity::PLACEHOLDER)).collect();
+    let find = |id: &NetId| despawns::entity_of(world, crate::NetId(*id));
+    let entities = entities.iter().map(|id| find(id).unwrap_or(Entity::PLACEHOLDER)).collect();
     if usize::from(*kind) < world.resource::<Registry>().server_messages.len() {
         _ = message::address(world, to, (*kind, body.clone(), entities), forwarded.reliable, wants);
     }

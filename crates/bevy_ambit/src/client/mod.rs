@@ -151,6 +151,7 @@ pub(crate) fn stop(world: &mut World, reason: DisconnectReason) {
         None => resume::reject_all(world, unanswered),
     }
 
+    replicas::announce_session_end(world);
     let mut from_the_server =
         world.query_filtered::<Entity, (Or<(With<Replica>, With<OutOfView>)>, Allow<Disabled>)>();
     let entities: Vec<_> = from_the_server.iter(world).chain(session.local_client).collect();

@@ -33,7 +33,8 @@ pub trait NetMessage: Serialize + DeserializeOwned + Send + Sync + 'static {
     /// Passes each `Entity` that the message holds through `mapper`.
     ///
     /// A message from the server waits for the entities that it names to reach the client. One that
-    /// the receiver cannot see arrives as `Entity::PLACEHOLDER`.
+    /// the receiver cannot see arrives as `Entity::PLACEHOLDER`. One that is despawned just after the
+    /// message, or in the same frame, is still named.
     fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
         let _ = mapper;
     }
@@ -69,6 +70,7 @@ pub enum To {
     /// Every client but one.
     AllExcept(Entity),
     /// The clients that see this master, or will in the next round if it has just been spawned.
+    /// It may have been despawned in this frame.
     Seeing(Entity),
     /// The clients with a pivot in this layer whose zones hold this point.
     Near(Vec3, Layer),
@@ -126,9 +128,8 @@ pub(crate) fn receive(
     letter: &ambit_core::wire::messages::Letter,
 ) -> Result<(), String> {
     let known = types.get(usize::from(letter.kind)).ok_or("a message is of an unknown type")?;
-    let ids = world.resource::<crate::NetIds>().all();
-    let find = |id| ids.get(id).copied().unwrap_or(Entity::PLACEHOLDER);
-    let entities: Vec<_> = letter.entities.iter().map(find).collect();
+    let ids = world.resource::<crate::NetIds>();
+    let entities: Vec<_> = letter.entities.iter().map(|id| ids.named_by(*id)).collect();
     (known.receive)(world, sender, &letter.body, &entities)
         .map_err(|cause| format!("a `{}` cannot be read: {cause}", ShortName(known.name)))
 }

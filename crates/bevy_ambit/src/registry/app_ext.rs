@@ -102,6 +102,8 @@ fn add_component<T: Component>(app: &mut App, erased: ComponentType) -> bool {
     let is_eager = erased.level >= Level::Medium;
     let Some(kind) = Types::of(app).add_component::<T>(erased) else { return false };
     server::watch::<T>(app, kind);
+    crate::insertion::register::<T>(app, kind);
+    crate::replica_writes::watch::<T>(app, kind);
     if is_eager {
         server::watch_eagerly::<T>(app, kind);
     }
@@ -139,6 +141,8 @@ impl AmbitAppExt for App {
                 add_component::<Pose>(self, built_in::pose());
                 motion::use_pose(self);
             }
+            crate::insertion::register_position::<P>(self);
+            crate::replica_writes::watch_position::<P>(self);
         }
         assert!(
             self.world().resource::<motion::Positions>().is::<P>(),
