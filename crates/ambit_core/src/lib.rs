@@ -19,6 +19,7 @@ pub mod motion;
 pub mod ordering;
 mod pace;
 pub mod pose;
+mod published;
 pub mod queue;
 pub mod rejection;
 pub mod schedule;

@@ -1,29 +1,51 @@
 //! Limits on decoding that bincode lacks: nesting, which would overflow the stack, and the number
 //! of values, since a sequence of empty ones takes no bytes and could be made endless.
 //!
-//! [`Guard`] wraps each of serde's decoding traits, and passes everything through.
+//! [`Guard`] wraps each of serde's decoding traits, and passes everything through but the numbers
+//! of variants that have a [`Numbering`].
 
-use std::{cell::Cell, fmt};
+use std::{any::type_name, cell::Cell, fmt};
 
 use serde::de::{
     Deserialize, DeserializeSeed, Deserializer, EnumAccess, Error, MapAccess, SeqAccess,
-    VariantAccess, Visitor,
+    VariantAccess, Visitor, value::U32Deserializer,
 };
+
+use super::trace::Numbering;
 
 /// How deeply values may nest. Each struct, enum, option and collection is a level.
 pub const MAX_DEPTH: usize = 128;
 
 thread_local! {
-    /// bincode's entry point takes a type and no seed, so the budget cannot be an argument.
+    /// bincode's entry point takes a type and no seed, so these cannot be arguments.
     static VALUES_LEFT: Cell<usize> = const { Cell::new(0) };
+    static DEPTH: Cell<usize> = const { Cell::new(0) };
+    static NUMBERINGS: Cell<&'static [Numbering]> = const { Cell::new(&[]) };
 }
 
 /// Decodes as a `T`, within the limits.
 pub(super) struct Guarded<T>(pub T);
 
-/// Call before decoding `bytes` bytes. The budget allows for tuples, options and empty markers.
-pub(super) fn reset_budget(bytes: usize) {
-    VALUES_LEFT.set(bytes.saturating_mul(16).saturating_add(1_024));
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    values: usize,
+    depth: usize,
+}
+
+impl Limits {
+    pub const NONE: Self = Self { values: usize::MAX, depth: usize::MAX };
+
+    /// For so many bytes. The number of values allows for tuples, options and empty markers.
+    pub fn for_peer(bytes: usize) -> Self {
+        Self { values: bytes.saturating_mul(16).saturating_add(1_024), depth: MAX_DEPTH }
+    }
+}
+
+/// Call before decoding a [`Guarded`].
+pub(super) fn prepare(limits: Limits, numberings: &'static [Numbering]) {
+    VALUES_LEFT.set(limits.values);
+    DEPTH.set(limits.depth);
+    NUMBERINGS.set(numberings);
 }
 
 fn spend<E: Error>() -> Result<(), E> {
@@ -34,25 +56,27 @@ fn spend<E: Error>() -> Result<(), E> {
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for Guarded<T> {
     fn deserialize<D: Deserializer<'de>>(inner: D) -> Result<Self, D::Error> {
-        T::deserialize(Guard { inner, depth: 0 }).map(Self)
+        T::deserialize(Guard { inner, depth_left: DEPTH.get(), numbering: None }).map(Self)
     }
 }
 
 struct Guard<T> {
     inner: T,
-    depth: usize,
+    depth_left: usize,
+    /// That of the enum whose variant is about to be read.
+    numbering: Option<&'static Numbering>,
 }
 
 impl<T> Guard<T> {
     fn wrap<U>(&self, inner: U) -> Guard<U> {
-        Guard { inner, depth: self.depth }
+        Guard { inner, depth_left: self.depth_left, numbering: None }
     }
 
     fn descend<U, E: Error>(&self, inner: U) -> Result<Guard<U>, E> {
-        if self.depth >= MAX_DEPTH {
+        if self.depth_left == 0 {
             return Err(E::custom(format_args!("it nests over {MAX_DEPTH} deep")));
         }
-        Ok(Guard { inner, depth: self.depth + 1 })
+        Ok(Guard { inner, depth_left: self.depth_left - 1, numbering: self.numbering })
     }
 }
 
@@ -80,7 +104,18 @@ impl<'de, D: Deserializer<'de>> Deserializer<'de> for Guard<D> {
         deserialize_tuple(length: usize)
         deserialize_tuple_struct(name: &'static str, length: usize)
         deserialize_struct(name: &'static str, fields: &'static [&'static str])
-        deserialize_enum(name: &'static str, variants: &'static [&'static str])
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        variants: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, D::Error> {
+        let is_this = |it: &&Numbering| it.visitor == type_name::<V>() && it.names == variants;
+        let numbering = NUMBERINGS.get().iter().find(is_this);
+        let visitor = Guard { numbering, ..self.wrap(visitor) };
+        self.inner.deserialize_enum(name, variants, visitor)
     }
 
     fn is_human_readable(&self) -> bool {
@@ -174,8 +209,19 @@ impl<'de, A: EnumAccess<'de>> EnumAccess<'de> for Guard<A> {
         self,
         seed: S,
     ) -> Result<(S::Value, Self::Variant), A::Error> {
-        let (tag, inner) = self.inner.variant_seed(seed)?;
-        Ok((tag, Guard { inner, depth: self.depth }))
+        let (tag, inner) = match self.numbering {
+            None => self.inner.variant_seed(seed)?,
+            Some(numbering) => {
+                let (written, inner) = self.inner.variant::<u32>()?;
+                let Some(read) = numbering.written.iter().position(|it| *it == written) else {
+                    return Err(Error::custom(format_args!(
+                        "variant {written} is skipped or unknown"
+                    )));
+                };
+                (seed.deserialize(U32Deserializer::new(read as u32))?, inner)
+            }
+        };
+        Ok((tag, Guard { inner, depth_left: self.depth_left, numbering: None }))
     }
 }
 

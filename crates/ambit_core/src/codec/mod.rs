@@ -1,11 +1,25 @@
 //! Serde values to bytes and back. The only module that names bincode, so that it can be replaced.
 
 mod guard;
+mod schema;
+mod shape;
+#[cfg(test)]
+mod shape_tests;
+mod survey;
+mod trace;
 
 use bincode::config::{self, Config};
 use serde::{Serialize, de::DeserializeOwned};
 
-use self::guard::Guarded;
+use self::{
+    guard::{Guarded, Limits},
+    trace::Numbering,
+};
+pub use self::{
+    schema::Schema,
+    shape::{Shape, Tolerance},
+    trace::Skipped,
+};
 
 /// Caps what a forged length can make a decoder allocate. bincode charges each integer its size in
 /// memory, up to 16 times its size on the wire, so this is 16 times the largest entity.
@@ -20,7 +34,11 @@ fn settings() -> impl Config {
     config::standard().with_limit::<DECODE_LIMIT>()
 }
 
-/// Encodes `value`.
+fn large_settings() -> impl Config {
+    config::standard().with_limit::<{ 1 << 30 }>()
+}
+
+/// Encodes `value`. For a game's own types, use a [`Schema`].
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, CodecError> {
     encode_after(Vec::new(), value)
 }
@@ -37,16 +55,21 @@ pub fn encode_after<T: Serialize + ?Sized>(
 
 /// Decodes a value that takes up all of `bytes`.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
-    decode_with(bytes, settings())
+    decode_with(bytes, settings(), Limits::for_peer(bytes.len()), &[])
 }
 
 /// Like [`decode`], for what another server has sent, which may hold any number of entities.
 pub fn decode_large<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
-    decode_with(bytes, config::standard().with_limit::<{ 1 << 30 }>())
+    decode_with(bytes, large_settings(), Limits::for_peer(bytes.len()), &[])
 }
 
-fn decode_with<T: DeserializeOwned>(bytes: &[u8], settings: impl Config) -> Result<T, CodecError> {
-    guard::reset_budget(bytes.len());
+fn decode_with<T: DeserializeOwned>(
+    bytes: &[u8],
+    settings: impl Config,
+    limits: Limits,
+    numberings: &'static [Numbering],
+) -> Result<T, CodecError> {
+    guard::prepare(limits, numberings);
     match bincode::serde::decode_from_slice(bytes, settings) {
         Ok((Guarded(value), read)) if read == bytes.len() => Ok(value),
         Ok((_, read)) => Err(CodecError(format!("{} bytes left over", bytes.len() - read))),
