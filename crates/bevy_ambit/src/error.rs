@@ -71,9 +71,15 @@ pub enum AmbitError {
     #[non_exhaustive]
     NotAClient { entity: Entity, relationship: &'static str },
 
-    #[error("`{name}` does not survive the wire: {cause}; {SERDE_LIMITS}")]
+    #[error("`{name}`{} does not survive the wire: {cause}; {SERDE_LIMITS}", of_entity(.entity))]
     #[non_exhaustive]
-    Codec { name: &'static str, cause: String },
+    Codec { name: &'static str, cause: String, entity: Option<Entity> },
+
+    #[error(
+        "the fields that serde skips in the `{name}` of entity {entity} were reset, since {cause}"
+    )]
+    #[non_exhaustive]
+    SkippedFields { entity: Entity, name: &'static str, cause: &'static str },
 
     #[error(
         "`{name}` takes entity {entity} to {size} bytes, past the limit of 1 MiB, so clients keep \
@@ -114,6 +120,10 @@ pub enum AmbitError {
 pub(crate) const SERDE_LIMITS: &str = "the encoding does not describe itself, so remove serde's \
     `flatten`, `untagged`, `tag` and `skip_serializing_if`, and build both sides from the same types";
 
+fn of_entity(entity: &Option<Entity>) -> String {
+    entity.map(|entity| format!(" of entity {entity}")).unwrap_or_default()
+}
+
 fn listen_cure(cause: &io::Error) -> &'static str {
     match cause.kind() {
         io::ErrorKind::AddrInUse => "stop the program that has the port, or choose another port",
@@ -144,6 +154,20 @@ impl AmbitError {
             error!("{self}");
         }
         world.trigger(self);
+    }
+
+    /// Says whose value it was that does not survive the wire.
+    pub(crate) fn on(mut self, holder: Entity) -> Self {
+        if let Self::Codec { entity, .. } = &mut self {
+            *entity = Some(holder).filter(|holder| *holder != Entity::PLACEHOLDER);
+        }
+        self
+    }
+
+    /// For a value from a peer. The decoder's words are left out, since a peer could fill the log
+    /// with variations of them.
+    pub(crate) fn unreadable(name: &'static str) -> Self {
+        Self::Codec { name, cause: "a peer sent one that cannot be decoded".into(), entity: None }
     }
 
     pub(crate) fn report_later(self, commands: &mut Commands) {

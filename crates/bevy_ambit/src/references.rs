@@ -1,6 +1,6 @@
 //! Entities inside components, actions and messages, on their way between worlds.
 
-use ambit_core::codec::{self, CodecError};
+use ambit_core::codec::{CodecError, Schema};
 use bevy::{
     ecs::entity::{EntityGeneration, EntityIndex},
     prelude::*,
@@ -65,7 +65,7 @@ pub(crate) fn reveal(entity: Entity) -> ambit_core::NetId {
 pub(crate) type MapEntities<T> = fn(&mut T, &mut MapWith<&mut dyn FnMut(Entity) -> Entity>);
 
 /// Encodes a value whose entities travel beside it in a list. `value` is left as it was.
-pub(crate) fn pack<T: Serialize>(
+pub(crate) fn pack<T: Serialize + DeserializeOwned + 'static>(
     value: &mut T,
     map: MapEntities<T>,
 ) -> Result<(Vec<u8>, Vec<Entity>), CodecError> {
@@ -77,18 +77,18 @@ pub(crate) fn pack<T: Serialize>(
             Entity::from_raw_u32(entities.len() as u32 - 1).unwrap_or(Entity::PLACEHOLDER)
         }),
     );
-    let body = codec::encode(value);
+    let body = Schema::of::<T>().encode(value);
     restore(value, map, &entities);
     Ok((body?, entities))
 }
 
 /// The reverse of [`pack`], with the entities of the receiving world.
-pub(crate) fn unpack<T: DeserializeOwned>(
+pub(crate) fn unpack<T: Serialize + DeserializeOwned + 'static>(
     body: &[u8],
     map: MapEntities<T>,
     entities: &[Entity],
 ) -> Result<T, CodecError> {
-    let mut value = codec::decode(body)?;
+    let mut value = Schema::of::<T>().decode(body)?;
     restore(&mut value, map, entities);
     Ok(value)
 }

@@ -2,6 +2,8 @@
 //!
 //! Every evaluator starts from the wire form, so all of them see exactly the same action.
 
+mod replay;
+
 use std::{
     any::{TypeId, type_name},
     cell::OnceCell,
@@ -10,8 +12,8 @@ use std::{
 };
 
 use ambit_core::{
-    NetId,
-    codec::CodecError,
+    Key, NetId,
+    codec::{CodecError, Schema},
     motion::in_range,
     ordering::Keys,
     queue,
@@ -19,6 +21,7 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
+pub(super) use self::replay::Replay;
 use super::{
     Action, ActionApplied, ActionProposed, Evaluation, ExchangeId, Footprint, Level, Txn,
     footprint::{Access, Area, Centre, Existence},
@@ -29,7 +32,7 @@ use crate::{
     error::SERDE_LIMITS,
     motion::{layer_of, lineage, world_position},
     references,
-    registry::{EXISTS, Registry, short_name},
+    registry::{Boxed, EXISTS, Registry, schema_of, short_name},
     server::MasterTable,
 };
 
@@ -103,6 +106,7 @@ pub(crate) struct ActionType {
     pub type_id: TypeId,
     pub level: Level,
     pub evaluation: Evaluation,
+    pub schema: &'static Schema,
     decode: fn(&[u8], &[Entity]) -> Result<Box<dyn Rules>, CodecError>,
 }
 
@@ -114,6 +118,7 @@ impl ActionType {
             type_id: TypeId::of::<A>(),
             level: A::LEVEL,
             evaluation: if may_leave_the_server { evaluation } else { Evaluation::Server },
+            schema: schema_of::<A>(),
             decode: |body, entities| {
                 Ok(Box::new(references::unpack::<A>(
                     body,
@@ -157,7 +162,7 @@ pub(super) fn encode<A: Action>(
         seen: Vec::new(),
     };
     if A::LEVEL >= Level::High {
-        let (_, _, footprint) = open(world, &request)?;
+        let (_, _, footprint) = open(registry, &request)?;
         let key = |entity, component| Some((id_behind(entity), registry.kind_by_id(component)?));
         let seen =
             footprint.critical.iter().map(|it| Storage::get(world, key(it.entity, it.component)?));
@@ -172,11 +177,11 @@ pub(super) fn encode<A: Action>(
 }
 
 fn open<'w>(
-    world: &'w World,
+    registry: &'w Registry,
     request: &ActionRequest,
 ) -> Result<(&'w ActionType, Box<dyn Rules>, Footprint), Rejection> {
-    let known = world.resource::<Registry>().action(request.kind);
-    let known = known
+    let known = registry
+        .action(request.kind)
         .ok_or_else(|| Rejection::Misuse("a peer sent an action of an unknown type".into()))?;
     let handles: Vec<_> = request.entities.iter().copied().map(handle).collect();
     let rules = (known.decode)(&request.body, &handles).map_err(|_| {
@@ -233,7 +238,7 @@ impl Plan {
         first_spawn: NetId,
         nearby: Option<Vec<NetId>>,
     ) -> Result<Self, Rejection> {
-        let (known, _, footprint) = open(world, &request)?;
+        let (known, _, footprint) = open(world.resource(), &request)?;
         let position = |id| world_position(world, world.resource::<NetIds>().find(id)?);
         let (nearby, reach) = match (nearby, &footprint.area) {
             (Some(nearby), _) => (nearby, None),
@@ -295,7 +300,7 @@ impl Plan {
 
     /// Resolves the area again, around where its centre was at `time`. `None` if it holds the same.
     pub fn revised(&self, world: &World, time: Duration) -> Option<Self> {
-        let (_, _, footprint) = open(world, &self.request).ok()?;
+        let (_, _, footprint) = open(world.resource(), &self.request).ok()?;
         let (nearby, reach) =
             resolve(world, self.request.actor, &footprint.area?, Some(time)).ok()?;
         let nearby = Some(nearby).filter(|nearby| *nearby != self.nearby)?;
@@ -305,13 +310,24 @@ impl Plan {
 
     /// Runs the rules on the values in `storage`.
     pub fn evaluate(&self, world: &World, storage: &dyn Storage) -> queue::Evaluation {
-        let (_, rules, footprint) = open(world, &self.request)?;
+        let (txn, result) = self.run(world.resource(), storage, BTreeMap::new())?;
+        txn.finish(result)
+    }
+
+    /// Runs the rules as if they had `written` these values already.
+    fn run<'w>(
+        &'w self,
+        registry: &'w Registry,
+        storage: &'w dyn Storage,
+        written: BTreeMap<Key, Option<Boxed>>,
+    ) -> Result<(Txn<'w>, Result<(), Rejection>), Rejection> {
+        let (_, rules, footprint) = open(registry, &self.request)?;
         let exists = |id: &NetId| storage.get((*id, EXISTS)).is_some();
         if !self.request.entities.iter().chain([&self.request.actor]).all(exists) {
             return Err(Rejection::MissingEntity);
         }
         let mut txn = Txn {
-            world,
+            registry,
             storage,
             action: self.name,
             actor: footprint.actor(),
@@ -320,7 +336,7 @@ impl Plan {
             nearby: self.nearby.iter().copied().filter(exists).map(handle).collect(),
             spawned: self.first_spawn.0..self.first_spawn.0,
             read: self.keys.reads.iter().map(|_| OnceCell::new()).collect(),
-            written: BTreeMap::new(),
+            written,
             misuse: OnceCell::new(),
         };
         let seen = |nth: usize| self.request.seen.get(nth)?.as_deref();
@@ -328,7 +344,7 @@ impl Plan {
         let result = critical
             .try_for_each(|(nth, it)| txn.check(it, seen(nth)))
             .and_then(|()| rules.apply(&mut txn));
-        txn.finish(result)
+        Ok((txn, result))
     }
 }
 

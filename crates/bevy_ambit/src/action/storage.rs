@@ -13,6 +13,11 @@ use crate::{
 pub(crate) trait Storage {
     fn get(&self, key: Key) -> Option<Vec<u8>>;
 
+    /// Whether [`get`](Self::get) has given an older value or none, since the true one cannot be encoded.
+    fn is_unencodable(&self, _: Key) -> bool {
+        false
+    }
+
     /// Equal for two evaluators just when they have the same values for `keys`.
     fn fingerprint(&self, keys: &[Key]) -> u64 {
         keys.iter().fold(0, |digest, key| {
@@ -39,5 +44,10 @@ impl Storage for World {
         moved
             .map(|motion| motion.0.encode())
             .or_else(|| registry.component(kind).capture_bytes(self, entity))
+    }
+
+    fn is_unencodable(&self, (id, kind): Key) -> bool {
+        let component = self.resource::<Registry>().component(kind);
+        self.resource::<NetIds>().find(id).is_some_and(|it| component.is_unencodable(self, it))
     }
 }

@@ -22,7 +22,7 @@ use super::{
     storage::Storage,
 };
 use crate::{
-    Motion, Rejection, Shared,
+    Motion, Rejection,
     registry::{Boxed, EXISTS, Registry, short_name},
 };
 
@@ -30,12 +30,14 @@ use crate::{
 /// take effect together only if the action succeeds. Reads see the action's own writes.
 ///
 /// Rules see each component as it comes off the wire, and each `Entity` as a handle that is the same
-/// on every machine. So they give the same result wherever they run.
+/// on every machine. So they give the same result wherever they run. To keep a master's
+/// `#[serde(skip)]` fields, its server runs them again on its own value, so their result must not
+/// depend on those fields.
 ///
 /// Each method fails if the key is outside the action's [`Footprint`](crate::Footprint), or the type
 /// is not registered. Pass such errors on with `?`: the action is rejected even if it ignores them.
 pub struct Txn<'w> {
-    pub(super) world: &'w World,
+    pub(super) registry: &'w Registry,
     pub(super) storage: &'w dyn Storage,
     pub(super) action: &'static str,
     pub(super) actor: Entity,
@@ -69,8 +71,7 @@ impl<'w> Txn<'w> {
 
     /// Data given to [`share`](crate::AmbitAppExt::share).
     pub fn shared<T: Send + Sync + 'static>(&self) -> Result<&'w T, Rejection> {
-        let shared = self.world.get_resource::<Shared<T>>().map(|shared| &**shared);
-        shared.ok_or_else(|| {
+        self.registry.shared().ok_or_else(|| {
             self.misused(format!(
                 "reads `{}`, which is not shared; pass it to `share`",
                 short_name::<T>()
@@ -172,12 +173,13 @@ impl<'w> Txn<'w> {
         self.set(entity, Motion(segment))
     }
 
-    fn registry(&self) -> &'w Registry {
-        self.world.resource()
-    }
-
     fn decode(&self, key: Key) -> Option<Boxed> {
-        self.registry().component(key.1).read(&self.storage.get(key)?, handle).ok()
+        let (component, bytes) = (self.registry.component(key.1), self.storage.get(key));
+        if self.storage.is_unencodable(key) {
+            let name = ShortName(component.name);
+            self.misused(format!("reads a `{name}` that cannot be encoded; replace that value"));
+        }
+        component.read(&bytes?, handle).ok()
     }
 
     fn value(&self, key: Key) -> Option<&Boxed> {
@@ -208,7 +210,7 @@ impl<'w> Txn<'w> {
     }
 
     fn kind<T: Component>(&self) -> Result<Kind, Rejection> {
-        self.registry().kind_of::<T>().ok_or_else(|| {
+        self.registry.kind_of::<T>().ok_or_else(|| {
             let name = short_name::<T>();
             let call = if [TypeId::of::<Motion>(), TypeId::of::<Transform>()].contains(&TypeId::of::<T>()) {
                 "`replicate_motion::<Transform>()` and use `Motion`".into()
@@ -227,12 +229,12 @@ impl<'w> Txn<'w> {
 
     /// Compares a critical component with what the player saw of it.
     pub(super) fn check(&self, critical: &Critical, seen: Option<&[u8]>) -> Result<(), Rejection> {
-        let Some(kind) = self.registry().kind_by_id(critical.component) else {
+        let Some(kind) = self.registry.kind_by_id(critical.component) else {
             return Err(self.misused(
                 "has a critical component that is not replicated; call `replicate` for it".into(),
             ));
         };
-        let component = self.registry().component(kind);
+        let component = self.registry.component(kind);
         let seen = seen.and_then(|bytes| component.read(bytes, handle).ok());
         match seen.zip(self.value((id_behind(critical.entity), kind))) {
             Some((seen, current)) if (critical.accepts)(&*seen, &**current) => Ok(()),
@@ -251,7 +253,7 @@ impl<'w> Txn<'w> {
             let value = match value {
                 Some(_) if key.1 == EXISTS => Some(Vec::new()),
                 Some(value) => {
-                    let encoded = self.registry().component(key.1).value(&**value, &id_behind);
+                    let encoded = self.registry.component(key.1).value(&**value, &id_behind);
                     Some(
                         encoded
                             .map_err(|error| misuse(self.action, &format!("fails: {error}")))?

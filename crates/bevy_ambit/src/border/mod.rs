@@ -10,10 +10,11 @@ mod letters;
 mod migration;
 mod replicas;
 mod sight;
+mod values;
 
 use std::{fmt, net::SocketAddr, time::Duration};
 
-use ambit_core::{clock::ClockSync, codec};
+use ambit_core::clock::ClockSync;
 use bevy::{ecs::entity_disabling::Disabled, platform::collections::HashMap, prelude::*};
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +24,7 @@ pub use self::{
     migration::{Household, Parcel, Readiness},
     replicas::{Foreign, Values, embody, inherit, let_go, release_stand_ins, resolve},
     sight::{Lookout, Touches, View, global_masters, lookouts, place_of, resources, roots},
+    values::Build,
 };
 use crate::{
     AmbitError, Client, NetId, OutOfView, Owned, Replicated, Role, WorldClock,
@@ -30,7 +32,6 @@ use crate::{
     components::Filed,
     grant,
     journal::Journal,
-    registry::Registry,
     server::{Connection, Hello, MasterTable, Seat},
     transport::{self, Entrance, Farewell},
     turn::in_turn,
@@ -113,16 +114,6 @@ impl Border {
             ));
         }
         Ok(address)
-    }
-
-    /// Equal on two servers just when they have registered the same types, and take the same tokens.
-    pub fn fingerprint(world: &World) -> u64 {
-        let manifest = world.resource::<Registry>().manifest();
-        let has_key = world.get_resource::<Entrance>().is_some_and(|it| it.key.is_some());
-        codec::fingerprint(
-            &codec::encode(&(manifest, has_key, ambit_core::wire::messages::PROTOCOL_VERSION))
-                .expect("it is strings and numbers"),
-        )
     }
 
     /// Makes this server `me`, at world time `time`. Its ids count from `me` times 2³², and its own

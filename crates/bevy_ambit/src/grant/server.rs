@@ -10,7 +10,7 @@ use crate::{
     AmbitError, LocalClient, Motion, NetIds, WorldClock,
     components::Filed,
     motion, references,
-    registry::{Boxed, GRANT, Registry, unboxed},
+    registry::{Boxed, GRANT, Loss, Registry, unboxed},
     server::{Author, MasterTable, publish, publish_current},
 };
 
@@ -155,7 +155,7 @@ pub(crate) fn review<T: Component>(
     (!write.refused).then(|| Box::new(write.value) as Boxed)
 }
 
-/// Fails only if the value cannot be read, which no honest client causes.
+/// Fails only for a `Motion` that cannot be read, which no honest client causes.
 pub(crate) fn handle_write(
     world: &mut World,
     client: Entity,
@@ -176,7 +176,15 @@ pub(crate) fn handle_write(
 
     let registry = world.resource::<Registry>().clone();
     let (component, ids) = (registry.component(kind), world.resource::<NetIds>());
-    let value = component.read(&write.value, |id| ids.find(id).unwrap_or(Entity::PLACEHOLDER))?;
+    let value = match component.read(&write.value, |id| ids.find(id).unwrap_or(Entity::PLACEHOLDER))
+    {
+        Ok(value) => value,
+        Err(error) if registry.kind_of::<Motion>() == Some(kind) => return Err(error),
+        Err(_) => {
+            refuse(world, entity, kind, AmbitError::unreadable(component.name));
+            return Ok(());
+        }
+    };
     let as_sent = component.plain(&*value);
     let latest = world.resource::<WorldClock>().now() + MAX_LEAD;
     let plausible =
@@ -190,13 +198,25 @@ pub(crate) fn handle_write(
         return Ok(());
     };
 
-    let encoded = component.value(&*value, &|entity| references::id_of(world, entity))?;
+    let encoded = match component.value(&*value, &|entity| references::id_of(world, entity)) {
+        Ok(encoded) => encoded,
+        Err(error) => {
+            refuse(world, entity, kind, error);
+            return Ok(());
+        }
+    };
     let corrected = component.plain(&*value) != as_sent;
     publish(world, entity, kind, Some(encoded), Author::Grantee);
     if corrected {
         overrule(world, entity, kind);
     }
-    component.write(world, entity, Some(value));
+    component.overwrite(world, entity, Some(value), Loss::Grant);
     note_published(world, entity, kind);
     Ok(())
+}
+
+/// Turns down a write whose value does not survive the wire.
+fn refuse(world: &mut World, entity: Entity, kind: Kind, error: AmbitError) {
+    overrule(world, entity, kind);
+    error.on(entity).report(world);
 }

@@ -5,7 +5,7 @@ mod send;
 
 use std::any::{TypeId, type_name};
 
-use ambit_core::codec::CodecError;
+use ambit_core::codec::{CodecError, Schema};
 use bevy::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -14,7 +14,7 @@ pub(crate) use self::{
     mail::{Mail, deliver_mail},
     send::address,
 };
-use crate::{Layer, references};
+use crate::{AmbitError, Layer, references, registry::schema_of};
 
 /// While the game is paused Bevy keeps every message, so past this many the older ones are dropped.
 const MAX_UNREAD_WHILE_PAUSED: usize = 4_096;
@@ -79,6 +79,7 @@ pub enum To {
 pub(crate) struct MessageType {
     pub name: &'static str,
     pub type_id: TypeId,
+    pub schema: &'static Schema,
     /// Decodes a body, with these entities, for the game to read. The entity is the sending client.
     pub receive: fn(&mut World, Entity, &[u8], &[Entity]) -> Result<(), CodecError>,
 }
@@ -107,18 +108,29 @@ impl MessageType {
         let receive = |world: &mut World, _, body: &[u8], entities: &[Entity]| {
             unpack::<M>(body, entities).map(|message| write(world, FromServer { message }))
         };
-        Self { name: type_name::<M>(), type_id: TypeId::of::<M>(), receive }
+        Self {
+            name: type_name::<M>(),
+            type_id: TypeId::of::<M>(),
+            schema: schema_of::<M>(),
+            receive,
+        }
     }
 
     pub fn from_client<M: NetMessage>() -> Self {
         let receive = |world: &mut World, client, body: &[u8], entities: &[Entity]| {
             unpack::<M>(body, entities).map(|message| write(world, FromClient { client, message }))
         };
-        Self { name: type_name::<M>(), type_id: TypeId::of::<M>(), receive }
+        Self {
+            name: type_name::<M>(),
+            type_id: TypeId::of::<M>(),
+            schema: schema_of::<M>(),
+            receive,
+        }
     }
 }
 
 /// Gives the game a message that has come over the wire, or from its own player or server.
+/// One that cannot be decoded is reported and dropped.
 pub(crate) fn receive(
     world: &mut World,
     types: &[MessageType],
@@ -129,6 +141,8 @@ pub(crate) fn receive(
     let ids = world.resource::<crate::NetIds>().all();
     let find = |id| ids.get(id).copied().unwrap_or(Entity::PLACEHOLDER);
     let entities: Vec<_> = letter.entities.iter().map(find).collect();
-    (known.receive)(world, sender, &letter.body, &entities)
-        .map_err(|cause| format!("a `{}` cannot be read: {cause}", ShortName(known.name)))
+    if (known.receive)(world, sender, &letter.body, &entities).is_err() {
+        AmbitError::unreadable(known.name).report(world);
+    }
+    Ok(())
 }

@@ -10,15 +10,15 @@ use ambit_core::codec;
 use bevy::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{ComponentType, Replicate, Types, built_in, short_name, unboxed};
+use super::{ComponentType, Replicate, SharedData, Types, built_in, short_name, unboxed};
 use crate::{
     Action, Evaluation, FromClient, FromServer, Level, Motion, NetMessage, Pose, Position, Sight,
     action::ActionType, error::SERDE_LIMITS, message::MessageType, motion, server,
 };
 
 /// Registers a game's types. A server and its clients must register the same ones in the same
-/// order; a client that does not is refused, and told which types differ. Registering a type again
-/// does nothing.
+/// order, with the same fields and variants; a client that does not is refused, and told what
+/// differs. Registering a type again does nothing.
 ///
 /// Every method panics if [`AmbitPlugins`](crate::AmbitPlugins) has not been added.
 pub trait AmbitAppExt: sealed::Sealed {
@@ -207,8 +207,9 @@ impl AmbitAppExt for App {
             }
         };
         let shared = &mut Types::of(self).shared;
-        shared.retain(|(name, _)| *name != type_name::<T>());
-        shared.push((type_name::<T>(), codec::fingerprint(&bytes)));
+        shared.retain(|other| !other.data.is::<T>());
+        let fingerprint = codec::fingerprint(&bytes);
+        shared.push(SharedData { name: type_name::<T>(), fingerprint, data: data.clone() });
         self.insert_resource(Shared(data))
     }
 }

@@ -10,12 +10,16 @@ use std::{
 
 use ambit_core::{
     NetId,
-    codec::CodecError,
+    codec::{CodecError, Schema, Skipped},
     snapshot::{Audience, Measure, Value},
 };
 use bevy::{ecs::change_detection::Tick, prelude::*};
 
-use crate::{AmbitError, Level, grant, references};
+use super::{
+    Registry,
+    skipped::{self, Loss, Merge},
+};
+use crate::{AmbitError, Level, components::Filed, grant, references, server::MasterTable};
 
 pub(crate) type Boxed = Box<dyn Any + Send + Sync>;
 type Map = fn(&mut dyn Any, &mut dyn FnMut(Entity) -> Entity);
@@ -47,6 +51,26 @@ pub(crate) struct ComponentType {
     pub(super) measure: Arc<dyn Fn(&dyn Any) -> Measure + Send + Sync>,
     pub(super) insert: fn(&mut World, Entity, Boxed),
     pub(super) remove: fn(&mut World, Entity),
+    /// `None` if serde does not encode it, or it is Ambit's own.
+    pub(super) schema: Option<&'static Schema>,
+    pub(super) skipped: Skipped,
+    /// The game's way to carry those from an old value to a new one.
+    pub(super) keep_skipped: Option<Arc<dyn Fn(Boxed, &mut dyn Any) + Send + Sync>>,
+    pub(super) replace: fn(&mut World, Entity, Boxed, Merge),
+    pub(super) history: Arc<History>,
+}
+
+/// What has gone wrong with a type's values in this app.
+#[derive(Default)]
+pub(super) struct History {
+    /// Whether any could not be encoded or decoded.
+    has_failed: AtomicBool,
+    /// Which [`Loss`]es the game has been told of.
+    pub losses: [AtomicBool; Loss::COUNT],
+}
+
+pub(super) fn typed_mut<T: 'static>(value: &mut dyn Any) -> &mut T {
+    value.downcast_mut().expect("values are kept with the kind of their type")
 }
 
 pub(super) fn typed<T: 'static>(value: &dyn Any) -> &T {
@@ -87,14 +111,17 @@ impl ComponentType {
             encode: Arc::new(move |value| encode(typed(value))),
             decode: Arc::new(move |bytes| Ok(Box::new(decode(bytes)?))),
             map: Some(|value, map| {
-                let value =
-                    value.downcast_mut().expect("values are kept with the kind of their type");
-                T::map_entities(value, &mut references::MapWith(map));
+                T::map_entities(typed_mut(value), &mut references::MapWith(map));
             }),
             names_entities: default(),
             measure: Arc::new(|_| Measure::None),
             insert: |world, entity, value| insert(world, entity, unboxed::<T>(value)),
             remove: remove::<T>,
+            schema: None,
+            skipped: Skipped::Nothing,
+            keep_skipped: None,
+            replace: skipped::replace::<T>,
+            history: default(),
         }
     }
 
@@ -111,7 +138,8 @@ impl ComponentType {
     }
 
     fn error(&self, cause: CodecError) -> AmbitError {
-        AmbitError::Codec { name: self.name, cause: cause.0 }
+        self.history.has_failed.store(true, Ordering::Relaxed);
+        AmbitError::Codec { name: self.name, cause: cause.0, entity: None }
     }
 
     /// Encodes a value of this type, with network ids in place of its entities.
@@ -162,15 +190,31 @@ impl ComponentType {
         let only_for = self.only_for.and_then(|find| find(world, entity));
         let audience =
             only_for.map_or(self.audience, |client| Audience::Only(super::viewer_id(client)));
-        Ok(Some(Value {
-            audience,
-            ..self.value(component, &|entity| references::id_of(world, entity))?
-        }))
+        let value = self.value(component, &|entity| references::id_of(world, entity));
+        Ok(Some(Value { audience, ..value.map_err(|error| error.on(entity))? }))
     }
 
-    /// Like [`capture`](Self::capture), for a value that came from the wire and so is known to encode.
+    /// Like [`capture`](Self::capture). For a master's value that cannot be encoded, it gives the last
+    /// one that could, so that nobody takes the failure for a removal.
     pub fn capture_bytes(&self, world: &World, entity: Entity) -> Option<Vec<u8>> {
-        self.bytes((self.get)(world, entity)?, &|entity| references::id_of(world, entity)).ok()
+        let bytes = self.bytes((self.get)(world, entity)?, &|it| references::id_of(world, it));
+        bytes.ok().or_else(|| {
+            let kind = world.resource::<Registry>().kind_by_id(self.type_id)?;
+            let row = world.get::<Filed>(entity)?.row;
+            Some(world.resource::<MasterTable>().published(row, kind)?.to_vec())
+        })
+    }
+
+    /// Whether the entity has a value that cannot be encoded. It knows only after an attempt.
+    pub fn is_unencodable(&self, world: &World, entity: Entity) -> bool {
+        self.history.has_failed.load(Ordering::Relaxed) && self.capture(world, entity).is_err()
+    }
+
+    /// Passes each entity in a value through `mapper`.
+    pub fn map_entities(&self, value: &mut Boxed, mut mapper: impl FnMut(Entity) -> Entity) {
+        if let Some(map) = self.map {
+            map(&mut **value, &mut mapper);
+        }
     }
 
     /// Decodes a value. `resolve` gives the entity for each id in it.
@@ -214,7 +258,13 @@ impl ComponentType {
     /// Inserts the component, or removes it if there is no value that [fits](Self::fits).
     pub fn write(&self, world: &mut World, entity: Entity, mut value: Option<Boxed>) {
         match value.take_if(|value| self.fits(world, entity, value)) {
-            Some(value) => (self.insert)(world, entity, value),
+            Some(value) => match &self.keep_skipped {
+                Some(keep) => self.write_merged(world, entity, value, &mut |old, new| {
+                    keep(old, new);
+                    None
+                }),
+                None => (self.insert)(world, entity, value),
+            },
             None => (self.remove)(world, entity),
         }
     }

@@ -4,15 +4,21 @@ mod app_ext;
 mod built_in;
 mod component;
 mod options;
+mod skipped;
 
 use std::{
-    any::{TypeId, type_name},
+    any::{Any, TypeId, type_name},
     collections::HashMap,
     sync::Arc,
 };
 
-use ambit_core::{Kind, ViewerId, wire::manifest::Manifest};
+use ambit_core::{
+    Kind, ViewerId,
+    codec::Schema,
+    wire::manifest::{ListedShape, Manifest, listed_names},
+};
 use bevy::prelude::*;
+use serde::{Serialize, de::DeserializeOwned};
 
 pub use self::{
     app_ext::{AmbitAppExt, Shared},
@@ -21,6 +27,7 @@ pub use self::{
 pub(crate) use self::{
     built_in::{CONTROL, EXISTS, GRANT, PARENT, PIVOT, RESOURCE},
     component::{Boxed, ComponentType, NO_ENTITY, unboxed},
+    skipped::Loss,
 };
 use crate::{Level, Sight, action::ActionType, message::MessageType};
 
@@ -40,7 +47,14 @@ pub(crate) struct Types {
     components: Vec<ComponentType>,
     kinds: HashMap<TypeId, Kind>,
     actions: Vec<ActionType>,
-    shared: Vec<(&'static str, u64)>,
+    shared: Vec<SharedData>,
+}
+
+#[derive(Clone)]
+struct SharedData {
+    name: &'static str,
+    fingerprint: u64,
+    data: Arc<dyn Any + Send + Sync>,
 }
 
 impl Default for Registry {
@@ -109,40 +123,49 @@ impl Types {
         self.actions.get(usize::from(kind))
     }
 
+    pub fn shared<T: 'static>(&self) -> Option<&T> {
+        self.shared.iter().find_map(|shared| shared.data.downcast_ref())
+    }
+
     pub fn manifest(&self) -> Manifest {
-        let shared_names = wire_names(self.shared.iter().map(|shared| shared.0));
-        let mut shared: Vec<_> =
-            shared_names.into_iter().zip(self.shared.iter().map(|shared| shared.1)).collect();
+        let listed = |it: &SharedData| (ShortName(it.name).to_string(), it.fingerprint);
+        let mut shared = Vec::from_iter(self.shared.iter().map(listed));
         shared.sort();
+        let with_level = |(name, action): (String, &ActionType)| match action.level {
+            Level::Low => name,
+            level => format!("{name} at level {level:?}"),
+        };
+        let actions = wire_names(self.actions.iter().map(|action| action.name));
+        let messages = self.server_messages.iter().chain(&self.client_messages);
+        let schemas = (self.components.iter().map(|component| component.schema))
+            .chain(self.actions.iter().map(|action| Some(action.schema)))
+            .chain(messages.map(|message| Some(message.schema)));
         Manifest {
             components: wire_names(self.components.iter().map(|component| component.name)),
-            actions: (wire_names(self.actions.iter().map(|action| action.name))
-                .into_iter()
-                .zip(&self.actions))
-            .map(|(name, action)| {
-                if action.level == Level::Low {
-                    name
-                } else {
-                    format!("{name} at level {:?}", action.level)
-                }
-            })
-            .collect(),
+            actions: actions.into_iter().zip(&self.actions).map(with_level).collect(),
             server_messages: wire_names(self.server_messages.iter().map(|message| message.name)),
             client_messages: wire_names(self.client_messages.iter().map(|message| message.name)),
             shared,
+            shapes: ListedShape::list(schemas.map(|schema| schema.map(Schema::shape))),
         }
     }
 }
 
-/// Names without their paths, which differ when two binaries include one source file. Types that
-/// would then share a name keep their paths.
 fn wire_names(full: impl Iterator<Item = &'static str>) -> Vec<String> {
-    let names: Vec<_> = full.map(|name| (name, ShortName(name).to_string())).collect();
-    let is_shared = |short: &String| names.iter().filter(|name| name.1 == *short).count() > 1;
-    let name = |(full, short): &(&str, String)| {
-        if is_shared(short) { (*full).into() } else { short.clone() }
-    };
-    names.iter().map(name).collect()
+    listed_names(&Vec::from_iter(full))
+}
+
+/// Traces a type that is being registered.
+pub(crate) fn schema_of<T: Serialize + DeserializeOwned + 'static>() -> &'static Schema {
+    let schema = Schema::of::<T>();
+    if !schema.shape().is_complete() {
+        warn!(
+            "the shape of `{}` cannot be traced in full, so a peer whose definition of it differs \
+             may not be refused; build both sides from the same source",
+            short_name::<T>()
+        );
+    }
+    schema
 }
 
 /// A type's name as a message shows it.

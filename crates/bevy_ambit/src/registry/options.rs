@@ -3,13 +3,16 @@
 use std::{fmt::Display, marker::PhantomData, sync::Arc};
 
 use ambit_core::{
-    codec::{self, CodecError},
+    codec::{CodecError, Skipped},
     snapshot::{Audience, Divergence, Measure},
 };
 use bevy::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::component::{ComponentType, typed};
+use super::{
+    component::{ComponentType, typed, typed_mut, unboxed},
+    schema_of,
+};
 use crate::{Level, interpolation};
 
 /// How a component is replicated, for [`replicate_with`](crate::AmbitAppExt::replicate_with).
@@ -55,7 +58,12 @@ impl<T: Component> Replicate<T> {
     where
         T: Serialize + DeserializeOwned,
     {
-        Self::new(ComponentType::new::<T>(codec::encode, codec::decode))
+        let schema = schema_of::<T>();
+        Self::new(ComponentType {
+            schema: Some(schema),
+            skipped: schema.skipped(),
+            ..ComponentType::new::<T>(|value| schema.encode(value), |bytes| schema.decode(bytes))
+        })
     }
 
     /// Encodes it with the game's own functions, which may be lossy: a change that leaves the bytes
@@ -64,10 +72,38 @@ impl<T: Component> Replicate<T> {
         encode: fn(&T) -> Vec<u8>,
         decode: fn(&[u8]) -> Result<T, E>,
     ) -> Self {
-        Self::new(ComponentType::new(
-            move |value| Ok(encode(value)),
-            move |bytes| decode(bytes).map_err(|cause| CodecError(cause.to_string())),
-        ))
+        Self::new(ComponentType {
+            skipped: Skipped::Possibly,
+            ..ComponentType::new(
+                move |value| Ok(encode(value)),
+                move |bytes| decode(bytes).map_err(|cause| CodecError(cause.to_string())),
+            )
+        })
+    }
+
+    /// Carries over the fields that are not sent, such as those with `#[serde(skip)]`, whenever a
+    /// value from the wire replaces the component on a master or a replica. `keep` gets the old value
+    /// and then the new one, and must not change the fields that are sent.
+    ///
+    /// Without it, an action on the master's own server keeps them by running its rules again. A
+    /// granted client's write, another server's action, and each update of a replica reset them.
+    ///
+    /// ```
+    /// # use {bevy::prelude::*, bevy_ambit::prelude::*, serde::{Deserialize, Serialize}};
+    /// #[derive(Component, Serialize, Deserialize)]
+    /// struct Chest {
+    ///     is_open: bool,
+    ///     #[serde(skip)]
+    ///     loot: Vec<u32>,
+    /// }
+    ///
+    /// # App::new().add_plugins(AmbitPlugins)
+    /// .replicate_with(Replicate::<Chest>::serde().keep_skipped(|old, new| new.loot = old.loot));
+    /// ```
+    pub fn keep_skipped(mut self, keep: fn(T, &mut T)) -> Self {
+        self.erased.keep_skipped =
+            Some(Arc::new(move |old, new| keep(unboxed(old), typed_mut(new))));
+        self
     }
 
     /// Sets how systems' writes to it are delivered; an action's writes go by the action's level.

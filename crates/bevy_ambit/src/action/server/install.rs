@@ -12,12 +12,15 @@ use bevy::prelude::*;
 use super::{Submitter, areas, controller_of, joint};
 use crate::{
     Layer, Motion, NetId, NetIds, Owned, Replicated,
-    action::storage::Storage,
-    border::{self, Border},
+    action::{
+        plan::{Plan, Replay},
+        storage::Storage,
+    },
+    border::{self, Border, Foreign},
     components::Filed,
     journal,
     motion::{layer_of, lineage, world_position},
-    registry::{EXISTS, Registry},
+    registry::{EXISTS, Loss, Registry},
     server::{
         Author, MasterTable, Relevance, Seat, Viewing, publish, publish_current, relevant_clients,
         send_reliably,
@@ -44,8 +47,20 @@ pub(super) fn install(
     submitter: Submitter,
     delivery: Delivery,
 ) {
+    install_for(world, None, result, submitter, delivery);
+}
+
+/// With the action's `plan`, the masters keep their skipped fields.
+pub(super) fn install_for(
+    world: &mut World,
+    plan: Option<&Plan>,
+    result: Evaluation,
+    submitter: Submitter,
+    delivery: Delivery,
+) {
     let outcome = result.as_ref().map(drop).map_err(Clone::clone);
     let writes = result.unwrap_or_default();
+    let replay = plan.and_then(|plan| Replay::prepare(world, plan, &writes));
     let stamp = world.resource_mut::<MasterTable>().advance();
     let layer = delivery.actor.map_or(0, |actor| layer_of(world, actor));
     for spawn in writes.iter().filter(|write| write.key.1 == EXISTS && write.value.is_some()) {
@@ -87,7 +102,7 @@ pub(super) fn install(
         }
     };
     for write in writes.iter().filter(|write| write.key.1 != EXISTS) {
-        apply(world, write);
+        apply(world, write, replay.as_ref());
         note(world, write.key);
     }
     for despawn in writes.iter().filter(|write| write.key.1 == EXISTS && write.value.is_none()) {
@@ -107,14 +122,14 @@ pub(super) fn install(
     }
 }
 
-fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
+fn apply(world: &mut World, Write { key: (id, kind), value }: &Write, replay: Option<&Replay>) {
     let registry = world.resource::<Registry>().clone();
     let component = registry.component(*kind);
     let Some(entity) = world.resource::<NetIds>().find(*id) else { return };
     let read = |bytes: &Vec<u8>| component.read(bytes, |id| border::resolve(world, NetId(id)));
     let decoded = match value.as_ref().map(read).transpose() {
         Ok(mut decoded) => decoded.take_if(|value| component.fits(world, entity, value)),
-        Err(error) => return error.report(world),
+        Err(error) => return error.on(entity).report(world),
     };
     // Published now and not in the next round, because a client is about to hold this value. If a
     // system undid it first, the round would see no change and send nothing.
@@ -127,7 +142,15 @@ fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
         decoded.as_deref().and_then(|value| value.downcast_ref::<Motion>()).is_some_and(|new| {
             world.get::<Motion>(entity).is_none_or(|old| new.0.teleported_since(&old.0))
         });
-    component.write(world, entity, decoded);
+    match (replay.filter(|replay| replay.covers((*id, *kind))), value, decoded) {
+        (Some(replay), Some(bytes), Some(new)) => {
+            replay.write(world, entity, (*id, *kind), bytes, new)
+        }
+        (_, _, new) if world.get::<Foreign>(entity).is_some() => {
+            component.write(world, entity, new)
+        }
+        (_, _, new) => component.overwrite(world, entity, new, Loss::OtherServer),
+    }
 
     // The area of the next action should find a teleported entity where it now is.
     if registry.kind_of::<Motion>() == Some(*kind)
