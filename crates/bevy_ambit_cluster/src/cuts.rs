@@ -51,7 +51,7 @@ impl Cuts {
     }
 }
 
-pub(crate) fn complain(world: &mut World, node: &mut Node, cause: StoreError) {
+fn complain(world: &mut World, node: &mut Node, cause: StoreError) {
     if !std::mem::replace(&mut node.cuts.is_failing, true) {
         ClusterError::Store { cause }.report(world);
     }
@@ -111,10 +111,7 @@ pub(crate) fn cut_if_due(world: &mut World, node: &mut Node) {
 
 fn cut(world: &mut World, node: &mut Node, errands: Option<Errands>) {
     admission::forget_guests(world, node);
-    let (number, mut commit) = match Share::cut(world) {
-        Ok(cut) => cut,
-        Err(cause) => return complain(world, node, cause),
-    };
+    let (number, mut commit) = Share::cut(world);
     let mut entries = std::mem::take(&mut node.cuts.entries);
     entries.sent.retain(|(to, ..)| node.members.map.is_running(*to));
     entries.add_to(&mut commit, node.me);

@@ -10,7 +10,7 @@ use bevy::{
     prelude::*,
 };
 use bevy_ambit::{
-    border::{self, Household, Parcel, Readiness, ServerId},
+    border::{self, Border, Household, Parcel, Readiness, ServerId},
     journal::Journal,
     prelude::*,
 };
@@ -18,7 +18,7 @@ use bevy_ambit_store::shared::{Baggage, Share};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Foreign, HandedIn, HandingOff, Placement, admission, cuts,
+    Foreign, HandedIn, HandingOff, Placement, admission,
     map::State,
     node::Node,
     post::{self, Message},
@@ -207,10 +207,14 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
         Ok(baggage) => baggage,
         Err(cause) => {
             rest(world, &members, node.now + PATIENCE);
-            cuts::complain(world, node, cause);
+            Share::report(world, cause);
             return false;
         }
     };
+    if !Border::can_encode(world, &household.masters) {
+        rest(world, &members, node.now + PATIENCE);
+        return false;
+    }
     household.masters.iter().for_each(|entity| Share::give(world, *entity, to));
     node.cuts
         .entries
@@ -223,11 +227,13 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
     let tenure =
         members.iter().filter_map(|it| world.get::<Tenure>(*it).copied()).max().unwrap_or_default();
 
+    let masters = household.masters.clone();
     let parcel = household.pack(world, to);
     let ids = Vec::from_iter(parcel.ids());
     post::send_durably(world, node, to, &Message::Handoff(Handoff { parcel, baggage, tenure }));
     stream::note_handoff(world, node, &ids, to);
     ids.into_iter().for_each(|id| node.replicas.await_new_server(id, node.now));
+    Border::report_skipped(world, &masters);
     true
 }
 

@@ -3,7 +3,8 @@
 use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::border::ServerId;
+use bevy_ambit::border::{Build, ServerId};
+use bevy_ambit_store::shared::Catalogue;
 use serde::{Deserialize, Serialize};
 
 use crate::{Placement, Region, balance::Sample, layout::Layout};
@@ -17,7 +18,7 @@ pub(crate) struct Map {
     pub version: u64,
     /// Random, and so sets this cluster apart from others on the same bus.
     pub token: u64,
-    /// Of the game's types.
+    /// Of the founder's [`Game`], which is too large to read with each map, and has its own record.
     pub fingerprint: u64,
     pub placement: Placement,
     /// No server before this one has been in this cluster.
@@ -28,6 +29,26 @@ pub(crate) struct Map {
     pub members: BTreeMap<ServerId, Member>,
     /// Who has the players of each former member.
     pub heirs: BTreeMap<ServerId, ServerId>,
+}
+
+/// What a server must have in common with a cluster in order to join it.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Game {
+    build: Build,
+    stored: Catalogue,
+}
+
+impl Game {
+    pub fn of(world: &World) -> Self {
+        Self { build: Build::of(world), stored: Catalogue::of(world) }
+    }
+
+    /// How a server that wants to join differs from this, the cluster's.
+    pub fn difference(&self, joiner: &Self) -> Option<String> {
+        let places = ["in the cluster", "on this server"];
+        (self.build.difference(&joiner.build, places))
+            .or_else(|| self.stored.difference(&joiner.stored, places))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -10,7 +10,7 @@ use crate::{
     Cluster, ClusterError, ClusterSettings, Engines,
     cuts::{self, Cuts},
     ledger::{self, Worker},
-    map::{Member, State},
+    map::{Game, Member, State},
     membership::{self, Membership},
     node::{Fate, Node},
     post::Post,
@@ -33,7 +33,7 @@ fn join(world: &mut World) -> Result<(), String> {
     let name = settings.name.clone().unwrap_or_else(|| address.to_string());
     let (mut bus, table) = engines.connect()?;
     let member = Member { name, address, state: State::Live };
-    let mut joined = ledger::join(table, member, Border::fingerprint(world), &settings)?;
+    let mut joined = ledger::join(table, member, &Game::of(world), &settings)?;
     let (me, map) = (joined.me, joined.news.map.clone());
     bus.listen(map.token, me);
     let worker = Worker::start(joined.clerk, engines.location.is_some())

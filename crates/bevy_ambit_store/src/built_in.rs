@@ -44,8 +44,8 @@ pub(crate) fn add<
         let Some(value) = capture(world, entity, &mut payload) else { return Ok(None) };
         Ok(Some(Payload { body: format::encode(&value)?, ..payload }))
     };
-    let decode = move |Payload { references, body, .. }| {
-        let value = format::decode(&body)?;
+    let decode = move |payload: &Payload| {
+        let (value, references) = (format::decode(&payload.body)?, payload.references.clone());
         Ok(Box::new(move |world: &mut World, entity, recovered: &Recovered| {
             restore(world, entity, value, &references, recovered)
         }) as Restore)
@@ -60,6 +60,7 @@ pub(crate) fn add<
         decode: Box::new(decode),
         remove: remove::<R>,
         names_entities: default(),
+        shapes: default(),
         sources: vec![TypeId::of::<R>()],
     };
     let index = Types::add(app, stored);

@@ -1,5 +1,7 @@
 //! What has changed since the last cut, and the batch that stores it.
 
+pub(crate) mod bad_values;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use bevy::{platform::collections::HashSet, prelude::*};
@@ -28,10 +30,14 @@ pub(crate) struct Changes {
     pub levels: Vec<Level>,
     /// Whether another server of a cluster stores the resources.
     pub leaves_resources: bool,
+    /// The records of shapes that the store lacks.
+    pub shapes: Vec<Row>,
+    /// The values that the last cut had to leave out.
+    pub unwritable: BTreeMap<(Entity, usize), StoreError>,
 }
 
 pub(crate) fn plugin(app: &mut App) {
-    app.add_observer(note_arrival).add_observer(note_departure);
+    app.add_observer(note_arrival).add_observer(note_departure).add_plugins(bad_values::plugin);
 }
 
 type Masters<'w, 's> = Query<
@@ -116,10 +122,11 @@ fn note_resolved(world: &mut World) {
     });
 }
 
-/// Encodes every change. If one cannot be, all stay for the next try, since part of them would not do.
-pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
+/// Encodes every change. One that cannot be is left out, and stays for the next try.
+pub(crate) fn take_batch(world: &mut World) -> Batch {
     gather(world, Level::Low);
     note_resolved(world);
+    bad_values::forget_replaced(world);
     let (changes, types) = (world.resource::<Changes>(), world.resource::<Types>());
     let id_of = |entity| match entity {
         _ if entity == NO_ENTITY => (!changes.leaves_resources).then_some(GLOBAL),
@@ -135,22 +142,23 @@ pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
     let parts = changes.dirty.iter().filter(|(entity, _)| !changes.fresh.contains(entity));
 
     let (mut batch, mut unresolved) = (Batch::default(), Vec::new());
+    let mut failed = BTreeMap::new();
     for (entity, index, is_fresh) in
         whole.chain(parts.map(|&(entity, index)| (entity, index, false)))
     {
         let (Some(id), stored) = (id_of(entity), &types[index]) else { continue };
-        let captured = (stored.capture)(world, entity);
-        match captured
-            .map_err(|cause| StoreError::Unwritable { name: stored.name.clone(), cause })?
-        {
-            Some(payload) => {
+        match (stored.capture)(world, entity) {
+            Ok(Some(payload)) => {
                 batch.rows.push(Row::new(id, &stored.name, &payload));
                 if !payload.nameless.is_empty() {
                     unresolved.push(((entity, index), payload.nameless));
                 }
             }
-            None if is_fresh => {}
-            None => batch.removed.push((id, stored.name.clone())),
+            Ok(None) if is_fresh => {}
+            Ok(None) => batch.removed.push((id, stored.name.clone())),
+            Err(cause) => {
+                failed.insert((entity, index), bad_values::unwritable(stored, entity, cause));
+            }
         }
     }
     let fresh = Vec::from_iter(changes.fresh.iter().filter_map(|entity| id_of(*entity)));
@@ -161,5 +169,7 @@ pub(crate) fn take_batch(world: &mut World) -> Result<Batch, StoreError> {
     changes.unresolved.extend(unresolved);
     (changes.fresh, changes.dirty) = default();
     batch.despawned = std::mem::take(&mut changes.despawned);
-    Ok(batch)
+    batch.rows.append(&mut changes.shapes);
+    bad_values::note_unwritable(world, failed);
+    batch
 }

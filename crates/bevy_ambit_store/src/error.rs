@@ -36,11 +36,20 @@ pub enum StoreError {
     Unavailable { place: String, cause: String },
 
     #[error(
-        "a `{name}` does not survive being stored: {cause}; nothing is stored until it does, and \
-         exact actions are refused"
+        "a `{name}`{} does not survive being stored: {cause}; until it is mended, the store keeps \
+         its last good value and its entity stays on this server",
+        of_entity(.entity)
     )]
     #[non_exhaustive]
-    Unwritable { name: String, cause: String },
+    Unwritable { name: String, cause: String, entity: Option<Entity> },
+
+    #[error(
+        "the stored `{name}`{} cannot be read, and is left out: {cause}; make the type accept it, \
+         or write another value in its place",
+        of_entity(.entity)
+    )]
+    #[non_exhaustive]
+    LeftOut { name: String, entity: Option<Entity>, cause: String },
 
     #[error("{place} cannot be written: {cause}; exact actions are refused until a retry works")]
     #[non_exhaustive]
@@ -57,6 +66,10 @@ pub enum StoreError {
     )]
     #[non_exhaustive]
     NotFlushed { place: String, waited: Duration },
+}
+
+fn of_entity(entity: &Option<Entity>) -> String {
+    entity.map(|entity| format!(" of entity {entity}")).unwrap_or_default()
 }
 
 impl StoreError {

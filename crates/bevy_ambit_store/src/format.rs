@@ -17,6 +17,9 @@ pub(crate) const HEADER: &str = "ambit.world";
 pub(crate) const ENTITY: &str = "ambit.entity";
 /// With a server's number after it, says that a cluster has given the entity to that server.
 pub(crate) const HOLDER: &str = "ambit.holder.";
+/// With a version, a dot and a stored name after it, holds the shape of that version's values. A
+/// release that does not know these rows passes over them, so they are part of format 1.
+pub(crate) const SHAPE: &str = "ambit.shape.";
 /// Between this and [`SESSIONS`], a cluster keeps its own records. No entity's id is so large.
 pub(crate) const FIRST_SHELF: u64 = 1 << 63;
 

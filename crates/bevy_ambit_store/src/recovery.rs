@@ -1,5 +1,7 @@
 //! Turns stored rows back into a world.
 
+mod shapes;
+
 use std::time::Duration;
 
 use bevy::{ecs::entity_disabling::Disabled, platform::collections::HashMap, prelude::*};
@@ -8,9 +10,10 @@ use bevy_ambit::{
     journal::{self, Bookmark, Journal},
 };
 
+use self::shapes::Shapes;
 use crate::{
     Parked, Persistent, built_in,
-    changes::Changes,
+    changes::{Changes, bad_values::Unreadable},
     error::Fault,
     format::{self, ENTITY, FIRST_SHELF, GLOBAL, HEADER, Header, Row, SESSIONS},
     players::{Owner, Players},
@@ -54,6 +57,10 @@ pub(crate) struct Reading {
     /// For each type: the id, the value, and whether it has to be stored anew.
     pub values: Vec<Vec<(u64, Restore, bool)>>,
     pub levels: Vec<Level>,
+    /// The values that could not be read, each with its entity's id.
+    pub unreadable: Vec<(u64, Unreadable)>,
+    /// The rows that record the game's shapes, where the store has others or none.
+    pub shapes: Vec<Row>,
 }
 
 impl Reading {
@@ -61,7 +68,27 @@ impl Reading {
         self.entities.is_empty() && self.header.as_ref().is_none_or(|(_, header)| header.cut == 0)
     }
 
+    /// A value that cannot be read may mean that its type has changed. Unless the recorded shape
+    /// shows otherwise, the whole world is refused.
     pub fn of(rows: Vec<Row>, world: &World) -> Result<Self, Fault> {
+        Self::read(rows, world, false)
+    }
+
+    /// For rows of a world that is open already, of which a bad one harms only itself.
+    pub fn of_open_world(mut rows: Vec<Row>, world: &World) -> Result<Self, Fault> {
+        let types = world.resource::<Types>();
+        let is_damaged =
+            |row: &mut Row| row.payload().is_err() && types.iter().any(|it| it.name == row.name);
+        let damaged = Vec::from_iter(rows.extract_if(.., is_damaged));
+        let mut reading = Self::read(rows, world, true)?;
+        for Row { entity, name, .. } in damaged {
+            let cause = "it fails its checksum".into();
+            reading.unreadable.push((entity, Unreadable { name, payload: None, cause }));
+        }
+        Ok(reading)
+    }
+
+    fn read(rows: Vec<Row>, world: &World, is_open: bool) -> Result<Self, Fault> {
         let types = world.resource::<Types>();
         let header = rows.iter().find(|row| (row.entity, &row.name[..]) == (GLOBAL, HEADER));
         if header.is_none() && !rows.is_empty() {
@@ -80,6 +107,8 @@ impl Reading {
         }
         let by_name: HashMap<_, _> =
             types.iter().enumerate().map(|(index, it)| (&it.name[..], index)).collect();
+        let mut shapes = Shapes::read(&rows)?;
+        reading.shapes = shapes.updates(types, &reading.levels);
         for row in rows {
             let payload = row.payload()?;
             let Row { entity, name, .. } = row;
@@ -111,12 +140,15 @@ impl Reading {
             reading.referents.extend(&payload.references);
             let is_outdated =
                 version < known || (name == position::NAME && position::was_moving(&payload.body));
-            let restore = (types[index].decode)(payload).map_err(|cause| Fault::Unreadable {
-                name,
-                version,
-                cause,
-            })?;
-            reading.values[index].push((entity, restore, is_outdated));
+            let is_same_type = shapes.check(types, index, version)? || is_open;
+            match (types[index].decode)(&payload) {
+                Ok(restore) => reading.values[index].push((entity, restore, is_outdated)),
+                Err(cause) if is_same_type => {
+                    let value = Unreadable { name, payload: Some(payload), cause };
+                    reading.unreadable.push((entity, value));
+                }
+                Err(cause) => return Err(Fault::Unreadable { name, version, cause }),
+            }
         }
         reading.shelves.dedup();
         Ok(reading)
@@ -144,6 +176,7 @@ impl Reading {
             stored: self.entities.iter().copied().collect(),
             despawned: self.shelves,
             levels: self.levels,
+            shapes: self.shapes,
             ..default()
         };
         for (index, values) in values {
@@ -165,6 +198,11 @@ impl Reading {
             );
         }
         world.insert_resource(changes);
+        for (id, value) in self.unreadable {
+            if let Some(entity) = recovered.entity(id).or((id == GLOBAL).then_some(NO_ENTITY)) {
+                value.set_aside(world, entity);
+            }
+        }
         // Last, so that those observers find the entity whole.
         self.entities.iter().for_each(|id| insert(world, recovered.entities[id], Persistent));
         let parked = Vec::from_iter(

@@ -9,6 +9,7 @@ use std::{
     },
 };
 
+use ambit_core::codec::{CodecError, Schema, Shape};
 use bevy::{
     ecs::{entity::EntityMapper, entity_disabling::Disabled, query::QueryFilter, system::SystemId},
     prelude::*,
@@ -17,8 +18,9 @@ use bevy_ambit::{Level, Position, border::Foreign, journal};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    Persistent, changes,
-    format::{self, Payload},
+    Persistent,
+    changes::{self, bad_values},
+    format::Payload,
     position,
     recovery::Recovered,
 };
@@ -29,7 +31,7 @@ pub(crate) const NO_ENTITY: Entity = Entity::PLACEHOLDER;
 /// Puts a decoded value in the world.
 pub(crate) type Restore = Box<dyn FnOnce(&mut World, Entity, &Recovered)>;
 type Capture = Box<dyn Fn(&World, Entity) -> Result<Option<Payload>, String> + Send + Sync>;
-type Decode = Box<dyn Fn(Payload) -> Result<Restore, String> + Send + Sync>;
+type Decode = Box<dyn Fn(&Payload) -> Result<Restore, String> + Send + Sync>;
 
 /// A stored type with its Rust type erased.
 pub(crate) struct StoredType {
@@ -47,6 +49,8 @@ pub(crate) struct StoredType {
     pub remove: fn(&mut World, Entity),
     /// Whether any value of it has been seen to hold an entity.
     pub names_entities: Arc<AtomicBool>,
+    /// The shape of each version that it can read. Ambit's own types have none.
+    pub shapes: BTreeMap<u32, &'static Shape>,
 }
 
 #[derive(Resource, Clone, Default, Deref)]
@@ -76,12 +80,16 @@ pub(crate) fn changed_by<F: QueryFilter + 'static>(app: &mut App) -> SystemId<()
     )
 }
 
-type Migration<T> = Box<dyn Fn(&[u8]) -> Result<T, String> + Send + Sync>;
+struct Migration<T> {
+    shape: &'static Shape,
+    read: Box<dyn Fn(&[u8]) -> Result<T, CodecError> + Send + Sync>,
+}
 
 /// How a type is stored, for [`persist_with`](StoreAppExt::persist_with).
 ///
 /// Values are encoded by the order of their fields and variants. Renaming is free, and so is adding
 /// a variant at the end. Any other change needs a new version, and a migration from each old one.
+/// The store records each version's shape, and refuses to open with a type that would misread it.
 ///
 /// ```
 /// # use {bevy::prelude::*, bevy_ambit_store::prelude::*, serde::{Deserialize, Serialize}};
@@ -140,12 +148,16 @@ impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
 
     /// Reads the values of an earlier version as `Old`. They are stored anew once the world is open.
     /// An `Entity` in one means nothing until it has been moved into the result.
+    ///
+    /// Where an enum of `Old` had a `#[serde(skip)]` variant, give it a plain one.
     pub fn migrate<Old: DeserializeOwned>(
         mut self,
         from: u32,
         convert: impl Fn(Old) -> T + Send + Sync + 'static,
     ) -> Self {
-        self.migrations.insert(from, Box::new(move |bytes| format::decode(bytes).map(&convert)));
+        let schema = Schema::of::<T>().former::<Old>();
+        let read = Box::new(move |bytes: &[u8]| schema.decode_stored(bytes).map(&convert));
+        self.migrations.insert(from, Migration { shape: schema.shape(), read });
         self
     }
 
@@ -162,27 +174,42 @@ impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
         insert: fn(&mut World, Entity, T),
     ) -> StoredType {
         let Self { name, version, level, migrations } = self;
+        let schema = Schema::of::<T>();
+        let former = migrations.iter().map(|(from, migration)| (*from, migration.shape));
+        let shapes = BTreeMap::from_iter(former.chain([(version, schema.shape())]));
+        for (version, _) in shapes.iter().filter(|(_, shape)| !shape.is_complete()) {
+            warn!(
+                "the shape of version {version} of `{name}` cannot be traced in full, so a change \
+                 to it may go unnoticed; raise its `Persist::version` whenever it changes"
+            );
+        }
         let names_entities = Arc::<AtomicBool>::default();
-        let named = names_entities.clone();
+        let (named, own_name) = (names_entities.clone(), name.clone());
         let capture = move |world: &World, entity| {
-            let Some(value) = get(world, entity) else { return Ok(None) };
-            let mut payload = Payload::of(version, value)?;
+            let Some(value) = get(world, entity) else {
+                return Ok(bad_values::unread(world, entity, &own_name));
+            };
+            let body = schema.encode(value).map_err(|cause| cause.0)?;
+            let mut payload = Payload { version, body, ..default() };
             // Decoding gives a copy to map without asking for `Clone`, and finds now a value that
             // would otherwise keep the world from opening.
-            let mut copy: T = format::decode(&payload.body)?;
+            let mut copy: T = schema.decode_stored(&payload.body).map_err(|cause| cause.0)?;
             T::map_entities(&mut copy, &mut MapWith(|entity| payload.refer_to(world, entity)));
             if !payload.references.is_empty() {
                 named.store(true, Ordering::Relaxed);
-                payload.body = format::encode(&copy)?;
+                payload.body = schema.encode(&copy).map_err(|cause| cause.0)?;
             }
             Ok(Some(payload))
         };
         let named = names_entities.clone();
-        let decode = move |Payload { version: found, references, body, .. }| {
+        let decode = move |payload: &Payload| {
+            let (found, references) = (payload.version, payload.references.clone());
             named.fetch_or(!references.is_empty(), Ordering::Relaxed);
             let mut value = match migrations.get(&found) {
-                _ if found == version => format::decode(&body)?,
-                Some(migrate) => migrate(&body)?,
+                _ if found == version => {
+                    schema.decode_stored(&payload.body).map_err(|cause| cause.0)?
+                }
+                Some(migration) => (migration.read)(&payload.body).map_err(|cause| cause.0)?,
                 None => {
                     return Err(format!(
                         "the game has version {version}, and no migration from it"
@@ -217,6 +244,7 @@ impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
             decode: Box::new(decode),
             remove: remove::<T>,
             names_entities,
+            shapes,
             sources: vec![TypeId::of::<T>()],
         }
     }

@@ -12,7 +12,7 @@ use bevy_ambit::{AmbitStats, Level, Owned, journal::Journal};
 use crate::{
     Persistent, StoreError, StoreSettings,
     backend::{self, Backend},
-    changes::{self, Changes},
+    changes::{self, Changes, bad_values},
     error::Fault,
     format::{Header, Row},
     position,
@@ -90,13 +90,15 @@ pub(crate) fn open(world: &mut World) -> Result<(), String> {
         commits: 0,
     });
     world.trigger(WorldOpened { is_new, entities });
+    bad_values::tell(world);
     world.flush();
     Ok(())
 }
 
 /// Flushes, and takes the stored entities out of the world, which may next open another.
 pub(crate) fn close(world: &mut World) {
-    let flushed = Store::flush(world).map_err(|error| error.report(world));
+    let flushed = Store::commit_all(world).map_err(|error| error.report(world));
+    bad_values::tell(world);
     let Some(store) = world.remove_resource::<Store>() else { return };
     if flushed.is_ok() {
         store.writer.finish();
@@ -110,7 +112,8 @@ pub(crate) fn close(world: &mut World) {
 }
 
 pub(crate) fn flush_on_exit(world: &mut World) {
-    _ = Store::flush(world).map_err(|error| error.report(world));
+    _ = Store::commit_all(world).map_err(|error| error.report(world));
+    bad_values::tell(world);
 }
 
 fn now(world: &World) -> Duration {
@@ -120,8 +123,14 @@ fn now(world: &World) -> Duration {
 impl Store {
     /// Stores the world as it is now, and waits for that for up to
     /// [`flush_timeout`](StoreSettings::flush_timeout). Ending the session does this, as does `AppExit`.
-    /// With no store open, it does nothing.
+    /// With no store open, it does nothing. After [`StoreError::Unwritable`], all else has been stored.
     pub fn flush(world: &mut World) -> Result<(), StoreError> {
+        Self::commit_all(world)?;
+        let changes = world.get_resource::<Changes>().filter(|_| world.contains_resource::<Self>());
+        changes.and_then(|it| it.unwritable.values().next().cloned()).map_or(Ok(()), Err)
+    }
+
+    fn commit_all(world: &mut World) -> Result<(), StoreError> {
         let Some(place) = world.get_resource::<Self>().map(|store| store.place.clone()) else {
             return Ok(());
         };
@@ -134,7 +143,7 @@ impl Store {
         };
         finish(world)?;
         position::note_untracked(world, world.resource::<Self>().tracked);
-        cut(world)?;
+        cut(world);
         finish(world)
     }
 
@@ -186,10 +195,10 @@ fn complain(world: &mut World, error: StoreError) {
 }
 
 /// Gives the idle writer all that has changed.
-fn cut(world: &mut World) -> Result<(), StoreError> {
+fn cut(world: &mut World) {
     let now = now(world);
     world.resource_mut::<Store>().last_cut = Some(now);
-    let mut batch = changes::take_batch(world)?;
+    let mut batch = changes::take_batch(world);
     let cut = Journal::cut(world);
     batch.rows.extend(cut.sessions.into_iter().map(|(player, body)| Row::session(player, body)));
 
@@ -200,7 +209,6 @@ fn cut(world: &mut World) -> Result<(), StoreError> {
         Header { writer: store.writer_id, cut: cut.number, time_micros, counters }.row(),
     );
     store.in_flight = Some((cut.number, store.urgent_since.take().unwrap_or(now)));
-    Ok(())
 }
 
 /// Runs in every frame, and never waits.
@@ -234,7 +242,10 @@ pub(crate) fn advance(world: &mut World) {
         .map_or(Duration::ZERO, |since| now - since);
     let in_commit = store.last_cut.map_or(Duration::ZERO, |last| now - last);
     let problem = match (is_idle, &store.problem) {
-        (true, _) if is_due => cut(world).err(),
+        (true, _) if is_due => {
+            cut(world);
+            None
+        }
         (false, None) if in_commit > max_lag => {
             Some(StoreError::Slow { place: store.place.clone(), lag: in_commit })
         }

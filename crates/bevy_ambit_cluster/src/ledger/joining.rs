@@ -2,19 +2,25 @@
 
 use std::time::Duration;
 
+use ambit_core::codec;
 use bevy::prelude::*;
 use bevy_ambit::border::ServerId;
-use bevy_ambit_store::shared::{Commit, Table};
+use bevy_ambit_store::shared::{Commit, Shelf, Table};
 
-use super::{Clerk, MAP, MEMBERS, News, SERIALS_AT_ONCE, encode, read_members, replace_map};
+use super::{
+    Clerk, MAP, MEMBERS, News, SERIALS_AT_ONCE, decode, encode, read_members, replace_map,
+};
 use crate::{
     ClusterSettings, Placement, balance,
     layout::Layout,
-    map::{self, FOREBEAR, Lease, Map, Member, State},
+    map::{self, FOREBEAR, Game, Lease, Map, Member, State},
 };
 
 /// How often it is tried, when other servers keep changing the records in between.
 const TRIES: u32 = 200;
+/// It has the founder's [`Game`], which is written with the first map.
+const FOUNDING: Shelf = Shelf(15);
+const GAME: &str = "game";
 
 pub(crate) struct Joined {
     pub clerk: Clerk,
@@ -38,20 +44,26 @@ fn persist<T>(mut attempt: impl FnMut() -> Result<Option<T>, String>) -> Result<
 pub(crate) fn join(
     table: Table,
     member: Member,
-    fingerprint: u64,
+    game: &Game,
     settings: &ClusterSettings,
 ) -> Result<Joined, String> {
     let failed = |error: bevy_ambit_store::StoreError| error.to_string();
     let mut has_waited = false;
+    let record = encode(game);
+    let fingerprint = codec::fingerprint(&record);
     persist(|| {
         let stored = table.get(MEMBERS, MAP).map_err(failed)?;
         let found = read_members(&table, None).map_err(failed)?;
-        let is_ours =
-            |it: &News| (it.map.fingerprint, it.map.placement) == (fingerprint, settings.placement);
-        if stored.is_some() && !found.as_ref().is_some_and(is_ours) {
+        let founding = table.get(FOUNDING, GAME).map_err(failed)?;
+        let map = found.as_ref().map(|news| &news.map);
+        if stored.is_some()
+            && let Some(difference) = difference(map, founding, game, settings.placement)
+        {
             if std::mem::replace(&mut has_waited, true) {
-                return Err("its servers differ from this one in their release, their registered types, \
-                    their placement or whether they take tokens; stop them all before starting one that differs".into());
+                return Err(format!(
+                    "it differs from the servers that are running: {difference}; stop them all \
+                     before starting one that differs"
+                ));
             }
             return clear_if_dead(&table, settings.lease).map(|()| None);
         }
@@ -88,6 +100,7 @@ pub(crate) fn join(
             Some(old) => replace_map(&table, old, map.clone(), &[], commit, None),
             None => {
                 commit.put(MEMBERS, MAP, encode(&Map { version: 1, ..map.clone() }));
+                commit.put(FOUNDING, GAME, record.clone());
                 table.commit_if(&[(MEMBERS, MAP, None)], &commit)
             }
         };
@@ -105,6 +118,27 @@ pub(crate) fn join(
         }
         Ok(Some(Joined { clerk, me, news, time, serial }))
     })
+}
+
+/// Why a server with this game and placement cannot join the cluster that has these records.
+fn difference(
+    map: Option<&Map>,
+    founding: Option<Vec<u8>>,
+    game: &Game,
+    placement: Placement,
+) -> Option<String> {
+    // A release that writes no such record leaves that of an earlier cluster in place.
+    let is_current =
+        |record: &Vec<u8>| map.is_some_and(|it| it.fingerprint == codec::fingerprint(record));
+    let Some((map, theirs)) =
+        map.zip(founding.filter(is_current).and_then(|it| decode::<Game>(&it)))
+    else {
+        return Some("they have different releases of Ambit".into());
+    };
+    if map.placement != placement {
+        return Some(format!("their placement is {:?}, and its is {placement:?}", map.placement));
+    }
+    theirs.difference(game)
 }
 
 fn founded(me: ServerId, member: &Member, fingerprint: u64, placement: Placement) -> Map {

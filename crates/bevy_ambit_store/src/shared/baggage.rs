@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Persistent, StoreError,
     built_in::{CHILDREN, OWNER, PARENT, PIVOT, SIGHT},
+    changes::bad_values::{self, Unreadable},
     format::Payload,
     players, position,
     recovery::Recovered,
@@ -52,7 +53,7 @@ impl Baggage {
             }
             let name = || stored.name.clone();
             let payload = (stored.capture)(world, entity)
-                .map_err(|cause| StoreError::Unwritable { name: name(), cause })?;
+                .map_err(|cause| bad_values::unwritable(stored, entity, cause))?;
             values.extend(payload.map(|payload| (name(), payload)));
         }
         Ok(Self { values, is_whole, is_persistent: world.get::<Persistent>(entity).is_some() })
@@ -70,10 +71,11 @@ impl Baggage {
             world.resource::<Types>().clone().iter().filter(|it| is_carried(it, self.is_whole))
         {
             let payload = self.values.extract_if(.., |(name, _)| *name == stored.name).next();
-            match payload.map(|(_, payload)| (stored.decode)(payload)) {
-                Some(Ok(restore)) => restore(world, entity, &recovered),
-                Some(Err(cause)) => {
-                    error!("another server's `{}` cannot be read: {cause}", stored.name)
+            match payload.map(|(_, payload)| ((stored.decode)(&payload), payload)) {
+                Some((Ok(restore), _)) => restore(world, entity, &recovered),
+                Some((Err(cause), payload)) => {
+                    let (name, payload) = (stored.name.clone(), Some(payload));
+                    Unreadable { name, payload, cause }.set_aside(world, entity);
                 }
                 None => clear(world, entity, stored),
             }

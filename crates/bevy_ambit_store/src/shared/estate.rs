@@ -42,7 +42,9 @@ impl Estate {
     ) -> Result<(bool, Vec<Entity>), StoreError> {
         let holders = self.rows.iter().filter(|row| row.name.starts_with(HOLDER));
         let holders = Vec::from_iter(holders.map(|row| (row.entity, row.name.clone())));
-        let reading = Reading::of(self.rows, world).map_err(|fault| fault.opening(self.place))?;
+        // No server has the number zero, which stands for whoever stored the world before.
+        let read = if from == ServerId(0) { Reading::of } else { Reading::of_open_world };
+        let reading = read(self.rows, world).map_err(|fault| fault.opening(self.place))?;
         let is_new = reading.is_new();
         let stored_time =
             reading.header.map(|(_, header)| Duration::from_micros(header.time_micros));
@@ -91,10 +93,17 @@ impl Estate {
         changes.stored.extend(all.iter().map(|it| it.0));
         if self.has_resources {
             changes.leaves_resources = false;
+            changes.shapes = reading.shapes;
             let resources = types.iter().enumerate().filter(|(index, it)| {
                 it.is_resource && reading.levels[*index] > bevy_ambit::Level::None
             });
             changes.dirty.extend(resources.map(|(index, _)| (NO_ENTITY, index)));
+        }
+        for (id, value) in reading.unreadable {
+            let global = (id == GLOBAL && self.has_resources).then_some(NO_ENTITY);
+            if let Some(entity) = recovered.entity(id).or(global) {
+                value.set_aside(world, entity);
+            }
         }
         let mut share = world.resource_mut::<Share>();
         let me = share.me;

@@ -5,6 +5,7 @@
 //! adds a row to each entity that names its server, and records of its own.
 
 mod baggage;
+mod catalogue;
 mod estate;
 mod table;
 
@@ -20,12 +21,13 @@ use bevy_ambit::{
 
 pub use self::{
     baggage::{Baggage, needed_stand_ins},
+    catalogue::Catalogue,
     estate::{Estate, forget_absent_guests},
     table::{Allotment, Commit, Shelf, Table},
 };
 use crate::{
     Parked, Persistent, StoreError, WorldOpened,
-    changes::{self, Changes},
+    changes::{self, Changes, bad_values},
     format::{ENTITY, HOLDER, Row, SESSIONS},
     players::Players,
     position,
@@ -40,8 +42,6 @@ pub struct Share {
     /// What the next cut stores besides this server's masters. `None` removes a row.
     rows: BTreeMap<(u64, String), Option<Vec<u8>>>,
     despawned: Vec<u64>,
-    /// A value that could not be encoded, without which nothing may be stored.
-    spoiled: Option<StoreError>,
 }
 
 fn holder(server: ServerId) -> String {
@@ -87,7 +87,7 @@ impl Share {
         let fresh = early.iter(world).collect();
         world.insert_resource(Changes { levels, fresh, leaves_resources: true, ..default() });
         world.insert_resource(Players::default());
-        world.insert_resource(Self { me, rows: default(), despawned: default(), spoiled: None });
+        world.insert_resource(Self { me, rows: default(), despawned: default() });
     }
 
     /// Triggers [`WorldOpened`].
@@ -109,9 +109,8 @@ impl Share {
     }
 
     /// Takes a cut, and returns its number with all that it stores.
-    pub fn cut(world: &mut World) -> Result<(u64, Commit), StoreError> {
-        world.resource::<Self>().spoiled.clone().map_or(Ok(()), Err)?;
-        let mut batch = changes::take_batch(world)?;
+    pub fn cut(world: &mut World) -> (u64, Commit) {
+        let mut batch = changes::take_batch(world);
         let cut = Journal::cut(world);
         let Self { me, rows, despawned, .. } = world.resource_mut::<Self>().into_inner();
         let fresh = Vec::from_iter(
@@ -132,7 +131,7 @@ impl Share {
                 None => batch.removed.push((entity, name)),
             }
         }
-        Ok((cut.number, Commit(batch)))
+        (cut.number, Commit(batch))
     }
 
     /// Has the next cut store a master as it is now, as `to`'s. Call it just before handing it on.
@@ -168,6 +167,11 @@ impl Share {
         self.rows.insert((SESSIONS, player.0.to_string()), None);
     }
 
+    /// Tells the game of a value that cannot be stored, which harms nothing else.
+    pub fn report(world: &mut World, error: StoreError) {
+        bad_values::report(world, error);
+    }
+
     fn put(&mut self, Row { entity, name, bytes }: Row) {
         self.rows.insert((entity, name), Some(bytes));
     }
@@ -195,7 +199,7 @@ impl Share {
             match captured {
                 Ok(Some(payload)) => share.put(Row::new(id, &name, &payload)),
                 Ok(None) => _ = share.rows.insert((id, name), None),
-                Err(cause) => share.spoiled = Some(StoreError::Unwritable { name, cause }),
+                Err(cause) => Self::report(world, bad_values::unwritable(stored, entity, cause)),
             }
         }
     }
