@@ -54,6 +54,10 @@ impl Values {
         Self(
             kinds
                 .map(|kind| (kind, registry.component(kind).capture_bytes(world, entity)))
+                // One that cannot be encoded has not been removed.
+                .filter(|(kind, bytes)| {
+                    bytes.is_some() || !registry.component(*kind).is_on(world, entity)
+                })
                 .collect(),
         )
     }
@@ -96,7 +100,7 @@ impl Values {
             let find = |id| resolve(world, NetId(id));
             match bytes.map(|bytes| component.read(&bytes, find)).transpose() {
                 Ok(value) => component.write(world, entity, value),
-                Err(error) => error.report(world),
+                Err(error) => error.on(entity).report(world),
             }
         }
         let now = world.resource::<WorldClock>().now();

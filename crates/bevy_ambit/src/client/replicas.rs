@@ -206,7 +206,7 @@ pub(crate) fn write(world: &mut World, write: &Write) {
     let before = archetype(world);
     match value.transpose() {
         Ok(value) => component.write(world, entity, value),
-        Err(error) => return error.report(world),
+        Err(error) => return error.on(entity).report(world),
     }
     references::set_targets(world, write.key, targets);
     if let Some(before) = before.filter(|before| Some(*before) != archetype(world)) {

@@ -113,10 +113,17 @@ pub(crate) fn send_writes(world: &mut World) {
             if world.resource::<ClientSession>().grants.keys[&key].sent == plain {
                 continue;
             }
-            let Some(value) = component.capture_bytes(world, entity) else { continue };
+            let Some(value) = component.capture(world, entity).transpose() else { continue };
             let session = world.resource_mut::<ClientSession>().into_inner();
             let held = session.grants.keys.get_mut(&key).expect("the keys were just listed");
             held.sent = plain;
+            let value = match value {
+                Ok(value) => value.bytes,
+                Err(error) => {
+                    error.report(world);
+                    continue;
+                }
+            };
             if value.len() > MAX_REQUEST_BYTES {
                 AmbitError::WriteTooLarge { entity, name: component.name }.report(world);
                 continue;

@@ -166,7 +166,7 @@ fn a_stalled_disk_holds_up_a_shutdown_no_longer_than_the_timeout() {
 }
 
 #[test]
-fn a_value_that_could_not_be_read_back_is_named_and_keeps_half_a_frame_from_being_stored() {
+fn a_value_that_could_not_be_read_back_is_named_and_the_rest_is_stored() {
     #[derive(Component, Serialize, Deserialize)]
     #[serde(untagged)]
     enum Vague {
@@ -177,9 +177,8 @@ fn a_value_that_could_not_be_read_back_is_named_and_keeps_half_a_frame_from_bein
     let mut app = serve(&site, |app| _ = app.add_plugins(game).persist::<Vague>("vague"));
     let world = app.world_mut();
     let entity = world.spawn((Persistent, Vague::Number(1), Price(1))).id();
-    assert!(Store::flush(world).unwrap_err().to_string().contains("a `vague` does not survive"));
-    assert_eq!(world.resource::<Store>().commits(), 0);
-    world.entity_mut(entity).remove::<Vague>();
+    let error = Store::flush(world).unwrap_err().to_string();
+    assert!(error.contains(&format!("a `vague` of entity {entity} does not survive")), "{error}");
     stop(world);
     assert_eq!(all::<Price>(serve(&site, game).world_mut()), [Price(1)]);
 }

@@ -259,8 +259,9 @@ fn conclude(
     }
     let is_joint = plan.level >= Level::Medium && world.contains_resource::<Border>();
     let once_stored = plan.level == Level::Exact && result.is_ok();
-    install::install(
+    install::install_for(
         world,
+        Some(plan),
         result,
         submitter,
         Delivery { eager, once_stored, is_joint, settles, actor },
