@@ -18,6 +18,11 @@ pub(crate) trait Storage {
         keys.iter().map(|&key| Write { key, value: self.get(key) }).collect()
     }
 
+    /// Whether [`get`](Self::get) has given an older value or none, since the true one cannot be encoded.
+    fn is_unencodable(&self, _: Key) -> bool {
+        false
+    }
+
     /// Equal for two evaluators just when they have the same values for `keys`.
     fn fingerprint(&self, keys: &[Key]) -> u64 {
         keys.iter().fold(0, |digest, key| {
@@ -45,6 +50,11 @@ impl Storage for World {
             .map(|motion| motion.0.encode())
             .or_else(|| registry.component(kind).capture_bytes(self, entity))
     }
+
+    fn is_unencodable(&self, (id, kind): Key) -> bool {
+        let component = self.resource::<Registry>().component(kind);
+        self.resource::<NetIds>().find(id).is_some_and(|it| component.is_unencodable(self, it))
+    }
 }
 
 /// Other servers' values, in front of the world's.
@@ -60,5 +70,10 @@ impl Storage for Overlay<'_> {
             Ok(place) => self.values[place].value.clone(),
             Err(_) => Storage::get(self.rest, key),
         }
+    }
+
+    fn is_unencodable(&self, key: Key) -> bool {
+        self.values.binary_search_by_key(&key, |write| write.key).is_err()
+            && self.rest.is_unencodable(key)
     }
 }

@@ -61,11 +61,16 @@ impl Values {
 
     pub(crate) fn of(world: &World, entity: Entity, kinds: impl Iterator<Item = Kind>) -> Self {
         let registry = world.resource::<Registry>();
-        let value = |kind| match Withheld::of(world, entity, kind) {
-            Some(known) => known.clone(),
-            None => registry.component(kind).capture_bytes(world, entity),
+        let value = |kind| {
+            let component = registry.component(kind);
+            let bytes = match Withheld::of(world, entity, kind) {
+                Some(known) => return Some((kind, known.clone())),
+                None => component.capture_bytes(world, entity),
+            };
+            // One that cannot be encoded has not been removed.
+            (bytes.is_some() || !component.is_on(world, entity)).then_some((kind, bytes))
         };
-        Self(kinds.map(|kind| (kind, value(kind))).collect())
+        Self(kinds.filter_map(value).collect())
     }
 
     /// Whether there are none.
@@ -115,7 +120,7 @@ impl Values {
                     note_received(world, entity, kind, bytes.zip(plain));
                     component.write(world, entity, value);
                 }
-                Err(error) => error.report(world),
+                Err(error) => error.on(entity).report(world),
             }
         }
         let now = world.resource::<WorldClock>().now();

@@ -165,7 +165,7 @@ fn write_components(world: &mut World, writes: &[Write]) {
                 values.push((write.key.1, value));
             }
             Err(error) => {
-                error.report(world);
+                error.on(entity).report(world);
                 continue;
             }
         }

@@ -5,6 +5,7 @@
 //! adds a row to each entity that names its server, and records of its own.
 
 mod baggage;
+mod catalogue;
 mod estate;
 mod table;
 
@@ -20,12 +21,13 @@ use bevy_ambit::{
 
 pub use self::{
     baggage::{Baggage, is_stored, needed_stand_ins},
+    catalogue::Catalogue,
     estate::{Estate, Inherited},
     table::{Allotment, Commit, Shelf, Table},
 };
 use crate::{
     Parked, Persistent, StoreError, WorldOpened, built_in,
-    changes::{self, Changes},
+    changes::{self, Changes, bad_values},
     format::{ENTITY, HOLDER, Row, SESSIONS},
     hierarchy,
     players::Players,
@@ -42,8 +44,6 @@ pub struct Share {
     /// What the next cut stores besides this server's masters. `None` removes a row.
     rows: Rows,
     expired: Vec<PlayerId>,
-    /// A value that could not be encoded, without which nothing may be stored.
-    spoiled: Option<StoreError>,
 }
 
 fn holder(server: ServerId) -> String {
@@ -95,7 +95,7 @@ impl Share {
         let fresh = early.iter(world).collect();
         world.insert_resource(Changes { levels, fresh, leaves_resources: true, ..default() });
         world.insert_resource(Players::default());
-        world.insert_resource(Self { me, rows: default(), expired: default(), spoiled: None });
+        world.insert_resource(Self { me, rows: default(), expired: default() });
     }
 
     /// Triggers [`WorldOpened`].
@@ -117,9 +117,8 @@ impl Share {
     }
 
     /// Takes a cut, and returns its number with all that it stores.
-    pub fn cut(world: &mut World) -> Result<(u64, Commit), StoreError> {
-        world.resource::<Self>().spoiled.clone().map_or(Ok(()), Err)?;
-        let mut batch = changes::take_batch(world)?;
+    pub fn cut(world: &mut World) -> (u64, Commit) {
+        let mut batch = changes::take_batch(world);
         let cut = Journal::cut(world);
         let repairs = std::mem::take(&mut world.resource_mut::<Changes>().repairs);
         let Self { me, rows, expired, .. } = world.resource_mut::<Self>().into_inner();
@@ -143,7 +142,7 @@ impl Share {
             }
         }
         rollback::add_repairs(&mut batch, repairs);
-        Ok((cut.number, Commit(batch)))
+        (cut.number, Commit(batch))
     }
 
     /// Takes the players whose sessions the last cut drops, since they have been gone too long to resume.
@@ -185,6 +184,11 @@ impl Share {
         self.rows.insert((SESSIONS, player.0.to_string()), None);
     }
 
+    /// Tells the game of a value that cannot be stored, which harms nothing else.
+    pub fn report(world: &mut World, error: StoreError) {
+        bad_values::report(world, error);
+    }
+
     fn put(&mut self, Row { entity, name, bytes }: Row) {
         self.rows.insert((entity, name), Some(bytes));
     }
@@ -205,7 +209,7 @@ impl Share {
             match captured {
                 Ok(Some(payload)) => share.put(Row::new(id, &name, &payload)),
                 Ok(None) => _ = share.rows.insert((id, name), None),
-                Err(cause) => share.spoiled = Some(StoreError::Unwritable { name, cause }),
+                Err(cause) => Self::report(world, bad_values::unwritable(stored, entity, cause)),
             }
         }
     }

@@ -81,7 +81,7 @@ fn opening_a_world_at_rest_writes_none_of_its_entities() {
     for _ in 0..3 {
         app.update();
     }
-    let batch = changes::take_batch(app.world_mut()).unwrap();
+    let batch = changes::take_batch(app.world_mut());
     let written = batch.rows.iter().filter(|row| row.entity != 0).map(|row| &row.name);
     assert_eq!(Vec::from_iter(written), [""; 0]);
     assert_eq!(app.world().resource::<Changes>().stored.len(), 3);

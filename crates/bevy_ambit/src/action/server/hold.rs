@@ -186,7 +186,7 @@ fn prepare(world: &mut World, coordinator: ServerId, prepare: Prepare) -> Result
         world.trigger(JointPreparing { action: id, entity, components });
         world.flush();
     }
-    let prepared = Some(Unpublished::apply(world, writes, None));
+    let prepared = Some(Unpublished::apply(world, &plan, writes, None));
 
     let state = state(world);
     state.locks.free(id, &keys);

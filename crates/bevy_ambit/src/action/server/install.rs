@@ -12,12 +12,15 @@ use bevy::prelude::*;
 use super::{Submitter, areas, controller_of};
 use crate::{
     Layer, Motion, NetId, NetIds, Owned, Rejection, Replicated,
-    action::storage::Storage,
+    action::{
+        plan::{Plan, Replay},
+        storage::Storage,
+    },
     border::{self, Border, Foreign},
     components::Filed,
     journal,
     motion::{layer_of, lineage, world_position},
-    registry::{EXISTS, Registry},
+    registry::{EXISTS, Loss, Registry},
     server::{
         Author, MasterTable, Relevance, Seat, Unannounced, Viewing, Withheld, publish,
         publish_current, relevant_clients, send_reliably,
@@ -40,14 +43,26 @@ pub(super) fn install(
     submitter: Submitter,
     delivery: Delivery,
 ) {
+    install_for(world, None, result, submitter, delivery);
+}
+
+/// With the action's `plan`, the masters keep their skipped fields.
+pub(super) fn install_for(
+    world: &mut World,
+    plan: Option<&Plan>,
+    result: Evaluation,
+    submitter: Submitter,
+    delivery: Delivery,
+) {
     let outcome = result.as_ref().map(drop).map_err(Clone::clone);
     let writes = result.unwrap_or_default();
+    let replay = plan.and_then(|plan| Replay::prepare(world, plan, &writes));
     let stamp = world.resource_mut::<MasterTable>().advance();
     spawn(world, &writes, delivery.actor);
     // Sent before the writes are applied, while what they despawn can still be looked up.
     deliver(world, stamp, &writes, outcome.clone(), &submitter, &delivery);
     for write in writes.iter().filter(|write| write.key.1 != EXISTS) {
-        apply(world, write);
+        apply(world, write, replay.as_ref());
     }
     despawn(world, &writes);
     if let Submitter::Local(resolver) = submitter {
@@ -107,14 +122,15 @@ pub(super) fn deliver(
     }
 }
 
-pub(super) fn apply(world: &mut World, Write { key: (id, kind), value }: &Write) {
+pub(super) fn apply(world: &mut World, write: &Write, replay: Option<&Replay>) {
+    let Write { key: (id, kind), value } = write;
     let registry = world.resource::<Registry>().clone();
     let component = registry.component(*kind);
     let Some(entity) = world.resource::<NetIds>().find(*id) else { return };
     let read = |bytes: &Vec<u8>| component.read(bytes, |id| border::resolve(world, NetId(id)));
     let decoded = match value.as_ref().map(read).transpose() {
         Ok(mut decoded) => decoded.take_if(|value| component.fits(world, entity, value)),
-        Err(error) => return error.report(world),
+        Err(error) => return error.on(entity).report(world),
     };
     // Published now and not in the next round, because a client is about to hold this value. If a
     // system undid it first, the round would see no change and send nothing.
@@ -127,11 +143,17 @@ pub(super) fn apply(world: &mut World, Write { key: (id, kind), value }: &Write)
         decoded.as_deref().and_then(|value| value.downcast_ref::<Motion>()).is_some_and(|new| {
             world.get::<Motion>(entity).is_none_or(|old| new.0.teleported_since(&old.0))
         });
-    if world.get::<Foreign>(entity).is_some() {
-        let plain = decoded.as_deref().and_then(|decoded| component.plain(decoded));
-        border::note_received(world, entity, *kind, value.clone().zip(plain));
+    match (replay.filter(|replay| replay.covers((*id, *kind))), value, decoded) {
+        (_, _, new) if world.get::<Foreign>(entity).is_some() => {
+            let plain = new.as_deref().and_then(|new| component.plain(new));
+            border::note_received(world, entity, *kind, value.clone().zip(plain));
+            component.write(world, entity, new)
+        }
+        (Some(replay), Some(bytes), Some(new)) => {
+            replay.write(world, entity, (*id, *kind), bytes, new)
+        }
+        (_, _, new) => component.overwrite(world, entity, new, Loss::OtherServer),
     }
-    component.write(world, entity, decoded);
 
     // The area of the next action should find a teleported entity where it now is.
     if registry.kind_of::<Motion>() == Some(*kind)

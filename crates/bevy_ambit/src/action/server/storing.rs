@@ -6,11 +6,12 @@ use bevy::prelude::*;
 use super::{
     Submitter, backlog, connection_of, install, locks::Purpose, state, unpublished::Unpublished,
 };
-use crate::{Level, journal, registry::EXISTS, server::Seat};
+use crate::{Level, action::plan::Plan, journal, registry::EXISTS, server::Seat};
 
 /// Applies the writes now, so that the next cut has them, and publishes them once that is stored.
 pub(super) fn install_once_stored(
     world: &mut World,
+    plan: &Plan,
     writes: Vec<Write>,
     submitter: Submitter,
     actor: Option<Entity>,
@@ -38,7 +39,7 @@ pub(super) fn install_once_stored(
         seat.outcomes_need_cut = awaited;
     }
 
-    let unpublished = Unpublished::apply(world, writes, actor);
+    let unpublished = Unpublished::apply(world, plan, writes, actor);
     journal::once_stored(world, move |world, stored| {
         state(world).locks.free(id, &keys);
         let submitter = match (submitter, stored) {

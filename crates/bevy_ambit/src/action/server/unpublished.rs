@@ -13,7 +13,7 @@ use super::{
 use crate::{
     AmbitError, ControlledBy, Motion, NetId, NetIds, Pose,
     action::{
-        plan::{handle, id_behind},
+        plan::{Plan, Replay, handle, id_behind},
         storage::Storage,
     },
     components::Filed,
@@ -41,7 +41,8 @@ fn plain(world: &World, key: Key) -> Option<Vec<u8>> {
 
 impl Unpublished {
     /// What the writes spawn goes in the layer of `actor`.
-    pub fn apply(world: &mut World, writes: Vec<Write>, actor: Option<Entity>) -> Self {
+    pub fn apply(world: &mut World, plan: &Plan, writes: Vec<Write>, actor: Option<Entity>) -> Self {
+        let replay = Replay::prepare(world, plan, &writes);
         for write in &writes {
             let earlier = Storage::get(world, write.key);
             world.resource_mut::<Withheld>().insert(write.key, earlier);
@@ -54,7 +55,7 @@ impl Unpublished {
         let mut left = Vec::new();
         for write in &writes {
             if write.key.1 != EXISTS {
-                install::apply(world, write);
+                install::apply(world, write, replay.as_ref());
             }
             left.push(plain(world, write.key));
         }
@@ -129,7 +130,7 @@ impl Unpublished {
                 false => undo_beneath(world, write, earlier).map(Some),
             };
             match value {
-                Some(value) => install::apply(world, &Write { key, value }),
+                Some(value) => install::apply(world, &Write { key, value }, None),
                 None => _ = install::snapshot(world, &[key], false),
             }
         }
