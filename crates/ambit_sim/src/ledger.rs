@@ -244,11 +244,11 @@ impl Ledger {
         self.payments[number as usize].applied.push(stamp);
     }
 
-    pub fn resolve(&mut self, number: u32, outcome: &Outcome) {
+    pub fn resolve(&mut self, number: u32, outcome: &Outcome, is_in_doubt: bool) {
         self.note(format_args!("payment {number} is {outcome:?}"));
         let status = match outcome {
             Outcome::Confirmed | Outcome::Corrected => Status::Accepted,
-            Outcome::Rejected(Rejection::NotConnected) => Status::Unknown,
+            Outcome::Rejected(_) if is_in_doubt => Status::Unknown,
             Outcome::Rejected(_) => Status::Rejected,
             _ => Status::Unknown,
         };

@@ -13,33 +13,9 @@ use crate::{
     shrink::shrink_while,
 };
 
-/// The switches that the seeds here do without.
-const WITHOUT: &[Switch] = &[
-    Switch::NoneActions,
-    Switch::LowActions,
-    Switch::ObserverWages,
-    Switch::SystemWages,
-    Switch::CarelessSystems,
-    Switch::Hierarchies,
-    Switch::Cycles,
-    Switch::Props,
-    Switch::Mounts,
-    Switch::Loot,
-    Switch::SkippedVariants,
-    Switch::SkippedFields,
-    Switch::Unencodable,
-    Switch::Required,
-    Switch::OwnDisabling,
-    Switch::Cloning,
-    Switch::Grants,
-    Switch::LastWords,
-    Switch::Pausing,
-    Switch::ClockSteps,
-];
-
 fn assert_seeds_pass(seeds: std::ops::Range<u64>) {
     for seed in seeds {
-        if let Some(failure) = run(&Plan::generate(seed, WITHOUT)).failure {
+        if let Some(failure) = run(&Plan::generate(seed, &[])).failure {
             panic!("{failure}\nTo shrink it: cargo run -p ambit_sim -- seed {seed}");
         }
     }
@@ -62,7 +38,7 @@ fn the_third_dozen_seeds_pass() {
 
 #[test]
 fn a_plan_gives_the_same_history_each_time() {
-    let plans = [3, 4, 5].map(|seed| Plan::generate(seed, WITHOUT));
+    let plans = [3, 4, 5].map(|seed| Plan::generate(seed, &[]));
     let reports = plans.each_ref().map(run);
     assert_eq!(reports, plans.each_ref().map(run));
     assert_ne!(reports[0].digest(), reports[1].digest());

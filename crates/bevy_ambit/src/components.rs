@@ -185,6 +185,10 @@ fn become_master(mut world: DeferredWorld, context: HookContext) {
         if !entity.contains::<Replicated>() || entity.contains::<NetId>() {
             return;
         }
+        if entity.contains::<crate::replica_writes::Shown>() {
+            entity.remove::<(Replicated, crate::replica_writes::Shown)>();
+            return;
+        }
         let Some(mut masters) = entity.get_resource_mut::<MasterTable>() else {
             panic!("`Replicated` was used in an app without Ambit; add `AmbitPlugins` first");
         };

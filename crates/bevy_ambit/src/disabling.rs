@@ -1,7 +1,13 @@
 //! Entities that are hidden from queries, by `Disabled` or by a game's own disabling component.
 //! It is for Ambit's own crates, and may change in any release.
 
-use bevy::{ecs::entity_disabling::DefaultQueryFilters, prelude::*};
+use bevy::{
+    ecs::{
+        entity_disabling::DefaultQueryFilters,
+        query::{QueryData, QueryFilter},
+    },
+    prelude::*,
+};
 
 /// Whether `entity` has any disabling component.
 pub fn is_disabled(world: &World, entity: Entity) -> bool {
@@ -24,4 +30,9 @@ pub fn including_disabled<T>(world: &mut World, build: impl FnOnce(&mut World) -
     let built = build(world);
     swap(world, filters);
     built
+}
+
+/// Like `World::query_filtered`, with every disabled entity.
+pub fn query_all<D: QueryData, F: QueryFilter>(world: &mut World) -> QueryState<D, F> {
+    including_disabled(world, World::query_filtered)
 }

@@ -132,6 +132,15 @@ pub enum AmbitError {
     NeighboursReplicaWritten { entity: Entity, name: &'static str },
 
     #[error(
+        "this client has written the `{name}` of replica {entity}, and {}; submit an action, have the \
+         server `Grant` it, or filter the system by `With<Owned>`; if the override is intended, call \
+         `allow_replica_writes` for that type",
+        if *.is_undone { "that has been undone" } else { "the server will never hear of it" }
+    )]
+    #[non_exhaustive]
+    ReplicaWritten { entity: Entity, name: &'static str, is_undone: bool },
+
+    #[error(
         "the game has written the resource `{name}` on a server that only has a copy of it, so that \
          is undone; run the system only if `leading`"
     )]

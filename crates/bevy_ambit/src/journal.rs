@@ -23,7 +23,7 @@ pub use crate::{
     grant::{grant_where, granted_types, regranted},
     hierarchy::{ancestors, descendants},
     server::Doomed,
-    unload::unload,
+    unload::{unload, without_spawns},
 };
 
 /// How far each counter jumps in a restart, past what was handed out after the last cut. A client may

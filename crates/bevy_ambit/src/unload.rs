@@ -10,7 +10,8 @@ use bevy::{
 };
 
 use crate::{
-    NetIds, Owned, Replicated, border::Foreign, hierarchy::descendants, server::MasterTable,
+    NetIds, Owned, Replicated, border::Foreign, despawns, hierarchy::descendants,
+    server::MasterTable,
 };
 
 /// Despawns these masters, with their descendants.
@@ -26,6 +27,10 @@ pub fn unload(world: &mut World, tops: &[Entity]) {
 /// goes as it would with any parent.
 pub fn unload_replica(world: &mut World, top: Entity) {
     let replicas = descendants(world, top, |it| world.get::<Foreign>(it).is_some());
+    // While they have their components, for this server's clients' last sight of them.
+    for &replica in &replicas {
+        despawns::record_early(world, replica);
+    }
     strip(world, &replicas, true);
     _ = world.try_despawn(top);
 }
@@ -33,14 +38,28 @@ pub fn unload_replica(world: &mut World, top: Entity) {
 /// Removes all components but the targets of relationships, whose removal would change other entities.
 /// With `keeps_place`, each also keeps its parent and its `Transform`.
 pub(crate) fn strip(world: &mut World, entities: &[Entity], keeps_place: bool) {
-    let spawned = remove_components(world, entities, keeps_place);
+    without_spawns(world, |_, _| true, |world| remove_components(world, entities, keeps_place));
+}
+
+/// Runs `work`, which loads or unloads entities. Of the masters that the game's observers spawn
+/// meanwhile, it discards those that are `unwanted`: they were spawned when the event really happened.
+pub fn without_spawns(
+    world: &mut World,
+    unwanted: fn(&World, Entity) -> bool,
+    work: impl FnOnce(&mut World),
+) {
+    let mut spawned = spawned_by(world, work);
+    spawned.retain(|entity| unwanted(world, *entity));
     if spawned.is_empty() {
         return;
     }
+    debug!(
+        "discarding {spawned:?}, which observers spawned while entities were loaded or unloaded"
+    );
     // Disabled first, so that an observer which replaces what it sees go does not find these.
     let spawned = Vec::from_iter(spawned.iter().flat_map(|it| descendants(world, *it, |_| true)));
     disable(world, &spawned);
-    let replacements = remove_components(world, &spawned, true);
+    let replacements = spawned_by(world, |world| remove_components(world, &spawned, true));
     for entity in spawned {
         _ = world.try_despawn(entity);
     }
@@ -61,9 +80,17 @@ fn disable(world: &mut World, entities: &[Entity]) {
     }
 }
 
-/// Returns the masters that observers have spawned meanwhile.
-fn remove_components(world: &mut World, entities: &[Entity], keeps_place: bool) -> Vec<Entity> {
+/// The masters that are spawned while `work` runs.
+fn spawned_by(world: &mut World, work: impl FnOnce(&mut World)) -> Vec<Entity> {
     let last_id = world.resource::<MasterTable>().last_id();
+    work(world);
+    world.flush();
+    let new_ids = last_id + 1..=world.resource::<MasterTable>().last_id();
+    let ids = world.resource::<NetIds>();
+    new_ids.filter_map(|id| ids.find(ambit_core::NetId(id))).collect()
+}
+
+fn remove_components(world: &mut World, entities: &[Entity], keeps_place: bool) {
     for &entity in entities {
         if let Ok(mut entity) = world.get_entity_mut(entity) {
             entity.remove::<Owned>();
@@ -82,9 +109,4 @@ fn remove_components(world: &mut World, entities: &[Entity], keeps_place: bool) 
         let components = Vec::from_iter(components.filter(|id| !stays(id)));
         world.entity_mut(entity).remove_by_ids(&components);
     }
-    world.flush();
-
-    let new_ids = last_id + 1..=world.resource::<MasterTable>().last_id();
-    let ids = world.resource::<NetIds>();
-    new_ids.filter_map(|id| ids.find(ambit_core::NetId(id))).collect()
 }

@@ -5,10 +5,8 @@
 
 use std::time::Duration;
 
-use bevy::{
-    ecs::{entity::EntityHashSet, entity_disabling::Disabled},
-    prelude::*,
-};
+use bevy::{ecs::entity::EntityHashSet, prelude::*};
+use bevy_ambit::disabling::query_all;
 use bevy_ambit::{
     border::{self, Border, Household, Parcel, Readiness, ServerId},
     journal::Journal,
@@ -138,11 +136,7 @@ pub(crate) fn advance(world: &mut World, node: &mut Node) {
     candidates
         .extend(carriers.iter(world).flatten().filter(|it| world.get::<Owned>(**it).is_some()));
     if node.members.map.state(node.me) != Some(State::Live) {
-        candidates.extend(
-            world
-                .query_filtered::<Entity, (Or<(With<Client>, With<Owned>)>, Allow<Disabled>)>()
-                .iter(world),
-        );
+        candidates.extend(query_all::<Entity, Or<(With<Client>, With<Owned>)>>(world).iter(world));
     }
     let (mut handed, mut lookouts) = (0, None);
     for candidate in candidates.into_iter().filter(|_| can_store) {
@@ -243,6 +237,12 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
     stream::note_handoff(world, node, &ids, to);
     ids.into_iter().for_each(|id| node.replicas.await_new_server(id, node.now));
     Border::report_skipped(world, &masters);
+    // Nobody sees these, and a replica would stay disabled after its master was enabled.
+    for master in masters {
+        if bevy_ambit::disabling::is_disabled(world, master) {
+            border::let_go(world, master);
+        }
+    }
     true
 }
 

@@ -6,6 +6,7 @@ use bevy::prelude::*;
 use bevy_ambit::{
     ControlledBy, Grant, NetId, NetIds, WorldClock,
     border::{self, Border, Foreign, ServerId, Values},
+    journal::without_spawns,
 };
 use bevy_ambit_store::shared::{Baggage, needed_stand_ins};
 use serde::{Deserialize, Serialize};
@@ -38,12 +39,6 @@ pub(crate) enum Change {
     Leave { id: NetId, is_gone: bool },
     Moved { id: NetId, to: ServerId },
     Resources(Values),
-}
-
-impl Change {
-    pub fn is_leave_of(&self, entity: NetId) -> bool {
-        matches!(self, Self::Leave { id, .. } if *id == entity)
-    }
 }
 
 #[derive(Default)]
@@ -93,6 +88,7 @@ pub(crate) fn ask_for_despawned(world: &mut World, node: &mut Node) {
 
 impl Replicas {
     pub fn await_new_server(&mut self, id: NetId, now: Duration) {
+        self.just_come.remove(&id);
         self.unclaimed.insert(id, now + HANDOFF_PATIENCE);
     }
 
@@ -151,6 +147,20 @@ fn replica(world: &World, id: NetId, of: ServerId) -> Option<Entity> {
 }
 
 pub(crate) fn apply(world: &mut World, node: &mut Node, from: ServerId, changes: Vec<Change>) {
+    // What the game's observers spawn for an entity, they have spawned on its own server already.
+    let (entering, rest) = split_at_first_leave(changes);
+    without_spawns(world, |_, _| true, |world| apply_in_order(world, node, from, entering));
+    apply_in_order(world, node, from, rest);
+}
+
+/// A leave may despawn masters here too, whose observers' spawns are real.
+fn split_at_first_leave(mut changes: Vec<Change>) -> (Vec<Change>, Vec<Change>) {
+    let first = changes.iter().position(|change| matches!(change, Change::Leave { .. }));
+    let rest = changes.split_off(first.unwrap_or(changes.len()));
+    (changes, rest)
+}
+
+fn apply_in_order(world: &mut World, node: &mut Node, from: ServerId, changes: Vec<Change>) {
     note_despawns_by_actions(world, node);
     // All are there before any gets its values, which may refer to the others.
     let mut embody = |change: &Change| {

@@ -162,14 +162,18 @@ pub(crate) fn send_changes(world: &mut World, node: &mut Node, follows_round: bo
                 is_eager: touches.is_eager(id),
             }));
         }
-        let is_told = |id: &NetId| changes.iter().any(|change| change.is_leave_of(*id));
-        let untold = Vec::from_iter(gone_soon.iter().copied().filter(|id| !is_told(id)));
-        changes.extend(untold.into_iter().map(|id| Change::Leave { id, is_gone: true }));
         let had_resources = std::mem::replace(has_resources, leads) && !has_missed_changes;
         let resources = leads.then(|| border::resources(world, had_resources.then_some(&touches)));
         changes.extend(resources.filter(|it| !it.is_empty()).map(Change::Resources));
         if !changes.is_empty() {
             post::send(world, node, server, &Message::Changes(changes));
+        }
+    }
+    if !gone_soon.is_empty() {
+        let leaves = gone_soon.into_iter().map(|id| Change::Leave { id, is_gone: true });
+        let message = Message::Changes(leaves.collect());
+        for server in Vec::from_iter(node.members.map.running().filter(|it| *it != node.me)) {
+            post::send(world, node, server, &message);
         }
     }
 }

@@ -5,11 +5,11 @@ pub(crate) mod bad_values;
 use std::collections::{BTreeMap, BTreeSet};
 
 use bevy::{
-    ecs::{entity::EntityHashMap, entity_disabling::Disabled},
+    ecs::entity::EntityHashMap,
     platform::collections::{HashMap, HashSet},
     prelude::*,
 };
-use bevy_ambit::{Level, NetId, border::Foreign, journal::Journal};
+use bevy_ambit::{Level, NetId, border::Foreign, disabling::including_disabled, journal::Journal};
 
 use crate::{
     Persistent, StoreError, built_in,
@@ -74,11 +74,14 @@ impl Changes {
 }
 
 pub(crate) fn plugin(app: &mut App) {
-    app.add_observer(note_arrival).add_observer(note_departure).add_plugins(bad_values::plugin);
+    including_disabled(app.world_mut(), |world| {
+        world.add_observer(note_arrival);
+        world.add_observer(note_departure);
+    });
+    app.add_plugins(bad_values::plugin);
 }
 
-type Masters<'w, 's> =
-    Query<'w, 's, &'static NetId, (With<Persistent>, Without<Foreign>, Allow<Disabled>)>;
+type Masters<'w, 's> = Query<'w, 's, &'static NetId, (With<Persistent>, Without<Foreign>)>;
 
 fn note_arrival(
     add: On<Add, (Persistent, NetId)>,
@@ -107,17 +110,16 @@ fn note_departure(
 }
 
 pub(crate) fn watch_removals<B: Bundle>(app: &mut App, index: usize) {
-    app.add_observer(
-        move |removal: On<Remove, B>,
-              masters: Masters,
-              mut changes: If<ResMut<Changes>>,
-              mut journal: If<ResMut<Journal>>| {
-            if masters.get(removal.entity).is_ok_and(|id| changes.stored.contains(&id.to_bits())) {
-                changes.dirty.insert((removal.entity, index));
-                journal.note(changes.levels[index].min(Level::High));
-            }
-        },
-    );
+    let note = move |removal: On<Remove, B>,
+                     masters: Masters,
+                     mut changes: If<ResMut<Changes>>,
+                     mut journal: If<ResMut<Journal>>| {
+        if masters.get(removal.entity).is_ok_and(|id| changes.stored.contains(&id.to_bits())) {
+            changes.dirty.insert((removal.entity, index));
+            journal.note(changes.levels[index].min(Level::High));
+        }
+    };
+    including_disabled(app.world_mut(), |world| _ = world.add_observer(note));
 }
 
 /// Notes the changes to each type whose level is at least `least`.
@@ -127,8 +129,7 @@ pub(crate) fn gather(world: &mut World, least: Level) {
         if level < least {
             continue;
         }
-        let changed =
-            world.run_system(stored.changed).expect("it was registered, and needs no resource");
+        let changed = stored.take_changed(world);
         if !changed.is_empty() {
             // Only an action has parties to wait for it.
             world.resource_mut::<Journal>().note(level.min(Level::High));
@@ -157,15 +158,13 @@ fn note_resolved(world: &mut World) {
 
 /// Where an entity is stored depends on its unstored ancestors, whose changes nothing else notes.
 fn note_moves_under_unstored(world: &mut World) {
-    let list = |children: Query<
-        (Entity, &ChildOf),
-        (With<Persistent>, Without<Foreign>, Allow<Disabled>),
-    >,
-                stored: Query<(), (With<Persistent>, Allow<Disabled>)>| {
+    let list = |children: Query<(Entity, &ChildOf), (With<Persistent>, Without<Foreign>)>,
+                stored: Query<(), (With<Persistent>, Without<Foreign>)>| {
         let under_unstored = children.iter().filter(|(_, child)| !stored.contains(child.parent()));
         Vec::from_iter(under_unstored.map(|(entity, _)| entity))
     };
-    let entities = world.run_system_cached(list).expect("it needs no resource");
+    let entities = including_disabled(world, |world| world.run_system_cached(list))
+        .expect("it needs no resource");
     let types = world.resource::<Types>().clone();
     let index_of = |name| types.iter().position(|stored| stored.name == name);
     let indices = [index_of(position::NAME), index_of(built_in::PARENT)];

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::error::Fault;
 
-pub(crate) const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 2;
 
 /// In place of an entity's id: the header and the resources are under one, sessions under the other.
 pub(crate) const GLOBAL: u64 = 0;
@@ -154,7 +154,8 @@ impl Header {
 
     pub fn read(row: &Row) -> Result<Self, Fault> {
         match row.payload()? {
-            Payload { version: FORMAT, body, .. } => decode(&body).map_err(Fault::Damaged),
+            // Each format has only added kinds of row to the one before.
+            Payload { version: 1..=FORMAT, body, .. } => decode(&body).map_err(Fault::Damaged),
             Payload { version, .. } => Err(Fault::Newer(format!(
                 "its format is {version}, and this one reads up to {FORMAT}"
             ))),

@@ -1,13 +1,16 @@
 //! Where a stored entity is when its parent is not stored, or is no longer there.
 
 use bevy::prelude::*;
-use bevy_ambit::{OutOfView, journal::ancestors};
+use bevy_ambit::{OutOfView, border::Foreign, journal::ancestors};
 
 use crate::Persistent;
 
-/// A stand-in is for a master on another server, which may well be stored there.
+/// Another server's master does not come back together with this one's. A stand-in for one has no
+/// place that its child's could be worked out from.
 fn is_stored(world: &World, entity: Entity) -> bool {
-    world.get::<Persistent>(entity).is_some() || world.get::<OutOfView>(entity).is_some()
+    let Ok(entity) = world.get_entity(entity) else { return false };
+    (entity.contains::<Persistent>() && !entity.contains::<Foreign>())
+        || entity.contains::<OutOfView>()
 }
 
 /// The parent that an entity comes back under: its nearest stored ancestor.

@@ -53,16 +53,17 @@ mod built_in;
 mod changes;
 mod error;
 mod format;
+#[doc(hidden)]
+pub mod fuzzing;
 mod grants;
 mod hierarchy;
 mod passengers;
-#[doc(hidden)]
-pub mod fuzzing;
 mod players;
 mod position;
 mod recovery;
 mod registry;
 mod requirements;
+mod restoring;
 mod rollback;
 mod session;
 mod settings;

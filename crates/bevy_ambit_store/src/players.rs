@@ -2,12 +2,12 @@
 
 use bevy::{
     ecs::{
-        entity_disabling::Disabled, lifecycle::HookContext,
-        relationship::RelationshipSourceCollection, world::DeferredWorld,
+        lifecycle::HookContext, relationship::RelationshipSourceCollection, world::DeferredWorld,
     },
     platform::collections::HashMap,
     prelude::*,
 };
+use bevy_ambit::disabling::query_all;
 use bevy_ambit::{
     Controls, Grants, Pivots,
     border::{Foreign, Guest},
@@ -83,7 +83,7 @@ impl Players {
 
 /// Forgets the former clients that no `VisibleTo` lists.
 pub(crate) fn forget_unlisted(world: &mut World) {
-    let mut lists = world.query_filtered::<&VisibleTo, Allow<Disabled>>();
+    let mut lists = query_all::<&VisibleTo, ()>(world);
     let listed = bevy::ecs::entity::EntityHashSet::from_iter(
         lists.iter(world).flat_map(|list| list.0.clone()),
     );
@@ -149,7 +149,7 @@ fn give_back(world: &mut World, client: Entity) {
     }
     let former = world.resource_mut::<Players>().seat(owner, client);
     if let Some(former) = former {
-        let mut lists = world.query_filtered::<&mut VisibleTo, Allow<Disabled>>();
+        let mut lists = query_all::<&mut VisibleTo, ()>(world);
         for mut list in lists.iter_mut(world).filter(|list| list.0.contains(&former)) {
             list.0.iter_mut().filter(|it| **it == former).for_each(|it| *it = client);
         }

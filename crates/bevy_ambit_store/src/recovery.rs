@@ -4,7 +4,8 @@ mod shapes;
 
 use std::time::Duration;
 
-use bevy::{ecs::entity_disabling::Disabled, platform::collections::HashMap, prelude::*};
+use bevy::{platform::collections::HashMap, prelude::*};
+use bevy_ambit::disabling::query_all;
 use bevy_ambit::{
     Level, NetId, Owned, PlayerId,
     journal::{self, Bookmark, Journal},
@@ -18,8 +19,8 @@ use crate::{
     format::{self, ENTITY, FIRST_SHELF, GLOBAL, HEADER, Header, Row, SESSIONS},
     players::{Owner, Players},
     position,
-    registry::{NO_ENTITY, Restore, Types, insert},
-    requirements::restoring_order,
+    registry::{NO_ENTITY, Types, insert},
+    restoring::{Value, restore_values},
     rollback::{self, Rows},
     stowing,
 };
@@ -66,8 +67,10 @@ pub(crate) struct Reading {
     /// would have when those left.
     pub orphans: Vec<u64>,
     pub sessions: Vec<(PlayerId, Vec<u8>)>,
-    /// For each type: the id, the value, and whether it has to be stored anew.
-    pub values: Vec<Vec<(u64, Restore, bool)>>,
+    /// For each type.
+    pub values: Vec<Vec<Value>>,
+    /// The values that have to be stored anew, by id and the index of the type.
+    outdated: Vec<(u64, usize)>,
     pub levels: Vec<Level>,
     /// The required components that had been removed, by id and the index of the type.
     pub removals: Vec<(u64, usize)>,
@@ -167,7 +170,10 @@ impl Reading {
                 version < known || (name == position::NAME && position::was_moving(&payload.body));
             let is_same_type = shapes.check(types, index, version)? || is_open;
             match (types[index].decode)(&payload) {
-                Ok(restore) => reading.values[index].push((entity, restore, is_outdated)),
+                Ok(restore) => {
+                    reading.values[index].push(Value { id: entity, restore, payload });
+                    reading.outdated.extend(is_outdated.then_some((entity, index)));
+                }
                 Err(cause) if is_same_type => {
                     let value = Unreadable { name, payload: Some(payload), cause };
                     reading.unreadable.push((entity, value));
@@ -193,7 +199,7 @@ impl Reading {
         let recovered =
             Recovered { time: last.unwrap_or_default().time, entities, others: default() };
 
-        let (types, mut values) = (world.resource::<Types>().clone(), self.values);
+        let types = world.resource::<Types>().clone();
         let mut changes = Changes {
             stored: self.entities.iter().copied().collect(),
             despawned: self.shelves,
@@ -203,20 +209,14 @@ impl Reading {
             shapes: self.shapes,
             ..default()
         };
-        for index in restoring_order(world) {
-            for (id, restore, is_outdated) in std::mem::take(&mut values[index]) {
-                let Some(entity) = recovered.entity(id).or((id == GLOBAL).then_some(NO_ENTITY))
-                else {
-                    continue;
-                };
-                restore(world, entity, &recovered);
-                changes.dirty.extend(is_outdated.then_some((entity, index)));
-            }
-        }
+        let holder = |id| recovered.entity(id).or((id == GLOBAL).then_some(NO_ENTITY));
+        restore_values(world, self.values, &recovered, holder, |_, _, _| {});
+        let outdated = self.outdated.into_iter();
+        changes.dirty.extend(outdated.filter_map(|(id, index)| Some((holder(id)?, index))));
         recovered.remove_required(world, &self.removals);
         // What has just been put in is no news, but what the game's observers do next is.
         for (index, stored) in types.iter().enumerate() {
-            world.run_system(stored.changed).expect("it was registered, and needs no resource");
+            stored.take_changed(world);
             changes.dirty.extend(
                 (stored.is_resource && changes.levels[index] > Level::None)
                     .then_some((NO_ENTITY, index)),
@@ -230,9 +230,7 @@ impl Reading {
         }
         // Last, so that those observers find the entity whole.
         self.entities.iter().for_each(|id| insert(world, recovered.entities[id], Persistent));
-        let parked = Vec::from_iter(
-            world.query_filtered::<Entity, (With<Parked>, Allow<Disabled>)>().iter(world),
-        );
+        let parked = Vec::from_iter(query_all::<Entity, With<Parked>>(world).iter(world));
         parked.into_iter().for_each(|entity| stowing::restow(world, entity));
         world.flush();
 
@@ -240,8 +238,7 @@ impl Reading {
         let mut changes = world.remove_resource::<Changes>().expect("it was just inserted");
         let is_gone = |id: &u64| world.get::<Persistent>(recovered.entities[id]).is_none();
         changes.despawned.extend(changes.stored.extract_if(is_gone));
-        let mut masters = world
-            .query_filtered::<(Entity, &NetId), (With<Persistent>, With<Owned>, Allow<Disabled>)>();
+        let mut masters = query_all::<(Entity, &NetId), (With<Persistent>, With<Owned>)>(world);
         changes.fresh.extend(
             masters
                 .iter(world)

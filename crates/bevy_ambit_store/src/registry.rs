@@ -11,10 +11,10 @@ use std::{
 
 use ambit_core::codec::{CodecError, Schema, Shape};
 use bevy::{
-    ecs::{entity::EntityMapper, entity_disabling::Disabled, query::QueryFilter, system::SystemId},
+    ecs::{entity::EntityMapper, query::QueryFilter, system::SystemId},
     prelude::*,
 };
-use bevy_ambit::{Level, Position, border::Foreign, journal};
+use bevy_ambit::{Level, Position, border::Foreign, disabling::including_disabled, journal};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
@@ -54,6 +54,14 @@ pub(crate) struct StoredType {
     pub shapes: BTreeMap<u32, &'static Shape>,
 }
 
+impl StoredType {
+    /// The entities on which it has changed since the last time, disabled ones included.
+    pub fn take_changed(&self, world: &mut World) -> Vec<Entity> {
+        let changed = including_disabled(world, |world| world.run_system(self.changed));
+        changed.expect("it was registered, and needs no resource")
+    }
+}
+
 #[derive(Resource, Clone, Default, Deref)]
 pub(crate) struct Types(Vec<Arc<StoredType>>);
 
@@ -74,11 +82,9 @@ impl Types {
 
 /// Lists the persistent entities that pass the filter.
 pub(crate) fn changed_by<F: QueryFilter + 'static>(app: &mut App) -> SystemId<(), Vec<Entity>> {
-    app.register_system(
-        |changed: Query<Entity, (With<Persistent>, Without<Foreign>, Allow<Disabled>, F)>| {
-            Vec::from_iter(&changed)
-        },
-    )
+    app.register_system(|changed: Query<Entity, (With<Persistent>, Without<Foreign>, F)>| {
+        Vec::from_iter(&changed)
+    })
 }
 
 struct Migration<T> {

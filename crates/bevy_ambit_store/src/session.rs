@@ -2,11 +2,8 @@
 
 use std::time::Duration;
 
-use bevy::{
-    ecs::{change_detection::Tick, entity_disabling::Disabled},
-    platform::time::Instant,
-    prelude::*,
-};
+use bevy::{ecs::change_detection::Tick, platform::time::Instant, prelude::*};
+use bevy_ambit::disabling::query_all;
 use bevy_ambit::{
     AmbitStats, Level, Owned,
     journal::{self, Journal},
@@ -110,8 +107,7 @@ pub(crate) fn close(world: &mut World) {
     world.remove_resource::<Changes>();
     Journal::close(world);
     world.resource_mut::<AmbitStats>().store_lag = None;
-    let mut stored =
-        world.query_filtered::<Entity, (With<Persistent>, With<Owned>, Allow<Disabled>)>();
+    let mut stored = query_all::<Entity, (With<Persistent>, With<Owned>)>(world);
     let stored = Vec::from_iter(stored.iter(world));
     journal::unload(world, &stored);
 }

@@ -1,6 +1,7 @@
 //! Keeps all that hangs from a parked entity disabled, and other players out of that.
 
 use bevy::{ecs::entity_disabling::Disabled, prelude::*};
+use bevy_ambit::disabling::query_all;
 pub(crate) use bevy_ambit::journal::Stowed;
 use bevy_ambit::{
     journal::{ancestors, descendants},
@@ -72,7 +73,7 @@ pub(crate) fn restow(world: &mut World, top: Entity) {
 
 /// Despawns what was inherited for clients with no token that have not come back. Returns who they were.
 pub fn forget_absent_guests(world: &mut World) -> Vec<PlayerId> {
-    let mut parked = world.query_filtered::<(Entity, &Parked), Allow<Disabled>>();
+    let mut parked = query_all::<(Entity, &Parked), ()>(world);
     let guest = |(entity, parked): (Entity, &Parked)| match parked.0 {
         Owner::Guest(id) => Some((entity, PlayerId(id))),
         _ => None,

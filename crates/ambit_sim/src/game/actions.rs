@@ -229,7 +229,7 @@ fn pay_wage<A: Action>(
 }
 
 fn record_outcome<A: Paying>(resolved: On<ActionResolved<A>>, ledger: Res<SharedLedger>) {
-    ledger.lock().resolve(resolved.action.payment(), &resolved.outcome);
+    ledger.lock().resolve(resolved.action.payment(), &resolved.outcome, resolved.is_in_doubt);
 }
 
 fn answer<A: Paying>(proposed: On<ActionProposed<A>>, mut actions: Actions) {

@@ -1,10 +1,11 @@
 //! Where an action's reads come from.
 
 use ambit_core::{Key, Write, codec};
-use bevy::{ecs::entity_disabling::Disabled, prelude::*};
+use bevy::prelude::*;
 
 use crate::{
     Motion, NetIds,
+    disabling::is_disabled,
     motion::unseen_move,
     registry::{EXISTS, Registry},
 };
@@ -35,10 +36,8 @@ pub(crate) trait Storage {
 /// The masters on a server, and on a client the replicas with their predictions.
 impl Storage for World {
     fn get(&self, (id, kind): Key) -> Option<Vec<u8>> {
-        let entity = self
-            .resource::<NetIds>()
-            .find(id)
-            .filter(|entity| World::get::<Disabled>(self, *entity).is_none())?;
+        let entity =
+            self.resource::<NetIds>().find(id).filter(|entity| !is_disabled(self, *entity))?;
         let registry = self.resource::<Registry>();
         if kind == EXISTS {
             return Some(Vec::new());

@@ -274,8 +274,14 @@ impl Parcel {
                 .zip(household.masters.iter().copied())
                 .filter(|it| it.1 != Entity::PLACEHOLDER)
         };
-        masters().for_each(|(master, entity)| master.values.clone().replace(world, entity));
-        furnish(world, &household);
+        // What the game's observers spawn for these, they have spawned on the first server already.
+        let fill = |world: &mut World| {
+            for (master, entity) in masters() {
+                master.values.clone().replace(world, entity);
+            }
+            furnish(world, &household);
+        };
+        crate::unload::without_spawns(world, |_, _| true, fill);
         for (master, entity) in masters() {
             inherit(world, entity);
             let Ok(mut it) = world.get_entity_mut(entity) else { continue };

@@ -16,7 +16,7 @@ mod values;
 use std::{fmt, net::SocketAddr, time::Duration};
 
 use ambit_core::clock::ClockSync;
-use bevy::{ecs::entity_disabling::Disabled, platform::collections::HashMap, prelude::*};
+use bevy::{platform::collections::HashMap, prelude::*};
 use serde::{Deserialize, Serialize};
 
 pub use self::{
@@ -33,6 +33,7 @@ pub(crate) use self::{
     letters::{Audience, forward_letter},
     replica_writes::note_received,
 };
+use crate::disabling::query_all;
 pub use crate::unload::unload_replica;
 use crate::{
     AmbitError, Client, NetId, OutOfView, Owned, Replicated, Role, WorldClock,
@@ -152,7 +153,7 @@ impl Border {
         grant::count_epochs_from(world, base);
         transport::withhold_farewells(world);
         // Other servers have given the same ids to what they spawned before they joined.
-        let mut early = world.query_filtered::<Entity, (With<Owned>, Allow<Disabled>)>();
+        let mut early = query_all::<Entity, With<Owned>>(world);
         for entity in Vec::from_iter(early.iter(world)) {
             _ = world
                 .get_entity_mut(entity)
@@ -178,8 +179,7 @@ impl Border {
         action::leave_cluster(world);
         world.remove_resource::<Self>();
         world.resource_mut::<MasterTable>().log = None;
-        let mut shared =
-            world.query_filtered::<Entity, (Or<(With<Filed>, With<OutOfView>)>, Allow<Disabled>)>();
+        let mut shared = query_all::<Entity, Or<(With<Filed>, With<OutOfView>)>>(world);
         let shared = Vec::from_iter(shared.iter(world));
         crate::unload::unload(world, &shared);
     }

@@ -3,10 +3,7 @@
 use std::time::Duration;
 
 use ambit_core::Kind;
-use bevy::{
-    ecs::{entity::EntityHashSet, entity_disabling::Disabled},
-    prelude::*,
-};
+use bevy::{ecs::entity::EntityHashSet, prelude::*};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -14,6 +11,7 @@ use super::{
     replica_writes::{Received, note_received, start_from_own},
     sight::Touches,
 };
+use crate::disabling::query_all;
 use crate::{
     Motion, NetId, NetIds, OutOfView, Owned, Replica, Replicated, WorldClock,
     action::EagerWrites,
@@ -188,7 +186,7 @@ impl Foreign {
 
     /// Lists the replicas whose masters are on `server`.
     pub fn of(world: &mut World, server: ServerId) -> Vec<NetId> {
-        let mut all = world.query_filtered::<(&NetId, &Self), Allow<Disabled>>();
+        let mut all = query_all::<(&NetId, &Self), ()>(world);
         all.iter(world).filter(|(_, foreign)| foreign.0 == server).map(|(id, _)| *id).collect()
     }
 }

@@ -14,10 +14,11 @@ use ambit_core::{
     inbox::Inbox,
     wire::{MAX_ENTITY_BYTES, messages::Letter, stream::Joiner},
 };
-use bevy::{ecs::entity_disabling::Disabled, prelude::*};
+use bevy::prelude::*;
 
 pub(crate) use self::replicas::{finish_entering, leave_if_unknown, replica, show, write};
 use self::resume::{Suspended, Ticket};
+use crate::disabling::query_all;
 use crate::{
     AmbitError, AmbitSettings, AmbitSystems, Connect, DisconnectReason, Disconnected, NetIds,
     OutOfView, Replica, Role,
@@ -180,8 +181,7 @@ pub(crate) fn stop(world: &mut World, reason: DisconnectReason) {
     }
 
     replicas::announce_session_end(world);
-    let mut from_the_server =
-        world.query_filtered::<Entity, (Or<(With<Replica>, With<OutOfView>)>, Allow<Disabled>)>();
+    let mut from_the_server = query_all::<Entity, Or<(With<Replica>, With<OutOfView>)>>(world);
     let entities: Vec<_> = from_the_server.iter(world).chain(session.local_client).collect();
     entities.into_iter().for_each(|entity| despawn(world, entity));
     world.resource_mut::<NetIds>().set_client(false);
@@ -193,6 +193,7 @@ pub(crate) fn stop(world: &mut World, reason: DisconnectReason) {
 
 /// Closes the transport once all that the game has sent or written has reached the server.
 fn close_after_flushing(world: &mut World) {
+    world.resource_mut::<ClientSession>().grants.hasten();
     run_nested(world, grant::send_writes);
     let linger = world.resource::<AmbitSettings>().linger;
     let now = world.resource::<Time<Real>>().elapsed();

@@ -16,8 +16,10 @@ pub(crate) use self::departures::leave_if_unknown;
 pub(super) use self::departures::{announce_session_end, leave};
 use super::{ClientSession, references};
 use crate::{
-    NetIds, OutOfView, Replica, Replicated, WorldClock, grant, insertion,
-    registry::{EXISTS, GRANT, NO_ENTITY, RESOURCE, Registry},
+    NetIds, OutOfView, Replica, Replicated, WorldClock, grant,
+    hierarchy::descendants,
+    insertion,
+    registry::{EXISTS, GRANT, NO_ENTITY, PARENT, RESOURCE, Registry},
     replica_writes::{Shown, note_shown},
 };
 
@@ -131,7 +133,9 @@ pub(crate) fn write(world: &mut World, writes: &[Write]) {
         let exists = existence.map(|write| write.value.is_some());
         if exists == Some(true) {
             let entity = embody(world, id);
-            world.entity_mut(entity).remove_recursive::<Children, Disabled>();
+            world
+                .entity_mut(entity)
+                .remove_recursive::<Children, (Disabled, DisabledWithAncestor)>();
         }
         write_components(world, writes);
         // What an action despawns is only disabled, since a prediction may be wrong. The server's
@@ -140,8 +144,31 @@ pub(crate) fn write(world: &mut World, writes: &[Write]) {
             && let Some(entity) = replica(world, id)
         {
             world.entity_mut(entity).insert_recursive::<Children>(Disabled);
+            for below in descendants(world, entity, |_| true).into_iter().skip(1) {
+                world.entity_mut(below).insert(DisabledWithAncestor);
+            }
+        }
+        // The server has taken it out from under what was despawned.
+        if writes.iter().any(|write| write.key.1 == PARENT)
+            && let Some(entity) = replica(world, id)
+            && world.get::<DisabledWithAncestor>(entity).is_some()
+            && !is_under_disabled(world, entity)
+        {
+            world
+                .entity_mut(entity)
+                .remove_recursive::<Children, (Disabled, DisabledWithAncestor)>();
         }
     }
+}
+
+/// An action has despawned an ancestor of this replica.
+#[derive(Component)]
+struct DisabledWithAncestor;
+
+fn is_under_disabled(world: &World, entity: Entity) -> bool {
+    world
+        .get::<ChildOf>(entity)
+        .is_some_and(|child| world.get::<Disabled>(child.parent()).is_some())
 }
 
 fn write_components(world: &mut World, writes: &[Write]) {

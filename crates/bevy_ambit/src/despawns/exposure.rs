@@ -5,13 +5,14 @@ use ambit_core::{
     masters::{Exposure, Place, Row, Traits},
     motion::in_range,
 };
-use bevy::{ecs::entity_disabling::Disabled, prelude::*};
+use bevy::prelude::*;
 use smallvec::SmallVec;
 
 use super::{Moment, Visibility};
 use crate::{
     Aura, Class, ControlledBy, Grant, Layer, Sight, TopSpeed, VisibleTo,
     components::Filed,
+    disabling::is_disabled,
     motion::{Positions, lineage},
     registry::{Registry, viewer_id},
     server::{MasterTable, Relevance},
@@ -31,7 +32,7 @@ impl Moment<'_, '_> {
             lineage(self.world, entity.id()).map(|member| self.world.entity(member)).collect();
         let root = lineage.last()?;
         let root_row = root.get::<Filed>()?.row;
-        let is_disabled = lineage.iter().any(EntityRef::contains::<Disabled>);
+        let is_disabled = lineage.iter().any(|member| is_disabled(self.world, member.id()));
         let controller = lineage.iter().find_map(EntityRef::get::<ControlledBy>);
         let mut exposure = Exposure {
             root: root_row,

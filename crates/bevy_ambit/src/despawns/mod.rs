@@ -4,7 +4,11 @@
 mod exposure;
 mod final_values;
 
-use ambit_core::masters::{Exposure, Row};
+use ambit_core::{
+    Kind,
+    masters::{Exposure, Row},
+    snapshot::Value,
+};
 use bevy::{
     ecs::{
         change_detection::Tick,
@@ -30,6 +34,8 @@ pub(crate) struct Despawns {
     /// Entities that Bevy is about to despawn with their parent or their client. Each is judged
     /// beforehand, while the game's vetoes can still read those. `None` if it is not replicated.
     linked: EntityHashMap<Option<Visibility>>,
+    /// Entities that are being unloaded.
+    early: EntityHashMap<LastSight>,
     /// When the last frame's changes were detected. Later ones may not be in the table of masters.
     last_detection: Tick,
 }
@@ -88,6 +94,7 @@ impl Moment<'_, '_> {
 
 fn note_detection(mut despawns: ResMut<Despawns>, pass: Res<Pass>, ticks: SystemChangeTick) {
     despawns.linked.clear();
+    despawns.early.clear();
     if !pass.fixed {
         despawns.last_detection = ticks.this_run();
     }
@@ -118,26 +125,51 @@ fn judge_linked(
     params.p1().linked.extend(judged);
 }
 
+type Recorder<'w, 's> = ParamSet<
+    'w,
+    's,
+    (Moment<'static, 'static>, (ResMut<'static, Despawns>, ResMut<'static, MasterTable>)),
+>;
+
 /// Runs after the game's `Despawn` observers, and before any component has gone.
-fn record_despawn(
-    discard: On<Discard, Filed>,
-    mut params: ParamSet<(Moment, (ResMut<Despawns>, ResMut<MasterTable>))>,
-    mut commands: Commands,
-) {
-    if discard.trigger().new_archetype.is_some() {
-        return;
+fn record_despawn(discard: On<Discard, Filed>, mut params: Recorder, mut commands: Commands) {
+    if discard.trigger().new_archetype.is_none() {
+        record(discard.entity, &mut params, &mut commands);
+    } else if let Some(last) = params.p1().0.early.remove(&discard.entity) {
+        keep(discard.entity, last, &mut params);
     }
-    let judged = params.p1().0.linked.remove(&discard.entity).flatten();
+}
+
+/// Takes the last sight of an entity that is about to lose its components, and then be despawned.
+pub(crate) fn record_early(world: &mut World, entity: Entity) {
+    let look = |In(entity), mut params: Recorder, mut commands: Commands| {
+        let last = last_sight(entity, &mut params, &mut commands);
+        params.p1().0.early.extend(last.map(|last| (entity, last)));
+    };
+    world.run_system_cached_with(look, entity).expect("its data always exists");
+}
+
+fn record(entity: Entity, params: &mut Recorder, commands: &mut Commands) {
+    if let Some(last) = last_sight(entity, params, commands) {
+        keep(entity, last, params);
+    }
+}
+
+struct LastSight {
+    despawned: Despawned,
+    values: Vec<(Kind, Option<Value>)>,
+    exposure: Exposure,
+}
+
+fn last_sight(entity: Entity, params: &mut Recorder, commands: &mut Commands) -> Option<LastSight> {
+    let judged = params.p1().0.linked.remove(&entity).flatten();
     let moment = params.p0();
-    let entity = moment.world.entity(discard.entity);
-    let (Some(&Filed { row }), Some(&id)) = (entity.get(), entity.get::<NetId>()) else { return };
-    if !moment.is_serving() {
-        return;
-    }
-    let Some(visibility) = judged.or_else(|| moment.visibility(entity)) else { return };
+    let entity = moment.world.get_entity(entity).ok().filter(|_| moment.is_serving())?;
+    let (&Filed { row }, &id) = (entity.get()?, entity.get::<NetId>()?);
+    let visibility = judged.or_else(|| moment.visibility(entity))?;
     let is_in_cluster = moment.world.contains_resource::<Border>();
     let values = if is_in_cluster || !moment.viewers.is_empty() {
-        moment.final_values(entity, row, |error| error.report_later(&mut commands))
+        moment.final_values(entity, row, |error| error.report_later(commands))
     } else {
         Vec::new()
     };
@@ -148,12 +180,16 @@ fn record_despawn(
         }
         Values(bytes)
     });
-    let now = moment.world.resource::<WorldClock>().now();
+    let despawned = Despawned { row, id, for_other_servers };
+    Some(LastSight { despawned, values, exposure: visibility.exposure })
+}
 
+fn keep(entity: Entity, last: LastSight, params: &mut Recorder) {
+    let now = params.p0().world.resource::<WorldClock>().now();
     let (mut despawns, mut masters) = params.p1();
-    masters.despawn(row, values, visibility.exposure, now);
-    despawns.by_id.insert(id, discard.entity);
-    despawns.by_entity.insert(discard.entity, Despawned { row, id, for_other_servers });
+    masters.despawn(last.despawned.row, last.values, last.exposure, now);
+    despawns.by_id.insert(last.despawned.id, entity);
+    despawns.by_entity.insert(entity, last.despawned);
 }
 
 /// Forgets those that the table of masters has forgotten.

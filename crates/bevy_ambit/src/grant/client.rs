@@ -40,6 +40,11 @@ impl HeldGrants {
         self.keys.get_mut(&write.key).map(|held| held.on_server.clone_from(&write.value)).is_none()
     }
 
+    /// Lets the next writes go at once.
+    pub fn hasten(&mut self) {
+        self.next_send = Duration::ZERO;
+    }
+
     pub fn keys(&self) -> impl Iterator<Item = Key> {
         self.keys.keys().copied()
     }

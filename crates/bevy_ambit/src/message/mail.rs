@@ -131,6 +131,16 @@ impl Mail {
         self.reliable.is_empty() && self.unreliable.is_empty()
     }
 
+    /// Sends the reliable messages as they are, without waiting for the entities that they name.
+    pub fn flush(&mut self, viewer: &mut Viewer, connection: &mut Connection) {
+        self.reliable_bytes = 0;
+        for message in self.reliable.drain(..) {
+            if message.is_for(viewer) {
+                message.send(viewer, connection);
+            }
+        }
+    }
+
     /// The entities that the messages are about.
     pub fn subjects(&self) -> impl Iterator<Item = NetId> {
         let messages = self.reliable.iter().chain(&self.unreliable);

@@ -4,8 +4,8 @@ mod app_ext;
 mod built_in;
 mod component;
 mod options;
-mod undo;
 mod skipped;
+mod undo;
 
 use std::{
     any::{Any, TypeId, type_name},

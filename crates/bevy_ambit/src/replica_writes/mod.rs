@@ -9,7 +9,7 @@ use ambit_core::Kind;
 use bevy::{platform::collections::HashMap, prelude::*};
 
 pub(crate) use self::shown::{Shown, note_shown};
-use crate::{Motion, Pose, Position, registry::Registry};
+use crate::{AmbitError, Motion, Pose, Position, registry::Registry};
 
 /// Says what becomes of a game's writes to a client's replicas.
 ///
@@ -140,19 +140,8 @@ fn report_once(world: &mut World, entity: Entity, kind: Kind) {
     };
     if !std::mem::replace(&mut watched.is_reported, true) {
         let (name, is_undone) = (watched.name, watched.policy == Policy::Undo);
-        report(world, entity, name, is_undone);
+        AmbitError::ReplicaWritten { entity, name, is_undone }.report(world);
     }
-}
-
-/// Tells the game of its first write to a type.
-fn report(_world: &mut World, entity: Entity, name: &'static str, is_undone: bool) {
-    let name = ShortName(name);
-    let outcome = if is_undone { "it has been undone" } else { "the server will never hear of it" };
-    warn!(
-        "this client wrote the `{name}` of replica {entity}, and {outcome}; submit an action, have the \
-         server `Grant` it, or filter the system by `With<Owned>`; if the override is intended, call \
-         `allow_replica_writes::<{name}>()`"
-    );
 }
 
 /// The types whose writes this app has reported, sorted.

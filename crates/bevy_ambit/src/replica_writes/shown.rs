@@ -12,6 +12,13 @@ use crate::registry::Registry;
 #[derive(Component, Default)]
 pub(crate) struct Shown(Vec<ShownValue>);
 
+/// A clone of a replica gets an empty one, by which it is known not to be meant as a master.
+impl Clone for Shown {
+    fn clone(&self) -> Self {
+        Self::default()
+    }
+}
+
 struct ShownValue {
     kind: Kind,
     /// Of the value as this app encodes it. The server's bytes would not do, since a map has another

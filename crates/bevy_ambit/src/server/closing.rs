@@ -2,11 +2,12 @@
 
 use bevy::prelude::*;
 
-use super::{Connection, Seat, clients, connection::Connections};
+use super::{Connection, Seat, Viewing, clients, connection::Connections};
 use crate::{
     AmbitSettings, Client, DisconnectReason, WorldClock,
     border::Border,
     journal::{self, Journal},
+    message::Mail,
     transport::{self, Farewell, Flushes},
 };
 
@@ -14,6 +15,7 @@ use crate::{
 pub(super) fn outlive_client(
     despawn: On<Despawn, Seat>,
     mut seats: Query<&mut Seat>,
+    mut mail: Query<(&mut Mail, &Viewing)>,
     mut connections: Query<&mut Connection>,
     clock: Res<WorldClock>,
 ) {
@@ -21,6 +23,9 @@ pub(super) fn outlive_client(
         && let Some(entity) = seat.connection.take()
         && let Ok(mut connection) = connections.get_mut(entity)
     {
+        if let Ok((mut mail, viewing)) = mail.get_mut(despawn.entity) {
+            mail.flush(&mut viewing.lock(), &mut connection);
+        }
         connection.close(clock.now());
     }
 }
@@ -59,6 +64,7 @@ pub(super) fn end_session(world: &mut World) {
 pub(super) fn close_on_exit(world: &mut World) {
     if transport::uses_udp(world) && !is_mute(world) {
         clients::deliver_last_mail(world);
+        world.run_system_cached(flush_all_mail).expect("it needs no resource");
         hold_what_is_not_stored(world);
         let flushes = take_flushes(world);
         transport::close_server(world, flushes, None);
@@ -71,11 +77,23 @@ fn is_mute(world: &World) -> bool {
 }
 
 fn hold_what_is_not_stored(world: &mut World) {
-    let Some((stored, everyone_needs)) = world.get_resource().map(Journal::progress) else {
-        return;
-    };
-    for mut connection in world.query::<&mut Connection>().iter_mut(world) {
-        connection.release_up_to(stored, everyone_needs);
+    world.try_resource_scope(|world, journal: Mut<Journal>| {
+        for mut connection in world.query::<&mut Connection>().iter_mut(world) {
+            let (stored, everyone_needs) = journal.progress(connection.welcome_needs_cut);
+            connection.release_up_to(stored, everyone_needs);
+        }
+    });
+}
+
+/// Sends the reliable messages that still wait for their entities, since no round will follow.
+fn flush_all_mail(
+    mut clients: Query<(&Seat, &mut Mail, &Viewing)>,
+    mut connections: Query<&mut Connection>,
+) {
+    for (seat, mut mail, viewing) in &mut clients {
+        if let Some(mut connection) = seat.connection.and_then(|it| connections.get_mut(it).ok()) {
+            mail.flush(&mut viewing.lock(), &mut connection);
+        }
     }
 }
 

@@ -57,7 +57,8 @@ pub(super) fn answer_hello(
         Ok(Introduction { resume, approach, .. }) => (resume, approach),
         Err(reason) => return end_connection(world, connection, DisconnectReason::Refused(reason)),
     };
-    let key = renetcode2::generate_random_bytes();
+    let network = world.get_resource::<crate::transport::VirtualNetwork>();
+    let key = network.map_or_else(renetcode2::generate_random_bytes, |it| it.random_bytes());
     let mut hello = Hello { connection, player, is_guest: false, approach, resume, key };
     let Some(mut border) = world.get_resource_mut::<Border>() else { return admit(world, hello) };
     if player.is_none() {

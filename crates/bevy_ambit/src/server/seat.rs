@@ -5,10 +5,7 @@ use std::{
     time::Duration,
 };
 
-use ambit_core::{
-    codec,
-    wire::messages::{PROTOCOL_VERSION, SessionKey},
-};
+use ambit_core::{codec, wire::messages::SessionKey};
 use bevy::{
     ecs::{lifecycle::HookContext, world::DeferredWorld},
     prelude::*,
@@ -25,7 +22,9 @@ const MAX_MISSED: u64 = 1 << 16;
 /// How many rejections a stored seat keeps, since it is stored again after every action.
 const SAVED_REJECTIONS: usize = 32;
 
-/// The protocol's version, then the key, the serial, and the three fields for the outcomes.
+const SAVED_VERSION: u32 = 1;
+
+/// Its version, then the key, the serial, and the three fields for the outcomes.
 type Saved = (u32, SessionKey, u32, u64, BTreeMap<u64, Rejection>, Option<u64>);
 
 #[derive(Component)]
@@ -84,13 +83,13 @@ impl Seat {
         let rejections = newest.by_ref().take(SAVED_REJECTIONS).chain(undecided).collect();
         let forgotten = newest.next().map(|(number, _)| number).max(self.forgotten);
         let saved: Saved =
-            (PROTOCOL_VERSION, self.key, self.serial, self.received, rejections, forgotten);
+            (SAVED_VERSION, self.key, self.serial, self.received, rejections, forgotten);
         codec::encode(&saved).expect("it holds only types that the codec supports")
     }
 
     /// The seat that was saved, for a client whose oldest unanswered action is number `first`.
     pub fn restore(player: PlayerId, saved: &[u8], first: u64) -> Option<Self> {
-        let (PROTOCOL_VERSION, key, serial, received, rejections, forgotten) =
+        let (SAVED_VERSION, key, serial, received, rejections, forgotten) =
             codec::decode::<Saved>(saved).ok()?
         else {
             return None;

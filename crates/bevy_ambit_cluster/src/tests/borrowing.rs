@@ -188,7 +188,7 @@ fn wages_paid_while_the_coordinator_dies_are_kept_and_the_action_is_whole_or_abs
         realm.act_on(0, avatars[1], Take::<MEDIUM>);
         realm.run_for(ms(20 * frames));
         realm.servers[0] = None;
-        realm.clients.remove(0);
+        drop(realm.clients.remove(0));
         for _ in 0..10 {
             realm.master(avatars[1]).get_mut::<Purse>().unwrap().0 += 1;
             realm.step();

@@ -19,6 +19,39 @@ fn replica_on(realm: &mut Realm, server: usize, id: NetId) -> EntityWorldMut<'_>
     realm.server(server).entity_mut(entity)
 }
 
+#[derive(Resource)]
+struct Careless(fn(EntityWorldMut), NetId);
+
+fn write_carelessly(world: &mut World) {
+    if let Some(Careless(write, id)) = world.remove_resource() {
+        let entity = world.resource::<NetIds>().entity(id).unwrap();
+        write(world.entity_mut(entity));
+    }
+}
+
+#[test]
+fn what_an_add_observer_spawns_is_spawned_once_wherever_its_entity_goes_or_is_seen() {
+    let mut realm = with(
+        |app| {
+            app.add_observer(|add: On<Add, Aim>, role: Res<Role>, mut commands: Commands| {
+                if role.is_serving() {
+                    commands.spawn((Persistent, Purse(1), ChildOf(add.entity)));
+                }
+            });
+        },
+        2,
+    );
+    realm.join(1, 20.0);
+    let monster = realm.spawn(0, (Persistent, at(-10.0), Aim(Entity::PLACEHOLDER)));
+    for x in [-10.0, 400.0, -400.0] {
+        realm.master(monster).insert(at(x));
+        realm.run_for(ms(1_000));
+    }
+    realm.servers[0] = None;
+    realm.run_until(|realm| realm.home(monster).is_some());
+    assert_eq!(realm.total_coins(), COINS + 1);
+}
+
 #[test]
 fn every_kind_of_write_to_a_neighbours_replica_is_undone_and_reported_once() {
     let writes: [(fn(EntityWorldMut), _); 5] = [
@@ -29,11 +62,11 @@ fn every_kind_of_write_to_a_neighbours_replica_is_undone_and_reported_once() {
         (|mut it| it.get_mut::<Transform>().unwrap().rotate_z(1.0), "Transform"),
     ];
     for (write, name) in writes {
-        let (mut realm, _) = facing(Realm::new(2));
+        let (mut realm, _) = facing(with(|app| _ = app.add_systems(Update, write_carelessly), 2));
         let stall = realm.spawn(1, (Persistent, at(8.0), Purse(50)));
         realm.run_for(ms(400));
         for _ in 0..10 {
-            write(replica_on(&mut realm, 0, stall));
+            realm.server(0).insert_resource(Careless(write, stall));
             realm.step();
             assert_eq!(
                 (realm.seen(0, stall), realm.seen::<Counted>(0, stall)),

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use bevy::{
-    ecs::entity_disabling::Disabled,
     platform::collections::{HashMap, HashSet},
     prelude::*,
 };
+use bevy_ambit::disabling::query_all;
 use bevy_ambit::{
     Motion, NetId, PlayerId,
     border::{self, ServerId},
@@ -20,7 +20,7 @@ use crate::{
     position,
     recovery::{Reading, Recovered},
     registry::{NO_ENTITY, Types, insert, remove},
-    requirements::restoring_order,
+    restoring::{Value, restore_values},
     stowing,
 };
 
@@ -78,29 +78,24 @@ impl Estate {
             all.iter().filter(|it| world.get::<bevy_ambit::Replica>(it.1).is_some()),
         );
 
-        let (types, mut values) = (world.resource::<Types>().clone(), reading.values);
-        for index in restoring_order(world) {
-            let values = std::mem::take(&mut values[index]);
-            let (stored, has_it) =
-                (&types[index], HashSet::<u64>::from_iter(values.iter().map(|it| it.0)));
-            for &&(id, entity) in were_replicas
-                .iter()
-                .filter(|_| !stored.is_resource && reading.levels[index] > bevy_ambit::Level::None)
-            {
+        let types = world.resource::<Types>().clone();
+        let clear_replicas = |world: &mut World, index: usize, values: &[Value]| {
+            let stored = &types[index];
+            if stored.is_resource || reading.levels[index] == bevy_ambit::Level::None {
+                return;
+            }
+            let has_it = HashSet::<u64>::from_iter(values.iter().map(|value| value.id));
+            for &&(id, entity) in &were_replicas {
                 if !has_it.contains(&id) {
                     clear(world, entity, stored);
                 } else if stored.name == position::NAME {
                     remove::<Motion>(world, entity);
                 }
             }
-            for (id, restore, _) in values {
-                let global = (id == GLOBAL && self.has_resources).then_some(NO_ENTITY);
-                if let Some(entity) = recovered.entity(id).or(global) {
-                    restore(world, entity, &recovered);
-                }
-            }
-        }
-
+        };
+        let global = |id| (id == GLOBAL && self.has_resources).then_some(NO_ENTITY);
+        let find = |id| recovered.entity(id).or(global(id));
+        restore_values(world, reading.values, &recovered, find, clear_replicas);
         recovered.remove_required(world, &reading.removals);
 
         let mut changes = world.resource_mut::<Changes>();
@@ -117,8 +112,7 @@ impl Estate {
             changes.dirty.extend(resources.map(|(index, _)| (NO_ENTITY, index)));
         }
         for (id, value) in reading.unreadable {
-            let global = (id == GLOBAL && self.has_resources).then_some(NO_ENTITY);
-            if let Some(entity) = recovered.entity(id).or(global) {
+            if let Some(entity) = find(id) {
                 value.set_aside(world, entity);
             }
         }
@@ -148,7 +142,7 @@ impl Estate {
 
     /// The players whose entities wait here for them.
     pub fn absent_players(world: &mut World) -> Vec<PlayerId> {
-        let mut parked = world.query_filtered::<&Parked, Allow<Disabled>>();
+        let mut parked = query_all::<&Parked, ()>(world);
         let mut players = Vec::from_iter(parked.iter(world).filter_map(Parked::player));
         players.sort_unstable();
         players.dedup();

@@ -11,7 +11,8 @@ mod table;
 
 use std::{any::TypeId, time::Duration};
 
-use bevy::{ecs::entity_disabling::Disabled, prelude::*};
+use bevy::prelude::*;
+use bevy_ambit::disabling::query_all;
 use bevy_ambit::{
     Level, NetId,
     border::{JointEnded, JointPreparing, ServerId},
@@ -91,7 +92,7 @@ impl Share {
     pub fn open(world: &mut World, me: ServerId) {
         Journal::open(world, None, Vec::new());
         let levels = world.resource::<Types>().iter().map(|stored| (stored.level)(world)).collect();
-        let mut early = world.query_filtered::<Entity, (With<Persistent>, Allow<Disabled>)>();
+        let mut early = query_all::<Entity, With<Persistent>>(world);
         let fresh = early.iter(world).collect();
         world.insert_resource(Changes { levels, fresh, leaves_resources: true, ..default() });
         world.insert_resource(Players::default());

@@ -41,6 +41,50 @@ fn a_required_component_comes_back_as_it_was_or_not_at_all() {
 }
 
 #[test]
+fn an_observer_that_furnishes_new_entities_changes_nothing_when_they_are_loaded() {
+    fn furnishing(app: &mut App) {
+        app.add_plugins(game).add_observer(|add: On<Add, Price>, mut commands: Commands| {
+            commands.entity(add.entity).insert(Goods::default()).with_child(note("sword"));
+        });
+    }
+
+    let site = Site::file();
+    let mut app = serve(&site, furnishing);
+    let stall = app.world_mut().spawn((Persistent, Price(1))).id();
+    app.world_mut().get_mut::<Goods>(stall).unwrap().items.push(7);
+    stop(app.world_mut());
+    let mut app = serve(&site, furnishing);
+    assert_eq!(all::<Goods>(app.world_mut())[0].items, [7]);
+    assert_eq!(all::<Note>(app.world_mut()).len(), 1);
+}
+
+#[test]
+fn an_entity_under_a_games_own_disabling_component_is_stored_like_any_other() {
+    #[derive(Component)]
+    struct Dormant;
+
+    fn dormancy(app: &mut App) {
+        app.world_mut().register_disabling_component::<Dormant>();
+        app.add_plugins(game);
+    }
+
+    let site = Site::file();
+    let mut app = serve(&site, dormancy);
+    let world = app.world_mut();
+    let [changed, despawned] = [1, 2].map(|price| world.spawn((Persistent, Price(price))).id());
+    Store::flush(world).unwrap();
+    world.entity_mut(changed).insert(Dormant).insert(Price(3));
+    world.entity_mut(despawned).insert(Dormant);
+    world.despawn(despawned);
+    world.spawn((Persistent, Price(4), Dormant));
+    stop(world);
+    assert!(world.get_entity(changed).is_err());
+    let mut prices = all::<Price>(serve(&site, dormancy).world_mut());
+    prices.sort_by_key(|price| price.0);
+    assert_eq!(prices, [Price(3), Price(4)]);
+}
+
+#[test]
 fn closing_a_world_drops_no_loot_whichever_observer_would() {
     fn drop_loot<E: EntityEvent>(app: &mut App) {
         app.add_plugins(game).add_observer(|_: On<E, Price>, mut commands: Commands| {

@@ -40,7 +40,13 @@ impl Storage for Inputs {
 
 impl<'a> Replay<'a> {
     /// Call it before any of `writes` is applied. `None` if none of them needs it.
-    pub fn prepare(world: &World, plan: &'a Plan, writes: &'a [Write]) -> Option<Self> {
+    /// `storage` has what the rules were run on.
+    pub fn prepare(
+        world: &World,
+        storage: &dyn Storage,
+        plan: &'a Plan,
+        writes: &'a [Write],
+    ) -> Option<Self> {
         let (registry, ids) = (world.resource::<Registry>(), world.resource::<NetIds>());
         let (mut keys, mut doubtful) = (Vec::new(), Vec::new());
         for write in writes.iter().filter(|write| write.key.1 != EXISTS && write.value.is_some()) {
@@ -59,7 +65,7 @@ impl<'a> Replay<'a> {
         if keys.is_empty() {
             return None;
         }
-        let input = |key: &Key| Some((*key, Storage::get(world, *key)?));
+        let input = |key: &Key| Some((*key, storage.get(*key)?));
         let inputs = Inputs(plan.keys.reads.iter().filter_map(input).collect());
         Some(Self { plan, writes, keys, inputs })
     }

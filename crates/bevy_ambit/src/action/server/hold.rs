@@ -17,7 +17,7 @@ use super::{
 use crate::{
     Away, Level, NetIds, Rejection,
     action::{
-        plan::Plan,
+        plan::{Plan, Replay},
         storage::{Overlay, Storage},
     },
     border::{Foreign, JointEnded, JointPreparing, ServerId},
@@ -186,7 +186,9 @@ fn prepare(world: &mut World, coordinator: ServerId, prepare: Prepare) -> Result
         world.trigger(JointPreparing { action: id, entity, components });
         world.flush();
     }
-    let prepared = Some(Unpublished::apply(world, &plan, writes, None));
+    let inputs = Overlay { values: &values, rest: world };
+    let replay = Replay::prepare(world, &inputs, &plan, vote.result.as_deref().unwrap_or_default());
+    let prepared = Some(Unpublished::apply(world, writes, replay, None));
 
     let state = state(world);
     state.locks.free(id, &keys);

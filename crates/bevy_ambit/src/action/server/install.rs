@@ -56,7 +56,7 @@ pub(super) fn install_for(
 ) {
     let outcome = result.as_ref().map(drop).map_err(Clone::clone);
     let writes = result.unwrap_or_default();
-    let replay = plan.and_then(|plan| Replay::prepare(world, plan, &writes));
+    let replay = plan.and_then(|plan| Replay::prepare(world, world, plan, &writes));
     let stamp = world.resource_mut::<MasterTable>().advance();
     spawn(world, &writes, delivery.actor);
     // Sent before the writes are applied, while what they despawn can still be looked up.

@@ -341,7 +341,13 @@ fn conclude(
         Ok(writes) if plan.level == Level::Exact && world.contains_resource::<Journal>() => {
             storing::install_once_stored(world, plan, writes, submitter, actor)
         }
-        result => install::install_for(world, Some(plan), result, submitter, Delivery { eager, settles, actor }),
+        result => install::install_for(
+            world,
+            Some(plan),
+            result,
+            submitter,
+            Delivery { eager, settles, actor },
+        ),
     }
     announce(world, News::Applied(outcome));
 }

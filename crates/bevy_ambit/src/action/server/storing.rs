@@ -6,7 +6,13 @@ use bevy::prelude::*;
 use super::{
     Submitter, backlog, connection_of, install, locks::Purpose, state, unpublished::Unpublished,
 };
-use crate::{Level, action::plan::Plan, journal, registry::EXISTS, server::Seat};
+use crate::{
+    Level,
+    action::plan::{Plan, Replay},
+    journal,
+    registry::EXISTS,
+    server::Seat,
+};
 
 /// Applies the writes now, so that the next cut has them, and publishes them once that is stored.
 pub(super) fn install_once_stored(
@@ -39,7 +45,8 @@ pub(super) fn install_once_stored(
         seat.outcomes_need_cut = awaited;
     }
 
-    let unpublished = Unpublished::apply(world, plan, writes, actor);
+    let replay = Replay::prepare(world, world, plan, &writes);
+    let unpublished = Unpublished::apply(world, writes.clone(), replay, actor);
     journal::once_stored(world, move |world, stored| {
         state(world).locks.free(id, &keys);
         let submitter = match (submitter, stored) {
@@ -55,5 +62,6 @@ pub(super) fn install_once_stored(
         };
         unpublished.publish(world, submitter, true);
         backlog::resume(world);
+        super::update_gauges(world);
     });
 }

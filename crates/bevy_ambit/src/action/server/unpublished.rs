@@ -13,7 +13,7 @@ use super::{
 use crate::{
     AmbitError, ControlledBy, Motion, NetId, NetIds, Pose,
     action::{
-        plan::{Plan, Replay, handle, id_behind},
+        plan::{Replay, handle, id_behind},
         storage::Storage,
     },
     components::Filed,
@@ -41,8 +41,12 @@ fn plain(world: &World, key: Key) -> Option<Vec<u8>> {
 
 impl Unpublished {
     /// What the writes spawn goes in the layer of `actor`.
-    pub fn apply(world: &mut World, plan: &Plan, writes: Vec<Write>, actor: Option<Entity>) -> Self {
-        let replay = Replay::prepare(world, plan, &writes);
+    pub fn apply(
+        world: &mut World,
+        writes: Vec<Write>,
+        replay: Option<Replay>,
+        actor: Option<Entity>,
+    ) -> Self {
         for write in &writes {
             let earlier = Storage::get(world, write.key);
             world.resource_mut::<Withheld>().insert(write.key, earlier);
