@@ -9,7 +9,7 @@ use std::{
 };
 
 use bevy::prelude::*;
-use bevy_ambit::{Level, Outcome, Rejection};
+use bevy_ambit::{Level, Outcome};
 
 use crate::{Failure, plan::Kind};
 

@@ -4,7 +4,7 @@ use bevy::prelude::*;
 use bevy_ambit::prelude::*;
 
 use crate::{
-    Deployment, Plan, Switch,
+    Deployment, Plan,
     game::components::{Gear, Purse, Tag},
     ledger::SharedLedger,
     plan::Kind,

@@ -30,7 +30,7 @@ use super::{
 use crate::{
     AmbitError, Motion, NetIds, Rejection, Role,
     error::SERDE_LIMITS,
-    motion::{layer_of, lineage, world_position},
+    motion::{TimeScale, layer_of, lineage, world_position},
     references,
     registry::{Boxed, EXISTS, Registry, schema_of, short_name},
     server::MasterTable,
@@ -314,7 +314,8 @@ impl Plan {
 
     /// Runs the rules on the values in `storage`.
     pub fn evaluate(&self, world: &World, storage: &dyn Storage) -> queue::Evaluation {
-        let (txn, result) = self.run(world.resource(), storage, BTreeMap::new())?;
+        let (txn, result) =
+            self.run(world.resource(), *world.resource(), storage, BTreeMap::new())?;
         txn.finish(result)
     }
 
@@ -322,6 +323,7 @@ impl Plan {
     fn run<'w>(
         &'w self,
         registry: &'w Registry,
+        time_scale: TimeScale,
         storage: &'w dyn Storage,
         written: BTreeMap<Key, Option<Boxed>>,
     ) -> Result<(Txn<'w>, Result<(), Rejection>), Rejection> {
@@ -336,6 +338,7 @@ impl Plan {
             action: self.name,
             actor: footprint.actor(),
             time: Duration::from_millis(self.request.time_ms),
+            time_scale,
             keys: &self.keys,
             nearby: self.nearby.iter().copied().filter(exists).map(handle).collect(),
             spawned: self.first_spawn.0..self.first_spawn.0,

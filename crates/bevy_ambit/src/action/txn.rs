@@ -43,6 +43,7 @@ pub struct Txn<'w> {
     pub(super) action: &'static str,
     pub(super) actor: Entity,
     pub(super) time: Duration,
+    pub(super) time_scale: TimeScale,
     pub(super) keys: &'w Keys,
     pub(super) nearby: Vec<Entity>,
     /// The ids of what it has spawned so far.
@@ -167,7 +168,7 @@ impl<'w> Txn<'w> {
             return Err(Rejection::NotFinite);
         }
         let Motion(last) = self.get(entity)?;
-        let segment = self.world.resource::<TimeScale>().glide(last, velocity, self.time, duration);
+        let segment = self.time_scale.glide(last, velocity, self.time, duration);
         self.set(entity, Motion(segment))
     }
 

@@ -15,6 +15,7 @@ use crate::{
     Evaluation, NetIds,
     action::storage::Storage,
     border::{self, Foreign},
+    motion::TimeScale,
     registry::{Boxed, EXISTS, Loss, Registry},
 };
 
@@ -27,6 +28,7 @@ pub(in crate::action) struct Replay<'a> {
     /// The written keys that may have skipped fields.
     keys: Vec<Key>,
     inputs: Inputs,
+    time_scale: TimeScale,
 }
 
 /// What the action read, from before any of its writes.
@@ -67,7 +69,7 @@ impl<'a> Replay<'a> {
         }
         let input = |key: &Key| Some((*key, storage.get(*key)?));
         let inputs = Inputs(plan.keys.reads.iter().filter_map(input).collect());
-        Some(Self { plan, writes, keys, inputs })
+        Some(Self { plan, writes, keys, inputs, time_scale: *world.resource() })
     }
 
     pub fn covers(&self, key: Key) -> bool {
@@ -116,7 +118,8 @@ impl<'a> Replay<'a> {
     /// What the rules make of `own`, if all else that they write is as in the result.
     fn run(&self, registry: &Registry, key: Key, own: Boxed) -> Option<Boxed> {
         let written = BTreeMap::from([(key, Some(own))]);
-        let (mut txn, result) = self.plan.run(registry, &self.inputs, written).ok()?;
+        let (mut txn, result) =
+            self.plan.run(registry, self.time_scale, &self.inputs, written).ok()?;
         let own = txn.written.remove(&key)??;
         let others = txn.finish(result).ok()?;
         let expected = self.writes.iter().filter(|write| write.key != key);
