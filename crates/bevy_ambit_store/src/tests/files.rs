@@ -40,8 +40,8 @@ fn with_row(row: Row) -> Site {
 
 #[test]
 fn a_newer_a_foreign_and_a_cut_off_file_are_refused_by_name_and_left_untouched() {
-    let newer = with_row(Row::new(GLOBAL, HEADER, &Payload { version: 2, ..default() }));
-    assert!(refusal(&newer).unwrap().contains("newer release: its format is 2"));
+    let newer = with_row(Row::new(GLOBAL, HEADER, &Payload { version: 3, ..default() }));
+    assert!(refusal(&newer).unwrap().contains("newer release: its format is 3"));
     let bad_row =
         with_row(Row { entity: 3, name: "price".into(), bytes: vec![1, 0, 1, 9, 0, 0, 0, 0] });
     assert!(refusal(&bad_row).unwrap().contains("`price` of entity 3 fails its checksum"));
