@@ -72,11 +72,12 @@ fn a_late_entry_does_not_raise_a_ghost_even_when_its_alias_has_been_reused() {
         intercept(&mut sim, player, |sim| ghost = sim.server().spawn((Replicated, Health(1))).id());
     sim.server().despawn(ghost);
     sim.run_for(ms(500));
+    let entered = heard(sim.client(player)).entered;
     deliver_only(&mut sim, player, [entry.clone()]);
     let successor = sim.master(Health(2));
     deliver_only(&mut sim, player, [entry]);
     assert_eq!(sim.seen(player, successor), Some(&Health(2)));
-    assert_eq!(heard(sim.client(player)).entered, 2);
+    assert_eq!(heard(sim.client(player)).entered, entered + 1);
 }
 
 #[test]

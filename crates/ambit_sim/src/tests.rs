@@ -180,3 +180,53 @@ fn a_panic_is_a_failure_and_is_shrunk_to_the_steps_that_cause_it() {
     ";
     assert_eq!(shrunk, expected.parse().unwrap());
 }
+
+/// Each of these is a shrunk plan that once failed. Its lines are joined by semicolons.
+#[track_caller]
+fn assert_plan_passes(plan: &str) {
+    let plan: Plan = plan.replace(';', "\n").parse().unwrap();
+    assert_eq!(run(&plan).failure.map(|failure| failure.to_string()), None);
+}
+
+#[test]
+fn a_rider_outlasts_a_mount_that_another_server_despawns() {
+    assert_plan_passes(
+        "seed 18; deployment cluster 2; players 3; server 2 spawn id=13 kind=crate x=-5 z=3;
+        wait frames=7; player 2 walk x=23 z=15; wait frames=19; servers attach id=2 parent=13;
+        wait frames=4; servers despawn id=13",
+    );
+}
+
+#[test]
+fn a_child_of_another_servers_entity_keeps_its_place_when_its_server_dies() {
+    assert_plan_passes(
+        "seed 13; deployment cluster 2; players 2; wait frames=18; servers attach id=1 parent=0;
+        wait frames=2; kill server=1",
+    );
+}
+
+#[test]
+fn a_child_may_be_disabled_on_its_way_to_its_parents_server() {
+    assert_plan_passes(
+        "seed 25; deployment cluster 2; players 2; server 2 spawn id=12 kind=crate x=29 z=-14;
+        player 0 walk x=29 z=4; player 1 walk x=-1 z=-9; exit server=1; start server=1;
+        wait frames=26; servers tangle id=12 parent=1; wait frames=1;
+        servers disable id=12 own=false",
+    );
+}
+
+#[test]
+fn a_cycle_made_in_one_frame_is_broken() {
+    assert_plan_passes(
+        "seed 5; deployment dedicated; players 3; servers summon id=32 kind=pet player=1;
+        servers tangle id=32 parent=2; servers tangle id=2 parent=32",
+    );
+}
+
+#[test]
+fn a_passenger_whose_driver_on_another_server_leaves_is_set_down_where_it_was() {
+    assert_plan_passes(
+        "seed 33; deployment cluster 2; players 3; wait frames=6; servers attach id=2 parent=1;
+        player 0 log-out; player 1 log-out",
+    );
+}

@@ -82,6 +82,8 @@ fn disable(world: &mut World, entities: &[Entity]) {
 
 /// The masters that are spawned while `work` runs.
 fn spawned_by(world: &mut World, work: impl FnOnce(&mut World)) -> Vec<Entity> {
+    // What observers have queued for earlier events is not part of the work.
+    world.flush();
     let last_id = world.resource::<MasterTable>().last_id();
     work(world);
     world.flush();

@@ -261,6 +261,6 @@ pub(crate) fn receive(world: &mut World, node: &mut Node, from: ServerId, handof
     replicas::begin_tenure(world, node, &household.masters, handoff.tenure.0);
     rest(world, &members(&household), node.now + LEAST_STAY);
     node.handoffs.last_activity = node.now;
-    leftovers::expect(world, members(&household).into_iter().zip(handoff.leftovers), node.now);
+    leftovers::expect(world, members(&household).into_iter().zip(handoff.leftovers));
     members(&household).into_iter().for_each(|entity| world.trigger(HandedIn { entity, from }));
 }

@@ -1,15 +1,12 @@
 //! Tells the game of the components that an entity loses when it changes server.
 
-use std::{any::TypeId, collections::HashSet, time::Duration};
+use std::{any::TypeId, collections::HashSet};
 
 use bevy::{ecs::component::ComponentInfo, prelude::*};
 use bevy_ambit::border;
 use bevy_ambit_store::shared;
 
 use crate::ClusterError;
-
-/// How long the game's systems get to add a component again.
-const GRACE: Duration = Duration::from_millis(300);
 
 /// Registers what a cluster needs to know of a game's types.
 pub trait ClusterAppExt: sealed::Sealed {
@@ -35,8 +32,8 @@ impl ClusterAppExt for App {
 struct Leftovers {
     unneeded: HashSet<TypeId>,
     reported: HashSet<String>,
-    /// The entities that have just come, with what each had before, and when to look for that.
-    expected: Vec<(Entity, Vec<String>, Duration)>,
+    /// The entities that have just come, with what each had before.
+    expected: Vec<(Entity, Vec<String>)>,
 }
 
 fn components(world: &World, entity: Entity) -> impl Iterator<Item = &ComponentInfo> {
@@ -67,24 +64,21 @@ fn is_ambits(name: &str) -> bool {
     crates.iter().any(|prefix| name.starts_with(prefix)) && !name.contains("::tests::")
 }
 
-pub(crate) fn expect(
-    world: &mut World,
-    entities: impl Iterator<Item = (Entity, Vec<String>)>,
-    now: Duration,
-) {
+pub(crate) fn expect(world: &mut World, entities: impl Iterator<Item = (Entity, Vec<String>)>) {
     let Leftovers { reported, expected, .. } =
         world.get_resource_or_init::<Leftovers>().into_inner();
     for (entity, mut names) in entities {
         names.retain(|name| !reported.contains(name));
         if !names.is_empty() {
-            expected.push((entity, names, now + GRACE));
+            expected.push((entity, names));
         }
     }
 }
 
-pub(crate) fn check(world: &mut World, now: Duration) {
+/// Runs at the end of the frame, so that the game's observers and systems have had their turn.
+pub(crate) fn check(world: &mut World) {
     let expected = &mut world.get_resource_or_init::<Leftovers>().into_inner().expected;
-    for (entity, names, _) in Vec::from_iter(expected.extract_if(.., |(.., due)| *due <= now)) {
+    for (entity, names) in std::mem::take(expected) {
         if world.get::<border::Foreign>(entity).is_some() || world.get_entity(entity).is_err() {
             continue;
         }

@@ -100,10 +100,10 @@ pub(crate) fn send(world: &mut World) {
         if follows_round {
             presence::survey(world, node);
             handoff::advance(world, node);
-            leftovers::check(world, node.now);
             admission::give_spares(world, node);
             post::take_notes(world, node, true);
         }
+        leftovers::check(world);
         replicas::ask_for_despawned(world, node);
         notices::send(world, node, follows_round);
         cuts::cut_if_due(world, node);

@@ -113,6 +113,10 @@ pub(crate) fn send_changes(world: &mut World, node: &mut Node, follows_round: bo
             baggage: Baggage::for_replica(world, entity),
         })
     };
+    let final_update = |id| {
+        let values = bevy_ambit::despawns::final_values(world, id)?;
+        Some(Change::Update { id, values, is_eager: false })
+    };
     // Other servers may have these from their last one, and have yet to hear of them from this.
     let is_gone_soon = |id: &NetId| node.replicas.has_just_come(*id) && entity(*id).is_none();
     let gone_soon = Vec::from_iter(touches.ids().filter(is_gone_soon));
@@ -144,10 +148,8 @@ pub(crate) fn send_changes(world: &mut World, node: &mut Node, follows_round: bo
             changes.extend(seen.iter().filter(|id| whole.contains(id)).filter_map(|id| enter(*id)));
             let before = std::mem::replace(sent, seen.into_iter().collect());
             // Before any despawn, since a parent's takes the children with it.
-            for &id in before.difference(sent).filter(|id| entity(**id).is_none()) {
-                let values = bevy_ambit::despawns::final_values(world, id);
-                changes.extend(values.map(|values| Change::Update { id, values, is_eager: false }));
-            }
+            let despawned = before.difference(sent).filter(|id| entity(**id).is_none());
+            changes.extend(despawned.filter_map(|id| final_update(*id)));
             changes.extend(
                 before
                     .difference(sent)
@@ -170,8 +172,9 @@ pub(crate) fn send_changes(world: &mut World, node: &mut Node, follows_round: bo
         }
     }
     if !gone_soon.is_empty() {
-        let leaves = gone_soon.into_iter().map(|id| Change::Leave { id, is_gone: true });
-        let message = Message::Changes(leaves.collect());
+        let updates = gone_soon.iter().filter_map(|id| final_update(*id));
+        let leaves = gone_soon.iter().map(|&id| Change::Leave { id, is_gone: true });
+        let message = Message::Changes(updates.chain(leaves).collect());
         for server in Vec::from_iter(node.members.map.running().filter(|it| *it != node.me)) {
             post::send(world, node, server, &message);
         }

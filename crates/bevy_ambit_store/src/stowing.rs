@@ -67,6 +67,10 @@ pub(crate) fn restow(world: &mut World, top: Entity) {
             entity.insert((Stowed, Disabled));
         } else if !is_away && entity.contains::<Stowed>() {
             entity.remove::<(Stowed, Disabled)>();
+            // Bevy's propagation has not seen what was loaded or moved while it was disabled.
+            if let Some(mut transform) = entity.get_mut::<Transform>() {
+                transform.set_changed();
+            }
         }
     }
 }

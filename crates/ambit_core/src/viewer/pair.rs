@@ -204,7 +204,10 @@ impl Pair {
     }
 
     fn staleness(&self, difference: &Difference, master: &Master, now: Duration) -> Staleness {
-        let missed = master.changed_ticks - self.behind_since.changed_ticks_before;
+        // A master that has gone and come back under the same id counts from zero again, and may
+        // have changed any number of times in between.
+        let missed = master.changed_ticks.checked_sub(self.behind_since.changed_ticks_before);
+        let missed = missed.unwrap_or(u64::MAX);
         Staleness {
             time: now.saturating_sub(Duration::from_nanos(self.behind_since.nanos)),
             sequence: missed.try_into().unwrap_or(u32::MAX),

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::disabling::query_all;
 use crate::{
-    Motion, NetId, NetIds, OutOfView, Owned, Replica, Replicated, WorldClock,
+    ControlledBy, Motion, NetId, NetIds, OutOfView, Owned, Replica, Replicated, WorldClock,
     action::EagerWrites,
     components::Filed,
     hierarchy::descendants,
@@ -222,6 +222,9 @@ pub fn let_go(world: &mut World, entity: Entity) {
     let children = |world: &World, entity| {
         world.get::<Children>(entity).map(|all| all.to_vec()).unwrap_or_default()
     };
+    for child in children(world, entity) {
+        set_down_if_played(world, child);
+    }
     for decoration in children(world, entity) {
         if world.get::<Filed>(decoration).is_some() {
             continue;
@@ -242,6 +245,21 @@ pub fn let_go(world: &mut World, entity: Entity) {
         it.insert(OutOfView(id));
         world.resource_mut::<Border>().stand_ins.insert(id.0, entity);
     }
+}
+
+/// A stand-in has no place, so a master that a player is playing cannot stay under one.
+fn set_down_if_played(world: &mut World, child: Entity) {
+    let is_controlled = |entity: Entity| world.get::<ControlledBy>(entity).is_some();
+    if !descendants(world, child, |_| true).into_iter().any(is_controlled) {
+        return;
+    }
+    let frames = motion::lineage(world, child).map_while(|it| world.get::<Transform>(it).copied());
+    let place = frames.reduce(|inner, outer| outer * inner);
+    let Ok(mut child) = world.get_entity_mut(child) else { return };
+    if let Some(place) = place {
+        child.insert(place);
+    }
+    child.remove::<ChildOf>();
 }
 
 /// Despawns the stand-ins that no replicated component refers to, and that are not `needed`.

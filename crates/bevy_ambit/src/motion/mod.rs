@@ -129,7 +129,8 @@ pub(crate) fn use_position<P: Position>(app: &mut App) {
             PreUpdate,
             (time_scale::retime_new_glides.run_if(serving), dead_reckon::<P>)
                 .chain()
-                .in_set(AmbitSystems::DeadReckon),
+                .in_set(AmbitSystems::DeadReckon)
+                .ambiguous_with(AmbitSystems::DeadReckon),
         )
         .add_systems(
             PostUpdate,

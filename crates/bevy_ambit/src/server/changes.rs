@@ -68,7 +68,9 @@ pub(super) fn plugin(app: &mut App) {
     );
     schedule
         .add_systems(note_new_parents.in_set(DetectionSystems::NoteChanges).ambiguous_with_all());
-    app.add_schedule(schedule).init_resource::<Pass>().add_systems(First, begin_frame);
+    app.add_schedule(schedule)
+        .init_resource::<Pass>()
+        .add_systems(First, begin_frame.after(bevy::ecs::message::MessageUpdateSystems));
     watch::<ChildOf>(app, PARENT);
     watch::<ControlledBy>(app, CONTROL);
     watch::<Pivot>(app, PIVOT);

@@ -15,8 +15,8 @@ use bevy::{
 
 use super::{Asleep, Awake, ChangeDetection, DetectionSystems, MasterTable, Pass, sleep::wake_on};
 use crate::{
-    AmbitError, Aura, Class, Client, ConsistencyZones, ControlledBy, Grant, Layer, Pivot, Position,
-    Replicated, TopSpeed, VisibleTo, WorldClock,
+    AmbitError, Aura, Class, Client, ConsistencyZones, ControlledBy, Grant, Layer, Motion, Pivot,
+    Position, Replicated, TopSpeed, VisibleTo, WorldClock,
     border::Foreign,
     components::Filed,
     disabling::including_disabled,
@@ -179,6 +179,7 @@ fn locate<P: Position>(
     >,
     moved_pivots: Query<(Entity, &P), (With<Pivot>, Without<Filed>, Changed<P>)>,
     parents: Query<&Filed>,
+    (replicas, clock): (Query<&Motion, With<Foreign>>, Res<WorldClock>),
     (entities, archetypes, filed_id): (&Entities, &Archetypes, ComponentIdFor<Filed>),
     mut masters: ResMut<MasterTable>,
     mut commands: Commands,
@@ -189,7 +190,9 @@ fn locate<P: Position>(
         location.is_ok_and(|location| archetypes[location.archetype_id].contains(filed_id.get()))
     };
     for (entity, filed, position, child_of) in &moved {
-        let position = position.map(P::position);
+        // A game's write to a neighbour's replica is about to be undone.
+        let reckoned = replicas.get(entity).ok().map(|motion| motion.position_at(clock.now()));
+        let position = position.map(|position| reckoned.unwrap_or_else(|| position.position()));
         let is_bad = position.is_some_and(|position| !in_range(position));
         match child_of.map(ChildOf::parent).filter(is_filed).map(|parent| parents.get(parent)) {
             Some(Ok(parent)) => masters.place(filed.row, Place::ChildOf(parent.row)),

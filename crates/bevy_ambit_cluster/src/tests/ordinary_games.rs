@@ -70,7 +70,8 @@ fn every_kind_of_write_to_a_neighbours_replica_is_undone_and_reported_once() {
             realm.step();
             assert_eq!(
                 (realm.seen(0, stall), realm.seen::<Counted>(0, stall)),
-                (Some(Purse(50)), None)
+                (Some(Purse(50)), None),
+                "after a write to {name}"
             );
         }
         let replica = replica_on(&mut realm, 0, stall);
@@ -242,4 +243,39 @@ fn a_grant_outlasts_its_servers_death() {
     realm.client(1).get_mut::<Purse>(replica).unwrap().0 = 7;
     realm.run_for(ms(400));
     assert_eq!(realm.coins(avatars[1]), 7);
+}
+
+#[test]
+fn a_player_who_joins_while_a_neighbours_changes_arrive_keeps_its_avatar() {
+    fn fidget(mut purses: Query<&mut Purse, (With<Owned>, Without<Pivot>)>) {
+        purses.iter_mut().for_each(|mut purse| purse.0 += 1);
+    }
+    let mut realm = with(|app| _ = app.add_systems(Update, fidget), 2);
+    realm.spawn(0, (Persistent, Purse(0)));
+    realm.run_for(ms(500));
+    let client = realm.join(1, 20.0);
+    let avatar = realm.avatar(client);
+    assert_eq!(realm.home(avatar), Some(1));
+}
+
+#[test]
+fn a_master_that_dies_as_it_is_handed_in_shows_its_last_value_on_the_old_server() {
+    #[derive(Resource, Default)]
+    struct LastSeen(Vec<Purse>);
+    fn game(app: &mut App) {
+        let slay = |it: On<HandedIn>, mut commands: Commands| {
+            commands.entity(it.entity).insert(Purse(0)).despawn();
+        };
+        let see = |it: On<ReplicaLeaving>, purses: Query<&Purse>, mut seen: ResMut<LastSeen>| {
+            seen.0.extend(purses.get(it.entity).cloned());
+        };
+        app.init_resource::<LastSeen>().add_observer(slay).add_observer(see);
+    }
+    let mut realm = with(game, 2);
+    let client = realm.join(0, -20.0);
+    let boar = realm.spawn(0, (Persistent, at(-5.0), Purse(9)));
+    realm.run_for(ms(500));
+    realm.master(boar).insert(at(20.0));
+    realm.run_for(ms(1_500));
+    assert_eq!(realm.client(client).resource::<LastSeen>().0, [Purse(0)]);
 }

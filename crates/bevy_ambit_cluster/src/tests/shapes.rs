@@ -222,12 +222,13 @@ fn keep_skipped_keeps_a_masters_fields_through_another_servers_action() {
 }
 
 #[test]
-fn skipped_fields_that_another_servers_action_or_a_handoff_resets_are_reported() {
+fn skipped_fields_outlast_another_servers_action_and_their_loss_at_a_handoff_is_reported() {
     let (mut realm, chest) =
         open_across_the_border(|app| _ = app.replicate::<Chest>().add_action::<Open>());
+    assert_eq!(realm.master(chest).get(), Some(&Chest { is_open: true, loot: vec![7] }));
     realm.master(chest).insert(at(-50.0));
     realm.run_until(|realm| realm.home(chest) == Some(0));
     let told = errors(&mut realm, 1);
-    assert!(told.len() == 2 && told[0].contains("keep_skipped") && told[1].contains("HandedIn"));
+    assert!(told.len() == 1 && told[0].contains("HandedIn"), "{told:?}");
     assert_eq!(errors(&mut realm, 0), [""; 0]);
 }

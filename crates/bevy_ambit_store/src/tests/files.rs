@@ -8,14 +8,28 @@ use crate::{
     format::{Batch, GLOBAL, HEADER, Payload, Row},
 };
 
-/// Never replace this file. A new format gets a fixture of its own beside it.
+/// Never replace these files. A new format gets a fixture of its own beside them.
 const FORMAT_1: &[u8] = include_bytes!("../../fixtures/format_1.world");
+const FORMAT_2: &[u8] = include_bytes!("../../fixtures/format_2.world");
 
 #[test]
 fn a_world_of_format_1_opens_whole() {
     let site = Site::file();
     fs::write(site.path(), FORMAT_1).unwrap();
     super::restarts::assert_populated(&mut simulate(&site));
+}
+
+/// The same world, with its shapes on record and the chest's motion granted to the first player.
+#[test]
+fn a_world_of_format_2_opens_whole() {
+    let site = Site::file();
+    fs::write(site.path(), FORMAT_2).unwrap();
+    let mut sim = simulate(&site);
+    super::restarts::assert_populated(&mut sim);
+    let world = sim.server();
+    let [hero, chest] = ["hero", "chest"].map(|text| noted(world, text));
+    let client = world.get::<ControlledBy>(hero).unwrap().0;
+    assert_eq!(world.get::<Grant>(chest).map(Grant::client), Some(client));
 }
 
 /// Returns the error, or `None` if the world opened.

@@ -153,3 +153,24 @@ fn a_cycle_of_parents_is_broken_aloud_and_hangs_neither_a_logout_nor_an_opening(
         assert_eq!(parents.iter().flatten().count(), 1);
     }
 }
+
+#[test]
+fn a_character_has_its_global_transform_when_its_player_comes_back_after_a_restart() {
+    let site = Site::file();
+    let mut sim = simulate(&site);
+    let [player] = join(&mut sim);
+    let hero = avatar(&mut sim, player);
+    sim.server().entity_mut(hero).insert((note("hero"), at(25.0)));
+    sim.run_for(ms(1_200));
+    drop(sim);
+
+    let mut sim = simulate(&site);
+    // The simulation's apps have no `TransformPlugin`.
+    let propagate = sim.server().register_system(bevy::transform::systems::sync_simple_transforms);
+    sim.run_for(ms(300));
+    sim.server().run_system(propagate).unwrap();
+    sim.join_as(PlayerId(1), default());
+    sim.server().run_system(propagate).unwrap();
+    let hero = noted(sim.server(), "hero");
+    assert_eq!(sim.server().get::<GlobalTransform>(hero).unwrap().translation().x, 25.0);
+}

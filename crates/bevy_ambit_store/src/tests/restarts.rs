@@ -29,8 +29,8 @@ fn turned() -> Transform {
         .with_scale(vec3(1.0, 2.0, 3.0))
 }
 
-/// Makes one of everything that can be stored. The fixture of format 1 was made by this.
-fn populate(sim: &mut Simulation) {
+/// Makes one of everything that can be stored. The fixtures were made by this.
+pub(super) fn populate(sim: &mut Simulation) {
     let [first, second] = join(sim);
     give::<EXACT>(sim, first, second, 7);
     let (hero, client) = (avatar(sim, first), sim.client_entity(first));

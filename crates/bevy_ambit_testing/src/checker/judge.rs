@@ -42,7 +42,14 @@ impl Judge<'_> {
 
     pub fn absence(&self, id: NetId) -> Result<(), String> {
         let could_be_absent = self.frames().any(|frame| self.hold(frame, id).inside.is_empty());
-        if could_be_absent { Ok(()) } else { Err("is in range but has no replica".into()) }
+        // A window that begins in the middle of a long frame begins with the world as it was before.
+        let before = self.history.frames.iter().rev().nth(self.frames().count());
+        let is_new = self.since.is_some() && before.is_some_and(|it| !it.masters.contains_key(&id));
+        if could_be_absent || is_new {
+            Ok(())
+        } else {
+            Err("is in range but has no replica".into())
+        }
     }
 
     pub fn replica(&self, id: NetId, replica: EntityRef, world: &World) -> Result<(), String> {
