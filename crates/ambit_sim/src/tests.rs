@@ -230,3 +230,19 @@ fn a_passenger_whose_driver_on_another_server_leaves_is_set_down_where_it_was() 
         player 0 log-out; player 1 log-out",
     );
 }
+
+#[test]
+fn a_replica_loses_its_parent_even_if_that_is_out_of_view() {
+    assert_plan_passes(
+        "seed 33; deployment cluster 2; players 3; wait frames=7; servers attach id=2 parent=1;
+        wait frames=1; player 0 log-out; wait frames=16; player 1 log-out",
+    );
+}
+
+#[test]
+fn a_grant_that_waits_for_its_player_follows_its_entity_to_another_server() {
+    assert_plan_passes(
+        "seed 61; deployment cluster 2; players 2; server 1 spawn id=13 kind=crate x=17 z=-6;
+        wait frames=8; servers grant id=13 player=1; exit server=1; start server=1",
+    );
+}

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use bevy::prelude::*;
-use bevy_ambit::{Motion, NetId, NetIds, WorldClock, border};
+use bevy_ambit::{Grant, Motion, NetId, NetIds, WorldClock, border};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -29,7 +29,7 @@ pub struct Baggage {
 fn is_carried(stored: &StoredType, is_whole: bool) -> bool {
     let name = &stored.name[..];
     if is_whole {
-        !stored.is_resource && ![OWNER, PIVOT, PARENT, grants::NAME].contains(&name)
+        !stored.is_resource && ![OWNER, PIVOT, PARENT].contains(&name)
     } else {
         SIGHT.contains(&name)
     }
@@ -50,6 +50,10 @@ impl Baggage {
         let mut values = Vec::new();
         for stored in world.resource::<Types>().iter().filter(|it| is_carried(it, is_whole)) {
             if stored.name == position::NAME && world.get::<Motion>(entity).is_some() {
+                continue;
+            }
+            // A grant goes with its client. Only one that waits for its player is carried here.
+            if stored.name == grants::NAME && world.get::<Grant>(entity).is_some() {
                 continue;
             }
             let name = || stored.name.clone();
