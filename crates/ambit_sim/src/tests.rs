@@ -246,3 +246,14 @@ fn a_grant_that_waits_for_its_player_follows_its_entity_to_another_server() {
         wait frames=8; servers grant id=13 player=1; exit server=1; start server=1",
     );
 }
+
+#[test]
+fn a_monster_that_dies_while_a_player_changes_server_shows_its_last_health() {
+    assert_plan_passes(
+        "seed 13; deployment cluster 2; players 2; options last-words rebalancing;
+        server 1 spawn id=10 kind=coin x=-19 z=4; server 1 spawn id=12 kind=crate x=11 z=19;
+        server 0 spawn id=14 kind=monster x=-8 z=-4; wait frames=6;
+        player 1 pick-up coin=10 level=medium; wait frames=1; servers tangle id=0 parent=12;
+        wait frames=20; player 1 walk x=-7 z=17; wait frames=10; servers despawn id=14",
+    );
+}

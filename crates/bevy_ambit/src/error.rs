@@ -124,9 +124,10 @@ pub enum AmbitError {
     ParentCycle { entity: Entity },
 
     #[error(
-        "the game has written the `{name}` of entity {entity}, a replica whose master is on another \
-         server, so that is undone; filter the system or observer by `With<Owned>`, and change \
-         another server's entity with an action"
+        "the game has {} entity {entity}, a replica whose master is on another server, so that is \
+         undone; filter the system or observer by `With<Owned>`, and change another server's entity \
+         with an action",
+        if *.name == "Entity" { "despawned".into() } else { format!("written the `{}` of", .name) }
     )]
     #[non_exhaustive]
     NeighboursReplicaWritten { entity: Entity, name: &'static str },

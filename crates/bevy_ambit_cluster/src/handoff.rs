@@ -19,6 +19,7 @@ use crate::{
     Foreign, HandedIn, HandingOff, Placement, admission, leftovers,
     map::State,
     node::Node,
+    parents,
     post::{self, Message},
     presence,
     replicas::{self, Tenure},
@@ -87,7 +88,11 @@ fn destination(world: &World, node: &mut Node, household: &Household) -> Option<
         return Some(server).filter(|to| can_take(node, *to));
     }
     let map = &node.members.map;
-    let anchor = household.anchor(world).filter(|_| map.placement == Placement::Regions);
+    // Under a stand-in, a position is only an offset from a place that is not known.
+    let has_place = |root: &Entity| parents::missing_parent(world, *root).is_none();
+    let anchor = household
+        .anchor(world)
+        .filter(|root| map.placement == Placement::Regions && has_place(root));
     let to = match (anchor, map.state(node.me)?) {
         (Some(anchor), _) => map.layout.owner(*node.holdings.abroad.get(&anchor)?),
         (None, State::Leaving { heir })
@@ -132,9 +137,7 @@ pub(crate) fn advance(world: &mut World, node: &mut Node) {
     }
 
     let mut candidates = Vec::from_iter(node.holdings.abroad.keys().copied());
-    let mut carriers = world.query_filtered::<&Children, With<Foreign>>();
-    candidates
-        .extend(carriers.iter(world).flatten().filter(|it| world.get::<Owned>(**it).is_some()));
+    candidates.extend(parents::masters_under_others(world));
     if node.members.map.state(node.me) != Some(State::Live) {
         candidates.extend(query_all::<Entity, Or<(With<Client>, With<Owned>)>>(world).iter(world));
     }

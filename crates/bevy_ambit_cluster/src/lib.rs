@@ -65,6 +65,7 @@ mod membership;
 mod node;
 mod notices;
 mod opening;
+mod parents;
 mod post;
 mod presence;
 mod region;

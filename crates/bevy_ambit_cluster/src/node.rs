@@ -17,6 +17,7 @@ use crate::{
     membership::{self, Membership},
     notices::{self, Notices},
     opening::{self, Opening},
+    parents,
     post::{self, Post},
     presence::{self, Holdings},
     replicas::{self, Replicas},
@@ -37,6 +38,7 @@ pub(crate) struct Node {
     pub admission: Admission,
     pub holdings: Holdings,
     pub handoffs: Handoffs,
+    pub parent_requests: parents::Requests,
     pub notices: Notices,
     pub streams: Streams,
     pub replicas: Replicas,
@@ -94,7 +96,9 @@ pub(crate) fn send(world: &mut World) {
         post::time_sync::send(world, node);
         // Values in a note are older than the frame's changes, and a message may name a new master.
         post::take_notes(world, node, false);
-        stream::send_changes(world, node, follows_round);
+        let under_others = parents::masters_under_others(world);
+        parents::ask_for_missing(world, node, &under_others);
+        stream::send_changes(world, node, follows_round, &under_others);
         post::take_notes(world, node, true);
         // Just after a round, so that a client which moves has had the latest.
         if follows_round {

@@ -22,6 +22,7 @@ use crate::{
     node::{Fate, Node},
     notices::{self, Notice},
     replicas::{self, Change},
+    stream,
 };
 
 /// Past this much that another server has not acknowledged, notes to it are dropped.
@@ -53,6 +54,8 @@ pub(crate) enum Message {
     Changes(Vec<Change>),
     /// The sender needs all of this master again, if it still exists.
     Lost(bevy_ambit::NetId),
+    /// The sender has a child of this master, and needs a replica of it wherever it is.
+    Wanted(bevy_ambit::NetId),
     Handoff(Handoff),
     /// A message that is also in the receiver's mailbox in the store, under this number.
     Durable(u64, Vec<u8>),
@@ -239,6 +242,7 @@ fn handle(world: &mut World, node: &mut Node, from: ServerId, bytes: &[u8]) {
         Ok(Message::Expect(lookouts)) => node.notices.expect(lookouts, node.now),
         Ok(Message::Changes(changes)) => replicas::apply(world, node, from, changes),
         Ok(Message::Lost(id)) => node.streams.subscribe(from).resend(id),
+        Ok(Message::Wanted(id)) => stream::send_for_a_while(world, node, from, id),
         Ok(Message::Handoff(handoff)) => handoff::receive(world, node, from, handoff),
         Ok(Message::Durable(number, bytes)) => receive_durable(world, node, from, number, &bytes),
         Ok(Message::Time(time)) => time_sync::receive(world, node, time),

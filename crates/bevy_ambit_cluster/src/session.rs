@@ -63,6 +63,7 @@ fn join(world: &mut World) -> Result<(), String> {
         admission: default(),
         holdings: default(),
         handoffs: default(),
+        parent_requests: default(),
         notices: default(),
         streams: default(),
         replicas: default(),

@@ -38,6 +38,7 @@ pub struct Despawned {
     pub(crate) master: Master,
     /// The number of rounds before the despawn.
     round: u64,
+    at: Duration,
 }
 
 impl Masters {
@@ -62,7 +63,8 @@ impl Masters {
         let was_new = self.is_new(row);
         if let Some(master) = self.take_out(row) {
             self.vacated.push(row);
-            let despawned = Despawned { row, master, exposure, was_new, round: self.round };
+            let despawned =
+                Despawned { row, master, exposure, was_new, round: self.round, at: now };
             self.despawned.insert(despawned.master.id, Box::new(despawned));
         }
     }
@@ -92,8 +94,24 @@ impl Masters {
         self.despawned(id).filter(|it| it.was_new || it.round + 1 == self.round)
     }
 
-    pub(super) fn forget_despawned(&mut self) {
+    /// Whether this master was despawned in the last two rounds, or within
+    /// [`despawn_history`](Self::despawn_history).
+    pub fn remembers_despawn(&self, id: NetId) -> bool {
+        self.despawned.contains_key(&id) || self.despawned_earlier.contains_key(&id)
+    }
+
+    /// All such masters, by id.
+    pub(crate) fn remembered_despawns(&self) -> Vec<&Despawned> {
+        let all = self.despawned.values().chain(self.despawned_earlier.values());
+        let mut all = Vec::from_iter(all.map(Box::as_ref));
+        all.sort_unstable_by_key(|despawned| despawned.master.id);
+        all
+    }
+
+    pub(super) fn forget_despawned(&mut self, now: Duration) {
         self.free.append(&mut self.vacated);
-        self.despawned.retain(|_, despawned| self.round <= despawned.round + KEPT_FOR_ROUNDS);
+        let old = self.despawned.extract_if(|_, it| self.round > it.round + KEPT_FOR_ROUNDS);
+        self.despawned_earlier.extend(old);
+        self.despawned_earlier.retain(|_, it| now.saturating_sub(it.at) < self.despawn_history);
     }
 }

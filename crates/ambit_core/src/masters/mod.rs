@@ -100,6 +100,9 @@ pub struct Masters {
     /// are not reused before the next.
     vacated: Vec<Row>,
     despawned: HashMap<NetId, Box<Despawned>>,
+    despawned_earlier: HashMap<NetId, Box<Despawned>>,
+    /// How long a despawn is kept for the viewers that are on their way from another server.
+    pub despawn_history: std::time::Duration,
     unpublished: Vec<Row>,
     pub(crate) index: Index,
     placeless: BTreeSet<(Scope, Row)>,
@@ -140,6 +143,9 @@ impl Masters {
     pub fn insert_as(&mut self, id: NetId) -> Row {
         if self.any_despawned() {
             self.despawned.remove(&id);
+        }
+        if !self.despawned_earlier.is_empty() {
+            self.despawned_earlier.remove(&id);
         }
         let row = self.free.pop().unwrap_or_else(|| {
             self.rows.push(None);

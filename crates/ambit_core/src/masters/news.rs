@@ -64,7 +64,7 @@ impl Masters {
     /// Call after publishing and before the viewers' rounds.
     pub fn begin_round(&mut self, now: std::time::Duration) {
         self.round += 1;
-        self.forget_despawned();
+        self.forget_despawned(now);
         self.published.clear();
         std::mem::swap(&mut self.published, &mut self.pending);
 

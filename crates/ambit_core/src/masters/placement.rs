@@ -164,7 +164,7 @@ impl Masters {
     }
 
     /// The top of a master's hierarchy, which may be the master itself.
-    pub(crate) fn root(&self, mut row: Row) -> Option<Row> {
+    pub fn root(&self, mut row: Row) -> Option<Row> {
         for _ in 0..MAX_DEPTH {
             match self.get(row)?.place {
                 Some(Place::ChildOf(parent)) => row = parent,

@@ -42,6 +42,7 @@ struct Despawn {
     after_commit: u64,
     /// Whether the viewer may have heard of it, so that it is too late to hold it back.
     is_sent: bool,
+    was_lost: bool,
 }
 
 impl Leaving {
@@ -102,6 +103,7 @@ impl Leaves {
             is_whole: false,
             after_commit: pair.after_commit,
             is_sent: false,
+            was_lost: false,
         };
         if pair.lacks_values(master) && self.final_bytes < MAX_FINAL_BYTES {
             pair.put_values(master, &mut despawn.values);
@@ -135,9 +137,18 @@ impl Leaves {
     }
 
     pub fn handle_loss(&mut self, id: NetId, sequence: u64) {
-        if let Some(leaving) = self.leaving.get_mut(&id) {
-            self.are_owed |= leaving.last_packet.take_if(|last| *last == sequence).is_some();
+        if let Some(leaving) = self.leaving.get_mut(&id)
+            && leaving.last_packet.take_if(|last| *last == sequence).is_some()
+        {
+            self.are_owed = true;
+            if let Some(despawn) = &mut leaving.despawn {
+                despawn.was_lost = true;
+            }
         }
+    }
+
+    pub fn has_lost_despawns(&self) -> bool {
+        self.leaving.values().any(|it| it.despawn.as_ref().is_some_and(|it| it.was_lost))
     }
 
     /// Takes the acknowledgement of a removal. Returns the alias that this frees.

@@ -250,6 +250,17 @@ impl Viewer {
         awaited.dedup();
     }
 
+    /// Notes that the viewer has come from another server, so that its next round tells it of the
+    /// despawns that it may have missed on the way.
+    pub fn note_arrival(&mut self) {
+        self.replicas.has_just_arrived = true;
+    }
+
+    /// Whether a despawn has been lost on its way to the viewer, and is still not acknowledged.
+    pub fn has_lost_despawns(&self) -> bool {
+        self.replicas.leaves.has_lost_despawns()
+    }
+
     /// Whether the viewer has this entity. A despawned one counts until the viewer acknowledges that.
     pub fn presence(&self, row: Row, id: NetId) -> Presence {
         match self.pair(row, id) {

@@ -5,9 +5,9 @@ use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 use smallvec::SmallVec;
 
 use super::{
-    Round,
+    Presence, Round,
     flights::{Cargo, Flights},
-    interest::Sighting,
+    interest::{Sighting, Survey},
     leaves::Leaves,
     pair::{Pair, Verdict},
 };
@@ -28,6 +28,8 @@ pub(super) struct Replicas {
     pub commits_acked: u64,
     /// Whether a tool has asked how they stand, and so each keeps the values that it was sent.
     pub is_inspected: bool,
+    /// Whether the viewer has come from another server, and has yet to have a round here.
+    pub has_just_arrived: bool,
     /// The aliases that this round has found due.
     pub due: SmallVec<[u32; 8]>,
 }
@@ -43,6 +45,7 @@ impl Replicas {
             commits_sent: 0,
             commits_acked: 0,
             is_inspected: false,
+            has_just_arrived: false,
             due: SmallVec::new(),
         }
     }
@@ -90,6 +93,34 @@ impl Replicas {
             self.leaves.add_despawn(alias, &pair, master, self.flights.next_sequence());
         } else {
             self.free_aliases.push(Reverse(alias));
+        }
+    }
+
+    /// Has the viewer sent the masters that a waiting message names, and that were despawned in its
+    /// view before any round could bring them.
+    pub fn add_short_lived(&mut self, survey: &Survey) {
+        for nth in 0..self.leaves.awaited.len() {
+            let id = self.leaves.awaited[nth];
+            if let Some(despawned) = survey.masters.despawned_untold(id)
+                && self.leaves.presence_of_despawned(id) == Presence::Absent
+                && let Some(sighting) = survey.sight_despawned(despawned, false)
+                && let Some(alias) = self.enter(despawned.row, id)
+            {
+                self.despawn(alias, &sighting, &despawned.master);
+            }
+        }
+    }
+
+    /// Has a viewer that comes from another server sent the recent despawns in its view. It may still
+    /// hold those replicas, and ignores the despawns of any that it does not.
+    pub fn add_missed_despawns(&mut self, survey: &Survey) {
+        for despawned in survey.masters.remembered_despawns() {
+            if let Some(sighting) = survey.sight_despawned(despawned, true)
+                && let Some(alias) = self.enter(despawned.row, despawned.master.id)
+            {
+                self.get_mut(alias).announced = true;
+                self.despawn(alias, &sighting, &despawned.master);
+            }
         }
     }
 

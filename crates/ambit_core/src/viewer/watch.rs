@@ -9,7 +9,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use smallvec::SmallVec;
 
 use super::{
-    Outlook, Own, Presence, Round,
+    Outlook, Own, Round,
     interest::{FormerOutlook, KnownEye, Survey},
     replicas::Replicas,
 };
@@ -308,9 +308,14 @@ impl Watch {
             any_far |= is_far(&watched);
             self.list[at] = watched;
         }
+        if std::mem::take(&mut replicas.has_just_arrived) {
+            let former = &FormerOutlook::default();
+            let survey = Survey { viewer, masters, round, eyes: &self.eyes, outlook, former };
+            replicas.add_missed_despawns(&survey);
+        }
         if masters.any_despawned() {
             let survey = Survey { viewer, masters, round, eyes: &self.eyes, outlook, former };
-            add_short_lived(&survey, replicas);
+            replicas.add_short_lived(&survey);
         }
 
         let held = to_judge.iter().map(|at| &self.list[at]).filter(|it| it.alias != NO_ALIAS);
@@ -436,20 +441,5 @@ impl Watch {
         }
         replicas.observe(watched.alias, &sighting, master);
         true
-    }
-}
-
-/// Has the viewer sent the masters that a waiting message names, and that were despawned in its view
-/// before any round could bring them.
-fn add_short_lived(survey: &Survey, replicas: &mut Replicas) {
-    for nth in 0..replicas.leaves.awaited.len() {
-        let id = replicas.leaves.awaited[nth];
-        if let Some(despawned) = survey.masters.despawned_untold(id)
-            && replicas.leaves.presence_of_despawned(id) == Presence::Absent
-            && let Some(sighting) = survey.sight_despawned(despawned, false)
-            && let Some(alias) = replicas.enter(despawned.row, id)
-        {
-            replicas.despawn(alias, &sighting, &despawned.master);
-        }
     }
 }

@@ -1,7 +1,5 @@
 //! Monsters: the loot that they drop, and what clients learn of their deaths.
 
-use std::time::Duration;
-
 use bevy::{
     ecs::{entity_disabling::Disabled, system::RunSystemOnce},
     prelude::*,
@@ -37,7 +35,7 @@ pub fn plugin(app: &mut App) {
         app.add_observer(drop_loot);
     }
     if app.world().resource::<Rules>().has(Switch::LastWords) {
-        app.init_resource::<LastMove>().add_systems(Last, note_moves).add_observer(note_vanishing);
+        app.add_observer(note_vanishing);
     }
 }
 
@@ -70,20 +68,6 @@ fn drop_loot(
     }
 }
 
-/// How often this client has changed server, and the real time at which it last did.
-#[derive(Resource, Default)]
-struct LastMove(u64, Option<Duration>);
-
-/// A client drops what its new server has not brought into view within a second, and is not told
-/// whether that was despawned during the move.
-const MOVING: Duration = Duration::from_millis(1_200);
-
-fn note_moves(stats: Res<AmbitStats>, time: Res<Time<Real>>, mut last: ResMut<LastMove>) {
-    if stats.server_changes != last.0 {
-        *last = LastMove(stats.server_changes, Some(time.elapsed()));
-    }
-}
-
 fn note_vanishing(
     despawn: On<Despawn, Health>,
     monsters: Query<(&Tag, &Transform, Option<&Health>), Allow<Disabled>>,
@@ -91,11 +75,8 @@ fn note_vanishing(
     role: Res<Role>,
     player: Res<Player>,
     ledger: Res<SharedLedger>,
-    last_move: Res<LastMove>,
-    time: Res<Time<Real>>,
 ) {
     if role.is_playing()
-        && last_move.1.is_none_or(|moved| time.elapsed() > moved + MOVING)
         && let Ok((tag, place, health)) = monsters.get(despawn.entity)
         && eyes.iter().any(|eye| eye.translation.distance(place.translation) < SIGHT / 2.0)
     {

@@ -222,8 +222,6 @@ impl<'w> Txn<'w> {
             let name = short_name::<T>();
             let call = if [TypeId::of::<Motion>(), TypeId::of::<Transform>()].contains(&TypeId::of::<T>()) {
                 "`replicate_motion::<Transform>()` and use `Motion`".into()
-            } else if TypeId::of::<T>() == TypeId::of::<ChildOf>() {
-                "`replicate` for a component that names the parent, and set `ChildOf` from it in a system".into()
             } else if type_name::<T>().starts_with(concat!(env!("CARGO_CRATE_NAME"), "::")) {
                 "`replicate` for a component of the game's own with that data, since this is Ambit's".into()
             } else {

@@ -16,7 +16,7 @@ use super::{Border, Content, Recipient, ServerId};
 use crate::{Layer, To, WorldClock, despawns, message, registry::Registry};
 
 /// Longer than a move takes.
-const KEPT_FOR: Duration = Duration::from_secs(3);
+pub(super) const KEPT_FOR: Duration = Duration::from_secs(3);
 const MAX_KEPT_BYTES: usize = 8 << 20;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -96,12 +96,10 @@ impl Heard {
         let kept = world.resource::<Border>().letters.kept.iter();
         // The client's last server may not have been sent an older one at all.
         let is_missed = |(at, from, letter): &&(Duration, _, Forwarded)| {
-            *at + KEPT_FOR >= now
-                && !self.covers(*from, letter)
-                && matches!(letter.audience, Audience::All)
+            *at + KEPT_FOR >= now && !self.covers(*from, letter)
         };
         for (.., letter) in Vec::from_iter(kept.filter(is_missed).cloned()) {
-            post(world, &letter, To::Client(client), |_, _| true);
+            post(world, &letter, |_, recipient| recipient == client);
         }
         _ = world.get_entity_mut(client).map(|mut it| _ = it.insert(self));
     }
@@ -126,22 +124,25 @@ pub(crate) fn forward_letter(
 pub(super) fn receive(world: &mut World, from: ServerId, letter: Forwarded) {
     let now = world.resource::<WorldClock>().now();
     world.resource_mut::<Border>().letters.keep(from, &letter, now);
-    let to = match letter.audience {
-        Audience::All => Some(To::All),
-        Audience::Seeing(id) => despawns::entity_of(world, crate::NetId(id)).map(To::Seeing),
-        Audience::Near(point, layer) => Some(To::Near(point.into(), Layer(layer))),
-    };
     let is_news = |world: &World, client| {
         world.get::<Heard>(client).is_none_or(|it| !it.covers(from, &letter))
     };
-    to.into_iter().for_each(|to| post(world, &letter, to, is_news));
+    post(world, &letter, is_news);
 }
 
-fn post(world: &mut World, forwarded: &Forwarded, to: To, wants: impl Fn(&World, Entity) -> bool) {
+fn post(world: &mut World, forwarded: &Forwarded, wants: impl Fn(&World, Entity) -> bool) {
     let Letter { kind, entities, body } = &forwarded.letter;
     let find = |id: &NetId| despawns::entity_of(world, crate::NetId(*id));
+    let to = match forwarded.audience {
+        Audience::All => To::All,
+        Audience::Seeing(id) => {
+            let Some(subject) = find(&id) else { return };
+            To::Seeing(subject)
+        }
+        Audience::Near(point, layer) => To::Near(point.into(), Layer(layer)),
+    };
     let entities = entities.iter().map(|id| find(id).unwrap_or(Entity::PLACEHOLDER)).collect();
     if usize::from(*kind) < world.resource::<Registry>().server_messages.len() {
-        _ = message::address(world, to, (*kind, body.clone(), entities), forwarded.reliable, wants);
+        message::address(world, to, (*kind, body.clone(), entities), forwarded.reliable, wants);
     }
 }

@@ -21,7 +21,7 @@ use crate::{
     journal::Journal,
     message::Mail,
     motion::{self, lineage},
-    server::{self, Connection, MasterTable, Seat, Seats, send_reliably},
+    server::{self, Arriving, Connection, MasterTable, Seat, Seats, Viewing, send_reliably},
 };
 
 /// The least that a seat waits for its client to follow it.
@@ -43,7 +43,7 @@ pub struct Household {
 pub enum Readiness {
     /// An action has locked part of it.
     Busy,
-    /// A client has yet to reach the other server, or to be given a message.
+    /// A client has yet to reach the other server, or to be given a message or a despawn.
     Approaching,
     /// It can be packed.
     Ready,
@@ -158,7 +158,10 @@ impl Household {
     pub fn readiness(&self, world: &World) -> Readiness {
         let is_ready = |client: &Entity| {
             let open = connection(world, *client).and_then(|it| world.get::<Connection>(it));
-            open.is_none_or(|it| it.is_ready_to_move)
+            // The next server may never have had what died before it was told to expect the client.
+            let has_despawns =
+                || world.get::<Viewing>(*client).is_none_or(|it| !it.lock().has_lost_despawns());
+            open.is_none_or(|it| it.is_ready_to_move && has_despawns())
                 && world.get::<Mail>(*client).is_none_or(|mail| !mail.has_reliable())
         };
         match () {
@@ -318,6 +321,9 @@ impl Traveller {
             Mail::default(),
             Away { until, reason: DisconnectReason::TimedOut },
         ));
+        if self.away_until.is_none() {
+            client.insert(Arriving);
+        }
         if let Some(mut seat) = Seat::restore(self.player, &self.seat, 0) {
             seat.last_action_time = self.last_action_time;
             client.insert(seat);

@@ -149,6 +149,7 @@ impl Border {
         let mut masters = world.resource_mut::<MasterTable>();
         masters.reserve_ids(base);
         masters.log = Some(Vec::new());
+        masters.despawn_history = letters::KEPT_FOR;
         world.resource_mut::<ServerActions>().count_from(base, serial);
         grant::count_epochs_from(world, base);
         transport::withhold_farewells(world);
@@ -178,7 +179,9 @@ impl Border {
     pub fn close(world: &mut World) {
         action::leave_cluster(world);
         world.remove_resource::<Self>();
-        world.resource_mut::<MasterTable>().log = None;
+        let mut masters = world.resource_mut::<MasterTable>();
+        masters.log = None;
+        masters.despawn_history = Duration::ZERO;
         let mut shared = query_all::<Entity, Or<(With<Filed>, With<OutOfView>)>>(world);
         let shared = Vec::from_iter(shared.iter(world));
         crate::unload::unload(world, &shared);

@@ -93,11 +93,7 @@ impl Values {
         for kind in absent {
             note_received(world, entity, kind, None);
             let component = registry.component(kind);
-            // A link to a stand-in is not counted as a value, and must go all the same.
-            let parent = world.get::<ChildOf>(entity).filter(|_| kind == PARENT);
-            let is_under_stand_in =
-                parent.is_some_and(|it| world.get::<OutOfView>(it.parent()).is_some());
-            if is_under_stand_in || component.is_on(world, entity) {
+            if component.is_on(world, entity) {
                 component.write(world, entity, None);
             }
         }

@@ -139,11 +139,13 @@ impl Touches {
 pub struct View(pub Vec<NetId>);
 
 impl View {
-    /// Lists them, parents first. One that it `had` is kept a little further out.
+    /// Lists them, parents first. One that it `had` is kept a little further out, and the hierarchies
+    /// of those that it `needs` are listed wherever they are.
     pub fn of(
         world: &World,
         lookouts: impl Iterator<Item = Lookout>,
         had: impl Fn(NetId) -> bool,
+        needs: impl Iterator<Item = NetId>,
     ) -> Self {
         let masters = world.resource::<MasterTable>();
         let look_ahead = world.resource::<AmbitSettings>().look_ahead.as_secs_f32();
@@ -151,6 +153,8 @@ impl View {
         masters.seen_from(lookouts, look_ahead, STRETCH, |row, is_marginal| {
             roots.push((row, is_marginal))
         });
+        let row = |id| Some(world.get::<Filed>(world.resource::<NetIds>().entity(id)?)?.row);
+        roots.extend(needs.filter_map(|id| Some((masters.root(row(id)?)?, false))));
         roots.sort_unstable();
         roots.dedup_by_key(|root| root.0);
         let mut family = Vec::new();
@@ -161,5 +165,17 @@ impl View {
             }
         }
         Self(family.into_iter().map(NetId).collect())
+    }
+
+    /// Adds these masters and their descendants, unless they are listed.
+    pub fn add(&mut self, world: &World, tops: impl Iterator<Item = Entity>) {
+        let mut family = Vec::new();
+        for filed in tops.filter_map(|top| world.get::<Filed>(top)) {
+            world.resource::<MasterTable>().list_family(filed.row, &mut family);
+        }
+        if !family.is_empty() {
+            let listed = BTreeSet::from_iter(self.0.iter().copied());
+            self.0.extend(family.into_iter().map(NetId).filter(|id| !listed.contains(id)));
+        }
     }
 }

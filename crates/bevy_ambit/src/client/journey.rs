@@ -31,6 +31,8 @@ const NEXT_SPARE_AFTER: Duration = Duration::from_millis(1_200);
 const SETTLING: Duration = Duration::from_millis(500);
 /// How long a replica outlasts the move, if the new server does not bring it into view.
 const CARRIED_FOR: Duration = Duration::from_secs(1);
+/// How long after a move the new server may still repeat a despawn from before it.
+const REPEATS_FOR: Duration = Duration::from_secs(5);
 const MAX_SPARES: usize = 8;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -86,6 +88,10 @@ impl Journey {
     /// Whether it waits for a cluster to find its place, which can take longer than a timeout.
     pub(super) fn is_queueing(&self, said_hello: bool) -> bool {
         said_hello && self.is_between_servers()
+    }
+
+    pub(super) fn has_just_moved(&self) -> bool {
+        self.address.is_some() && self.since_welcome < REPEATS_FOR
     }
 
     /// The first welcome has come, maybe after a redirection.

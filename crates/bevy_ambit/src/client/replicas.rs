@@ -24,7 +24,9 @@ use crate::{
 };
 
 pub(super) fn apply_changes(world: &mut World) {
-    for change in world.resource_mut::<ClientSession>().inbox.take_changes() {
+    let mut changes = world.resource_mut::<ClientSession>().inbox.take_changes();
+    departures::drop_repeated_despawns(world, &mut changes);
+    for change in changes {
         match change {
             Change::Enter(id, values) => enter(world, id, values),
             Change::Update(id, values) => {

@@ -197,7 +197,7 @@ pub(crate) fn forget_old(world: &mut World) {
     world.resource_scope(|world, despawns: Mut<Despawns>| {
         let masters = world.resource::<MasterTable>();
         let Despawns { by_entity, by_id, .. } = despawns.into_inner();
-        by_id.retain(|id, _| masters.despawned(id.0).is_some());
+        by_id.retain(|id, _| masters.remembers_despawn(id.0));
         by_entity.retain(|entity, despawned| by_id.get(&despawned.id) == Some(entity));
     });
 }

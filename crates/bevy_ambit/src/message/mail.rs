@@ -12,7 +12,7 @@ use bevy::prelude::*;
 
 use crate::{
     registry::Registry,
-    server::{Connection, MasterTable, Seat, Viewing},
+    server::{Arriving, Connection, MasterTable, Seat, Viewing},
     transport::MAX_BACKLOG_BYTES,
     turn::step,
 };
@@ -35,14 +35,15 @@ impl Named {
 }
 
 /// A message, encoded once for all its recipients.
+#[derive(Clone)]
 pub(super) struct Sealed {
     pub kind: u16,
     pub body: Vec<u8>,
     pub entities: Vec<Option<Named>>,
     /// The entity of `To::Seeing`.
     pub subject: Option<Named>,
-    /// Whether no round had placed that, so that the next must say who sees it.
-    pub is_subject_new: bool,
+    /// Whether only the next round can say if a recipient sees that, because one of the two is new here.
+    pub is_sight_unknown: bool,
     /// The number of rounds before it was sent.
     pub round: u64,
     pub reliable: bool,
@@ -54,7 +55,7 @@ impl Sealed {
     }
 
     fn only_if_seen(&self) -> Option<&Named> {
-        self.subject.as_ref().filter(|_| self.is_subject_new)
+        self.subject.as_ref().filter(|_| self.is_sight_unknown)
     }
 
     /// The entities whose despawns must not overtake it.
@@ -161,7 +162,7 @@ impl Mail {
 }
 
 pub(crate) fn deliver_mail(
-    mut clients: Query<(Entity, &mut Mail, &Viewing, Option<&Seat>)>,
+    mut clients: Query<(Entity, &mut Mail, &Viewing, Option<&Seat>), Without<Arriving>>,
     mut connections: Query<&mut Connection>,
     masters: Res<MasterTable>,
     mut commands: Commands,

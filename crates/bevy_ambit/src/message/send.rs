@@ -23,7 +23,7 @@ use crate::{
     motion::{layer_of, world_position},
     references,
     registry::{Registry, short_name},
-    server::{MasterTable, Relevance, Viewing, relevant_clients},
+    server::{Arriving, MasterTable, Relevance, Viewing, relevant_clients},
     turn::step,
 };
 
@@ -112,6 +112,17 @@ fn to_clients<M: NetMessage>(world: &mut World, to: To, message: M) -> Result<()
     }
     let types = &world.resource::<Registry>().server_messages;
     let sealed = seal(message, types, "add_server_message", MAX_ENTITY_BYTES)?;
+    if let To::Seeing(entity) = to
+        && world.get::<Filed>(entity).is_none()
+        && name(world, entity)
+            .is_none_or(|named| world.resource::<MasterTable>().despawned(named.id).is_none())
+    {
+        return Err(
+            "`To::Seeing` names an entity that is not `Replicated`, or was despawned too long ago; \
+             send it no later than the frame of the despawn"
+                .into(),
+        );
+    }
     let id = |entity: &Entity| {
         name(world, *entity).map_or_else(|| references::id_of(world, *entity), |named| named.id)
     };
@@ -128,7 +139,7 @@ fn to_clients<M: NetMessage>(world: &mut World, to: To, message: M) -> Result<()
         body: sealed.1.clone(),
     };
     let abroad = audience.map(|audience| (audience, letter()));
-    address(world, to, sealed, M::RELIABLE, |_, _| true)?;
+    address(world, to, sealed, M::RELIABLE, |_, _| true);
     abroad
         .into_iter()
         .for_each(|(audience, letter)| forward_letter(world, audience, letter, M::RELIABLE));
@@ -142,12 +153,12 @@ pub(crate) fn address(
     (kind, body, entities): (u16, Vec<u8>, Vec<Entity>),
     reliable: bool,
     wants: impl Fn(&World, Entity) -> bool,
-) -> Result<(), String> {
+) {
     let subject = match to {
-        To::Seeing(entity) => Some(name(world, entity).ok_or(
-            "`To::Seeing` names an entity that is not `Replicated`, or was despawned too long ago; \
-             send it no later than the frame of the despawn",
-        )?),
+        To::Seeing(entity) => {
+            let Some(subject) = name(world, entity) else { return };
+            Some(subject)
+        }
         _ => None,
     };
     let masters = world.resource::<MasterTable>();
@@ -162,12 +173,12 @@ pub(crate) fn address(
         body,
         entities: entities.into_iter().map(|entity| name(world, entity)).collect(),
         subject,
-        is_subject_new,
+        is_sight_unknown: is_subject_new,
         round: masters.rounds(),
         reliable,
     });
 
-    let mut recipients = match (to, subject) {
+    let recipients = match (to, subject) {
         (To::Client(client), _) => vec![client],
         (_, Some(Named { row, id, .. })) if !is_subject_new => {
             let mut clients = if is_despawned {
@@ -192,11 +203,23 @@ pub(crate) fn address(
             chosen.map(|(client, ..)| client).collect()
         }
     };
-    recipients.retain(|client| wants(world, *client));
-    for client in recipients {
-        world.get_mut::<Mail>(client).into_iter().for_each(|mut mail| mail.push(sealed.clone()));
+    let post = |world: &mut World, mut clients: Vec<Entity>, message: Arc<Sealed>| {
+        clients.retain(|client| wants(world, *client));
+        for client in clients {
+            if let Some(mut mail) = world.get_mut::<Mail>(client) {
+                mail.push(message.clone());
+            }
+        }
+    };
+    if reliable && subject.is_some() && !is_subject_new && world.contains_resource::<Border>() {
+        let list = |clients: Query<Entity, With<Arriving>>| Vec::from_iter(&clients);
+        let mut arriving = world.run_system_cached(list).expect("it needs no resource");
+        arriving.retain(|client| !recipients.contains(client));
+        if !arriving.is_empty() {
+            post(world, arriving, Arc::new(Sealed { is_sight_unknown: true, ..(*sealed).clone() }));
+        }
     }
-    Ok(())
+    post(world, recipients, sealed);
 }
 
 /// Names a master or a server's replica, even if it has just been despawned.

@@ -24,6 +24,8 @@ use crate::{
 pub trait AmbitAppExt: sealed::Sealed {
     /// Replicates `T` on [`Replicated`](crate::Replicated) entities: insertions, changes and
     /// removals. Mark its `Entity` fields `#[entities]`, and they are mapped.
+    ///
+    /// `ChildOf` is always replicated. Registering it lets actions read and write it.
     fn replicate<T: Component + Serialize + DeserializeOwned>(&mut self) -> &mut Self;
 
     /// Like [`replicate`](Self::replicate), with a codec, an audience, a divergence or interpolation.
@@ -99,6 +101,10 @@ impl<T: Send + Sync + 'static> Deref for Shared<T> {
 
 /// Returns false if `T` was registered already.
 fn add_component<T: Component>(app: &mut App, erased: ComponentType) -> bool {
+    if TypeId::of::<T>() == TypeId::of::<ChildOf>() {
+        Types::of(app).let_actions_write_parents();
+        return true;
+    }
     let is_eager = erased.level >= Level::Medium;
     let Some(kind) = Types::of(app).add_component::<T>(erased) else { return false };
     server::watch::<T>(app, kind);

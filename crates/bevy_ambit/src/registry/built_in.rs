@@ -13,7 +13,7 @@ use bevy::prelude::*;
 
 use super::component::{ComponentType, NO_ENTITY, insert, remove, typed, unboxed};
 use crate::{
-    ConsistencyZones, Controlled, ControlledBy, Motion, NetId, Pivot, Pose, Position,
+    ConsistencyZones, Controlled, ControlledBy, Motion, NetId, OutOfView, Pivot, Pose, Position,
     client::ClientSession, grant::Epochs, motion::TimeScale,
 };
 
@@ -21,7 +21,7 @@ use crate::{
 pub(crate) const CONTROL: Kind = Kind(0);
 /// A pivot's zones, for its own client.
 pub(crate) const PIVOT: Kind = Kind(1);
-/// `ChildOf`, if the parent is replicated.
+/// `ChildOf`, if the parent is replicated or is a stand-in.
 pub(crate) const PARENT: Kind = Kind(2);
 /// What has been granted, for the client that holds the grant.
 pub(crate) const GRANT: Kind = Kind(3);
@@ -82,11 +82,9 @@ fn pivot() -> ComponentType {
 fn parent() -> ComponentType {
     ComponentType {
         get: |world, entity| {
-            Some(
-                world
-                    .get::<ChildOf>(entity)
-                    .filter(|child| world.get::<NetId>(child.parent()).is_some())?,
-            )
+            let child_of = world.get::<ChildOf>(entity)?;
+            let parent = world.get_entity(child_of.parent()).ok()?;
+            (parent.contains::<NetId>() || parent.contains::<OutOfView>()).then_some(child_of)
         },
         measure: Arc::new(|_| Measure::Exact),
         insert: |world, entity, child_of| {

@@ -90,6 +90,11 @@ impl Types {
         })
     }
 
+    /// A second kind for `ChildOf` would give it two values, which could disagree.
+    pub fn let_actions_write_parents(&mut self) {
+        self.kinds.insert(TypeId::of::<ChildOf>(), PARENT);
+    }
+
     pub fn kind_of<T: 'static>(&self) -> Option<Kind> {
         self.kind_by_id(TypeId::of::<T>())
     }
@@ -104,6 +109,9 @@ impl Types {
 
     /// Whether an action may write this kind, which may be one that a peer has made up.
     pub fn is_writable(&self, kind: Kind) -> bool {
+        if kind == PARENT {
+            return self.kind_of::<ChildOf>().is_some();
+        }
         kind > EXISTS
             && self
                 .components

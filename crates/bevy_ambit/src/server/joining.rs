@@ -9,7 +9,7 @@ use ambit_core::{
 use bevy::prelude::*;
 
 use super::{
-    Connection, Seat, Viewing,
+    Arriving, Connection, Seat, Viewing,
     clients::{end_connection, hang_up},
     seat::Seats,
 };
@@ -123,6 +123,7 @@ fn seat(world: &mut World, hello: Hello) -> Result<(), String> {
         if is_inherited {
             // Other servers may have replicas of what its lost actions had spawned, under the old ids.
             seat.serial = world.resource_mut::<Seats>().next_serial();
+            world.entity_mut(client).insert(Arriving);
         }
         world.entity_mut(client).insert(seat);
     }

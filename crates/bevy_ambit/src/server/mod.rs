@@ -36,7 +36,7 @@ pub(crate) use self::{
     relevance::{Relevance, relevant_clients},
     seat::{Seat, Seats},
     sleep::{Asleep, Awake},
-    viewing::Viewing,
+    viewing::{Arriving, Viewing},
     withheld::{Unannounced, Withheld},
 };
 use crate::{

@@ -11,7 +11,7 @@ use ambit_core::{
 use bevy::{platform::time::Instant, prelude::*};
 
 use super::{
-    Connection, MasterTable, Relevance, Viewing,
+    Arriving, Connection, MasterTable, Relevance, Viewing,
     outlook::{Outlooks, Ties},
     publish::publish_touched,
     sleep, workers,
@@ -88,13 +88,19 @@ fn run_viewers(
     (In(round), InMut(workshop)): (In<Round>, InMut<Workshop>),
     viewers: Query<(Entity, &Viewing, Ties, Option<&Budget>)>,
     mail: Query<(&Viewing, &Mail)>,
+    arrivals: Query<(Entity, &Viewing), With<Arriving>>,
     outlooks: Outlooks,
     settings: Res<AmbitSettings>,
+    mut commands: Commands,
 ) {
     let Workshop { desks, budget, last } = workshop;
     let (masters, in_parallel) = (&**outlooks.masters, last.watched > WORTH_SHARING);
     for (viewer, mail) in mail.iter().filter(|(_, mail)| !mail.is_empty()) {
         viewer.lock().await_messages_about(mail.subjects());
+    }
+    for (client, viewer) in &arrivals {
+        viewer.lock().note_arrival();
+        commands.entity(client).remove::<Arriving>();
     }
     let (mut remote, mut local) = (Vec::with_capacity(last.viewers as usize), Vec::new());
     for item in &viewers {

@@ -38,6 +38,10 @@ pub(crate) struct Viewing {
     inner: Mutex<Inner>,
 }
 
+/// On a client that has come from another server, until its first round here says what it sees.
+#[derive(Component)]
+pub(crate) struct Arriving;
+
 pub(crate) struct ViewerGuard<'a>(MutexGuard<'a, Inner>);
 
 impl Deref for ViewerGuard<'_> {

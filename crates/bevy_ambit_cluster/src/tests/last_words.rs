@@ -33,7 +33,12 @@ impl Action for Smash {
 
 /// Two servers, and a client just west of the border.
 fn watching_across() -> (Realm, usize) {
+    watching_across_over(default(), 0)
+}
+
+fn watching_across_over(link: LinkConditions, seed: u64) -> (Realm, usize) {
     let mut realm = Realm::empty(Engines::in_process());
+    (realm.link, realm.seed) = (link, seed);
     realm.extra = |app| _ = app.add_action::<Smash>();
     let mut realm = realm.with_strips(2);
     let client = realm.join(0, -20.0);
@@ -92,4 +97,71 @@ fn an_action_that_despawns_across_a_border_leaves_its_final_values() {
     assert_eq!(partings(&mut realm, client), [(LeaveReason::Despawned, 0)]);
     assert_eq!(realm.find(vase), None);
     realm.assert_no_errors();
+}
+
+/// Has a monster die in every frame while the client walks over the border, and returns their replicas.
+fn slay_during_a_crossing(realm: &mut Realm, client: usize) -> Vec<Option<Entity>> {
+    let spawn = |n: usize| realm.spawn(n % 2, (Replicated, at([-30.0, 30.0][n % 2]), Purse(999)));
+    let monsters = Vec::from_iter((0..100).map(spawn));
+    realm.run_until(|realm| monsters.iter().all(|it| realm.replica(client, *it).is_some()));
+    realm.run_for(ms(500));
+    let replicas = Vec::from_iter(monsters.iter().map(|it| realm.replica(client, *it)));
+    realm.act(client, Walk(Vec3::X * 20.0));
+    realm.run_for(ms(400));
+    assert_eq!(realm.changes(client), 0);
+    for (number, monster) in (0..).zip(monsters) {
+        let (server, master) = realm.find(monster).unwrap();
+        realm.post(server, To::Seeing(master), Shout(number, Some(master)));
+        realm.master(monster).insert(Purse(number));
+        realm.master(monster).despawn();
+        realm.step();
+    }
+    realm.run_for(ms(3_000));
+    assert_eq!(realm.changes(client), 1);
+    replicas
+}
+
+#[test]
+fn a_client_that_changes_server_sees_each_death_once_with_its_final_values_and_its_message() {
+    let lossy = LinkConditions::default().with_round_trip(ms(60)).with_loss(0.1);
+    for (seed, link) in (0..).zip([default(), lossy, lossy, lossy]) {
+        let (mut realm, client) = watching_across_over(link, seed);
+        let replicas = slay_during_a_crossing(&mut realm, client);
+        let mut seen = partings(&mut realm, client);
+        seen.sort_by_key(|(_, coins)| *coins);
+        let expected = Vec::from_iter((0..100).map(|number| (LeaveReason::Despawned, number)));
+        assert_eq!(seen, expected, "seed {seed}");
+        let mut heard = realm.log(client).shouts.clone();
+        heard.sort_by_key(|shout| shout.0);
+        let said = Vec::from_iter((0..).zip(replicas).map(|(number, it)| Shout(number, it)));
+        assert_eq!(heard, said, "seed {seed}");
+        realm.assert_no_errors();
+    }
+}
+
+#[test]
+fn a_client_that_changes_server_hears_once_each_message_about_what_it_sees_and_no_other() {
+    let (mut realm, client) = watching_across();
+    let statues = [(0, -30.0), (1, 30.0), (1, 700.0)]
+        .map(|(server, x)| (server, x, realm.spawn(server, (Replicated, at(x), Purse(0)))));
+    realm.run_for(ms(500));
+    realm.act(client, Walk(Vec3::X * 20.0));
+    let mut expected = Vec::new();
+    for frame in 0..100 {
+        for (nth, &(server, x, statue)) in (0..).zip(&statues) {
+            let master = realm.master(statue).id();
+            let audiences = [To::Seeing(master), To::Near(Vec3::X * x, Layer(0))];
+            for (number, to) in (frame * 10 + nth * 2..).zip(audiences) {
+                realm.post(server, to, Shout(number, Some(master)));
+                expected.extend(realm.replica(client, statue).map(|it| Shout(number, Some(it))));
+            }
+        }
+        realm.step();
+    }
+    realm.run_for(ms(1_000));
+    assert_eq!(realm.changes(client), 1);
+    let mut heard = realm.log(client).shouts.clone();
+    heard.sort_by_key(|shout| shout.0);
+    assert_eq!(heard.len(), 400);
+    assert_eq!(heard, expected);
 }

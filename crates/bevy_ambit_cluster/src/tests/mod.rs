@@ -11,6 +11,7 @@ mod interplay;
 mod last_words;
 mod layouts;
 mod ordinary_games;
+mod parents;
 mod random;
 mod realm;
 #[cfg(feature = "services")]

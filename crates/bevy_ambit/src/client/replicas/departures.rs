@@ -5,7 +5,10 @@ use std::{
     time::Duration,
 };
 
-use ambit_core::{Key, NetId, Write, inbox::Cause};
+use ambit_core::{
+    Key, NetId, Write,
+    inbox::{Cause, Change},
+};
 use bevy::{ecs::entity_disabling::Disabled, prelude::*};
 
 use super::{holder, replica, write};
@@ -36,6 +39,29 @@ struct Arrival {
 
 fn departures(world: &mut World) -> &mut Departures {
     world.get_resource_or_init::<Departures>().into_inner()
+}
+
+/// A client's new server sends it, whole, each entity that has just been despawned in its view, in
+/// case it missed that. This drops those of which the client has no replica left to despawn.
+pub(super) fn drop_repeated_despawns(world: &mut World, changes: &mut Vec<Change>) {
+    if !world.resource::<ClientSession>().journey.has_just_moved() {
+        return;
+    }
+    let (mut entering, mut repeated) = (BTreeSet::new(), BTreeSet::new());
+    for change in changes.iter() {
+        match *change {
+            Change::Enter(id, _) => _ = entering.insert(id),
+            Change::Leave(id, Cause::Despawned) if entering.contains(&id) => {
+                if replica(world, id).is_none() || departures(world).pending.contains_key(&id) {
+                    repeated.insert(id);
+                }
+            }
+            _ => {}
+        }
+    }
+    changes.retain(|(Change::Enter(id, _) | Change::Update(id, _) | Change::Leave(id, _))| {
+        !repeated.contains(id)
+    });
 }
 
 /// Takes the server's word that a replica leaves.

@@ -1,0 +1,114 @@
+//! Putting an entity under one that is on another server.
+
+use bevy::prelude::*;
+use bevy_ambit::prelude::*;
+use bevy_ambit_store::Persistent;
+use serde::{Deserialize, Serialize};
+
+use super::{game::*, ms, realm::Realm};
+use crate::prelude::*;
+
+/// Puts an item in the actor's hand, by itself or by leaving that to [`follow_holders`].
+#[derive(Serialize, Deserialize)]
+struct PickUp {
+    item: Entity,
+    sets_parent: bool,
+}
+
+impl Action for PickUp {
+    fn footprint(&self, footprint: &mut Footprint) {
+        footprint.write::<ChildOf>(self.item).write::<Aim>(self.item).write::<Motion>(self.item);
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        if !self.sets_parent {
+            return txn.set(self.item, Aim(txn.actor()));
+        }
+        txn.set(self.item, ChildOf(txn.actor()))?;
+        txn.teleport(self.item, HAND)
+    }
+
+    fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
+        self.item = mapper.get_mapped(self.item);
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct PutDown(Entity);
+
+impl Action for PutDown {
+    fn footprint(&self, footprint: &mut Footprint) {
+        footprint.write::<ChildOf>(self.0).write::<Motion>(self.0);
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        txn.remove::<ChildOf>(self.0)?;
+        txn.teleport(self.0, Vec3::X * 30.0)
+    }
+
+    fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
+        self.0 = mapper.get_mapped(self.0);
+    }
+}
+
+/// Taken for a place in the world, this would be on the third server.
+const HAND: Vec3 = Vec3::new(2_000.0, 0.0, 0.0);
+
+fn follow_holders(
+    held: Query<(Entity, &Aim), (With<Owned>, Without<ChildOf>)>,
+    mut commands: Commands,
+) {
+    for (item, holder) in &held {
+        commands.entity(item).insert((ChildOf(holder.0), Transform::from_translation(HAND)));
+    }
+}
+
+/// A client just west of a border, and an item just east of it, on a server with no players.
+fn item_across_a_border() -> (Realm, usize, NetId) {
+    let mut realm = Realm::empty(Engines::in_process());
+    realm.extra = |app| {
+        app.replicate::<ChildOf>()
+            .add_action::<PickUp>()
+            .add_action::<PutDown>()
+            .add_systems(Update, follow_holders);
+    };
+    let mut realm = realm.with_strips(3);
+    let client = realm.join(0, -20.0);
+    let item = realm.spawn(1, (Persistent, at(30.0), Purse(7)));
+    realm.run_until(|realm| realm.replica(client, item).is_some());
+    (realm, client, item)
+}
+
+#[test]
+fn an_item_follows_a_new_parent_that_its_server_could_not_see() {
+    for sets_parent in [false, true] {
+        let (mut realm, client, item) = item_across_a_border();
+        let avatar = realm.avatar(client);
+        realm.act_on(client, item, |item| PickUp { item, sets_parent });
+        realm.run_for(ms(1_500));
+        assert_eq!(realm.home(item), Some(0), "sets_parent: {sets_parent}");
+        let holder = realm.master(avatar).id();
+        assert_eq!(realm.master(item).get(), Some(&ChildOf(holder)));
+        assert_eq!(realm.master(item).get::<Transform>().unwrap().translation, HAND);
+        assert_eq!(realm.seen(client, item), realm.replica(client, avatar).map(ChildOf));
+        assert_eq!(realm.log(client).replicas_lost, 0, "sets_parent: {sets_parent}");
+        realm.assert_no_errors();
+    }
+}
+
+#[test]
+fn an_item_that_an_action_has_put_down_outlives_its_former_parent() {
+    let (mut realm, client, item) = item_across_a_border();
+    let onlooker = realm.join(1, 40.0);
+    realm.act_on(client, item, |item| PickUp { item, sets_parent: true });
+    realm.run_until(|realm| realm.home(item) == Some(0));
+    realm.act_on(client, item, PutDown);
+    realm.run_until(|realm| realm.home(item) == Some(1));
+    let avatar = realm.avatar(client);
+    realm.master(avatar).despawn();
+    realm.run_for(ms(1_000));
+    assert_eq!(realm.seen::<Transform>(onlooker, item), Some(at(30.0)));
+    assert_eq!(realm.seen::<ChildOf>(onlooker, item), None);
+    assert_eq!(realm.log(onlooker).replicas_lost, 1);
+    realm.assert_no_errors();
+}
