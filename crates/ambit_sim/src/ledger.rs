@@ -171,6 +171,8 @@ pub struct Ledger {
     pub is_tangled: bool,
     /// The attributes whose types an error has named.
     pub refused: Vec<Attribute>,
+    /// Whether an error has said that undoing an action has reset skipped fields.
+    pub is_told_of_undo: bool,
     pub messages: Vec<Message>,
     /// The latest message heard, by the receiving session if any, and the player.
     pub last_heard: BTreeMap<(Option<usize>, u8), usize>,

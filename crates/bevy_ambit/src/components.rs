@@ -240,7 +240,7 @@ fn forget_id(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) 
 
 pub(crate) fn mark_controlled(
     insert: On<Insert, ControlledBy>,
-    controllers: Query<&ControlledBy, Allow<bevy::ecs::entity_disabling::Disabled>>,
+    controllers: Query<&ControlledBy>,
     local: Query<(), With<LocalClient>>,
     mut commands: Commands,
 ) {

@@ -1,11 +1,8 @@
 //! Walks over hierarchies that end even if a game has made a cycle, and the breaking of such cycles.
 
-use bevy::{
-    ecs::{entity::EntityHashSet, entity_disabling::Disabled},
-    prelude::*,
-};
+use bevy::{ecs::entity::EntityHashSet, prelude::*};
 
-use crate::{AmbitError, AmbitSystems, Replicated, serving};
+use crate::{AmbitError, AmbitSystems, Replicated, disabling::including_disabled, serving};
 
 /// An entity's parent, then that one's, and so on. In a cycle each comes once, and the entity never.
 pub fn ancestors(world: &World, entity: Entity) -> Vec<Entity> {
@@ -39,7 +36,8 @@ pub fn descendants(world: &World, top: Entity, wanted: impl Fn(Entity) -> bool) 
 struct Reparented(Vec<Entity>);
 
 pub(crate) fn plugin(app: &mut App) {
-    app.init_resource::<Reparented>().add_observer(note_new_parent).add_systems(
+    including_disabled(app.world_mut(), |world| _ = world.add_observer(note_new_parent));
+    app.init_resource::<Reparented>().add_systems(
         PostUpdate,
         break_cycles
             .run_if(|reparented: Res<Reparented>| !reparented.0.is_empty())
@@ -50,7 +48,7 @@ pub(crate) fn plugin(app: &mut App) {
 
 fn note_new_parent(
     insert: On<Insert, ChildOf>,
-    parents: Query<(), (With<Children>, Allow<Disabled>)>,
+    parents: Query<(), With<Children>>,
     role: Res<crate::Role>,
     mut reparented: ResMut<Reparented>,
 ) {

@@ -22,6 +22,8 @@ use crate::{
 pub use crate::{
     grant::{grant_where, granted_types, regranted},
     hierarchy::{ancestors, descendants},
+    motion::halt,
+    registry::undo_change,
     server::Doomed,
     unload::{unload, without_spawns},
 };

@@ -5,8 +5,9 @@ use bevy_renet::{RenetClientPlugin, RenetReceive, RenetSend, RenetServerPlugin};
 
 use crate::{
     AmbitSettings, AmbitStats, NetIds, Role, WorldClock, action::ActionPlugin,
-    client::ClientPlugin, components, despawns, error::Logged, insertion, registry::Registry,
-    replica_writes, server::ServerPlugin, transport::TransportPlugin, turn::Turns,
+    client::ClientPlugin, components, despawns, disabling::including_disabled, error::Logged,
+    insertion, registry::Registry, replica_writes, server::ServerPlugin,
+    transport::TransportPlugin, turn::Turns,
 };
 
 /// Everything that Ambit needs, the same in a client, a server, a host and an offline game.
@@ -80,7 +81,6 @@ impl Plugin for CorePlugin {
             .init_resource::<Role>()
             .init_resource::<Turns>()
             .init_resource::<WorldClock>()
-            .add_observer(components::mark_controlled)
             .add_observer(components::unmark_controlled)
             .configure_sets(
                 PreUpdate,
@@ -97,6 +97,9 @@ impl Plugin for CorePlugin {
                     .before(TransformSystems::Propagate),
             )
             .add_systems(PreUpdate, crate::clock::advance.in_set(ReceivePackets));
+        including_disabled(app.world_mut(), |world| {
+            world.add_observer(components::mark_controlled);
+        });
     }
 
     fn finish(&self, app: &mut App) {

@@ -142,5 +142,9 @@ pub(crate) fn flush(world: &mut World, node: &mut Node, deadline: Instant) -> bo
     }
     post::take_notes(world, node, true);
     cut(world, node, None);
-    node.cuts.is_busy && node.cuts.worker.finish(deadline)
+    let is_stored = node.cuts.worker.finish(deadline);
+    if is_stored {
+        world.resource_mut::<Journal>().set_stored(node.cuts.taken);
+    }
+    is_stored
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bevy::{ecs::entity::EntityHashSet, prelude::*};
 use bevy_ambit::disabling::query_all;
 use bevy_ambit::{
-    border::{self, Border, Household, Parcel, Readiness, ServerId},
+    border::{self, Border, Household, Parcel, Readiness, ServerId, is_under_another_server},
     journal::Journal,
     prelude::*,
 };
@@ -16,7 +16,7 @@ use bevy_ambit_store::shared::{Baggage, Share};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Foreign, HandedIn, HandingOff, Placement, admission, leftovers,
+    HandedIn, HandingOff, Placement, admission, leftovers,
     map::State,
     node::Node,
     parents,
@@ -81,18 +81,23 @@ fn can_take(node: &Node, server: ServerId) -> bool {
         && node.members.is_healthy(server, &node.settings)
 }
 
+/// Whether this server can go on serving it as well as any other.
+fn can_stay(world: &World, node: &Node, household: &Household) -> bool {
+    node.members.map.state(node.me) == Some(State::Live)
+        && !household.masters.iter().any(|master| is_under_another_server(world, *master))
+}
+
 fn destination(world: &World, node: &mut Node, household: &Household) -> Option<ServerId> {
-    // A hierarchy is on one server, so what has been put under a replica goes to its master.
-    let carrier = |entity: &Entity| world.get::<Foreign>(world.get::<ChildOf>(*entity)?.parent());
-    if let Some(&Foreign(server)) = household.masters.iter().find_map(carrier) {
-        return Some(server).filter(|to| can_take(node, *to));
+    // A hierarchy is on one server, so what has been put under another's entity goes there.
+    if let Some(&top) = household.masters.iter().find(|it| is_under_another_server(world, **it)) {
+        return node.parents.server_of_parent(world, top).filter(|to| can_take(node, *to));
     }
     let map = &node.members.map;
-    // Under a stand-in, a position is only an offset from a place that is not known.
-    let has_place = |root: &Entity| parents::missing_parent(world, *root).is_none();
-    let anchor = household
-        .anchor(world)
-        .filter(|root| map.placement == Placement::Regions && has_place(root));
+    // Its player will be sent to this server.
+    let waits_here =
+        household.clients.is_empty() && Share::awaits_player(world, &household.masters);
+    let anchor =
+        household.anchor(world).filter(|_| map.placement == Placement::Regions && !waits_here);
     let to = match (anchor, map.state(node.me)?) {
         (Some(anchor), _) => map.layout.owner(*node.holdings.abroad.get(&anchor)?),
         (None, State::Leaving { heir })
@@ -202,15 +207,12 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
     if !is_same(world) {
         return false;
     }
-    let baggage = match members.iter().map(|it| Baggage::whole(world, *it)).collect() {
-        Ok(baggage) => baggage,
-        Err(cause) => {
-            rest(world, &members, node.now + PATIENCE);
-            Share::report(world, cause);
-            return false;
-        }
-    };
-    if !Border::can_encode(world, &household.masters) {
+    let mut errors = Vec::new();
+    let baggage = members.iter().map(|it| Baggage::whole(world, *it, &mut errors)).collect();
+    let is_whole = errors.is_empty() && Border::can_encode(world, &household.masters);
+    errors.into_iter().for_each(|error| Share::report(world, error));
+    // Going would put the last good value in place of one that cannot be encoded.
+    if !is_whole && can_stay(world, node, &household) {
         rest(world, &members, node.now + PATIENCE);
         return false;
     }
@@ -261,6 +263,7 @@ pub(crate) fn receive(world: &mut World, node: &mut Node, from: ServerId, handof
             .for_each(|(entity, baggage)| baggage.unpack(world, entity));
         household.masters.iter().for_each(|entity| Share::take(world, *entity));
     });
+    Share::give_to_players(world, &household.masters);
     replicas::begin_tenure(world, node, &household.masters, handoff.tenure.0);
     rest(world, &members(&household), node.now + LEAST_STAY);
     node.handoffs.last_activity = node.now;

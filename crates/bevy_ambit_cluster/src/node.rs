@@ -17,7 +17,7 @@ use crate::{
     membership::{self, Membership},
     notices::{self, Notices},
     opening::{self, Opening},
-    parents,
+    parents::{self, Parents},
     post::{self, Post},
     presence::{self, Holdings},
     replicas::{self, Replicas},
@@ -38,7 +38,7 @@ pub(crate) struct Node {
     pub admission: Admission,
     pub holdings: Holdings,
     pub handoffs: Handoffs,
-    pub parent_requests: parents::Requests,
+    pub parents: Parents,
     pub notices: Notices,
     pub streams: Streams,
     pub replicas: Replicas,
@@ -97,7 +97,7 @@ pub(crate) fn send(world: &mut World) {
         // Values in a note are older than the frame's changes, and a message may name a new master.
         post::take_notes(world, node, false);
         let under_others = parents::masters_under_others(world);
-        parents::ask_for_missing(world, node, &under_others);
+        parents::search(world, node, &under_others);
         stream::send_changes(world, node, follows_round, &under_others);
         post::take_notes(world, node, true);
         // Just after a round, so that a client which moves has had the latest.

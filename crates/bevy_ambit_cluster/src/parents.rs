@@ -1,24 +1,62 @@
 //! Finds the masters that have been put under another server's entity, and must go to that server.
 //!
 //! If the parent is out of this server's view, it is only a stand-in, which does not say where its
-//! master is. Every server is asked for it, and the one that has it sends a replica.
+//! master is. So every server is asked. If none has it, the child is set down where it last was.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use bevy::prelude::*;
-use bevy_ambit::{NetId, OutOfView, Owned, border::Foreign};
+use bevy_ambit::{
+    NetId, NetIds, OutOfView, Owned,
+    border::{Foreign, ServerId},
+    disabling::including_disabled,
+};
+use bevy_ambit_store::shared::Share;
 
 use crate::{
     node::Node,
     post::{self, Message},
 };
 
-/// How often a parent is asked for. The replica is sent for twice as long.
-pub(crate) const ASKING_INTERVAL: Duration = Duration::from_secs(1);
+const ASKING_INTERVAL: Duration = Duration::from_millis(500);
+/// A parent that is being handed on is on no server for a moment.
+const DENIALS_NEEDED: u32 = 3;
 
-/// When each missing parent was last asked for.
+struct Search {
+    asked_at: Duration,
+    /// The servers that have yet to answer the latest question.
+    awaited: BTreeSet<ServerId>,
+    holder: Option<ServerId>,
+    /// How many times running every server has said that it does not have it.
+    denials: u32,
+}
+
+/// The parents that are being looked for.
 #[derive(Default)]
-pub(crate) struct Requests(BTreeMap<NetId, Duration>);
+pub(crate) struct Parents(BTreeMap<NetId, Search>);
+
+impl Parents {
+    /// Where the master of an entity's parent is, if that is known to be another server.
+    pub fn server_of_parent(&self, world: &World, child: Entity) -> Option<ServerId> {
+        match missing_parent(world, child) {
+            Some(id) => self.0.get(&id)?.holder,
+            None => Some(world.get::<Foreign>(world.get::<ChildOf>(child)?.parent())?.0),
+        }
+    }
+
+    pub fn take_answer(&mut self, from: ServerId, id: NetId, is_there: bool) {
+        let Some(search) = self.0.get_mut(&id) else { return };
+        search.awaited.remove(&from);
+        if is_there {
+            search.holder = Some(from);
+        } else if search.holder == Some(from) {
+            search.holder = None;
+        }
+    }
+}
 
 /// The masters whose parents are replicas or stand-ins.
 pub(crate) fn masters_under_others(world: &mut World) -> Vec<Entity> {
@@ -26,25 +64,52 @@ pub(crate) fn masters_under_others(world: &mut World) -> Vec<Entity> {
                 masters: Query<(), With<Owned>>| {
         Vec::from_iter(parents.iter().flatten().copied().filter(|child| masters.contains(*child)))
     };
-    world.run_system_cached(list).expect("it needs no resource")
+    including_disabled(world, |world| world.run_system_cached(list)).expect("it needs no resource")
 }
 
 /// The id of an entity's parent, if that is a stand-in.
-pub(crate) fn missing_parent(world: &World, entity: Entity) -> Option<NetId> {
+fn missing_parent(world: &World, entity: Entity) -> Option<NetId> {
     let parent = world.get::<ChildOf>(entity)?.parent();
     Some(world.get::<OutOfView>(parent)?.id())
 }
 
-pub(crate) fn ask_for_missing(world: &World, node: &mut Node, children: &[Entity]) {
-    let now = node.now;
-    node.parent_requests.0.retain(|_, asked| now < *asked + ASKING_INTERVAL);
-    for id in children.iter().filter_map(|child| missing_parent(world, *child)) {
-        if node.parent_requests.0.contains_key(&id) {
-            continue;
-        }
-        node.parent_requests.0.insert(id, now);
-        for server in Vec::from_iter(node.members.map.running().filter(|it| *it != node.me)) {
-            post::send(world, node, server, &Message::Wanted(id));
+pub(crate) fn answer(world: &World, node: &mut Node, to: ServerId, id: NetId) {
+    let entity = world.resource::<NetIds>().entity(id);
+    let is_here = entity.is_some_and(|entity| world.get::<Foreign>(entity).is_none());
+    post::send(world, node, to, &Message::Holds { id, is_here });
+}
+
+/// Asks for the missing parents of these masters, and sets down those whose parents are gone.
+pub(crate) fn search(world: &mut World, node: &mut Node, children: &[Entity]) {
+    let missing = children.iter().filter_map(|&child| Some((child, missing_parent(world, child)?)));
+    let missing = Vec::from_iter(missing);
+    let ids = BTreeSet::from_iter(missing.iter().map(|(_, id)| *id));
+    node.parents.0.retain(|id, _| ids.contains(id));
+    for id in ids {
+        ask_if_due(world, node, id);
+    }
+    for (child, id) in missing {
+        if node.parents.0[&id].denials >= DENIALS_NEEDED {
+            warn!("no server has {id}, so its child {child} is set down where it last was");
+            Share::set_down(world, child);
         }
     }
+}
+
+fn ask_if_due(world: &World, node: &mut Node, id: NetId) {
+    let map = &node.members.map;
+    let last = node.parents.0.get(&id);
+    if last.is_some_and(|last| node.now < last.asked_at + ASKING_INTERVAL) {
+        return;
+    }
+    let holder = last.and_then(|last| last.holder).filter(|holder| map.is_running(*holder));
+    // Otherwise it may be among what a dead server has left in the store.
+    let are_all_running = map.members.keys().all(|server| map.is_running(*server));
+    let denied = last.filter(|last| last.awaited.is_empty() && holder.is_none() && are_all_running);
+    let denials = denied.map_or(0, |last| last.denials + 1);
+    let awaited = BTreeSet::from_iter(map.running().filter(|server| *server != node.me));
+    for &server in &awaited {
+        post::send(world, node, server, &Message::WhoHolds(id));
+    }
+    node.parents.0.insert(id, Search { asked_at: node.now, awaited, holder, denials });
 }

@@ -21,8 +21,8 @@ use crate::{
     link::Link,
     node::{Fate, Node},
     notices::{self, Notice},
+    parents,
     replicas::{self, Change},
-    stream,
 };
 
 /// Past this much that another server has not acknowledged, notes to it are dropped.
@@ -54,8 +54,12 @@ pub(crate) enum Message {
     Changes(Vec<Change>),
     /// The sender needs all of this master again, if it still exists.
     Lost(bevy_ambit::NetId),
-    /// The sender has a child of this master, and needs a replica of it wherever it is.
-    Wanted(bevy_ambit::NetId),
+    /// The sender has a child of this master, and asks whether the receiver has it.
+    WhoHolds(bevy_ambit::NetId),
+    Holds {
+        id: bevy_ambit::NetId,
+        is_here: bool,
+    },
     Handoff(Handoff),
     /// A message that is also in the receiver's mailbox in the store, under this number.
     Durable(u64, Vec<u8>),
@@ -242,7 +246,8 @@ fn handle(world: &mut World, node: &mut Node, from: ServerId, bytes: &[u8]) {
         Ok(Message::Expect(lookouts)) => node.notices.expect(lookouts, node.now),
         Ok(Message::Changes(changes)) => replicas::apply(world, node, from, changes),
         Ok(Message::Lost(id)) => node.streams.subscribe(from).resend(id),
-        Ok(Message::Wanted(id)) => stream::send_for_a_while(world, node, from, id),
+        Ok(Message::WhoHolds(id)) => parents::answer(world, node, from, id),
+        Ok(Message::Holds { id, is_here }) => node.parents.take_answer(from, id, is_here),
         Ok(Message::Handoff(handoff)) => handoff::receive(world, node, from, handoff),
         Ok(Message::Durable(number, bytes)) => receive_durable(world, node, from, number, &bytes),
         Ok(Message::Time(time)) => time_sync::receive(world, node, time),

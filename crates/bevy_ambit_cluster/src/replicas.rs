@@ -6,6 +6,7 @@ use bevy::prelude::*;
 use bevy_ambit::{
     ControlledBy, Grant, NetId, NetIds, WorldClock,
     border::{self, Border, Foreign, ServerId, Values},
+    disabling::including_disabled,
     journal::without_spawns,
 };
 use bevy_ambit_store::shared::{Baggage, needed_stand_ins};
@@ -75,7 +76,11 @@ pub(crate) fn plugin(app: &mut App) {
             commands.queue(|world: &mut World| error.report(world));
         }
     };
-    app.init_resource::<Despawned>().add_observer(note).add_observer(warn);
+    app.init_resource::<Despawned>();
+    including_disabled(app.world_mut(), |world| {
+        world.add_observer(note);
+        world.add_observer(warn);
+    });
 }
 
 /// Only a master's server can despawn it, so a replica that the game has despawned here is asked for again.

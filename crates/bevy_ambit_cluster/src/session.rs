@@ -63,7 +63,7 @@ fn join(world: &mut World) -> Result<(), String> {
         admission: default(),
         holdings: default(),
         handoffs: default(),
-        parent_requests: default(),
+        parents: default(),
         notices: default(),
         streams: default(),
         replicas: default(),

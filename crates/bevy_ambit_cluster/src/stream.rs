@@ -15,7 +15,6 @@ use bevy_ambit_store::{Persistent, shared::Baggage};
 use crate::{
     Cluster,
     node::Node,
-    parents::ASKING_INTERVAL,
     post::{self, Message},
     replicas::{Change, Tenure},
 };
@@ -32,8 +31,6 @@ pub(crate) struct Subscriber {
     sent: BTreeSet<NetId>,
     /// Those of them that it has asked for again.
     lost: BTreeSet<NetId>,
-    /// Those that it needs wherever they are, with until when.
-    wanted: BTreeMap<NetId, Duration>,
     has_missed_changes: bool,
     has_resources: bool,
 }
@@ -98,16 +95,6 @@ pub(crate) fn note_handoff(world: &World, node: &mut Node, ids: &[NetId], to: Se
     post::send(world, node, to, &Message::Changes(ids.iter().map(moved).collect()));
 }
 
-/// Sends `server` a replica of this master, if that is here.
-pub(crate) fn send_for_a_while(world: &World, node: &mut Node, server: ServerId, id: NetId) {
-    let entity = world.resource::<NetIds>().entity(id);
-    if entity.is_some_and(|entity| world.get::<Foreign>(entity).is_none()) {
-        let subscriber = node.streams.subscribe(server);
-        subscriber.wanted.insert(id, node.now + 2 * ASKING_INTERVAL);
-        subscriber.is_outdated = true;
-    }
-}
-
 /// The masters `under_others` are about to follow their parents. Until then they have no place in the
 /// world, and stay with the servers that see them.
 pub(crate) fn send_changes(
@@ -145,16 +132,8 @@ pub(crate) fn send_changes(
 
     for server in Vec::from_iter(node.streams.0.keys().copied()) {
         let is_behind = node.post.backlog(server) > MAX_BACKLOG_BYTES;
-        let Subscriber {
-            lookouts,
-            is_outdated,
-            sent,
-            lost,
-            wanted,
-            has_missed_changes,
-            has_resources,
-        } = node.streams.subscribe(server);
-        wanted.retain(|_, until| node.now < *until);
+        let Subscriber { lookouts, is_outdated, sent, lost, has_missed_changes, has_resources } =
+            node.streams.subscribe(server);
         let has_missed_changes = std::mem::replace(has_missed_changes, is_behind);
         if is_behind {
             continue;
@@ -171,7 +150,7 @@ pub(crate) fn send_changes(
         let mut changes = Vec::new();
         if std::mem::take(is_outdated) || follows_round || has_letters || !whole.is_empty() {
             let (lookouts, had) = (lookouts.values().map(|it| it.0), |id| sent.contains(&id));
-            let mut view = View::of(world, lookouts, had, wanted.keys().copied());
+            let mut view = View::of(world, lookouts, had);
             let is_seen = |master: &Entity| world.get::<NetId>(*master).is_some_and(|id| had(*id));
             view.add(world, under_others.iter().copied().filter(is_seen));
             let View(seen) = view;

@@ -7,6 +7,7 @@ use bevy::{
     prelude::*,
 };
 use bevy_ambit::{
+    border::LastPlace,
     journal::{Doomed, ancestors},
     prelude::*,
 };
@@ -15,7 +16,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use crate::{
     changes,
     format::{self, Payload},
-    hierarchy::stored_parent,
+    hierarchy::{last_place, stored_parent},
     players::{self, DormantPivot, Owner, Parked, Players},
     recovery::Recovered,
     registry::{Restore, StoredType, Types, changed_by, insert, remove},
@@ -25,6 +26,7 @@ use crate::{
 pub(crate) const OWNER: &str = "ambit.owner";
 pub(crate) const PIVOT: &str = "ambit.pivot";
 pub(crate) const PARENT: &str = "ambit.parent";
+pub(crate) const LAST_PLACE: &str = "ambit.last_place";
 pub(crate) const DESPAWNED: &str = "ambit.despawned";
 pub(crate) const CHILDREN: &str = "ambit.children";
 /// Those that decide who sees an entity.
@@ -63,6 +65,7 @@ pub(crate) fn add<
         changed: changed_by::<F>(app),
         capture: Box::new(capture),
         decode: Box::new(decode),
+        undo: Box::new(|_| None),
         remove: remove::<R>,
         names_entities: default(),
         shapes: default(),
@@ -97,12 +100,25 @@ pub(crate) fn plugin(app: &mut App) {
             stored_parent(world, entity).map(|parent| _ = payload.refer_to(world, parent))
         },
         |world, entity, (), references, recovered| {
-            let parent = references.first().and_then(|id| recovered.entity(*id));
+            let parent = references.first().and_then(|id| recovered.referent(*id));
             // A cycle would have no place in the world.
             let is_above = |parent: &Entity| !ancestors(world, *parent).contains(&entity);
             if let Some(parent) = parent.filter(is_above) {
                 insert(world, entity, ChildOf(parent));
             }
+        },
+    );
+    add::<([f32; 3], [f32; 4], [f32; 3]), Changed<LastPlace>, LastPlace>(
+        app,
+        LAST_PLACE,
+        |world, entity, _| {
+            let Transform { translation, rotation, scale } = last_place(world, entity)?;
+            Some((translation.into(), rotation.into(), scale.into()))
+        },
+        |world, entity, (translation, rotation, scale), _, _| {
+            let (translation, scale) = (translation.into(), scale.into());
+            let place = Transform { translation, rotation: Quat::from_array(rotation), scale };
+            insert(world, entity, LastPlace(place));
         },
     );
     // Only their order, once the parents above have been restored.

@@ -14,7 +14,7 @@ use bevy_ambit::{Level, NetId, border::Foreign, disabling::including_disabled, j
 use crate::{
     Persistent, StoreError, built_in,
     format::{Batch, ENTITY, GLOBAL, Payload, Row},
-    hierarchy::stored_parent,
+    hierarchy::drop_needless_last_places,
     position,
     registry::{NO_ENTITY, Types},
     rollback::Rows,
@@ -47,8 +47,8 @@ pub(crate) struct Changes {
     pub cuts_since_loading: u32,
     /// What loading has found wrong in the rows.
     pub repairs: Rows,
-    /// Of each entity whose parent is not stored: its stored parent, and its position as last stored.
-    pub under_unstored: EntityHashMap<(Option<Entity>, Option<u64>)>,
+    /// Of each entity whose parent this server does not store: fingerprints of where it was last stored.
+    pub under_unstored: EntityHashMap<[Option<u64>; 3]>,
 }
 
 /// The first cut may come before any frame has run.
@@ -167,10 +167,12 @@ fn note_moves_under_unstored(world: &mut World) {
         .expect("it needs no resource");
     let types = world.resource::<Types>().clone();
     let index_of = |name| types.iter().position(|stored| stored.name == name);
-    let indices = [index_of(position::NAME), index_of(built_in::PARENT)];
+    let indices = [position::NAME, built_in::PARENT, built_in::LAST_PLACE].map(index_of);
     let describe = |entity| {
-        let position = indices[0].and_then(|index| (types[index].capture)(world, entity).ok()?);
-        (entity, (stored_parent(world, entity), position.map(|it| it.fingerprint())))
+        let fingerprint = |index: Option<usize>| {
+            Some((types[index?].capture)(world, entity).ok()??.fingerprint())
+        };
+        (entity, indices.map(fingerprint))
     };
     let now = EntityHashMap::from_iter(entities.into_iter().map(describe));
 
@@ -185,6 +187,7 @@ fn note_moves_under_unstored(world: &mut World) {
 
 /// Encodes every change. One that cannot be is left out, and stays for the next try.
 pub(crate) fn take_batch(world: &mut World) -> Batch {
+    drop_needless_last_places(world);
     gather(world, Level::Low);
     note_resolved(world);
     note_moves_under_unstored(world);
@@ -210,6 +213,7 @@ pub(crate) fn take_batch(world: &mut World) -> Batch {
     {
         let (Some(id), stored) = (id_of(entity), &types[index]) else { continue };
         match (stored.capture)(world, entity) {
+            Ok(Some(payload)) if payload.is_only_in_store() => {}
             Ok(Some(payload)) => {
                 if is_fresh || !changes.is_as_loaded(id, index, &payload) {
                     batch.rows.push(Row::new(id, &stored.name, &payload));

@@ -25,6 +25,8 @@ pub(crate) const FIRST_SHELF: u64 = 1 << 63;
 
 /// In place of a version.
 const REMOVED: u32 = u32::MAX;
+/// The same, in a payload that is never stored.
+const ONLY_IN_STORE: u32 = u32::MAX - 1;
 
 /// Keeps a wrong length, in a value of a changed type, from exhausting memory.
 const DECODE_LIMIT: usize = 1 << 30;
@@ -79,6 +81,15 @@ impl Payload {
         self.version == REMOVED && self.body.is_empty()
     }
 
+    /// Stands for a value that could not be carried to this server, and whose row must stay as it is.
+    pub fn only_in_store() -> Self {
+        Self { version: ONLY_IN_STORE, ..default() }
+    }
+
+    pub fn is_only_in_store(&self) -> bool {
+        self.version == ONLY_IN_STORE && self.body.is_empty()
+    }
+
     /// Equal for two that would be stored alike.
     pub fn fingerprint(&self) -> u64 {
         ambit_core::codec::fingerprint(&encode(self).expect("it is numbers"))
@@ -90,8 +101,13 @@ impl Payload {
             world.get::<NetId>(entity).copied().or_else(|| world.get(entity).map(OutOfView::id));
         self.references.push(id.map_or(GLOBAL, |id| id.to_bits()));
         self.nameless.extend((id.is_none() && world.get_entity(entity).is_ok()).then_some(entity));
-        Entity::from_bits(self.references.len() as u64 + 1)
+        stand_in(self.references.len() - 1)
     }
+}
+
+/// What stands in a body for the reference at this place in the list.
+pub(crate) fn stand_in(place: usize) -> Entity {
+    Entity::from_bits(place as u64 + 2)
 }
 
 /// The id for which `refer_to` returned this.

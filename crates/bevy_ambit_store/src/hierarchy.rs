@@ -1,16 +1,48 @@
 //! Where a stored entity is when its parent is not stored, or is no longer there.
 
 use bevy::prelude::*;
-use bevy_ambit::{OutOfView, border::Foreign, journal::ancestors};
+use bevy_ambit::{
+    OutOfView,
+    border::{Foreign, LastPlace, is_under_another_server, place_in_world},
+    disabling::including_disabled,
+    journal::ancestors,
+};
 
-use crate::Persistent;
+use crate::{Persistent, registry::remove};
 
-/// Another server's master does not come back together with this one's. A stand-in for one has no
-/// place that its child's could be worked out from.
+/// A stand-in may be for a stored entity. If it is not, its child has its [`last_place`].
 fn is_stored(world: &World, entity: Entity) -> bool {
-    let Ok(entity) = world.get_entity(entity) else { return false };
-    (entity.contains::<Persistent>() && !entity.contains::<Foreign>())
-        || entity.contains::<OutOfView>()
+    world.get::<Persistent>(entity).is_some() || world.get::<OutOfView>(entity).is_some()
+}
+
+/// Where an entity is in the world, if its parent is another server's and so may not be found again.
+pub(crate) fn last_place(world: &World, entity: Entity) -> Option<Transform> {
+    let is_at_risk = [entity]
+        .into_iter()
+        .chain(unstored_ancestors(world, entity))
+        .any(|member| is_under_another_server(world, member));
+    is_at_risk.then(|| place_in_world(world, entity)).flatten().filter(|place| place.is_finite())
+}
+
+/// Puts a loaded entity whose parent was not found where it last was.
+pub(crate) fn go_to_last_place_if_orphaned(world: &mut World, entity: Entity) {
+    if let Some(&LastPlace(place)) = world.get(entity)
+        && world.get::<ChildOf>(entity).is_none()
+    {
+        reparent(world, entity, None, Some(place));
+    }
+}
+
+/// Takes `LastPlace` off the masters that are with their parents again, or have none.
+pub(crate) fn drop_needless_last_places(world: &mut World) {
+    let list =
+        |masters: Query<Entity, (With<LastPlace>, Without<Foreign>)>| Vec::from_iter(masters);
+    let masters = including_disabled(world, |world| world.run_system_cached(list));
+    for master in masters.expect("it needs no resource") {
+        if !is_under_another_server(world, master) {
+            remove::<LastPlace>(world, master);
+        }
+    }
 }
 
 /// The parent that an entity comes back under: its nearest stored ancestor.
@@ -59,7 +91,7 @@ pub(crate) fn reparent(
 
 /// Takes an entity from its parent. One with a `Transform` stays where it is in the world.
 pub(crate) fn set_down(world: &mut World, entity: Entity) {
-    let place = transform_without(world, entity, &ancestors(world, entity));
+    let place = place_in_world(world, entity);
     reparent(world, entity, None, place);
 }
 

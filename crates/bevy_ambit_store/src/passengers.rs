@@ -4,15 +4,12 @@ use bevy::{
     ecs::{relationship::RelationshipSourceCollection, world::DeferredWorld},
     prelude::*,
 };
-use bevy_ambit::{
-    journal::{ancestors, descendants},
-    prelude::*,
-};
+use bevy_ambit::{border::place_in_world, journal::descendants, prelude::*};
 
 use crate::{
     Parked, Persistent,
     changes::Changes,
-    hierarchy::{leave_unstored_ancestors, reparent, transform_without},
+    hierarchy::{leave_unstored_ancestors, reparent},
     players::{DormantPivot, Owner, Players},
 };
 
@@ -51,7 +48,7 @@ fn set_down_passengers(despawn: On<Despawn, Children>, mut world: DeferredWorld)
         info!(
             "entity {passenger} is a player's, and is set down as its ancestor {top} is despawned"
         );
-        let place = transform_without(&world, passenger, &ancestors(&world, passenger));
+        let place = place_in_world(&world, passenger);
         // Bevy's hook is about to despawn all that is in this list.
         if let Some(mut children) = world.get_mut::<Children>(top) {
             RelationshipSourceCollection::remove(children.collection_mut_risky(), passenger);

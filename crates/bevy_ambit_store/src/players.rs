@@ -186,13 +186,36 @@ fn give_back(world: &mut World, client: Entity) {
         _ = world.get_entity_mut(id).map(|mut it| _ = it.insert_if_new(ControlledBy(client)));
     }
     for id in waiting {
-        if world.get::<DormantPivot>(id).is_some_and(|it| it.0 == owner) {
-            world.entity_mut(id).remove::<DormantPivot>().insert_if_new(Pivot::of(client));
-        }
-        if let Some(grant) = world.get::<DormantGrant>(id).filter(|it| it.owner == owner).cloned()
-            && world.get::<Foreign>(id).is_none()
-        {
-            grant.wake(world, id, client);
+        wake(world, id, owner, client);
+    }
+}
+
+/// Whether a pivot or a grant of the entity's waits for an absent player.
+pub(crate) fn is_dormant(world: &World, entity: Entity) -> bool {
+    world.get::<DormantPivot>(entity).is_some() || world.get::<DormantGrant>(entity).is_some()
+}
+
+/// Gives the pivot and the grant that wait for `owner` to that player's client.
+fn wake(world: &mut World, entity: Entity, owner: Owner, client: Entity) {
+    if world.get::<Foreign>(entity).is_some() {
+        return;
+    }
+    if world.get::<DormantPivot>(entity).is_some_and(|it| it.0 == owner) {
+        world.entity_mut(entity).remove::<DormantPivot>().insert_if_new(Pivot::of(client));
+    }
+    if let Some(grant) = world.get::<DormantGrant>(entity).filter(|it| it.owner == owner).cloned() {
+        grant.wake(world, entity, client);
+    }
+}
+
+/// For a master that has come from another server, whose player may be here already.
+pub(crate) fn wake_for_present_player(world: &mut World, entity: Entity) {
+    let pivot = world.get::<DormantPivot>(entity).map(|pivot| pivot.0);
+    let grant = world.get::<DormantGrant>(entity).map(|grant| grant.owner);
+    for owner in pivot.into_iter().chain(grant) {
+        let client = world.resource::<Players>().clients.get(&owner).copied();
+        if let Some(client) = client.filter(|client| world.get::<Client>(*client).is_some()) {
+            wake(world, entity, owner, client);
         }
     }
 }

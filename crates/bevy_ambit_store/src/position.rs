@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Persistent, built_in,
     changes::Changes,
+    format::Payload,
     hierarchy::{stored_parent, transform_without, unstored_ancestors},
     registry::insert,
 };
@@ -59,9 +60,19 @@ fn capture_in_stored_frame<P: Position>(world: &World, entity: Entity) -> Option
 }
 
 fn capture<P: Position>(world: &World, entity: Entity) -> Option<Stored> {
-    if let Some(stored) = capture_in_stored_frame::<P>(world, entity) {
-        return Some(stored);
-    }
+    capture_in_stored_frame::<P>(world, entity).or_else(|| capture_own::<P>(world, entity))
+}
+
+/// The entity's own position, for another server on which it has the same parent.
+pub(crate) fn capture_under_parent(
+    world: &World,
+    entity: Entity,
+) -> Result<Option<Payload>, String> {
+    let own = (world.resource::<Positions>().capture_own)(world, entity);
+    own.map(|stored| Payload::of(1, &stored)).transpose()
+}
+
+fn capture_own<P: Position>(world: &World, entity: Entity) -> Option<Stored> {
     let (at, now) = (world.get::<P>(entity)?, world.resource::<WorldClock>().now());
     let transform = (at as &dyn Any).downcast_ref::<Transform>();
     let pose = transform
@@ -113,13 +124,18 @@ pub(crate) fn register<P: Position>(app: &mut App) {
             insert(world, entity, at);
         },
     );
-    app.insert_resource(Positions { index, written_since: written_since::<P> });
+    app.insert_resource(Positions {
+        index,
+        written_since: written_since::<P>,
+        capture_own: capture_own::<P>,
+    });
 }
 
 #[derive(Resource, Clone, Copy)]
 struct Positions {
     index: usize,
     written_since: fn(&mut World, Tick) -> Vec<Entity>,
+    capture_own: fn(&World, Entity) -> Option<Stored>,
 }
 
 fn written_since<P: Position>(world: &mut World, since: Tick) -> Vec<Entity> {
@@ -133,7 +149,7 @@ fn written_since<P: Position>(world: &mut World, since: Tick) -> Vec<Entity> {
 
 /// For a cut in the middle of a frame, when segments do not yet show what has been written `since`.
 pub(crate) fn note_untracked(world: &mut World, since: Tick) {
-    let Some(&Positions { index, written_since }) = world.get_resource() else { return };
+    let Some(&Positions { index, written_since, .. }) = world.get_resource() else { return };
     let written = written_since(world, since);
     world.resource_mut::<Changes>().dirty.extend(written.into_iter().map(|entity| (entity, index)));
 }

@@ -17,6 +17,7 @@ use crate::{
     changes::{Changes, bad_values::Unreadable},
     error::Fault,
     format::{self, ENTITY, FIRST_SHELF, GLOBAL, HEADER, Header, Row, SESSIONS},
+    hierarchy::go_to_last_place_if_orphaned,
     players::{Owner, Players},
     position,
     registry::{NO_ENTITY, Types, insert},
@@ -49,7 +50,10 @@ impl Recovered {
     }
 
     pub fn resolve(&self, references: &[u64], stand_in: Entity) -> Option<Entity> {
-        let id = format::referent(references, stand_in)?;
+        self.referent(format::referent(references, stand_in)?)
+    }
+
+    pub fn referent(&self, id: u64) -> Option<Entity> {
         self.entity(id).or(self.others.get(&id).copied())
     }
 }
@@ -108,8 +112,8 @@ impl Reading {
     }
 
     fn read(mut rows: Vec<Row>, world: &World, is_open: bool) -> Result<Self, Fault> {
-        let repairs = rollback::apply(&mut rows)?;
         let types = world.resource::<Types>();
+        let repairs = rollback::apply(&mut rows, types)?;
         let header = rows.iter().find(|row| (row.entity, &row.name[..]) == (GLOBAL, HEADER));
         if header.is_none() && !rows.is_empty() {
             return Err(Fault::damaged("it has no header"));
@@ -227,6 +231,9 @@ impl Reading {
             if let Some(entity) = recovered.entity(id).or((id == GLOBAL).then_some(NO_ENTITY)) {
                 value.set_aside(world, entity);
             }
+        }
+        for id in &self.entities {
+            go_to_last_place_if_orphaned(world, recovered.entities[id]);
         }
         // Last, so that those observers find the entity whole.
         self.entities.iter().for_each(|id| insert(world, recovered.entities[id], Persistent));

@@ -20,7 +20,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{
     Persistent,
     changes::{self, bad_values},
-    format::Payload,
+    format::{self, GLOBAL, Payload},
     position,
     recovery::Recovered,
     requirements::Requirement,
@@ -33,6 +33,7 @@ pub(crate) const NO_ENTITY: Entity = Entity::PLACEHOLDER;
 pub(crate) type Restore = Box<dyn FnOnce(&mut World, Entity, &Recovered)>;
 type Capture = Box<dyn Fn(&World, Entity) -> Result<Option<Payload>, String> + Send + Sync>;
 type Decode = Box<dyn Fn(&Payload) -> Result<Restore, String> + Send + Sync>;
+type Undo = Box<dyn Fn([&Payload; 3]) -> Option<Payload> + Send + Sync>;
 
 /// A stored type with its Rust type erased.
 pub(crate) struct StoredType {
@@ -45,6 +46,8 @@ pub(crate) struct StoredType {
     pub changed: SystemId<(), Vec<Entity>>,
     pub capture: Capture,
     pub decode: Decode,
+    /// Given a value before and after a change, and a later one, gives that without the change.
+    pub undo: Undo,
     /// The components that it is made from.
     pub sources: Vec<TypeId>,
     pub remove: fn(&mut World, Entity),
@@ -251,12 +254,45 @@ impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
             changed,
             capture: Box::new(capture),
             decode: Box::new(decode),
+            undo: Box::new(move |payloads| undo::<T>(version, payloads)),
             remove: remove::<T>,
             names_entities,
             shapes,
             sources: vec![TypeId::of::<T>()],
         }
     }
+}
+
+/// For [`StoredType::undo`].
+fn undo<T: Component + Serialize + DeserializeOwned>(
+    version: u32,
+    payloads: [&Payload; 3],
+) -> Option<Payload> {
+    // The merge takes small numbers for amounts, so entities are numbered from this meanwhile.
+    const NO_AMOUNT: u64 = 1 << 62;
+    let schema = Schema::of::<T>();
+    let mut references = Vec::new();
+    let [before, after, now] = payloads.map(|payload| {
+        let value = schema.decode_stored(&payload.body).ok();
+        let mut value: T = value.filter(|_| payload.version == version)?;
+        let mut renumber = |stand_in| {
+            let id = format::referent(&payload.references, stand_in).unwrap_or(GLOBAL);
+            let place = references.iter().position(|known| *known == id).unwrap_or_else(|| {
+                references.push(id);
+                references.len() - 1
+            });
+            Entity::from_bits(NO_AMOUNT + format::stand_in(place).to_bits())
+        };
+        T::map_entities(&mut value, &mut MapWith(&mut renumber));
+        Some(value)
+    });
+    let mut undone = journal::undo_change(&before?, &after?, &now?)?;
+    let number = |entity: Entity| {
+        let bits = entity.to_bits().checked_sub(NO_AMOUNT);
+        bits.and_then(Entity::try_from_bits).unwrap_or(Entity::PLACEHOLDER)
+    };
+    T::map_entities(&mut undone, &mut MapWith(number));
+    Some(Payload { version, references, body: schema.encode(&undone).ok()?, ..default() })
 }
 
 /// Inserts, unless an observer has despawned the entity.

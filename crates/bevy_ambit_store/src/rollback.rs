@@ -2,13 +2,17 @@
 //!
 //! A participant stores its share of the writes together with one such record for each entity. The
 //! coordinator's commit deletes them, so a record that a recovery finds is of an action that never
-//! committed.
+//! committed. Systems may have changed the same values since, and the recovery keeps their changes.
 
 use std::collections::{BTreeMap, HashSet};
+
+use bevy::log::warn;
+use serde::{Deserialize, Serialize};
 
 use crate::{
     error::Fault,
     format::{self, Batch, Payload, Row},
+    registry::Types,
 };
 
 const PREFIX: &str = "ambit.undo.";
@@ -16,23 +20,60 @@ const PREFIX: &str = "ambit.undo.";
 /// Rows by their entities and names. `None` is no row.
 pub(crate) type Rows = BTreeMap<(u64, String), Option<Vec<u8>>>;
 
+/// What an action has done to one stored value. `None` is no row.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Change {
+    pub name: String,
+    pub before: Option<Payload>,
+    pub after: Option<Payload>,
+}
+
 pub(crate) fn name(action: u64) -> String {
     format!("{PREFIX}{action}")
 }
 
-/// `earlier` has each row that the action may change, by name, as it was.
-pub(crate) fn record(entity: u64, action: u64, earlier: &[(String, Option<Vec<u8>>)]) -> Row {
-    Row::new(entity, &name(action), &Payload::of(1, &earlier).expect("it is strings and bytes"))
+pub(crate) fn record(entity: u64, action: u64, changes: &[Change]) -> Row {
+    Row::new(entity, &name(action), &Payload::of(1, &changes).expect("it is strings and bytes"))
+}
+
+impl Change {
+    /// What the value that is stored `now` would be without this change.
+    fn undone(self, now: Option<Payload>, entity: u64, types: &Types) -> Option<Payload> {
+        let Self { name, before, after } = self;
+        let is_as_left =
+            now.as_ref().map(Payload::fingerprint) == after.as_ref().map(Payload::fingerprint);
+        if is_as_left || name.starts_with("ambit.") {
+            return before;
+        }
+        let merge = || {
+            let stored = types.iter().find(|stored| stored.name == name)?;
+            (stored.undo)([before.as_ref()?, after.as_ref()?, now.as_ref()?])
+        };
+        merge().or_else(|| {
+            warn!(
+                "an action that never committed had written the `{name}` of stored entity {entity}, \
+                 and a system's later change cannot be told from it, so both are undone"
+            );
+            before
+        })
+    }
 }
 
 /// Undoes every action that has a record among `rows`. Returns the changes, which must be stored too.
-pub(crate) fn apply(rows: &mut Vec<Row>) -> Result<Rows, Fault> {
+pub(crate) fn apply(rows: &mut Vec<Row>, types: &Types) -> Result<Rows, Fault> {
     let mut repairs = Rows::new();
     for record in rows.iter().filter(|row| row.name.starts_with(PREFIX)) {
-        let earlier: Vec<(String, Option<Vec<u8>>)> =
+        let entity = record.entity;
+        let changes: Vec<Change> =
             format::decode(&record.payload()?.body).map_err(Fault::Damaged)?;
-        repairs.extend(earlier.into_iter().map(|(name, bytes)| ((record.entity, name), bytes)));
-        repairs.insert((record.entity, record.name.clone()), None);
+        for change in changes {
+            let name = change.name.clone();
+            let now = rows.iter().find(|row| row.entity == entity && row.name == name);
+            let undone = change.undone(now.map(Row::payload).transpose()?, entity, types);
+            let bytes = undone.map(|payload| Row::new(entity, &name, &payload).bytes);
+            repairs.insert((entity, name), bytes);
+        }
+        repairs.insert((entity, record.name.clone()), None);
     }
     if !repairs.is_empty() {
         rows.retain(|row| !repairs.contains_key(&(row.entity, row.name.clone())));

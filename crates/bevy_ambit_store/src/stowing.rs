@@ -1,22 +1,30 @@
 //! Keeps all that hangs from a parked entity disabled, and other players out of that.
 
 use bevy::{ecs::entity_disabling::Disabled, prelude::*};
-use bevy_ambit::disabling::query_all;
+use bevy_ambit::disabling::{including_disabled, query_all};
 pub(crate) use bevy_ambit::journal::Stowed;
 use bevy_ambit::{
-    journal::{ancestors, descendants},
+    journal::{ancestors, descendants, halt},
     prelude::*,
 };
 
-use crate::{Parked, hierarchy::set_down, players::Owner, registry::remove};
+use crate::{
+    Parked,
+    hierarchy::set_down,
+    players::Owner,
+    registry::{insert, remove},
+};
 
 pub(crate) fn plugin(app: &mut App) {
-    app.add_observer(follow_parent::<Insert>).add_observer(follow_parent::<Remove>);
+    including_disabled(app.world_mut(), |world| {
+        world.add_observer(follow_parent::<Insert>);
+        world.add_observer(follow_parent::<Remove>);
+    });
 }
 
 fn follow_parent<E: EntityEvent>(
     change: On<E, ChildOf>,
-    children: Query<&ChildOf, Allow<Disabled>>,
+    children: Query<&ChildOf>,
     stowed: Query<(), (With<Stowed>, With<Disabled>)>,
     mut commands: Commands,
 ) {
@@ -50,7 +58,6 @@ pub(crate) fn restow(world: &mut World, top: Entity) {
             set_down(world, id);
             under_parked = false;
         }
-        let now = world.resource::<WorldClock>().now();
         let Ok(mut entity) = world.get_entity_mut(id) else { continue };
         let is_away = under_parked || entity.contains::<Parked>();
         // In a cycle, the walk would come round to where it began.
@@ -58,13 +65,8 @@ pub(crate) fn restow(world: &mut World, top: Entity) {
         open.extend(children.map(|child| (*child, is_away)));
         if is_away && !entity.contains::<Disabled>() {
             // Or it would be far along its segment by the time its player is back.
-            let moving = entity.get::<Motion>().filter(|it| it.game_velocity_at(now) != Vec3::ZERO);
-            let stopped =
-                moving.and_then(|it| it.through(it.position_at(now), Vec3::ZERO, now).ok());
-            if let Some(motion) = stopped {
-                entity.insert(motion);
-            }
-            entity.insert((Stowed, Disabled));
+            halt(world, id);
+            insert(world, id, (Stowed, Disabled));
         } else if !is_away && entity.contains::<Stowed>() {
             entity.remove::<(Stowed, Disabled)>();
             // Bevy's propagation has not seen what was loaded or moved while it was disabled.

@@ -181,6 +181,7 @@ fn record_error(ledger: &SharedLedger, error: &(impl Display + std::fmt::Debug),
     if let Some(attribute) = named.filter(|attribute| !ledger.refused.contains(attribute)) {
         ledger.refused.push(attribute);
     }
+    ledger.is_told_of_undo |= variant == "SkippedFields" && text.contains("called off");
     if is_fatal {
         ledger.fail(&format!("error {variant}"), text);
     }

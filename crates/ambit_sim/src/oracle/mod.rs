@@ -61,6 +61,7 @@ fn masters<'a>(servers: &[View<'a>], ledger: &Ledger) -> Result<Masters<'a>, Fai
 pub fn check_frame(servers: &[View], ledger: &Ledger) -> Result<(), Failure> {
     for (id, Master { entity, .. }) in masters(servers, ledger)? {
         if entity.contains::<Stocked>()
+            && !ledger.is_told_of_undo
             && entity.get::<Lock>().is_some_and(|lock| !lock.has_treasure)
         {
             return Err(Failure::new("wiped skipped field", format!("{id} has lost its treasure")));

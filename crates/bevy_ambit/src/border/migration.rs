@@ -188,6 +188,12 @@ impl Household {
 
     /// Gives it to the server `to`. Its masters become replicas, and its clients are told to switch.
     pub fn pack(self, world: &mut World, to: ServerId) -> Parcel {
+        // No segment shows a move since changes were last detected, or one made while it was disabled.
+        for &entity in &self.masters {
+            if let Some(motion) = motion::unseen_move(world, entity) {
+                world.entity_mut(entity).insert(motion);
+            }
+        }
         let place = |client: Option<Entity>| self.clients.iter().position(|it| Some(*it) == client);
         let master = |&entity: &Entity| {
             let [controller, pivot, grantee] = ties(world, entity).map(place);

@@ -8,6 +8,7 @@
 mod admission;
 mod letters;
 mod migration;
+mod parents;
 mod replica_writes;
 mod replicas;
 mod sight;
@@ -22,6 +23,7 @@ use serde::{Deserialize, Serialize};
 pub use self::{
     admission::{Guest, Knock, admit, give_spares, knocks, redirect},
     migration::{Household, Parcel, Readiness},
+    parents::{LastPlace, is_under_another_server, place_in_world},
     replica_writes::{report_replica_write, undo_replica_writes},
     replicas::{
         Foreign, Values, embody, inherit, is_replicated, let_go, release_stand_ins, resolve,

@@ -8,12 +8,13 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Border, ServerId,
+    parents::keep_places_below,
     replica_writes::{Received, note_received, start_from_own},
     sight::Touches,
 };
 use crate::disabling::query_all;
 use crate::{
-    ControlledBy, Motion, NetId, NetIds, OutOfView, Owned, Replica, Replicated, WorldClock,
+    Motion, NetId, NetIds, OutOfView, Owned, Replica, Replicated, WorldClock,
     action::EagerWrites,
     components::Filed,
     hierarchy::descendants,
@@ -93,7 +94,8 @@ impl Values {
         for kind in absent {
             note_received(world, entity, kind, None);
             let component = registry.component(kind);
-            if component.is_on(world, entity) {
+            // A link that was left out to avoid a cycle is not on the entity.
+            if component.is_on(world, entity) || kind == PARENT {
                 component.write(world, entity, None);
             }
         }
@@ -222,9 +224,7 @@ pub fn let_go(world: &mut World, entity: Entity) {
     let children = |world: &World, entity| {
         world.get::<Children>(entity).map(|all| all.to_vec()).unwrap_or_default()
     };
-    for child in children(world, entity) {
-        set_down_if_played(world, child);
-    }
+    keep_places_below(world, entity);
     for decoration in children(world, entity) {
         if world.get::<Filed>(decoration).is_some() {
             continue;
@@ -245,21 +245,6 @@ pub fn let_go(world: &mut World, entity: Entity) {
         it.insert(OutOfView(id));
         world.resource_mut::<Border>().stand_ins.insert(id.0, entity);
     }
-}
-
-/// A stand-in has no place, so a master that a player is playing cannot stay under one.
-fn set_down_if_played(world: &mut World, child: Entity) {
-    let is_controlled = |entity: Entity| world.get::<ControlledBy>(entity).is_some();
-    if !descendants(world, child, |_| true).into_iter().any(is_controlled) {
-        return;
-    }
-    let frames = motion::lineage(world, child).map_while(|it| world.get::<Transform>(it).copied());
-    let place = frames.reduce(|inner, outer| outer * inner);
-    let Ok(mut child) = world.get_entity_mut(child) else { return };
-    if let Some(place) = place {
-        child.insert(place);
-    }
-    child.remove::<ChildOf>();
 }
 
 /// Despawns the stand-ins that no replicated component refers to, and that are not `needed`.

@@ -139,13 +139,11 @@ impl Touches {
 pub struct View(pub Vec<NetId>);
 
 impl View {
-    /// Lists them, parents first. One that it `had` is kept a little further out, and the hierarchies
-    /// of those that it `needs` are listed wherever they are.
+    /// Lists them, parents first. One that it `had` is kept a little further out.
     pub fn of(
         world: &World,
         lookouts: impl Iterator<Item = Lookout>,
         had: impl Fn(NetId) -> bool,
-        needs: impl Iterator<Item = NetId>,
     ) -> Self {
         let masters = world.resource::<MasterTable>();
         let look_ahead = world.resource::<AmbitSettings>().look_ahead.as_secs_f32();
@@ -153,8 +151,6 @@ impl View {
         masters.seen_from(lookouts, look_ahead, STRETCH, |row, is_marginal| {
             roots.push((row, is_marginal))
         });
-        let row = |id| Some(world.get::<Filed>(world.resource::<NetIds>().entity(id)?)?.row);
-        roots.extend(needs.filter_map(|id| Some((masters.root(row(id)?)?, false))));
         roots.sort_unstable();
         roots.dedup_by_key(|root| root.0);
         let mut family = Vec::new();

@@ -62,6 +62,9 @@ fn enter(world: &mut World, id: NetId, mut values: Values) {
     }
     departures::make_way_for(world, id);
     embody(world, id);
+    // A predicted spawn can come into view ahead of its outcome, and no rollback may undo it then.
+    let exists = Write { key: (id, EXISTS), value: Some(Vec::new()) };
+    world.resource_mut::<ClientSession>().actions.queue.handle_write(exists);
     let had = world.resource_mut::<ClientSession>().journey.carried.remove(&id).unwrap_or_default();
     let lost = Vec::from_iter(had.into_iter().filter(|kind| values.iter().all(|it| it.0 != *kind)));
     values.extend(lost.into_iter().map(|kind| (kind, None)));

@@ -13,6 +13,7 @@ pub(crate) use self::{
         Epochs, count_epochs_from, handle_write, note_published, overrule, release, resume, review,
     },
 };
+use crate::disabling::including_disabled;
 
 /// Lets a [`Client`](crate::Client) write some of this master's components on its replica. Ambit
 /// sends the changes to the server, which passes them on as its own.
@@ -117,6 +118,7 @@ impl<T: Component> ClientWrite<T> {
 }
 
 pub(crate) fn plugin(app: &mut App) {
-    app.init_resource::<server::LastEpoch>().add_observer(server::begin).add_observer(server::end);
+    app.init_resource::<server::LastEpoch>().add_observer(server::end);
+    including_disabled(app.world_mut(), |world| _ = world.add_observer(server::begin));
     crate::server::watch::<Epochs>(app, crate::registry::GRANT);
 }

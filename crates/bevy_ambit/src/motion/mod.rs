@@ -17,7 +17,7 @@ use bevy::{
 };
 
 use self::track::{Driver, Track};
-pub use self::{pose::Pose, position::Position};
+pub use self::{pose::Pose, position::Position, tracking::halt};
 pub(crate) use self::{
     pose::use_pose,
     position::{Positions, layer_of, lineage, world_position},

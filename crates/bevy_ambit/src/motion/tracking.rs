@@ -190,3 +190,13 @@ pub(crate) fn unseen_move(world: &World, entity: Entity) -> Option<Motion> {
     let now = world.resource::<WorldClock>().now();
     motion.through(position, motion.game_velocity_at(now), now).ok()
 }
+
+/// Stops a master where it is.
+pub fn halt(world: &mut World, entity: Entity) {
+    let now = world.resource::<WorldClock>().now();
+    let motion = unseen_move(world, entity).or_else(|| world.get::<Motion>(entity).copied());
+    let moving = motion.filter(|motion| motion.game_velocity_at(now) != Vec3::ZERO);
+    if let Some(Ok(stopped)) = moving.map(|it| it.through(it.position_at(now), Vec3::ZERO, now)) {
+        world.entity_mut(entity).insert(stopped);
+    }
+}

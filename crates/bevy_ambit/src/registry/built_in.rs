@@ -11,9 +11,12 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::component::{ComponentType, NO_ENTITY, insert, remove, typed, unboxed};
+use super::{
+    component::{ComponentType, NO_ENTITY, insert, remove, typed, unboxed},
+    parent::parent,
+};
 use crate::{
-    ConsistencyZones, Controlled, ControlledBy, Motion, NetId, OutOfView, Pivot, Pose, Position,
+    ConsistencyZones, Controlled, ControlledBy, Motion, Pivot, Pose, Position,
     client::ClientSession, grant::Epochs, motion::TimeScale,
 };
 
@@ -77,35 +80,6 @@ fn pivot() -> ComponentType {
             |bytes| codec::decode(bytes).map(|zones| ConsistencyZones(Arc::new(zones))),
         )
     }
-}
-
-fn parent() -> ComponentType {
-    ComponentType {
-        get: |world, entity| {
-            let child_of = world.get::<ChildOf>(entity)?;
-            let parent = world.get_entity(child_of.parent()).ok()?;
-            (parent.contains::<NetId>() || parent.contains::<OutOfView>()).then_some(child_of)
-        },
-        measure: Arc::new(|_| Measure::Exact),
-        insert: |world, entity, child_of| {
-            adopt(world, entity, unboxed::<ChildOf>(child_of).parent())
-        },
-        ..ComponentType::new(
-            |child: &ChildOf| codec::encode(&child.parent()),
-            |bytes| codec::decode(bytes).map(ChildOf),
-        )
-    }
-}
-
-/// Sets a replica's parent. Two reparentings seen out of order can make a cycle, which Bevy must
-/// never meet, so the link that the server has already undone is cut early.
-fn adopt(world: &mut World, child: Entity, parent: Entity) {
-    let parent_of = |entity: &Entity| world.get::<ChildOf>(*entity).map(ChildOf::parent);
-    let mut ancestors = std::iter::successors(Some(parent), parent_of);
-    if let Some(below) = ancestors.find(|ancestor| parent_of(ancestor) == Some(child)) {
-        remove::<ChildOf>(world, below);
-    }
-    insert(world, child, ChildOf(parent));
 }
 
 /// The client reads this one itself, since it decides what becomes of the values that come with it.

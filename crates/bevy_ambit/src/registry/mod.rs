@@ -4,6 +4,7 @@ mod app_ext;
 mod built_in;
 mod component;
 mod options;
+mod parent;
 mod skipped;
 mod undo;
 
@@ -24,6 +25,7 @@ use serde::{Serialize, de::DeserializeOwned};
 pub use self::{
     app_ext::{AmbitAppExt, Shared},
     options::Replicate,
+    undo::undo_change,
 };
 pub(crate) use self::{
     built_in::{CONTROL, EXISTS, GRANT, PARENT, PIVOT, RESOURCE, TIME_SCALE},

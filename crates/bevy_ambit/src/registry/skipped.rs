@@ -19,10 +19,11 @@ pub(crate) enum Loss {
     OtherServer,
     Rules,
     Handoff,
+    Undo,
 }
 
 impl Loss {
-    pub const COUNT: usize = 4;
+    pub const COUNT: usize = 5;
 
     fn cause(self) -> &'static str {
         match self {
@@ -32,6 +33,10 @@ impl Loss {
             }
             Self::OtherServer => {
                 "an action on another server has written it; carry them over with \
+                 `Replicate::keep_skipped`"
+            }
+            Self::Undo => {
+                "an action across a border wrote it and was called off; carry them over with \
                  `Replicate::keep_skipped`"
             }
             Self::Rules => {

@@ -12,14 +12,20 @@ const LARGEST_AMOUNT: i128 = 1 << 53;
 
 /// `now` without the change from `before` to `after`. `None` if the two changes cannot be told apart,
 /// or the type cannot hold the result, as when what was given has been spent.
+pub fn undo_change<T: Serialize + DeserializeOwned>(before: &T, after: &T, now: &T) -> Option<T> {
+    let tree = |value: &T| serde_value::to_value(value).ok();
+    merge(&tree(before)?, &tree(after)?, &tree(now)?)?.deserialize_into().ok()
+}
+
+/// The same, with the type erased.
 pub(super) fn undo<T: Serialize + DeserializeOwned + Send + Sync + 'static>(
     before: &dyn Any,
     after: &dyn Any,
     now: &dyn Any,
 ) -> Option<Boxed> {
-    let tree = |value: &dyn Any| serde_value::to_value(value.downcast_ref::<T>()?).ok();
-    let merged = merge(&tree(before)?, &tree(after)?, &tree(now)?)?;
-    Some(Box::new(merged.deserialize_into::<T>().ok()?))
+    let undone: T =
+        undo_change(before.downcast_ref()?, after.downcast_ref()?, now.downcast_ref()?)?;
+    Some(Box::new(undone))
 }
 
 fn merge(before: &Value, after: &Value, now: &Value) -> Option<Value> {

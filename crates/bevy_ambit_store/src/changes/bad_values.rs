@@ -77,11 +77,18 @@ impl Unreadable {
             }
             world.resource_mut::<Changes>().dirty.remove(&(entity, index));
         }
-        if let (Ok(mut holder), Some(payload)) = (world.get_entity_mut(entity), payload) {
-            holder.entry::<Unread>().or_default().get_mut().0.insert(name.clone(), payload);
+        if let Some(payload) = payload {
+            keep_unread(world, entity, &name, payload);
         }
         let entity = Some(entity).filter(|entity| *entity != NO_ENTITY);
         report(world, StoreError::LeftOut { name, entity, cause });
+    }
+}
+
+/// Has `payload` stand in for a component, until the game writes that.
+pub(crate) fn keep_unread(world: &mut World, entity: Entity, name: &str, payload: Payload) {
+    if let Ok(mut holder) = world.get_entity_mut(entity) {
+        holder.entry::<Unread>().or_default().get_mut().0.insert(name.into(), payload);
     }
 }
 

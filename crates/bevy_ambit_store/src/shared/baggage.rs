@@ -38,15 +38,16 @@ fn is_carried(stored: &StoredType, is_whole: bool) -> bool {
 impl Baggage {
     /// What a replica on another server needs: all that decides who sees it.
     pub fn for_replica(world: &World, entity: Entity) -> Self {
-        Self::of(world, entity, false).expect("these are numbers")
+        Self::of(world, entity, false, &mut Vec::new())
     }
 
     /// What goes with a master or a client: every registered type, even if it is not [`Persistent`].
-    pub fn whole(world: &World, entity: Entity) -> Result<Self, StoreError> {
-        Self::of(world, entity, true)
+    /// A value that cannot be encoded is left as it is in the store, and adds to `errors`.
+    pub fn whole(world: &World, entity: Entity, errors: &mut Vec<StoreError>) -> Self {
+        Self::of(world, entity, true, errors)
     }
 
-    fn of(world: &World, entity: Entity, is_whole: bool) -> Result<Self, StoreError> {
+    fn of(world: &World, entity: Entity, is_whole: bool, errors: &mut Vec<StoreError>) -> Self {
         let mut values = Vec::new();
         for stored in world.resource::<Types>().iter().filter(|it| is_carried(it, is_whole)) {
             if stored.name == position::NAME && world.get::<Motion>(entity).is_some() {
@@ -56,12 +57,18 @@ impl Baggage {
             if stored.name == grants::NAME && world.get::<Grant>(entity).is_some() {
                 continue;
             }
-            let name = || stored.name.clone();
-            let payload = (stored.capture)(world, entity)
-                .map_err(|cause| bad_values::unwritable(stored, entity, cause))?;
-            values.extend(payload.map(|payload| (name(), payload)));
+            let captured = if stored.name == position::NAME {
+                position::capture_under_parent(world, entity)
+            } else {
+                (stored.capture)(world, entity)
+            };
+            let payload = captured.unwrap_or_else(|cause| {
+                errors.push(bad_values::unwritable(stored, entity, cause));
+                Some(Payload::only_in_store())
+            });
+            values.extend(payload.map(|payload| (stored.name.clone(), payload)));
         }
-        Ok(Self { values, is_whole, is_persistent: world.get::<Persistent>(entity).is_some() })
+        Self { values, is_whole, is_persistent: world.get::<Persistent>(entity).is_some() }
     }
 
     /// Makes it all that the entity has of those types.
@@ -78,6 +85,10 @@ impl Baggage {
             let payload = self.values.extract_if(.., |(name, _)| *name == stored.name).next();
             if payload.as_ref().is_some_and(|(_, payload)| payload.is_removal()) {
                 removals.push(stored);
+                continue;
+            }
+            if payload.as_ref().is_some_and(|(_, payload)| payload.is_only_in_store()) {
+                bad_values::keep_unread(world, entity, &stored.name, Payload::only_in_store());
                 continue;
             }
             match payload.map(|(_, payload)| ((stored.decode)(&payload), payload)) {

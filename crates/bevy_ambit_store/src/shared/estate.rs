@@ -135,7 +135,8 @@ impl Estate {
             stowing::forget(world, orphan);
         }
         world.flush();
-        let masters = all.into_iter().map(|(_, entity)| entity).collect();
+        let masters = Vec::from_iter(all.into_iter().map(|(_, entity)| entity));
+        Share::give_to_players(world, &masters);
         let sessions = reading.sessions.into_iter().map(|(player, _)| player).collect();
         Ok(Inherited { is_new, masters, sessions })
     }

@@ -8,18 +8,15 @@ mod baggage;
 mod catalogue;
 mod estate;
 mod table;
+mod undoing;
 
-use std::{any::TypeId, time::Duration};
+use std::time::Duration;
 
 use bevy::prelude::*;
 use bevy_ambit::disabling::query_all;
-use bevy_ambit::{
-    Level, NetId,
-    border::{JointEnded, JointPreparing, ServerId},
-    journal::Journal,
-    prelude::*,
-};
+use bevy_ambit::{Level, NetId, border::ServerId, journal::Journal, prelude::*};
 
+pub(crate) use self::undoing::plugin;
 pub use self::{
     baggage::{Baggage, is_stored, needed_stand_ins},
     catalogue::Catalogue,
@@ -27,12 +24,11 @@ pub use self::{
     table::{Allotment, Commit, Shelf, Table},
 };
 use crate::{
-    Parked, Persistent, StoreError, WorldOpened, built_in,
+    Parked, Persistent, StoreError, WorldOpened,
     changes::{self, Changes, bad_values},
     format::{ENTITY, HOLDER, Row, SESSIONS},
     hierarchy,
-    players::Players,
-    position,
+    players::{self, Players},
     registry::Types,
     rollback::{self, Rows},
 };
@@ -45,46 +41,15 @@ pub struct Share {
     /// What the next cut stores besides this server's masters. `None` removes a row.
     rows: Rows,
     expired: Vec<PlayerId>,
+    prepared: Vec<undoing::Prepared>,
 }
 
 fn holder(server: ServerId) -> String {
     format!("{HOLDER}{}", server.0)
 }
 
-pub(crate) fn plugin(app: &mut App) {
-    app.add_observer(|preparing: On<JointPreparing>, mut commands: Commands| {
-        let (action, entity) = (preparing.action, preparing.entity);
-        let components = preparing.components.clone();
-        commands
-            .queue(move |world: &mut World| keep_for_undoing(world, action, entity, &components));
-    })
-    .add_observer(|ended: On<JointEnded>, mut share: If<ResMut<Share>>| {
-        for id in &ended.written {
-            share.rows.insert((id.to_bits(), rollback::name(ended.action)), None);
-        }
-    });
-}
-
 fn stored_id(world: &World, entity: Entity) -> Option<u64> {
     world.get::<Persistent>(entity).and(world.get::<NetId>(entity)).map(|id| id.to_bits())
-}
-
-/// Has the next cut store these components of a master as they are now, in an undo record.
-fn keep_for_undoing(world: &mut World, action: u64, entity: Entity, components: &[TypeId]) {
-    let Some(id) = stored_id(world, entity) else { return };
-    let moves =
-        [TypeId::of::<Motion>(), TypeId::of::<Pose>()].iter().any(|it| components.contains(it));
-    let mut earlier = Vec::new();
-    for stored in world.resource::<Types>().iter().filter(|stored| !stored.is_resource) {
-        let is_written = stored.name == built_in::DESPAWNED
-            || (moves && stored.name == position::NAME)
-            || stored.sources.iter().any(|source| components.contains(source));
-        if is_written && let Ok(payload) = (stored.capture)(world, entity) {
-            let row = payload.map(|payload| Row::new(id, &stored.name, &payload).bytes);
-            earlier.push((stored.name.clone(), row));
-        }
-    }
-    world.resource_mut::<Share>().put(rollback::record(id, action, &earlier));
 }
 
 impl Share {
@@ -96,7 +61,12 @@ impl Share {
         let fresh = early.iter(world).collect();
         world.insert_resource(Changes { levels, fresh, leaves_resources: true, ..default() });
         world.insert_resource(Players::default());
-        world.insert_resource(Self { me, rows: default(), expired: default() });
+        world.insert_resource(Self {
+            me,
+            rows: default(),
+            expired: default(),
+            prepared: default(),
+        });
     }
 
     /// Triggers [`WorldOpened`].
@@ -119,6 +89,7 @@ impl Share {
 
     /// Takes a cut, and returns its number with all that it stores.
     pub fn cut(world: &mut World) -> (u64, Commit) {
+        undoing::write_records(world);
         let mut batch = changes::take_batch(world);
         let cut = Journal::cut(world);
         let repairs = std::mem::take(&mut world.resource_mut::<Changes>().repairs);
@@ -174,6 +145,21 @@ impl Share {
         !parked.is_empty()
     }
 
+    /// Whether any of these masters is to be granted to an absent player, or to be their pivot.
+    pub fn awaits_player(world: &World, masters: &[Entity]) -> bool {
+        masters.iter().any(|master| players::is_dormant(world, *master))
+    }
+
+    /// Gives these masters, which have just come, to the players here for whom they have waited.
+    pub fn give_to_players(world: &mut World, masters: &[Entity]) {
+        masters.iter().for_each(|master| players::wake_for_present_player(world, *master));
+    }
+
+    /// Takes a master from a parent that exists nowhere. It goes to where it was last known to be.
+    pub fn set_down(world: &mut World, master: Entity) {
+        hierarchy::set_down(world, master);
+    }
+
     /// The reverse of [`give`](Self::give), on the other server.
     pub fn take(world: &mut World, entity: Entity) {
         let id = stored_id(world, entity);
@@ -208,6 +194,7 @@ impl Share {
             let (captured, name) = ((stored.capture)(world, entity), stored.name.clone());
             let mut share = world.resource_mut::<Self>();
             match captured {
+                Ok(Some(payload)) if payload.is_only_in_store() => {}
                 Ok(Some(payload)) => share.put(Row::new(id, &name, &payload)),
                 Ok(None) => _ = share.rows.insert((id, name), None),
                 Err(cause) => Self::report(world, bad_values::unwritable(stored, entity, cause)),

@@ -123,6 +123,15 @@ pub(super) fn deliver(
 }
 
 pub(super) fn apply(world: &mut World, write: &Write, replay: Option<&Replay>) {
+    write_master(world, write, replay, Loss::OtherServer);
+}
+
+/// Puts back the value from before an action that has been called off.
+pub(super) fn take_back(world: &mut World, write: &Write) {
+    write_master(world, write, None, Loss::Undo);
+}
+
+fn write_master(world: &mut World, write: &Write, replay: Option<&Replay>, loss: Loss) {
     let Write { key: (id, kind), value } = write;
     let registry = world.resource::<Registry>().clone();
     let component = registry.component(*kind);
@@ -152,7 +161,7 @@ pub(super) fn apply(world: &mut World, write: &Write, replay: Option<&Replay>) {
         (Some(replay), Some(bytes), Some(new)) => {
             replay.write(world, entity, (*id, *kind), bytes, new)
         }
-        (_, _, new) => component.overwrite(world, entity, new, Loss::OtherServer),
+        (_, _, new) => component.overwrite(world, entity, new, loss),
     }
 
     // The area of the next action should find a teleported entity where it now is.

@@ -134,7 +134,7 @@ impl Unpublished {
                 false => undo_beneath(world, write, earlier).map(Some),
             };
             match value {
-                Some(value) => install::apply(world, &Write { key, value }, None),
+                Some(value) => install::take_back(world, &Write { key, value }),
                 None => _ = install::snapshot(world, &[key], false),
             }
         }

@@ -1,5 +1,7 @@
 //! A few dozen seeds, and faults planted for the oracle to find.
 
+mod found;
+
 use bevy::prelude::*;
 use bevy_ambit::prelude::*;
 
@@ -179,81 +181,4 @@ fn a_panic_is_a_failure_and_is_shrunk_to_the_steps_that_cause_it() {
         servers write id=10 value=1
     ";
     assert_eq!(shrunk, expected.parse().unwrap());
-}
-
-/// Each of these is a shrunk plan that once failed. Its lines are joined by semicolons.
-#[track_caller]
-fn assert_plan_passes(plan: &str) {
-    let plan: Plan = plan.replace(';', "\n").parse().unwrap();
-    assert_eq!(run(&plan).failure.map(|failure| failure.to_string()), None);
-}
-
-#[test]
-fn a_rider_outlasts_a_mount_that_another_server_despawns() {
-    assert_plan_passes(
-        "seed 18; deployment cluster 2; players 3; server 2 spawn id=13 kind=crate x=-5 z=3;
-        wait frames=7; player 2 walk x=23 z=15; wait frames=19; servers attach id=2 parent=13;
-        wait frames=4; servers despawn id=13",
-    );
-}
-
-#[test]
-fn a_child_of_another_servers_entity_keeps_its_place_when_its_server_dies() {
-    assert_plan_passes(
-        "seed 13; deployment cluster 2; players 2; wait frames=18; servers attach id=1 parent=0;
-        wait frames=2; kill server=1",
-    );
-}
-
-#[test]
-fn a_child_may_be_disabled_on_its_way_to_its_parents_server() {
-    assert_plan_passes(
-        "seed 25; deployment cluster 2; players 2; server 2 spawn id=12 kind=crate x=29 z=-14;
-        player 0 walk x=29 z=4; player 1 walk x=-1 z=-9; exit server=1; start server=1;
-        wait frames=26; servers tangle id=12 parent=1; wait frames=1;
-        servers disable id=12 own=false",
-    );
-}
-
-#[test]
-fn a_cycle_made_in_one_frame_is_broken() {
-    assert_plan_passes(
-        "seed 5; deployment dedicated; players 3; servers summon id=32 kind=pet player=1;
-        servers tangle id=32 parent=2; servers tangle id=2 parent=32",
-    );
-}
-
-#[test]
-fn a_passenger_whose_driver_on_another_server_leaves_is_set_down_where_it_was() {
-    assert_plan_passes(
-        "seed 33; deployment cluster 2; players 3; wait frames=6; servers attach id=2 parent=1;
-        player 0 log-out; player 1 log-out",
-    );
-}
-
-#[test]
-fn a_replica_loses_its_parent_even_if_that_is_out_of_view() {
-    assert_plan_passes(
-        "seed 33; deployment cluster 2; players 3; wait frames=7; servers attach id=2 parent=1;
-        wait frames=1; player 0 log-out; wait frames=16; player 1 log-out",
-    );
-}
-
-#[test]
-fn a_grant_that_waits_for_its_player_follows_its_entity_to_another_server() {
-    assert_plan_passes(
-        "seed 61; deployment cluster 2; players 2; server 1 spawn id=13 kind=crate x=17 z=-6;
-        wait frames=8; servers grant id=13 player=1; exit server=1; start server=1",
-    );
-}
-
-#[test]
-fn a_monster_that_dies_while_a_player_changes_server_shows_its_last_health() {
-    assert_plan_passes(
-        "seed 13; deployment cluster 2; players 2; options last-words rebalancing;
-        server 1 spawn id=10 kind=coin x=-19 z=4; server 1 spawn id=12 kind=crate x=11 z=19;
-        server 0 spawn id=14 kind=monster x=-8 z=-4; wait frames=6;
-        player 1 pick-up coin=10 level=medium; wait frames=1; servers tangle id=0 parent=12;
-        wait frames=20; player 1 walk x=-7 z=17; wait frames=10; servers despawn id=14",
-    );
 }
