@@ -177,6 +177,8 @@ pub struct Ledger {
     /// The latest message heard, by the receiving session if any, and the player.
     pub last_heard: BTreeMap<(Option<usize>, u8), usize>,
     pub vanishings: Vec<Vanishing>,
+    /// By player and monster: the last frame in which its replica was at the edge of the player's sight.
+    pub last_far: BTreeMap<(u8, u16), u32>,
     /// The players who heard of a monster's death in a message that named nothing.
     pub nameless_deaths: Vec<(u8, u16)>,
     /// Whether each player's app is in a session.

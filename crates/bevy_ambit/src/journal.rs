@@ -25,7 +25,7 @@ pub use crate::{
     motion::halt,
     registry::undo_change,
     server::Doomed,
-    unload::{unload, without_spawns},
+    unload::{unload, while_loading, without_spawns},
 };
 
 /// How far each counter jumps in a restart, past what was handed out after the last cut. A client may

@@ -267,6 +267,7 @@ pub use self::{
         port::SimulatedLink,
         token::{ConnectToken, PlayerId, TokenKey},
     },
+    unload::loading_or_moving,
     visibility::{Class, Layer, Sight, VisibleTo},
     zones::{Budget, ConsistencyZones, Pivot, Pivots},
 };

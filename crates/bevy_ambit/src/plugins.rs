@@ -74,6 +74,7 @@ impl Plugin for CorePlugin {
         }
         app.init_resource::<AmbitSettings>()
             .init_resource::<AmbitStats>()
+            .init_resource::<crate::unload::Loading>()
             .init_resource::<Logged>()
             .init_resource::<NetIds>()
             .init_resource::<crate::motion::Positions>()

@@ -10,9 +10,44 @@ use bevy::{
 };
 
 use crate::{
-    NetIds, Owned, Replicated, border::Foreign, despawns, hierarchy::descendants,
+    NetIds, Owned, Replicated,
+    border::{Foreign, spare_newcomers_below},
+    despawns,
+    hierarchy::descendants,
     server::MasterTable,
 };
+
+/// What [`loading_or_moving`] reads.
+#[derive(Resource, Default)]
+pub struct Loading(bool);
+
+/// A run condition for observers. It is true on a server while Ambit adds or removes components for
+/// a cause that is no event in the game: an entity is loaded from a store or unloaded, it changes
+/// server, or it is another server's and its replica here changes.
+///
+/// An `Add` observer that counts or pays for a new entity needs it, or it runs again each time.
+///
+/// ```
+/// # use {bevy::prelude::*, bevy_ambit::{loading_or_moving, prelude::*}};
+/// # #[derive(Component)] struct Monster;
+/// # fn count_birth(_: On<Add, Monster>) {}
+/// # App::new()
+/// .add_observer(count_birth.run_if(serving.and_then(not(loading_or_moving))));
+/// ```
+pub fn loading_or_moving(loading: Res<Loading>) -> bool {
+    loading.0
+}
+
+/// Runs `work`, with all that it queues, while [`loading_or_moving`] holds.
+pub fn while_loading<T>(world: &mut World, work: impl FnOnce(&mut World) -> T) -> T {
+    // What observers have queued for earlier events is not part of the work.
+    world.flush();
+    let was_loading = std::mem::replace(&mut world.resource_mut::<Loading>().0, true);
+    let result = work(world);
+    world.flush();
+    world.resource_mut::<Loading>().0 = was_loading;
+    result
+}
 
 /// Despawns these masters, with their descendants.
 pub fn unload(world: &mut World, tops: &[Entity]) {
@@ -26,6 +61,7 @@ pub fn unload(world: &mut World, tops: &[Entity]) {
 /// Despawns a server's replica whose master has been despawned. What is this server's own below it
 /// goes as it would with any parent.
 pub fn unload_replica(world: &mut World, top: Entity) {
+    spare_newcomers_below(world, top);
     let replicas = descendants(world, top, |it| world.get::<Foreign>(it).is_some());
     // While they have their components, for this server's clients' last sight of them.
     for &replica in &replicas {
@@ -82,11 +118,11 @@ fn disable(world: &mut World, entities: &[Entity]) {
 
 /// The masters that are spawned while `work` runs.
 fn spawned_by(world: &mut World, work: impl FnOnce(&mut World)) -> Vec<Entity> {
-    // What observers have queued for earlier events is not part of the work.
-    world.flush();
-    let last_id = world.resource::<MasterTable>().last_id();
-    work(world);
-    world.flush();
+    let last_id = while_loading(world, |world| {
+        let last_id = world.resource::<MasterTable>().last_id();
+        work(world);
+        last_id
+    });
     let new_ids = last_id + 1..=world.resource::<MasterTable>().last_id();
     let ids = world.resource::<NetIds>();
     new_ids.filter_map(|id| ids.find(ambit_core::NetId(id))).collect()

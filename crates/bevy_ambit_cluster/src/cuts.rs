@@ -140,11 +140,13 @@ pub(crate) fn flush(world: &mut World, node: &mut Node, deadline: Instant) -> bo
     if std::mem::take(&mut node.cuts.is_busy) && !node.cuts.worker.finish(deadline) {
         return false;
     }
-    post::take_notes(world, node, true);
+    post::store_last_notes(world, node);
     cut(world, node, None);
     let is_stored = node.cuts.worker.finish(deadline);
     if is_stored {
         world.resource_mut::<Journal>().set_stored(node.cuts.taken);
+        node.cuts.stored = node.cuts.taken;
+        post::flush(world, node);
     }
     is_stored
 }

@@ -42,6 +42,8 @@ pub(crate) struct Handoff {
     /// In the same order, the names of the components that stay behind.
     leftovers: Vec<Vec<String>>,
     tenure: Tenure,
+    /// In world time.
+    sent_at: Duration,
 }
 
 /// A household whose clients are getting ready to move.
@@ -81,10 +83,21 @@ fn can_take(node: &Node, server: ServerId) -> bool {
         && node.members.is_healthy(server, &node.settings)
 }
 
-/// Whether this server can go on serving it as well as any other.
-fn can_stay(world: &World, node: &Node, household: &Household) -> bool {
-    node.members.map.state(node.me) == Some(State::Live)
-        && !household.masters.iter().any(|master| is_under_another_server(world, *master))
+/// Going would put the last good value in place of one that cannot be encoded, so a household with
+/// such a value stays if it can be served here. The game is told of the value.
+fn stays_for_bad_value(world: &mut World, node: &Node, household: &Household) -> bool {
+    let must_go = node.members.map.state(node.me) != Some(State::Live)
+        || household.masters.iter().any(|master| is_under_another_server(world, *master));
+    if must_go {
+        return false;
+    }
+    let mut errors = Vec::new();
+    for member in household.masters.iter().chain(&household.clients) {
+        Baggage::whole(world, *member, &mut errors);
+    }
+    let is_whole = errors.is_empty() && Border::can_encode(world, &household.masters);
+    errors.into_iter().for_each(|error| Share::report(world, error));
+    !is_whole
 }
 
 fn destination(world: &World, node: &mut Node, household: &Household) -> Option<ServerId> {
@@ -127,6 +140,7 @@ pub(crate) fn advance(world: &mut World, node: &mut Node) {
             || household.clients != *clients
             || !can_take(node, *to)
             || node.now > *since + PATIENCE
+            || stays_for_bad_value(world, node, &household)
         {
             Household::stay(world, clients);
             rest(world, clients, node.now + PATIENCE);
@@ -160,7 +174,9 @@ pub(crate) fn advance(world: &mut World, node: &mut Node) {
             continue;
         }
         let Some(to) = destination(world, node, &household) else { continue };
-        if household.clients.is_empty() {
+        if stays_for_bad_value(world, node, &household) {
+            rest(world, &household.masters, node.now + PATIENCE);
+        } else if household.clients.is_empty() {
             handed += usize::from(hand_off(world, node, household, to));
         } else if node.handoffs.departures.len() < MAX_DEPARTURES {
             let all =
@@ -191,7 +207,9 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
     let members = Vec::from_iter(household.masters.iter().chain(&household.clients).copied());
     let Some(&first) = members.first() else { return false };
     household.settle(world);
-    if Share::leave_absent_players(world, &household.masters) {
+    if Share::leave_absent_players(world, &household.masters)
+        || household.leave_unreplicated_parents(world)
+    {
         return false;
     }
     let is_same = |world: &World| {
@@ -209,13 +227,7 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
     }
     let mut errors = Vec::new();
     let baggage = members.iter().map(|it| Baggage::whole(world, *it, &mut errors)).collect();
-    let is_whole = errors.is_empty() && Border::can_encode(world, &household.masters);
     errors.into_iter().for_each(|error| Share::report(world, error));
-    // Going would put the last good value in place of one that cannot be encoded.
-    if !is_whole && can_stay(world, node, &household) {
-        rest(world, &members, node.now + PATIENCE);
-        return false;
-    }
     household.masters.iter().for_each(|entity| Share::give(world, *entity, to));
     node.cuts
         .entries
@@ -233,11 +245,12 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
     let masters = household.masters.clone();
     let parcel = household.pack(world, to);
     let ids = Vec::from_iter(parcel.ids());
+    let sent_at = world.resource::<WorldClock>().now();
     post::send_durably(
         world,
         node,
         to,
-        &Message::Handoff(Handoff { parcel, baggage, leftovers, tenure }),
+        &Message::Handoff(Handoff { parcel, baggage, leftovers, tenure, sent_at }),
     );
     stream::note_handoff(world, node, &ids, to);
     ids.into_iter().for_each(|id| node.replicas.await_new_server(id, node.now));
@@ -268,5 +281,10 @@ pub(crate) fn receive(world: &mut World, node: &mut Node, from: ServerId, handof
     rest(world, &members(&household), node.now + LEAST_STAY);
     node.handoffs.last_activity = node.now;
     leftovers::expect(world, members(&household).into_iter().zip(handoff.leftovers));
-    members(&household).into_iter().for_each(|entity| world.trigger(HandedIn { entity, from }));
+    // This frame's systems are still to run, for all of its time.
+    let since_sent = world.resource::<WorldClock>().now().saturating_sub(handoff.sent_at);
+    let gap = since_sent.saturating_sub(world.resource::<Time<Real>>().delta());
+    for entity in members(&household) {
+        world.trigger(HandedIn { entity, from, gap });
+    }
 }

@@ -2,13 +2,19 @@
 //!
 //! If the parent is out of this server's view, it is only a stand-in, which does not say where its
 //! master is. So every server is asked. If none has it, the child is set down where it last was.
+//!
+//! The target of a game's own `linked_spawn` relationship is looked for in the same way, so that its
+//! sources go when it does, however far away they are.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     time::Duration,
 };
 
-use bevy::prelude::*;
+use bevy::{
+    ecs::{archetype::Archetype, component::ComponentId, relationship::RelationshipAccessor},
+    prelude::*,
+};
 use bevy_ambit::{
     NetId, NetIds, OutOfView, Owned,
     border::{Foreign, ServerId},
@@ -22,6 +28,8 @@ use crate::{
 };
 
 const ASKING_INTERVAL: Duration = Duration::from_millis(500);
+/// For one that is known to exist, and has no child here.
+const CHECKING_INTERVAL: Duration = Duration::from_secs(3);
 /// A parent that is being handed on is on no server for a moment.
 const DENIALS_NEEDED: u32 = 3;
 
@@ -34,21 +42,42 @@ struct Search {
     denials: u32,
 }
 
+/// The stand-ins that would take other entities along if they were despawned, besides children.
+fn linked_stand_ins(world: &mut World) -> Vec<(Entity, NetId)> {
+    let mut stand_ins = world.query::<(Entity, &OutOfView, &Archetype)>();
+    let children = world.component_id::<Children>();
+    let is_linked = |id: &ComponentId| {
+        let accessor = world.components().get_info(*id).and_then(|it| it.relationship_accessor());
+        Some(*id) != children
+            && matches!(
+                accessor,
+                Some(RelationshipAccessor::RelationshipTarget { linked_spawn: true, .. })
+            )
+    };
+    let linked = stand_ins.iter(world).filter(|(.., has)| has.components().iter().any(is_linked));
+    linked.map(|(entity, stand_in, _)| (entity, stand_in.id())).collect()
+}
+
 /// The parents that are being looked for.
 #[derive(Default)]
-pub(crate) struct Parents(BTreeMap<NetId, Search>);
+pub(crate) struct Parents {
+    searches: BTreeMap<NetId, Search>,
+    /// As [`linked_stand_ins`] last listed them, and when.
+    linked: Vec<(Entity, NetId)>,
+    listed_at: Duration,
+}
 
 impl Parents {
     /// Where the master of an entity's parent is, if that is known to be another server.
     pub fn server_of_parent(&self, world: &World, child: Entity) -> Option<ServerId> {
         match missing_parent(world, child) {
-            Some(id) => self.0.get(&id)?.holder,
+            Some(id) => self.searches.get(&id)?.holder,
             None => Some(world.get::<Foreign>(world.get::<ChildOf>(child)?.parent())?.0),
         }
     }
 
     pub fn take_answer(&mut self, from: ServerId, id: NetId, is_there: bool) {
-        let Some(search) = self.0.get_mut(&id) else { return };
+        let Some(search) = self.searches.get_mut(&id) else { return };
         search.awaited.remove(&from);
         if is_there {
             search.holder = Some(from);
@@ -84,22 +113,35 @@ pub(crate) fn search(world: &mut World, node: &mut Node, children: &[Entity]) {
     let missing = children.iter().filter_map(|&child| Some((child, missing_parent(world, child)?)));
     let missing = Vec::from_iter(missing);
     let ids = BTreeSet::from_iter(missing.iter().map(|(_, id)| *id));
-    node.parents.0.retain(|id, _| ids.contains(id));
-    for id in ids {
-        ask_if_due(world, node, id);
+    if node.now >= node.parents.listed_at + ASKING_INTERVAL {
+        (node.parents.linked, node.parents.listed_at) = (linked_stand_ins(world), node.now);
+    }
+    node.parents.linked.retain(|(entity, _)| world.get::<OutOfView>(*entity).is_some());
+    let linked = node.parents.linked.clone();
+    let all = BTreeSet::from_iter(linked.iter().map(|(_, id)| *id).chain(ids.iter().copied()));
+    node.parents.searches.retain(|id, _| all.contains(id));
+    for id in all {
+        ask_if_due(world, node, id, ids.contains(&id));
     }
     for (child, id) in missing {
-        if node.parents.0[&id].denials >= DENIALS_NEEDED {
+        if node.parents.searches[&id].denials >= DENIALS_NEEDED {
             warn!("no server has {id}, so its child {child} is set down where it last was");
             Share::set_down(world, child);
         }
     }
+    for (stand_in, id) in linked {
+        if node.parents.searches[&id].denials >= DENIALS_NEEDED {
+            _ = world.try_despawn(stand_in);
+        }
+    }
 }
 
-fn ask_if_due(world: &World, node: &mut Node, id: NetId) {
+fn ask_if_due(world: &World, node: &mut Node, id: NetId, has_child: bool) {
     let map = &node.members.map;
-    let last = node.parents.0.get(&id);
-    if last.is_some_and(|last| node.now < last.asked_at + ASKING_INTERVAL) {
+    let last = node.parents.searches.get(&id);
+    let is_found = last.is_some_and(|last| last.holder.is_some());
+    let interval = if is_found && !has_child { CHECKING_INTERVAL } else { ASKING_INTERVAL };
+    if last.is_some_and(|last| node.now < last.asked_at + interval) {
         return;
     }
     let holder = last.and_then(|last| last.holder).filter(|holder| map.is_running(*holder));
@@ -111,5 +153,5 @@ fn ask_if_due(world: &World, node: &mut Node, id: NetId) {
     for &server in &awaited {
         post::send(world, node, server, &Message::WhoHolds(id));
     }
-    node.parents.0.insert(id, Search { asked_at: node.now, awaited, holder, denials });
+    node.parents.searches.insert(id, Search { asked_at: node.now, awaited, holder, denials });
 }

@@ -54,7 +54,7 @@ pub(crate) enum Message {
     Changes(Vec<Change>),
     /// The sender needs all of this master again, if it still exists.
     Lost(bevy_ambit::NetId),
-    /// The sender has a child of this master, and asks whether the receiver has it.
+    /// The sender asks whether the receiver has this master.
     WhoHolds(bevy_ambit::NetId),
     Holds {
         id: bevy_ambit::NetId,
@@ -128,22 +128,35 @@ pub(crate) fn send_durably(world: &mut World, node: &mut Node, to: ServerId, mes
     }
 }
 
+fn servers_of(node: &Node, recipient: Recipient) -> Vec<ServerId> {
+    let others = node.members.map.running().filter(|it| *it != node.me);
+    match recipient {
+        Recipient::One(server) | Recipient::Durably(server) => vec![server],
+        Recipient::Neighbours => {
+            others.filter(|it| node.streams.serves(*it) || node.notices.reaches(*it)).collect()
+        }
+        _ => others.collect(),
+    }
+}
+
+/// For a server that is about to stop, and so cannot send anything again.
+pub(crate) fn store_last_notes(world: &mut World, node: &mut Node) {
+    for (recipient, note) in world.resource_mut::<Border>().take_notes(true) {
+        let message = Message::Note(note);
+        for server in servers_of(node, recipient) {
+            send_durably(world, node, server, &message);
+        }
+    }
+}
+
 pub(crate) fn take_notes(world: &mut World, node: &mut Node, with_letters: bool) {
     for (recipient, note) in world.resource_mut::<Border>().take_notes(with_letters) {
         let message = Message::Note(note);
-        let others = || node.members.map.running().filter(|it| *it != node.me);
-        let servers = match recipient {
-            Recipient::Durably(server) => {
-                send_durably(world, node, server, &message);
-                continue;
-            }
-            Recipient::One(server) => vec![server],
-            Recipient::Neighbours => others()
-                .filter(|it| node.streams.serves(*it) || node.notices.reaches(*it))
-                .collect(),
-            _ => others().collect(),
-        };
-        for server in servers {
+        if let Recipient::Durably(server) = recipient {
+            send_durably(world, node, server, &message);
+            continue;
+        }
+        for server in servers_of(node, recipient) {
             let is_overfull = node.post.backlog(server) > MAX_BACKLOG_BYTES;
             let was = node
                 .post

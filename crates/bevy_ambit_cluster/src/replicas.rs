@@ -83,10 +83,13 @@ pub(crate) fn plugin(app: &mut App) {
     });
 }
 
-/// Only a master's server can despawn it, so a replica that the game has despawned here is asked for again.
-pub(crate) fn ask_for_despawned(world: &mut World, node: &mut Node) {
+/// Only a master's server can despawn it, so a replica that has been despawned here is asked for again.
+/// Call it with `is_by_game` false just after despawning, which takes linked entities along.
+pub(crate) fn ask_for_despawned(world: &mut World, node: &mut Node, is_by_game: bool) {
     for (server, id, entity) in std::mem::take(&mut world.resource_mut::<Despawned>().0) {
-        border::report_replica_write(world, entity, "Entity");
+        if is_by_game {
+            border::report_replica_write(world, entity, "Entity");
+        }
         post::send(world, node, server, &Message::Lost(id));
     }
 }
@@ -152,17 +155,19 @@ fn replica(world: &World, id: NetId, of: ServerId) -> Option<Entity> {
 }
 
 pub(crate) fn apply(world: &mut World, node: &mut Node, from: ServerId, changes: Vec<Change>) {
-    // What the game's observers spawn for an entity, they have spawned on its own server already.
-    let (entering, rest) = split_at_first_leave(changes);
-    without_spawns(world, |_, _| true, |world| apply_in_order(world, node, from, entering));
-    apply_in_order(world, node, from, rest);
-}
-
-/// A leave may despawn masters here too, whose observers' spawns are real.
-fn split_at_first_leave(mut changes: Vec<Change>) -> (Vec<Change>, Vec<Change>) {
-    let first = changes.iter().position(|change| matches!(change, Change::Leave { .. }));
-    let rest = changes.split_off(first.unwrap_or(changes.len()));
-    (changes, rest)
+    let is_leave = |change: &Change| matches!(change, Change::Leave { .. });
+    let mut changes = changes.into_iter().peekable();
+    while let Some(are_leaves) = changes.peek().map(is_leave) {
+        let run = std::iter::from_fn(|| changes.next_if(|next| is_leave(next) == are_leaves));
+        let run = Vec::from_iter(run);
+        if are_leaves {
+            // A leave may despawn masters here too, whose observers' spawns are real.
+            apply_in_order(world, node, from, run);
+        } else {
+            // What the game's observers spawn for an entity, they have spawned on its own server already.
+            without_spawns(world, |_, _| true, |world| apply_in_order(world, node, from, run));
+        }
+    }
 }
 
 fn apply_in_order(world: &mut World, node: &mut Node, from: ServerId, changes: Vec<Change>) {

@@ -127,4 +127,6 @@ pub struct HandedIn {
     pub entity: Entity,
     /// Where it has come from.
     pub from: ServerId,
+    /// For how long it was on no server, so that no system ran on it. Glides have gone on meanwhile.
+    pub gap: std::time::Duration,
 }

@@ -42,11 +42,13 @@ impl Recovered {
 
     /// Takes off again the required components that restoring the others has put back.
     pub fn remove_required(&self, world: &mut World, removals: &[(u64, usize)]) {
-        for &(id, index) in removals {
-            if let Some(entity) = self.entity(id) {
-                (world.resource::<Types>()[index].remove)(world, entity);
+        journal::while_loading(world, |world| {
+            for &(id, index) in removals {
+                if let Some(entity) = self.entity(id) {
+                    (world.resource::<Types>()[index].remove)(world, entity);
+                }
             }
-        }
+        });
     }
 
     pub fn resolve(&self, references: &[u64], stand_in: Entity) -> Option<Entity> {
@@ -199,7 +201,9 @@ impl Reading {
         });
         Journal::open(world, last, self.sessions);
         world.insert_resource(Players::default());
-        let entities = self.entities.iter().map(|&id| (id, journal::respawn(world, id))).collect();
+        let entities = journal::while_loading(world, |world| {
+            self.entities.iter().map(|&id| (id, journal::respawn(world, id))).collect()
+        });
         let recovered =
             Recovered { time: last.unwrap_or_default().time, entities, others: default() };
 
@@ -236,7 +240,9 @@ impl Reading {
             go_to_last_place_if_orphaned(world, recovered.entities[id]);
         }
         // Last, so that those observers find the entity whole.
-        self.entities.iter().for_each(|id| insert(world, recovered.entities[id], Persistent));
+        journal::while_loading(world, |world| {
+            self.entities.iter().for_each(|id| insert(world, recovered.entities[id], Persistent));
+        });
         let parked = Vec::from_iter(query_all::<Entity, With<Parked>>(world).iter(world));
         parked.into_iter().for_each(|entity| stowing::restow(world, entity));
         world.flush();

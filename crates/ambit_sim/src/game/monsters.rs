@@ -16,6 +16,8 @@ use crate::{
 
 /// Added to a monster's id to give its loot's.
 const LOOT_IDS: u16 = 1_000;
+/// How much nearer a player who has just turned back is on its client than on its server.
+const TURNING_ROOM: f32 = 5.0;
 
 #[derive(Serialize, Deserialize)]
 struct Slain {
@@ -35,7 +37,7 @@ pub fn plugin(app: &mut App) {
         app.add_observer(drop_loot);
     }
     if app.world().resource::<Rules>().has(Switch::LastWords) {
-        app.add_observer(note_vanishing);
+        app.add_observer(note_vanishing).add_systems(Last, note_far_monsters);
     }
 }
 
@@ -84,6 +86,22 @@ fn note_vanishing(
         let (frame, health) = (ledger.frame, health.map(|health| health.0));
         ledger.note(format_args!("player {} sees {} go with health {health:?}", player.0, tag.id));
         ledger.vanishings.push(Vanishing { player: player.0, id: tag.id, frame, health });
+    }
+}
+
+fn note_far_monsters(
+    monsters: Query<(&Tag, &Transform), With<Health>>,
+    eyes: Query<&Transform, (With<Pivot>, With<Controlled>, Without<ChildOf>)>,
+    player: Res<Player>,
+    ledger: Res<SharedLedger>,
+) {
+    for (tag, place) in &monsters {
+        if eyes.iter().any(|eye| eye.translation.distance(place.translation) > SIGHT - TURNING_ROOM)
+        {
+            let mut ledger = ledger.lock();
+            let frame = ledger.frame;
+            ledger.last_far.insert((player.0, tag.id), frame);
+        }
     }
 }
 

@@ -50,7 +50,9 @@ pub fn check_deaths(ledger: &Ledger) -> Result<(), Failure> {
             continue;
         };
         let frames = death.frame..death.frame + DELIVERY;
-        if !frames.contains(&seen.frame) || !is_calm(ledger, player, frames, None) {
+        // It may have left their view first, and they have come near before its replica went.
+        let was_far = ledger.last_far.get(&(player, id)).is_some_and(|frame| *frame >= death.frame);
+        if was_far || !frames.contains(&seen.frame) || !is_calm(ledger, player, frames, None) {
             continue;
         }
         if seen.health != Some(0) {

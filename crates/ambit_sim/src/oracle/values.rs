@@ -40,6 +40,7 @@ pub fn check_existence(masters: &Masters, ledger: &Ledger) -> Result<(), Failure
     for (&id, &kind) in ledger.kinds.iter().filter(|(id, _)| !masters.contains_key(id)) {
         // A mount goes with its player, and what is not stored goes with its server.
         let is_excused = kind == Kind::Mount
+            || went_with_parent(id, ledger)
             || (kind == Kind::Prop && has_any_ended)
             || ledger.possible(id, Attribute::Existence, Value::Absent).contains(&Value::Absent);
         if !is_excused {
@@ -47,6 +48,19 @@ pub fn check_existence(masters: &Masters, ledger: &Ledger) -> Result<(), Failure
         }
     }
     Ok(())
+}
+
+/// The game detaches the children of what it despawns, but cannot detach one that is another server's.
+/// That one goes with its parent, unless it is a player's.
+fn went_with_parent(id: u16, ledger: &Ledger) -> bool {
+    let last = |id, attribute| ledger.writes_to(id, attribute).last().map(|(_, value)| value);
+    let parent = |id: &u16| match last(*id, Attribute::Parent) {
+        Some(Value::Id(parent)) => Some(*parent),
+        _ => None,
+    };
+    let mut ancestors = std::iter::successors(parent(&id), parent).take(ledger.kinds.len());
+    !matches!(ledger.kinds[&id], Kind::Avatar | Kind::Pet)
+        && ancestors.any(|it| last(it, Attribute::Existence) == Some(&Value::Absent))
 }
 
 pub fn check_attributes(masters: &Masters, ledger: &Ledger) -> Result<(), Failure> {

@@ -153,7 +153,9 @@ fn pause(machines: &mut Machines, server: u8, frames: u8) -> Result<(), Failure>
     for _ in 0..frames {
         machines.step()?;
         let Some(world) = machines.awake_server_mut(server) else { continue };
-        if !world.resource::<Role>().is_serving() {
+        // A cluster has one pause, which another server may have ended.
+        if !world.resource::<Role>().is_serving() || !world.resource::<Time<Virtual>>().is_paused()
+        {
             continue;
         }
         for (tag, entity) in tagged(world).filter(|(_, entity)| is_master(*entity)) {

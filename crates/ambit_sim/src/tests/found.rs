@@ -220,3 +220,23 @@ fn held_messages_go_out_once_a_clusters_server_has_stored_its_last_cut() {
         player 1 give to=0 level=medium; server 1 close",
     );
 }
+
+#[test]
+fn a_granted_write_that_is_overtaken_by_disabling_and_enabling_is_dropped() {
+    assert_plan_passes(
+        "seed 9251; deployment cluster 2; players 2; server 0 spawn id=13 kind=crate x=8 z=-14;
+        wait frames=6; servers tangle id=0 parent=1; wait frames=2; player 1 walk x=-8 z=-16;
+        wait frames=3; servers curse id=13; wait frames=18; servers grant id=13 player=0;
+        wait frames=4; player 0 turn id=13 value=170; wait frames=30;
+        servers disable id=13 own=true; wait frames=8",
+    );
+}
+
+#[test]
+fn a_server_does_not_pass_on_a_replica_that_is_under_one_of_its_masters() {
+    assert_plan_passes(
+        "seed 6748; deployment cluster 6; players 3; player 2 walk x=-1 z=20; wait frames=30;
+        server 3 spawn id=101 kind=prop x=12 z=13; wait frames=1; servers attach id=0 parent=101;
+        player 0 log-out",
+    );
+}

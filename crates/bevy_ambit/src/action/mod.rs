@@ -23,7 +23,7 @@ pub(crate) use self::{
         EagerWrites, Evaluator, JointNote, ServerActions, advance_actions, forget_servers,
         handle_answer, handle_completion, handle_expendable, handle_note, handle_remote, is_busy,
         is_party, key_written, leave_cluster, measure_load, prepare_requests, release_client,
-        send_eager_writes, settle,
+        send_eager_writes, settle, stop_waiting_for,
     },
     submit::{Pending, Resolver},
 };

@@ -10,7 +10,11 @@ use bevy::{ecs::entity::EntityHashSet, prelude::*};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Foreign, Guest, ServerId, Values, admission::door, embody, inherit, letters::Heard,
+    Foreign, Guest, ServerId, Values,
+    admission::door,
+    embody, inherit,
+    letters::Heard,
+    parents::{leave_unreplicated_parent, replicated_children, replicated_parent},
     replicas::give_away,
 };
 use crate::{
@@ -18,10 +22,12 @@ use crate::{
     Pivot, Pivots, PlayerId, VisibleTo, WorldClock, action,
     components::Filed,
     grant::{self, Epochs},
+    hierarchy::ancestors,
     journal::Journal,
     message::Mail,
-    motion::{self, lineage},
+    motion,
     server::{self, Arriving, Connection, MasterTable, Seat, Seats, Viewing, send_reliably},
+    unload::{while_loading, without_spawns},
 };
 
 /// The least that a seat waits for its client to follow it.
@@ -118,12 +124,12 @@ impl Household {
             } else if is_master(&entity) {
                 household.masters.push(entity);
                 open.extend(ties(world, entity).into_iter().flatten());
-                open.extend(world.get::<ChildOf>(entity).map(ChildOf::parent));
-                open.extend(world.get::<Children>(entity).into_iter().flatten());
+                open.extend(replicated_parent(world, entity));
+                open.extend(replicated_children(world, entity));
             }
         }
         household.masters.sort_by_cached_key(|it| {
-            (lineage(world, *it).count(), world.get::<NetId>(*it).copied())
+            (ancestors(world, *it).len(), world.get::<NetId>(*it).copied())
         });
         household.clients.sort_unstable();
         household
@@ -132,7 +138,9 @@ impl Household {
     /// The root whose position decides where it belongs: a pivot's, or else a controlled entity's.
     pub fn anchor(&self, world: &World) -> Option<Entity> {
         let root = |it: &Entity| {
-            lineage(world, *it).last().filter(|root| super::place_of(world, *root).is_some())
+            let mut top_down = ancestors(world, *it).into_iter().rev().chain([*it]);
+            let root = top_down.find(|member| world.get::<Filed>(*member).is_some());
+            root.filter(|root| super::place_of(world, *root).is_some())
         };
         let with = |nth: usize| {
             self.masters.iter().filter(|it| ties(world, **it)[nth].is_some()).find_map(root)
@@ -181,6 +189,13 @@ impl Household {
         action::settle(world, &self.masters, &self.clients);
     }
 
+    /// Moves its masters out from under entities that are not replicated, and so cannot go with it.
+    /// Returns whether there were any, in which case it must wait for that change to be detected.
+    pub fn leave_unreplicated_parents(&self, world: &mut World) -> bool {
+        let moved = self.masters.iter().filter(|master| leave_unreplicated_parent(world, **master));
+        moved.count() > 0
+    }
+
     /// The players of its clients.
     pub fn players(&self, world: &World) -> Vec<PlayerId> {
         self.clients.iter().filter_map(|client| world.get::<Seat>(*client)?.player).collect()
@@ -222,12 +237,14 @@ impl Household {
             masters: self.masters.iter().filter_map(master).collect(),
             travellers: self.clients.iter().filter_map(traveller).collect(),
         };
-        for entity in self.masters {
-            _ = world
-                .get_entity_mut(entity)
-                .map(|mut it| _ = it.remove::<(ControlledBy, Pivot, Grant)>());
-            give_away(world, entity, to);
-        }
+        while_loading(world, |world| {
+            for entity in self.masters {
+                _ = world
+                    .get_entity_mut(entity)
+                    .map(|mut it| _ = it.remove::<(ControlledBy, Pivot, Grant)>());
+                give_away(world, entity, to);
+            }
+        });
         let now = world.resource::<WorldClock>().now();
         for client in self.clients {
             let Some(mut seat) = world.get_mut::<Seat>(client) else { continue };
@@ -269,6 +286,15 @@ impl Parcel {
         from: ServerId,
         furnish: impl FnOnce(&mut World, &Household),
     ) -> Household {
+        while_loading(world, |world| self.take_in(world, from, furnish))
+    }
+
+    fn take_in(
+        self,
+        world: &mut World,
+        from: ServerId,
+        furnish: impl FnOnce(&mut World, &Household),
+    ) -> Household {
         let (ids, mut household) = (Vec::from_iter(self.ids()), Household::default());
         // A parcel for an entity that is here already would be a second master, and is ignored.
         household
@@ -290,7 +316,7 @@ impl Parcel {
             }
             furnish(world, &household);
         };
-        crate::unload::without_spawns(world, |_, _| true, fill);
+        without_spawns(world, |_, _| true, fill);
         for (master, entity) in masters() {
             inherit(world, entity);
             let Ok(mut it) = world.get_entity_mut(entity) else { continue };

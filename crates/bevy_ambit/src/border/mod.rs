@@ -33,6 +33,7 @@ pub use self::{
 };
 pub(crate) use self::{
     letters::{Audience, forward_letter},
+    parents::{spare_newcomers, spare_newcomers_below},
     replica_writes::note_received,
 };
 use crate::disabling::query_all;

@@ -1,11 +1,17 @@
-//! Masters under another server's entity, as they are until they have been handed to that server.
+//! Hierarchies that cannot be on one server as they are: a master under another server's entity, and
+//! one under an entity that is not replicated.
 
-use bevy::prelude::*;
+use bevy::{
+    ecs::{relationship::RelationshipSourceCollection, world::DeferredWorld},
+    prelude::*,
+};
 
-use super::Foreign;
+use super::{Border, Foreign, Values};
 use crate::{
-    ControlledBy, OutOfView, Owned,
+    ControlledBy, Motion, OutOfView, Owned, WorldClock,
+    components::Filed,
     hierarchy::{ancestors, descendants},
+    registry::{PARENT, Registry},
 };
 
 /// On a master whose parent is, or may come back as, a stand-in: where it last was in the world.
@@ -55,5 +61,85 @@ pub(super) fn keep_places_below(world: &mut World, replica: Entity) {
         if is_played {
             master.remove::<ChildOf>();
         }
+    }
+}
+
+fn is_shared(world: &World, entity: Entity) -> bool {
+    world.get::<Filed>(entity).is_some() || world.get::<OutOfView>(entity).is_some()
+}
+
+/// The nearest ancestor that is a master, a replica or a stand-in.
+pub(super) fn replicated_parent(world: &World, entity: Entity) -> Option<Entity> {
+    ancestors(world, entity).into_iter().find(|ancestor| is_shared(world, *ancestor))
+}
+
+/// The entities whose [`replicated_parent`] this is.
+pub(super) fn replicated_children(world: &World, entity: Entity) -> Vec<Entity> {
+    let between = descendants(world, entity, |below| !is_shared(world, below));
+    let children = between.into_iter().filter_map(|it| world.get::<Children>(it)).flatten();
+    children.copied().filter(|child| is_shared(world, *child)).collect()
+}
+
+/// Puts a master directly under its [`replicated_parent`], where it is in the world. Returns whether
+/// anything was between them.
+pub(super) fn leave_unreplicated_parent(world: &mut World, entity: Entity) -> bool {
+    let above = ancestors(world, entity).into_iter();
+    let between = Vec::from_iter(above.take_while(|ancestor| !is_shared(world, *ancestor)));
+    let Some(parent) = replicated_parent(world, entity).filter(|_| !between.is_empty()) else {
+        return false;
+    };
+    info!("entity {entity} is put under {parent}, since {} cannot change server", between[0]);
+    if let Some(&own) = world.get::<Transform>(entity) {
+        let frames = between.iter().filter_map(|ancestor| world.get::<Transform>(ancestor));
+        let place = frames.fold(own, |inner, outer| *outer * inner);
+        world.entity_mut(entity).insert(place);
+    }
+    _ = world.get_entity_mut(entity).map(|mut it| _ = it.insert(ChildOf(parent)));
+    true
+}
+
+/// The replicas below `top` whose masters are on another server than their parents' are. Each is on
+/// its way to its parent, and only its own server knows whether it goes when that does.
+fn newcomers_below(world: &World, top: Entity) -> Vec<Entity> {
+    let home = world.get::<Foreign>(top);
+    let is_newcomer = |it: Entity| world.get::<Foreign>(it).is_some_and(|own| Some(own) != home);
+    let above = descendants(world, top, |below| !is_newcomer(below));
+    let children = above.into_iter().filter_map(|it| world.get::<Children>(it)).flatten();
+    children.copied().filter(|child| *child != top && is_newcomer(*child)).collect()
+}
+
+/// Shows a replica at `place` with no parent, until its server says more.
+fn set_down_replica(world: &mut World, replica: Entity, place: Option<Transform>) {
+    let now = world.resource::<WorldClock>().now();
+    let mut values = vec![(PARENT, None)];
+    if let (Some(motion), Some(place)) = (world.get::<Motion>(replica), place)
+        && let Some(kind) = world.resource::<Registry>().kind_of::<Motion>()
+    {
+        values.push((kind, Some(motion.0.teleport(place.translation, now).encode())));
+    }
+    Values(values).write(world, replica);
+}
+
+/// Call it before a replica is despawned because its master has been.
+pub(crate) fn spare_newcomers_below(world: &mut World, top: Entity) {
+    for newcomer in newcomers_below(world, top) {
+        let place = place_in_world(world, newcomer);
+        set_down_replica(world, newcomer, place);
+    }
+}
+
+/// The same for a master. It runs just before that one's children would be despawned with it.
+pub(crate) fn spare_newcomers(despawn: On<Despawn, Children>, mut world: DeferredWorld) {
+    let top = despawn.entity;
+    if !world.contains_resource::<Border>() || world.get::<Owned>(top).is_none() {
+        return;
+    }
+    for newcomer in newcomers_below(&world, top) {
+        let place = place_in_world(&world, newcomer);
+        // Bevy's hook is about to despawn all that is in this list.
+        if let Some(mut children) = world.get_mut::<Children>(top) {
+            RelationshipSourceCollection::remove(children.collection_mut_risky(), newcomer);
+        }
+        world.commands().queue(move |world: &mut World| set_down_replica(world, newcomer, place));
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Border, ServerId,
-    parents::keep_places_below,
+    parents::{keep_places_below, place_in_world},
     replica_writes::{Received, note_received, start_from_own},
     sight::Touches,
 };
@@ -20,7 +20,7 @@ use crate::{
     hierarchy::descendants,
     journal::count_required,
     motion,
-    registry::{NO_ENTITY, PARENT, Registry},
+    registry::{NO_ENTITY, PARENT, Registry, forget_cut_link},
     server::{Asleep, MasterTable, Withheld},
     unload::{strip, unload},
 };
@@ -94,9 +94,10 @@ impl Values {
         for kind in absent {
             note_received(world, entity, kind, None);
             let component = registry.component(kind);
-            // A link that was left out to avoid a cycle is not on the entity.
-            if component.is_on(world, entity) || kind == PARENT {
+            if component.is_on(world, entity) {
                 component.write(world, entity, None);
+            } else if kind == PARENT {
+                forget_cut_link(world, entity);
             }
         }
     }
@@ -234,7 +235,12 @@ pub fn let_go(world: &mut World, entity: Entity) {
         for unfiled in descendants(world, decoration, is_unfiled) {
             for below in children(world, unfiled) {
                 if world.get::<Filed>(below).is_some() {
-                    world.entity_mut(below).remove::<ChildOf>();
+                    let place = place_in_world(world, below);
+                    let mut below = world.entity_mut(below);
+                    if let Some(place) = place.filter(|_| below.contains::<Owned>()) {
+                        below.insert(place);
+                    }
+                    below.remove::<ChildOf>();
                 }
             }
         }

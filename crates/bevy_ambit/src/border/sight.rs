@@ -135,6 +135,14 @@ impl Touches {
     }
 }
 
+/// Leaves out the replicas that are on their way to parents here. Only its own server speaks of each.
+fn own(world: &World, ids: Vec<ambit_core::NetId>) -> impl Iterator<Item = NetId> {
+    let is_own = |id: &ambit_core::NetId| {
+        world.resource::<NetIds>().find(*id).is_none_or(|it| world.get::<Foreign>(it).is_none())
+    };
+    ids.into_iter().filter(is_own).map(NetId)
+}
+
 /// The masters here that another server's pivots may see.
 pub struct View(pub Vec<NetId>);
 
@@ -160,7 +168,7 @@ impl View {
                 masters.list_family(row, &mut family);
             }
         }
-        Self(family.into_iter().map(NetId).collect())
+        Self(own(world, family).collect())
     }
 
     /// Adds these masters and their descendants, unless they are listed.
@@ -171,7 +179,7 @@ impl View {
         }
         if !family.is_empty() {
             let listed = BTreeSet::from_iter(self.0.iter().copied());
-            self.0.extend(family.into_iter().map(NetId).filter(|id| !listed.contains(id)));
+            self.0.extend(own(world, family).filter(|id| !listed.contains(id)));
         }
     }
 }

@@ -10,7 +10,8 @@ use bevy::prelude::*;
 pub(crate) use self::{
     client::{HeldGrants, apply_grant, holds_grants, send_writes},
     server::{
-        Epochs, count_epochs_from, handle_write, note_published, overrule, release, resume, review,
+        Epochs, count_epochs_from, handle_write, note_published, overrule, overrule_all, release,
+        resume, review,
     },
 };
 use crate::disabling::including_disabled;

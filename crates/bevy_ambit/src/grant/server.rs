@@ -144,6 +144,13 @@ pub(crate) fn overrule(world: &mut World, entity: Entity, kind: Kind) {
     publish_current(world, entity, GRANT);
 }
 
+/// Drops the writes that are on their way, for a master whose replica the client is about to get anew.
+pub(crate) fn overrule_all(mut entity: EntityWorldMut) {
+    let Some(kinds) = entity.get::<Epochs>().map(|epochs| epochs.kinds.clone()) else { return };
+    let id = entity.id();
+    entity.world_scope(|world| kinds.into_iter().for_each(|(kind, _)| overrule(world, id, kind)));
+}
+
 pub(crate) fn review<T: Component>(
     world: &mut World,
     client: Entity,

@@ -30,6 +30,7 @@ pub use self::{
 pub(crate) use self::{
     built_in::{CONTROL, EXISTS, GRANT, PARENT, PIVOT, RESOURCE, TIME_SCALE},
     component::{Boxed, ComponentType, NO_ENTITY, unboxed},
+    parent::forget_cut_link,
     skipped::Loss,
 };
 use crate::{Level, Sight, action::ActionType, message::MessageType};

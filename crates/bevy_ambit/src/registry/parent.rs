@@ -64,3 +64,10 @@ fn child_towards(world: &World, top: Entity, entity: Entity) -> Option<Entity> {
     let is_child = |member: &Entity| world.get::<ChildOf>(*member) == Some(&ChildOf(top));
     [entity].into_iter().chain(ancestors(world, entity)).find(is_child)
 }
+
+/// For a replica that turns out to have no parent.
+pub(crate) fn forget_cut_link(world: &mut World, child: Entity) {
+    if let Some(mut cut) = world.get_resource_mut::<CutLinks>() {
+        cut.0.remove(&child);
+    }
+}

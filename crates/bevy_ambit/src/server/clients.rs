@@ -1,16 +1,23 @@
 //! Clients dropping out and leaving, and a host's own player joining.
 
+use std::time::Duration;
+
 use bevy::prelude::*;
 
 use super::{Connection, Seat, Viewing};
 use crate::{
     AmbitSettings, Away, Client, ClientJoined, ClientLeft, DisconnectReason, Grants, LocalClient,
-    WorldClock, action, grant,
+    WorldClock,
+    action::{self, ServerActions},
+    grant,
     message::{Mail, deliver_mail},
     session::run_nested,
     transport::PeerId,
     turn::step,
 };
+
+/// How long a client that has logged out stays for its actions that wait.
+const LONGEST_LOGOUT: Duration = Duration::from_secs(5);
 
 pub(super) fn admit_local(world: &mut World) -> Entity {
     let client = world.spawn((Client, LocalClient)).id();
@@ -29,7 +36,8 @@ pub(super) fn hang_up(world: &mut World, connection: Entity, refusal: Option<Str
     }
 }
 
-/// Ends a connection. Its client is away if the link failed, and otherwise leaves.
+/// Ends a connection. Its client is away if the link failed, or until the actions that it sent before
+/// logging out are decided. Otherwise it leaves.
 pub(super) fn end_connection(world: &mut World, connection: Entity, reason: DisconnectReason) {
     use DisconnectReason::*;
 
@@ -43,12 +51,17 @@ pub(super) fn end_connection(world: &mut World, connection: Entity, reason: Disc
     let Some(client) = client else { return };
     let Some(mut seat) = world.get_mut::<Seat>(client) else { return };
     seat.connection = None;
-    action::release_client(world, client);
-
-    let grace = world.resource::<AmbitSettings>().reconnect_grace;
-    if grace.is_zero() || !matches!(reason, TimedOut | TooSlow | Transport(_)) {
-        return dismiss(world, client, reason);
-    }
+    let grace = if reason == ClosedByPeer && world.resource::<ServerActions>().has_waiting(client) {
+        action::stop_waiting_for(world, client);
+        LONGEST_LOGOUT
+    } else {
+        action::release_client(world, client);
+        let grace = world.resource::<AmbitSettings>().reconnect_grace;
+        if grace.is_zero() || !matches!(reason, TimedOut | TooSlow | Transport(_)) {
+            return dismiss(world, client, reason);
+        }
+        grace
+    };
     let granted: Vec<_> =
         world.get::<Grants>(client).into_iter().flat_map(|grants| grants.iter()).collect();
     granted.into_iter().for_each(|entity| _ = world.get_entity_mut(entity).map(grant::release));
@@ -84,15 +97,30 @@ pub(super) fn deliver_last_mail(world: &mut World) {
 
 pub(super) fn end_grace(
     away: Query<(Entity, &Away)>,
+    actions: Res<ServerActions>,
     clock: Res<WorldClock>,
     mut commands: Commands,
 ) {
-    for (client, _) in away.iter().filter(|(_, away)| clock.now() >= away.until) {
+    let is_over = |(client, away): &(Entity, &Away)| {
+        clock.now() >= away.until || (has_logged_out(away) && !actions.has_waiting(*client))
+    };
+    for (client, _) in away.iter().filter(is_over) {
         commands.queue(step(move |world| {
             if let Some(reason) = world.get::<Away>(client).map(|away| away.reason.clone()) {
                 dismiss(world, client, reason);
             }
         }));
+    }
+}
+
+fn has_logged_out(away: &Away) -> bool {
+    away.reason == DisconnectReason::ClosedByPeer
+}
+
+/// Makes a client leave now if it has logged out, since its player is about to join anew.
+pub(super) fn finish_logout(world: &mut World, client: Entity) {
+    if world.get::<Away>(client).is_some_and(has_logged_out) {
+        dismiss(world, client, DisconnectReason::ClosedByPeer);
     }
 }
 

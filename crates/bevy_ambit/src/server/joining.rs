@@ -10,7 +10,7 @@ use bevy::prelude::*;
 
 use super::{
     Arriving, Connection, Seat, Viewing,
-    clients::{end_connection, hang_up},
+    clients::{end_connection, finish_logout, hang_up},
     seat::Seats,
 };
 use crate::{
@@ -57,6 +57,9 @@ pub(super) fn answer_hello(
         Ok(Introduction { resume, approach, .. }) => (resume, approach),
         Err(reason) => return end_connection(world, connection, DisconnectReason::Refused(reason)),
     };
+    if let Some(former) = find_seat(world, player, None) {
+        finish_logout(world, former);
+    }
     let network = world.get_resource::<crate::transport::VirtualNetwork>();
     let key = network.map_or_else(renetcode2::generate_random_bytes, |it| it.random_bytes());
     let mut hello = Hello { connection, player, is_guest: false, approach, resume, key };

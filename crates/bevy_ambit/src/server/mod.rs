@@ -68,6 +68,7 @@ impl Plugin for ServerPlugin {
             .add_plugins(crate::hierarchy::plugin)
             .add_observer(connection::track_connections)
             .add_observer(closing::outlive_client)
+            .add_observer(crate::border::spare_newcomers)
             .add_systems(
                 AfterLast,
                 closing::close_on_exit

@@ -20,6 +20,7 @@ use crate::{
     border::Foreign,
     components::Filed,
     disabling::including_disabled,
+    grant::overrule_all,
     motion::{Positions, follow_disabling, world_position},
     registry::{RESOURCE, Registry, viewer_id},
 };
@@ -152,7 +153,7 @@ fn enable(
 ) {
     mark(removal.entity, &mut filed, &mut commands);
     let Ok(filed) = filed.get(removal.entity) else { return };
-    commands.entity(removal.entity).queue_silenced(follow_disabling);
+    commands.entity(removal.entity).queue_silenced(follow_disabling).queue_silenced(overrule_all);
     for kind in (0..registry.kinds() as u16).map(Kind) {
         if kind != RESOURCE && !registry.component(kind).is_resource {
             masters.touch(filed.row, kind, pass.moment(&clock));

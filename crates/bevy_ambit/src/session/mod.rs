@@ -74,7 +74,8 @@ pub struct ClientJoined {
 }
 
 /// On a [`Client`] whose link has failed. It keeps its entities, and gets them back if it connects
-/// again within [`reconnect_grace`](crate::AmbitSettings::reconnect_grace).
+/// again within [`reconnect_grace`](crate::AmbitSettings::reconnect_grace). One that has logged out has
+/// it too, for as long as its last actions wait for a lock or for another server.
 #[derive(Component, Debug)]
 #[non_exhaustive]
 pub struct Away {

@@ -4,7 +4,11 @@ use bevy::prelude::*;
 use bevy_ambit::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{game::*, ms, realm::Realm};
+use super::{
+    game::*,
+    ms,
+    realm::{Realm, run},
+};
 use crate::prelude::*;
 
 #[derive(Resource, Default)]
@@ -164,4 +168,50 @@ fn a_client_that_changes_server_hears_once_each_message_about_what_it_sees_and_n
     heard.sort_by_key(|shout| shout.0);
     assert_eq!(heard.len(), 400);
     assert_eq!(heard, expected);
+}
+
+#[test]
+fn actions_across_a_border_that_are_sent_just_before_a_logout_are_applied() {
+    let (mut realm, client) = watching_across();
+    let chest = realm.spawn(1, (Replicated, at(20.0), Purse(10)));
+    realm.run_until(|realm| realm.replica(client, chest).is_some());
+    for _ in 0..4 {
+        realm.act_on(client, chest, Take::<MEDIUM>);
+    }
+    run(&mut realm.clients[client], |commands| commands.disconnect());
+    realm.run_until(|realm| realm.server(0).resource::<Log>().left == 1);
+    realm.run_for(ms(500));
+    assert_eq!(realm.coins(chest), 6);
+
+    realm.dial(client, 0);
+    realm.run_until(|realm| realm.try_avatar(client).is_some());
+    let avatar = realm.avatar(client);
+    assert_eq!(realm.coins(avatar), COINS + 4);
+}
+
+#[test]
+fn a_player_who_joins_again_while_its_last_actions_wait_has_left_and_joined() {
+    let (mut realm, client) = watching_across();
+    let chest = realm.spawn(1, (Replicated, at(20.0), Purse(100)));
+    realm.run_until(|realm| realm.replica(client, chest).is_some());
+    for _ in 0..20 {
+        realm.act_on(client, chest, Take::<MEDIUM>);
+    }
+    run(&mut realm.clients[client], |commands| commands.disconnect());
+    realm.dial(client, 0);
+    realm.run_until(|realm| realm.try_avatar(client).is_some());
+    realm.run_for(ms(1_000));
+    let log = realm.server(0).resource::<Log>();
+    assert_eq!((log.joined, log.left), (2, 1));
+    let avatar = realm.avatar(client);
+    assert_eq!(realm.coins(avatar) + realm.coins(chest), COINS + 100);
+}
+
+#[test]
+fn what_a_server_says_as_it_stops_reaches_other_servers_clients() {
+    let (mut realm, client) = watching_across();
+    realm.post(1, To::All, Shout(7, None));
+    run(realm.servers[1].as_mut().unwrap(), |commands| commands.disconnect());
+    realm.run_for(ms(1_000));
+    assert_eq!(realm.log(client).shouts, [Shout(7, None)]);
 }

@@ -279,3 +279,47 @@ fn a_master_that_dies_as_it_is_handed_in_shows_its_last_value_on_the_old_server(
     realm.run_for(ms(1_500));
     assert_eq!(realm.client(client).resource::<LastSeen>().0, [Purse(0)]);
 }
+
+#[derive(Resource, Default)]
+struct Tally {
+    births: u32,
+    deaths: u32,
+    /// For how long systems have run on the one entity with a `Secret`, and the gaps that were told.
+    time_owned: std::time::Duration,
+}
+
+#[test]
+fn observers_can_tell_a_spawn_from_a_handoff_and_systems_can_make_up_for_its_gap() {
+    let mut realm = Realm::empty(Engines::in_process());
+    realm.extra = |app| {
+        let is_real = || serving.and_then(not(bevy_ambit::loading_or_moving));
+        let birth = |_: On<Add, Aim>, mut tally: ResMut<Tally>| tally.births += 1;
+        let death = |_: On<Remove, Aim>, mut tally: ResMut<Tally>| tally.deaths += 1;
+        let age = |all: Query<(), (With<Secret>, With<Owned>)>,
+                   time: Res<Time>,
+                   mut tally: ResMut<Tally>| {
+            tally.time_owned += time.delta() * all.count() as u32;
+        };
+        app.init_resource::<Tally>()
+            .add_observer(birth.run_if(is_real()))
+            .add_observer(death.run_if(is_real()))
+            .add_observer(|it: On<HandedIn>, mut tally: ResMut<Tally>| tally.time_owned += it.gap)
+            .add_systems(Update, age);
+    };
+    let mut realm = realm.with_strips(2);
+    realm.join(0, -20.0);
+    let began = realm.now;
+    let shoal = realm.spawn(0, (Persistent, at(-30.0), Aim(Entity::PLACEHOLDER), Secret(0)));
+    for x in [30.0, -30.0, 500.0, -30.0, 30.0, -30.0] {
+        realm.master(shoal).insert(at(x));
+        realm.run_for(ms(1_000));
+        assert_eq!(realm.home(shoal), Some(usize::from(x > 0.0)));
+    }
+    let lived = realm.now - began;
+    realm.master(shoal).despawn();
+    realm.run_for(ms(500));
+    let [west, east] = [0, 1].map(|n| realm.server(n).remove_resource::<Tally>().unwrap());
+    assert_eq!([west.births, west.deaths, east.births, east.deaths], [1, 1, 0, 0]);
+    let counted = west.time_owned + east.time_owned;
+    assert!(counted.abs_diff(lived) < ms(60), "{counted:?} of {lived:?}");
+}

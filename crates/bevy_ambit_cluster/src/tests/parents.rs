@@ -112,3 +112,68 @@ fn an_item_that_an_action_has_put_down_outlives_its_former_parent() {
     assert_eq!(realm.log(onlooker).replicas_lost, 1);
     realm.assert_no_errors();
 }
+
+#[test]
+fn a_master_under_a_plain_entity_crosses_with_its_nearest_replicated_ancestor() {
+    let mut realm = Realm::new(2);
+    let client = realm.join(0, -20.0);
+    let avatar = realm.avatar(client);
+    let boat = realm.master(avatar).id();
+    let deck = realm.server(0).spawn((at(3.0), ChildOf(boat))).id();
+    let net = realm.spawn(0, (Persistent, at(100.0), ChildOf(deck)));
+    realm.run_for(ms(1_000));
+    assert_eq!(realm.home(net), Some(0));
+
+    realm.act(client, Walk(Vec3::X * 30.0));
+    realm.run_until(|realm| realm.home(avatar) == Some(1));
+    let boat = realm.master(avatar).id();
+    assert_eq!(realm.master(net).get(), Some(&ChildOf(boat)));
+    assert_eq!(realm.master(net).get(), Some(&at(103.0)));
+    realm.assert_no_errors();
+}
+
+#[test]
+fn a_player_whose_new_parent_is_despawned_on_another_server_is_not_seen_to_die() {
+    for frames in 0..6 {
+        let mut realm = Realm::new(2);
+        let (rider, onlooker) = (realm.join(0, -20.0), realm.join(1, 40.0));
+        let (avatar, ferry) = (realm.avatar(rider), realm.spawn(1, (Persistent, at(10.0))));
+        realm.run_until(|realm| realm.replica(rider, ferry).is_some());
+        let seen = realm.replica(onlooker, avatar);
+        let parent = realm.server(0).resource::<bevy_ambit::NetIds>().entity(ferry).unwrap();
+        realm.master(avatar).insert((ChildOf(parent), at(-30.0)));
+        for _ in 0..frames {
+            realm.step();
+        }
+        realm.master(ferry).despawn();
+        realm.run_for(ms(1_500));
+        assert_eq!(realm.replica(onlooker, avatar), seen, "after {frames} frames");
+        assert_eq!(realm.seen(onlooker, avatar), Some(at(-20.0)), "after {frames} frames");
+        realm.assert_no_errors();
+    }
+}
+
+#[derive(Component, Serialize, Deserialize)]
+#[relationship(relationship_target = Towing)]
+struct TowedBy(Entity);
+
+#[derive(Component)]
+#[relationship_target(relationship = TowedBy, linked_spawn)]
+struct Towing(Vec<Entity>);
+
+#[test]
+fn what_is_linked_to_a_far_entity_goes_when_that_does() {
+    let mut realm = Realm::empty(Engines::in_process());
+    realm.extra = |app| _ = app.replicate::<TowedBy>();
+    let mut realm = realm.with_strips(2);
+    let tug = realm.spawn(0, (Replicated, at(-500.0)));
+    let towing = realm.master(tug).id();
+    let barge = realm.spawn(0, (Replicated, at(500.0), TowedBy(towing)));
+    realm.run_for(ms(8_000));
+    assert_eq!((realm.home(tug), realm.home(barge)), (Some(0), Some(1)));
+
+    realm.master(tug).despawn();
+    let took = realm.run_until(|realm| realm.home(barge).is_none());
+    assert!(took < ms(5_000), "{took:?}");
+    realm.assert_no_errors();
+}

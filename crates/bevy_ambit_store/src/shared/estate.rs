@@ -10,6 +10,7 @@ use bevy_ambit::disabling::query_all;
 use bevy_ambit::{
     Motion, NetId, PlayerId,
     border::{self, ServerId},
+    journal::while_loading,
 };
 
 use super::{Share, baggage::clear, holder};
@@ -124,8 +125,10 @@ impl Estate {
         holders.into_iter().for_each(|key| _ = share.rows.insert(key, None));
         all.iter().for_each(|(id, _)| share.put(Row::mark(*id, &holder(me))));
 
-        all.iter().for_each(|(_, entity)| border::inherit(world, *entity));
-        all.iter().for_each(|(_, entity)| insert(world, *entity, Persistent));
+        while_loading(world, |world| {
+            all.iter().for_each(|(_, entity)| border::inherit(world, *entity));
+            all.iter().for_each(|(_, entity)| insert(world, *entity, Persistent));
+        });
         for &(_, entity) in &all {
             if world.get::<Parked>(entity).is_some() {
                 stowing::restow(world, entity);

@@ -46,15 +46,20 @@ pub(crate) fn leave_cluster(world: &mut World) {
 
 /// Whether any of these masters is locked, or any of these clients awaits an exchange or another server.
 pub(crate) fn is_busy(world: &World, masters: &[Entity], clients: &[Entity]) -> bool {
-    let ServerActions { locks, backlogs, joints, .. } = world.resource();
+    let ServerActions { locks, backlogs, .. } = world.resource();
     let is_locked = |id: &NetId| locks.covers(*id) || backlogs.has(Sequence::Actor(id.0));
     let waits = |&client: &Entity| {
-        is_party(world, client)
-            || joints.has_one_of(client)
-            || backlogs.has(Sequence::Client(client))
+        is_party(world, client) || world.resource::<ServerActions>().has_waiting(client)
     };
     masters.iter().filter_map(|master| world.get(*master)).any(is_locked)
         || clients.iter().any(waits)
+}
+
+impl ServerActions {
+    /// Whether any of a client's actions waits for a lock or for another server.
+    pub fn has_waiting(&self, client: Entity) -> bool {
+        self.joints.has_one_of(client) || self.backlogs.has(Sequence::Client(client))
+    }
 }
 
 pub(crate) fn is_party(world: &World, client: Entity) -> bool {
