@@ -11,7 +11,7 @@ use bevy::{
 
 use crate::{
     NetIds, Owned, Replicated,
-    border::{Foreign, spare_newcomers_below},
+    border::{Foreign, spare_newcomers_below, unload_replicas_linked_to},
     despawns,
     hierarchy::descendants,
     server::MasterTable,
@@ -68,6 +68,9 @@ pub fn unload_replica(world: &mut World, top: Entity) {
         despawns::record_early(world, replica);
     }
     strip(world, &replicas, true);
+    for &replica in &replicas {
+        unload_replicas_linked_to(world, replica);
+    }
     _ = world.try_despawn(top);
 }
 

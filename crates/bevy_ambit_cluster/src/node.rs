@@ -78,9 +78,7 @@ pub(crate) fn receive(world: &mut World) {
     step(world, |world, node| {
         cuts::read_reports(world, node);
         if node.fate.is_none() {
-            replicas::ask_for_despawned(world, node, true);
             post::receive(world, node);
-            replicas::ask_for_despawned(world, node, false);
             opening::advance(world, node);
             admission::answer_knocks(world, node);
             replicas::expire(world, node);
@@ -98,10 +96,8 @@ pub(crate) fn send(world: &mut World) {
         post::time_sync::send(world, node);
         // Values in a note are older than the frame's changes, and a message may name a new master.
         post::take_notes(world, node, false);
-        replicas::ask_for_despawned(world, node, true);
         let under_others = parents::masters_under_others(world);
         parents::search(world, node, &under_others);
-        replicas::ask_for_despawned(world, node, false);
         stream::send_changes(world, node, follows_round, &under_others);
         post::take_notes(world, node, true);
         // Just after a round, so that a client which moves has had the latest.
@@ -112,6 +108,7 @@ pub(crate) fn send(world: &mut World) {
             post::take_notes(world, node, true);
         }
         leftovers::check(world);
+        replicas::ask_for_despawned(world, node);
         notices::send(world, node, follows_round);
         cuts::cut_if_due(world, node);
         post::flush(world, node);

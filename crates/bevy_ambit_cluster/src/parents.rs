@@ -11,13 +11,10 @@ use std::{
     time::Duration,
 };
 
-use bevy::{
-    ecs::{archetype::Archetype, component::ComponentId, relationship::RelationshipAccessor},
-    prelude::*,
-};
+use bevy::prelude::*;
 use bevy_ambit::{
     NetId, NetIds, OutOfView, Owned,
-    border::{Foreign, ServerId},
+    border::{Foreign, ServerId, linked_relationships, unload_replicas_linked_to},
     disabling::including_disabled,
 };
 use bevy_ambit_store::shared::Share;
@@ -44,18 +41,9 @@ struct Search {
 
 /// The stand-ins that would take other entities along if they were despawned, besides children.
 fn linked_stand_ins(world: &mut World) -> Vec<(Entity, NetId)> {
-    let mut stand_ins = world.query::<(Entity, &OutOfView, &Archetype)>();
-    let children = world.component_id::<Children>();
-    let is_linked = |id: &ComponentId| {
-        let accessor = world.components().get_info(*id).and_then(|it| it.relationship_accessor());
-        Some(*id) != children
-            && matches!(
-                accessor,
-                Some(RelationshipAccessor::RelationshipTarget { linked_spawn: true, .. })
-            )
-    };
-    let linked = stand_ins.iter(world).filter(|(.., has)| has.components().iter().any(is_linked));
-    linked.map(|(entity, stand_in, _)| (entity, stand_in.id())).collect()
+    let mut stand_ins = world.query::<(Entity, &OutOfView)>();
+    let all = stand_ins.iter(world).map(|(entity, stand_in)| (entity, stand_in.id()));
+    all.filter(|(entity, _)| linked_relationships(world, *entity).next().is_some()).collect()
 }
 
 /// The parents that are being looked for.
@@ -131,6 +119,7 @@ pub(crate) fn search(world: &mut World, node: &mut Node, children: &[Entity]) {
     }
     for (stand_in, id) in linked {
         if node.parents.searches[&id].denials >= DENIALS_NEEDED {
+            unload_replicas_linked_to(world, stand_in);
             _ = world.try_despawn(stand_in);
         }
     }

@@ -76,7 +76,7 @@ pub(crate) fn plugin(app: &mut App) {
             commands.queue(|world: &mut World| error.report(world));
         }
     };
-    app.init_resource::<Despawned>();
+    app.init_resource::<Despawned>().add_observer(border::unload_linked_replicas);
     including_disabled(app.world_mut(), |world| {
         world.add_observer(note);
         world.add_observer(warn);
@@ -84,12 +84,13 @@ pub(crate) fn plugin(app: &mut App) {
 }
 
 /// Only a master's server can despawn it, so a replica that has been despawned here is asked for again.
-/// Call it with `is_by_game` false just after despawning, which takes linked entities along.
-pub(crate) fn ask_for_despawned(world: &mut World, node: &mut Node, is_by_game: bool) {
+pub(crate) fn ask_for_despawned(world: &mut World, node: &mut Node) {
+    let mut lost = world.resource_mut::<Border>().take_lost();
     for (server, id, entity) in std::mem::take(&mut world.resource_mut::<Despawned>().0) {
-        if is_by_game {
-            border::report_replica_write(world, entity, "Entity");
-        }
+        border::report_replica_write(world, entity, "Entity");
+        lost.push((server, id));
+    }
+    for (server, id) in lost {
         post::send(world, node, server, &Message::Lost(id));
     }
 }

@@ -37,7 +37,7 @@ pub enum StoreError {
 
     #[error(
         "a `{name}`{} does not survive being stored: {cause}; until it is mended, the store keeps \
-         its last good value and its entity stays on this server",
+         its last good value",
         of_entity(.entity)
     )]
     #[non_exhaustive]
@@ -50,6 +50,13 @@ pub enum StoreError {
     )]
     #[non_exhaustive]
     LeftOut { name: String, entity: Option<Entity>, cause: String },
+
+    #[error(
+        "the game has written the stored resource `{name}` on a server that does not lead its \
+         cluster, so that is not stored; run the system only if `leading`"
+    )]
+    #[non_exhaustive]
+    NotLeading { name: String },
 
     #[error("{place} cannot be written: {cause}; exact actions are refused until a retry works")]
     #[non_exhaustive]

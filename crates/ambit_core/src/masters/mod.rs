@@ -172,9 +172,13 @@ impl Masters {
 
     /// Removes a master. In their next round, its viewers hear that it is out of view.
     pub fn remove(&mut self, row: Row) {
-        if self.take_out(row).is_some() {
-            self.free.push(row);
+        if self.take_out(row).is_none() {
+            return;
         }
+        // In a cluster its id may be back before the next round. In the same row, viewers would take
+        // it for the old master, and keep the components that it has lost meanwhile.
+        let unused = if self.log.is_some() { &mut self.vacated } else { &mut self.free };
+        unused.push(row);
     }
 
     fn take_out(&mut self, row: Row) -> Option<Master> {

@@ -240,3 +240,13 @@ fn a_server_does_not_pass_on_a_replica_that_is_under_one_of_its_masters() {
         player 0 log-out",
     );
 }
+
+#[test]
+fn a_replica_that_leaves_a_server_and_is_back_before_its_round_loses_what_its_master_has() {
+    assert_plan_passes(
+        "seed 905; deployment cluster 3; players 2; player 1 log-out; log-in player=1;
+        pause server=0 frames=10; servers summon id=76 kind=mount player=0;
+        servers attach id=0 parent=76; player 0 give to=1 level=low;
+        player 0 give to=1 level=low; player 0 log-out",
+    );
+}

@@ -47,7 +47,7 @@ pub struct Household {
 /// How near a [`Household`] is to being able to move.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Readiness {
-    /// An action has locked part of it.
+    /// An action has locked part of it, or a client has yet to come from the last server.
     Busy,
     /// A client has yet to reach the other server, or to be given a message or a despawn.
     Approaching,
@@ -172,8 +172,11 @@ impl Household {
             open.is_none_or(|it| it.is_ready_to_move && has_despawns())
                 && world.get::<Mail>(*client).is_none_or(|mail| !mail.has_reliable())
         };
+        let is_on_its_way = |client: &Entity| world.get::<Arriving>(*client).is_some();
         match () {
             () if action::is_busy(world, &self.masters, &self.clients) => Readiness::Busy,
+            // One that has logged out on its way brings its last messages here, and goes no further.
+            () if self.clients.iter().any(is_on_its_way) => Readiness::Busy,
             () if self.clients.iter().all(is_ready) => Readiness::Ready,
             () => Readiness::Approaching,
         }

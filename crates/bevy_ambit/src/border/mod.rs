@@ -7,6 +7,7 @@
 
 mod admission;
 mod letters;
+mod linked;
 mod migration;
 mod parents;
 mod replica_writes;
@@ -22,6 +23,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     admission::{Guest, Knock, admit, give_spares, knocks, redirect},
+    linked::{linked_relationships, unload_linked_replicas, unload_replicas_linked_to},
     migration::{Household, Parcel, Readiness},
     parents::{LastPlace, is_under_another_server, place_in_world},
     replica_writes::{report_replica_write, undo_replica_writes},
@@ -122,6 +124,8 @@ pub struct Border {
     pub(crate) corrections: Vec<(ServerId, NetId)>,
     /// The replicas that this server's actions have despawned.
     pub(crate) despawned: Vec<NetId>,
+    /// The replicas that have gone with what they were linked to, each with its server.
+    lost: Vec<(ServerId, NetId)>,
     resources: replica_writes::Received,
     notes: Vec<(Recipient, Note)>,
     stand_ins: HashMap<ambit_core::NetId, Entity>,
@@ -171,6 +175,7 @@ impl Border {
             hellos: default(),
             corrections: default(),
             despawned: default(),
+            lost: default(),
             resources: default(),
             notes: default(),
             stand_ins: default(),
@@ -244,6 +249,11 @@ impl Border {
     /// speak of them for a moment.
     pub fn take_despawned(&mut self) -> Vec<NetId> {
         std::mem::take(&mut self.despawned)
+    }
+
+    /// Takes the replicas that must be asked for again, in case their masters are still there.
+    pub fn take_lost(&mut self) -> Vec<(ServerId, NetId)> {
+        std::mem::take(&mut self.lost)
     }
 
     /// Applies this server's share of the other servers' actions that wait. If that makes a cut

@@ -213,6 +213,18 @@ impl ComponentType {
         self.history.has_failed.load(Ordering::Relaxed) && self.capture(world, entity).is_err()
     }
 
+    /// Whether the component that `entity` has refers to `target`.
+    pub fn names(&self, world: &World, entity: Entity, target: Entity) -> bool {
+        let copy = self.capture_plain(world, entity).and_then(|bytes| (self.decode)(&bytes).ok());
+        let Some(mut copy) = copy else { return false };
+        let mut is_named = false;
+        self.map_entities(&mut copy, |named| {
+            is_named |= named == target;
+            named
+        });
+        is_named
+    }
+
     /// Passes each entity in a value through `mapper`.
     pub fn map_entities(&self, value: &mut Boxed, mut mapper: impl FnMut(Entity) -> Entity) {
         if let Some(map) = self.map {

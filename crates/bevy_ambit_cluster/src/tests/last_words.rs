@@ -215,3 +215,21 @@ fn what_a_server_says_as_it_stops_reaches_other_servers_clients() {
     realm.run_for(ms(1_000));
     assert_eq!(realm.log(client).shouts, [Shout(7, None)]);
 }
+
+#[test]
+fn a_message_sent_just_before_a_logout_is_heard_though_its_player_crosses_two_borders() {
+    let mut realm = Realm::empty(Engines::in_process());
+    realm.link = LinkConditions::default().with_round_trip(ms(760));
+    let mut realm = realm.with_strips(3);
+    let client = realm.join(0, -20.0);
+    let avatar = realm.avatar(client);
+    realm.master(avatar).insert(at(500.0));
+    realm.run_until(|realm| realm.home(avatar) == Some(1));
+    realm.master(avatar).insert(at(1_500.0));
+    let say = |mut post: Post| post.to_server(Shout(7, None));
+    realm.client(client).run_system_cached(say).unwrap();
+    run(&mut realm.clients[client], |commands| commands.disconnect());
+    realm.run_for(ms(5_000));
+    let heard = (0..3).flat_map(|n| realm.server(n).resource::<Log>().shouts.clone());
+    assert_eq!(Vec::from_iter(heard), [Shout(7, None)]);
+}

@@ -3,9 +3,10 @@
 use bevy::prelude::*;
 use bevy_ambit::{NetIds, prelude::*};
 use bevy_ambit_store::{
-    Persistent, WorldOpened,
+    Persist, Persistent, StoreAppExt, StoreError, WorldOpened,
     shared::{Shelf, Table},
 };
+use serde::{Deserialize, Serialize};
 
 use super::{actions::facing, game::*, interplay::with, ms, realm::Realm};
 use crate::{Foreign, prelude::*};
@@ -322,4 +323,29 @@ fn observers_can_tell_a_spawn_from_a_handoff_and_systems_can_make_up_for_its_gap
     assert_eq!([west.births, west.deaths, east.births, east.deaths], [1, 1, 0, 0]);
     let counted = west.time_owned + east.time_owned;
     assert!(counted.abs_diff(lived) < ms(60), "{counted:?} of {lived:?}");
+}
+
+#[derive(Resource, Default, Serialize, Deserialize)]
+struct Takings(u32);
+
+#[test]
+fn a_write_to_a_stored_resource_is_reported_once_on_a_server_that_does_not_lead() {
+    let mut realm = Realm::empty(Engines::in_process());
+    realm.extra = |app| {
+        let note = |error: On<StoreError>, mut log: ResMut<Log>| log.errors.push(error.to_string());
+        app.init_resource::<Takings>()
+            .persist_resource(Persist::<Takings>::named("takings"))
+            .add_observer(note);
+    };
+    let mut realm = realm.with_strips(2);
+    realm.assert_no_errors();
+    for _ in 0..2 {
+        for server in 0..2 {
+            realm.server(server).resource_mut::<Takings>().0 += 1;
+        }
+        realm.run_for(ms(600));
+    }
+    let [leader, other] = [0, 1].map(|n| realm.server(n).resource::<Log>().errors.clone());
+    assert_eq!((leader.len(), other.len()), (0, 1));
+    assert!(other[0].contains("`takings`") && other[0].contains("`leading`"), "{other:?}");
 }

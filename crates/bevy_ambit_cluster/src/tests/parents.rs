@@ -161,19 +161,31 @@ struct TowedBy(Entity);
 #[relationship_target(relationship = TowedBy, linked_spawn)]
 struct Towing(Vec<Entity>);
 
-#[test]
-fn what_is_linked_to_a_far_entity_goes_when_that_does() {
-    let mut realm = Realm::empty(Engines::in_process());
-    realm.extra = |app| _ = app.replicate::<TowedBy>();
-    let mut realm = realm.with_strips(2);
-    let tug = realm.spawn(0, (Replicated, at(-500.0)));
-    let towing = realm.master(tug).id();
-    let barge = realm.spawn(0, (Replicated, at(500.0), TowedBy(towing)));
-    realm.run_for(ms(8_000));
-    assert_eq!((realm.home(tug), realm.home(barge)), (Some(0), Some(1)));
+#[derive(Resource, Default)]
+struct Wrecks(u32);
 
-    realm.master(tug).despawn();
-    let took = realm.run_until(|realm| realm.home(barge).is_none());
-    assert!(took < ms(5_000), "{took:?}");
-    realm.assert_no_errors();
+#[test]
+fn what_is_linked_to_an_entity_on_another_server_goes_once_when_that_does() {
+    for x in [20.0, 500.0] {
+        let mut realm = Realm::empty(Engines::in_process());
+        realm.extra = |app| {
+            let count = |_: On<Despawn, TowedBy>, mut wrecks: ResMut<Wrecks>| wrecks.0 += 1;
+            app.replicate::<TowedBy>().init_resource::<Wrecks>().add_observer(count);
+        };
+        let mut realm = realm.with_strips(2);
+        realm.join(0, -20.0);
+        realm.join(1, x);
+        let tug = realm.spawn(0, (Replicated, at(-x)));
+        let towing = realm.master(tug).id();
+        let barge = realm.spawn(0, (Replicated, at(x), TowedBy(towing)));
+        realm.run_for(ms(8_000));
+        assert_eq!((realm.home(tug), realm.home(barge)), (Some(0), Some(1)));
+
+        realm.master(tug).despawn();
+        let took = realm.run_until(|realm| realm.home(barge).is_none());
+        assert!(took < ms(5_000), "{took:?}");
+        realm.run_for(ms(500));
+        assert_eq!([0, 1].map(|n| realm.server(n).resource::<Wrecks>().0), [0, 1], "at {x}");
+        realm.assert_no_errors();
+    }
 }

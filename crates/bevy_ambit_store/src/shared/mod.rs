@@ -7,6 +7,7 @@
 mod baggage;
 mod catalogue;
 mod estate;
+mod resources;
 mod table;
 mod undoing;
 
@@ -42,6 +43,7 @@ pub struct Share {
     rows: Rows,
     expired: Vec<PlayerId>,
     prepared: Vec<undoing::Prepared>,
+    resources: resources::FirstValues,
 }
 
 fn holder(server: ServerId) -> String {
@@ -66,6 +68,7 @@ impl Share {
             rows: default(),
             expired: default(),
             prepared: default(),
+            resources: default(),
         });
     }
 
@@ -90,6 +93,7 @@ impl Share {
     /// Takes a cut, and returns its number with all that it stores.
     pub fn cut(world: &mut World) -> (u64, Commit) {
         undoing::write_records(world);
+        resources::report_writes(world);
         let mut batch = changes::take_batch(world);
         let cut = Journal::cut(world);
         let repairs = std::mem::take(&mut world.resource_mut::<Changes>().repairs);

@@ -52,9 +52,9 @@ pub(super) fn drop_repeated_despawns(world: &mut World, changes: &mut Vec<Change
         match *change {
             Change::Enter(id, _) => _ = entering.insert(id),
             Change::Leave(id, Cause::Despawned) if entering.contains(&id) => {
-                if replica(world, id).is_none() || departures(world).pending.contains_key(&id) {
-                    repeated.insert(id);
-                }
+                let is_gone =
+                    replica(world, id).is_none() || departures(world).pending.contains_key(&id);
+                repeated.extend(is_gone.then_some(id));
             }
             _ => {}
         }
