@@ -28,7 +28,8 @@ pub use self::{
     parents::{LastPlace, is_under_another_server, place_in_world},
     replica_writes::{report_replica_write, undo_replica_writes},
     replicas::{
-        Foreign, Values, embody, inherit, is_replicated, let_go, release_stand_ins, resolve,
+        Foreign, Values, embody, inherit, is_replicated, is_replicated_resource, let_go,
+        release_stand_ins, resolve,
     },
     sight::{Lookout, Touches, View, global_masters, lookouts, place_of, resources, roots},
     values::Build,

@@ -277,7 +277,14 @@ pub fn release_stand_ins(world: &mut World, mut needed: Vec<NetId>) {
     unneeded.into_iter().for_each(|(_, entity)| _ = world.try_despawn(entity));
 }
 
-/// Whether a type is registered for replication.
+/// Whether a component is registered for replication.
 pub fn is_replicated(world: &World, component: std::any::TypeId) -> bool {
     world.resource::<Registry>().kind_by_id(component).is_some()
+}
+
+/// The same for a resource.
+pub fn is_replicated_resource(world: &World, resource: std::any::TypeId) -> bool {
+    let registry = world.resource::<Registry>();
+    let mut types = (0..registry.kinds() as u16).map(|kind| registry.component(Kind(kind)));
+    types.any(|it| it.is_resource && it.type_id == resource)
 }

@@ -259,3 +259,32 @@ fn an_action_on_the_masters_of_two_other_servers_is_atomic() {
     assert_eq!([west, east].map(|id| realm.coins(id)), [0, 13]);
     realm.assert_no_errors();
 }
+
+#[test]
+fn a_logout_does_not_call_off_an_exchange_that_systems_have_seen() {
+    /// The fewest coins that a system has found in a purse.
+    #[derive(Resource)]
+    struct Fewest(u32);
+
+    let mut times_applied = 0;
+    for (leaver, frames) in (0..2).flat_map(|leaver| (0..16).map(move |frames| (leaver, frames))) {
+        let watch = |app: &mut App| {
+            let look = |purses: Query<&Purse, With<Owned>>, mut fewest: ResMut<Fewest>| {
+                fewest.0 = purses.iter().fold(fewest.0, |fewest, purse| fewest.min(purse.0));
+            };
+            app.insert_resource(Fewest(COINS)).add_systems(Update, look);
+        };
+        let (mut realm, avatars) = facing(with(watch, 2));
+        realm.act_on(0, avatars[1], Take::<EXACT>);
+        for _ in 0..frames {
+            realm.step();
+        }
+        super::realm::run(&mut realm.clients[leaver], |commands| commands.disconnect());
+        realm.run_for(ms(600));
+        let coins = avatars.map(|avatar| realm.coins(avatar));
+        let fewest = realm.server(1).resource::<Fewest>().0;
+        assert_eq!(coins, [2 * COINS - fewest, fewest], "{leaver} left after {frames} frames");
+        times_applied += COINS - fewest;
+    }
+    assert!((1..32).contains(&times_applied), "{times_applied}");
+}

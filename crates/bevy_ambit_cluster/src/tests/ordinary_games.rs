@@ -339,10 +339,12 @@ fn a_write_to_a_stored_resource_is_reported_once_on_a_server_that_does_not_lead(
     };
     let mut realm = realm.with_strips(2);
     realm.assert_no_errors();
-    for _ in 0..2 {
+    for day in 0..2 {
         for server in 0..2 {
             realm.server(server).resource_mut::<Takings>().0 += 1;
         }
+        // The other server's copy of this one changes too, by no fault of the game's.
+        realm.server(0).insert_resource(Day(day));
         realm.run_for(ms(600));
     }
     let [leader, other] = [0, 1].map(|n| realm.server(n).resource::<Log>().errors.clone());

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use bevy::prelude::*;
-use bevy_ambit::border::is_replicated;
+use bevy_ambit::border::is_replicated_resource;
 
 use super::Share;
 use crate::{
@@ -28,7 +28,7 @@ pub(super) fn report_writes(world: &mut World) {
         return;
     }
     for (index, stored) in world.resource::<Types>().clone().iter().enumerate() {
-        if !stored.is_resource || is_replicated(world, stored.sources[0]) {
+        if !stored.is_resource || is_replicated_resource(world, stored.sources[0]) {
             continue;
         }
         let Some(now) = fingerprint(world, stored) else { continue };

@@ -50,6 +50,17 @@ struct Exchange {
     abroad: BTreeSet<ServerId>,
 }
 
+impl Exchange {
+    fn has_party(&self, client: Entity) -> bool {
+        self.parties.iter().any(|party| party.0 == client)
+    }
+
+    /// If so, it waits only for other servers, which may have applied their shares.
+    fn is_confirmed(&self) -> bool {
+        self.abroad.is_empty() && self.parties.iter().all(|party| party.1)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Exchanges(BTreeMap<u64, Exchange>);
 
@@ -184,10 +195,8 @@ pub(super) fn ask(
 }
 
 fn end_if_confirmed(world: &mut World, id: u64) {
-    let is_confirmed =
-        |it: &Exchange| it.abroad.is_empty() && it.parties.iter().all(|party| party.1);
     let open = &mut state(world).exchanges.0;
-    let Some(exchange) = open.extract_if(id..=id, |_, it| is_confirmed(it)).next() else { return };
+    let Some(exchange) = open.extract_if(id..=id, |_, it| it.is_confirmed()).next() else { return };
     let spans_servers = joint::prepare_exchange(world, id, &exchange.1.plan);
     state(world).exchanges.0.extend([exchange]);
     if !spans_servers {
@@ -319,13 +328,21 @@ pub(super) fn end_overdue(world: &mut World) {
 }
 
 pub(super) fn abort_those_of(world: &mut World, client: Entity) {
+    abort_where(world, |_, exchange| exchange.has_party(client).then_some(Rejection::PartyLeft));
+}
+
+pub(super) fn abort_unconfirmed_of(world: &mut World, client: Entity) {
     abort_where(world, |_, exchange| {
-        exchange.parties.iter().any(|party| party.0 == client).then_some(Rejection::PartyLeft)
+        (exchange.has_party(client) && !exchange.is_confirmed()).then_some(Rejection::PartyLeft)
     });
 }
 
 impl Exchanges {
     pub fn has_party(&self, client: Entity) -> bool {
-        self.0.values().any(|exchange| exchange.parties.iter().any(|party| party.0 == client))
+        self.0.values().any(|exchange| exchange.has_party(client))
+    }
+
+    pub fn has_confirmed_one_of(&self, client: Entity) -> bool {
+        self.0.values().any(|exchange| exchange.has_party(client) && exchange.is_confirmed())
     }
 }

@@ -37,6 +37,12 @@ struct Hold {
     prepared: Option<Unpublished>,
 }
 
+impl Hold {
+    fn has_party(&self, client: Entity) -> bool {
+        self.parties.iter().any(|party| party.0 == client)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Holds {
     open: BTreeMap<u64, Hold>,
@@ -46,7 +52,11 @@ pub(super) struct Holds {
 
 impl Holds {
     pub fn has_party(&self, client: Entity) -> bool {
-        self.open.values().any(|hold| hold.parties.iter().any(|party| party.0 == client))
+        self.open.values().any(|hold| hold.has_party(client))
+    }
+
+    pub fn has_prepared_one_of(&self, client: Entity) -> bool {
+        self.open.values().any(|hold| hold.has_party(client) && hold.prepared.is_some())
     }
 
     /// Whether an earlier action of another server's waits for any of these keys.
@@ -252,8 +262,11 @@ fn ids_where(world: &mut World, is_chosen: impl Fn(&Hold) -> bool) -> Vec<u64> {
     chosen.map(|(id, _)| *id).collect()
 }
 
+/// One whose share has been applied here goes on, since systems may have acted on that.
 pub(super) fn abort_those_of(world: &mut World, client: Entity) {
-    for id in ids_where(world, |hold| hold.parties.iter().any(|party| party.0 == client)) {
+    for id in ids_where(world, |hold| hold.has_party(client) && hold.prepared.is_none()) {
+        // The request to apply it may be on its way already, and must be refused.
+        state(world).holds.open.entry(id).and_modify(|hold| hold.seen = None);
         answer(world, id, Err(Rejection::PartyLeft));
     }
 }

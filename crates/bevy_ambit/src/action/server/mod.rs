@@ -397,12 +397,13 @@ fn update_gauges(world: &mut World) {
 pub(crate) fn release_client(world: &mut World, client: Entity) {
     joint::abort_those_of(world, client);
     backlog::reject_where(world, |sequence| sequence == Sequence::Client(client));
+    exchange::abort_those_of(world, client);
     stop_waiting_for(world, client);
 }
 
 /// Ends all that needs an answer from a client. Its own actions that wait go on.
 pub(crate) fn stop_waiting_for(world: &mut World, client: Entity) {
-    exchange::abort_those_of(world, client);
+    exchange::abort_unconfirmed_of(world, client);
     hold::abort_those_of(world, client);
     queue::force(world, &default(), Some(client));
     update_gauges(world);

@@ -56,9 +56,12 @@ pub(crate) fn is_busy(world: &World, masters: &[Entity], clients: &[Entity]) -> 
 }
 
 impl ServerActions {
-    /// Whether any of a client's actions waits for a lock or for another server.
+    /// Whether an action that a client has sent or confirmed waits for a lock or for another server.
     pub fn has_waiting(&self, client: Entity) -> bool {
-        self.joints.has_one_of(client) || self.backlogs.has(Sequence::Client(client))
+        self.joints.has_one_of(client)
+            || self.backlogs.has(Sequence::Client(client))
+            || self.exchanges.has_confirmed_one_of(client)
+            || self.holds.has_prepared_one_of(client)
     }
 }
 
