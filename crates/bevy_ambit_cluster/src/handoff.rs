@@ -103,7 +103,10 @@ fn stays_for_bad_value(world: &mut World, node: &Node, household: &Household) ->
 fn destination(world: &World, node: &mut Node, household: &Household) -> Option<ServerId> {
     // A hierarchy is on one server, so what has been put under another's entity goes there.
     if let Some(&top) = household.masters.iter().find(|it| is_under_another_server(world, **it)) {
-        return node.parents.server_of_parent(world, top).filter(|to| can_take(node, *to));
+        let to = node.parents.server_of_parent(world, top).filter(|to| can_take(node, *to))?;
+        // Two that each have a child under the other would swap servers for ever, so one waits.
+        let waits = node.me < to && parents::has_child_on_its_way(world, &household.masters);
+        return (!waits).then_some(to);
     }
     let map = &node.members.map;
     // Its player will be sent to this server.

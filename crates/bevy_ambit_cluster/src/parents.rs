@@ -84,6 +84,12 @@ pub(crate) fn masters_under_others(world: &mut World) -> Vec<Entity> {
     including_disabled(world, |world| world.run_system_cached(list)).expect("it needs no resource")
 }
 
+/// Whether another server has put one of its own masters under any of these.
+pub(crate) fn has_child_on_its_way(world: &World, masters: &[Entity]) -> bool {
+    let mut children = masters.iter().filter_map(|it| world.get::<Children>(*it)).flatten();
+    children.any(|child| world.get::<Foreign>(*child).is_some())
+}
+
 /// The id of an entity's parent, if that is a stand-in.
 fn missing_parent(world: &World, entity: Entity) -> Option<NetId> {
     let parent = world.get::<ChildOf>(entity)?.parent();

@@ -189,3 +189,41 @@ fn what_is_linked_to_an_entity_on_another_server_goes_once_when_that_does() {
         realm.assert_no_errors();
     }
 }
+
+#[test]
+fn two_players_who_each_take_up_the_others_cart_end_on_one_server() {
+    let mut realm = Realm::new(2);
+    let clients = [realm.join(0, -20.0), realm.join(1, 20.0)];
+    let avatars = clients.map(|client| realm.avatar(client));
+    let carts = [0, 1].map(|n| {
+        let owner = realm.master(avatars[n]).get::<ControlledBy>().unwrap().0;
+        realm.spawn(n, (Persistent, at(0.0), ControlledBy(owner)))
+    });
+    realm.run_for(ms(1_000));
+    for n in 0..2 {
+        let carrier = realm.server(n).resource::<bevy_ambit::NetIds>().entity(avatars[1 - n]);
+        realm.master(carts[n]).insert(ChildOf(carrier.unwrap()));
+    }
+    realm.run_for(ms(4_000));
+    assert_eq!(realm.home(avatars[0]), realm.home(avatars[1]));
+    for n in 0..2 {
+        let carrier = realm.master(avatars[1 - n]).id();
+        assert_eq!(realm.master(carts[n]).get(), Some(&ChildOf(carrier)));
+    }
+    realm.assert_no_errors();
+}
+
+#[test]
+fn a_barge_crosses_a_border_without_its_absent_rider() {
+    let mut realm = Realm::new(2);
+    let client = realm.join(0, -20.0);
+    let (rider, barge) = (realm.avatar(client), realm.spawn(0, (Persistent, at(-10.0))));
+    let parent = realm.master(barge).id();
+    realm.master(rider).insert((ChildOf(parent), at(1.0)));
+    super::realm::run(&mut realm.clients[client], |commands| commands.disconnect());
+    realm.run_for(ms(500));
+    realm.master(barge).insert(at(30.0));
+    realm.run_for(ms(1_000));
+    assert_eq!((realm.home(barge), realm.home(rider)), (Some(1), Some(0)));
+    assert_eq!(realm.master(rider).get(), Some(&at(31.0)));
+}

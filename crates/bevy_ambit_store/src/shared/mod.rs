@@ -32,6 +32,7 @@ use crate::{
     players::{self, Players},
     registry::Types,
     rollback::{self, Rows},
+    stowing,
 };
 pub use crate::{players::is_remembered, stowing::forget_absent_guests};
 
@@ -151,7 +152,9 @@ impl Share {
 
     /// Whether any of these masters is to be granted to an absent player, or to be their pivot.
     pub fn awaits_player(world: &World, masters: &[Entity]) -> bool {
-        masters.iter().any(|master| players::is_dormant(world, *master))
+        // What is parked is set down at the border instead.
+        let mut in_play = masters.iter().filter(|it| world.get::<stowing::Stowed>(**it).is_none());
+        in_play.any(|master| players::is_dormant(world, *master))
     }
 
     /// Gives these masters, which have just come, to the players here for whom they have waited.
