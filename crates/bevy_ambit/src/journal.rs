@@ -16,6 +16,7 @@ use crate::{
     AmbitSettings, Level, NetId, Owned, PlayerId, Rejection, Replicated, WorldClock,
     action::ServerActions,
     components::Filed,
+    queries::with_query,
     registry::Registry,
     server::{Connection, MasterTable, Seat, Seats},
 };
@@ -157,8 +158,9 @@ impl Journal {
         let mut journal = world.resource_mut::<Self>();
         let (number, mut sessions) = (journal.next_cut, std::mem::take(&mut journal.departed));
         (journal.next_cut, journal.is_urgent) = (number + 1, false);
-        sessions
-            .extend(world.query::<&mut Seat>().iter_mut(world).filter_map(|mut seat| seat.save()));
+        with_query::<&mut Seat, (), _>(world, |world, seats| {
+            sessions.extend(seats.iter_mut(world).filter_map(|mut seat| seat.save()));
+        });
         let counters = [
             world.resource::<MasterTable>().last_id(),
             world.resource::<Seats>().last_serial.into(),

@@ -212,6 +212,8 @@ mod leaving;
 mod message;
 mod motion;
 mod plugins;
+#[doc(hidden)]
+pub mod queries;
 mod reach;
 mod references;
 mod registry;

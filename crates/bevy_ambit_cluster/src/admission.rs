@@ -6,6 +6,7 @@ use bevy::prelude::*;
 use bevy_ambit::{
     border::{self, Guest, Knock, ServerId},
     prelude::*,
+    queries::with_query,
 };
 use bevy_ambit_store::shared::{self, Share};
 
@@ -208,15 +209,18 @@ pub(crate) fn give_spares_of(world: &mut World, node: &Node, server: ServerId, c
 
 pub(crate) fn give_spares(world: &mut World, node: &mut Node) {
     let current = spares(node, node.me);
-    let mut clients =
-        world.query_filtered::<(Entity, Option<&Spares>), (With<Client>, Without<Away>)>();
     let is_stale = |(client, given): &(_, Option<&Spares>)| {
         !node.handoffs.is_moving(*client)
             && given.is_none_or(|it| it.0 != current || node.now - it.1 > SPARES_RENEWED)
     };
-    for client in
-        Vec::from_iter(clients.iter(world).filter(is_stale).map(|it| it.0).take(SPARES_PER_ROUND))
-    {
+    let stale = with_query::<(Entity, Option<&Spares>), (With<Client>, Without<Away>), _>(
+        world,
+        |world, clients| {
+            let stale = clients.iter(world).filter(is_stale).map(|(client, _)| client);
+            Vec::from_iter(stale.take(SPARES_PER_ROUND))
+        },
+    );
+    for client in stale {
         border::give_spares(world, client, &current);
         world.entity_mut(client).insert(Spares(current.clone(), node.now));
     }

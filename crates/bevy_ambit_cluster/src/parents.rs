@@ -15,7 +15,7 @@ use bevy::prelude::*;
 use bevy_ambit::{
     NetId, NetIds, OutOfView, Owned,
     border::{Foreign, ServerId, linked_relationships, unload_replicas_linked_to},
-    disabling::including_disabled,
+    queries::{with_query, with_query_all},
 };
 use bevy_ambit_store::shared::Share;
 
@@ -41,9 +41,10 @@ struct Search {
 
 /// The stand-ins that would take other entities along if they were despawned, besides children.
 fn linked_stand_ins(world: &mut World) -> Vec<(Entity, NetId)> {
-    let mut stand_ins = world.query::<(Entity, &OutOfView)>();
-    let all = stand_ins.iter(world).map(|(entity, stand_in)| (entity, stand_in.id()));
-    all.filter(|(entity, _)| linked_relationships(world, *entity).next().is_some()).collect()
+    with_query::<(Entity, &OutOfView), (), _>(world, |world, stand_ins| {
+        let all = stand_ins.iter(world).map(|(entity, stand_in)| (entity, stand_in.id()));
+        all.filter(|(entity, _)| linked_relationships(world, *entity).next().is_some()).collect()
+    })
 }
 
 /// The parents that are being looked for.
@@ -77,11 +78,10 @@ impl Parents {
 
 /// The masters whose parents are replicas or stand-ins.
 pub(crate) fn masters_under_others(world: &mut World) -> Vec<Entity> {
-    let list = |parents: Query<&Children, Or<(With<Foreign>, With<OutOfView>)>>,
-                masters: Query<(), With<Owned>>| {
-        Vec::from_iter(parents.iter().flatten().copied().filter(|child| masters.contains(*child)))
-    };
-    including_disabled(world, |world| world.run_system_cached(list)).expect("it needs no resource")
+    with_query_all::<&Children, Or<(With<Foreign>, With<OutOfView>)>, _>(world, |world, parents| {
+        let children = parents.iter(world).flatten().copied();
+        children.filter(|child| world.get::<Owned>(*child).is_some()).collect()
+    })
 }
 
 /// Whether another server has put one of its own masters under any of these.

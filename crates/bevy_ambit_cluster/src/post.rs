@@ -11,6 +11,7 @@ use bevy_ambit::{
     journal::Journal,
 };
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use self::time_sync::SharedTime;
 use crate::{
@@ -34,7 +35,7 @@ const MAX_PACKETS_PER_FRAME: usize = 8_192;
 enum Packet {
     Link {
         ack: u64,
-        segment: Option<(u64, Vec<u8>)>,
+        segment: Option<(u64, ByteBuf)>,
     },
     Ping(Duration),
     Pong {
@@ -181,8 +182,10 @@ pub(crate) fn flush(world: &mut World, node: &mut Node) {
         post.bus.send(to, bytes);
     };
     for (&to, peer) in &mut post.peers {
-        peer.link
-            .flush(node.cuts.stored, *now, |ack, segment| send(to, Packet::Link { ack, segment }));
+        peer.link.flush(node.cuts.stored, *now, |ack, segment| {
+            let segment = segment.map(|(number, bytes)| (number, ByteBuf::from(bytes)));
+            send(to, Packet::Link { ack, segment });
+        });
     }
     let leader = node.members.map.leader;
     if leader != *me
@@ -216,7 +219,8 @@ pub(crate) fn receive(world: &mut World, node: &mut Node) {
         }
         match packet {
             Packet::Link { ack, segment } => {
-                node.post.peers.entry(from).or_default().link.receive(ack, segment)
+                let segment = segment.map(|(number, bytes)| (number, bytes.into_vec()));
+                node.post.peers.entry(from).or_default().link.receive(ack, segment);
             }
             Packet::Ping(sent) => {
                 let time = world.resource::<WorldClock>().now();

@@ -7,6 +7,7 @@ use bevy_ambit::{
     Pivots,
     border::{self, Foreign},
     prelude::*,
+    queries::with_query,
 };
 
 use crate::{Placement, Region, map::Presence, node::Node};
@@ -73,18 +74,23 @@ pub(crate) fn survey(world: &mut World, node: &mut Node) {
         }
     }
 
-    let mut clients = world.query_filtered::<Option<&Pivots>, With<Client>>();
-    let players = clients.iter(world).count();
-    let place = |pivot| {
+    let place = |world: &World, pivot| {
         let mut lineage =
             std::iter::successors(Some(pivot), |it| world.get::<ChildOf>(*it).map(ChildOf::parent))
                 .take(256);
         lineage.find_map(|it| border::place_of(world, it))
     };
-    let places = clients.iter(world).flatten().filter_map(|pivots| pivots.iter().find_map(place));
+    let (players, samples) =
+        with_query::<Option<&Pivots>, With<Client>, _>(world, |world, clients| {
+            let players = clients.iter(world).count();
+            let all = clients.iter(world).flatten();
+            let places =
+                all.filter_map(|pivots| pivots.iter().find_map(|pivot| place(world, pivot)));
+            (players, places.step_by(players.div_ceil(MAX_SAMPLES).max(1)).collect())
+        });
     *presence = Presence {
         players: players as u32,
-        samples: places.step_by(players.div_ceil(MAX_SAMPLES).max(1)).collect(),
+        samples,
         strays: gather(&mut Vec::from_iter(strays.values().copied()), STRAY_SPLITS),
         has_globals: border::global_masters(world),
     };

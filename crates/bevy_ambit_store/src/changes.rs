@@ -9,7 +9,10 @@ use bevy::{
     platform::collections::{HashMap, HashSet},
     prelude::*,
 };
-use bevy_ambit::{Level, NetId, border::Foreign, disabling::including_disabled, journal::Journal};
+use bevy_ambit::{
+    Level, NetId, border::Foreign, disabling::including_disabled, journal::Journal,
+    queries::with_query_all,
+};
 
 use crate::{
     Persistent, StoreError, built_in,
@@ -158,13 +161,17 @@ fn note_resolved(world: &mut World) {
 
 /// Where an entity is stored depends on its unstored ancestors, whose changes nothing else notes.
 fn note_moves_under_unstored(world: &mut World) {
-    let list = |children: Query<(Entity, &ChildOf), (With<Persistent>, Without<Foreign>)>,
-                stored: Query<(), (With<Persistent>, Without<Foreign>)>| {
-        let under_unstored = children.iter().filter(|(_, child)| !stored.contains(child.parent()));
-        Vec::from_iter(under_unstored.map(|(entity, _)| entity))
-    };
-    let entities = including_disabled(world, |world| world.run_system_cached(list))
-        .expect("it needs no resource");
+    let entities = with_query_all::<(Entity, &ChildOf), (With<Persistent>, Without<Foreign>), _>(
+        world,
+        |world, children| {
+            let is_stored_here = |entity| {
+                world.get::<Persistent>(entity).is_some() && world.get::<Foreign>(entity).is_none()
+            };
+            let under_unstored =
+                children.iter(world).filter(|(_, child)| !is_stored_here(child.parent()));
+            Vec::from_iter(under_unstored.map(|(entity, _)| entity))
+        },
+    );
     let types = world.resource::<Types>().clone();
     let index_of = |name| types.iter().position(|stored| stored.name == name);
     let indices = [position::NAME, built_in::PARENT, built_in::LAST_PLACE].map(index_of);

@@ -4,14 +4,14 @@ use bevy::prelude::*;
 use bevy_ambit::{
     OutOfView,
     border::{Foreign, LastPlace, is_under_another_server, place_in_world},
-    disabling::including_disabled,
     journal::ancestors,
+    queries::with_query_all,
 };
 
 use crate::{Persistent, registry::remove};
 
 /// A stand-in may be for a stored entity. If it is not, its child has its [`last_place`].
-fn is_stored(world: &World, entity: Entity) -> bool {
+pub(crate) fn is_stored(world: &World, entity: Entity) -> bool {
     world.get::<Persistent>(entity).is_some() || world.get::<OutOfView>(entity).is_some()
 }
 
@@ -35,10 +35,11 @@ pub(crate) fn go_to_last_place_if_orphaned(world: &mut World, entity: Entity) {
 
 /// Takes `LastPlace` off the masters that are with their parents again, or have none.
 pub(crate) fn drop_needless_last_places(world: &mut World) {
-    let list =
-        |masters: Query<Entity, (With<LastPlace>, Without<Foreign>)>| Vec::from_iter(masters);
-    let masters = including_disabled(world, |world| world.run_system_cached(list));
-    for master in masters.expect("it needs no resource") {
+    let masters = with_query_all::<Entity, (With<LastPlace>, Without<Foreign>), _>(
+        world,
+        |world, masters| Vec::from_iter(masters.iter(world)),
+    );
+    for master in masters {
         if !is_under_another_server(world, master) {
             remove::<LastPlace>(world, master);
         }

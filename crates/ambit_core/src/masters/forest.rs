@@ -1,6 +1,6 @@
 //! R-trees of points that stand for moving spheres.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::ControlFlow};
 
 use glam::Vec3;
 use rstar::{AABB, RTree, primitives::GeomWithData};
@@ -19,7 +19,10 @@ impl<const N: usize> Projection<N> {
 
     fn visit(&self, low: Vec3, high: Vec3, visit: &mut impl FnMut(u32)) {
         let envelope = AABB::from_corners(self.axes.map(|a| low[a]), self.axes.map(|a| high[a]));
-        self.tree.locate_in_envelope(envelope).for_each(|entry| visit(entry.data));
+        _ = self.tree.locate_in_envelope_int(envelope, |entry| {
+            visit(entry.data);
+            ControlFlow::<()>::Continue(())
+        });
     }
 }
 

@@ -23,9 +23,20 @@ pub(super) struct Bulletin {
     rows: Vec<Row>,
 }
 
+/// A round's [`Bulletin`], for a loop to keep at hand.
+#[derive(Clone, Copy)]
+pub(crate) struct NewsByRow<'a>(&'a [News]);
+
+impl NewsByRow<'_> {
+    #[inline]
+    pub fn get(self, row: Row) -> News {
+        self.0.get(row.0 as usize).copied().unwrap_or(0)
+    }
+}
+
 impl Bulletin {
     pub fn get(&self, row: Row) -> News {
-        self.news.get(row.0 as usize).copied().unwrap_or(0)
+        NewsByRow(&self.news).get(row)
     }
 
     pub fn post(&mut self, row: Row, news: News) {
@@ -46,6 +57,11 @@ impl Masters {
     /// What happened to a master between the last two rounds.
     pub(crate) fn news(&self, row: Row) -> News {
         self.published.get(row)
+    }
+
+    /// The same for every master.
+    pub(crate) fn news_by_row(&self) -> NewsByRow<'_> {
+        NewsByRow(&self.published.news)
     }
 
     /// Has the next round send `kind` to every viewer that is behind on it, whatever the bounds.

@@ -111,7 +111,8 @@ pub(super) struct Hold {
 }
 
 impl KnownEye {
-    #[inline]
+    // As a call, it adds a thirtieth to the instructions of a round.
+    #[inline(always)]
     pub fn hold(&self, body: &Body, held: bool, round: &Round) -> Hold {
         let rings = self.zones.view(body.class).filter(|_| body.layer == self.layer);
         let Some((outermost, inner)) = rings.and_then(|rings| rings.zones().split_last()) else {

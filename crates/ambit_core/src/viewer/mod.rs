@@ -10,6 +10,7 @@ mod jobs;
 mod leaves;
 mod packing;
 mod pair;
+mod places;
 mod regions;
 mod replicas;
 mod terms;

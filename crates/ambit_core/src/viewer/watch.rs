@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 use super::{
     Outlook, Own, Round,
     interest::{FormerOutlook, KnownEye, Survey},
+    places::Places,
     replicas::Replicas,
 };
 use crate::{
@@ -80,30 +81,6 @@ pub(super) struct Watch {
     next_query: Duration,
     /// The number and time of the last round, and its [`Round::terms`].
     last: (u64, Duration, [u32; 3]),
-}
-
-/// Places in the list of what is watched, gathered with no branch to mispredict.
-#[derive(Default)]
-struct Places {
-    places: Vec<u32>,
-    count: usize,
-}
-
-impl Places {
-    /// Empties it, for at most `most` offers.
-    fn reset(&mut self, most: usize) {
-        self.places.resize(self.places.len().max(most + 1), 0);
-        self.count = 0;
-    }
-
-    fn offer(&mut self, place: u32, is_wanted: bool) {
-        self.places[self.count] = place;
-        self.count += usize::from(is_wanted);
-    }
-
-    fn iter(&self) -> impl Iterator<Item = usize> {
-        self.places[..self.count].iter().map(|place| *place as usize)
-    }
 }
 
 impl Watch {
@@ -282,13 +259,16 @@ impl Watch {
         let wants_judging = |it: &Watched, news: News| {
             (it.alias != NO_ALIAS) & ((news & it.wakes_on != 0) | it.judge_at.has_rung(now))
         };
-        to_look.reset(self.list.len());
-        to_judge.reset(self.list.len());
-        for (at, watched) in (0..).zip(&self.list) {
-            let news = masters.news(watched.row);
-            to_look.offer(at, (news & STIRRED != 0) | watched.look_at.has_rung(now));
-            to_judge.offer(at, wants_judging(watched, news));
-        }
+        let (list, all_news) = (&self.list[..], masters.news_by_row());
+        to_look.refill(list.len(), |to_look| {
+            to_judge.refill(list.len(), |to_judge| {
+                for (at, watched) in list.iter().enumerate() {
+                    let news = all_news.get(watched.row);
+                    to_look.offer(at, (news & STIRRED != 0) | watched.look_at.has_rung(now));
+                    to_judge.offer(at, wants_judging(watched, news));
+                }
+            });
+        });
 
         let next_query = Alarm::at(self.next_query);
         let is_far = |it: &Watched| (it.alias == NO_ALIAS) & !it.look_at.has_rung(next_query);
@@ -303,7 +283,9 @@ impl Watch {
                 let is_listed = wants_judging(&watched, news);
                 let survey = Survey { viewer, masters, round, eyes: &self.eyes, outlook, former };
                 let has_changed = self.look(&mut watched, news & STIRRED != 0, &survey, replicas);
-                to_judge.offer(at as u32, has_changed && !is_listed);
+                if has_changed && !is_listed {
+                    to_judge.push(at);
+                }
             }
             any_far |= is_far(&watched);
             self.list[at] = watched;
@@ -349,14 +331,20 @@ impl Watch {
         mut ride: impl FnMut(u32) -> bool,
     ) {
         let now = Alarm::at(self.last.1);
-        let may_ride = |it: &Watched| {
-            let is_near = it.judge_at.has_rung(now.plus(u32::from(it.rides_early) * RIDE_STEP_MS));
-            (it.alias != NO_ALIAS) & (it.rides_early > 0) & is_near & (masters.news(it.row) == 0)
+        let is_near = |it: &Watched| {
+            let early = u32::from(it.rides_early) * RIDE_STEP_MS;
+            (early > 0) & it.judge_at.has_rung(now.plus(early))
         };
-        lists.to_judge.reset(self.list.len());
-        (0..).zip(&self.list).for_each(|(at, watched)| lists.to_judge.offer(at, may_ride(watched)));
+        lists.to_judge.refill(self.list.len(), |near| {
+            for (at, watched) in self.list.iter().enumerate() {
+                near.offer(at, is_near(watched));
+            }
+        });
         for at in lists.to_judge.iter() {
             let watched = &mut self.list[at];
+            if watched.alias == NO_ALIAS || masters.news(watched.row) != 0 {
+                continue;
+            }
             watched.rides_early = 0;
             if ride(watched.alias) {
                 (watched.wakes_on, watched.judge_at) = (CHANGED | BROKE, now.plus(u32::MAX));

@@ -9,7 +9,7 @@ mod monsters;
 mod orders;
 mod players;
 
-use std::{collections::BTreeSet, fmt::Display, sync::MutexGuard};
+use std::{any::type_name, collections::BTreeSet, fmt::Display, sync::MutexGuard};
 
 use bevy::prelude::*;
 use bevy_ambit::prelude::*;
@@ -98,8 +98,13 @@ pub fn plugin(app: &mut App) {
     .add_observer(record_handoff)
     .add_observer(|error: On<AmbitError>, ledger: Res<SharedLedger>| {
         use AmbitError::*;
-        let is_fatal =
-            matches!(*error, Listen { .. } | Store { .. } | Action { .. } | BadPosition { .. });
+        let is_fatal = match *error {
+            Listen { .. } | Store { .. } | Action { .. } | BadPosition { .. } => true,
+            // The game writes nothing else to a replica.
+            NeighboursReplicaWritten { name, .. } => name != type_name::<Purse>(),
+            ReplicaWritten { .. } => true,
+            _ => false,
+        };
         record_error(&ledger, error.event(), is_fatal);
     })
     .add_observer(|error: On<ClusterError>, ledger: Res<SharedLedger>| {

@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 use ambit_core::{Kind, codec};
 use bevy::prelude::*;
 
-use super::{Border, Foreign, Values, replicas::crosses};
+use super::{Border, Values, replicas::crosses};
 use crate::{
     AmbitError, Motion, NetIds, Pose, WorldClock,
     motion::Positions,
     registry::{NO_ENTITY, Registry},
-    server::{Awake, MasterTable},
+    server::MasterTable,
 };
 
 /// On a replica: each value as its master's server gave it, and the fingerprint of this world's own
@@ -80,9 +80,8 @@ pub fn undo_replica_writes(world: &mut World, leads: bool) {
         }
     }
 
-    let list =
-        |replicas: Query<Entity, (With<Foreign>, With<Motion>, Awake)>| Vec::from_iter(&replicas);
-    for entity in world.run_system_cached(list).expect("it needs no resource") {
+    let find_displaced = world.resource::<Positions>().find_displaced;
+    for entity in find_displaced(world) {
         if put_in_place(world, entity) {
             report_replica_write(world, entity, world.resource::<Positions>().name);
         }
@@ -130,7 +129,7 @@ fn put_in_place(world: &mut World, entity: Entity) -> bool {
     }
     if let Some(&pose) = world.get::<Pose>(entity)
         && let Some(mut transform) = world.get_mut::<Transform>(entity)
-        && (transform.rotation, transform.scale) != (pose.rotation(), pose.scale())
+        && !pose.0.is_exactly(transform.rotation, transform.scale)
     {
         let rounded = Pose::new(transform.rotation, transform.scale);
         was_moved |=

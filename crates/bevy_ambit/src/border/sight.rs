@@ -12,6 +12,7 @@ use crate::{
     action::ServerActions,
     components::Filed,
     motion::{layer_of, lineage, world_position},
+    queries::with_query,
     registry::{EXISTS, NO_ENTITY, PARENT, Registry, TIME_SCALE},
     server::{Awake, MasterTable},
 };
@@ -22,8 +23,7 @@ const STRETCH: f32 = 1.1;
 /// Each pivot, with its client and its sight. That is `lead` longer than any viewer here would use.
 pub fn lookouts(world: &mut World, lead: f32) -> Vec<(Entity, Entity, Lookout)> {
     let &AmbitSettings { edge_margin, look_ahead, .. } = world.resource();
-    let mut pivots = world.query::<(Entity, &Pivot, &ConsistencyZones)>();
-    let lookout = |(entity, pivot, zones): (Entity, &Pivot, &ConsistencyZones)| {
+    let lookout = |world: &World, entity, pivot: &Pivot, zones: &ConsistencyZones| {
         let centre = world_position(world, entity).filter(|at| in_range(*at))?;
         let speed = lineage(world, entity).find_map(|it| world.get(it)).and_then(TopSpeed::checked);
         let lead = lead + speed.unwrap_or(0.0) * look_ahead.as_secs_f32();
@@ -36,7 +36,10 @@ pub fn lookouts(world: &mut World, lead: f32) -> Vec<(Entity, Entity, Lookout)> 
         );
         Some((entity, pivot.client(), sight))
     };
-    pivots.iter(world).filter_map(lookout).collect()
+    with_query::<(Entity, &Pivot, &ConsistencyZones), (), _>(world, |world, pivots| {
+        let pivots = pivots.iter(world);
+        pivots.filter_map(|(entity, pivot, zones)| lookout(world, entity, pivot, zones)).collect()
+    })
 }
 
 /// Where a master or a replica is, if it has a position, no replicated parent, and is not disabled.
@@ -47,21 +50,16 @@ pub fn place_of(world: &World, entity: Entity) -> Option<Vec3> {
 /// The masters that have a [place](place_of), with that. Unless `all` are asked for, it leaves out those
 /// that have done nothing for several rounds.
 pub fn roots(world: &mut World, all: bool) -> Vec<(Entity, Vec3)> {
-    fn list<F: QueryFilter>(
-        masters: Query<(Entity, &Filed), (Without<Foreign>, F)>,
-        table: Res<MasterTable>,
-    ) -> Vec<(Entity, Vec3)> {
-        masters
-            .iter()
-            .filter_map(|(entity, filed)| Some((entity, table.position(filed.row)?)))
-            .collect()
+    fn list<F: QueryFilter + 'static>(world: &mut World) -> Vec<(Entity, Vec3)> {
+        with_query::<(Entity, &Filed), (Without<Foreign>, F), _>(world, |world, masters| {
+            let table = world.resource::<MasterTable>();
+            let masters = masters.iter(world);
+            masters
+                .filter_map(|(entity, filed)| Some((entity, table.position(filed.row)?)))
+                .collect()
+        })
     }
-    let listed = if all {
-        world.run_system_cached(list::<()>)
-    } else {
-        world.run_system_cached(list::<Awake>)
-    };
-    listed.expect("its data always exists")
+    if all { list::<()>(world) } else { list::<Awake>(world) }
 }
 
 /// Whether any master here has no position, so that another server may need it wherever its pivots are.

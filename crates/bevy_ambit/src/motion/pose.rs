@@ -15,7 +15,7 @@ use crate::{
     grant::Epochs,
     interpolation, playing,
     registry::Registry,
-    server::{Awake, ChangeDetection, DetectionSystems, Pass},
+    server::{Awake, ChangeDetection, DetectionSystems, Pass, follows_frame},
 };
 
 /// A change of less than this in a frame, in radians or as a share of the scale, is never a jump.
@@ -104,7 +104,7 @@ pub(crate) fn use_pose(app: &mut App) {
         })
         .add_systems(
             ChangeDetection,
-            (mirror, count_jumps.run_if(|pass: Res<Pass>| !pass.fixed))
+            (mirror, count_jumps.run_if(follows_frame))
                 .chain()
                 .in_set(DetectionSystems::InferMotion)
                 .ambiguous_with_all(),

@@ -7,7 +7,10 @@ use bevy::{
     prelude::*,
 };
 
-use crate::{Layer, components::Filed};
+use super::{Motion, Pose};
+use crate::{
+    Layer, WorldClock, border::Foreign, components::Filed, queries::with_query, server::Awake,
+};
 
 /// No hierarchy is this deep, so a longer chain of parents is a cycle.
 const MAX_DEPTH: usize = 256;
@@ -41,6 +44,8 @@ pub(crate) struct Positions {
     pub name: &'static str,
     pub get: fn(&World, Entity) -> Option<Vec3>,
     pub set: fn(&mut DeferredWorld, Entity, Vec3),
+    /// Lists a server's replicas whose position, rotation or scale may not be what their motion says.
+    pub find_displaced: fn(&mut World) -> Vec<Entity>,
     type_id: TypeId,
 }
 
@@ -58,6 +63,7 @@ impl Positions {
             set: |world, entity, to| {
                 world.get_mut::<P>(entity).into_iter().for_each(|mut at| at.set_position(to))
             },
+            find_displaced: find_displaced::<P>,
             type_id: TypeId::of::<P>(),
         }
     }
@@ -65,6 +71,18 @@ impl Positions {
     pub fn is<P: 'static>(&self) -> bool {
         self.type_id == TypeId::of::<P>()
     }
+}
+
+fn find_displaced<P: Position>(world: &mut World) -> Vec<Entity> {
+    type Placed<'a, P> = (Entity, &'a Motion, Option<&'a P>, Option<(&'a Pose, &'a Transform)>);
+    let now = world.resource::<WorldClock>().now();
+    let is_displaced = |&(_, motion, at, pose): &Placed<P>| {
+        at.map(P::position) != Some(motion.position_at(now))
+            || pose.is_some_and(|(pose, it)| !pose.0.is_exactly(it.rotation, it.scale))
+    };
+    with_query::<Placed<P>, (With<Foreign>, Awake), _>(world, |world, replicas| {
+        replicas.iter(world).filter(is_displaced).map(|(entity, ..)| entity).collect()
+    })
 }
 
 /// An entity, then its replicated ancestors up to the root.

@@ -22,7 +22,7 @@ use crate::{
     disabling::is_disabled,
     grant::Epochs,
     registry::{Registry, TIME_SCALE},
-    server::{self, Awake, ChangeDetection, DetectionSystems, MasterTable, Pass},
+    server::{self, Awake, ChangeDetection, DetectionSystems, MasterTable, Pass, follows_frame},
     serving,
 };
 
@@ -84,7 +84,7 @@ pub(super) fn plugin(app: &mut App) {
                 retime_new_glides.in_set(DetectionSystems::InferMotion),
                 (replicate_time_scale, hurry_last_moves).in_set(DetectionSystems::NoteChanges),
             )
-                .run_if(serving)
+                .run_if(follows_frame.and_then(serving))
                 .ambiguous_with_all(),
         );
 }

@@ -51,6 +51,8 @@ pub(super) struct Sampling<'a> {
     pub tolerance: f32,
     pub rate: Rate,
     pub are_ticks_stopped: bool,
+    /// How many passes as long as this one a tick lasts.
+    pub frames_per_tick: f32,
 }
 
 impl Track {
@@ -100,30 +102,37 @@ impl Track {
         retimed.through(self.position, retimed.game_velocity_at(time), time)
     }
 
-    /// Takes the position that a pass has found, and returns what `segment` becomes.
-    pub fn observe(&mut self, segment: &Segment, position: Vec3, sampling: &Sampling) -> Segment {
-        let &Sampling { pass, tolerance, .. } = sampling;
-        let mut known_speed = segment.velocity_at(pass.from).length();
-        if matches!(self.driver, Driver::Systems { cadence: Cadence::Ticks, .. }) {
-            // A short frame holds a whole tick's step, or none.
-            let frame = pass.until.saturating_sub(pass.from);
-            known_speed *= pass.tick_interval.div_duration_f32(frame).max(1.0);
-        }
-        let inferred = self.infer(segment, position, sampling).unwrap_or(*segment);
+    /// Takes the position that a pass has found, and returns what `segment` becomes, if that may
+    /// be anything else.
+    pub fn observe(
+        &mut self,
+        segment: &Segment,
+        position: Vec3,
+        sampling: &Sampling,
+    ) -> Option<Segment> {
+        let &Sampling { pass, tolerance, frames_per_tick, .. } = sampling;
+        let moved_in_ticks = matches!(self.driver, Driver::Systems { cadence: Cadence::Ticks, .. });
+        let inferred = self.infer(segment, position, sampling);
         self.position = position;
         if pass.fixed || position == self.frame_position {
             return inferred;
         }
+        let speed = segment.velocity_at(pass.from).length();
         let step = Step {
             distance: position.distance(self.frame_position),
             tolerance,
-            known_speed,
+            // A short frame holds a whole tick's step, or none.
+            known_speed: if moved_in_ticks { speed * frames_per_tick.max(1.0) } else { speed },
             from: pass.from,
             until: pass.until,
             tick_interval: pass.tick_interval,
         };
         self.frame_position = position;
-        inferred.with_jumps(self.jump_detector.observe(inferred.jumps(), step))
+        let jumps = self.jump_detector.observe(segment.jumps(), step);
+        if jumps == segment.jumps() {
+            return inferred;
+        }
+        Some(inferred.unwrap_or(*segment).with_jumps(jumps))
     }
 
     /// Whether `position` lies between those of the last two ticks, as one that is only drawn does.
@@ -138,7 +147,7 @@ impl Track {
     }
 
     fn infer(&mut self, segment: &Segment, position: Vec3, sampling: &Sampling) -> Option<Segment> {
-        let &Sampling { pass, tolerance, rate, are_ticks_stopped } = sampling;
+        let &Sampling { pass, tolerance, rate, are_ticks_stopped, .. } = sampling;
         let moved = position != self.position;
         let inference = match self.driver {
             Driver::Systems { cadence, inference } => match (cadence, pass.fixed) {
@@ -152,20 +161,19 @@ impl Track {
             _ if moved => None,
             _ => return None,
         };
-        let mut segment = *segment;
-        if segment.rate() == Rate::PAUSED {
-            if rate == Rate::PAUSED && !moved {
-                return None;
-            }
-            segment = segment.through(position, Vec3::ZERO, pass.until);
+        let is_paused = segment.rate() == Rate::PAUSED;
+        if is_paused && rate == Rate::PAUSED && !moved {
+            return None;
         }
+        let resting = is_paused.then(|| segment.through(position, Vec3::ZERO, pass.until));
+        let segment = resting.as_ref().unwrap_or(segment);
 
         let mut inference = inference.unwrap_or_else(|| {
             let last = if pass.fixed { self.position } else { self.frame_position };
             Inference::new(last, segment.velocity_at(pass.from).length(), pass.from)
         });
-        let next = inference.observe(&segment, position, pass.until, tolerance, rate);
-        let segment = next.unwrap_or(segment);
+        let next = inference.observe(segment, position, pass.until, tolerance, rate);
+        let segment = next.as_ref().unwrap_or(segment);
         let cadence = match (pass.fixed, moved) {
             (true, _) => Cadence::Ticks,
             (false, true) => Cadence::Frames,
@@ -176,6 +184,6 @@ impl Track {
         } else {
             Driver::Systems { cadence, inference: Some(inference) }
         };
-        Some(segment)
+        next.or(resting)
     }
 }

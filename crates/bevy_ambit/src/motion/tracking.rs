@@ -153,13 +153,14 @@ fn infer_motion<P: Position>(
         // A client moves what it has been granted in its own time.
         rate: if role.is_serving() { scale.rate() } else { Rate::NORMAL },
         are_ticks_stopped: time.effective_speed() == 0.0,
+        frames_per_tick: pass.tick_interval.div_duration_f32(pass.until.saturating_sub(pass.from)),
     };
     for (at, mut motion, mut track, mut smoothing) in &mut masters {
         let position = Some(at.position()).filter(|at| in_range(*at)).unwrap_or(track.position);
         let segment = match track.driver {
             Driver::Reparented => {
                 *track = Track::new(position, Driver::Resting);
-                motion.0.teleport(position, pass.until)
+                Some(motion.0.teleport(position, pass.until))
             }
             Driver::Systems { .. } => {
                 // A game that eases after the last pass of a frame leaves that for the next frame to
@@ -175,7 +176,9 @@ fn infer_motion<P: Position>(
             _ if track.has_moved(position) => track.observe(&motion.0, position, &sampling),
             _ => continue,
         };
-        if motion.set_if_neq(Motion(segment)) {
+        if let Some(segment) = segment
+            && motion.set_if_neq(Motion(segment))
+        {
             smoothing.accept(segment);
         }
     }

@@ -6,7 +6,7 @@ mod shown;
 use std::any::{TypeId, type_name};
 
 use ambit_core::Kind;
-use bevy::{platform::collections::HashMap, prelude::*};
+use bevy::prelude::*;
 
 pub(crate) use self::shown::{Shown, note_shown};
 use crate::{AmbitError, Motion, Pose, Position, registry::Registry};
@@ -61,7 +61,8 @@ fn set_policy<T: Component>(app: &mut App, policy: Policy) -> &mut App {
     let Some(mut writes) = app.world_mut().get_resource_mut::<ReplicaWrites>() else {
         panic!("a type was registered with Ambit too early; add `AmbitPlugins` first");
     };
-    writes.watched::<T>().policy = policy;
+    let index = writes.index_of::<T>();
+    writes.types[index].policy = policy;
     app
 }
 
@@ -74,6 +75,7 @@ enum Policy {
 
 /// One type, as the game names it.
 struct Watched {
+    type_id: TypeId,
     name: &'static str,
     policy: Policy,
     is_reported: bool,
@@ -81,26 +83,33 @@ struct Watched {
 
 #[derive(Resource, Default)]
 struct ReplicaWrites {
-    by_type: HashMap<TypeId, Watched>,
-    /// The type that stands for each kind. For `Motion` and `Pose` it is the position.
-    types: HashMap<Kind, TypeId>,
+    types: Vec<Watched>,
+    /// By kind, which of those stands for it. For `Motion` and `Pose` it is the position.
+    type_of_kind: Vec<Option<usize>>,
 }
 
 impl ReplicaWrites {
-    fn watched<T: Component>(&mut self) -> &mut Watched {
-        let watched =
-            Watched { name: type_name::<T>(), policy: Policy::Report, is_reported: false };
-        self.by_type.entry(TypeId::of::<T>()).or_insert(watched)
+    fn index_of<T: Component>(&mut self) -> usize {
+        let (type_id, name) = (TypeId::of::<T>(), type_name::<T>());
+        self.types.iter().position(|watched| watched.type_id == type_id).unwrap_or_else(|| {
+            self.types.push(Watched { type_id, name, policy: Policy::Report, is_reported: false });
+            self.types.len() - 1
+        })
     }
 
     fn name_kind<T: Component>(&mut self, kind: Kind) {
-        self.watched::<T>();
-        self.types.insert(kind, TypeId::of::<T>());
+        let kind = usize::from(kind.0);
+        self.type_of_kind.resize(self.type_of_kind.len().max(kind + 1), None);
+        self.type_of_kind[kind] = Some(self.index_of::<T>());
+    }
+
+    fn index_of_kind(&self, kind: Kind) -> Option<usize> {
+        *self.type_of_kind.get(usize::from(kind.0))?
     }
 
     /// `None` if a write to this kind would call for nothing, so that it need not be looked for.
     fn policy(&self, kind: Kind) -> Option<Policy> {
-        let watched = self.by_type.get(self.types.get(&kind)?)?;
+        let watched = &self.types[self.index_of_kind(kind)?];
         match watched.policy {
             Policy::Allow => None,
             Policy::Report if watched.is_reported => None,
@@ -134,10 +143,9 @@ pub(crate) fn watch_position<P: Position>(app: &mut App) {
 }
 
 fn report_once(world: &mut World, entity: Entity, kind: Kind) {
-    let ReplicaWrites { by_type, types } = world.resource_mut::<ReplicaWrites>().into_inner();
-    let Some(watched) = types.get(&kind).and_then(|type_id| by_type.get_mut(type_id)) else {
-        return;
-    };
+    let mut writes = world.resource_mut::<ReplicaWrites>();
+    let Some(index) = writes.index_of_kind(kind) else { return };
+    let watched = &mut writes.types[index];
     if !std::mem::replace(&mut watched.is_reported, true) {
         let (name, is_undone) = (watched.name, watched.policy == Policy::Undo);
         AmbitError::ReplicaWritten { entity, name, is_undone }.report(world);
@@ -147,7 +155,7 @@ fn report_once(world: &mut World, entity: Entity, kind: Kind) {
 /// The types whose writes this app has reported, sorted.
 #[doc(hidden)]
 pub fn reported_replica_writes(world: &World) -> Vec<String> {
-    let watched = world.resource::<ReplicaWrites>().by_type.values();
+    let watched = world.resource::<ReplicaWrites>().types.iter();
     let reported = watched.filter(|watched| watched.is_reported);
     let mut names: Vec<_> = reported.map(|watched| ShortName(watched.name).to_string()).collect();
     names.sort();

@@ -58,6 +58,11 @@ impl Pass {
     }
 }
 
+/// A run condition for what need not be done after each tick too.
+pub(crate) fn follows_frame(pass: Res<Pass>) -> bool {
+    !pass.fixed
+}
+
 pub(super) fn plugin(app: &mut App) {
     let mut schedule = Schedule::new(ChangeDetection);
     // Nearly all its systems write the one table, so threads would only add overhead.

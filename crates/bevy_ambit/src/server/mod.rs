@@ -25,8 +25,8 @@ use bevy_renet::{RenetSend, RenetServer};
 pub use self::withheld::Doomed;
 pub(crate) use self::{
     changes::{
-        ChangeDetection, DetectionSystems, Pass, file_resource, watch, watch_eagerly,
-        watch_resource,
+        ChangeDetection, DetectionSystems, Pass, file_resource, follows_frame, watch,
+        watch_eagerly, watch_resource,
     },
     clients::kick,
     connection::{Connection, lag_of, send_reliably},

@@ -13,7 +13,10 @@ use bevy::{
     prelude::*,
 };
 
-use super::{Asleep, Awake, ChangeDetection, DetectionSystems, MasterTable, Pass, sleep::wake_on};
+use super::{
+    Asleep, Awake, ChangeDetection, DetectionSystems, MasterTable, Pass, follows_frame,
+    sleep::wake_on,
+};
 use crate::{
     AmbitError, Aura, Class, Client, ConsistencyZones, ControlledBy, Grant, Layer, Motion, Pivot,
     Position, Replicated, TopSpeed, VisibleTo, WorldClock,
@@ -54,11 +57,14 @@ pub(super) fn plugin(app: &mut App) {
         ChangeDetection,
         (
             classify,
-            check_pivots,
-            check_reach,
-            check_clients::<Pivot>,
-            check_clients::<ControlledBy>,
-            check_clients::<Grant>,
+            (
+                check_pivots,
+                check_reach,
+                check_clients::<Pivot>,
+                check_clients::<ControlledBy>,
+                check_clients::<Grant>,
+            )
+                .run_if(follows_frame),
         )
             .in_set(DetectionSystems::NoteChanges)
             .ambiguous_with_all(),
