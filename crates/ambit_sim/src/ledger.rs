@@ -169,6 +169,8 @@ pub struct Ledger {
     pub writes: BTreeMap<(u16, Attribute), Vec<(Stamp, Value)>>,
     /// Whether a hierarchy may have had a cycle, after which its places mean nothing.
     pub is_tangled: bool,
+    /// Whether a system has taken another server's entity from its parent.
+    pub has_detached_replica: bool,
     /// The attributes whose types an error has named.
     pub refused: Vec<Attribute>,
     /// Whether an error has said that undoing an action has reset skipped fields.

@@ -101,7 +101,10 @@ pub fn plugin(app: &mut App) {
         let is_fatal = match *error {
             Listen { .. } | Store { .. } | Action { .. } | BadPosition { .. } => true,
             // The game writes nothing else to a replica.
-            NeighboursReplicaWritten { name, .. } => name != type_name::<Purse>(),
+            NeighboursReplicaWritten { name, .. } => {
+                let is_place = [type_name::<Motion>(), type_name::<ChildOf>()].contains(&name);
+                name != type_name::<Purse>() && !(is_place && ledger.lock().has_detached_replica)
+            }
             ReplicaWritten { .. } => true,
             _ => false,
         };

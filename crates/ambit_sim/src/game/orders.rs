@@ -14,6 +14,8 @@ use crate::{
 };
 
 const COIN_VALUE: i64 = 10;
+/// In radians: enough to change a `Pose`, and too little to move a child noticeably.
+const SLIGHT_TURN: f32 = 2e-4;
 /// The receipt that a careless system leaves on a replica. No master may ever have it.
 const NO_PAYMENT: u32 = u32::MAX;
 
@@ -70,6 +72,7 @@ fn try_order(world: &mut World, order: Order) -> Option<()> {
         Order::Write { id, value } => {
             set(world, id, Attribute::Gear, Gear::numbered(value))?;
             set(world, id, Attribute::Secret, Secret(value))?;
+            world.get_mut::<Transform>(owned(world, id)?)?.rotate_y(SLIGHT_TURN);
         }
         Order::Aim { id, target } => {
             set(world, id, Attribute::Aim, Aim(in_play(world, target)?.1))?
@@ -223,6 +226,7 @@ fn attach(world: &mut World, id: u16, parent: u16, may_cycle: bool) -> Option<()
 fn detach(world: &mut World, child: Entity) -> Option<()> {
     world.get::<ChildOf>(child)?;
     let place = world_position(world, child)?;
+    ledger(world).has_detached_replica |= world.get::<Replica>(child).is_some();
     world.entity_mut(child).remove::<ChildOf>();
     teleport(world, child, place);
     record(world, child, Attribute::Parent);
