@@ -17,6 +17,8 @@ use crate::{Layer, To, WorldClock, despawns, message, registry::Registry};
 
 /// Longer than a move takes.
 pub(super) const KEPT_FOR: Duration = Duration::from_secs(3);
+/// Longer than any other server can keep the messages of one that has gone.
+const REMEMBERED_FOR: Duration = Duration::from_secs(60);
 const MAX_KEPT_BYTES: usize = 8 << 20;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -44,6 +46,8 @@ pub(super) struct Recent {
     heard: Heard,
     kept: VecDeque<(Duration, ServerId, Forwarded)>,
     kept_bytes: usize,
+    /// The servers that have left the cluster, each with when.
+    gone: VecDeque<(Duration, ServerId)>,
 }
 
 impl Forwarded {
@@ -57,8 +61,12 @@ impl Forwarded {
 }
 
 impl Recent {
-    pub fn forget(&mut self, server: ServerId) {
-        self.heard.0.remove(&server);
+    /// How far a server was heard outlasts it, or a client that moves would get its last messages again.
+    pub fn note_gone(&mut self, server: ServerId, now: Duration) {
+        self.gone.push_back((now, server));
+        while let Some((_, old)) = self.gone.pop_front_if(|(at, _)| *at + REMEMBERED_FOR < now) {
+            self.heard.0.remove(&old);
+        }
     }
 
     fn keep(&mut self, from: ServerId, letter: &Forwarded, now: Duration) {

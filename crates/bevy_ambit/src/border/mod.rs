@@ -279,7 +279,8 @@ impl Border {
     /// Gives up on a server that has been fenced out. Call it after receiving all that it had stored.
     pub fn forget(world: &mut World, server: ServerId) {
         action::forget_servers(world, |other| other == server);
-        world.resource_mut::<Self>().letters.forget(server);
+        let now = world.resource::<WorldClock>().now();
+        world.resource_mut::<Self>().letters.note_gone(server, now);
     }
 
     /// Runs `step` as one of Ambit's own, so that what the game's observers ask for waits until it is over.

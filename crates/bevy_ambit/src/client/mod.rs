@@ -114,7 +114,7 @@ pub(crate) fn start(world: &mut World, connect: Connect) {
     let address = connect.address().unwrap_or_else(|| "the server".into());
     if world
         .get_resource::<Suspended>()
-        .is_some_and(|suspended| !suspended.addresses.contains(&address))
+        .is_some_and(|suspended| !suspended.may_resume_at(&address, connect.has_token()))
     {
         resume::give_up(world);
     }
@@ -171,6 +171,7 @@ pub(crate) fn stop(world: &mut World, reason: DisconnectReason) {
             let since = world.resource::<Time<Real>>().elapsed();
             world.insert_resource(Suspended {
                 addresses: [session.address.clone(), session.journey.address.unwrap_or_default()],
+                had_token: session.has_token,
                 ticket,
                 first_unanswered: unanswered.first().map_or(next_number, |action| action.number),
                 unanswered,

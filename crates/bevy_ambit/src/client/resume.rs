@@ -22,14 +22,22 @@ pub(super) struct Ticket {
 /// Exists from the loss of a link until the client is back, or its grace is over.
 #[derive(Resource)]
 pub(super) struct Suspended {
-    /// The key is a secret, so only these servers are shown it: the one that was dialled, and the
-    /// last, which in a cluster may be another.
+    /// The server that was dialled, and the last, which in a cluster may be another.
     pub addresses: [String; 2],
+    pub had_token: bool,
     pub ticket: Ticket,
     pub unanswered: Vec<Pending>,
     /// The number of the oldest of those, or of the next action.
     pub first_unanswered: u64,
     pub since: Duration,
+}
+
+impl Suspended {
+    /// Whether the server at `address` may be shown the key. Without a token the key alone gets
+    /// the seat, so it is a secret. With one it only tells this process from the player's others.
+    pub fn may_resume_at(&self, address: &String, has_token: bool) -> bool {
+        (self.had_token && has_token) || self.addresses.contains(address)
+    }
 }
 
 /// Rejects the actions that a lost link left unanswered.

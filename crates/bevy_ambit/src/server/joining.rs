@@ -138,7 +138,8 @@ fn seat(world: &mut World, hello: Hello) -> Result<(), String> {
     let Ok(mut entity) = world.get_entity_mut(client) else {
         return Err("this player has just left; try again".into());
     };
-    if missed.is_none() {
+    let is_resumed = missed.is_some();
+    if !is_resumed {
         let serial = entity.resource_mut::<Seats>().next_serial();
         entity.insert(Seat::new(key, player, serial));
     }
@@ -168,7 +169,7 @@ fn seat(world: &mut World, hello: Hello) -> Result<(), String> {
     if returning.is_some() {
         world.trigger(ClientReturned { client });
     } else {
-        world.trigger(ClientJoined { client });
+        world.trigger(ClientJoined { client, is_resumed });
     }
     Ok(())
 }

@@ -71,6 +71,9 @@ pub struct LocalClient;
 pub struct ClientJoined {
     /// The new [`Client`].
     pub client: Entity,
+    /// Whether its app carries on a stored session, as after a restart or a cluster's failover. Such a
+    /// client needs what was not stored, but should not be paid or greeted for a new login.
+    pub is_resumed: bool,
 }
 
 /// On a [`Client`] whose link has failed. It keeps its entities, and gets them back if it connects

@@ -32,7 +32,35 @@ fn a_dead_server_is_taken_over_and_its_clients_follow_by_themselves() {
         assert_eq!((realm.coins(chest), realm.master(chest).get()), (9, Some(&Secret(4))));
         assert_eq!((realm.replica(1, avatars[1]), realm.log(1).disconnected), (replica, 0));
         assert_eq!((realm.cluster(0).servers.len(), realm.log(1).reconnected), (2, 1));
+        let logs = [0, 2].map(|n| {
+            let log = realm.server(n).resource::<Log>();
+            (log.joined, log.resumed)
+        });
+        assert_eq!((logs[0].0 + logs[1].0, logs[0].1 + logs[1].1), (2, 1), "{logs:?}");
         realm.assert_no_errors();
+    }
+}
+
+#[test]
+fn a_pending_action_is_applied_once_whichever_server_the_new_token_names() {
+    for server in 0..2 {
+        let mut realm = Realm::new(2);
+        let client = realm.join(1, 200.0);
+        let avatar = realm.avatar(client);
+        let cut = LinkConditions::default().with_loss(1.0);
+        realm.client(client).resource_mut::<SimulatedLink>().conditions = cut;
+        realm.act(client, Count(0));
+        realm.run_until(|realm| realm.log(client).disconnected == 1);
+
+        realm.client(client).resource_mut::<SimulatedLink>().conditions = default();
+        realm.dial(client, server);
+        realm.run_for(ms(2_000));
+        let outcomes = &realm.log(client).counts;
+        assert!(
+            matches!(outcomes[..], [(0, Outcome::Confirmed | Outcome::Corrected)]),
+            "{outcomes:?}"
+        );
+        assert_eq!(realm.master(avatar).get(), Some(&Counted(vec![0])));
     }
 }
 

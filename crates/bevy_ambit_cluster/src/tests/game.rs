@@ -135,6 +135,8 @@ pub struct Log {
     pub shouts: Vec<Shout>,
     pub errors: Vec<String>,
     pub joined: u32,
+    /// How many of those carried on a stored session.
+    pub resumed: u32,
     pub left: u32,
     pub disconnected: u32,
     pub reconnected: u32,
@@ -226,6 +228,7 @@ fn welcome(
     mut commands: Commands,
 ) {
     log.joined += 1;
+    log.resumed += u32::from(joined.is_resumed);
     if !returning.contains(joined.client) {
         commands.spawn((
             (Persistent, Transform::from_translation(cradle.0), Purse(COINS), Counted::default()),

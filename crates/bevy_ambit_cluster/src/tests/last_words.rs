@@ -217,6 +217,27 @@ fn what_a_server_says_as_it_stops_reaches_other_servers_clients() {
 }
 
 #[test]
+fn a_client_that_changes_server_does_not_hear_again_one_that_has_gone() {
+    for (is_killed, wait) in [(false, 600), (false, 1_500), (true, 2_400), (true, 2_600)] {
+        let mut realm = Realm::new(3);
+        let client = realm.join(0, -20.0);
+        let avatar = realm.avatar(client);
+        realm.post(2, To::All, Shout(7, None));
+        realm.run_for(ms(100));
+        if is_killed {
+            realm.servers[2] = None;
+        } else {
+            realm.cluster(2).leave();
+        }
+        realm.run_for(ms(wait));
+        realm.master(avatar).insert(at(20.0));
+        realm.run_for(ms(2_000));
+        assert_eq!(realm.changes(client), 1);
+        assert_eq!(realm.log(client).shouts, [Shout(7, None)], "{is_killed}, {wait} ms");
+    }
+}
+
+#[test]
 fn a_message_sent_just_before_a_logout_is_heard_though_its_player_crosses_two_borders() {
     let mut realm = Realm::empty(Engines::in_process());
     realm.link = LinkConditions::default().with_round_trip(ms(760));
