@@ -132,7 +132,8 @@ fn a_replica_that_is_stale_or_has_no_master_is_found() {
     assert_finds("stale gear on a client", |app| {
         app.add_systems(Last, |mut replicas: Query<&mut Gear, With<Replica>>| {
             for mut gear in &mut replicas {
-                *gear = Gear::Bare;
+                // Ambit would report a write that it could see.
+                *gear.bypass_change_detection() = Gear::Bare;
             }
         });
     });
