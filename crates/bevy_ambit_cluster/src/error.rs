@@ -43,6 +43,12 @@ pub enum ClusterError {
     #[non_exhaustive]
     LeftBehind { entity: Entity, name: String },
 
+    #[error(
+        "this server is leaving with {players} players and {masters} masters that it could not hand on; \
+         they fail over as if it had died, so check the bus, the store and the other servers"
+    )]
+    #[non_exhaustive]
+    LeaveTimedOut { players: usize, masters: usize },
     #[error("what {server} has sent cannot be read: {cause}; give all servers the same release")]
     #[non_exhaustive]
     Garbled { server: ServerId, cause: String },

@@ -28,6 +28,10 @@ use crate::{
 
 /// How long clients get to reach the other server, and how long until they are then asked again.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// How long they get from a server that is in a hurry to leave, which asks again without that pause.
+const PATIENCE_IN_A_HURRY: Duration = Duration::from_secs(6);
+/// The other server is reminded this often of clients that are slow to move.
+const REMINDER: Duration = Duration::from_secs(1);
 /// A household stays at least this long, however it moves.
 const LEAST_STAY: Duration = Duration::from_millis(500);
 /// A new border is crossed by many at once, and must not stall a frame.
@@ -53,6 +57,8 @@ struct Departure {
     since: Duration,
     /// The other server is told a round sooner than the clients, to fetch what they see.
     are_told: bool,
+    /// When the other server was last told to expect them.
+    announced: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -134,19 +140,31 @@ pub(crate) fn advance(world: &mut World, node: &mut Node) {
     // A client that has been handed on can do nothing until that is stored.
     let can_store = !world.resource::<Journal>().is_behind
         && node.now - node.cuts.renewed < 2 * node.settings.beat();
+    let is_in_a_hurry = node.members.is_in_a_hurry(node.now);
+    let (patience, pause) = if is_in_a_hurry {
+        // The other server drops a connection that has not joined within the timeout.
+        let timeout = world.resource::<AmbitSettings>().timeout;
+        (PATIENCE_IN_A_HURRY.min(timeout / 3 * 2), LEAST_STAY)
+    } else {
+        (PATIENCE, PATIENCE)
+    };
     let mut met = EntityHashSet::new();
     for mut departure in std::mem::take(&mut node.handoffs.departures) {
-        let Departure { clients, to, since, are_told } = &mut departure;
+        let Departure { clients, to, since, are_told, .. } = &mut departure;
         let household = Household::of(world, clients[0]);
         met.extend(household.masters.iter().chain(&*clients).copied());
+        let is_overdue = node.now > *since + patience;
+        if is_overdue && is_in_a_hurry {
+            Household::call_off_exchanges(world, clients);
+        }
         if !can_store
             || household.clients != *clients
             || !can_take(node, *to)
-            || node.now > *since + PATIENCE
+            || is_overdue
             || stays_for_bad_value(world, node, &household)
         {
             Household::stay(world, clients);
-            rest(world, clients, node.now + PATIENCE);
+            rest(world, clients, node.now + pause);
         } else if !std::mem::replace(are_told, true) {
             admission::give_spares_of(world, node, *to, clients);
             household.approach(world, node.members.map.members[to].address);
@@ -163,7 +181,7 @@ pub(crate) fn advance(world: &mut World, node: &mut Node) {
     if node.members.map.state(node.me) != Some(State::Live) {
         candidates.extend(query_all::<Entity, Or<(With<Client>, With<Owned>)>>(world).iter(world));
     }
-    let (mut handed, mut lookouts) = (0, None);
+    let mut handed = 0;
     for candidate in candidates.into_iter().filter(|_| can_store) {
         if met.contains(&candidate) || handed == MAX_PER_ROUND {
             continue;
@@ -173,7 +191,7 @@ pub(crate) fn advance(world: &mut World, node: &mut Node) {
         met.extend(members());
         let is_resting =
             members().any(|it| world.get::<StaysUntil>(it).is_some_and(|it| node.now < it.0));
-        if is_resting || household.readiness(world) == Readiness::Busy {
+        if is_resting || must_wait(world, &household, is_in_a_hurry) {
             continue;
         }
         let Some(to) = destination(world, node, &household) else { continue };
@@ -182,23 +200,48 @@ pub(crate) fn advance(world: &mut World, node: &mut Node) {
         } else if household.clients.is_empty() {
             handed += usize::from(hand_off(world, node, household, to));
         } else if node.handoffs.departures.len() < MAX_DEPARTURES {
-            let all =
-                lookouts.get_or_insert_with(|| border::lookouts(world, presence::lead(world)));
-            let theirs = all.iter().filter(|it| household.clients.contains(&it.1)).map(|it| it.2);
-            post::send(world, node, to, &Message::Expect(theirs.collect()));
             node.handoffs.departures.push(Departure {
                 clients: household.clients,
                 to,
                 since: node.now,
                 are_told: false,
+                announced: None,
             });
         }
     }
+    announce_departures(world, node);
 }
 
-/// A client that is ready holds its answers back, so one that has been asked to confirm must stay.
+/// A client that is ready to move holds its new actions back. That lets its locks run out, which those of
+/// a busy player may otherwise never do, but it is felt, so only a server in a hurry resorts to it.
+fn must_wait(world: &World, household: &Household, is_in_a_hurry: bool) -> bool {
+    match household.readiness(world) {
+        Readiness::Arriving => true,
+        Readiness::Busy => !is_in_a_hurry || household.clients.is_empty(),
+        Readiness::Approaching | Readiness::Ready => false,
+    }
+}
+
+/// Has the other servers fetch what the clients that are coming to them see.
+fn announce_departures(world: &mut World, node: &mut Node) {
+    let (mut lookouts, mut messages) = (None, Vec::new());
+    for Departure { clients, to, announced, .. } in &mut node.handoffs.departures {
+        if announced.is_none_or(|last| node.now >= last + REMINDER) {
+            *announced = Some(node.now);
+            let all =
+                lookouts.get_or_insert_with(|| border::lookouts(world, presence::lead(world)));
+            let theirs = all.iter().filter(|it| clients.contains(&it.1)).map(|it| it.2);
+            messages.push((*to, Message::Expect(theirs.collect())));
+        }
+    }
+    for (to, message) in messages {
+        post::send(world, node, to, &message);
+    }
+}
+
+/// A player may take long to confirm an exchange, and would have its other actions held back meanwhile.
 fn household_waits(world: &mut World, node: &mut Node, departure: Departure) {
-    if Household::is_asked(world, &departure.clients) {
+    if Household::is_asked(world, &departure.clients) && !node.members.is_in_a_hurry(node.now) {
         Household::stay(world, &departure.clients);
     } else {
         node.handoffs.departures.push(departure);

@@ -23,7 +23,9 @@ use crate::{
 };
 
 /// How long a leaving server goes on trying to hand over. Its heir has the rest from the store.
-const LEAVING_PATIENCE: Duration = Duration::from_secs(15);
+const LEAVING_PATIENCE: Duration = Duration::from_secs(25);
+/// Most players have gone by then, with no delay to their actions.
+const HURRY_AFTER: Duration = Duration::from_secs(3);
 
 pub(crate) struct Membership {
     pub map: Map,
@@ -72,6 +74,11 @@ impl Membership {
         !self.map.members.contains_key(&server)
             || self.inherited.contains(&server)
             || self.refused.contains(&server)
+    }
+
+    /// Whether this server has been trying to leave for some time.
+    pub fn is_in_a_hurry(&self, now: Duration) -> bool {
+        self.leaving_since.is_some_and(|since| now - since > HURRY_AFTER)
     }
 
     pub fn leads(&self, me: ServerId) -> bool {
@@ -215,14 +222,17 @@ pub(crate) fn check_self(world: &mut World, node: &mut Node) {
     }
     let since = *members.leaving_since.get_or_insert(*now);
     let is_last = members.map.live().all(|server| server == *me);
-    let has_players = world.query_filtered::<(), With<Client>>().iter(world).next().is_some();
-    let has_masters = world.query_filtered::<(), With<Owned>>().iter(world).next().is_some();
+    let players = world.query_filtered::<(), With<Client>>().iter(world).count();
+    let masters = world.query_filtered::<(), With<Owned>>().iter(world).count();
     // Its last words to its clients, and its answers to those on their way to it, take a moment.
     let is_empty = is_leaving
-        && !has_players
-        && !has_masters
+        && players + masters == 0
         && *now - node.handoffs.last_activity.max(since) > settings.lease / 2;
-    if is_last || is_empty || *now - since > LEAVING_PATIENCE {
+    let is_overdue = *now - since > LEAVING_PATIENCE;
+    if is_overdue && !is_last && players + masters > 0 {
+        ClusterError::LeaveTimedOut { players, masters }.report(world);
+    }
+    if is_last || is_empty || is_overdue {
         node.fate.get_or_insert(Fate::Left);
     }
 }

@@ -25,7 +25,8 @@ pub struct Cluster {
 
 impl Cluster {
     /// Hands this server's players and masters to the others, and then ends its session, so that its
-    /// [`Role`](bevy_ambit::Role) is idle. No player notices.
+    /// [`Role`](bevy_ambit::Role) is idle. What it cannot hand on in 25 s fails over as if it had died,
+    /// which [`ClusterError::LeaveTimedOut`](crate::ClusterError::LeaveTimedOut) reports.
     pub fn leave(&mut self) {
         self.wants_to_leave = true;
     }

@@ -56,9 +56,9 @@ fn answer(world: &mut World, exchange: u64, confirms: bool) {
         return;
     };
     match world.get_resource_mut::<ClientSession>() {
-        Some(mut session) => {
-            session.outbox.reliable(&ClientMessage::Answer { exchange, confirms }.encode())
-        }
+        Some(mut session) => session
+            .outbox_for_answers()
+            .reliable(&ClientMessage::Answer { exchange, confirms }.encode()),
         None => server::handle_answer(world, player, exchange, confirms),
     }
 }

@@ -47,7 +47,9 @@ pub struct Household {
 /// How near a [`Household`] is to being able to move.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Readiness {
-    /// An action has locked part of it, or a client has yet to come from the last server.
+    /// A client has yet to come from the last server.
+    Arriving,
+    /// An action has locked part of it.
     Busy,
     /// A client has yet to reach the other server, or to be given a message or a despawn.
     Approaching,
@@ -174,9 +176,9 @@ impl Household {
         };
         let is_on_its_way = |client: &Entity| world.get::<Arriving>(*client).is_some();
         match () {
-            () if action::is_busy(world, &self.masters, &self.clients) => Readiness::Busy,
             // One that has logged out on its way brings its last messages here, and goes no further.
-            () if self.clients.iter().any(is_on_its_way) => Readiness::Busy,
+            () if self.clients.iter().any(is_on_its_way) => Readiness::Arriving,
+            () if action::is_busy(world, &self.masters, &self.clients) => Readiness::Busy,
             () if self.clients.iter().all(is_ready) => Readiness::Ready,
             () => Readiness::Approaching,
         }
@@ -185,6 +187,11 @@ impl Household {
     /// Whether any of these clients is a party to an exchange.
     pub fn is_asked(world: &World, clients: &[Entity]) -> bool {
         clients.iter().any(|client| action::is_party(world, *client))
+    }
+
+    /// Rejects the exchanges of these clients' that someone has yet to confirm.
+    pub fn call_off_exchanges(world: &mut World, clients: &[Entity]) {
+        clients.iter().for_each(|client| action::stop_waiting_for(world, *client));
     }
 
     /// Decides every action that waits in a queue and concerns it. That may change who is in it.

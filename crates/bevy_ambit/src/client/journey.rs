@@ -24,7 +24,7 @@ use crate::{
 
 /// After this much silence the server is pinged more often, so that a quiet one is not taken for dead.
 const WORRY_AFTER: Duration = Duration::from_millis(400);
-/// How long each spare gets to answer.
+/// How long each spare gets to answer before the next is dialled too.
 const NEXT_SPARE_AFTER: Duration = Duration::from_millis(1_200);
 /// Actions wait at most this long for the new server to bring their actors into view. The outcome
 /// of one that came sooner would lack its writes, and so undo the prediction.
@@ -102,6 +102,16 @@ impl Journey {
     /// Whether the server is so silent that a spare may soon be tried.
     pub(super) fn suspects_server(&self) -> bool {
         !self.spares.is_empty() && self.silence > WORRY_AFTER
+    }
+}
+
+impl ClientSession {
+    /// Where the answer to a proposal goes. The server that asked cannot hand this client on without it.
+    pub(crate) fn outbox_for_answers(&mut self) -> &mut Outbox {
+        match &mut self.journey.detour {
+            Some(detour) if self.journey.stage == Stage::Ready => detour,
+            _ => &mut self.outbox,
+        }
     }
 }
 
@@ -198,7 +208,7 @@ fn try_a_spare(world: &mut World) {
     let Some(door) = state.spares.pop_front() else { return };
     state.spares.push_back(door.clone());
     state.tried_at = Some(state.silence);
-    if let Err(cause) = Standby::open(world, &door) {
+    if let Err(cause) = Standby::open_also(world, &door) {
         warn!("a spare server cannot be dialled: {cause}");
     }
 }

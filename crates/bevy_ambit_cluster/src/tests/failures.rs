@@ -180,6 +180,92 @@ fn an_outage_of_the_store_fences_nobody_out() {
 }
 
 #[test]
+fn a_leaving_server_hands_on_a_player_who_always_has_an_exchange_open() {
+    for seed in 0..4 {
+        let mut realm = Realm::new(2);
+        realm.seed = seed;
+        realm.link = LinkConditions::default().with_round_trip(ms(200)).with_loss(0.1);
+        let client = realm.join(1, 300.0);
+        let avatar = realm.avatar(client);
+        let hoard = realm.spawn(1, (Persistent, at(310.0), Purse(10_000)));
+        realm.run_until(|realm| realm.replica(client, hoard).is_some());
+        let (start, mut submitted) = (realm.now, 0);
+        while *realm.server(1).resource::<Role>() != Role::Idle {
+            if let Some(hoard) = realm.replica(client, hoard) {
+                realm.act(client, Take::<EXACT>(hoard));
+                submitted += 1;
+            }
+            realm.step();
+            if realm.now - start == ms(1_000) {
+                realm.cluster(1).leave();
+            }
+        }
+        assert!(realm.now - start < ms(12_000), "seed {seed}: {:?}", realm.now - start);
+        realm.run_until(|realm| realm.log(client).outcomes.len() == submitted);
+        realm.assert_no_errors();
+        let log = realm.log(client);
+        assert_eq!((log.reconnected, log.disconnected), (0, 0), "seed {seed}");
+        let taken = log.outcomes.iter().filter(|it| !matches!(it, Outcome::Rejected(_))).count();
+        assert_eq!(realm.coins(avatar), COINS + taken as u32, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_leaving_server_calls_off_an_exchange_that_nobody_confirms() {
+    let mut realm = Realm::new(2);
+    realm.server(1).resource_mut::<AmbitSettings>().exchange_timeout = ms(60_000);
+    let client = realm.join(1, 300.0);
+    let hoard = realm.spawn(1, (Persistent, at(310.0), Purse(1)));
+    realm.run_until(|realm| realm.replica(client, hoard).is_some());
+    realm.log(client).ignores = true;
+    realm.act_on(client, hoard, Take::<EXACT>);
+    realm.run_for(ms(200));
+    realm.cluster(1).leave();
+    realm.run_for(ms(13_000));
+    assert_eq!(*realm.server(1).resource::<Role>(), Role::Idle);
+    assert_eq!(realm.outcome(client), Outcome::Rejected(Rejection::PartyLeft));
+    assert_eq!((realm.changes(client), realm.log(client).reconnected), (1, 0));
+    realm.assert_no_errors();
+}
+
+#[test]
+fn a_server_that_gives_up_handing_on_says_so() {
+    let mut realm = Realm::new(2);
+    let chest = realm.spawn(1, (Persistent, at(300.0), Purse(9)));
+    // A handoff starts again when its hierarchy changes, so this one never ends.
+    let master = realm.master(chest).id();
+    realm.master(chest).observe(move |_: On<HandingOff>, mut commands: Commands| {
+        commands.entity(master).despawn_children().with_child(Replicated);
+    });
+    realm.cluster(1).leave();
+    realm.run_for(ms(28_000));
+    let error = ClusterError::LeaveTimedOut { players: 0, masters: 2 };
+    assert_eq!(realm.server(1).resource::<Log>().errors, [error.to_string()]);
+    assert_eq!((realm.home(chest), realm.coins(chest)), (Some(0), 9));
+}
+
+#[test]
+fn a_client_on_a_slow_link_fails_over_to_its_only_spare() {
+    // While it is being handed on too, when its spares are those of the next server.
+    for crosses in [false, true] {
+        let mut realm = Realm::new(2);
+        realm.link = LinkConditions::default().with_round_trip(ms(800));
+        let client = realm.join(1, 20.0);
+        let avatar = realm.avatar(client);
+        realm.run_for(ms(2_000));
+        if crosses {
+            realm.master(avatar).insert(at(-20.0));
+            realm.run_for(ms(300));
+        }
+        realm.servers[1] = None;
+        realm.run_for(ms(12_000));
+        let log = realm.log(client);
+        assert_eq!((log.reconnected, log.disconnected), (1, 0), "{crosses}");
+        assert_eq!(realm.home(avatar), Some(0));
+    }
+}
+
+#[test]
 fn a_server_leaves_or_is_replaced_and_no_player_notices() {
     for (is_replaced, placement) in
         [(false, Placement::Regions), (true, Placement::Regions), (false, Placement::RoundRobin)]
