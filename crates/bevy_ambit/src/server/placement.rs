@@ -18,12 +18,13 @@ use super::{
     sleep::wake_on,
 };
 use crate::{
-    AmbitError, Aura, Class, Client, ConsistencyZones, ControlledBy, Grant, Layer, Motion, Pivot,
-    Position, Replicated, TopSpeed, VisibleTo, WorldClock,
+    AmbitError, Aura, Class, Client, ConsistencyZones, ControlledBy, Grant, Layer, Motion,
+    OutOfView, Pivot, Position, Replicated, TopSpeed, VisibleTo, WorldClock,
     border::Foreign,
     components::Filed,
     disabling::including_disabled,
     grant::overrule_all,
+    hierarchy::descendants,
     motion::{Positions, follow_disabling, world_position},
     registry::{RESOURCE, Registry, viewer_id},
 };
@@ -185,7 +186,7 @@ fn locate<P: Position>(
         (Awake, Without<super::Unannounced>, Or<(Changed<P>, Changed<ChildOf>, Changed<Filed>)>),
     >,
     moved_pivots: Query<(Entity, &P), (With<Pivot>, Without<Filed>, Changed<P>)>,
-    parents: Query<&Filed>,
+    (parents, stand_ins): (Query<&Filed>, Query<(), With<OutOfView>>),
     (replicas, clock): (Query<&Motion, With<Foreign>>, Res<WorldClock>),
     (entities, archetypes, filed_id): (&Entities, &Archetypes, ComponentIdFor<Filed>),
     mut masters: ResMut<MasterTable>,
@@ -201,11 +202,15 @@ fn locate<P: Position>(
         let reckoned = replicas.get(entity).ok().map(|motion| motion.position_at(clock.now()));
         let position = position.map(|position| reckoned.unwrap_or_else(|| position.position()));
         let is_bad = position.is_some_and(|position| !in_range(position));
+        let place = position.map_or(Place::Everywhere, Place::At);
         match child_of.map(ChildOf::parent).filter(is_filed).map(|parent| parents.get(parent)) {
             Some(Ok(parent)) => masters.place(filed.row, Place::ChildOf(parent.row)),
             Some(Err(_)) => commands.queue(move |world: &mut World| place_child(world, entity)),
             None if is_bad => {}
-            None => masters.place(filed.row, position.map_or(Place::Everywhere, Place::At)),
+            None if child_of.is_some_and(|child_of| stand_ins.contains(child_of.parent())) => {
+                commands.queue(move |world: &mut World| place_under_stand_in(world, entity, place))
+            }
+            None => masters.place(filed.row, place),
         }
         if is_bad {
             AmbitError::BadPosition { entity }.report_later(&mut commands);
@@ -223,6 +228,16 @@ fn place_child(world: &mut World, child: Entity) {
     if let Some((child, parent)) = row(child).zip(parent) {
         world.resource_mut::<MasterTable>().place(child, Place::ChildOf(parent));
     }
+}
+
+/// What is under an entity that this server cannot see is out of its clients' view too, and its own
+/// position is no place in the world. It keeps `own_place` only if a player here needs to see it.
+fn place_under_stand_in(world: &mut World, child: Entity, own_place: Place) {
+    let Some(&Filed { row }) = world.get(child) else { return };
+    let is_controlled = |entity: Entity| world.get::<ControlledBy>(entity).is_some();
+    let is_played = descendants(world, child, |_| true).into_iter().any(is_controlled);
+    let mut masters = world.resource_mut::<MasterTable>();
+    if is_played { masters.place(row, own_place) } else { masters.unplace(row) }
 }
 
 fn classify(

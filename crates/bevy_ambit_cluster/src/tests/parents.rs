@@ -51,6 +51,23 @@ impl Action for PutDown {
     }
 }
 
+/// Spawns a coin in a pouch in the actor's hand.
+#[derive(Serialize, Deserialize)]
+struct Conjure;
+
+impl Action for Conjure {
+    fn footprint(&self, footprint: &mut Footprint) {
+        footprint.read::<Purse>(footprint.actor());
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        let (pouch, coin) = (txn.spawn()?, txn.spawn()?);
+        txn.set(pouch, ChildOf(txn.actor()))?;
+        txn.set(coin, ChildOf(pouch))?;
+        txn.set(coin, Purse(1))
+    }
+}
+
 /// Taken for a place in the world, this would be on the third server.
 const HAND: Vec3 = Vec3::new(2_000.0, 0.0, 0.0);
 
@@ -70,6 +87,10 @@ fn item_across_a_border() -> (Realm, usize, NetId) {
         app.replicate::<ChildOf>()
             .add_action::<PickUp>()
             .add_action::<PutDown>()
+            .add_action::<Conjure>()
+            .add_observer(|it: On<ActionResolved<Conjure>>, mut log: ResMut<Log>| {
+                log.outcomes.push(it.outcome.clone())
+            })
             .add_systems(Update, follow_holders);
     };
     let mut realm = realm.with_strips(3);
@@ -92,6 +113,39 @@ fn an_item_follows_a_new_parent_that_its_server_could_not_see() {
         assert_eq!(realm.master(item).get::<Transform>().unwrap().translation, HAND);
         assert_eq!(realm.seen(client, item), realm.replica(client, avatar).map(ChildOf));
         assert_eq!(realm.log(client).replicas_lost, 0, "sets_parent: {sets_parent}");
+        realm.assert_no_errors();
+    }
+}
+
+#[test]
+fn an_action_that_spawns_children_as_predicted_is_confirmed() {
+    let (mut realm, client, _) = item_across_a_border();
+    realm.act(client, Conjure);
+    assert_eq!(realm.outcome(client), Outcome::Confirmed);
+    realm.assert_converges();
+}
+
+#[test]
+fn an_item_that_is_put_under_a_far_parent_leaves_every_view_at_once() {
+    for has_position in [false, true] {
+        let (mut realm, client, crate_of_gems) = item_across_a_border();
+        let clients = [client, realm.join(1, 20.0)];
+        let chest = realm.spawn(2, (Persistent, at(1_500.0)));
+        let parent = ChildOf(realm.master(crate_of_gems).id());
+        let gem = realm.spawn(1, (Persistent, Purse(1), parent));
+        if has_position {
+            realm.master(gem).insert(at(0.0));
+        }
+        realm.run_until(|realm| clients.iter().all(|it| realm.replica(*it, gem).is_some()));
+
+        let stand_in = bevy_ambit::border::resolve(realm.server(1), chest);
+        realm.master(gem).insert(ChildOf(stand_in));
+        realm.run_for(ms(200));
+        for _ in 0..150 {
+            assert_eq!(clients.map(|it| realm.replica(it, gem)), [None; 2], "{has_position}");
+            realm.step();
+        }
+        assert_eq!(realm.home(gem), Some(2));
         realm.assert_no_errors();
     }
 }

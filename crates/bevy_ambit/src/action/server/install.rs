@@ -203,15 +203,20 @@ fn send_to_onlookers(world: &mut World, commit: &Commit, writes: &[Write], but: 
 pub(super) fn send_commit(world: &mut World, client: Entity, mut commit: Commit, writes: &[Write]) {
     let viewer = world.get::<Viewing>(client).filter(|viewer| viewer.connection.is_some());
     let Some(mut viewer) = viewer.map(Viewing::lock) else { return };
+    let find = |id| {
+        let entity = world.resource::<NetIds>().find(id)?;
+        Some((entity, world.get::<Filed>(entity)?.row))
+    };
+    // In a pass of its own, since an entity's `ChildOf` sorts before its spawn.
     let mut introduced = Vec::new();
+    for spawn in writes.iter().filter(|write| write.is_spawn() && commit.outcome.is_some()) {
+        let Some((_, row)) = find(spawn.key.0) else { continue };
+        commit.spawned.extend(viewer.introduce(row, spawn.key.0));
+        introduced.push(row);
+    }
     for write in writes {
         let (id, kind) = write.key;
-        let Some(entity) = world.resource::<NetIds>().find(id) else { continue };
-        let Some(&Filed { row }) = world.get(entity) else { continue };
-        if kind == EXISTS && write.value.is_some() && commit.outcome.is_some() {
-            commit.spawned.extend(viewer.introduce(row, id));
-            introduced.push(row);
-        }
+        let Some((entity, row)) = find(id) else { continue };
         let audience = world.resource::<Registry>().component(kind).audience();
         let controls = || controller_of(world, entity) == Some(client);
         if viewer.include_in_next_commit(row, id, audience, controls) {
