@@ -5,9 +5,10 @@ use bevy_ambit::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{
+    actions::facing,
     game::*,
     ms,
-    realm::{Realm, run},
+    realm::{FRAME, Realm, run},
 };
 use crate::prelude::*;
 
@@ -253,4 +254,22 @@ fn a_message_sent_just_before_a_logout_is_heard_though_its_player_crosses_two_bo
     realm.run_for(ms(5_000));
     let heard = (0..3).flat_map(|n| realm.server(n).resource::<Log>().shouts.clone());
     assert_eq!(Vec::from_iter(heard), [Shout(7, None)]);
+}
+
+#[test]
+fn an_exchange_with_a_player_who_is_logging_out_of_another_server_says_that_it_has_gone() {
+    // Rounds are five frames apart, and a replica leaves in one.
+    for frames in 0..15 {
+        let (mut realm, avatars) = facing(Realm::new(2));
+        realm.run_for(FRAME * (frames / 3));
+        realm.log(1).ignores = true;
+        run(&mut realm.clients[1], |commands| commands.disconnect());
+        realm.run_for(FRAME * (frames % 3));
+        realm.act_on(0, avatars[1], Take::<EXACT>);
+        let outcome = realm.outcome(0);
+        let is_right =
+            matches!(outcome, Outcome::Rejected(Rejection::PartyLeft | Rejection::MissingEntity));
+        assert!(is_right, "{frames} frames: {outcome:?}");
+        assert_eq!(realm.coins(avatars[0]), COINS);
+    }
 }

@@ -104,12 +104,21 @@ fn check_keys(world: &World, keys: &Keys) -> Result<(), Refusal> {
     Ok(())
 }
 
+/// A disabled master has no values to send, which the coordinator would take for missing components.
+fn check_enabled(world: &World, keys: &Keys) -> Result<(), Rejection> {
+    match keys.reads.iter().find(|key| key.1 == EXISTS && Storage::get(world, **key).is_none()) {
+        Some(key) if exchange::is_of_absent_player(world, key.0) => Err(Rejection::PartyLeft),
+        Some(_) => Err(Rejection::MissingEntity),
+        None => Ok(()),
+    }
+}
+
 /// Locks keys for an exchange, and sends their values.
 pub(super) fn hold(world: &mut World, coordinator: ServerId, id: u64, keys: Keys) {
     let level = Level::Exact;
     let checked =
         check_keys(world, &keys).and_then(|()| match locks::conflict(world, &keys, level) {
-            None => Ok(()),
+            None => check_enabled(world, &keys).map_err(Refusal::Rejected),
             Some(Purpose::Exchange) => Err(Refusal::Rejected(Rejection::Locked)),
             Some(_) => Err(Refusal::Busy),
         });
