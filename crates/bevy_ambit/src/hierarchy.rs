@@ -2,7 +2,9 @@
 
 use bevy::{ecs::entity::EntityHashSet, prelude::*};
 
-use crate::{AmbitError, AmbitSystems, Replicated, disabling::including_disabled, serving};
+use crate::{
+    AmbitError, AmbitSystems, ControlledBy, Replicated, disabling::including_disabled, serving,
+};
 
 /// An entity's parent, then that one's, and so on. In a cycle each comes once, and the entity never.
 pub fn ancestors(world: &World, entity: Entity) -> Vec<Entity> {
@@ -29,6 +31,12 @@ pub fn descendants(world: &World, top: Entity, wanted: impl Fn(Entity) -> bool) 
         next += 1;
     }
     found
+}
+
+/// Whether a client controls `top` or anything below it.
+pub(crate) fn holds_player(world: &World, top: Entity) -> bool {
+    let is_controlled = |entity: Entity| world.get::<ControlledBy>(entity).is_some();
+    descendants(world, top, |_| true).into_iter().any(is_controlled)
 }
 
 /// The entities that have been given a parent in this frame, while they had children. Latest last.

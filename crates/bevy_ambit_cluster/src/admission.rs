@@ -197,7 +197,7 @@ fn spares(node: &Node, server: ServerId) -> Vec<SocketAddr> {
 }
 
 /// Gives clients that are about to move their next server's spares, in case that dies before it can.
-/// It is the last of them itself, in case this server dies first.
+/// The next server is added as the last spare, in case this one dies first.
 pub(crate) fn give_spares_of(world: &mut World, node: &Node, server: ServerId, clients: &[Entity]) {
     let mut theirs = spares(node, server);
     theirs.push(node.members.map.members[&server].address);

@@ -49,6 +49,7 @@ pub enum ClusterError {
     )]
     #[non_exhaustive]
     LeaveTimedOut { players: usize, masters: usize },
+
     #[error("what {server} has sent cannot be read: {cause}; give all servers the same release")]
     #[non_exhaustive]
     Garbled { server: ServerId, cause: String },

@@ -28,10 +28,10 @@ use crate::{
 
 /// How long clients get to reach the other server, and how long until they are then asked again.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// How long they get from a server that is in a hurry to leave, which asks again without that pause.
+/// How long they get from a server that is in a hurry to leave, which asks again after [`LEAST_STAY`].
 const PATIENCE_IN_A_HURRY: Duration = Duration::from_secs(6);
 /// The other server is reminded this often of clients that are slow to move.
-const REMINDER: Duration = Duration::from_secs(1);
+const REMINDER_INTERVAL: Duration = Duration::from_secs(1);
 /// A household stays at least this long, however it moves.
 const LEAST_STAY: Duration = Duration::from_millis(500);
 /// A new border is crossed by many at once, and must not stall a frame.
@@ -212,8 +212,8 @@ pub(crate) fn advance(world: &mut World, node: &mut Node) {
     announce_departures(world, node);
 }
 
-/// A client that is ready to move holds its new actions back. That lets its locks run out, which those of
-/// a busy player may otherwise never do, but it is felt, so only a server in a hurry resorts to it.
+/// A busy player may never be free of locks by itself. Once told to move, its client holds new actions
+/// back, so the locks run out. The player feels that delay, so only a server in a hurry does it.
 fn must_wait(world: &World, household: &Household, is_in_a_hurry: bool) -> bool {
     match household.readiness(world) {
         Readiness::Arriving => true,
@@ -226,7 +226,7 @@ fn must_wait(world: &World, household: &Household, is_in_a_hurry: bool) -> bool 
 fn announce_departures(world: &mut World, node: &mut Node) {
     let (mut lookouts, mut messages) = (None, Vec::new());
     for Departure { clients, to, announced, .. } in &mut node.handoffs.departures {
-        if announced.is_none_or(|last| node.now >= last + REMINDER) {
+        if announced.is_none_or(|last| node.now >= last + REMINDER_INTERVAL) {
             *announced = Some(node.now);
             let all =
                 lookouts.get_or_insert_with(|| border::lookouts(world, presence::lead(world)));

@@ -222,14 +222,16 @@ pub(crate) fn check_self(world: &mut World, node: &mut Node) {
     }
     let since = *members.leaving_since.get_or_insert(*now);
     let is_last = members.map.live().all(|server| server == *me);
-    let players = world.query_filtered::<(), With<Client>>().iter(world).count();
-    let masters = world.query_filtered::<(), With<Owned>>().iter(world).count();
+    let mut players = world.query_filtered::<(), With<Client>>();
+    let mut masters = world.query_filtered::<(), With<Owned>>();
+    let has_more = players.iter(world).chain(masters.iter(world)).next().is_some();
     // Its last words to its clients, and its answers to those on their way to it, take a moment.
     let is_empty = is_leaving
-        && players + masters == 0
+        && !has_more
         && *now - node.handoffs.last_activity.max(since) > settings.lease / 2;
     let is_overdue = *now - since > LEAVING_PATIENCE;
-    if is_overdue && !is_last && players + masters > 0 {
+    if is_overdue && !is_last && has_more {
+        let (players, masters) = (players.iter(world).count(), masters.iter(world).count());
         ClusterError::LeaveTimedOut { players, masters }.report(world);
     }
     if is_last || is_empty || is_overdue {

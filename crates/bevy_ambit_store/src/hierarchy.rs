@@ -11,7 +11,7 @@ use bevy_ambit::{
 use crate::{Persistent, registry::remove};
 
 /// A stand-in may be for a stored entity. If it is not, its child has its [`last_place`].
-pub(crate) fn is_stored(world: &World, entity: Entity) -> bool {
+fn is_stored(world: &World, entity: Entity) -> bool {
     world.get::<Persistent>(entity).is_some() || world.get::<OutOfView>(entity).is_some()
 }
 

@@ -61,7 +61,8 @@ impl Forwarded {
 }
 
 impl Recent {
-    /// How far a server was heard outlasts it, or a client that moves would get its last messages again.
+    /// Keeps the number of a departed server's last message for a while. Without it, a client that moves
+    /// would get that server's last messages again.
     pub fn note_gone(&mut self, server: ServerId, now: Duration) {
         self.gone.push_back((now, server));
         while let Some((_, old)) = self.gone.pop_front_if(|(at, _)| *at + REMEMBERED_FOR < now) {

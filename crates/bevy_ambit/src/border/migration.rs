@@ -189,7 +189,7 @@ impl Household {
         clients.iter().any(|client| action::is_party(world, *client))
     }
 
-    /// Rejects the exchanges of these clients' that someone has yet to confirm.
+    /// Rejects these clients' exchanges that someone has yet to confirm.
     pub fn call_off_exchanges(world: &mut World, clients: &[Entity]) {
         clients.iter().for_each(|client| action::stop_waiting_for(world, *client));
     }

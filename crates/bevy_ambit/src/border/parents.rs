@@ -8,9 +8,9 @@ use bevy::{
 
 use super::{Border, Foreign, Values};
 use crate::{
-    ControlledBy, Motion, OutOfView, Owned, WorldClock,
+    Motion, OutOfView, Owned, WorldClock,
     components::Filed,
-    hierarchy::{ancestors, descendants},
+    hierarchy::{ancestors, descendants, holds_player},
     registry::{PARENT, Registry},
 };
 
@@ -49,8 +49,7 @@ pub(super) fn keep_places_below(world: &mut World, replica: Entity) {
     let children = replicas.into_iter().filter_map(|it| world.get::<Children>(it)).flatten();
     for master in Vec::from_iter(children.copied().filter(|it| world.get::<Owned>(*it).is_some())) {
         let place = place_in_world(world, master);
-        let is_controlled = |entity: Entity| world.get::<ControlledBy>(entity).is_some();
-        let is_played = descendants(world, master, |_| true).into_iter().any(is_controlled);
+        let is_played = holds_player(world, master);
         let Ok(mut master) = world.get_entity_mut(master) else { continue };
         match place {
             Some(place) if is_played => _ = master.insert(place),

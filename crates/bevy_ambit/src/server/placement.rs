@@ -24,7 +24,7 @@ use crate::{
     components::Filed,
     disabling::including_disabled,
     grant::overrule_all,
-    hierarchy::descendants,
+    hierarchy::holds_player,
     motion::{Positions, follow_disabling, world_position},
     registry::{RESOURCE, Registry, viewer_id},
 };
@@ -234,8 +234,7 @@ fn place_child(world: &mut World, child: Entity) {
 /// position is no place in the world. It keeps `own_place` only if a player here needs to see it.
 fn place_under_stand_in(world: &mut World, child: Entity, own_place: Place) {
     let Some(&Filed { row }) = world.get(child) else { return };
-    let is_controlled = |entity: Entity| world.get::<ControlledBy>(entity).is_some();
-    let is_played = descendants(world, child, |_| true).into_iter().any(is_controlled);
+    let is_played = holds_player(world, child);
     let mut masters = world.resource_mut::<MasterTable>();
     if is_played { masters.place(row, own_place) } else { masters.unplace(row) }
 }

@@ -61,7 +61,9 @@ impl EndedClient {
             let Ok(Some(message)) = handoff.joiner.push(&chunk) else { continue };
             match codec::decode(&message) {
                 Ok(ServerMessage::Direction(Direction::Switch)) => {
-                    if let Some((Standby { client: next, .. }, hello)) = handoff.next.take() {
+                    if let Some((standby, hello)) = handoff.next.take()
+                        && let Some(next) = standby.into_client()
+                    {
                         self.client = next;
                         self.renet = RenetClient::new(channels::config());
                         self.renet.set_connected();

@@ -8,13 +8,10 @@ use bevy::prelude::*;
 use super::{Farewell, channels, close, port::PortParam, udp_client::UdpClient};
 use crate::ConnectToken;
 
-/// It carries no messages until it is [promoted](Self::promote).
-#[derive(Resource)]
-pub(crate) struct Standby {
-    pub(super) client: UdpClient,
-    /// Handshakes that were begun earlier. The first of all to finish becomes `client`.
-    others: Vec<UdpClient>,
-}
+/// The handshakes that are under way, oldest first. None carries messages until it is
+/// [promoted](Self::promote).
+#[derive(Resource, Default)]
+pub(crate) struct Standby(Vec<UdpClient>);
 
 fn dial(world: &mut World, door: &Door) -> io::Result<UdpClient> {
     match door {
@@ -26,35 +23,40 @@ fn dial(world: &mut World, door: &Door) -> io::Result<UdpClient> {
 impl Standby {
     pub fn open(world: &mut World, door: &Door) -> io::Result<()> {
         let client = dial(world, door)?;
-        world.insert_resource(Self { client, others: Vec::new() });
+        world.insert_resource(Self(vec![client]));
         Ok(())
     }
 
     /// Dials one more server. A token works once, so a handshake that is merely slow must go on.
     pub fn open_also(world: &mut World, door: &Door) -> io::Result<()> {
-        let Some(Self { client: last, mut others }) = world.remove_resource() else {
-            return Self::open(world, door);
-        };
-        others.push(last);
-        others.retain(|other| !other.netcode.is_disconnected());
-        let dialled = dial(world, door).map(|client| {
-            if others.iter().all(|it| it.netcode.server_addr() != client.netcode.server_addr()) {
-                others.push(client);
-            }
-        });
-        if let Some(client) = others.pop() {
-            world.insert_resource(Self { client, others });
+        let client = dial(world, door)?;
+        let Self(attempts) = world.get_resource_or_init::<Self>().into_inner();
+        attempts.retain(|attempt| !attempt.netcode.is_disconnected());
+        if attempts.iter().all(|it| it.netcode.server_addr() != client.netcode.server_addr()) {
+            attempts.push(client);
         }
-        dialled
+        Ok(())
+    }
+
+    fn connected(&self) -> Option<usize> {
+        self.0.iter().position(|attempt| attempt.netcode.is_connected())
     }
 
     pub fn is_connected(world: &World) -> bool {
-        world.get_resource::<Self>().is_some_and(|standby| standby.client.netcode.is_connected())
+        world.get_resource::<Self>().and_then(Self::connected).is_some()
+    }
+
+    /// The attempt that has connected, or else the latest.
+    pub(super) fn into_client(mut self) -> Option<UdpClient> {
+        match self.connected() {
+            Some(index) => Some(self.0.swap_remove(index)),
+            None => self.0.pop(),
+        }
     }
 
     /// Makes it the client's connection, and returns the address of its server.
     pub fn promote(world: &mut World, farewell: Farewell) -> Option<String> {
-        let Self { client, .. } = world.remove_resource()?;
+        let client = world.remove_resource::<Self>()?.into_client()?;
         let address = client.netcode.server_addr().to_string();
         close(world, farewell);
         world.insert_resource(client);
@@ -66,13 +68,8 @@ impl Standby {
 pub(super) fn shake_hands(mut standby: ResMut<Standby>, mut param: PortParam) {
     let step = param.time.delta();
     let context = &mut param.context();
-    let Standby { client, others } = &mut *standby;
-    for attempt in others.iter_mut().chain([&mut *client]) {
+    for attempt in &mut standby.0 {
         attempt.receive(context, step, |_| {});
         attempt.flush(context);
-    }
-    if let Some(connected) = others.iter_mut().find(|other| other.netcode.is_connected()) {
-        std::mem::swap(client, connected);
-        others.clear();
     }
 }

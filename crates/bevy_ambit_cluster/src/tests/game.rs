@@ -151,7 +151,7 @@ pub fn at(x: f32) -> Transform {
     Transform::from_xyz(x, 0.0, 0.0)
 }
 
-fn add<A: Action>(app: &mut App) {
+pub fn add<A: Action>(app: &mut App) {
     app.add_action::<A>().add_observer(|it: On<ActionResolved<A>>, mut log: ResMut<Log>| {
         log.outcomes.push(it.outcome.clone())
     });

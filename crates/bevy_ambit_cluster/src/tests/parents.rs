@@ -87,10 +87,7 @@ fn item_across_a_border() -> (Realm, usize, NetId) {
         app.replicate::<ChildOf>()
             .add_action::<PickUp>()
             .add_action::<PutDown>()
-            .add_action::<Conjure>()
-            .add_observer(|it: On<ActionResolved<Conjure>>, mut log: ResMut<Log>| {
-                log.outcomes.push(it.outcome.clone())
-            })
+            .add_plugins(add::<Conjure>)
             .add_systems(Update, follow_holders);
     };
     let mut realm = realm.with_strips(3);

@@ -159,7 +159,8 @@ pub(super) fn propose(
     end_if_confirmed(world, id);
 }
 
-/// An exchange can name one after a restart, or from a server that has yet to hear of the logout.
+/// An exchange can name an absent player's entity when it is sent again after a restart, or comes
+/// from a server that has yet to hear of the logout.
 pub(super) fn is_of_absent_player(world: &World, id: NetId) -> bool {
     let entity = world.resource::<NetIds>().find(id);
     entity.is_some_and(|entity| world.get::<journal::Stowed>(entity).is_some())
