@@ -10,7 +10,7 @@
 pub mod budget;
 pub mod clock;
 pub mod codec;
-pub mod flow;
+pub mod congestion;
 pub mod inbox;
 pub mod limiter;
 pub mod link;
@@ -22,6 +22,7 @@ pub mod pose;
 mod published;
 pub mod queue;
 pub mod rejection;
+pub mod reliable;
 pub mod schedule;
 pub mod snapshot;
 pub mod viewer;

@@ -5,7 +5,7 @@ use crate::{
     budget::DATAGRAM_OVERHEAD,
     masters::Masters,
     schedule::{Job, Standing},
-    wire::{MAX_MESSAGE_BYTES, state::FRAGMENT_BYTES},
+    wire::{MAX_MESSAGE_BYTES, fragment::FRAGMENT_BYTES},
     zones::MAX_ZONES,
 };
 
@@ -20,16 +20,17 @@ impl Viewer {
     /// Appends to `offered` the jobs that may fit this round, in the order in which to send them.
     pub(super) fn offer(&mut self, masters: &Masters, round: &Round, desk: &mut Desk) {
         let Desk { jobs: offered, lists, is_rationed, .. } = desk;
-        let flights = &mut self.replicas.flights;
+        let sent_packets = &mut self.replicas.sent_packets;
         if self.replicas.due.is_empty()
             && !self.replicas.leaves.are_owed
-            && flights.transfers.waiting() == 0
+            && sent_packets.transfers.waiting() == 0
         {
             return;
         }
-        self.room = self.room.min(flights.window.room(round.now, round.interval));
+        let link_room = sent_packets.congestion.lock().state_room(round.real_time, round.interval);
+        self.room = self.room.min(link_room);
         let (can_start, waiting) =
-            (flights.transfers.can_start(self.room), flights.transfers.waiting());
+            (sent_packets.transfers.can_start(self.room), sent_packets.transfers.waiting());
 
         let first = offered.len();
         let mut total = DATAGRAM_OVERHEAD;
@@ -97,7 +98,7 @@ impl Viewer {
 
     /// Gives the jobs all that a scheduler goes by.
     fn appraise(&self, jobs: &mut [Job], masters: &Masters, round: &Round) {
-        let mut stalled = self.replicas.flights.transfers.rounds_stalled;
+        let mut stalled = self.replicas.sent_packets.transfers.rounds_stalled;
         let mut at_stake = [0; MAX_ZONES];
         for job in jobs.iter_mut() {
             if job.alias == FRAGMENT {

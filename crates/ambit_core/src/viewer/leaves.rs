@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     Presence,
-    flights::Cargo,
+    content::Content,
     packing::{MAX_UNIT_BYTES, Packer},
     pair::Pair,
 };
@@ -229,7 +229,11 @@ fn pack_together(members: &mut [Member], only_enter: bool, packer: &mut Packer) 
     for nth in 0..members.len() {
         let (id, leaving) = &members[nth];
         leaving.put(*id, after_commit, only_enter, &mut packer.unit.records);
-        packer.unit.cargo.push(if only_enter { Cargo::Enter(*id) } else { Cargo::Leave(*id) });
+        packer.unit.contents.push(if only_enter {
+            Content::Enter(*id)
+        } else {
+            Content::Leave(*id)
+        });
         if nth + 1 == members.len() || packer.unit.records.len() > MAX_UNIT_BYTES {
             let (packet, _) = packer.add_unit();
             for (_, leaving) in &mut members[first..=nth] {

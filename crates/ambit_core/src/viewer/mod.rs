@@ -4,7 +4,7 @@
 //! Any one record therefore brings a replica fully up to its stamp, whatever was lost before it.
 
 mod clarity;
-mod flights;
+mod content;
 mod interest;
 mod jobs;
 mod leaves;
@@ -13,12 +13,12 @@ mod pair;
 mod places;
 mod regions;
 mod replicas;
+mod sent_packets;
 mod terms;
 #[cfg(test)]
 mod tests;
 mod transfers;
 mod watch;
-mod window;
 
 use std::time::Duration;
 
@@ -31,6 +31,7 @@ pub use self::{
 use crate::{
     NetId, ViewerId,
     budget::Bucket,
+    congestion::SharedCongestion,
     masters::{Masters, Row},
     motion::Segment,
     schedule::{Reserve, Scheduler, Standing},
@@ -44,6 +45,8 @@ use crate::{
 pub struct Round {
     /// World time.
     pub now: Duration,
+    /// The time on the clock of the connections, which never jumps. Packets are timed by it.
+    pub real_time: Duration,
     /// The time until the next round.
     pub interval: Duration,
     /// How long a component must stay unchanged to be sent although no bound asks for it.
@@ -110,11 +113,11 @@ pub struct Viewer {
 }
 
 impl Viewer {
-    /// A viewer that holds nothing yet.
-    pub fn new(id: ViewerId) -> Self {
+    /// A viewer that holds nothing yet, and sends what its connection's `congestion` controller allows.
+    pub fn new(id: ViewerId, congestion: SharedCongestion) -> Self {
         Self {
             watch: Watch::default(),
-            replicas: Replicas::new(id),
+            replicas: Replicas::new(id, congestion),
             clarity: Clarity::default(),
             bucket: Bucket::default(),
             reserve: Reserve::default(),
@@ -133,7 +136,7 @@ impl Viewer {
         desk: &mut Desk,
     ) {
         self.clarity.advance(round.now);
-        self.replicas.resend_lost(round.now, |row| self.watch.wake(row));
+        self.replicas.resend_lost(round.real_time, |row| self.watch.wake(row));
         self.watch.round(masters, round, outlook, &mut self.replicas, &mut desk.lists);
         desk.totals.watched += self.watch.len();
         self.room = self.bucket.room(budget, round.now, round.interval);
@@ -148,10 +151,17 @@ impl Viewer {
         let mut sum = 0;
         for Self { watch, replicas, .. } in viewers.clone() {
             sum ^= watch.warm()
-                ^ replicas.flights.oldest_cargo().first().and_then(|it| it.alias()).unwrap_or(0);
+                ^ replicas.sent_packets.congestion.prefetch()
+                ^ replicas
+                    .sent_packets
+                    .oldest_contents()
+                    .first()
+                    .and_then(|it| it.alias())
+                    .unwrap_or(0);
         }
         for Self { replicas, .. } in viewers {
-            let acknowledged = replicas.flights.oldest_cargo().iter().filter_map(|it| it.alias());
+            let acknowledged =
+                replicas.sent_packets.oldest_contents().iter().filter_map(|it| it.alias());
             sum = acknowledged
                 .filter_map(|alias| replicas.pairs[alias as usize].as_ref())
                 .fold(sum, |sum, pair| sum ^ pair.warm());
@@ -159,7 +169,8 @@ impl Viewer {
         std::hint::black_box(sum);
     }
 
-    /// Takes an acknowledgement. Numbers of packets that are not on their way are ignored.
+    /// Takes an acknowledgement that came at `now`, on the clock of [`Round::real_time`]. Numbers of
+    /// packets that are not in flight are ignored.
     pub fn handle_ack(&mut self, ack: &Ack, now: Duration) {
         self.replicas.handle_ack(ack, now);
     }
@@ -222,12 +233,12 @@ impl Viewer {
 
     /// The smoothed round trip, once one has been measured.
     pub fn round_trip(&self) -> Option<Duration> {
-        self.replicas.flights.round_trip.map(|(mean, _)| mean)
+        self.replicas.sent_packets.congestion.lock().round_trip()
     }
 
     /// The bytes a second that its link has been found to carry, while that is what limits it.
     pub fn congested_rate(&self) -> Option<u64> {
-        self.replicas.flights.window.congested_rate()
+        self.replicas.sent_packets.congestion.lock().congested_rate()
     }
 
     /// How each of its zones has been served, out to the last that has had an update.

@@ -3,19 +3,15 @@
 use std::time::Duration;
 
 use super::{
-    Round, Viewer,
-    flights::{Cargo, Flights},
-    jobs::FRAGMENT,
-    pair::Pair,
-    replicas::Replicas,
-    watch::Lists,
+    Round, Viewer, content::Content, jobs::FRAGMENT, pair::Pair, replicas::Replicas,
+    sent_packets::SentPackets, watch::Lists,
 };
 use crate::{
     Stamp,
     budget::DATAGRAM_OVERHEAD,
     masters::{Masters, Row},
     schedule::Job,
-    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, pile::Pile, state},
+    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, fragment::FRAGMENT_BYTES, pile::Pile, state},
 };
 
 /// A hierarchy enters as one packet up to this size, and in parts beyond it.
@@ -75,7 +71,7 @@ pub struct Desk {
 #[derive(Default)]
 pub(super) struct Unit {
     pub records: Vec<u8>,
-    pub cargo: Vec<Cargo>,
+    pub contents: Vec<Content>,
 }
 
 pub(super) fn is_large(records: usize) -> bool {
@@ -83,7 +79,7 @@ pub(super) fn is_large(records: usize) -> bool {
 }
 
 pub(super) struct Packer<'a> {
-    flights: &'a mut Flights,
+    sent_packets: &'a mut SentPackets,
     packets: &'a mut Pile<u64>,
     pub unit: &'a mut Unit,
     label: u64,
@@ -110,7 +106,7 @@ impl Packer<'_> {
     pub fn has_room_for_final_values(&self, bytes: usize) -> bool {
         let share = self.room.div_ceil(2);
         let share = if self.is_rationed { share.min(MAX_MESSAGE_BYTES) } else { share };
-        self.spent < share && (!is_large(bytes) || self.flights.transfers.can_start(share))
+        self.spent < share && (!is_large(bytes) || self.sent_packets.transfers.can_start(share))
     }
 
     /// Empties the unit. Returns the sequence number of the packet that took it, and whether that
@@ -118,24 +114,28 @@ impl Packer<'_> {
     pub fn add_unit(&mut self) -> (u64, bool) {
         let length = self.unit.records.len();
         if is_large(length) {
-            let (sequence, mut packet) = (self.flights.take_sequence(), Vec::new());
+            let (sequence, mut packet) = (self.sent_packets.take_sequence(), Vec::new());
             state::put_header(&mut packet, sequence, self.stamp);
             packet.extend(std::mem::take(&mut self.unit.records));
-            self.flights.transfers.start(sequence, packet, std::mem::take(&mut self.unit.cargo));
+            self.sent_packets.transfers.start(
+                sequence,
+                packet,
+                std::mem::take(&mut self.unit.contents),
+            );
             return (sequence, true);
         }
         let sequence =
             match self.open.filter(|_| self.packets.last_len() + length <= MAX_MESSAGE_BYTES) {
                 Some(sequence) => sequence,
                 None => {
-                    let sequence = self.flights.take_sequence();
+                    let sequence = self.sent_packets.take_sequence();
                     state::put_header(self.packets.start(self.label), sequence, self.stamp);
                     self.spent += DATAGRAM_OVERHEAD;
                     *self.open.insert(sequence)
                 }
             };
         self.packets.last_mut().append(&mut self.unit.records);
-        self.flights.load(sequence, self.now, length, self.unit.cargo.drain(..));
+        self.sent_packets.record(sequence, self.now, length, self.unit.contents.drain(..));
         self.spent += length;
         (sequence, false)
     }
@@ -145,11 +145,11 @@ impl Packer<'_> {
         let mut count = 0;
         while count < most
             && self.left() > spare
-            && let sequence = self.flights.next_sequence()
-            && let Some((fragment, cargo)) = self.flights.transfers.next_fragment(sequence)
+            && let sequence = self.sent_packets.next_sequence()
+            && let Some((fragment, content)) = self.sent_packets.transfers.next_fragment(sequence)
         {
-            self.flights.take_sequence();
-            self.flights.load(sequence, self.now, fragment.len(), [cargo]);
+            self.sent_packets.take_sequence();
+            self.sent_packets.record(sequence, self.now, fragment.len(), [content]);
             self.spent += fragment.len() + DATAGRAM_OVERHEAD;
             self.on_fragments += fragment.len() + DATAGRAM_OVERHEAD;
             self.packets.push(self.label, &fragment);
@@ -173,7 +173,7 @@ impl Packer<'_> {
             let members = members.iter().map(|&alias| pair(pairs, alias));
             let bytes = members.clone().map(|pair| pair.record_bytes(pair.master(masters))).sum();
             if members.clone().any(|pair| pair.in_transfer)
-                || is_large(bytes) && !self.flights.transfers.can_start(self.left())
+                || is_large(bytes) && !self.sent_packets.transfers.can_start(self.left())
             {
                 return;
             }
@@ -187,7 +187,7 @@ impl Packer<'_> {
                 Some(pair.after_commit).filter(|&commit| commit > self.commits_acked);
             state::put_heading(&mut self.unit.records, alias, entering, after_commit);
             pair.put_values(master, &mut self.unit.records);
-            self.unit.cargo.push(Cargo::Values(alias, master.stamp));
+            self.unit.contents.push(Content::Values(alias, master.stamp));
             if nth + 1 == members.len() || self.unit.records.len() > MAX_UNIT_BYTES {
                 let (packet, in_transfer) = self.add_unit();
                 for &alias in &members[first..=nth] {
@@ -242,7 +242,7 @@ impl Viewer {
             self.write(masters, round, jobs, label, desk);
         }
         self.replicas.leaves.awaited.clear();
-        let transfers = &mut self.replicas.flights.transfers;
+        let transfers = &mut self.replicas.sent_packets.transfers;
         transfers.rounds_stalled =
             transfers.rounds_stalled.saturating_add((transfers.waiting() > 0).into());
 
@@ -282,15 +282,16 @@ impl Viewer {
         desk: &mut Desk,
     ) {
         let families = entering_families(&mut self.replicas);
-        let Replicas { pairs, leaves, flights, commits_sent, commits_acked, is_inspected, .. } =
-            &mut self.replicas;
+        let Replicas {
+            pairs, leaves, sent_packets, commits_sent, commits_acked, is_inspected, ..
+        } = &mut self.replicas;
         let mut packer = Packer {
-            flights,
+            sent_packets,
             packets: &mut desk.packets,
             unit: &mut desk.unit,
             label,
             stamp: masters.stamp(),
-            now: round.now,
+            now: round.real_time,
             room: self.room,
             spent: 0,
             on_fragments: 0,
@@ -307,7 +308,7 @@ impl Viewer {
 
         // In its turn a transfer has first call on half the room. It also has what updates leave.
         let mut fragments = jobs.iter().filter(|job| job.alias == FRAGMENT).count();
-        if packer.flights.transfers.goes_first() {
+        if packer.sent_packets.transfers.goes_first() {
             fragments -= packer.add_fragments(fragments, self.room / 2);
         }
         for job in jobs.iter().filter(|job| job.alias != FRAGMENT) {
@@ -320,16 +321,19 @@ impl Viewer {
             let root = pair.family().map(|(root, _)| root);
             let family = families.binary_search_by_key(&root, |family| Some(family.0)).ok();
             let members = family.map_or(std::slice::from_ref(&job.alias), |at| &families[at].1);
-            let may_be_large = family.is_some() || job.bytes as usize == state::FRAGMENT_BYTES;
-            let waiting = packer.flights.transfers.waiting();
+            let may_be_large = family.is_some() || job.bytes as usize == FRAGMENT_BYTES;
+            let waiting = packer.sent_packets.transfers.waiting();
             packer.add_pairs(pairs, members, masters, may_be_large);
-            let started = packer.flights.transfers.waiting() - waiting;
+            let started = packer.sent_packets.transfers.waiting() - waiting;
             fragments += if desk.is_rationed { started.min(1) } else { started };
         }
         packer.add_fragments(fragments, 0);
         if packer.on_fragments > 0 || fragments > 0 {
             let on_updates = packer.spent - packer.on_fragments;
-            packer.flights.transfers.count_turn(on_updates, packer.on_fragments);
+            packer.sent_packets.transfers.count_turn(on_updates, packer.on_fragments);
+        }
+        if packer.spent > 0 {
+            packer.sent_packets.finish_round();
         }
         self.bucket.spend(packer.spent);
         desk.totals.bytes += packer.spent;

@@ -6,13 +6,15 @@ use smallvec::SmallVec;
 
 use super::{
     Presence, Round,
-    flights::{Cargo, Flights},
+    content::Content,
     interest::{Sighting, Survey},
     leaves::Leaves,
     pair::{Pair, Verdict},
+    sent_packets::SentPackets,
 };
 use crate::{
     NetId, ViewerId,
+    congestion::SharedCongestion,
     masters::{BROKE, CHANGED, Master, Masters, News, Row},
     wire::{ack::Ack, state::MAX_ALIASES},
 };
@@ -23,7 +25,7 @@ pub(super) struct Replicas {
     pub leaves: Leaves,
     /// The lowest is taken first, since it is the shortest on the wire.
     free_aliases: BinaryHeap<Reverse<u32>>,
-    pub flights: Flights,
+    pub sent_packets: SentPackets,
     pub commits_sent: u64,
     pub commits_acked: u64,
     /// Whether a tool has asked how they stand, and so each keeps the values that it was sent.
@@ -35,13 +37,13 @@ pub(super) struct Replicas {
 }
 
 impl Replicas {
-    pub fn new(viewer: ViewerId) -> Self {
+    pub fn new(viewer: ViewerId, congestion: SharedCongestion) -> Self {
         Self {
             viewer,
             pairs: Vec::new(),
             leaves: Leaves::default(),
             free_aliases: BinaryHeap::new(),
-            flights: Flights::default(),
+            sent_packets: SentPackets::new(congestion),
             commits_sent: 0,
             commits_acked: 0,
             is_inspected: false,
@@ -68,7 +70,7 @@ impl Replicas {
                 self.pairs.push(None);
                 Some(next)
             })?;
-        let mut pair = Pair::new(self.viewer, row, id, self.flights.next_sequence());
+        let mut pair = Pair::new(self.viewer, row, id, self.sent_packets.next_sequence());
         pair.announced = returning.is_some();
         // The viewer may have predicted an action on an earlier replica of this entity.
         pair.after_commit = self.commits_sent;
@@ -79,7 +81,7 @@ impl Replicas {
     pub fn leave(&mut self, alias: u32) {
         match self.pairs[alias as usize].take() {
             Some(pair) if pair.announced => {
-                self.leaves.add(alias, &pair, self.flights.next_sequence());
+                self.leaves.add(alias, &pair, self.sent_packets.next_sequence());
             }
             _ => self.free_aliases.push(Reverse(alias)),
         }
@@ -90,7 +92,7 @@ impl Replicas {
         self.observe(alias, sighting, master);
         let pair = self.pairs[alias as usize].take().expect("it has just been observed");
         if pair.announced || self.leaves.awaited.binary_search(&pair.id).is_ok() {
-            self.leaves.add_despawn(alias, &pair, master, self.flights.next_sequence());
+            self.leaves.add_despawn(alias, &pair, master, self.sent_packets.next_sequence());
         } else {
             self.free_aliases.push(Reverse(alias));
         }
@@ -125,7 +127,7 @@ impl Replicas {
     }
 
     pub fn observe(&mut self, alias: u32, sighting: &Sighting, master: &Master) {
-        let next_packet = self.flights.next_sequence();
+        let next_packet = self.sent_packets.next_sequence();
         self.get_mut(alias).observe(sighting, master, next_packet);
     }
 
@@ -153,24 +155,24 @@ impl Replicas {
 
     /// Gives up on packets that are overdue, and gives `wake` each replica that is due again.
     pub fn resend_lost(&mut self, now: Duration, mut wake: impl FnMut(Row)) {
-        self.flights.detect_losses(now, |sequence, cargo| match cargo {
-            Cargo::Fragment(..) => {}
-            Cargo::Values(alias, _) => {
+        self.sent_packets.detect_losses(now, |sequence, content| match content {
+            Content::Fragment(..) => {}
+            Content::Values(alias, _) => {
                 let pair = self.pairs[alias as usize].as_mut();
                 if let Some(pair) = pair.filter(|it| it.last_packet == sequence && !it.expendable) {
                     pair.forced = true;
                     wake(pair.row);
                 }
             }
-            Cargo::Leave(id) | Cargo::Enter(id) => self.leaves.handle_loss(id, sequence),
+            Content::Leave(id) | Content::Enter(id) => self.leaves.handle_loss(id, sequence),
         });
     }
 
     pub fn handle_ack(&mut self, ack: &Ack, now: Duration) {
         self.commits_acked = self.commits_acked.max(ack.commits);
-        self.flights.acknowledge(&ack.packets, now, |sequence, cargo| match cargo {
-            Cargo::Fragment(..) => {}
-            Cargo::Values(alias, stamp) => {
+        self.sent_packets.acknowledge(&ack.packets, now, |sequence, content| match content {
+            Content::Fragment(..) => {}
+            Content::Values(alias, stamp) => {
                 if let Some(pair) = &mut self.pairs[alias as usize] {
                     pair.in_transfer &= pair.last_packet != sequence;
                     if pair.since_packet <= sequence {
@@ -178,10 +180,10 @@ impl Replicas {
                     }
                 }
             }
-            Cargo::Leave(id) => {
+            Content::Leave(id) => {
                 self.free_aliases.extend(self.leaves.handle_leave_ack(id, sequence).map(Reverse));
             }
-            Cargo::Enter(id) => self.leaves.handle_enter_ack(id, sequence),
+            Content::Enter(id) => self.leaves.handle_enter_ack(id, sequence),
         });
     }
 }

@@ -101,7 +101,7 @@ proptest! {
             let rings = [40.0, 90.0, 150.0].map(Zone::within).to_vec().try_into().unwrap();
             let shape = [ZoneShape::Round, ZoneShape::Square][rng.usize(..2)];
             let pivots = (0..=id / 4).map(|_| Mover::new(rng)).collect();
-            Player { viewer: Viewer::new(ViewerId(id)), pivots, zones: Arc::new(Zones { shape, ..Zones::new(rings) }), expected: BTreeMap::new() }
+            Player { viewer: Viewer::new(ViewerId(id), SharedCongestion::default()), pivots, zones: Arc::new(Zones { shape, ..Zones::new(rings) }), expected: BTreeMap::new() }
         }));
         // The alarms' clock wraps during the run.
         let now = Duration::from_millis(u64::from(u32::MAX) - 10_000);
@@ -110,6 +110,7 @@ proptest! {
         for _ in 0..300 {
             let elapsed = Duration::from_micros(if rng.u8(..50) == 0 { 3_000_000 } else { rng.u64(80_000..120_000) });
             round.now += elapsed;
+            round.real_time += elapsed;
             for thing in &mut things {
                 if rng.u32(..1_000) == 0 {
                     masters.remove(thing.row);
@@ -125,7 +126,7 @@ proptest! {
                 let (eyes, mut desk) = (Vec::from_iter(player.pivots.iter().map(eye)), Desk::default());
                 player.viewer.survey(&masters, &round, &Outlook { eyes: &eyes, own: &[], allows: None }, None, &mut desk);
                 player.viewer.pack(&masters, &round, &std::mem::take(&mut desk.jobs), 0, &mut desk);
-                player.viewer.acknowledge_all(round.now);
+                player.viewer.acknowledge_all(round.real_time);
                 player.expect(&things, &round);
                 let seen = player.viewer.statuses(&masters, round.now).map(|it| (it.id, it.zone));
                 prop_assert_eq!(&BTreeMap::from_iter(seen), &player.expected);

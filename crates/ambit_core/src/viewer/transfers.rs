@@ -2,15 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::flights::Cargo;
-use crate::wire::state::{FRAGMENT_BYTES, Fragment};
+use super::content::Content;
+use crate::wire::{
+    MAX_MESSAGE_BYTES,
+    fragment::{self, FRAGMENT_BYTES, Position},
+    state,
+};
 
 /// No transfer starts while this much is unfinished, which bounds the memory at both ends.
 const MAX_OPEN_BYTES: usize = 4 << 20;
 
 struct Transfer {
     packet: Vec<u8>,
-    cargo: Vec<Cargo>,
+    contents: Vec<Content>,
     unacknowledged: BTreeSet<u32>,
 }
 
@@ -51,23 +55,24 @@ impl Transfers {
         self.credit = (self.credit + updates as i64 - fragments as i64).clamp(-most, 4 * most);
     }
 
-    pub fn start(&mut self, sequence: u64, packet: Vec<u8>, cargo: Vec<Cargo>) {
-        let indices = 0..packet.len().div_ceil(FRAGMENT_BYTES) as u32;
+    pub fn start(&mut self, sequence: u64, packet: Vec<u8>, contents: Vec<Content>) {
+        let indices = 0..fragment::count_numbered(&packet);
         self.to_send.extend(indices.clone().map(|index| (sequence, index)));
         self.open_bytes += packet.len();
-        self.open.insert(sequence, Transfer { packet, cargo, unacknowledged: indices.collect() });
+        self.open
+            .insert(sequence, Transfer { packet, contents, unacknowledged: indices.collect() });
     }
 
     /// The next fragment, as a datagram with this sequence number.
-    pub fn next_fragment(&mut self, sequence: u64) -> Option<(Vec<u8>, Cargo)> {
+    pub fn next_fragment(&mut self, sequence: u64) -> Option<(Vec<u8>, Content)> {
         let (whole, index) = self.to_send.pop_first()?;
         self.rounds_stalled = 0;
-        let mut pieces = self.open[&whole].packet.chunks(FRAGMENT_BYTES);
-        let bytes = pieces.nth(index as usize)?;
-        let oldest_open = *self.open.keys().next()?;
-        let fragment =
-            Fragment { sequence, whole, oldest_open, index, is_last: pieces.len() == 0, bytes };
-        Some((fragment.encode(), Cargo::Fragment(whole, index)))
+        let oldest_unfinished = *self.open.keys().next()?;
+        let position = Position { message: whole, oldest_unfinished, index };
+        let mut datagram = Vec::with_capacity(MAX_MESSAGE_BYTES);
+        state::put_fragment_header(&mut datagram, sequence);
+        fragment::put_numbered(&mut datagram, &self.open[&whole].packet, position);
+        Some((datagram, Content::Fragment(whole, index)))
     }
 
     pub fn handle_loss(&mut self, whole: u64, index: u32) {
@@ -76,8 +81,8 @@ impl Transfers {
         }
     }
 
-    /// Returns the packet's cargo if this was its last fragment to arrive.
-    pub fn handle_arrival(&mut self, whole: u64, index: u32) -> Option<Vec<Cargo>> {
+    /// Returns the packet's contents if this was its last fragment to arrive.
+    pub fn handle_ack(&mut self, whole: u64, index: u32) -> Option<Vec<Content>> {
         self.to_send.remove(&(whole, index));
         let unacknowledged = &mut self.open.get_mut(&whole)?.unacknowledged;
         unacknowledged.remove(&index);
@@ -86,6 +91,6 @@ impl Transfers {
         }
         let transfer = self.open.remove(&whole)?;
         self.open_bytes -= transfer.packet.len();
-        Some(transfer.cargo)
+        Some(transfer.contents)
     }
 }

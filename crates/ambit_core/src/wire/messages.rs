@@ -9,7 +9,7 @@ use super::{
 use crate::{Key, NetId, codec, rejection::Rejection};
 
 /// Changes whenever the wire format does.
-pub const PROTOCOL_VERSION: u32 = 2;
+pub const PROTOCOL_VERSION: u32 = 3;
 
 /// From a client. Times are in microseconds.
 #[derive(Debug, Serialize, Deserialize)]

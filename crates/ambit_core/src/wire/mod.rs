@@ -6,11 +6,11 @@ pub mod ack;
 pub mod actions;
 pub mod bundle;
 pub mod filter;
+pub mod fragment;
 pub mod manifest;
 pub mod messages;
 pub mod pile;
 pub mod state;
-pub mod stream;
 
 /// The largest message handed to renet. It slices larger ones, and loses them whole.
 pub const MAX_MESSAGE_BYTES: usize = 1_190;
@@ -48,6 +48,10 @@ impl<'a> Reader<'a> {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub(crate) fn rest(self) -> &'a [u8] {
+        self.0
     }
 
     pub(crate) fn take(&mut self, count: usize) -> Result<&'a [u8], Malformed> {

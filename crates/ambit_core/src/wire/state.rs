@@ -6,8 +6,6 @@ use crate::{Kind, NetId, Stamp};
 /// The first bytes of a state packet and of a fragment of one. No other message starts with them.
 const TAG: u8 = 0xff;
 const FRAGMENT_TAG: u8 = 0xfe;
-/// What one fragment carries, which leaves room for its four varints.
-pub(crate) const FRAGMENT_BYTES: usize = 1_140;
 /// The most replicas that one viewer can hold.
 pub const MAX_ALIASES: u32 = 1 << 20;
 /// The tag and two varints.
@@ -93,44 +91,18 @@ pub fn headings(message: &[u8]) -> Option<Vec<Heading>> {
     Some(Packet::decode(message, usize::MAX).ok()?.records.into_iter().map(heading).collect())
 }
 
-/// A piece of a state packet that is too large for a datagram.
-pub(crate) struct Fragment<'a> {
-    pub sequence: u64,
-    /// The sequence number of the packet that it is part of.
-    pub whole: u64,
-    /// Every large packet before this one has arrived.
-    pub oldest_open: u64,
-    pub index: u32,
-    pub is_last: bool,
-    pub bytes: &'a [u8],
+/// Starts a datagram that holds one [fragment](super::fragment) of a large state packet. It has a
+/// sequence number of its own, so that it is acknowledged and resent by itself.
+pub(crate) fn put_fragment_header(out: &mut Vec<u8>, sequence: u64) {
+    out.push(FRAGMENT_TAG);
+    put_varint(out, sequence);
 }
 
-impl<'a> Fragment<'a> {
-    pub(crate) fn encode(&self) -> Vec<u8> {
-        let mut out = vec![FRAGMENT_TAG];
-        let place = u64::from(self.index) << 1 | u64::from(self.is_last);
-        for number in [self.sequence, self.whole, self.oldest_open, place] {
-            put_varint(&mut out, number);
-        }
-        out.extend_from_slice(self.bytes);
-        out
-    }
-
-    /// `None` if the message is not a fragment.
-    pub(crate) fn decode(message: &'a [u8]) -> Result<Option<Self>, Malformed> {
-        let Some((&FRAGMENT_TAG, rest)) = message.split_first() else { return Ok(None) };
-        let mut reader = Reader::new(rest);
-        let (sequence, whole, oldest_open) = (reader.varint()?, reader.varint()?, reader.varint()?);
-        let place: u32 = reader.narrow()?;
-        Ok(Some(Self {
-            sequence,
-            whole,
-            oldest_open,
-            index: place >> 1,
-            is_last: place & 1 == 1,
-            bytes: reader.0,
-        }))
-    }
+/// The sequence number of such a datagram, and its fragment. `None` if it is of another sort.
+pub(crate) fn read_fragment(datagram: &[u8]) -> Result<Option<(u64, &[u8])>, Malformed> {
+    let Some(rest) = datagram.strip_prefix(&[FRAGMENT_TAG]) else { return Ok(None) };
+    let mut reader = Reader::new(rest);
+    Ok(Some((reader.varint()?, reader.rest())))
 }
 
 pub(crate) fn put_header(out: &mut Vec<u8>, sequence: u64, stamp: Stamp) {

@@ -1,8 +1,6 @@
 //! The viewer's side of replication: turns packets and commits, however they arrive, into changes
 //! in an order that is safe to apply.
 
-mod fragments;
-
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
     hash::{BuildHasher, RandomState},
@@ -11,14 +9,14 @@ use std::{
 
 use smallvec::SmallVec;
 
-use self::fragments::Reassembly;
 use crate::{
     Kind, NetId, Stamp, Write,
     wire::{
         Malformed,
         ack::Ack,
         actions::{Commit, Introduced},
-        state::{Fragment, MAX_ALIASES, Packet, Record, Verb},
+        fragment::Reassembler,
+        state::{self, MAX_ALIASES, Packet, Record, Verb},
     },
 };
 
@@ -26,6 +24,8 @@ use crate::{
 const ACK_REPEATS: u8 = 3;
 /// Keeps an acknowledgement inside one datagram.
 const MAX_ACK_RANGES: usize = 64;
+/// The most memory for unfinished large packets, which is twice what a server keeps open at once.
+const MAX_FRAGMENT_BYTES: usize = 16 << 20;
 /// The most memory for records that wait for a commit.
 const MAX_HELD_BYTES: usize = 32 << 20;
 /// The most that a server may put in one client's view, counting a little for each component.
@@ -98,7 +98,7 @@ pub struct Inbox {
     aliases: Vec<Alias>,
     entities: HashMap<NetId, SmallVec<[Held; 4]>>,
     view_bytes: usize,
-    reassembly: Reassembly,
+    reassembler: Reassembler,
     waiting: Vec<Waiting>,
     waiting_bytes: usize,
     /// Committed values of entities that had not arrived, oldest first. An entry that was sent
@@ -120,7 +120,7 @@ impl Inbox {
             aliases: Vec::new(),
             entities: HashMap::new(),
             view_bytes: 0,
-            reassembly: Reassembly::default(),
+            reassembler: Reassembler::new(MAX_FRAGMENT_BYTES),
             waiting: Vec::new(),
             waiting_bytes: 0,
             early: VecDeque::new(),
@@ -134,9 +134,14 @@ impl Inbox {
 
     /// Takes a state packet, or a fragment of one.
     pub fn handle_state(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
-        let Some(fragment) = Fragment::decode(bytes)? else { return self.handle_packet(bytes) };
-        self.received.insert(fragment.sequence, 0);
-        self.reassembly.add(&fragment)?.map_or(Ok(()), |packet| self.handle_packet(&packet))
+        let Some((sequence, fragment)) = state::read_fragment(bytes)? else {
+            return self.handle_packet(bytes);
+        };
+        self.received.insert(sequence, 0);
+        match self.reassembler.push(fragment)? {
+            Some(packet) => self.handle_packet(&packet),
+            None => Ok(()),
+        }
     }
 
     fn handle_packet(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
