@@ -123,6 +123,9 @@ fn handle(world: &mut World, message: &[u8], channel: Channel) -> Result<(), Dis
             let (sent, server) = (Duration::from_micros(sent), Duration::from_micros(server));
             session.clock.handle_pong(sent, server, local);
             session.pings.handle_pong(local);
+            if let Some(sample) = local.checked_sub(sent) {
+                session.gate.congestion.lock().handle_round_trip(sample, local);
+            }
             let round_trip = session.clock.round_trip().unwrap_or_default();
             world.resource_mut::<AmbitStats>().round_trip = round_trip;
         }
@@ -242,10 +245,8 @@ pub(super) fn send_to_server(
     }
     // Whatever no transport has taken is lost.
     dock.departures.clear();
-    let (out, round_trip) =
-        (Bundler::new(&mut dock.departures, THE_SERVER), || session.clock.round_trip());
-    stats.payload_bytes_sent +=
-        session.gate.send(&mut renet.0, outbox, out, time.elapsed(), round_trip) as u64;
+    let out = Bundler::new(&mut dock.departures, THE_SERVER);
+    stats.payload_bytes_sent += session.gate.send(&mut renet.0, outbox, out, time.elapsed()) as u64;
 }
 
 /// `resume` is the key of a place to take up again, and the number of the oldest unanswered action.

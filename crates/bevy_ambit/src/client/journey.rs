@@ -9,8 +9,8 @@ use ambit_core::{
     Kind, NetId,
     inbox::Inbox,
     wire::{
+        fragment::Reassembler,
         messages::{Approach, ClientMessage, Direction, Door, Spares, Welcome},
-        stream::Joiner,
     },
 };
 use bevy::prelude::*;
@@ -219,7 +219,7 @@ fn switch(world: &mut World, farewell: Farewell) {
     let inbox = Inbox::new(world.resource::<Registry>().kinds());
     let session = world.resource_mut::<ClientSession>().into_inner();
     (session.gate, session.said_hello, session.waited) = default();
-    session.joiner = Joiner::new(MAX_MESSAGE_BYTES);
+    session.joiner = Reassembler::new(MAX_MESSAGE_BYTES);
     let state = &mut session.journey;
     state.carried.extend(std::mem::replace(&mut session.inbox, inbox).into_view());
     if state.detour.replace(Outbox::default()).is_none() {
@@ -282,6 +282,6 @@ pub(super) fn take_unsent(world: &mut World) -> (Outbox, Option<UnfinishedHandof
     }
     held.append(std::mem::take(&mut session.outbox));
     let next = standby.filter(|_| stage == Stage::Ready).map(|standby| (standby, hello));
-    let joiner = std::mem::replace(&mut session.joiner, Joiner::new(MAX_MESSAGE_BYTES));
+    let joiner = std::mem::replace(&mut session.joiner, Reassembler::new(MAX_MESSAGE_BYTES));
     (outbox, Some(UnfinishedHandoff { held, next, joiner }))
 }

@@ -12,7 +12,7 @@ use std::time::Duration;
 use ambit_core::{
     clock::ClockSync,
     inbox::Inbox,
-    wire::{MAX_ENTITY_BYTES, messages::Letter, stream::Joiner},
+    wire::{MAX_ENTITY_BYTES, fragment::Reassembler, messages::Letter},
 };
 use bevy::prelude::*;
 
@@ -53,7 +53,7 @@ pub(crate) struct ClientSession {
     said_hello: bool,
     ticket: Option<Ticket>,
     inbox: Inbox,
-    joiner: Joiner,
+    joiner: Reassembler,
     references: references::References,
     /// This frame's messages, which wait for its replicas, and whether each is reliable.
     letters: Vec<(Letter, bool)>,
@@ -136,7 +136,7 @@ pub(crate) fn start(world: &mut World, connect: Connect) {
         said_hello: false,
         ticket: None,
         inbox: Inbox::new(world.resource::<Registry>().kinds()),
-        joiner: Joiner::new(MAX_MESSAGE_BYTES),
+        joiner: Reassembler::new(MAX_MESSAGE_BYTES),
         references: references::References::default(),
         letters: Vec::new(),
     });

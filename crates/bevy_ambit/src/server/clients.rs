@@ -21,7 +21,7 @@ const LONGEST_LOGOUT: Duration = Duration::from_secs(5);
 
 pub(super) fn admit_local(world: &mut World) -> Entity {
     let client = world.spawn((Client, LocalClient)).id();
-    world.entity_mut(client).insert((Viewing::new(client, None), Mail::default()));
+    world.entity_mut(client).insert((Viewing::new(client, None, default()), Mail::default()));
     world.trigger(ClientJoined { client, is_resumed: false });
     client
 }

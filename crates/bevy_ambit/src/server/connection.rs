@@ -5,8 +5,8 @@ use std::time::Duration;
 use ambit_core::{
     limiter::Limiter,
     wire::{
-        MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES, bundle::Bundler, messages::ServerMessage,
-        stream::Joiner,
+        MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES, bundle::Bundler, fragment::Reassembler,
+        messages::ServerMessage,
     },
 };
 use bevy::{
@@ -16,7 +16,7 @@ use bevy::{
 };
 use bevy_renet::{RenetServer, RenetServerEvent, renet::ServerEvent};
 
-use super::{Viewing, clients, delay::Delay};
+use super::{clients, delay::Delay};
 use crate::{
     AmbitSettings, AmbitStats, DisconnectReason, PlayerId,
     border::Border,
@@ -71,7 +71,7 @@ pub(crate) struct Connection {
     closes_at: Option<Duration>,
     is_refused: bool,
     last_calls: Vec<Vec<u8>>,
-    pub(super) joiner: Joiner,
+    pub(super) joiner: Reassembler,
     pub(super) requests: Limiter,
     pub(super) bytes: Limiter,
 }
@@ -209,7 +209,7 @@ pub(super) fn track_connections(
                 closes_at: None,
                 is_refused: false,
                 last_calls: Vec::new(),
-                joiner: Joiner::new(MAX_JOINED_BYTES),
+                joiner: Reassembler::new(MAX_JOINED_BYTES),
                 requests: Limiter::default(),
                 bytes: Limiter::default(),
             });
@@ -231,7 +231,6 @@ pub(super) fn track_connections(
 pub(super) fn send_to_clients(
     mut renet: ResMut<RenetServer>,
     mut connections: Query<&mut Connection>,
-    viewers: Query<&Viewing>,
     mut dock: ResMut<Dock>,
     mut stats: ResMut<AmbitStats>,
     time: Res<Time<Real>>,
@@ -250,12 +249,10 @@ pub(super) fn send_to_clients(
         let progress = |journal: &Journal| journal.progress(connection.welcome_needs_cut);
         let (stored, everyone_needs) = journal.as_deref().map_or((u64::MAX, 0), progress);
         connection.release_up_to(stored, everyone_needs);
-        let Connection { id, gate, outbox, client, delay, .. } = &mut *connection;
+        let Connection { id, gate, outbox, delay, .. } = &mut *connection;
         let outbox = delay.as_mut().map_or(outbox, |delay| &mut delay.ready);
-        let round_trip = || viewers.get((*client)?).ok()?.lock().round_trip();
         let out = Bundler::new(&mut dock.departures, *id);
-        stats.payload_bytes_sent +=
-            gate.send(&mut (&mut renet.0, *id), outbox, out, now, round_trip) as u64;
+        stats.payload_bytes_sent += gate.send(&mut (&mut renet.0, *id), outbox, out, now) as u64;
     }
     dock.finish_closing(&mut renet);
 }

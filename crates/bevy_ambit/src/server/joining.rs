@@ -97,7 +97,8 @@ pub(crate) fn admit(world: &mut World, hello: Hello) {
 fn seat(world: &mut World, hello: Hello) -> Result<(), String> {
     let Hello { connection, player, is_guest, resume, key, .. } = hello;
     let open = world.get::<Connection>(connection).filter(|connection| !connection.is_closing());
-    let Some(&Connection { id, .. }) = open else { return Ok(()) };
+    let Some(open) = open else { return Ok(()) };
+    let (id, congestion) = (open.id, open.gate.congestion.clone());
     let returning = find_seat(world, player, resume.map(|(key, _)| key));
     let journal = world.get_resource_mut::<Journal>();
     let saved = journal
@@ -154,7 +155,7 @@ fn seat(world: &mut World, hello: Hello) -> Result<(), String> {
         missed,
     };
     entity
-        .insert((Viewing::new(client, Some(connection)), PeerId(id)))
+        .insert((Viewing::new(client, Some(connection), congestion), PeerId(id)))
         .insert_if_new(Mail::default())
         .remove::<Away>();
     player.into_iter().for_each(|player| Guest::identify(&mut entity, player, is_guest));

@@ -48,8 +48,14 @@ pub(super) fn receive_from_clients(
             if connection.fault.is_none() && !connection.is_closing() {
                 let viewer = connection.client.and_then(|client| viewers.get_mut(client).ok());
                 let viewer = viewer.map(Mut::into_inner);
-                let mut reader =
-                    Reader { entity, viewer, now: clock.now(), settings: &settings, commands };
+                let mut reader = Reader {
+                    entity,
+                    viewer,
+                    now: clock.now(),
+                    real_time: time.elapsed(),
+                    settings: &settings,
+                    commands,
+                };
                 connection.fault = reader.read(connection, channel, bytes).err().map(Box::new);
             }
         };
@@ -110,6 +116,7 @@ struct Reader<'a, 'w, 's> {
     /// `None` until it has joined.
     viewer: Option<&'a mut Viewing>,
     now: Duration,
+    real_time: Duration,
     settings: &'a AmbitSettings,
     commands: &'a mut Commands<'w, 's>,
 }
@@ -137,7 +144,7 @@ impl Reader<'_, '_, '_> {
             Channel::Unreliable => match Ack::decode(bytes).map_err(malformed)? {
                 Some(ack) => {
                     if let Some(viewer) = &mut self.viewer {
-                        viewer.note_ack(ack, self.now);
+                        viewer.note_ack(ack, self.real_time);
                     }
                     return Ok(());
                 }

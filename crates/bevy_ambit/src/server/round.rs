@@ -41,6 +41,7 @@ pub(super) fn round_triggered(world: &mut World) {
     let settings = world.resource::<AmbitSettings>();
     let round = Round {
         now,
+        real_time: world.resource::<Time<Real>>().elapsed(),
         interval: settings.round_interval,
         settle: settings.settle_time,
         edge_margin: settings.edge_margin.max(0.0),
@@ -116,7 +117,7 @@ fn run_viewers(
         outlooks
             .with(client, ties, |outlook| viewer.survey(masters, &round, outlook, None, &mut desk));
         viewer.pack(masters, &round, &std::mem::take(&mut desk.jobs), 0, &mut desk);
-        viewer.acknowledge_all(round.now);
+        viewer.acknowledge_all(round.real_time);
     }
 
     workers::for_each(&remote, desks, in_parallel, |start, batch, desk| {

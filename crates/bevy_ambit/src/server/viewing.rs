@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use ambit_core::{viewer::Viewer, wire::ack::Ack};
+use ambit_core::{congestion::SharedCongestion, viewer::Viewer, wire::ack::Ack};
 use bevy::prelude::*;
 use smallvec::SmallVec;
 
@@ -59,10 +59,13 @@ impl DerefMut for ViewerGuard<'_> {
 }
 
 impl Viewing {
-    pub fn new(client: Entity, connection: Option<Entity>) -> Self {
+    pub fn new(client: Entity, connection: Option<Entity>, congestion: SharedCongestion) -> Self {
         Self {
             connection,
-            inner: Mutex::new(Inner { unread: None, viewer: Viewer::new(viewer_id(client)) }),
+            inner: Mutex::new(Inner {
+                unread: None,
+                viewer: Viewer::new(viewer_id(client), congestion),
+            }),
         }
     }
 

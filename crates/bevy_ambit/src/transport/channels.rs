@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 
 use ambit_core::{
-    flow::RESEND_TIME,
-    wire::{MAX_ENTITY_BYTES, pile::Pile, stream::chunks},
+    reliable::RESEND_TIME,
+    wire::{MAX_ENTITY_BYTES, fragment, pile::Pile},
 };
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
 
@@ -68,7 +68,8 @@ impl Outbox {
     }
 
     pub fn reliable(&mut self, message: &[u8]) {
-        self.reliable.extend(chunks(message).inspect(|chunk| self.backlog_bytes += chunk.len()));
+        self.reliable
+            .extend(fragment::split(message).inspect(|chunk| self.backlog_bytes += chunk.len()));
     }
 
     pub fn is_empty(&self) -> bool {

@@ -6,9 +6,9 @@ use ambit_core::{
     codec,
     wire::{
         bundle::Bundler,
+        fragment::Reassembler,
         messages::{Direction, ServerMessage},
         pile::Pile,
-        stream::Joiner,
     },
 };
 use bevy_renet::renet::RenetClient;
@@ -24,7 +24,7 @@ pub(crate) struct UnfinishedHandoff {
     pub held: Outbox,
     /// The connection to the next server, if it is not the present one yet, and the hello for it.
     pub next: Option<(Standby, Vec<u8>)>,
-    pub joiner: Joiner,
+    pub joiner: Reassembler,
 }
 
 pub(super) struct EndedClient {

@@ -71,7 +71,7 @@ impl Flush {
         if self.is_over(renet) {
             return false;
         }
-        self.gate.send(renet, &mut self.outbox, out, now, || None);
+        self.gate.send(renet, &mut self.outbox, out, now);
         true
     }
 

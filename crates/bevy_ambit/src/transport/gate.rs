@@ -3,7 +3,8 @@
 use std::{collections::VecDeque, ops::RangeInclusive, time::Duration};
 
 use ambit_core::{
-    flow::{Flow, RESEND_TIME, Receipts},
+    congestion::SharedCongestion,
+    reliable::{self, AckHistory, RESEND_TIME, ReliableSender},
     wire::{
         Malformed,
         bundle::{Bundler, Part},
@@ -31,7 +32,12 @@ pub(crate) trait Renet {
 
     /// Whether a reliable message has been sent and not acknowledged.
     fn awaits_acks(&self) -> bool {
-        self.available() < CHANNEL_BYTES
+        self.unacknowledged() > 0
+    }
+
+    /// The bytes of such messages.
+    fn unacknowledged(&self) -> usize {
+        CHANNEL_BYTES.saturating_sub(self.available())
     }
 }
 
@@ -101,8 +107,10 @@ pub(crate) struct Gate {
     unpolled: u32,
     /// When each batch of reliable messages should be repeated, unless it has been acknowledged.
     resends: VecDeque<Duration>,
-    flow: Flow,
-    receipts: Receipts,
+    /// The connection's one view of its link. A server shares it with the client's viewer.
+    pub congestion: SharedCongestion,
+    sender: ReliableSender,
+    ack_history: AckHistory,
 }
 
 impl Gate {
@@ -124,13 +132,17 @@ impl Gate {
             }
             self.owes_ack = true;
         }
-        if let Ok((number, acknowledged)) = sequences(packet) {
-            self.receipts.handle_packet(number);
-            acknowledged.into_iter().for_each(|latest| self.flow.handle_ack(latest, now));
-        }
         self.has_news |= sort != RenetPacket::Ack;
         self.unpolled = self.unpolled.saturating_add(1);
         quietly(|| renet.process(packet));
+        if let Ok((number, acknowledged)) = sequences(packet) {
+            self.ack_history.handle_packet(number);
+            if let Some(latest) = acknowledged {
+                let mut congestion = self.congestion.lock();
+                self.sender.handle_ack(&mut congestion, latest, now);
+                self.sender.update(&mut congestion, renet.unacknowledged(), now);
+            }
+        }
         Ok(())
     }
 
@@ -144,6 +156,8 @@ impl Gate {
         self.owes_ack
             || self.unpolled > MAX_UNPOLLED
             || self.resends.front().is_some_and(|time| *time <= now)
+            // Acknowledgements that do not pass through here show only in what renet still holds.
+            || (!self.is_used && self.sender.is_waiting())
     }
 
     /// Whether the peer has acknowledged every reliable message that was put in `outbox`.
@@ -153,7 +167,7 @@ impl Gate {
 
     /// About how much later than on an idle link a reliable message put in `outbox` would arrive.
     pub fn lag(&self, outbox: &Outbox, now: Duration) -> Duration {
-        self.flow.lag(outbox.size(), now)
+        reliable::lag(&self.congestion.lock(), outbox.size(), now)
     }
 
     /// Sends what may go of `outbox`. Returns its size.
@@ -163,11 +177,9 @@ impl Gate {
         outbox: &mut Outbox,
         mut out: Bundler,
         now: Duration,
-        round_trip: impl FnOnce() -> Option<Duration>,
     ) -> usize {
         let mut bytes = 0;
         if outbox.has_reliable() || self.is_due(now) {
-            self.flow.update(CHANNEL_BYTES.saturating_sub(renet.available()), round_trip(), now);
             bytes += self.send_reliable(renet, outbox, &mut out, now);
         }
         outbox.drain_unreliable(|message| {
@@ -188,18 +200,23 @@ impl Gate {
         out: &mut Bundler,
         now: Duration,
     ) -> usize {
+        let congestion = &mut *self.congestion.lock();
+        self.sender.update(congestion, renet.unacknowledged(), now);
         let mut must_poll = self.owes_ack || self.unpolled > MAX_UNPOLLED;
         while self.resends.pop_front_if(|time| *time <= now).is_some() {
-            must_poll |= self.flow.is_waiting();
+            must_poll |= self.sender.is_waiting();
         }
         let mut polled = Polled::default();
         // Repeats are taken first, so that none shares a packet with a new message.
-        if self.is_used && self.flow.is_waiting() && (must_poll || outbox.has_reliable()) {
-            polled.take(renet, out, |messages| self.flow.try_repeat(messages, now));
+        if self.is_used && self.sender.is_waiting() && (must_poll || outbox.has_reliable()) {
+            polled
+                .take(renet, out, |messages| self.sender.try_retransmit(congestion, messages, now));
             (must_poll, self.unpolled) = (false, 0);
         }
         let mut bytes = 0;
-        while let Some(chunk) = outbox.pop_reliable(|size| self.flow.try_send(size, now)) {
+        while let Some(chunk) =
+            outbox.pop_reliable(|size| self.sender.try_send(congestion, size, now))
+        {
             bytes += chunk.len();
             renet.send(Channel::Reliable, chunk);
         }
@@ -211,7 +228,7 @@ impl Gate {
         if (std::mem::take(&mut self.owes_ack) || polled.sent.is_some())
             && let Some(ack) = polled.ack
         {
-            out.add(Part::Renet(&trim_ack(&ack, self.receipts.take_floor()).unwrap_or(ack)));
+            out.add(Part::Renet(&trim_ack(&ack, self.ack_history.take_floor()).unwrap_or(ack)));
         }
         let mut wake_after = |wait| {
             let place = self.resends.partition_point(|time| *time <= now + wait);
@@ -221,8 +238,8 @@ impl Gate {
             wake_after(RESEND_TIME);
         }
         if let Some(sent) = polled.sent {
-            self.flow.handle_departure(sent, now);
-            wake_after(self.flow.timeout());
+            self.sender.handle_sent_packets(sent, now);
+            wake_after(reliable::retransmission_timeout(congestion, now));
         }
         bytes
     }
