@@ -27,7 +27,7 @@ enum Awkward {
 }
 
 libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
-    let (mut masters, mut viewer) = (Masters::default(), Viewer::new(ViewerId(0)));
+    let (mut masters, mut viewer) = (Masters::default(), Viewer::new(ViewerId(0), Default::default()));
     let mut rows = [(); 4].map(|()| masters.insert().0);
     let interval = Duration::from_millis(100);
     for (tick, (change, message)) in (0..64).zip(messages) {
@@ -57,7 +57,7 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
             Value { bytes: vec![change; usize::from(change >> 4) * 300], ..Default::default() };
         masters.publish(*row, Kind(0), Some(value), now).unwrap();
         masters.begin_round(now);
-        let round = Round { now, interval, settle: interval, ..Round::default() };
+        let round = Round { now, real_time: now, interval, settle: interval, ..Round::default() };
         let (outlook, mut desk) = (Outlook { eyes: &[], own: &[], allows: None }, Desk::default());
         viewer.survey(&masters, &round, &outlook, None, &mut desk);
         viewer.pack(&masters, &round, &std::mem::take(&mut desk.jobs), 0, &mut desk);

@@ -9,13 +9,13 @@ use ambit_core::{
     inbox::Inbox,
     motion::Segment,
     pose::Pose,
-    wire::{messages::ServerMessage, state, stream::Joiner},
+    wire::{messages::ServerMessage, state, fragment::Reassembler},
     zones::Zones,
 };
 
 libfuzzer_sys::fuzz_target!(|messages: Vec<&[u8]>| {
     let (mut inbox, mut clock, mut joiner) =
-        (Inbox::new(8), ClockSync::default(), Joiner::new(4_096));
+        (Inbox::new(8), ClockSync::default(), Reassembler::new(4_096));
     for (seconds, message) in (1..).zip(messages) {
         let now = Duration::from_secs(seconds);
         _ = joiner.push(message);

@@ -73,6 +73,54 @@ fn neither_distance_nor_heavy_loss_closes_the_window() {
     }
 }
 
+/// Together they neither flood the link nor starve each other, and the messages get most of it.
+#[test]
+fn heavy_reliable_traffic_and_heavy_state_traffic_share_a_narrow_link() {
+    const RATE: usize = 40_000;
+    const SECONDS: usize = 10;
+    let mut sim = with_sparks_and_blobs();
+    sim.skip_checks();
+    sim.set_frame(ms(20));
+    let (player, _) = sim.player(distant().with_bandwidth(RATE as u32), AURA);
+    let props: Vec<_> = (0..60).map(|_| sim.master((at(5.0), Health(0)))).collect();
+    let mut frame = 0;
+    // State alone wants 120 KB a second. Returns the bytes a second that were sent, and those of
+    // messages that arrived, and how many frames the stalest replica is then behind.
+    let mut measure = |sim: &mut Simulation| {
+        let totals = |sim: &mut Simulation| {
+            let received: usize = sim.client(player).resource::<Sizes>().0.iter().sum();
+            (sim.bytes_to(player) as usize, received)
+        };
+        let before = totals(sim);
+        for _ in 0..SECONDS * 50 {
+            frame += 1;
+            for &prop in &props {
+                sim.set(prop, Health(frame));
+                sim.set(prop, Label(format!("{frame:0200}")));
+            }
+            sim.step();
+        }
+        let after = totals(sim);
+        let frames =
+            props.iter().map(|prop| sim.seen::<Health>(player, *prop).map_or(0, |seen| seen.0));
+        let stalest = frames.min().unwrap();
+        ((after.0 - before.0) / SECONDS, (after.1 - before.1) / SECONDS, frame - stalest)
+    };
+    // State has filled the link before the first message is sent.
+    measure(&mut sim);
+    post(sim.server(), |post| {
+        for _ in 0..2_000 {
+            post.to_clients(To::All, Blob(vec![7; 1_000]));
+        }
+    });
+    for _ in 0..3 {
+        let (sent, reliable, frames_behind) = measure(&mut sim);
+        let figures = format!("{sent} sent, {reliable} reliable, {frames_behind} frames behind");
+        assert!((RATE * 8 / 10..RATE * 12 / 10).contains(&sent), "{figures}");
+        assert!(reliable > RATE / 2 && frames_behind < 200, "{figures}");
+    }
+}
+
 #[test]
 fn a_kicked_client_hears_why_however_much_is_ahead_of_the_reason() {
     for size in [25_000, 300_000] {

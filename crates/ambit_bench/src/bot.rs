@@ -12,10 +12,10 @@ use ambit_core::{
         MAX_REQUEST_BYTES,
         bundle::{self, Bundler, Part},
         filter::{RenetPacket, classify, classify_with},
+        fragment::{self, Reassembler},
         messages::{ClientMessage, Introduction, Letter, ServerMessage},
         pile::Pile,
         state,
-        stream::{Joiner, chunks},
     },
 };
 use bevy::prelude::*;
@@ -42,7 +42,7 @@ impl Script {
     pub fn of(walk: Walk) -> Self {
         let (mut server, mut client) = (carrier::server(walk, ROUND), carrier::client(walk, ROUND));
         carrier(&mut server).opening.push(0);
-        let (mut joiner, mut hello) = (Joiner::new(MAX_REQUEST_BYTES), None);
+        let (mut joiner, mut hello) = (Reassembler::new(MAX_REQUEST_BYTES), None);
         for _ in 0..10 {
             client.update();
             carrier(&mut client).outgoing.drain(|peer, packet| {
@@ -79,7 +79,7 @@ pub struct Bot {
     pub replicas: HashMap<NetId, Vec2>,
     renet: RenetClient,
     inbox: Inbox,
-    joiner: Joiner,
+    joiner: Reassembler,
     clock: ClockSync,
     said_hello: bool,
     owes_renet: bool,
@@ -109,7 +109,7 @@ impl Bot {
             replicas: HashMap::new(),
             renet,
             inbox: Inbox::new(script.kinds),
-            joiner: Joiner::new(MAX_REQUEST_BYTES),
+            joiner: Reassembler::new(MAX_REQUEST_BYTES),
             clock: ClockSync::default(),
             said_hello: false,
             owes_renet: false,
@@ -184,7 +184,8 @@ impl Bot {
         }
         if !self.said_hello && self.clock.round_trip().is_some() {
             self.said_hello = true;
-            chunks(&script.hello).for_each(|chunk| self.renet.send_message(RELIABLE, chunk));
+            fragment::split(&script.hello)
+                .for_each(|chunk| self.renet.send_message(RELIABLE, chunk));
         }
         self.unreliable.extend(self.inbox.poll_ack().map(|ack| ack.encode()));
         let mut datagrams = Pile::default();
