@@ -11,7 +11,7 @@ const LEAST_WORTH_SENDING: usize = 3 * DATAGRAM_OVERHEAD;
 
 /// A token bucket. It may be overdrawn by the last thing sent, which later rounds pay off.
 #[derive(Default)]
-pub(crate) struct Bucket {
+pub(crate) struct TokenBucket {
     saved: f64,
     /// `None` while there is no limit.
     filled_at: Option<Duration>,
@@ -19,7 +19,7 @@ pub(crate) struct Bucket {
     last_gap: Duration,
 }
 
-impl Bucket {
+impl TokenBucket {
     /// The bytes that a round may send now, at `rate` a second.
     pub fn room(&mut self, rate: Option<u64>, now: Duration, interval: Duration) -> usize {
         let Some(rate) = rate.map(|rate| rate as f64) else {
@@ -45,7 +45,7 @@ impl Bucket {
 /// Shares a server's budget among its viewers.
 #[derive(Default)]
 pub struct ServerBudget {
-    bucket: Bucket,
+    bucket: TokenBucket,
     reserve: Reserve,
 }
 
@@ -62,7 +62,9 @@ impl ServerBudget {
         let mut room = self.bucket.room(Some(rate), now, interval);
         let viewers = jobs.iter().map(|job| job.viewer as usize + 1).max().unwrap_or(0);
         let mut has_datagram = vec![false; viewers];
-        jobs.iter().for_each(|job| has_datagram[job.viewer as usize] = true);
+        for job in jobs.iter() {
+            has_datagram[job.viewer as usize] = true;
+        }
         let headers = has_datagram.iter().filter(|has| **has).count() * DATAGRAM_OVERHEAD;
         let records: usize = jobs.iter().map(|job| job.bytes as usize).sum();
         if records + headers > room {

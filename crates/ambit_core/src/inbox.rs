@@ -10,13 +10,13 @@ use std::{
 use smallvec::SmallVec;
 
 use crate::{
-    Kind, NetId, Stamp, Write,
+    Kind, NetId, Version, Write,
     wire::{
         Malformed,
         ack::Ack,
         actions::{Commit, Introduced},
         fragment::Reassembler,
-        state::{self, MAX_ALIASES, Packet, Record, Verb},
+        state::{self, MAX_ALIASES, Operation, Packet, Record},
     },
 };
 
@@ -70,21 +70,21 @@ struct Alias {
 }
 
 /// What the viewer has of one component.
-struct Held {
+struct KnownComponent {
     kind: Kind,
-    stamp: Stamp,
+    version: Version,
     /// Records repeat values until acknowledged, and the game should see each change once.
     digest: Option<u64>,
     size: usize,
 }
 
-struct Waiting {
+struct HeldRecord {
     sequence: u64,
-    stamp: Stamp,
+    version: Version,
     record: Record,
 }
 
-impl Waiting {
+impl HeldRecord {
     fn size(&self) -> usize {
         let values = self.record.values.iter();
         let bytes = values.map(|entry| size_of_val(entry) + entry.1.as_ref().map_or(0, Vec::len));
@@ -96,14 +96,14 @@ impl Waiting {
 pub struct Inbox {
     kinds: usize,
     aliases: Vec<Alias>,
-    entities: HashMap<NetId, SmallVec<[Held; 4]>>,
+    entities: HashMap<NetId, SmallVec<[KnownComponent; 4]>>,
     view_bytes: usize,
     reassembler: Reassembler,
-    waiting: Vec<Waiting>,
+    waiting: Vec<HeldRecord>,
     waiting_bytes: usize,
     /// Committed values of entities that had not arrived, oldest first. An entry that was sent
     /// before the commit and arrives after it must not show the older values.
-    early: VecDeque<(Stamp, Write)>,
+    early: VecDeque<(Version, Write)>,
     early_bytes: usize,
     commits: u64,
     /// Recent packets, with how many acknowledgements have named each.
@@ -145,7 +145,7 @@ impl Inbox {
     }
 
     fn handle_packet(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
-        let Packet { sequence, stamp, records } = Packet::decode(bytes, self.kinds)?;
+        let Packet { sequence, version, records } = Packet::decode(bytes, self.kinds)?;
         for mut record in records {
             let alias = self.alias(record.alias);
             record.after_commit = record.after_commit.max(alias.freed_after_commit);
@@ -153,10 +153,10 @@ impl Inbox {
                 alias.freed_after_commit = record.after_commit;
             }
             if record.after_commit <= self.commits {
-                self.apply(sequence, stamp, record)?;
+                self.apply(sequence, version, record)?;
                 continue;
             }
-            let waiting = Waiting { sequence, stamp, record };
+            let waiting = HeldRecord { sequence, version, record };
             self.waiting_bytes += waiting.size();
             if self.waiting_bytes > MAX_HELD_BYTES {
                 return Err(Malformed("too much state waits for commits that do not come"));
@@ -179,11 +179,11 @@ impl Inbox {
             if let Some(&Introduced { alias, after_packet, .. }) =
                 commit.spawned.iter().find(|new| new.id == id)
             {
-                self.introduce(id, alias, after_packet, commit.stamp, values)?;
+                self.introduce(id, alias, after_packet, commit.version, values)?;
             } else if self.knows(id) {
-                self.update(id, commit.stamp, values);
+                self.update(id, commit.version, values);
             } else {
-                self.keep_early(commit.stamp, writes);
+                self.keep_early(commit.version, writes);
             }
         }
         let mut ready: Vec<_> =
@@ -191,7 +191,7 @@ impl Inbox {
         ready.sort_by_key(|waiting| waiting.sequence);
         for waiting in ready {
             self.waiting_bytes -= waiting.size();
-            self.apply(waiting.sequence, waiting.stamp, waiting.record)?;
+            self.apply(waiting.sequence, waiting.version, waiting.record)?;
         }
         self.check_size()
     }
@@ -201,7 +201,7 @@ impl Inbox {
         id: NetId,
         alias: u32,
         after_packet: u64,
-        stamp: Stamp,
+        version: Version,
         values: Values,
     ) -> Result<(), Malformed> {
         if alias >= MAX_ALIASES {
@@ -209,17 +209,22 @@ impl Inbox {
         }
         // Its removal may have overtaken the commit.
         if self.aliases.get(alias as usize).is_none_or(|known| known.last_packet <= after_packet) {
-            let record =
-                Record { alias, verb: Verb::Enter(id), after_commit: 0, despawns: false, values };
+            let record = Record {
+                alias,
+                operation: Operation::Enter(id),
+                after_commit: 0,
+                despawns: false,
+                values,
+            };
             self.alias(alias).last_packet = after_packet;
-            self.enact(stamp, record)?;
+            self.apply_record(version, record)?;
         }
         Ok(())
     }
 
-    fn keep_early(&mut self, stamp: Stamp, writes: &[Write]) {
+    fn keep_early(&mut self, version: Version, writes: &[Write]) {
         self.early_bytes += writes.iter().map(Write::size).sum::<usize>();
-        self.early.extend(writes.iter().map(|write| (stamp, write.clone())));
+        self.early.extend(writes.iter().map(|write| (version, write.clone())));
         while self.early_bytes > MAX_EARLY_BYTES || self.early.len() > 1_024 {
             self.early_bytes -= self.early.pop_front().map_or(0, |(_, write)| write.size());
         }
@@ -240,25 +245,25 @@ impl Inbox {
         &mut self.aliases[alias as usize]
     }
 
-    fn apply(&mut self, sequence: u64, stamp: Stamp, record: Record) -> Result<(), Malformed> {
+    fn apply(&mut self, sequence: u64, version: Version, record: Record) -> Result<(), Malformed> {
         let alias = self.alias(record.alias);
         if sequence <= alias.last_packet {
             return Ok(());
         }
         alias.last_packet = sequence;
-        self.enact(stamp, record)
+        self.apply_record(version, record)
     }
 
-    fn enact(&mut self, stamp: Stamp, record: Record) -> Result<(), Malformed> {
-        let Record { alias: index, verb, despawns, mut values, .. } = record;
+    fn apply_record(&mut self, version: Version, record: Record) -> Result<(), Malformed> {
+        let Record { alias: index, operation, despawns, mut values, .. } = record;
         let alias = &mut self.aliases[index as usize];
-        match (verb, alias.entity) {
-            (Verb::Leave, _) => self.leave(index, Cause::OutOfView),
+        match (operation, alias.entity) {
+            (Operation::Leave, _) => self.leave(index, Cause::OutOfView),
             // A despawn is repeated until it is acknowledged.
-            (Verb::Update, None) if despawns => {}
-            (Verb::Enter(id), None) if despawns && alias.despawned == Some(id) => {}
-            (Verb::Update, Some(id)) => self.update(id, stamp, values),
-            (Verb::Enter(id), Some(known)) if id == known => {
+            (Operation::Update, None) if despawns => {}
+            (Operation::Enter(id), None) if despawns && alias.despawned == Some(id) => {}
+            (Operation::Update, Some(id)) => self.update(id, version, values),
+            (Operation::Enter(id), Some(known)) if id == known => {
                 let held = self.entities[&id]
                     .iter()
                     .map(|held| held.kind)
@@ -266,17 +271,17 @@ impl Inbox {
                 let gone: Vec<_> =
                     held.filter(|kind| values.iter().all(|v| v.0 != *kind)).collect();
                 values.extend(gone.into_iter().map(|kind| (kind, None)));
-                self.update(id, stamp, values);
+                self.update(id, version, values);
             }
-            (Verb::Enter(id), None) if !self.entities.contains_key(&id) => {
+            (Operation::Enter(id), None) if !self.entities.contains_key(&id) => {
                 alias.entity = Some(id);
                 self.entities.insert(id, SmallVec::new());
-                self.keep_news(id, stamp, &mut values);
+                self.retain_newer(id, version, &mut values);
                 self.changes.push(Change::Enter(id, values));
                 let later =
-                    self.early.iter().filter(|(at, write)| write.key.0 == id && *at > stamp);
-                for (stamp, write) in Vec::from_iter(later.cloned()) {
-                    self.update(id, stamp, vec![(write.key.1, write.value)]);
+                    self.early.iter().filter(|(at, write)| write.key.0 == id && *at > version);
+                for (version, write) in Vec::from_iter(later.cloned()) {
+                    self.update(id, version, vec![(write.key.1, write.value)]);
                 }
             }
             _ => return Err(Malformed("a record does not match its alias")),
@@ -298,22 +303,22 @@ impl Inbox {
         self.changes.push(Change::Leave(id, cause));
     }
 
-    fn update(&mut self, id: NetId, stamp: Stamp, mut values: Values) {
-        self.keep_news(id, stamp, &mut values);
+    fn update(&mut self, id: NetId, version: Version, mut values: Values) {
+        self.retain_newer(id, version, &mut values);
         if !values.is_empty() {
             self.changes.push(Change::Update(id, values));
         }
     }
 
     /// Drops the values that are older than, or the same as, what the viewer has.
-    fn keep_news(&mut self, id: NetId, stamp: Stamp, values: &mut Values) {
+    fn retain_newer(&mut self, id: NetId, version: Version, values: &mut Values) {
         let Some(components) = self.entities.get_mut(&id) else { return values.clear() };
         values.retain(|&(kind, ref value)| {
             let digest = value.as_ref().map(|bytes| self.hasher.hash_one(bytes));
-            let size = size_of::<Held>() + value.as_ref().map_or(0, Vec::len);
-            let new = Held { kind, stamp, digest, size };
+            let size = size_of::<KnownComponent>() + value.as_ref().map_or(0, Vec::len);
+            let new = KnownComponent { kind, version, digest, size };
             let old = match components.iter_mut().find(|held| held.kind == kind) {
-                Some(held) if held.stamp > stamp => return false,
+                Some(held) if held.version > version => return false,
                 Some(held) => Some(std::mem::replace(held, new)),
                 None => {
                     components.push(new);
@@ -321,14 +326,15 @@ impl Inbox {
                 }
             };
             self.view_bytes = self.view_bytes + size - old.as_ref().map_or(0, |old| old.size);
-            // No record says that an entity exists, so a commit's word on that is always news.
+            // No record says that an entity exists, so a commit's word on that is always a change.
             kind == Kind::EXISTS || old.and_then(|old| old.digest) != digest
         });
     }
 
     /// Whether the entity's entry has arrived, and waits for a commit.
     pub fn holds_back(&self, id: NetId) -> bool {
-        !self.knows(id) && self.waiting.iter().any(|waiting| waiting.record.verb == Verb::Enter(id))
+        !self.knows(id)
+            && self.waiting.iter().any(|waiting| waiting.record.operation == Operation::Enter(id))
     }
 
     /// Whether the entity is in view.
@@ -346,7 +352,8 @@ impl Inbox {
     /// Each entity in view, with the components that it has.
     pub fn into_view(self) -> impl Iterator<Item = (NetId, Vec<Kind>)> {
         self.entities.into_iter().map(|(id, all)| {
-            let present = all.iter().filter(|it| it.digest.is_some() && it.kind != Kind::EXISTS);
+            let present =
+                all.iter().filter(|known| known.digest.is_some() && known.kind != Kind::EXISTS);
             (id, present.map(|held| held.kind).collect())
         })
     }

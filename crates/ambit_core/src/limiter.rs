@@ -27,7 +27,8 @@ impl Limiter {
     /// Counts `amount` against `rate` a second. What is refused counts too.
     pub fn spend(&mut self, amount: usize, rate: u32, now: Duration) -> Verdict {
         let leaked = now.saturating_sub(self.last).as_secs_f64() * f64::from(rate);
-        (self.level, self.last) = ((self.level - leaked).max(0.0) + amount as f64, now);
+        self.level = (self.level - leaked).max(0.0) + amount as f64;
+        self.last = now;
         match self.level / (f64::from(rate) * BURST_SECONDS) {
             ..=1.0 => Verdict::Allowed,
             ..=2.0 => Verdict::Over,

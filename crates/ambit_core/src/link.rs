@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use bevy_reflect::{Reflect, std_traits::ReflectDefault};
+
 /// A full link drops packets, as a router would.
 const CAPACITY: usize = 1 << 16;
 
@@ -9,7 +11,8 @@ const CAPACITY: usize = 1 << 16;
 const BUFFER: Duration = Duration::from_millis(300);
 
 /// The faults of a simulated link. The default is a perfect link.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Reflect)]
+#[reflect(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct LinkConditions {
     /// Added to the round trip, half in each direction.

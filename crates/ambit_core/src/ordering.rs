@@ -97,11 +97,9 @@ impl<T> ActionQueue<T> {
             }
         }
         let entry = self.entries.remove(&order)?;
-        entry
-            .keys
-            .reads
-            .iter()
-            .for_each(|key| unlist(&mut self.by_key, key, |user| user.0 != order));
+        for key in &entry.keys.reads {
+            unlist(&mut self.by_key, key, |user| user.0 != order);
+        }
         unlist(&mut self.by_submitter, &entry.submitter, |other| *other != order);
         Some(entry)
     }
@@ -212,9 +210,9 @@ mod tests {
             keys(&[2, 4], &[4]),
             keys(&[1], &[1]),
         ];
-        (0..)
-            .zip(footprints)
-            .for_each(|(submitter, keys)| _ = queue.push(Entry { keys, submitter, data: false }));
+        for (submitter, keys) in (0..).zip(footprints) {
+            queue.push(Entry { keys, submitter, data: false });
+        }
         queue
     }
 

@@ -2,7 +2,9 @@
 
 use std::f32::consts::FRAC_1_SQRT_2;
 
+use bevy_reflect::{Reflect, ReflectDeserialize, ReflectSerialize};
 use glam::{Quat, Vec3, Vec4};
+use serde::{Deserialize, Serialize};
 
 use crate::{
     motion::{Jumps, in_range},
@@ -14,7 +16,9 @@ const STEPS: f32 = 16_383.0;
 const ROTATION_BYTES: usize = 6;
 
 /// A quantised rotation and an exact scale.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, Reflect)]
+#[reflect(opaque, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "PoseFields", into = "PoseFields")]
 pub struct Pose {
     /// Which part of the quaternion is left out, as the largest, and the other three.
     rotation: (u8, [i16; 3]),
@@ -121,6 +125,34 @@ impl Pose {
     }
 }
 
+/// A pose as serde and so inspectors see it. An edited one is checked as a new one is.
+#[derive(Serialize, Deserialize)]
+struct PoseFields {
+    rotation: [f32; 4],
+    scale: [f32; 3],
+    jumps: u8,
+}
+
+impl From<Pose> for PoseFields {
+    fn from(pose: Pose) -> Self {
+        Self {
+            rotation: pose.rotation().to_array(),
+            scale: pose.scale.into(),
+            jumps: pose.jumps.to_bits(),
+        }
+    }
+}
+
+impl TryFrom<PoseFields> for Pose {
+    type Error = Malformed;
+
+    fn try_from(fields: PoseFields) -> Result<Self, Malformed> {
+        let pose = Self::new(Quat::from_array(fields.rotation), fields.scale.into())
+            .ok_or(Malformed("a pose is not finite, or its rotation is zero"))?;
+        Ok(pose.with_jumps(Jumps::from_bits(fields.jumps)))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -132,6 +164,13 @@ mod tests {
         assert_eq!(Pose::new(Quat::IDENTITY, Vec3::ONE).unwrap().encode(), []);
         assert_eq!(Pose::new(Quat::NAN, Vec3::ONE), None);
         assert!(Pose::decode(&f32::NAN.to_le_bytes()).is_err());
+    }
+
+    #[test]
+    fn serde_keeps_a_pose_and_refuses_an_invalid_one() {
+        let pose = Pose::new(Quat::from_rotation_y(0.5), Vec3::new(1.0, 2.0, 3.0)).unwrap();
+        assert_eq!(Pose::try_from(PoseFields::from(pose)), Ok(pose));
+        assert!(Pose::try_from(PoseFields { rotation: [0.0; 4], ..pose.into() }).is_err());
     }
 
     proptest! {

@@ -6,6 +6,8 @@ use std::{
     time::Duration,
 };
 
+use bevy_reflect::{Reflect, std_traits::ReflectDefault};
+
 /// One part in this many of a short budget goes to the updates that have waited longest, and as
 /// much again to the entities that have waited longest to enter.
 const RESERVED_PART: usize = 16;
@@ -14,7 +16,8 @@ const RESERVED_PART: usize = 16;
 ///
 /// What it leaves out stays due. Under each, an eighth of the bytes goes to whatever has waited
 /// longest, so that nothing starves.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Reflect)]
+#[reflect(Clone, Debug, Default)]
 #[non_exhaustive]
 pub enum Scheduler {
     /// The update whose [latency](crate::zones::Zone::latency) runs out first, or ran out longest
@@ -28,11 +31,27 @@ pub enum Scheduler {
     #[default]
     MaxProfit,
     /// Like [`MaxProfit`](Self::MaxProfit), with the game's own value for an update.
-    MaxProfitBy(fn(Standing) -> f32),
+    ///
+    /// Reflection does not see the function. A value that is rebuilt from reflection, such as from a
+    /// scene, values updates as `MaxProfit` does.
+    MaxProfitBy(#[reflect(ignore, default = "default_profit_function")] fn(Standing) -> f32),
+}
+
+fn default_profit_function() -> fn(Standing) -> f32 {
+    default_profit
+}
+
+/// What [`Scheduler::MaxProfit`] takes an update to be worth.
+fn default_profit(standing: Standing) -> f32 {
+    // The margin allows for older deliveries fading out of the count.
+    let is_needy = standing.clarity_without <= 1.0 - 0.9 * standing.fuzziness;
+    let rank = u8::from(is_needy) * 64 + 63 - standing.zone.min(63) as u8;
+    f32::from(rank) + (1.0 - standing.clarity_without) / 2.0
 }
 
 /// How one zone of one client has been served.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Reflect)]
+#[reflect(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Standing {
     /// The zone's index, from the innermost. What has no position, or is the client's own, is in 0.
@@ -100,7 +119,7 @@ pub struct Job {
 }
 
 impl Job {
-    /// The number that its viewer [tendered](crate::viewer::Viewer::tender) it under.
+    /// The number of its viewer, among those that share a server's budget.
     pub fn viewer(&self) -> usize {
         self.viewer as usize
     }
@@ -117,7 +136,7 @@ impl Job {
         (self.entering.is_some(), distance, Reverse(self.waited), self.viewer, self.alias)
     }
 
-    fn by_worth(&self, other: &Self) -> Ordering {
+    fn by_profit(&self, other: &Self) -> Ordering {
         other
             .profit
             .total_cmp(&self.profit)
@@ -125,28 +144,28 @@ impl Job {
     }
 }
 
-/// A heap of these has the least worthy on top.
-struct Least(Job);
+/// A heap of these has the least profitable on top.
+struct LeastProfitable(Job);
 
-impl Ord for Least {
+impl Ord for LeastProfitable {
     fn cmp(&self, other: &Self) -> Ordering {
-        self.0.by_worth(&other.0)
+        self.0.by_profit(&other.0)
     }
 }
 
-impl PartialOrd for Least {
+impl PartialOrd for LeastProfitable {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl PartialEq for Least {
+impl PartialEq for LeastProfitable {
     fn eq(&self, other: &Self) -> bool {
         self.cmp(other).is_eq()
     }
 }
 
-impl Eq for Least {}
+impl Eq for LeastProfitable {}
 
 /// The bytes saved up for the longest waiting updates, and for the longest waiting entries.
 #[derive(Default)]
@@ -157,7 +176,9 @@ impl Reserve {
     fn draw(&mut self, jobs: &mut Vec<Job>, room: usize) -> Vec<Job> {
         jobs.sort_unstable_by_key(|job| (Reverse(job.waited), job.precedence()));
         let share = room.div_ceil(RESERVED_PART) as i64;
-        self.0.iter_mut().for_each(|saved| *saved = (*saved + share).min(share));
+        for saved in &mut self.0 {
+            *saved = (*saved + share).min(share);
+        }
         let pays = |job: &mut Job| {
             let saved = &mut self.0[usize::from(job.entering.is_some())];
             let pays = *saved > 0 && job.waited >= job.allowed;
@@ -174,12 +195,7 @@ impl Scheduler {
             Self::EarliestDeadline => 0.0,
             // Leaving out the longest leaves room for the most (Moore and Hodgson).
             Self::MaxJobCount => -(bytes as f32),
-            Self::MaxProfit => {
-                // The margin allows for older deliveries fading out of the count.
-                let is_needy = standing.clarity_without <= 1.0 - 0.9 * standing.fuzziness;
-                let rank = u8::from(is_needy) * 64 + 63 - standing.zone.min(63) as u8;
-                f32::from(rank) + (1.0 - standing.clarity_without) / 2.0
-            }
+            Self::MaxProfit => default_profit(standing),
             Self::MaxProfitBy(profit) => profit(standing),
         }
     }
@@ -197,9 +213,9 @@ impl Scheduler {
     }
 }
 
-/// Moves to the front, by deadline, the worthiest jobs that can all be in time.
+/// Moves to the front, by deadline, the most profitable jobs that can all be in time.
 ///
-/// For jobs of one length the sets that can be in time form a matroid, so dropping the least worthy
+/// For jobs of one length the sets that can be in time form a matroid, so dropping the least profitable
 /// whenever a deadline would be passed gives the optimum of the paper's dynamic programs, in
 /// `n log n` steps. For mixed lengths it still maximises the count, and approximates the profit.
 fn select(jobs: &mut Vec<Job>, room: usize) {
@@ -207,17 +223,19 @@ fn select(jobs: &mut Vec<Job>, room: usize) {
     let (mut chosen, mut left_out, mut load) = (BinaryHeap::new(), Vec::new(), 0);
     for job in jobs.drain(..) {
         load += u64::from(job.bytes);
-        chosen.push(Least(job));
+        chosen.push(LeastProfitable(job));
         while load > u64::from(job.rounds_left()).saturating_mul(room as u64)
-            && let Some(Least(least)) = chosen.pop()
+            && let Some(LeastProfitable(least)) = chosen.pop()
         {
             load -= u64::from(least.bytes);
             left_out.push(least);
         }
     }
     jobs.extend(chosen.into_iter().map(|least| least.0));
-    jobs.sort_unstable_by(|a, b| a.rounds_left().cmp(&b.rounds_left()).then_with(|| a.by_worth(b)));
-    left_out.sort_unstable_by(Job::by_worth);
+    jobs.sort_unstable_by(|a, b| {
+        a.rounds_left().cmp(&b.rounds_left()).then_with(|| a.by_profit(b))
+    });
+    left_out.sort_unstable_by(Job::by_profit);
     jobs.append(&mut left_out);
 }
 
@@ -247,7 +265,11 @@ mod tests {
     /// The jobs that meet their deadlines when sent in the scheduler's order, `slots` a round.
     fn in_time(scheduler: Scheduler, mut jobs: Vec<Job>, slots: u32) -> Vec<Job> {
         scheduler.order(&mut jobs, (slots * BYTES) as usize, &mut Reserve::default());
-        (1..).zip(jobs).filter(|(end, job)| *end <= job.allowed * slots).map(|it| it.1).collect()
+        (1..)
+            .zip(jobs)
+            .filter(|(end, job)| *end <= job.allowed * slots)
+            .map(|(_, job)| job)
+            .collect()
     }
 
     /// Section 4.1: `least[s]` is the soonest that `s` of the jobs so far can all be done in time.
@@ -291,7 +313,7 @@ mod tests {
             prop_assert_eq!(in_time(Scheduler::MaxJobCount, counted.clone(), slots).len(), most);
             prop_assert!(in_time(Scheduler::EarliestDeadline, counted, slots).len() <= most);
 
-            for scheduler in [Scheduler::MaxProfit, Scheduler::MaxProfitBy(|it| it.clarity)] {
+            for scheduler in [Scheduler::MaxProfit, Scheduler::MaxProfitBy(|zone| zone.clarity)] {
                 let jobs = jobs(scheduler, &wanted);
                 let sent = in_time(scheduler, jobs.clone(), slots);
                 let profit: f32 = sent.iter().map(|job| job.profit).sum();
@@ -308,7 +330,9 @@ mod tests {
             let second = Duration::from_secs(1);
             let room = zone_capacity(rounds.iter().map(|rounds| second * *rounds * slots), second);
             let mut wanted = Vec::new();
-            rounds.iter().zip(room).for_each(|(rounds, room)| wanted.extend(vec![(*rounds, 0); room as usize]));
+            for (rounds, room) in rounds.iter().zip(room) {
+                wanted.extend(vec![(*rounds, 0); room as usize]);
+            }
             let served = |wanted: &[_]| in_time(Scheduler::MaxJobCount, jobs(Scheduler::MaxJobCount, wanted), slots).len();
             prop_assert_eq!(served(&wanted), wanted.len());
             wanted.push((rounds[0], 0));

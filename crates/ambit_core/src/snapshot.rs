@@ -1,10 +1,10 @@
-//! An entity's encoded components at one stamp, shared by every viewer that was sent them.
+//! An entity's encoded components at one version, shared by every viewer that was sent them.
 
 use std::{any::Any, sync::Arc, time::Duration};
 
 use smallvec::SmallVec;
 
-use crate::{Kind, Stamp, ViewerId, motion::Segment};
+use crate::{Kind, Version, ViewerId, motion::Segment};
 
 /// A component's value with the game's way of comparing it.
 pub trait Divergence: Any + Send + Sync {
@@ -56,14 +56,14 @@ pub enum Audience {
 /// How one viewer stands to one entity, which decides the components that it may see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(Rust, packed(4))]
-pub(crate) struct Lens {
+pub(crate) struct VisibilityFilter {
     pub viewer: ViewerId,
     /// The index of the innermost zone that holds the entity.
     pub zone: u8,
     pub controls: bool,
 }
 
-impl Lens {
+impl VisibilityFilter {
     pub(crate) fn admits(self, audience: Audience) -> bool {
         match audience {
             Audience::Everyone => true,
@@ -111,9 +111,9 @@ impl Value {
 #[derive(Clone)]
 pub(crate) struct Slot {
     pub kind: Kind,
-    pub stamp: Stamp,
-    /// The stamp of its last change that no bound measures: it came, went, teleported or changed hands.
-    pub broke_at: Stamp,
+    pub version: Version,
+    /// The version of its last change that no bound measures: it came, went, teleported or changed hands.
+    pub discontinuity_at: Version,
     pub changed_at: Duration,
     /// `None` after a removal, which a viewer that is behind still has to hear of.
     pub value: Option<Arc<Value>>,
@@ -126,14 +126,14 @@ pub(crate) struct Slot {
 }
 
 impl Slot {
-    pub(crate) fn value_for(&self, lens: Lens) -> Option<&Value> {
-        self.value.as_deref().filter(|_| lens.admits(self.audience))
+    pub(crate) fn value_for(&self, filter: VisibilityFilter) -> Option<&Value> {
+        self.value.as_deref().filter(|_| filter.admits(self.audience))
     }
 
-    /// Whether a viewer with this lens may have held a value of it, and so must hear of a change.
-    /// Only `Only` changes its mind between values; a lens that changes makes the entity enter anew.
-    pub(crate) fn concerns(&self, lens: Lens) -> bool {
-        matches!(self.audience, Audience::Only(_)) || lens.admits(self.audience)
+    /// Whether a viewer with this filter may have held a value of it, and so must hear of a change.
+    /// Only `Only` can differ between values; a filter that changes makes the entity enter anew.
+    pub(crate) fn concerns(&self, filter: VisibilityFilter) -> bool {
+        matches!(self.audience, Audience::Only(_)) || filter.admits(self.audience)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use bevy_reflect::{Reflect, ReflectDeserialize, ReflectSerialize, std_traits::ReflectDefault};
 use glam::Vec3;
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +12,8 @@ pub const MAX_ZONES: usize = 32;
 /// One ring around a pivot, and the bounds on how stale the entities in it may be.
 ///
 /// An update is sent when any bound calls for it. A zone with no bounds gets every change.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, Reflect)]
+#[reflect(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Zone {
     /// The distance from the pivot to the outer edge, in world units.
@@ -73,8 +75,9 @@ impl Zone {
     }
 }
 
-/// What a zone can put up with when a budget is short. The [`Scheduler`](crate::schedule::Scheduler) goes by it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+/// What a zone can put up with when a budget is short. The `Scheduler` goes by it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, Reflect)]
+#[reflect(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Service {
     /// See [`Zone::fuzziness`].
@@ -96,7 +99,8 @@ impl Service {
 }
 
 /// A zone's consistency vector. An omitted bound is no bound; with none, every change is sent.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, Reflect)]
+#[reflect(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Bounds {
     /// See [`Zone::time`].
@@ -131,7 +135,8 @@ impl Bounds {
 }
 
 /// How far what a viewer was sent is behind the master, in the units of the three bounds.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Reflect)]
+#[reflect(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Staleness {
     /// The age of the oldest change not sent.
@@ -143,7 +148,8 @@ pub struct Staleness {
 }
 
 /// The outline of a pivot's zones.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Reflect)]
+#[reflect(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ZoneShape {
     /// Circles or spheres.
@@ -154,7 +160,8 @@ pub enum ZoneShape {
 }
 
 /// The axes along which distance counts.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Reflect)]
+#[reflect(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ZoneAxes {
     /// All three.
@@ -215,8 +222,9 @@ pub enum ZoneError {
     Fuzziness { zone: usize, fuzziness: f32 },
 }
 
-/// Zones with growing radii.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// Zones with growing radii. Reflection sees it only through serde, which checks that.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Reflect)]
+#[reflect(opaque, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Vec<Zone>")]
 pub struct Rings(Vec<Zone>);
 
@@ -264,7 +272,8 @@ impl Rings {
 }
 
 /// All the zones of one pivot.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Reflect)]
+#[reflect(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Zones {
     /// For every class of entity that has no view of its own.
     pub rings: Rings,

@@ -112,7 +112,9 @@ impl<'de, D: Deserializer<'de>> Deserializer<'de> for Guard<D> {
         variants: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, D::Error> {
-        let is_this = |it: &&Numbering| it.visitor == type_name::<V>() && it.names == variants;
+        let is_this = |numbering: &&Numbering| {
+            numbering.visitor == type_name::<V>() && numbering.names == variants
+        };
         let numbering = NUMBERINGS.get().iter().find(is_this);
         let visitor = Guard { numbering, ..self.wrap(visitor) };
         self.inner.deserialize_enum(name, variants, visitor)
@@ -213,7 +215,8 @@ impl<'de, A: EnumAccess<'de>> EnumAccess<'de> for Guard<A> {
             None => self.inner.variant_seed(seed)?,
             Some(numbering) => {
                 let (written, inner) = self.inner.variant::<u32>()?;
-                let Some(read) = numbering.written.iter().position(|it| *it == written) else {
+                let Some(read) = numbering.written.iter().position(|number| *number == written)
+                else {
                     return Err(Error::custom(format_args!(
                         "variant {written} is skipped or unknown"
                     )));

@@ -1,11 +1,11 @@
 //! Serde values to bytes and back. The only module that names bincode, so that it can be replaced.
 
 mod guard;
+mod inspect;
 mod schema;
 mod shape;
 #[cfg(test)]
 mod shape_tests;
-mod survey;
 mod trace;
 
 use bincode::config::{self, Config};
@@ -23,7 +23,7 @@ pub use self::{
 
 /// Caps what a forged length can make a decoder allocate. bincode charges each integer its size in
 /// memory, up to 16 times its size on the wire, so this is 16 times the largest entity.
-const DECODE_LIMIT: usize = 16 * crate::wire::MAX_ENTITY_BYTES;
+const DECODE_LIMIT: usize = 16 * crate::model::MAX_ENTITY_BYTES;
 
 /// A value could not be encoded or decoded.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -11,7 +11,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{
     CodecError, Shape, Skipped,
     guard::Limits,
-    survey,
+    inspect,
     trace::{Findings, trace},
 };
 
@@ -30,7 +30,7 @@ impl Schema {
         if let Some(schema) = SCHEMAS.read().unwrap_or_else(PoisonError::into_inner).get(&id) {
             return schema;
         }
-        let schema = Self(trace::<T>(survey::variants, &[]));
+        let schema = Self(trace::<T>(inspect::variants, &[]));
         let mut schemas = SCHEMAS.write().unwrap_or_else(PoisonError::into_inner);
         schemas.entry(id).or_insert_with(|| Box::leak(Box::new(schema)))
     }
@@ -63,7 +63,7 @@ impl Schema {
         &'static self,
         value: &T,
     ) -> Result<Vec<u8>, CodecError> {
-        survey::check_fields(value)?;
+        inspect::check_fields(value)?;
         let bytes = super::encode(value)?;
         if !self.0.is_numbered {
             self.check_variants(value, &bytes)?;
@@ -77,8 +77,8 @@ impl Schema {
         value: &T,
         bytes: &[u8],
     ) -> Result<(), CodecError> {
-        let mut written = survey::variants(value);
-        let mut read = survey::variants(&self.decode_stored::<T>(bytes)?);
+        let mut written = inspect::variants(value);
+        let mut read = inspect::variants(&self.decode_stored::<T>(bytes)?);
         // A hash map's copy has another order.
         written.sort_unstable();
         read.sort_unstable();

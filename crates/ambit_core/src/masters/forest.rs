@@ -50,24 +50,24 @@ impl Tree {
 
 /// How far beyond its point an entity matters, or the most that any in a tree does.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Spread {
+pub(crate) struct Influence {
     pub aura: f32,
     pub top_speed: f32,
-    /// Its [`Pace`](crate::pace::Pace)'s limit.
-    pub pace: f32,
+    /// The limit of its [`SpeedBound`](crate::speed_bound::SpeedBound).
+    pub speed_bound: f32,
 }
 
-impl Spread {
-    /// Spreads within a factor of eight share a tree, so that one jet widens no query for walkers.
+impl Influence {
+    /// Influences within a factor of eight share a tree, so that one jet widens no query for walkers.
     fn tier(self) -> u8 {
-        (((self.aura + self.pace).max(1.0 / 64.0).to_bits() >> 23) / 3) as u8
+        (((self.aura + self.speed_bound).max(1.0 / 64.0).to_bits() >> 23) / 3) as u8
     }
 
     fn max(self, other: Self) -> Self {
         Self {
             aura: self.aura.max(other.aura),
             top_speed: self.top_speed.max(other.top_speed),
-            pace: self.pace.max(other.pace),
+            speed_bound: self.speed_bound.max(other.speed_bound),
         }
     }
 }
@@ -77,36 +77,36 @@ impl Spread {
 pub(crate) type Group = (u32, u16);
 
 #[derive(Default)]
-pub(super) struct Forest(Vec<(Group, Spread, Tree)>);
+pub(super) struct Forest(Vec<(Group, Influence, Tree)>);
 
 impl Forest {
-    pub fn load(entries: impl Iterator<Item = (u32, Group, Spread, Vec3)>) -> Self {
-        let mut stands = BTreeMap::<_, (Spread, Vec<_>)>::new();
-        for (key, group, spread, position) in entries {
-            let (widest, points) = stands.entry((group, spread.tier())).or_default();
-            *widest = widest.max(spread);
+    pub fn load(entries: impl Iterator<Item = (u32, Group, Influence, Vec3)>) -> Self {
+        let mut trees = BTreeMap::<_, (Influence, Vec<_>)>::new();
+        for (key, group, influence, position) in entries {
+            let (widest, points) = trees.entry((group, influence.tier())).or_default();
+            *widest = widest.max(influence);
             points.push((key, position));
         }
-        let trees = stands.into_iter();
+        let trees = trees.into_iter();
         Self(
             trees
-                .map(|((group, _), (spread, points))| (group, spread, Tree::load(&points)))
+                .map(|((group, _), (influence, points))| (group, influence, Tree::load(&points)))
                 .collect(),
         )
     }
 
     /// Visits the keys of a layer in a box around `centre`. `half_extent` gives that box for a
-    /// class and a spread, or `None` to skip the class.
+    /// class and an influence, or `None` to skip the class.
     pub fn visit(
         &self,
         layer: u32,
         centre: Vec3,
-        half_extent: impl Fn(u16, Spread) -> Option<Vec3>,
+        half_extent: impl Fn(u16, Influence) -> Option<Vec3>,
         mut visit: impl FnMut(u32),
     ) {
         let from = self.0.partition_point(|(group, ..)| group.0 < layer);
-        for (group, spread, tree) in self.0[from..].iter().take_while(|stand| stand.0.0 == layer) {
-            let Some(half) = half_extent(group.1, *spread) else { continue };
+        for (group, influence, tree) in self.0[from..].iter().take_while(|tree| tree.0.0 == layer) {
+            let Some(half) = half_extent(group.1, *influence) else { continue };
             // The padding covers rounding in the caller's own distance test.
             let half = half * 1.0001 + centre.abs() * 1e-6;
             match tree {

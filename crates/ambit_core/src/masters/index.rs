@@ -1,4 +1,4 @@
-//! Finds the entities in a box, and notices those that did not move as they were counted on to.
+//! Finds the entities in a box, and notices those that broke their speed bounds.
 //!
 //! Moving an entry of an R-tree costs several times more than bulk loading it, so entries never
 //! move. Entities at rest have trees that are seldom loaded. Movers' trees are loaded once a
@@ -9,8 +9,11 @@ use std::time::Duration;
 
 use glam::Vec3;
 
-use super::forest::{Forest, Group, Spread};
-use crate::pace::Pace;
+use super::{
+    forest::{Forest, Group, Influence},
+    place::InterestProfile,
+};
+use crate::speed_bound::SpeedBound;
 
 /// An entity that has not moved for this many rounds goes to the resting trees.
 pub(super) const REST_AFTER: u32 = 10;
@@ -18,7 +21,7 @@ const RELOAD_MOVERS_AFTER: Duration = Duration::from_secs(1);
 
 /// Where an entity's live entry is. Entries elsewhere are left behind and skipped.
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Home {
+enum Partition {
     #[default]
     Absent,
     /// In no tree until the next round.
@@ -33,20 +36,24 @@ enum Home {
 #[repr(align(32))]
 pub(crate) struct Body {
     pub position: Vec3,
-    pub spread: Spread,
+    pub influence: Influence,
     pub layer: u32,
     pub class: u16,
-    home: Home,
+    partition: Partition,
 }
 
 impl Body {
     /// One that is in no index, and will not move.
-    pub fn at_rest(position: Vec3, traits: &super::Traits) -> Self {
+    pub fn at_rest(position: Vec3, profile: &InterestProfile) -> Self {
         Self {
             position,
-            spread: Spread { aura: traits.aura, top_speed: traits.top_speed, pace: 0.0 },
-            layer: traits.layer.unwrap_or(0),
-            class: traits.class,
+            influence: Influence {
+                aura: profile.aura,
+                top_speed: profile.top_speed,
+                speed_bound: 0.0,
+            },
+            layer: profile.layer.unwrap_or(0),
+            class: profile.class,
             ..Self::default()
         }
     }
@@ -54,7 +61,7 @@ impl Body {
 
 #[derive(Clone, Copy, Default)]
 struct Track {
-    pace: Pace,
+    speed_bound: SpeedBound,
     still_for: u32,
     in_active: bool,
 }
@@ -67,9 +74,9 @@ impl Track {
 
 /// Which entities a query is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Among {
+pub(crate) enum Subset {
     All,
-    /// Those that the last round found to be news, and some others.
+    /// Those that the last round found dirty, and some others.
     Recent,
 }
 
@@ -94,12 +101,12 @@ pub(crate) struct Index {
 
 impl Index {
     pub fn get(&self, key: u32) -> Option<&Body> {
-        self.bodies.get(key as usize).filter(|body| body.home != Home::Absent)
+        self.bodies.get(key as usize).filter(|body| body.partition != Partition::Absent)
     }
 
     /// Where the last round found an entity that has been here since.
     pub fn last_position(&self, key: u32) -> Vec3 {
-        self.tracks[key as usize].pace.at
+        self.tracks[key as usize].speed_bound.at
     }
 
     pub fn is_moving(&self, key: u32) -> bool {
@@ -120,31 +127,37 @@ impl Index {
             self.bodies.resize(at + 1, Body::default());
             self.tracks.resize(at + 1, Track::default());
         }
-        let spread = Spread { aura, top_speed, pace: top_speed };
-        self.bodies[at] = Body { position, spread, layer, class, home: Home::Absent };
-        (self.tracks[at].pace, self.tracks[at].still_for) = (Pace::new(position, top_speed), 0);
-        self.stir(key);
+        let influence = Influence { aura, top_speed, speed_bound: top_speed };
+        self.bodies[at] = Body { position, influence, layer, class, partition: Partition::Absent };
+        self.tracks[at].speed_bound = SpeedBound::new(position, top_speed);
+        self.tracks[at].still_for = 0;
+        self.mark_dirty(key);
     }
 
     pub fn shift(&mut self, key: u32, position: Vec3) {
         let (body, track) = (&mut self.bodies[key as usize], &mut self.tracks[key as usize]);
         if body.position != position {
-            (body.position, track.still_for) = (position, 0);
-            match body.home {
-                Home::Resting => self.stir(key),
-                Home::Absent | Home::Fresh => {}
-                Home::Recent | Home::Moving => {
-                    self.drift = self.drift.max((position - track.pace.at).abs().max_element());
+            body.position = position;
+            track.still_for = 0;
+            match body.partition {
+                Partition::Resting => self.mark_dirty(key),
+                Partition::Absent | Partition::Fresh => {}
+                Partition::Recent | Partition::Moving => {
+                    self.drift =
+                        self.drift.max((position - track.speed_bound.at).abs().max_element());
                 }
             }
         }
     }
 
-    /// Makes an entity news in the next round.
-    pub fn stir(&mut self, key: u32) {
-        let home = std::mem::replace(&mut self.bodies[key as usize].home, Home::Fresh);
-        self.resting_dead += usize::from(home == Home::Resting);
-        self.fresh.extend((home != Home::Fresh).then_some(key));
+    /// Has the next round report an entity as dirty.
+    pub fn mark_dirty(&mut self, key: u32) {
+        let partition =
+            std::mem::replace(&mut self.bodies[key as usize].partition, Partition::Fresh);
+        self.resting_dead += usize::from(partition == Partition::Resting);
+        if partition != Partition::Fresh {
+            self.fresh.push(key);
+        }
         if !std::mem::replace(&mut self.tracks[key as usize].in_active, true) {
             self.active.push(key);
         }
@@ -152,44 +165,49 @@ impl Index {
 
     pub fn remove(&mut self, key: u32) {
         if let Some(body) = self.bodies.get_mut(key as usize) {
-            self.resting_dead += usize::from(body.home == Home::Resting);
-            body.home = Home::Absent;
+            self.resting_dead += usize::from(body.partition == Partition::Resting);
+            body.partition = Partition::Absent;
         }
     }
 
-    /// Returns the entities that are news: new, stirred, or faster than their pace. They can be
-    /// found [`Among::Recent`].
+    /// Returns the entities that are dirty: new, marked, or faster than their speed bound. They
+    /// can be found in [`Subset::Recent`].
     pub fn begin_round(&mut self, now: Duration) -> Vec<u32> {
         let elapsed =
             now.saturating_sub(std::mem::replace(&mut self.last_round, now)).as_secs_f32();
-        let (mut news, mut recent, mut still) = (Vec::new(), Vec::new(), 0);
+        let (mut dirty, mut recent, mut still) = (Vec::new(), Vec::new(), 0);
         for &key in &self.active {
             let (body, track) = (&mut self.bodies[key as usize], &mut self.tracks[key as usize]);
-            if body.home == Home::Absent {
+            if body.partition == Partition::Absent {
                 continue;
             }
-            let kept = track.pace.observe(body.position, elapsed, body.spread.top_speed);
-            body.spread.pace = track.pace.limit;
-            if !kept || body.home == Home::Fresh {
-                (body.home, track.still_for) = (Home::Recent, 0);
-                news.push(key);
+            let kept = track.speed_bound.observe(body.position, elapsed, body.influence.top_speed);
+            body.influence.speed_bound = track.speed_bound.limit;
+            if !kept || body.partition == Partition::Fresh {
+                body.partition = Partition::Recent;
+                track.still_for = 0;
+                dirty.push(key);
             }
             track.still_for = track.still_for.saturating_add(1);
             still += usize::from(track.is_still());
-            recent.extend((body.home == Home::Recent).then_some(key));
+            if body.partition == Partition::Recent {
+                recent.push(key);
+            }
         }
         self.fresh.clear();
         self.drift = 0.0;
         // The clock goes back when an app that has served joins a younger server.
         if now.checked_sub(self.movers_loaded).is_none_or(|age| age >= RELOAD_MOVERS_AFTER)
-            || (recent.len() - news.len()) * 4 > self.active.len()
+            || (recent.len() - dirty.len()) * 4 > self.active.len()
         {
             self.reload(still);
-            news.iter().for_each(|&key| self.bodies[key as usize].home = Home::Recent);
-            self.moving = self.load(self.active.iter().copied(), Home::Moving);
+            for &key in &dirty {
+                self.bodies[key as usize].partition = Partition::Recent;
+            }
+            self.moving = self.load(self.active.iter().copied(), Partition::Moving);
         }
-        self.recent = self.load(recent.into_iter(), Home::Recent);
-        news
+        self.recent = self.load(recent.into_iter(), Partition::Recent);
+        dirty
     }
 
     /// Sorts the active entities into movers and those at rest, of which there are `still`.
@@ -199,65 +217,72 @@ impl Index {
         let reload_resting = (still + self.resting_dead) * 64 > self.resting_count;
         self.active.retain(|&key| {
             let (body, track) = (&mut self.bodies[key as usize], &mut self.tracks[key as usize]);
-            if body.home != Home::Absent {
-                body.home = Home::Moving;
+            if body.partition != Partition::Absent {
+                body.partition = Partition::Moving;
                 if reload_resting && track.is_still() {
-                    track.pace = Pace::new(body.position, body.spread.top_speed);
-                    (body.home, body.spread.pace) = (Home::Resting, track.pace.limit);
+                    track.speed_bound = SpeedBound::new(body.position, body.influence.top_speed);
+                    body.partition = Partition::Resting;
+                    body.influence.speed_bound = track.speed_bound.limit;
                 }
             }
-            track.in_active = body.home == Home::Moving;
+            track.in_active = body.partition == Partition::Moving;
             track.in_active
         });
         if reload_resting {
-            let count = self.bodies.iter().filter(|body| body.home == Home::Resting).count();
-            (self.resting_count, self.resting_dead) = (count, 0);
-            self.resting = self.load(0..self.bodies.len() as u32, Home::Resting);
+            let count =
+                self.bodies.iter().filter(|body| body.partition == Partition::Resting).count();
+            self.resting_count = count;
+            self.resting_dead = 0;
+            self.resting = self.load(0..self.bodies.len() as u32, Partition::Resting);
         }
     }
 
-    fn load(&self, keys: impl Iterator<Item = u32>, home: Home) -> Forest {
+    fn load(&self, keys: impl Iterator<Item = u32>, partition: Partition) -> Forest {
         Forest::load(keys.filter_map(|key| {
             let body = &self.bodies[key as usize];
-            (body.home == home).then_some((
+            (body.partition == partition).then_some((
                 key,
                 (body.layer, body.class),
-                body.spread,
+                body.influence,
                 body.position,
             ))
         }))
     }
 
-    /// Visits every entity of a layer that is in the box for its class and spread, and maybe some
+    /// Visits every entity of a layer that is in the box for its class and influence, and maybe some
     /// outside it. `half_extent` gives that box, or `None` to skip the class. Between rounds, an
     /// entity that was removed and placed again may be visited twice.
     pub fn visit(
         &self,
-        among: Among,
+        subset: Subset,
         layer: u32,
         centre: Vec3,
-        half_extent: impl Fn(u16, Spread) -> Option<Vec3>,
+        half_extent: impl Fn(u16, Influence) -> Option<Vec3>,
         mut visit: impl FnMut(u32, &Body),
     ) {
-        let mut offer = |key: u32, home| {
+        let mut offer = |key: u32, partition| {
             let body = &self.bodies[key as usize];
-            if body.home == home && body.layer == layer {
+            if body.partition == partition && body.layer == layer {
                 visit(key, body);
             }
         };
         let age = (self.last_round - self.movers_loaded).as_secs_f32();
         let forests = [
-            (&self.recent, Home::Recent, 0.0, self.drift),
-            (&self.moving, Home::Moving, age, self.drift),
-            (&self.resting, Home::Resting, 0.0, 0.0),
+            (&self.recent, Partition::Recent, 0.0, self.drift),
+            (&self.moving, Partition::Moving, age, self.drift),
+            (&self.resting, Partition::Resting, 0.0, 0.0),
         ];
-        for &(forest, home, age, drift) in &forests[..if among == Among::All { 3 } else { 1 }] {
-            let widened = |class, spread: Spread| {
-                Some(half_extent(class, spread)? + spread.pace * age + drift)
+        for &(forest, partition, age, drift) in
+            &forests[..if subset == Subset::All { 3 } else { 1 }]
+        {
+            let widened = |class, influence: Influence| {
+                Some(half_extent(class, influence)? + influence.speed_bound * age + drift)
             };
-            forest.visit(layer, centre, widened, |key| offer(key, home));
+            forest.visit(layer, centre, widened, |key| offer(key, partition));
         }
-        self.fresh.iter().for_each(|&key| offer(key, Home::Fresh));
+        for &key in &self.fresh {
+            offer(key, Partition::Fresh);
+        }
     }
 }
 
@@ -301,12 +326,14 @@ mod tests {
                 let centre = point(&mut rng);
                 let mut found = BTreeSet::new();
                 index.visit(
-                    Among::All,
+                    Subset::All,
                     1,
                     centre,
                     |_, _| Some(Vec3::splat(20.0)),
                     |key, entry| {
-                        found.extend((entry.position.distance(centre) <= 20.0).then_some(key));
+                        if entry.position.distance(centre) <= 20.0 {
+                            found.insert(key);
+                        }
                     },
                 );
                 let near =

@@ -1,7 +1,7 @@
 //! A master's latest change, ready to be copied into any viewer's packet.
 
 use crate::{
-    Stamp,
+    Version,
     snapshot::{Audience, Snapshot},
     wire::state,
 };
@@ -12,41 +12,43 @@ const MOST_BYTES: usize = 55;
 /// Most updates bring a viewer one small change that everyone may see. Reading that from the
 /// snapshot takes three dependent fetches from memory, and from here it takes one.
 pub(crate) struct Latest {
-    /// The stamp of the change before.
-    after: Stamp,
+    /// The version of the change before.
+    after: Version,
     /// Zero if the change is not of that sort.
     length: u8,
     bytes: [u8; MOST_BYTES],
 }
 
 impl Latest {
-    pub const NONE: Self = Self { after: Stamp(0), length: 0, bytes: [0; MOST_BYTES] };
+    pub const NONE: Self = Self { after: Version(0), length: 0, bytes: [0; MOST_BYTES] };
 
-    /// The slots of `snapshot` that have this `stamp`, its largest. `buffer` is for scratch.
-    pub fn of(snapshot: &Snapshot, stamp: Stamp, buffer: &mut Vec<u8>) -> Self {
-        let newest = || snapshot.slots.iter().filter(|slot| slot.stamp == stamp);
+    /// The slots of `snapshot` that have this `version`, its largest. `buffer` is for scratch.
+    pub fn of(snapshot: &Snapshot, version: Version, buffer: &mut Vec<u8>) -> Self {
+        let newest = || snapshot.slots.iter().filter(|slot| slot.version == version);
         let is_small = |size: u32| (size as usize) < MOST_BYTES;
-        if !newest()
-            .all(|it| it.audience == Audience::Everyone && !it.expendable && is_small(it.size))
-        {
+        if !newest().all(|slot| {
+            slot.audience == Audience::Everyone && !slot.expendable && is_small(slot.size)
+        }) {
             return Self::NONE;
         }
         buffer.clear();
         state::put_values(
             buffer,
-            newest().map(|it| (it.kind, it.value.as_ref().map(|value| &value.bytes[..]))),
+            newest().map(|slot| (slot.kind, slot.value.as_ref().map(|value| &value.bytes[..]))),
         );
         let mut latest = Self::NONE;
         if let Some(bytes) = latest.bytes.get_mut(..buffer.len()) {
             bytes.copy_from_slice(buffer);
-            let older = snapshot.slots.iter().map(|slot| slot.stamp).filter(|older| *older < stamp);
-            (latest.after, latest.length) = (older.max().unwrap_or_default(), buffer.len() as u8);
+            let older =
+                snapshot.slots.iter().map(|slot| slot.version).filter(|older| *older < version);
+            latest.after = older.max().unwrap_or_default();
+            latest.length = buffer.len() as u8;
         }
         latest
     }
 
     /// A record's values, if a viewer that has everything up to `known` lacks no more than this.
-    pub fn values_after(&self, known: Stamp) -> Option<&[u8]> {
+    pub fn values_after(&self, known: Version) -> Option<&[u8]> {
         (self.length > 0 && known >= self.after).then(|| &self.bytes[..self.length.into()])
     }
 }

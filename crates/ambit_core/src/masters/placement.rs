@@ -1,70 +1,27 @@
-//! Where each master is filed, for finding who sees it.
+//! Keeps each master in the index or list by which its viewers find it.
 
 use glam::Vec3;
 
-use super::{Among, Masters, Row, STIRRED, Spread};
-use crate::{Kind, NetId, ViewerId};
-
-/// No hierarchy is this deep, so a longer chain of parents is a cycle.
-pub(crate) const MAX_DEPTH: usize = 256;
-
-/// Where a master is.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Place {
-    /// At a point, which must be [in range](crate::motion::in_range).
-    At(Vec3),
-    /// It has no position, so distance does not matter.
-    Everywhere,
-    /// It is seen when its parent is.
-    ChildOf(Row),
-}
-
-/// What else decides who sees a master.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Traits {
-    /// With `None`, one that has a position is in layer 0, and one that has none is in all.
-    pub layer: Option<u32>,
-    /// Picks a pivot's view.
-    pub class: u16,
-    /// How much nearer than it is it counts as being. Finite, and zero or more.
-    pub aura: f32,
-    /// The speed that the game says it keeps to, or zero. Finite too.
-    pub top_speed: f32,
-    /// Whether it has a controller of its own, and so keeps its secrets from its parent's.
-    pub is_controlled: bool,
-    /// If set, no other viewer sees it. Sorted.
-    pub visible_to: Option<Vec<ViewerId>>,
-}
-
-/// Whose rounds look at a master with no position. Others never meet it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Scope {
-    All,
-    Layer(u32),
-    Viewer(ViewerId),
-}
+use super::{
+    Masters,
+    dirty::VISIBILITY_DIRTY,
+    forest::Influence,
+    index::Subset,
+    place::{InterestProfile, MAX_DEPTH, Place, Row, Scope},
+};
+use crate::{Kind, NetId};
 
 /// Where the last round found a master.
-pub(crate) enum Whereabouts {
+pub(crate) enum LastLocation {
     /// It did not exist yet.
-    Unborn,
-    /// It has no position, or has been filed anew since.
+    NotYetInserted,
+    /// It has no position, or has been placed anew since.
     Unknown,
     At {
         root: Row,
         position: Vec3,
-        spread: Spread,
+        influence: Influence,
     },
-}
-
-impl Traits {
-    fn scopes(&self) -> Vec<Scope> {
-        match (self.layer, &self.visible_to) {
-            (Some(layer), _) => vec![Scope::Layer(layer)],
-            (None, Some(viewers)) => viewers.iter().copied().map(Scope::Viewer).collect(),
-            (None, None) => vec![Scope::All],
-        }
-    }
 }
 
 impl Masters {
@@ -78,45 +35,52 @@ impl Masters {
         if self.get(row).is_none_or(|master| master.place == Some(place)) {
             return;
         }
-        self.unfile(row);
-        self.pending.post(row, STIRRED);
+        self.unlist_row(row);
+        self.pending.mark(row, VISIBILITY_DIRTY);
         let Some(master) = &mut self.rows[row.0 as usize] else { return };
         master.place = Some(place);
         master.first_placed_in_round.get_or_insert(self.round);
         match place {
             Place::At(position) => {
-                let Traits { layer, class, aura, top_speed, .. } = master.traits;
+                let InterestProfile { layer, class, aura, top_speed, .. } = master.profile;
                 self.index.insert(row.0, (layer.unwrap_or(0), class), position, aura, top_speed);
             }
             Place::Everywhere => {
-                self.placeless.extend(master.traits.scopes().into_iter().map(|scope| (scope, row)));
+                self.placeless
+                    .extend(master.profile.scopes().into_iter().map(|scope| (scope, row)));
             }
             Place::ChildOf(parent) => {
-                self.get_mut(parent).into_iter().for_each(|p| p.children.push(row))
+                if let Some(parent) = self.get_mut(parent) {
+                    parent.children.push(row);
+                }
             }
         }
     }
 
     /// Hides a master and its children until it is placed again.
     pub fn unplace(&mut self, row: Row) {
-        self.unfile(row);
+        self.unlist_row(row);
     }
 
-    /// Sets a master's traits.
-    pub fn classify(&mut self, row: Row, traits: Traits) {
-        if self.get(row).is_some_and(|master| master.traits != traits) {
-            let place = self.unfile(row);
+    /// Sets a master's interest profile.
+    pub fn set_profile(&mut self, row: Row, profile: InterestProfile) {
+        if self.get(row).is_some_and(|master| master.profile != profile) {
+            let place = self.unlist_row(row);
             let master = self.rows[row.0 as usize].as_mut().expect("it was just found");
-            master.traits = traits;
-            self.log.iter_mut().for_each(|log| log.push((master.id, Kind::EXISTS)));
-            place.into_iter().for_each(|place| self.place(row, place));
+            master.profile = profile;
+            if let Some(log) = &mut self.log {
+                log.push((master.id, Kind::EXISTS));
+            }
+            if let Some(place) = place {
+                self.place(row, place);
+            }
         }
     }
 
     /// Takes a master out of every list, and returns where it was.
-    pub(super) fn unfile(&mut self, row: Row) -> Option<Place> {
+    pub(super) fn unlist_row(&mut self, row: Row) -> Option<Place> {
         let master = self.rows[row.0 as usize].as_mut()?;
-        self.pending.post(row, STIRRED);
+        self.pending.mark(row, VISIBILITY_DIRTY);
         let mut place = master.place.take()?;
         match place {
             Place::At(_) => {
@@ -125,14 +89,12 @@ impl Masters {
                 self.index.remove(row.0);
             }
             Place::Everywhere => {
-                master
-                    .traits
-                    .scopes()
-                    .into_iter()
-                    .for_each(|scope| _ = self.placeless.remove(&(scope, row)));
+                for scope in master.profile.scopes() {
+                    self.placeless.remove(&(scope, row));
+                }
             }
             Place::ChildOf(parent) => {
-                self.pending.post(parent, STIRRED);
+                self.pending.mark(parent, VISIBILITY_DIRTY);
                 self.get_mut(parent)?.children.retain(|child| *child != row);
             }
         }
@@ -144,22 +106,22 @@ impl Masters {
         self.index.get(row.0).map(|entry| entry.position)
     }
 
-    pub(crate) fn whereabouts(&self, row: Row) -> Whereabouts {
+    pub(crate) fn last_location(&self, row: Row) -> LastLocation {
         if self.get(row).is_none_or(|master| master.inserted_in_round == self.round) {
-            return Whereabouts::Unborn;
+            return LastLocation::NotYetInserted;
         }
         let parent = |row: &Row| match self.get(*row)?.place {
             Some(Place::ChildOf(parent)) => Some(parent),
             _ => None,
         };
         let mut lineage = std::iter::successors(Some(row), parent).take(MAX_DEPTH);
-        let root =
-            lineage.try_fold(row, |_, row| (self.pending.get(row) & STIRRED == 0).then_some(row));
+        let root = lineage
+            .try_fold(row, |_, row| (self.pending.get(row) & VISIBILITY_DIRTY == 0).then_some(row));
         let found = root.and_then(|root| Some((root, self.index.get(root.0)?)));
-        found.map_or(Whereabouts::Unknown, |(root, entry)| Whereabouts::At {
+        found.map_or(LastLocation::Unknown, |(root, entry)| LastLocation::At {
             root,
             position: self.index.last_position(root.0),
-            spread: entry.spread,
+            influence: entry.influence,
         })
     }
 
@@ -182,7 +144,7 @@ impl Masters {
     pub fn within(&self, layer: u32, centre: Vec3, radius: f32) -> Vec<NetId> {
         let mut found = Vec::new();
         self.index.visit(
-            Among::All,
+            Subset::All,
             layer,
             centre,
             |_, _| Some(Vec3::splat(radius)),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use glam::Vec3;
 
-use super::{Rate, Segment};
+use super::{rate::Rate, segment::Segment};
 
 /// A step this many times faster than the one before may be a jump and not a new speed. It is
 /// believed only when the next step agrees, so that a jump does not fling the replica onwards.

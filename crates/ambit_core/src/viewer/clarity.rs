@@ -33,7 +33,8 @@ impl Clarity {
         if now >= self.period_ends {
             self.period_ends = now + PERIOD;
             for tally in &mut self.zones {
-                (tally.delivered, tally.missed) = ([0, tally.delivered[0]], [0, tally.missed[0]]);
+                tally.delivered = [0, tally.delivered[0]];
+                tally.missed = [0, tally.missed[0]];
             }
         }
         self.fading = (self.period_ends - now).div_duration_f32(PERIOD);

@@ -1,11 +1,11 @@
 //! What a state packet carries, as remembered until the packet is acknowledged or lost.
 
-use crate::{NetId, Stamp};
+use crate::{NetId, Version};
 
 #[derive(Clone, Copy)]
 pub(super) enum Content {
-    /// An alias, and the stamp of its snapshot.
-    Values(u32, Stamp),
+    /// An alias, and the version of its snapshot.
+    Values(u32, Version),
     Leave(NetId),
     /// A despawned entity that enters, so that a message can name it.
     Enter(NetId),

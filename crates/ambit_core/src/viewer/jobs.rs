@@ -1,6 +1,8 @@
 //! Turns a viewer's due updates into jobs for a scheduler.
 
-use super::{Desk, Round, Viewer, packing::is_large, pair::Pair};
+use super::{
+    Viewer, interest::Interest, packer::is_large, pair::Pair, round::Round, scratch::RoundScratch,
+};
 use crate::{
     budget::DATAGRAM_OVERHEAD,
     masters::Masters,
@@ -17,12 +19,36 @@ pub(super) const FRAGMENT: u32 = u32::MAX;
 const BUSY: usize = 5;
 
 impl Viewer {
-    /// Appends to `offered` the jobs that may fit this round, in the order in which to send them.
-    pub(super) fn offer(&mut self, masters: &Masters, round: &Round, desk: &mut Desk) {
-        let Desk { jobs: offered, lists, is_rationed, .. } = desk;
+    /// Works out what the viewer sees and what is due. Adds to `scratch` the jobs that should go
+    /// first, within `budget` bytes a second.
+    pub fn collect_jobs(
+        &mut self,
+        masters: &Masters,
+        round: &Round,
+        interest: &Interest,
+        budget: Option<u64>,
+        scratch: &mut RoundScratch,
+    ) {
+        self.clarity.advance(round.now);
+        self.replicas.resend_lost(round.real_time, |row| self.watch_list.wake(row));
+        self.watch_list.update(
+            masters,
+            round,
+            interest,
+            &mut self.replicas,
+            &mut scratch.watch_scratch,
+        );
+        scratch.totals.watched += self.watch_list.len();
+        self.room = self.bucket.room(budget, round.now, round.interval);
+        self.offer(masters, round, scratch);
+    }
+
+    /// Adds to `scratch` the jobs that may fit this round, in the order in which to send them.
+    fn offer(&mut self, masters: &Masters, round: &Round, scratch: &mut RoundScratch) {
+        let RoundScratch { jobs: offered, watch_scratch, has_server_budget, .. } = scratch;
         let sent_packets = &mut self.replicas.sent_packets;
         if self.replicas.due.is_empty()
-            && !self.replicas.leaves.are_owed
+            && !self.replicas.removals.any_unsent
             && sent_packets.transfers.waiting() == 0
         {
             return;
@@ -44,28 +70,30 @@ impl Viewer {
                 offered.push(Job { alias, bytes, ..Job::default() });
             }
         }
-        // A datagram costs more than two updates, so one that is going takes what soon would.
+        // A datagram costs more than two updates. So if one is going anyway, updates that will soon be
+        // due piggyback on it.
         let spare = (self.room / 2).min(MAX_MESSAGE_BYTES);
-        if total < spare && self.replicas.due.len() < BUSY && !*is_rationed {
-            self.watch.offer_rides(masters, lists, |alias| {
+        if total < spare && self.replicas.due.len() < BUSY && !*has_server_budget {
+            self.watch_list.offer_piggybacks(masters, watch_scratch, |alias| {
                 let pair = self.replicas.get_mut(alias);
                 let master = pair.master(masters);
                 let bytes = pair.record_bytes(master);
-                let rides = total + bytes < spare
+                let can_piggyback = total + bytes < spare
                     && pair.missed_one_change(master)
                     && !pair.in_transfer
-                    && pair.family().is_none();
-                if rides {
-                    (pair.due, total) = (true, total + bytes);
+                    && pair.hierarchy().is_none();
+                if can_piggyback {
+                    pair.due = true;
+                    total += bytes;
                     self.replicas.due.push(alias);
                     offered.push(Job { alias, bytes: bytes as u32, ..Job::default() });
                 }
-                rides
+                can_piggyback
             });
         }
         if total > self.room {
             let mut jobs = offered.split_off(first);
-            self.appraise(&mut jobs, masters, round);
+            self.fill_priorities(&mut jobs, masters, round);
             round.scheduler.order(
                 &mut jobs,
                 self.room.saturating_sub(DATAGRAM_OVERHEAD),
@@ -73,7 +101,7 @@ impl Viewer {
             );
             // Twice the room is offered, since packing passes over what must wait for a transfer.
             // A server's budget must not be granted to what cannot go, though.
-            let mut left = self.room.saturating_mul(if *is_rationed { 1 } else { 2 });
+            let mut left = self.room.saturating_mul(if *has_server_budget { 1 } else { 2 });
             offered.extend(jobs.into_iter().take_while(|job| {
                 let fits = left > 0;
                 left = left.saturating_sub(if job.bytes as usize == FRAGMENT_BYTES {
@@ -89,22 +117,26 @@ impl Viewer {
             .extend(std::iter::repeat_n(fragment, waiting.min(self.room.div_ceil(FRAGMENT_BYTES))));
     }
 
-    /// Readies the jobs that [`survey`](Self::survey) offered to compete for a server's budget, as
-    /// those of viewer `number`.
-    pub fn tender(&self, jobs: &mut [Job], number: u32, masters: &Masters, round: &Round) {
-        (0..).zip(&mut *jobs).for_each(|(rank, job)| (job.viewer, job.rank) = (number, rank));
-        self.appraise(jobs, masters, round);
+    /// Prepares the jobs that [`collect_jobs`](Self::collect_jobs) offered to compete for a
+    /// server's budget, as those of viewer `number`.
+    pub fn prioritize_jobs(&self, jobs: &mut [Job], number: u32, masters: &Masters, round: &Round) {
+        for (rank, job) in (0..).zip(&mut *jobs) {
+            job.viewer = number;
+            job.rank = rank;
+        }
+        self.fill_priorities(jobs, masters, round);
     }
 
     /// Gives the jobs all that a scheduler goes by.
-    fn appraise(&self, jobs: &mut [Job], masters: &Masters, round: &Round) {
+    fn fill_priorities(&self, jobs: &mut [Job], masters: &Masters, round: &Round) {
         let mut stalled = self.replicas.sent_packets.transfers.rounds_stalled;
         let mut at_stake = [0; MAX_ZONES];
         for job in jobs.iter_mut() {
             if job.alias == FRAGMENT {
                 // A transfer has what is left over, and the share of those that have waited.
-                (job.waited, job.allowed, job.entering) =
-                    (std::mem::take(&mut stalled), 1, Some(0.0));
+                job.waited = std::mem::take(&mut stalled);
+                job.allowed = 1;
+                job.entering = Some(0.0);
                 let standing = Standing {
                     zone: MAX_ZONES,
                     clarity: 1.0,
@@ -114,8 +146,8 @@ impl Viewer {
                 job.profit = round.scheduler.profit(standing, job.bytes);
             } else {
                 let pair = self.replicas.get(job.alias);
-                (job.waited, job.allowed) =
-                    (pair.rounds_deferred.into(), pair.terms.rounds_allowed(round.interval));
+                job.waited = pair.rounds_deferred.into();
+                job.allowed = pair.limits.rounds_allowed(round.interval);
                 job.entering = pair.acked.is_none().then(|| self.distance(pair, masters));
                 at_stake[pair.zone()] += u32::from(job.rounds_left() == 1);
             }
@@ -127,17 +159,17 @@ impl Viewer {
             let zone = pair.zone();
             let standing =
                 self.clarity.standing(zone, at_stake[zone], ahead[zone].min(at_stake[zone]));
-            let standing = Standing { fuzziness: pair.terms.fuzziness(), ..standing };
+            let standing = Standing { fuzziness: pair.limits.fuzziness(), ..standing };
             job.profit = round.scheduler.profit(standing, job.bytes);
             ahead[zone] += 1;
         }
     }
 
     fn distance(&self, pair: &Pair, masters: &Masters) -> f32 {
-        let position = masters.position(pair.root()).filter(|_| !pair.lens.controls);
-        let from_each = position.into_iter().flat_map(|position| {
-            self.watch.eyes.iter().map(move |eye| eye.zones.distance(position - eye.pace.at))
-        });
-        from_each.reduce(f32::min).unwrap_or(0.0)
+        let Some(position) = masters.position(pair.root()).filter(|_| !pair.filter.controls) else {
+            return 0.0;
+        };
+        let viewpoints = self.watch_list.viewpoints.iter();
+        viewpoints.map(|viewpoint| viewpoint.distance_to(position)).reduce(f32::min).unwrap_or(0.0)
     }
 }

@@ -3,14 +3,15 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    PairStatus, Round,
-    interest::Sighting,
-    terms::{MaybeStamp, Terms},
+    interest::Relevance,
+    packed_bounds::{MaybeVersion, PackedBounds},
+    round::Round,
+    status::PairStatus,
 };
 use crate::{
-    NetId, Stamp, ViewerId,
-    masters::{BROKE, CHANGED, FirstChange, Master, Masters, News, Row},
-    snapshot::{Audience, Lens, Slot, Snapshot},
+    NetId, Version, ViewerId,
+    masters::{DISCONTINUITY, DirtyFlags, FirstChange, Master, Masters, Row, VALUE_DIRTY},
+    snapshot::{Audience, Slot, Snapshot, VisibilityFilter},
     wire::state,
     zones::{Bounds, Service, Staleness},
 };
@@ -20,13 +21,13 @@ use crate::{
 pub(super) struct Pair {
     pub row: Row,
     pub id: NetId,
-    pub terms: Terms,
-    pub lens: Lens,
+    pub limits: PackedBounds,
+    pub filter: VisibilityFilter,
     /// The top of its hierarchy, and how far below that it is. `None` if it is in none.
     root: Row,
     depth: Option<u8>,
-    /// The stamp of the latest snapshot known to have arrived.
-    pub acked: MaybeStamp,
+    /// The version of the latest snapshot known to have arrived.
+    pub acked: MaybeVersion,
     /// The first packet that could carry this pair; earlier ones belong to an earlier stay.
     pub since_packet: u64,
     pub last_packet: u64,
@@ -40,14 +41,14 @@ pub(super) struct Pair {
     pub expendable: bool,
     /// This round has found it due, and has not sent it yet.
     pub due: bool,
-    /// A large record is on its way, and the next waits for it.
+    /// A large record is in flight, and the next waits for it.
     pub in_transfer: bool,
     /// For how many rounds it has been due without fitting.
     pub rounds_deferred: u16,
-    /// The innermost zone that holds it. The lens keeps an inner one out to the margin.
+    /// The innermost zone that holds it. The filter keeps an inner one out to the margin.
     zone: u8,
-    /// The stamp of the last snapshot sent.
-    sent: MaybeStamp,
+    /// The version of the last snapshot sent.
+    sent: MaybeVersion,
     /// That snapshot, only if its values are needed. Counting references to it from several threads
     /// costs more than all the rest of an update, and a snapshot that none holds is changed in place.
     sent_values: Option<Arc<Snapshot>>,
@@ -81,11 +82,11 @@ impl Pair {
         Self {
             row,
             id,
-            terms: Terms::new(Bounds::EVERY_CHANGE, Service::AT_ONCE, true),
-            lens: Lens { viewer, zone: u8::MAX, controls: false },
+            limits: PackedBounds::new(Bounds::EVERY_CHANGE, Service::AT_ONCE, true),
+            filter: VisibilityFilter { viewer, zone: u8::MAX, controls: false },
             root: row,
             depth: None,
-            acked: MaybeStamp::NONE,
+            acked: MaybeVersion::NONE,
             since_packet,
             last_packet: 0,
             after_commit: 0,
@@ -96,7 +97,7 @@ impl Pair {
             in_transfer: false,
             rounds_deferred: 0,
             zone: 0,
-            sent: MaybeStamp::NONE,
+            sent: MaybeVersion::NONE,
             sent_values: None,
             had_private: false,
             is_behind: false,
@@ -106,7 +107,7 @@ impl Pair {
 
     /// Its master, during a round.
     pub fn master<'a>(&self, masters: &'a Masters) -> &'a Master {
-        masters.get(self.row).expect("a master's removal stirs it, and so ends its pairs")
+        masters.get(self.row).expect("a master's removal marks it dirty, and so ends its pairs")
     }
 
     pub fn root(&self) -> Row {
@@ -114,7 +115,7 @@ impl Pair {
     }
 
     /// For a member of a hierarchy, its root and how far below that it is.
-    pub fn family(&self) -> Option<(Row, u8)> {
+    pub fn hierarchy(&self) -> Option<(Row, u8)> {
         self.depth.map(|depth| (self.root, depth))
     }
 
@@ -123,33 +124,36 @@ impl Pair {
         if self.zone == u8::MAX { 0 } else { self.zone.into() }
     }
 
-    /// Takes a new sighting.
-    pub fn observe(&mut self, sighting: &Sighting, master: &Master, next_packet: u64) {
-        self.terms = Terms::new(sighting.bounds, sighting.service, sighting.settles);
-        self.root = sighting.family.map_or(self.row, |(root, _)| root);
-        (self.depth, self.zone) = (sighting.family.map(|(_, depth)| depth), sighting.zone);
+    /// Takes a new relevance.
+    pub fn observe(&mut self, relevance: &Relevance, master: &Master, next_packet: u64) {
+        self.limits = PackedBounds::new(relevance.bounds, relevance.service, relevance.settles);
+        self.root = relevance.hierarchy.map_or(self.row, |(root, _)| root);
+        self.depth = relevance.hierarchy.map(|(_, depth)| depth);
+        self.zone = relevance.zone;
         // It goes inwards at a zone's edge and outwards past the margin, so components do not flicker.
-        let zone = self.lens.zone.max(sighting.zone_with_margin).min(sighting.zone);
-        let lens = Lens { zone, controls: sighting.controls, ..self.lens };
-        let old = std::mem::replace(&mut self.lens, lens);
-        let differs = |slot: &Slot| old.admits(slot.audience) != lens.admits(slot.audience);
-        if old != lens && master.snapshot.slots.iter().any(differs) {
-            // What has come into sight need not have changed, so only a whole record will do.
-            (self.acked, self.since_packet, self.forced) = (MaybeStamp::NONE, next_packet, true);
+        let zone = self.filter.zone.max(relevance.zone_with_margin).min(relevance.zone);
+        let filter = VisibilityFilter { zone, controls: relevance.controls, ..self.filter };
+        let old = std::mem::replace(&mut self.filter, filter);
+        let differs = |slot: &Slot| old.admits(slot.audience) != filter.admits(slot.audience);
+        if old != filter && master.snapshot.slots.iter().any(differs) {
+            // What has become visible need not have changed, so only a whole record will do.
+            self.acked = MaybeVersion::NONE;
+            self.since_packet = next_packet;
+            self.forced = true;
         }
     }
 
     fn slots<'a>(&self, master: &'a Master) -> impl Iterator<Item = &'a Slot> + use<'a> {
-        let (lens, acked) = (self.lens, self.acked.get());
+        let (filter, acked) = (self.filter, self.acked.get());
         master.snapshot.slots.iter().filter(move |slot| match acked {
-            Some(acked) => slot.stamp > acked && slot.concerns(lens),
-            None => slot.value_for(lens).is_some(),
+            Some(acked) => slot.version > acked && slot.concerns(filter),
+            None => slot.value_for(filter).is_some(),
         })
     }
 
     /// The values of its next record, if those are just the master's latest.
     fn ready_values<'a>(&self, master: &'a Master) -> Option<&'a [u8]> {
-        master.latest.values_after(self.acked.get().filter(|acked| *acked < master.stamp)?)
+        master.latest.values_after(self.acked.get().filter(|acked| *acked < master.version)?)
     }
 
     /// Whether the viewer may lack the entity, or any value of it.
@@ -163,14 +167,15 @@ impl Pair {
         }
         let values = self
             .slots(master)
-            .map(|slot| (slot.kind, slot.value_for(self.lens).map(|it| &it.bytes[..])));
+            .map(|slot| (slot.kind, slot.value_for(self.filter).map(|value| &value.bytes[..])));
         state::put_values(out, values);
     }
 
     /// The size of its next record, within a few bytes.
     pub fn record_bytes(&self, master: &Master) -> usize {
-        let size =
-            |slot: &Slot| 1 + if self.lens.admits(slot.audience) { slot.size as usize } else { 0 };
+        let size = |slot: &Slot| {
+            1 + if self.filter.admits(slot.audience) { slot.size as usize } else { 0 }
+        };
         let values = self
             .ready_values(master)
             .map_or_else(|| self.slots(master).map(size).sum(), <[u8]>::len);
@@ -179,21 +184,21 @@ impl Pair {
 
     /// The divergence is worked out only if there is a time to measure it at. Without the values
     /// that were sent, it is infinite.
-    fn difference(&self, sent: Stamp, current: &Snapshot, at: Option<Duration>) -> Difference {
+    fn difference(&self, sent: Version, current: &Snapshot, at: Option<Duration>) -> Difference {
         let mut difference = Difference::default();
-        for slot in current.slots.iter().filter(|slot| slot.stamp > sent) {
+        for slot in current.slots.iter().filter(|slot| slot.version > sent) {
             let may_have_lost = self.had_private && matches!(slot.audience, Audience::Only(_));
-            if !may_have_lost && !self.lens.admits(slot.audience) {
+            if !may_have_lost && !self.filter.admits(slot.audience) {
                 continue;
             }
-            difference.structural |= slot.broke_at > sent;
+            difference.structural |= slot.discontinuity_at > sent;
             if let Some(at) = at
-                && let Some(value) = slot.value_for(self.lens).filter(|value| value.is_measured())
+                && let Some(value) = slot.value_for(self.filter).filter(|value| value.is_measured())
             {
                 let held = self
                     .sent_values
                     .as_ref()
-                    .and_then(|it| it.slot(slot.kind)?.value_for(self.lens));
+                    .and_then(|sent| sent.slot(slot.kind)?.value_for(self.filter));
                 let divergence = held.map_or(f32::INFINITY, |held| value.divergence(held, at));
                 difference.divergence = difference.divergence.max(divergence);
             }
@@ -216,23 +221,27 @@ impl Pair {
     }
 
     /// Must be asked in the round after a current pair's master changes, to note when it fell behind.
-    pub fn judge(&mut self, master: &Master, news: News, round: &Round) -> Verdict {
+    pub fn judge(&mut self, master: &Master, dirty: DirtyFlags, round: &Round) -> Verdict {
         let unless_forced = |forced, verdict| if forced { Verdict::Due } else { verdict };
-        let bounds @ Bounds { time, sequence, value } = self.terms.bounds();
-        let Some(sent) = self.sent.get().filter(|sent| *sent != master.stamp) else {
+        let bounds @ Bounds { time, sequence, value } = self.limits.bounds();
+        let Some(sent) = self.sent.get().filter(|sent| *sent != master.version) else {
             if value.is_some() {
                 self.keep_values(master);
             }
             return unless_forced(self.forced, Verdict::Current);
         };
         // Only the time bound says in advance when it will be due, and it needs no look at the values.
-        let is_timed_only = !self.terms.settles && sequence.is_none() && value.is_none();
+        let is_timed_only = !self.limits.settles && sequence.is_none() && value.is_none();
         let mut difference = Difference::default();
         let needs_values = !is_timed_only && bounds != Bounds::EVERY_CHANGE;
-        if needs_values || news & BROKE != 0 || (news & CHANGED == 0 && !self.is_behind) {
+        if needs_values
+            || dirty & DISCONTINUITY != 0
+            || (dirty & VALUE_DIRTY == 0 && !self.is_behind)
+        {
             difference = self.difference(sent, &master.snapshot, value.map(|_| round.now));
             if difference.quiet_since.is_none() {
-                (self.is_behind, self.rounds_deferred) = (false, 0);
+                self.is_behind = false;
+                self.rounds_deferred = 0;
                 return unless_forced(self.forced, Verdict::Current);
             }
         }
@@ -244,7 +253,7 @@ impl Pair {
         let time_left =
             time.map(|limit| limit.saturating_sub(staleness.time.saturating_add(round.interval)));
         let has_settled =
-            |since| self.terms.settles && round.now.saturating_sub(since) >= round.settle;
+            |since| self.limits.settles && round.now.saturating_sub(since) >= round.settle;
         let is_due = self.forced
             || self.rounds_deferred > 0
             || difference.structural
@@ -265,15 +274,15 @@ impl Pair {
         self.is_behind && self.behind_since.nanos == master.first_change.nanos
     }
 
-    /// Reads from both its cache lines. See [`Viewer::warm`](super::Viewer::warm).
-    pub fn warm(&self) -> u32 {
+    /// Reads from both its cache lines. See `Viewer::prefetch`.
+    pub fn prefetch(&self) -> u32 {
         let words = [self.since_packet, self.last_packet, self.id.0, self.behind_since.nanos];
         words.into_iter().fold(self.row.0 ^ u32::from(self.due), |sum, word| sum ^ word as u32)
     }
 
     /// Holds on to the values that were sent, if they are still the master's.
     pub fn keep_values(&mut self, master: &Master) {
-        if self.sent_values.is_none() && self.sent == master.stamp.into() {
+        if self.sent_values.is_none() && self.sent == master.version.into() {
             self.sent_values = Some(master.snapshot.clone());
         }
     }
@@ -289,20 +298,24 @@ impl Pair {
             self.expendable = false;
         } else {
             let slots = &master.snapshot.slots;
-            let nothing_else_rides =
+            let carries_nothing_else =
                 !self.acked.is_none() && (self.expendable || self.acked == self.sent);
-            let mut riding = slots.iter().filter(|slot| self.acked < slot.stamp.into());
-            self.expendable = nothing_else_rides
+            let mut carried = slots.iter().filter(|slot| self.acked < slot.version.into());
+            self.expendable = carries_nothing_else
                 && !self.forced
-                && riding.all(|slot| slot.expendable && self.sent >= slot.broke_at.into());
+                && carried.all(|slot| slot.expendable && self.sent >= slot.discontinuity_at.into());
             self.had_private |=
-                slots.iter().any(|slot| slot.audience == Audience::Only(self.lens.viewer));
+                slots.iter().any(|slot| slot.audience == Audience::Only(self.filter.viewer));
         }
-        let needs_values = self.terms.bounds().value.is_some() || is_inspected;
-        (self.sent, self.sent_values) =
-            (master.stamp.into(), needs_values.then(|| master.snapshot.clone()));
-        (self.last_packet, self.in_transfer, self.announced) = (packet, in_transfer, true);
-        (self.due, self.forced, self.is_behind) = (false, false, false);
+        let needs_values = self.limits.bounds().value.is_some() || is_inspected;
+        self.sent = master.version.into();
+        self.sent_values = needs_values.then(|| master.snapshot.clone());
+        self.last_packet = packet;
+        self.in_transfer = in_transfer;
+        self.announced = true;
+        self.due = false;
+        self.forced = false;
+        self.is_behind = false;
     }
 
     pub fn status(&self, master: &Master, now: Duration) -> Option<PairStatus> {
@@ -312,7 +325,7 @@ impl Pair {
         let segment = values.and_then(|sent| sent.values().find_map(|(_, value)| value.segment()));
         Some(PairStatus {
             id: self.id,
-            bounds: self.terms.bounds(),
+            bounds: self.limits.bounds(),
             zone: self.zone(),
             staleness: staleness.unwrap_or_default(),
             sent_segment: segment.copied(),

@@ -6,10 +6,10 @@ use rstar::{
     primitives::{GeomWithData, Rectangle},
 };
 
-use super::{Round, Viewer};
+use super::{Viewer, round::Round};
 use crate::{
     ViewerId,
-    masters::{Exposure, Masters, Place, Row, Spread, Whereabouts},
+    masters::{DespawnVisibility, Influence, LastLocation, Masters, Place, Row},
     motion::MAX_COORDINATE,
 };
 
@@ -40,11 +40,11 @@ impl Regions {
         for viewer in viewers {
             let id = viewer.replicas.viewer;
             everyone.push(id);
-            owners.extend(viewer.watch.own.iter().map(|own| (own.row, id)));
-            regions.extend(viewer.watch.eyes.iter().map(|eye| {
-                let reach =
-                    (eye.zones.outer_radius() + round.lead(eye.top_speed)) * round.stretch();
-                let (low, high) = corners(eye.pace.at, eye.zones.half_extent(reach));
+            owners.extend(viewer.watch_list.owned.iter().map(|owned| (owned.row, id)));
+            regions.extend(viewer.watch_list.viewpoints.iter().map(|viewpoint| {
+                let reach = (viewpoint.zones.outer_radius() + round.lead(viewpoint.top_speed))
+                    * round.stretch();
+                let (low, high) = corners(viewpoint.centre(), viewpoint.zones.half_extent(reach));
                 Region::new(Rectangle::from_corners(low, high), id)
             }));
         }
@@ -59,21 +59,27 @@ impl Regions {
 
     /// Adds to `found` every viewer that the round left with this master, and maybe others.
     pub fn find(&self, masters: &Masters, row: Row, found: &mut Vec<ViewerId>) {
-        match masters.whereabouts(row) {
-            Whereabouts::Unborn => {}
-            Whereabouts::Unknown => found.extend(&self.everyone),
-            Whereabouts::At { root, position, spread } => self.near(root, position, spread, found),
+        match masters.last_location(row) {
+            LastLocation::NotYetInserted => {}
+            LastLocation::Unknown => found.extend(&self.everyone),
+            LastLocation::At { root, position, influence } => {
+                self.near(root, position, influence, found)
+            }
         }
     }
 
     /// Adds to `found` every viewer that sees such a despawn from where it was looking, and maybe others.
-    pub fn find_exposed(&self, exposure: &Exposure, found: &mut Vec<ViewerId>) {
-        let Exposure { root, place, traits, owners, .. } = exposure;
-        match (place, &traits.visible_to) {
+    pub fn find_for_despawn(&self, visibility: &DespawnVisibility, found: &mut Vec<ViewerId>) {
+        let DespawnVisibility { root, place, profile, owners, .. } = visibility;
+        match (place, &profile.visible_to) {
             (None, _) => {}
             (Some(Place::At(position)), _) => {
-                let spread = Spread { aura: traits.aura, top_speed: traits.top_speed, pace: 0.0 };
-                self.near(*root, *position, spread, found);
+                let influence = Influence {
+                    aura: profile.aura,
+                    top_speed: profile.top_speed,
+                    speed_bound: 0.0,
+                };
+                self.near(*root, *position, influence, found);
             }
             (Some(_), Some(listed)) => found.extend(listed),
             (Some(_), None) => found.extend(&self.everyone),
@@ -81,8 +87,8 @@ impl Regions {
         found.extend(owners);
     }
 
-    fn near(&self, root: Row, position: Vec3, spread: Spread, found: &mut Vec<ViewerId>) {
-        let reach = spread.aura + self.round.lead(spread.top_speed) * self.round.stretch();
+    fn near(&self, root: Row, position: Vec3, influence: Influence, found: &mut Vec<ViewerId>) {
+        let reach = influence.aura + self.round.lead(influence.top_speed) * self.round.stretch();
         let (low, high) = corners(position, Vec3::splat(reach));
         let near = self.tree.locate_in_envelope_intersecting(AABB::from_corners(low, high));
         found.extend(near.map(|region| region.data));

@@ -5,24 +5,25 @@ use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 use smallvec::SmallVec;
 
 use super::{
-    Presence, Round,
     content::Content,
-    interest::{Sighting, Survey},
-    leaves::Leaves,
+    interest::{Relevance, RelevanceQuery},
     pair::{Pair, Verdict},
+    removals::Removals,
+    round::Round,
     sent_packets::SentPackets,
+    status::Presence,
 };
 use crate::{
     NetId, ViewerId,
     congestion::SharedCongestion,
-    masters::{BROKE, CHANGED, Master, Masters, News, Row},
+    masters::{DISCONTINUITY, DirtyFlags, Master, Masters, Row, VALUE_DIRTY},
     wire::{ack::Ack, state::MAX_ALIASES},
 };
 
 pub(super) struct Replicas {
     pub viewer: ViewerId,
     pub pairs: Vec<Option<Pair>>,
-    pub leaves: Leaves,
+    pub removals: Removals,
     /// The lowest is taken first, since it is the shortest on the wire.
     free_aliases: BinaryHeap<Reverse<u32>>,
     pub sent_packets: SentPackets,
@@ -41,7 +42,7 @@ impl Replicas {
         Self {
             viewer,
             pairs: Vec::new(),
-            leaves: Leaves::default(),
+            removals: Removals::default(),
             free_aliases: BinaryHeap::new(),
             sent_packets: SentPackets::new(congestion),
             commits_sent: 0,
@@ -63,7 +64,7 @@ impl Replicas {
     /// Returns its alias, unless they have run out.
     pub fn enter(&mut self, row: Row, id: NetId) -> Option<u32> {
         // Under its old alias, a returning entity is the same replica if the removal was lost.
-        let returning = self.leaves.remove(id);
+        let returning = self.removals.remove(id);
         let alias =
             returning.or_else(|| self.free_aliases.pop().map(|free| free.0)).or_else(|| {
                 let next = Some(self.pairs.len() as u32).filter(|next| *next < MAX_ALIASES)?;
@@ -81,18 +82,18 @@ impl Replicas {
     pub fn leave(&mut self, alias: u32) {
         match self.pairs[alias as usize].take() {
             Some(pair) if pair.announced => {
-                self.leaves.add(alias, &pair, self.sent_packets.next_sequence());
+                self.removals.add(alias, &pair, self.sent_packets.next_sequence());
             }
             _ => self.free_aliases.push(Reverse(alias)),
         }
     }
 
     /// Like [`leave`](Self::leave), for a master whose despawn the viewer sees.
-    pub fn despawn(&mut self, alias: u32, sighting: &Sighting, master: &Master) {
-        self.observe(alias, sighting, master);
+    pub fn despawn(&mut self, alias: u32, relevance: &Relevance, master: &Master) {
+        self.observe(alias, relevance, master);
         let pair = self.pairs[alias as usize].take().expect("it has just been observed");
-        if pair.announced || self.leaves.awaited.binary_search(&pair.id).is_ok() {
-            self.leaves.add_despawn(alias, &pair, master, self.sent_packets.next_sequence());
+        if pair.announced || self.removals.awaited.binary_search(&pair.id).is_ok() {
+            self.removals.add_despawn(alias, &pair, master, self.sent_packets.next_sequence());
         } else {
             self.free_aliases.push(Reverse(alias));
         }
@@ -100,55 +101,55 @@ impl Replicas {
 
     /// Has the viewer sent the masters that a waiting message names, and that were despawned in its
     /// view before any round could bring them.
-    pub fn add_short_lived(&mut self, survey: &Survey) {
-        for nth in 0..self.leaves.awaited.len() {
-            let id = self.leaves.awaited[nth];
-            if let Some(despawned) = survey.masters.despawned_untold(id)
-                && self.leaves.presence_of_despawned(id) == Presence::Absent
-                && let Some(sighting) = survey.sight_despawned(despawned, false)
+    pub fn add_short_lived(&mut self, query: &RelevanceQuery) {
+        for nth in 0..self.removals.awaited.len() {
+            let id = self.removals.awaited[nth];
+            if let Some(despawned) = query.masters.despawned_unannounced(id)
+                && self.removals.presence_of_despawned(id) == Presence::Absent
+                && let Some(relevance) = query.despawn_relevance(despawned, false)
                 && let Some(alias) = self.enter(despawned.row, id)
             {
-                self.despawn(alias, &sighting, &despawned.master);
+                self.despawn(alias, &relevance, &despawned.master);
             }
         }
     }
 
     /// Has a viewer that comes from another server sent the recent despawns in its view. It may still
     /// hold those replicas, and ignores the despawns of any that it does not.
-    pub fn add_missed_despawns(&mut self, survey: &Survey) {
-        for despawned in survey.masters.remembered_despawns() {
-            if let Some(sighting) = survey.sight_despawned(despawned, true)
+    pub fn add_missed_despawns(&mut self, query: &RelevanceQuery) {
+        for despawned in query.masters.remembered_despawns() {
+            if let Some(relevance) = query.despawn_relevance(despawned, true)
                 && let Some(alias) = self.enter(despawned.row, despawned.master.id)
             {
                 self.get_mut(alias).announced = true;
-                self.despawn(alias, &sighting, &despawned.master);
+                self.despawn(alias, &relevance, &despawned.master);
             }
         }
     }
 
-    pub fn observe(&mut self, alias: u32, sighting: &Sighting, master: &Master) {
+    pub fn observe(&mut self, alias: u32, relevance: &Relevance, master: &Master) {
         let next_packet = self.sent_packets.next_sequence();
-        self.get_mut(alias).observe(sighting, master, next_packet);
+        self.get_mut(alias).observe(relevance, master, next_packet);
     }
 
-    /// Notes a replica that is due. Returns the news that calls for judging it again, and how long
-    /// it can wait without any.
+    /// Notes a replica that is due. Returns the dirty flags that call for judging it again, and
+    /// how long it can wait without any.
     pub fn judge(
         &mut self,
         alias: u32,
         masters: &Masters,
-        news: News,
+        dirty: DirtyFlags,
         round: &Round,
-    ) -> (News, Duration) {
+    ) -> (DirtyFlags, Duration) {
         let pair = self.get_mut(alias);
-        match pair.judge(pair.master(masters), news, round) {
-            Verdict::Current => (CHANGED | BROKE, Duration::MAX),
-            Verdict::CanWait(wait) => (BROKE, wait),
+        match pair.judge(pair.master(masters), dirty, round) {
+            Verdict::Current => (VALUE_DIRTY | DISCONTINUITY, Duration::MAX),
+            Verdict::CanWait(wait) => (DISCONTINUITY, wait),
             // If it is not sent, packing wakes it again.
             Verdict::Due => {
                 pair.due = true;
                 self.due.push(alias);
-                (CHANGED | BROKE, Duration::MAX)
+                (VALUE_DIRTY | DISCONTINUITY, Duration::MAX)
             }
         }
     }
@@ -159,12 +160,14 @@ impl Replicas {
             Content::Fragment(..) => {}
             Content::Values(alias, _) => {
                 let pair = self.pairs[alias as usize].as_mut();
-                if let Some(pair) = pair.filter(|it| it.last_packet == sequence && !it.expendable) {
+                if let Some(pair) =
+                    pair.filter(|pair| pair.last_packet == sequence && !pair.expendable)
+                {
                     pair.forced = true;
                     wake(pair.row);
                 }
             }
-            Content::Leave(id) | Content::Enter(id) => self.leaves.handle_loss(id, sequence),
+            Content::Leave(id) | Content::Enter(id) => self.removals.handle_loss(id, sequence),
         });
     }
 
@@ -172,18 +175,18 @@ impl Replicas {
         self.commits_acked = self.commits_acked.max(ack.commits);
         self.sent_packets.acknowledge(&ack.packets, now, |sequence, content| match content {
             Content::Fragment(..) => {}
-            Content::Values(alias, stamp) => {
+            Content::Values(alias, version) => {
                 if let Some(pair) = &mut self.pairs[alias as usize] {
                     pair.in_transfer &= pair.last_packet != sequence;
                     if pair.since_packet <= sequence {
-                        pair.acked = pair.acked.max(stamp.into());
+                        pair.acked = pair.acked.max(version.into());
                     }
                 }
             }
             Content::Leave(id) => {
-                self.free_aliases.extend(self.leaves.handle_leave_ack(id, sequence).map(Reverse));
+                self.free_aliases.extend(self.removals.handle_leave_ack(id, sequence).map(Reverse));
             }
-            Content::Enter(id) => self.leaves.handle_enter_ack(id, sequence),
+            Content::Enter(id) => self.removals.handle_enter_ack(id, sequence),
         });
     }
 }

@@ -8,7 +8,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    masters::{Place, Traits},
+    masters::{InterestProfile, Place},
     zones::{Zone, ZoneShape, Zones},
 };
 
@@ -59,7 +59,10 @@ impl Thing {
     fn new(rng: &mut Rng, masters: &mut Masters) -> Self {
         let ((row, id), mover) = (masters.insert(), Mover::new(rng));
         let aura = [0.0, 0.0, 30.0, 200.0][rng.usize(..4)];
-        masters.classify(row, Traits { aura, top_speed: mover.top_speed, ..Traits::default() });
+        masters.set_profile(
+            row,
+            InterestProfile { aura, top_speed: mover.top_speed, ..InterestProfile::default() },
+        );
         Self { row, id, mover, aura }
     }
 }
@@ -103,7 +106,7 @@ proptest! {
             let pivots = (0..=id / 4).map(|_| Mover::new(rng)).collect();
             Player { viewer: Viewer::new(ViewerId(id), SharedCongestion::default()), pivots, zones: Arc::new(Zones { shape, ..Zones::new(rings) }), expected: BTreeMap::new() }
         }));
-        // The alarms' clock wraps during the run.
+        // The deadlines' clock wraps during the run.
         let now = Duration::from_millis(u64::from(u32::MAX) - 10_000);
         let mut round = Round { now, edge_margin: 0.05, look_ahead: 0.3, ..Round::default() };
         let (mut pairs, mut candidates) = (0, 0);
@@ -121,14 +124,16 @@ proptest! {
             }
             masters.begin_round(round.now);
             for player in &mut players {
-                player.pivots.iter_mut().for_each(|pivot| pivot.step(rng, elapsed.as_secs_f32()));
-                let eye = |it: &Mover| Eye { centre: it.at, layer: 0, zones: &player.zones, top_speed: it.top_speed };
-                let (eyes, mut desk) = (Vec::from_iter(player.pivots.iter().map(eye)), Desk::default());
-                player.viewer.survey(&masters, &round, &Outlook { eyes: &eyes, own: &[], allows: None }, None, &mut desk);
-                player.viewer.pack(&masters, &round, &std::mem::take(&mut desk.jobs), 0, &mut desk);
+                for pivot in &mut player.pivots {
+                    pivot.step(rng, elapsed.as_secs_f32());
+                }
+                let viewpoint = |pivot: &Mover| Viewpoint { centre: pivot.at, layer: 0, zones: &player.zones, top_speed: pivot.top_speed };
+                let (viewpoints, mut scratch) = (Vec::from_iter(player.pivots.iter().map(viewpoint)), RoundScratch::default());
+                player.viewer.collect_jobs(&masters, &round, &Interest { viewpoints: &viewpoints, owned: &[], allows: None }, None, &mut scratch);
+                player.viewer.pack(&masters, &round, &std::mem::take(&mut scratch.jobs), 0, &mut scratch);
                 player.viewer.acknowledge_all(round.real_time);
                 player.expect(&things, &round);
-                let seen = player.viewer.statuses(&masters, round.now).map(|it| (it.id, it.zone));
+                let seen = player.viewer.statuses(&masters, round.now).map(|status| (status.id, status.zone));
                 prop_assert_eq!(&BTreeMap::from_iter(seen), &player.expected);
             }
 
@@ -136,7 +141,7 @@ proptest! {
             for thing in &things {
                 let mut found = Vec::new();
                 regions.find(&masters, thing.row, &mut found);
-                let holders = (0..).zip(&players).filter(|(_, it)| it.expected.contains_key(&thing.id));
+                let holders = (0..).zip(&players).filter(|(_, player)| player.expected.contains_key(&thing.id));
                 for (id, _) in holders {
                     prop_assert!(found.contains(&ViewerId(id)));
                     pairs += 1;

@@ -22,7 +22,7 @@ struct Transfer {
 pub(super) struct Transfers {
     /// By the packet's sequence number.
     open: BTreeMap<u64, Transfer>,
-    /// The fragments that are not on their way, oldest transfer first.
+    /// The fragments that are not in flight, oldest transfer first.
     to_send: BTreeSet<(u64, u32)>,
     open_bytes: usize,
     /// For how many rounds a fragment has waited, and none has gone.

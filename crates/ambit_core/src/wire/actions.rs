@@ -2,15 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{NetId, Stamp, Write, ordering::Order, queue::Evaluation, rejection::Rejection};
+use crate::{NetId, Version, Write, ordering::Order, queue::Evaluation, rejection::Rejection};
 
 /// The most entities that one action can spawn.
 pub const MAX_SPAWNS: u64 = 64;
 
 /// The id of the first entity that an action spawns. Every evaluator can work it out, so a
 /// predicted spawn has its real id from the start. No other master's id has the top bit used here.
-pub fn first_spawn(seat: u32, action_number: u64) -> NetId {
-    NetId(1 << 62 | (u64::from(seat) & 0xff_ffff) << 38 | (action_number & 0xffff_ffff) << 6)
+pub fn first_spawn(session: u32, action_number: u64) -> NetId {
+    NetId(1 << 62 | (u64::from(session) & 0xff_ffff) << 38 | (action_number & 0xffff_ffff) << 6)
 }
 
 /// An action as it travels. Both sides number a client's reliable actions by counting them.
@@ -42,7 +42,7 @@ impl ActionRequest {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Commit {
     /// Their place in the server's order.
-    pub stamp: Stamp,
+    pub version: Version,
     /// For an action's submitter, its number and its outcome.
     pub outcome: Option<(u64, Result<(), Rejection>)>,
     /// Those of the writes that the viewer may see, sorted by key.

@@ -4,7 +4,7 @@
 //! packet for three seconds. Unreliable messages need none of that, so they travel beside its
 //! packets and not inside them.
 
-use super::{Malformed, Reader, pile::Pile, put_varint};
+use super::{Malformed, Reader, packet_buffer::PacketBuffer, put_varint};
 
 /// No renet packet starts with this.
 const TAG: u8 = 0x80;
@@ -48,16 +48,16 @@ fn read_part<'a>(reader: &mut Reader<'a>) -> Result<Part<'a>, Malformed> {
     }
 }
 
-/// Adds one peer's datagrams to a pile.
+/// Adds one peer's datagrams to a packet buffer.
 pub struct Bundler<'a> {
-    datagrams: &'a mut Pile<u64>,
+    datagrams: &'a mut PacketBuffer<u64>,
     peer: u64,
     is_open: bool,
 }
 
 impl<'a> Bundler<'a> {
     /// A bundler whose datagrams are labelled with `peer`.
-    pub fn new(datagrams: &'a mut Pile<u64>, peer: u64) -> Self {
+    pub fn new(datagrams: &'a mut PacketBuffer<u64>, peer: u64) -> Self {
         Self { datagrams, peer, is_open: false }
     }
 
@@ -88,9 +88,11 @@ mod tests {
             Part::Message(&large),
             Part::Renet(&small),
         ];
-        let mut datagrams = Pile::default();
+        let mut datagrams = PacketBuffer::default();
         let mut bundler = Bundler::new(&mut datagrams, 1);
-        sent.into_iter().for_each(|part| bundler.add(part));
+        for part in sent {
+            bundler.add(part);
+        }
         assert_eq!(Vec::from_iter(datagrams.iter().map(|(_, bytes)| bytes.len())), [63, 1_193, 32]);
         assert!(datagrams.iter().flat_map(|(_, bytes)| parts(bytes)).eq(sent.map(Ok)));
         assert_eq!(Vec::from_iter(parts(&[TAG, 9, 1]).map(|part| part.is_ok())), [false]);

@@ -88,7 +88,8 @@ pub fn trim_ack(ack: &[u8], floor: u64) -> Result<Vec<u8>, Malformed> {
             break;
         }
         start = last.saturating_sub(quic_varint(&mut reader)?);
-        (kept, ranges.end) = (kept + 1, position(&reader));
+        kept += 1;
+        ranges.end = position(&reader);
     }
     Ok([&ack[..head], &[kept as u8], &ack[ranges]].concat())
 }

@@ -22,16 +22,16 @@ pub enum ClientMessage {
     /// Asks for an action to be applied.
     Action(ActionRequest),
     /// Carries one of the game's messages.
-    Letter(Letter),
+    GameMessage(GameMessage),
     /// Writes a granted component.
     Write(GrantedWrite),
     /// Gives the result of an ordered action.
     Completion(Completion),
     /// Confirms or declines a proposal.
     Answer { exchange: u64, confirms: bool },
-    /// It has reached the server that it was sent to. Nothing reliable follows, unless it must stay.
-    /// It counts the times that it has been told to approach or to stay, so that a late one is known.
-    Ready { directions: u32 },
+    /// The client has reached the server that it prepared for. Nothing reliable follows, unless it must
+    /// stay. `redirects` counts each `Prepare` and `Stay` so far, so that a late answer can be told.
+    Ready { redirects: u32 },
 }
 
 /// From a server. Times are in microseconds.
@@ -53,38 +53,38 @@ pub enum ServerMessage {
     /// A proposal has been committed or aborted.
     ExchangeEnded { exchange: u64, result: Result<(), Rejection> },
     /// Carries one of the game's messages.
-    Letter(Letter),
+    GameMessage(GameMessage),
     /// Moves the client within a cluster.
-    Direction(Direction),
+    Redirect(Redirect),
 }
 
 /// What a server of a cluster tells a client about the others.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Direction {
-    /// The servers to ask if this one falls silent.
-    Spares(Spares),
-    /// In place of a welcome: say hello there. The spares are for if that server does not answer.
-    Elsewhere(Door, Spares),
-    /// Connect to this server too, and say when that is done.
-    Approach(Door),
-    /// The client's seat has gone to the server that it approached.
+pub enum Redirect {
+    /// The servers to try if this one falls silent.
+    Fallbacks(FallbackServers),
+    /// In place of a welcome: say hello there. The fallbacks are for if that server does not answer.
+    Elsewhere(Endpoint, FallbackServers),
+    /// Connect to this server too, and answer [`ClientMessage::Ready`] when that is done.
+    Prepare(Endpoint),
+    /// The client's session has gone to the server that it prepared for.
     Switch,
-    /// It has not, and will not.
+    /// The migration is off, and the session stays here.
     Stay,
 }
 
-/// Where else a client can go.
+/// The other servers to which a client can go.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Spares {
+pub struct FallbackServers {
     /// In the order to try them.
-    pub doors: Vec<Door>,
-    /// The silence after which to do that.
+    pub endpoints: Vec<Endpoint>,
+    /// The silence after which to try them.
     pub after: std::time::Duration,
 }
 
-/// A way into one server.
+/// What a client needs in order to connect to one server.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Door {
+pub enum Endpoint {
     /// The address of a server that takes no tokens.
     Open(std::net::SocketAddr),
     /// A connect token.
@@ -93,14 +93,14 @@ pub enum Door {
 
 /// Why a client is saying hello to this server.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Approach {
-    /// The game dialled it, or another fell silent.
+pub enum JoinReason {
+    /// The game connected to it, or another server fell silent.
     #[default]
-    Dialled,
+    Direct,
     /// Another server answered its hello by naming this one.
-    Sent,
-    /// Another server has handed its seat to this one.
-    Handed,
+    Redirected,
+    /// Another server has handed its session to this one.
+    HandedOff,
 }
 
 impl ClientMessage {
@@ -128,8 +128,8 @@ pub struct Introduction {
     /// From a client that lost its link: its last welcome's key, and the number of its oldest
     /// unanswered action, or of its next.
     pub resume: Option<(SessionKey, u64)>,
-    /// How it comes to be here.
-    pub approach: Approach,
+    /// Why it is saying hello to this server.
+    pub reason: JoinReason,
 }
 
 /// A secret with which a client proves that a session was its own.
@@ -142,8 +142,8 @@ pub struct Welcome {
     pub key: SessionKey,
     /// How long the server will keep the session after losing the link.
     pub grace_ms: u32,
-    /// See [`first_spawn`](super::actions::first_spawn).
-    pub seat: u32,
+    /// The session's serial number. See [`first_spawn`](super::actions::first_spawn).
+    pub session: u32,
     /// If a session was resumed, the outcomes of all the actions that the server has had, from the
     /// one that the client named.
     pub missed: Option<Vec<Result<(), Rejection>>>,
@@ -151,7 +151,7 @@ pub struct Welcome {
 
 /// One of a game's messages.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Letter {
+pub struct GameMessage {
     /// The message's type, by its place in the manifest.
     pub kind: u16,
     /// The entities that it names. The body refers to them by their places here.

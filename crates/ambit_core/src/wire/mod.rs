@@ -9,13 +9,13 @@ pub mod filter;
 pub mod fragment;
 pub mod manifest;
 pub mod messages;
-pub mod pile;
+pub mod packet_buffer;
 pub mod state;
+
+pub use crate::model::MAX_ENTITY_BYTES;
 
 /// The largest message handed to renet. It slices larger ones, and loses them whole.
 pub const MAX_MESSAGE_BYTES: usize = 1_190;
-/// The most that all the components of one entity may take up, encoded.
-pub const MAX_ENTITY_BYTES: usize = 1 << 20;
 /// The most that a client's action, message or written component may take up, encoded.
 pub const MAX_REQUEST_BYTES: usize = 16 << 10;
 

@@ -1,7 +1,7 @@
-//! State packets: a sequence number, a stamp, and one record for each entity.
+//! State packets: a sequence number, a version, and one record for each entity.
 
 use super::{Malformed, Reader, put_varint};
-use crate::{Kind, NetId, Stamp};
+use crate::{Kind, NetId, Version};
 
 /// The first bytes of a state packet and of a fragment of one. No other message starts with them.
 const TAG: u8 = 0xff;
@@ -30,7 +30,7 @@ const NO_VALUES: u64 = 0;
 
 /// What a record says of its entity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Verb {
+pub(crate) enum Operation {
     /// The alias now stands for this entity, which has these components and no others.
     Enter(NetId),
     /// These components changed since the last record that the viewer acknowledged.
@@ -42,7 +42,7 @@ pub(crate) enum Verb {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Record {
     pub alias: u32,
-    pub verb: Verb,
+    pub operation: Operation,
     /// How many commits the viewer must have applied first.
     pub after_commit: u64,
     /// Whether the entity was despawned, with these as its final values.
@@ -52,14 +52,14 @@ pub(crate) struct Record {
 
 impl Record {
     pub fn frees_alias(&self) -> bool {
-        self.despawns || self.verb == Verb::Leave
+        self.despawns || self.operation == Operation::Leave
     }
 }
 
 pub(crate) struct Packet {
     pub sequence: u64,
-    /// Every value in the packet was the master's at this stamp.
-    pub stamp: Stamp,
+    /// Every value in the packet was the master's at this version.
+    pub version: Version,
     pub records: Vec<Record>,
 }
 
@@ -68,27 +68,27 @@ pub fn is_state(message: &[u8]) -> bool {
     matches!(message.first(), Some(&(TAG | FRAGMENT_TAG)))
 }
 
-/// Whom a record is about, for a test that follows packets from outside.
-pub struct Heading {
+/// Which entity a record is about, for a test that follows packets from outside.
+pub struct RecordHeader {
     /// The entity's alias.
     pub alias: u32,
     /// The entity, if the record names it.
     pub entering: Option<NetId>,
     /// Whether the record frees the alias.
-    pub leaving: bool,
+    pub frees_alias: bool,
     /// Whether the record waits for a commit.
     pub waits: bool,
 }
 
-/// The headings of a state packet's records. `None` for a fragment.
-pub fn headings(message: &[u8]) -> Option<Vec<Heading>> {
-    let heading = |record: Record| Heading {
+/// The headers of a state packet's records. `None` for a fragment.
+pub fn record_headers(message: &[u8]) -> Option<Vec<RecordHeader>> {
+    let header = |record: Record| RecordHeader {
         alias: record.alias,
-        entering: if let Verb::Enter(id) = record.verb { Some(id) } else { None },
-        leaving: record.frees_alias(),
+        entering: if let Operation::Enter(id) = record.operation { Some(id) } else { None },
+        frees_alias: record.frees_alias(),
         waits: record.after_commit > 0,
     };
-    Some(Packet::decode(message, usize::MAX).ok()?.records.into_iter().map(heading).collect())
+    Some(Packet::decode(message, usize::MAX).ok()?.records.into_iter().map(header).collect())
 }
 
 /// Starts a datagram that holds one [fragment](super::fragment) of a large state packet. It has a
@@ -105,29 +105,29 @@ pub(crate) fn read_fragment(datagram: &[u8]) -> Result<Option<(u64, &[u8])>, Mal
     Ok(Some((reader.varint()?, reader.rest())))
 }
 
-pub(crate) fn put_header(out: &mut Vec<u8>, sequence: u64, stamp: Stamp) {
+pub(crate) fn put_header(out: &mut Vec<u8>, sequence: u64, version: Version) {
     out.push(TAG);
     put_varint(out, sequence);
-    put_varint(out, stamp.0);
+    put_varint(out, version.0);
 }
 
 pub(crate) fn put_leave(out: &mut Vec<u8>, alias: u32) {
     put_varint(out, u64::from(alias) << 2 | LEAVE);
 }
 
-/// Like [`put_heading`], for a record after which the entity is despawned.
-pub(crate) fn put_despawn_heading(
+/// Like [`put_record_header`], for a record after which the entity is despawned.
+pub(crate) fn put_despawn_header(
     out: &mut Vec<u8>,
     alias: u32,
     entering: Option<NetId>,
     after_commit: Option<u64>,
 ) {
     put_varint(out, after_commit.unwrap_or(0) << 3 | DESPAWNS | PREFIX);
-    put_heading(out, alias, entering, None);
+    put_record_header(out, alias, entering, None);
 }
 
 /// Starts a record, which its values must follow.
-pub(crate) fn put_heading(
+pub(crate) fn put_record_header(
     out: &mut Vec<u8>,
     alias: u32,
     entering: Option<NetId>,
@@ -174,12 +174,12 @@ impl Packet {
         if reader.take(1)? != [TAG] {
             return Err(Malformed("not a state packet"));
         }
-        let (sequence, stamp) = (reader.varint()?, Stamp(reader.varint()?));
+        let (sequence, version) = (reader.varint()?, Version(reader.varint()?));
         let mut records = Vec::new();
         while !reader.is_empty() {
             records.push(Record::decode(&mut reader, kinds)?);
         }
-        Ok(Self { sequence, stamp, records })
+        Ok(Self { sequence, version, records })
     }
 }
 
@@ -194,20 +194,22 @@ impl Record {
         }
         let alias = u32::try_from(head >> 2).ok().filter(|alias| *alias < MAX_ALIASES);
         let alias = alias.ok_or(Malformed("an alias is out of range"))?;
-        let verb = match head & 3 {
-            UPDATE => Verb::Update,
-            ENTER => Verb::Enter(NetId(reader.varint()?)),
-            LEAVE => Verb::Leave,
+        let operation = match head & 3 {
+            UPDATE => Operation::Update,
+            ENTER => Operation::Enter(NetId(reader.varint()?)),
+            LEAVE => Operation::Leave,
             _ => return Err(Malformed("a record has two prefixes")),
         };
-        let (mut values, mut expected, mut more) = (Vec::new(), USUAL_KIND, verb != Verb::Leave);
+        let (mut values, mut expected, mut more) =
+            (Vec::new(), USUAL_KIND, operation != Operation::Leave);
         while more {
             let head = reader.varint()?;
             if head == NO_VALUES {
                 break;
             }
             let kind = Kind(if head & NAMES_KIND == 0 { expected } else { reader.narrow()? });
-            (expected, more) = (kind.0.wrapping_add(1), head & MORE != 0);
+            expected = kind.0.wrapping_add(1);
+            more = head & MORE != 0;
             if usize::from(kind.0) >= kinds {
                 return Err(Malformed("a component type is unknown"));
             }
@@ -218,6 +220,6 @@ impl Record {
             values
                 .push((kind, length.map(|length| reader.take(length).map(Vec::from)).transpose()?));
         }
-        Ok(Self { alias, verb, after_commit, despawns, values })
+        Ok(Self { alias, operation, after_commit, despawns, values })
     }
 }

@@ -148,7 +148,8 @@ impl Summary<'_> {
             Found::Record => (self.size_of_fields(slot), true),
             Found::Enum => {
                 let contents = || slot.children.iter().map(|content| &self.slots[*content]);
-                let sizes = contents().map(|it| it.held_size.or_else(|| self.size_of_fields(it)));
+                let sizes = contents()
+                    .map(|content| content.held_size.or_else(|| self.size_of_fields(content)));
                 let largest = sizes.collect::<Option<Vec<_>>>().map(|all| all.into_iter().max());
                 let tag = if slot.children.len() > 256 { 2 } else { 1 };
                 let filled = largest.map(|largest| largest.unwrap_or(0) + tag);

@@ -20,7 +20,7 @@ use serde::de::DeserializeOwned;
 pub use self::findings::Skipped;
 pub(super) use self::findings::{Findings, Numbering};
 use self::probe::Probe;
-use super::survey::Written;
+use super::inspect::Written;
 
 /// How many runs may head for one slot and find nothing new. Each tries another sample.
 const MAX_FRUITLESS_RUNS: usize = 8;
@@ -155,7 +155,7 @@ impl Tracer {
         for variant in written {
             let content = |(at, &(slot, _)): (usize, &(usize, usize))| {
                 let slot = Some(&self.slots[slot]).filter(|slot| slot.name == variant.of)?;
-                Some((at, slot.children[slot.names.iter().position(|it| *it == variant.name)?]))
+                Some((at, slot.children[slot.names.iter().position(|name| *name == variant.name)?]))
             };
             if let Some((at, content)) = chosen.iter().enumerate().skip(next).find_map(content) {
                 self.slots[content].variant.number = Some(variant.number);

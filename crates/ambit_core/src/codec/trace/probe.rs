@@ -278,7 +278,9 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         let value = visitor.visit_enum(Choice { name: names[index], content: self.child(index) });
         self.tracer.slots[content].variant.is_active = was_active;
         match value {
-            Ok(_) => _ = self.tracer.slots[slot].base_case.get_or_insert(index),
+            Ok(_) => {
+                self.tracer.slots[slot].base_case.get_or_insert(index);
+            }
             // The run's failure is counted there anyway.
             Err(_) if self.tracer.last_sample == Some(content) => {}
             Err(_) => self.tracer.slots[content].failures += 1,

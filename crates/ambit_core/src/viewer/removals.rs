@@ -7,10 +7,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    Presence,
     content::Content,
-    packing::{MAX_UNIT_BYTES, Packer},
+    packer::{MAX_GROUP_BYTES, Packer},
     pair::Pair,
+    status::Presence,
 };
 use crate::{
     NetId,
@@ -21,11 +21,11 @@ use crate::{
 /// The most that one viewer's unacknowledged final values may take. Further despawns go without theirs.
 const MAX_FINAL_BYTES: usize = 16 << 20;
 
-/// Its alias stays taken until the viewer acknowledges it.
-struct Leaving {
+/// One replica that is leaving. Its alias stays taken until the viewer acknowledges it.
+struct Removal {
     alias: u32,
     /// The top of its hierarchy, whose members leave together, and how far below that it is.
-    family: (Row, u8),
+    hierarchy: (Row, u8),
     /// The first packet that could carry this removal; earlier ones belong to an earlier stay.
     since_packet: u64,
     /// `None` while it has to be sent.
@@ -45,14 +45,14 @@ struct Despawn {
     was_lost: bool,
 }
 
-impl Leaving {
+impl Removal {
     fn final_bytes(&self) -> usize {
         self.despawn.as_ref().map_or(0, |despawn| despawn.values.len())
     }
 
     /// Those that go together. What only goes out of view never waits for a despawn in its hierarchy.
     fn group(&self) -> (bool, Row) {
-        (self.despawn.is_some(), self.family.0)
+        (self.despawn.is_some(), self.hierarchy.0)
     }
 
     fn is_unsent_despawn(&self) -> bool {
@@ -66,9 +66,9 @@ impl Leaving {
         };
         let entering = despawn.is_whole.then_some(id);
         if only_enters {
-            state::put_heading(out, self.alias, entering, after_commit);
+            state::put_record_header(out, self.alias, entering, after_commit);
         } else {
-            state::put_despawn_heading(out, self.alias, entering, after_commit);
+            state::put_despawn_header(out, self.alias, entering, after_commit);
         }
         if despawn.values.is_empty() {
             state::put_values(out, std::iter::empty());
@@ -78,10 +78,10 @@ impl Leaving {
 }
 
 #[derive(Default)]
-pub(super) struct Leaves {
-    leaving: BTreeMap<NetId, Leaving>,
+pub(super) struct Removals {
+    pending: BTreeMap<NetId, Removal>,
     /// Whether any of those may have to be sent.
-    pub are_owed: bool,
+    pub any_unsent: bool,
     final_bytes: usize,
     /// The replicas that a reliable message has named.
     pub named: BTreeSet<NetId>,
@@ -89,7 +89,7 @@ pub(super) struct Leaves {
     pub awaited: Vec<NetId>,
 }
 
-impl Leaves {
+impl Removals {
     /// Takes a replica that has gone out of view.
     pub fn add(&mut self, alias: u32, pair: &Pair, since_packet: u64) {
         self.named.remove(&pair.id);
@@ -114,22 +114,22 @@ impl Leaves {
     }
 
     fn insert(&mut self, alias: u32, pair: &Pair, since_packet: u64, despawn: Option<Despawn>) {
-        let family = pair.family().unwrap_or((pair.row, 0));
-        let leaving = Leaving { alias, family, since_packet, last_packet: None, despawn };
-        self.leaving.insert(pair.id, leaving);
-        self.are_owed = true;
+        let hierarchy = pair.hierarchy().unwrap_or((pair.row, 0));
+        let removal = Removal { alias, hierarchy, since_packet, last_packet: None, despawn };
+        self.pending.insert(pair.id, removal);
+        self.any_unsent = true;
     }
 
     /// Forgets a removal, and returns its alias.
     pub fn remove(&mut self, id: NetId) -> Option<u32> {
-        let leaving = self.leaving.remove(&id)?;
-        self.final_bytes -= leaving.final_bytes();
-        Some(leaving.alias)
+        let removal = self.pending.remove(&id)?;
+        self.final_bytes -= removal.final_bytes();
+        Some(removal.alias)
     }
 
     /// Whether the viewer has an entity whose despawn it has yet to acknowledge.
     pub fn presence_of_despawned(&self, id: NetId) -> Presence {
-        match self.leaving.get(&id).and_then(|leaving| leaving.despawn.as_ref()) {
+        match self.pending.get(&id).and_then(|removal| removal.despawn.as_ref()) {
             None => Presence::Absent,
             Some(despawn) if despawn.is_whole => Presence::Entering,
             Some(_) => Presence::Present,
@@ -137,67 +137,71 @@ impl Leaves {
     }
 
     pub fn handle_loss(&mut self, id: NetId, sequence: u64) {
-        if let Some(leaving) = self.leaving.get_mut(&id)
-            && leaving.last_packet.take_if(|last| *last == sequence).is_some()
+        if let Some(removal) = self.pending.get_mut(&id)
+            && removal.last_packet.take_if(|last| *last == sequence).is_some()
         {
-            self.are_owed = true;
-            if let Some(despawn) = &mut leaving.despawn {
+            self.any_unsent = true;
+            if let Some(despawn) = &mut removal.despawn {
                 despawn.was_lost = true;
             }
         }
     }
 
     pub fn has_lost_despawns(&self) -> bool {
-        self.leaving.values().any(|it| it.despawn.as_ref().is_some_and(|it| it.was_lost))
+        self.pending
+            .values()
+            .any(|removal| removal.despawn.as_ref().is_some_and(|despawn| despawn.was_lost))
     }
 
     /// Takes the acknowledgement of a removal. Returns the alias that this frees.
     pub fn handle_leave_ack(&mut self, id: NetId, sequence: u64) -> Option<u32> {
-        self.leaving.get(&id).filter(|leaving| leaving.since_packet <= sequence)?;
+        self.pending.get(&id).filter(|removal| removal.since_packet <= sequence)?;
         self.named.remove(&id);
         self.remove(id)
     }
 
     /// Takes the acknowledgement that a despawned entity has entered.
     pub fn handle_enter_ack(&mut self, id: NetId, sequence: u64) {
-        if let Some(leaving) = self.leaving.get_mut(&id).filter(|it| it.since_packet <= sequence)
-            && let Some(despawn) = leaving.despawn.as_mut().filter(|despawn| !despawn.is_sent)
+        if let Some(removal) =
+            self.pending.get_mut(&id).filter(|removal| removal.since_packet <= sequence)
+            && let Some(despawn) = removal.despawn.as_mut().filter(|despawn| !despawn.is_sent)
         {
             self.final_bytes -= std::mem::take(&mut despawn.values).len();
             despawn.is_whole = false;
-            leaving.last_packet = None;
-            self.are_owed = true;
+            removal.last_packet = None;
+            self.any_unsent = true;
         }
     }
 
     /// Packs those that can go. Returns whether any waits for a commit numbered `barrier`, which the
     /// caller must then send.
     pub fn pack(&mut self, packer: &mut Packer, barrier: u64) -> bool {
-        if !std::mem::take(&mut self.are_owed) {
+        if !std::mem::take(&mut self.any_unsent) {
             return false;
         }
-        let awaited = self.awaited.iter().filter_map(|id| self.leaving.get(id));
+        let awaited = self.awaited.iter().filter_map(|id| self.pending.get(id));
         let held: BTreeSet<_> =
-            awaited.filter(|it| it.is_unsent_despawn()).map(Leaving::group).collect();
-        let unsent = self.leaving.iter_mut().filter(|(_, it)| it.last_packet.is_none());
-        let mut unsent: Vec<Member> = unsent.map(|(id, leaving)| (*id, leaving)).collect();
-        unsent.sort_by_key(|(_, leaving)| (leaving.group(), leaving.family.1));
+            awaited.filter(|removal| removal.is_unsent_despawn()).map(Removal::group).collect();
+        let unsent = self.pending.iter_mut().filter(|(_, removal)| removal.last_packet.is_none());
+        let mut unsent: Vec<Member> = unsent.map(|(id, removal)| (*id, removal)).collect();
+        unsent.sort_by_key(|(_, removal)| (removal.group(), removal.hierarchy.1));
 
         let mut needs_barrier = false;
-        for family in unsent.chunk_by_mut(|a, b| a.1.group() == b.1.group()) {
+        for hierarchy in unsent.chunk_by_mut(|a, b| a.1.group() == b.1.group()) {
             // Bare removals are tiny and may hide a secret, so they do not wait for room.
-            let final_bytes: usize = family.iter().map(|(_, it)| it.final_bytes()).sum();
+            let final_bytes: usize =
+                hierarchy.iter().map(|(_, removal)| removal.final_bytes()).sum();
             if final_bytes > 0 && !packer.has_room_for_final_values(final_bytes) {
-                self.are_owed = true;
+                self.any_unsent = true;
                 continue;
             }
-            if held.contains(&family[0].1.group()) {
-                self.are_owed = true;
-                pack_entries(family, packer);
+            if held.contains(&hierarchy[0].1.group()) {
+                self.any_unsent = true;
+                pack_entries(hierarchy, packer);
                 continue;
             }
-            for (id, leaving) in family.iter_mut() {
-                if let Some(despawn) = leaving.despawn.as_mut().filter(|it| !it.is_sent) {
+            for (id, removal) in hierarchy.iter_mut() {
+                if let Some(despawn) = removal.despawn.as_mut().filter(|despawn| !despawn.is_sent) {
                     despawn.is_sent = true;
                     if self.named.remove(id) {
                         despawn.after_commit = barrier;
@@ -205,39 +209,41 @@ impl Leaves {
                     }
                 }
             }
-            pack_together(family, false, packer);
+            pack_together(hierarchy, false, packer);
         }
         needs_barrier
     }
 }
 
-type Member<'a> = (NetId, &'a mut Leaving);
+type Member<'a> = (NetId, &'a mut Removal);
 
 /// Sends the despawned members that the viewer may lack, so that a waiting message can name them.
-fn pack_entries(family: &mut [Member], packer: &mut Packer) {
-    let is_lacking =
-        |it: &Leaving| it.despawn.as_ref().is_some_and(|it| it.is_whole && !it.is_sent);
-    let lacking = family.iter_mut().filter(|(_, leaving)| is_lacking(leaving));
-    let mut lacking: Vec<Member> = lacking.map(|(id, leaving)| (*id, &mut **leaving)).collect();
+fn pack_entries(hierarchy: &mut [Member], packer: &mut Packer) {
+    let is_lacking = |removal: &Removal| {
+        removal.despawn.as_ref().is_some_and(|despawn| despawn.is_whole && !despawn.is_sent)
+    };
+    let lacking = hierarchy.iter_mut().filter(|(_, removal)| is_lacking(removal));
+    let mut lacking: Vec<Member> = lacking.map(|(id, removal)| (*id, &mut **removal)).collect();
     pack_together(&mut lacking, true, packer);
 }
 
 fn pack_together(members: &mut [Member], only_enter: bool, packer: &mut Packer) {
-    let commits = members.iter().filter_map(|(_, it)| Some(it.despawn.as_ref()?.after_commit));
+    let commits =
+        members.iter().filter_map(|(_, removal)| Some(removal.despawn.as_ref()?.after_commit));
     let after_commit = commits.max().filter(|commit| *commit > packer.commits_acked);
     let mut first = 0;
     for nth in 0..members.len() {
-        let (id, leaving) = &members[nth];
-        leaving.put(*id, after_commit, only_enter, &mut packer.unit.records);
-        packer.unit.contents.push(if only_enter {
+        let (id, removal) = &members[nth];
+        removal.put(*id, after_commit, only_enter, &mut packer.group.records);
+        packer.group.contents.push(if only_enter {
             Content::Enter(*id)
         } else {
             Content::Leave(*id)
         });
-        if nth + 1 == members.len() || packer.unit.records.len() > MAX_UNIT_BYTES {
-            let (packet, _) = packer.add_unit();
-            for (_, leaving) in &mut members[first..=nth] {
-                leaving.last_packet = Some(packet);
+        if nth + 1 == members.len() || packer.group.records.len() > MAX_GROUP_BYTES {
+            let (packet, _) = packer.add_group();
+            for (_, removal) in &mut members[first..=nth] {
+                removal.last_packet = Some(packet);
             }
             first = nth + 1;
         }

@@ -3,7 +3,7 @@
 use std::{num::NonZeroU64, time::Duration};
 
 use crate::{
-    Stamp,
+    Version,
     zones::{Bounds, Service},
 };
 
@@ -13,7 +13,7 @@ fn nanos(time: Duration) -> u64 {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Terms {
+pub(super) struct PackedBounds {
     time: u64,
     sequence: u32,
     value: f32,
@@ -25,7 +25,7 @@ pub(super) struct Terms {
     pub settles: bool,
 }
 
-impl Terms {
+impl PackedBounds {
     pub fn new(Bounds { time, sequence, value }: Bounds, service: Service, settles: bool) -> Self {
         Self {
             time: time.map_or(0, nanos),
@@ -60,15 +60,15 @@ impl Terms {
     }
 }
 
-/// An `Option<Stamp>` in half the space.
+/// An `Option<Version>` in half the space.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct MaybeStamp(Option<NonZeroU64>);
+pub(super) struct MaybeVersion(Option<NonZeroU64>);
 
-impl MaybeStamp {
+impl MaybeVersion {
     pub const NONE: Self = Self(None);
 
-    pub fn get(self) -> Option<Stamp> {
-        self.0.map(|next| Stamp(next.get() - 1))
+    pub fn get(self) -> Option<Version> {
+        self.0.map(|next| Version(next.get() - 1))
     }
 
     pub fn is_none(self) -> bool {
@@ -76,8 +76,8 @@ impl MaybeStamp {
     }
 }
 
-impl From<Stamp> for MaybeStamp {
-    fn from(stamp: Stamp) -> Self {
-        Self(NonZeroU64::new(stamp.0 + 1))
+impl From<Version> for MaybeVersion {
+    fn from(version: Version) -> Self {
+        Self(NonZeroU64::new(version.0 + 1))
     }
 }

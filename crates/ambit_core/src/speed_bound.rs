@@ -7,25 +7,25 @@ use glam::Vec3;
 
 /// Room above the speed seen, since ticks and frames do not divide evenly into rounds.
 const HEADROOM: f32 = 1.35;
-/// What is left of an unused pace after a round. A short halt should not make the next step news.
+/// What is left of an unused limit after a round. A short halt should not make the next step break it.
 const DECAY: f32 = 0.99;
-/// Keeps sums and products of paces finite.
+/// Keeps sums and products of limits finite.
 const FASTEST: f32 = 1e12;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Pace {
+pub(crate) struct SpeedBound {
     /// Where it was in the last round.
     pub at: Vec3,
     /// In units a second.
     pub limit: f32,
     last_speed: f32,
     /// Whether the limit rose in the last round.
-    is_on_trial: bool,
+    has_just_risen: bool,
 }
 
-impl Pace {
+impl SpeedBound {
     pub fn new(at: Vec3, top_speed: f32) -> Self {
-        Self { at, limit: top_speed, last_speed: 0.0, is_on_trial: false }
+        Self { at, limit: top_speed, last_speed: 0.0, has_just_risen: false }
     }
 
     /// Takes its position `elapsed` seconds after the last. Returns whether it kept to its limit,
@@ -36,7 +36,7 @@ impl Pace {
         let last_speed = std::mem::replace(&mut self.last_speed, speed);
         let kept = step <= self.limit * elapsed;
         // Two jumps in a row pass for a speed, so one that is not kept up is forgotten at once.
-        let decay = if std::mem::replace(&mut self.is_on_trial, !kept)
+        let decay = if std::mem::replace(&mut self.has_just_risen, !kept)
             && speed < last_speed / 16.0
             && last_speed < self.limit
         {
@@ -59,22 +59,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_start_is_news_twice_and_a_jump_once() {
-        let (mut pace, mut x) = (Pace::new(Vec3::ZERO, 0.0), 0.0);
+    fn a_start_breaks_the_bound_twice_and_a_jump_once() {
+        let (mut speed_bound, mut x) = (SpeedBound::new(Vec3::ZERO, 0.0), 0.0);
         let kept = [2.0, 2.0, 2.0, 500.0, 2.0, 0.0, 2.5].map(|step| {
             x += step;
-            pace.observe(Vec3::X * x, 0.1, 0.0)
+            speed_bound.observe(Vec3::X * x, 0.1, 0.0)
         });
         assert_eq!(kept, [false, false, true, false, true, true, true]);
-        assert!(pace.limit <= 27.1);
+        assert!(speed_bound.limit <= 27.1);
     }
 
     #[test]
-    fn two_jumps_in_a_row_leave_no_lasting_pace() {
-        let mut pace = Pace::new(Vec3::ZERO, 0.0);
+    fn two_jumps_in_a_row_leave_no_lasting_limit() {
+        let mut speed_bound = SpeedBound::new(Vec3::ZERO, 0.0);
         for x in [9_000.0, 0.0, 2.0] {
-            pace.observe(Vec3::X * x, 0.1, 0.0);
+            speed_bound.observe(Vec3::X * x, 0.1, 0.0);
         }
-        assert!(pace.limit <= 27.1, "{pace:?}");
+        assert!(speed_bound.limit <= 27.1, "{speed_bound:?}");
     }
 }

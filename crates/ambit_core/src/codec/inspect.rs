@@ -20,20 +20,20 @@ pub(super) struct Written {
 /// Fails if the value leaves out a field that its reader expects. The reader would take the next
 /// field's bytes for it, and need not notice.
 pub(super) fn check_fields<T: Serialize>(value: &T) -> Result<(), CodecError> {
-    value.serialize(&mut Survey(None)).map_err(|error| CodecError(error.to_string()))
+    value.serialize(&mut Inspector(None)).map_err(|error| CodecError(error.to_string()))
 }
 
 /// The variants in a value, in the order in which they are written.
 pub(super) fn variants<T: Serialize>(value: &T) -> Vec<Written> {
-    let mut survey = Survey(Some(Vec::new()));
+    let mut inspector = Inspector(Some(Vec::new()));
     // Those before an error still tell their numbers.
-    _ = value.serialize(&mut survey);
-    survey.0.unwrap_or_default()
+    _ = value.serialize(&mut inspector);
+    inspector.0.unwrap_or_default()
 }
 
-struct Survey(Option<Vec<Written>>);
+struct Inspector(Option<Vec<Written>>);
 
-impl Survey {
+impl Inspector {
     #[inline]
     fn note(&mut self, of: &'static str, number: u32, name: &'static str) -> &mut Self {
         if let Some(variants) = &mut self.0 {
@@ -70,7 +70,7 @@ macro_rules! open_variant {
     )*};
 }
 
-impl Serializer for &mut Survey {
+impl Serializer for &mut Inspector {
     type Ok = ();
     type Error = Error;
     type SerializeSeq = Self;
@@ -140,7 +140,7 @@ impl Serializer for &mut Survey {
 
 macro_rules! compound {
     ($($trait:ident { $($method:ident($($name:ty)?))* $(; $skip:ident)? })*) => {$(
-        impl ser::$trait for &mut Survey {
+        impl ser::$trait for &mut Inspector {
             type Ok = ();
             type Error = Error;
 

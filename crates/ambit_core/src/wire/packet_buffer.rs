@@ -1,28 +1,28 @@
-//! Many short messages in one buffer.
+//! Many packets in one allocation.
 
-/// A pile that has been emptied keeps this much memory at most, unless it was well used.
+/// A buffer that has been emptied keeps this much memory at most, unless it was well used.
 const KEPT_BYTES: usize = 2 << 10;
 
 /// Byte strings in order, each with a label. It allocates nothing for each.
-pub struct Pile<L> {
+pub struct PacketBuffer<L> {
     bytes: Vec<u8>,
     /// Each runs from its start to the next one's.
     starts: Vec<(L, usize)>,
 }
 
-impl<L> Default for Pile<L> {
+impl<L> Default for PacketBuffer<L> {
     fn default() -> Self {
         Self { bytes: Vec::new(), starts: Vec::new() }
     }
 }
 
-impl<L: Copy> Pile<L> {
-    /// Adds one.
+impl<L: Copy> PacketBuffer<L> {
+    /// Adds a packet.
     pub fn push(&mut self, label: L, bytes: &[u8]) {
         self.start(label).extend_from_slice(bytes);
     }
 
-    /// Adds an empty one, and returns a buffer to which its bytes must only be appended.
+    /// Adds an empty packet, and returns a buffer to which its bytes must only be appended.
     pub fn start(&mut self, label: L) -> &mut Vec<u8> {
         self.starts.push((label, self.bytes.len()));
         &mut self.bytes
@@ -37,23 +37,23 @@ impl<L: Copy> Pile<L> {
         self.starts.last().map_or(0, |(_, start)| self.bytes.len() - start)
     }
 
-    /// Whether there are none.
+    /// Whether it holds no packets.
     pub fn is_empty(&self) -> bool {
         self.starts.is_empty()
     }
 
-    /// The memory that they take.
+    /// The memory that the packets take.
     pub fn size(&self) -> usize {
         self.bytes.len() + size_of_val(&self.starts[..])
     }
 
-    /// Each with its label, oldest first.
+    /// Each packet with its label, oldest first.
     pub fn iter(&self) -> impl Iterator<Item = (L, &[u8])> {
         let ends = self.starts.iter().skip(1).map(|(_, start)| *start).chain([self.bytes.len()]);
         self.starts.iter().zip(ends).map(|(&(label, start), end)| (label, &self.bytes[start..end]))
     }
 
-    /// Removes them all.
+    /// Removes every packet.
     pub fn clear(&mut self) {
         if self.bytes.capacity() > KEPT_BYTES + 64 * self.bytes.len() && !self.is_empty() {
             *self = Self::default();

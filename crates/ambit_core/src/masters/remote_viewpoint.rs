@@ -3,15 +3,20 @@
 use glam::Vec3;
 use serde::{Deserialize, Serialize};
 
-use super::{Among, MAX_DEPTH, Masters, Row, Scope, Spread};
+use super::{
+    Masters,
+    forest::Influence,
+    index::Subset,
+    place::{MAX_DEPTH, Row, Scope},
+};
 use crate::{
     NetId,
     zones::{ZoneAxes, ZoneShape, Zones},
 };
 
-/// All that a pivot can see, without its zones' bounds.
+/// All that a pivot on another server can see, without its zones' bounds.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Lookout {
+pub struct RemoteViewpoint {
     centre: [f32; 3],
     layer: u32,
     radius: f32,
@@ -19,7 +24,7 @@ pub struct Lookout {
     axes: ZoneAxes,
 }
 
-impl Lookout {
+impl RemoteViewpoint {
     /// For a pivot whose outermost radius is multiplied by `stretch`, and then has `lead` added.
     pub fn new(centre: Vec3, layer: u32, zones: &Zones, stretch: f32, lead: f32) -> Self {
         let radius = zones.outer_radius() * stretch + lead;
@@ -41,7 +46,7 @@ impl Lookout {
         self.layer
     }
 
-    /// How far beyond its sight the box between these corners is. Zero or less if it sees some of it.
+    /// How far beyond its view the box between these corners is. Zero or less if it sees some of it.
     pub fn gap(&self, low: Vec3, high: Vec3) -> f32 {
         let nearest = self.centre().max(low).min(high);
         self.shape.distance(self.axes, nearest - self.centre()) - self.radius
@@ -49,23 +54,24 @@ impl Lookout {
 }
 
 impl Masters {
-    /// Gives `found` each root that a lookout may see within `look_ahead` seconds, maybe more than once.
+    /// Gives `found` each root that a viewpoint may see within `look_ahead` seconds, maybe more than once.
     /// With it goes whether it is only in the margin by which `stretch` widens the radius.
     pub fn seen_from(
         &self,
-        lookouts: impl Iterator<Item = Lookout>,
+        viewpoints: impl Iterator<Item = RemoteViewpoint>,
         look_ahead: f32,
         stretch: f32,
         mut found: impl FnMut(Row, bool),
     ) {
         let mut scopes = vec![Scope::All];
-        for lookout in lookouts {
-            let Lookout { layer, radius, shape, axes, .. } = lookout;
-            let extra = |spread: Spread| spread.aura + spread.top_speed * look_ahead;
-            let half_extent = |_, spread| Some(axes.half_extent(radius * stretch + extra(spread)));
-            self.index.visit(Among::All, layer, lookout.centre(), half_extent, |key, body| {
-                let distance =
-                    shape.distance(axes, body.position - lookout.centre()) - extra(body.spread);
+        for viewpoint in viewpoints {
+            let RemoteViewpoint { layer, radius, shape, axes, .. } = viewpoint;
+            let extra = |influence: Influence| influence.aura + influence.top_speed * look_ahead;
+            let half_extent =
+                |_, influence| Some(axes.half_extent(radius * stretch + extra(influence)));
+            self.index.visit(Subset::All, layer, viewpoint.centre(), half_extent, |key, body| {
+                let distance = shape.distance(axes, body.position - viewpoint.centre())
+                    - extra(body.influence);
                 if distance <= radius * stretch {
                     found(Row(key), distance > radius);
                 }
@@ -74,15 +80,17 @@ impl Masters {
                 scopes.push(Scope::Layer(layer));
             }
         }
-        scopes
-            .into_iter()
-            .flat_map(|scope| self.placeless(scope))
-            .for_each(|row| found(row, false));
+        for row in scopes.into_iter().flat_map(|scope| self.placeless(scope)) {
+            found(row, false);
+        }
     }
 
     /// The masters with no position or layer that only some viewers may see, maybe more than once.
     pub fn private(&self) -> impl Iterator<Item = Row> {
-        self.placeless.iter().filter(|it| matches!(it.0, Scope::Viewer(_))).map(|it| it.1)
+        self.placeless
+            .iter()
+            .filter(|(scope, _)| matches!(scope, Scope::Viewer(_)))
+            .map(|(_, row)| *row)
     }
 
     /// Those of them that this viewer may see.
@@ -92,7 +100,7 @@ impl Masters {
 
     /// Every master with no position, maybe more than once.
     pub fn all_placeless(&self) -> impl Iterator<Item = Row> {
-        self.placeless.iter().map(|it| it.1)
+        self.placeless.iter().map(|(_, row)| *row)
     }
 
     /// The id of the master in a row.
@@ -101,7 +109,7 @@ impl Masters {
     }
 
     /// Adds the ids of a master and of its descendants, parents first.
-    pub fn list_family(&self, root: Row, ids: &mut Vec<NetId>) {
+    pub fn list_hierarchy(&self, root: Row, ids: &mut Vec<NetId>) {
         let mut open = smallvec::SmallVec::<[_; 8]>::from_elem((root, 0), 1);
         while let Some((row, depth)) = open.pop() {
             let Some(master) = self.get(row).filter(|_| depth < MAX_DEPTH) else { continue };

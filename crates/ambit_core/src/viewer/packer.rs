@@ -1,0 +1,148 @@
+//! Fills one viewer's datagrams with records and fragments, within the room that a round has.
+
+use std::time::Duration;
+
+use super::{content::Content, pair::Pair, sent_packets::SentPackets};
+use crate::{
+    Version,
+    budget::DATAGRAM_OVERHEAD,
+    masters::Masters,
+    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, packet_buffer::PacketBuffer, state},
+};
+
+/// A hierarchy enters as one packet up to this size, and in parts beyond it.
+pub(super) const MAX_GROUP_BYTES: usize = 2 * MAX_ENTITY_BYTES;
+
+/// Records that must arrive together.
+#[derive(Default)]
+pub(super) struct RecordGroup {
+    pub records: Vec<u8>,
+    pub contents: Vec<Content>,
+}
+
+pub(super) fn is_large(records: usize) -> bool {
+    records + state::MAX_HEADER_BYTES > MAX_MESSAGE_BYTES
+}
+
+pub(super) struct Packer<'a> {
+    pub sent_packets: &'a mut SentPackets,
+    pub packets: &'a mut PacketBuffer<u64>,
+    pub group: &'a mut RecordGroup,
+    pub label: u64,
+    pub version: Version,
+    pub now: Duration,
+    pub room: usize,
+    pub spent: usize,
+    /// The part of `spent` that went on fragments.
+    pub on_fragments: usize,
+    pub commits_acked: u64,
+    pub has_server_budget: bool,
+    pub is_inspected: bool,
+    /// The sequence number of the datagram being filled, which is the last of `packets`.
+    pub open: Option<u64>,
+}
+
+impl Packer<'_> {
+    pub fn left(&self) -> usize {
+        self.room.saturating_sub(self.spent)
+    }
+
+    /// Final values have first call on half the room. They are not among the jobs that a server's
+    /// budget chooses from, so under one they get a datagram a round, which it counts afterwards.
+    pub fn has_room_for_final_values(&self, bytes: usize) -> bool {
+        let share = self.room.div_ceil(2);
+        let share = if self.has_server_budget { share.min(MAX_MESSAGE_BYTES) } else { share };
+        self.spent < share && (!is_large(bytes) || self.sent_packets.transfers.can_start(share))
+    }
+
+    /// Empties the group. Returns the sequence number of the packet that took it, and whether that
+    /// packet goes in fragments.
+    pub fn add_group(&mut self) -> (u64, bool) {
+        let length = self.group.records.len();
+        if is_large(length) {
+            let (sequence, mut packet) = (self.sent_packets.take_sequence(), Vec::new());
+            state::put_header(&mut packet, sequence, self.version);
+            packet.extend(std::mem::take(&mut self.group.records));
+            self.sent_packets.transfers.start(
+                sequence,
+                packet,
+                std::mem::take(&mut self.group.contents),
+            );
+            return (sequence, true);
+        }
+        let sequence =
+            match self.open.filter(|_| self.packets.last_len() + length <= MAX_MESSAGE_BYTES) {
+                Some(sequence) => sequence,
+                None => {
+                    let sequence = self.sent_packets.take_sequence();
+                    state::put_header(self.packets.start(self.label), sequence, self.version);
+                    self.spent += DATAGRAM_OVERHEAD;
+                    *self.open.insert(sequence)
+                }
+            };
+        self.packets.last_mut().append(&mut self.group.records);
+        self.sent_packets.record(sequence, self.now, length, self.group.contents.drain(..));
+        self.spent += length;
+        (sequence, false)
+    }
+
+    /// Sends at most `most` fragments, until only `spare` bytes of room are left. Returns how many.
+    pub fn add_fragments(&mut self, most: usize, spare: usize) -> usize {
+        let mut count = 0;
+        while count < most
+            && self.left() > spare
+            && let sequence = self.sent_packets.next_sequence()
+            && let Some((fragment, content)) = self.sent_packets.transfers.next_fragment(sequence)
+        {
+            self.sent_packets.take_sequence();
+            self.sent_packets.record(sequence, self.now, fragment.len(), [content]);
+            self.spent += fragment.len() + DATAGRAM_OVERHEAD;
+            self.on_fragments += fragment.len() + DATAGRAM_OVERHEAD;
+            self.packets.push(self.label, &fragment);
+            self.open = None;
+            count += 1;
+        }
+        count
+    }
+
+    /// Sends these pairs together, unless they must wait for a transfer.
+    pub fn add_pairs(
+        &mut self,
+        pairs: &mut [Option<Pair>],
+        members: &[u32],
+        masters: &Masters,
+        may_be_large: bool,
+    ) {
+        fn pair(pairs: &[Option<Pair>], alias: u32) -> &Pair {
+            pairs[alias as usize].as_ref().expect("what is due has a pair")
+        }
+        if may_be_large {
+            let members = members.iter().map(|&alias| pair(pairs, alias));
+            let bytes = members.clone().map(|pair| pair.record_bytes(pair.master(masters))).sum();
+            if members.clone().any(|pair| pair.in_transfer)
+                || is_large(bytes) && !self.sent_packets.transfers.can_start(self.left())
+            {
+                return;
+            }
+        }
+        let mut first = 0;
+        for (nth, &alias) in members.iter().enumerate() {
+            let pair = pair(pairs, alias);
+            let master = pair.master(masters);
+            let entering = pair.acked.is_none().then_some(pair.id);
+            let after_commit =
+                Some(pair.after_commit).filter(|&commit| commit > self.commits_acked);
+            state::put_record_header(&mut self.group.records, alias, entering, after_commit);
+            pair.put_values(master, &mut self.group.records);
+            self.group.contents.push(Content::Values(alias, master.version));
+            if nth + 1 == members.len() || self.group.records.len() > MAX_GROUP_BYTES {
+                let (packet, in_transfer) = self.add_group();
+                for &alias in &members[first..=nth] {
+                    let pair = pairs[alias as usize].as_mut().expect("it was just written");
+                    pair.mark_sent(pair.master(masters), packet, in_transfer, self.is_inspected);
+                }
+                first = nth + 1;
+            }
+        }
+    }
+}

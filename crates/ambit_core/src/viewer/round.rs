@@ -1,0 +1,40 @@
+//! The settings and time of one round.
+
+use std::time::Duration;
+
+use crate::schedule::Scheduler;
+
+/// The settings and time of one round.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Round {
+    /// World time.
+    pub now: Duration,
+    /// The time on the clock of the connections, which never jumps. Packets are timed by it.
+    pub real_time: Duration,
+    /// The time until the next round.
+    pub interval: Duration,
+    /// How long a component must stay unchanged to be sent although no bound asks for it.
+    pub settle: Duration,
+    /// The share of the outermost radius by which a replica must pass the edge to be removed.
+    pub edge_margin: f32,
+    /// For how many seconds ahead areas of influence are predicted.
+    pub look_ahead: f32,
+    /// Orders the updates that do not all fit.
+    pub scheduler: Scheduler,
+}
+
+impl Round {
+    pub(super) fn stretch(&self) -> f32 {
+        1.0 + self.edge_margin
+    }
+
+    /// How far an area of influence grows for this top speed.
+    pub(super) fn lead(&self, top_speed: f32) -> f32 {
+        top_speed * self.look_ahead
+    }
+
+    /// The settings that a wait worked out in an earlier round depends on.
+    pub(super) fn cache_key(&self) -> [u32; 3] {
+        [self.edge_margin.to_bits(), self.look_ahead.to_bits(), self.interval.as_micros() as u32]
+    }
+}

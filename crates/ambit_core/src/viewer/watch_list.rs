@@ -1,0 +1,455 @@
+//! The masters that are in or near a viewer's view, checked at Morgan's three rates.
+//!
+//! Every few seconds, a range query finds all that could come into view before the next one. Each of
+//! those is checked again only when it could first have crossed a zone's edge, or at once if its
+//! visibility is dirty. A master in view is judged against its bounds in any round in which it has
+//! changed, or a bound runs out.
+
+use std::{ops::Range, sync::Arc, time::Duration};
+
+use smallvec::SmallVec;
+
+use super::{
+    deadline::Deadline,
+    index_list::IndexList,
+    interest::{FormerInterest, Interest, KnownViewpoint, Owned, RelevanceQuery},
+    replicas::Replicas,
+    round::Round,
+};
+use crate::{
+    ViewerId,
+    masters::{
+        DISCONTINUITY, DirtyFlags, Influence, Master, Masters, Row, Scope, Subset, VALUE_DIRTY,
+        VISIBILITY_DIRTY,
+    },
+    speed_bound::SpeedBound,
+};
+
+/// The time between a viewer's range queries is in this range, so that they do not all come at once.
+const QUERY_INTERVAL_MS: Range<u64> = 1_500..2_500;
+const NO_ALIAS: u32 = u32::MAX;
+/// No relevance has these, since only a pivot's zones have margins.
+const NO_ZONES: (u8, u8) = (0, u8::MAX);
+const PIGGYBACK_STEP_MS: u32 = 32;
+
+/// Kept small, since each round reads every one.
+#[derive(Clone, Copy)]
+struct Watched {
+    row: Row,
+    alias: u32,
+    check_at: Deadline,
+    judge_at: Deadline,
+    /// What calls for judging it sooner.
+    wakes_on: DirtyFlags,
+    /// How long before it is judged it may piggyback on a datagram that is going anyway, in steps.
+    piggyback_steps: u8,
+    /// The two zones of its last relevance, if nothing else decides that relevance.
+    zones: (u8, u8),
+}
+
+/// For one round of one viewer.
+#[derive(Default)]
+pub(super) struct WatchScratch {
+    found: Vec<Row>,
+    to_check: IndexList,
+    to_judge: IndexList,
+    /// Current only in a round that follows a despawn.
+    former: FormerInterest,
+}
+
+#[derive(Default)]
+struct LastRound {
+    number: u64,
+    time: Duration,
+    /// See [`Round::cache_key`].
+    cache_key: [u32; 3],
+}
+
+#[derive(Default)]
+pub(super) struct WatchList {
+    /// Sorted by row.
+    list: Vec<Watched>,
+    pub viewpoints: SmallVec<[KnownViewpoint; 1]>,
+    pub owned: SmallVec<[Owned; 2]>,
+    next_query: Duration,
+    last_round: LastRound,
+}
+
+impl WatchList {
+    pub fn len(&self) -> usize {
+        self.list.len()
+    }
+
+    fn find(&self, row: Row) -> Result<usize, usize> {
+        self.list.binary_search_by_key(&row, |watched| watched.row)
+    }
+
+    /// The alias of the replica in this row, which may be of a master since removed.
+    pub fn alias(&self, row: Row) -> Option<u32> {
+        Some(self.list[self.find(row).ok()?].alias).filter(|alias| *alias != NO_ALIAS)
+    }
+
+    /// Has the next round judge a replica.
+    pub fn wake(&mut self, row: Row) {
+        if let Ok(at) = self.find(row) {
+            self.list[at].judge_at = Deadline::at(self.last_round.time);
+        }
+    }
+
+    /// Notes a replica that has entered between rounds.
+    pub fn insert_replica(&mut self, row: Row, alias: u32) {
+        let watched = Watched { alias, ..self.unchecked(row) };
+        match self.find(row) {
+            Ok(at) => self.list[at] = watched,
+            Err(at) => self.list.insert(at, watched),
+        }
+    }
+
+    fn unchecked(&self, row: Row) -> Watched {
+        let now = Deadline::at(self.last_round.time);
+        Watched {
+            row,
+            alias: NO_ALIAS,
+            check_at: now,
+            judge_at: now,
+            wakes_on: 0,
+            piggyback_steps: 0,
+            zones: NO_ZONES,
+        }
+    }
+
+    /// Takes this round's interest. Returns whether what earlier rounds worked out is still valid.
+    fn update_interest(&mut self, masters: &Masters, round: &Round, interest: &Interest) -> bool {
+        let this =
+            LastRound { number: masters.rounds(), time: round.now, cache_key: round.cache_key() };
+        let last = &self.last_round;
+        let mut is_valid = last.number + 1 == this.number && last.cache_key == this.cache_key;
+        let elapsed = round.now.saturating_sub(last.time).as_secs_f32();
+        self.last_round = this;
+        if *self.owned != *interest.owned {
+            self.owned = interest.owned.into();
+            is_valid = false;
+        }
+        is_valid &= self.viewpoints.len() == interest.viewpoints.len();
+        self.viewpoints.truncate(interest.viewpoints.len());
+        for (index, viewpoint) in interest.viewpoints.iter().enumerate() {
+            let is_same = |known: &&mut KnownViewpoint| {
+                Arc::ptr_eq(&known.zones, viewpoint.zones)
+                    && (known.layer, known.top_speed) == (viewpoint.layer, viewpoint.top_speed)
+            };
+            if let Some(known) = self.viewpoints.get_mut(index).filter(is_same) {
+                is_valid &=
+                    known.speed_bound.observe(viewpoint.centre, elapsed, viewpoint.top_speed);
+                continue;
+            }
+            let speed_bound = SpeedBound::new(viewpoint.centre, viewpoint.top_speed);
+            let new = KnownViewpoint {
+                speed_bound,
+                layer: viewpoint.layer,
+                zones: viewpoint.zones.clone(),
+                top_speed: viewpoint.top_speed,
+            };
+            match self.viewpoints.get_mut(index) {
+                Some(known) => *known = new,
+                None => self.viewpoints.push(new),
+            }
+            is_valid = false;
+        }
+        is_valid
+    }
+
+    /// Adds to `found` the roots that could come into view before the next query.
+    fn range_query(
+        &self,
+        subset: Subset,
+        viewer: ViewerId,
+        masters: &Masters,
+        round: &Round,
+        found: &mut Vec<Row>,
+    ) {
+        let is_wanted =
+            |row: &Row| subset == Subset::All || masters.dirty(*row) & VISIBILITY_DIRTY != 0;
+        found.extend(self.owned.iter().map(|owned| owned.row).filter(is_wanted));
+        if subset == Subset::All || masters.placeless_visibility_dirty {
+            let layers = self.viewpoints.iter().map(|viewpoint| Scope::Layer(viewpoint.layer));
+            let scopes = layers.chain([Scope::All, Scope::Viewer(viewer)]);
+            found.extend(scopes.flat_map(|scope| masters.placeless(scope)).filter(is_wanted));
+        }
+        let horizon = self.next_query.saturating_sub(round.now).as_secs_f32();
+        for viewpoint in &self.viewpoints {
+            let reach = |class, other: Influence| {
+                let radius = viewpoint.zones.view(class)?.outer_radius();
+                let edge = radius + round.lead(viewpoint.top_speed + other.top_speed);
+                let closing_speed = viewpoint.speed_bound.limit + other.speed_bound;
+                Some(edge * round.stretch() + other.aura + closing_speed * horizon)
+            };
+            let half_extent =
+                |class, influence| Some(viewpoint.zones.half_extent(reach(class, influence)?));
+            let centre = viewpoint.centre();
+            masters.index.visit(subset, viewpoint.layer, centre, half_extent, |key, body| {
+                let distance = viewpoint.distance_to(body.position) * 0.9999;
+                let is_near =
+                    reach(body.class, body.influence).is_some_and(|reach| distance <= reach);
+                if is_near && is_wanted(&Row(key)) {
+                    found.push(Row(key));
+                }
+            });
+        }
+    }
+
+    /// Starts watching these masters and their descendants, and empties `found`.
+    fn add(&mut self, masters: &Masters, found: &mut Vec<Row>) {
+        found.sort_unstable();
+        found.dedup();
+        // A descendant of the viewer's own may be here already, and so may a cycle.
+        found.retain(|row| masters.root(*row) == Some(*row));
+        let mut next = 0;
+        while let Some(&row) = found.get(next) {
+            found.extend(masters.get(row).into_iter().flat_map(|master| &master.children));
+            next += 1;
+        }
+        found.retain(|row| self.find(*row).is_err());
+        found.sort_unstable();
+
+        // Merged from the back, in place.
+        let (mut old, filler) = (self.list.len(), self.unchecked(Row(0)));
+        self.list.resize(old + found.len(), filler);
+        while let Some(&row) = found.last() {
+            let to = old + found.len() - 1;
+            if old > 0 && self.list[old - 1].row > row {
+                old -= 1;
+                self.list[to] = self.list[old];
+            } else {
+                self.list[to] = Watched { row, ..filler };
+                found.pop();
+            }
+        }
+    }
+
+    /// Brings `replicas` up to what the viewer sees now, and has it note those that are due.
+    pub fn update(
+        &mut self,
+        masters: &Masters,
+        round: &Round,
+        interest: &Interest,
+        replicas: &mut Replicas,
+        WatchScratch { found, to_check, to_judge, former }: &mut WatchScratch,
+    ) {
+        let (viewer, now) = (replicas.viewer, Deadline::at(round.now));
+        if masters.any_despawned() {
+            self.viewpoints[..].clone_into(&mut former.viewpoints);
+            self.owned[..].clone_into(&mut former.owned);
+        }
+        let is_valid = self.update_interest(masters, round, interest);
+        if !is_valid {
+            for watched in &mut self.list {
+                watched.check_at = now;
+                watched.zones = NO_ZONES;
+            }
+        }
+        if !is_valid || round.now >= self.next_query {
+            let Range { start, end } = QUERY_INTERVAL_MS;
+            let scattered = viewer.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+            self.next_query = round.now + Duration::from_millis(start + scattered % (end - start));
+            self.range_query(Subset::All, viewer, masters, round, found);
+        } else if masters.any_visibility_dirty {
+            self.range_query(Subset::Recent, viewer, masters, round, found);
+        }
+        if !found.is_empty() {
+            self.add(masters, found);
+        }
+
+        // Each stage is a short loop with few branches, so its fetches from memory overlap.
+        let wants_judging = |watched: &Watched, dirty: DirtyFlags| {
+            (watched.alias != NO_ALIAS)
+                & ((dirty & watched.wakes_on != 0) | watched.judge_at.has_passed(now))
+        };
+        let (list, all_dirty) = (&self.list[..], masters.dirty_by_row());
+        to_check.refill(list.len(), |to_check| {
+            to_judge.refill(list.len(), |to_judge| {
+                for (at, watched) in list.iter().enumerate() {
+                    let dirty = all_dirty.get(watched.row);
+                    let is_visibility_dirty = dirty & VISIBILITY_DIRTY != 0;
+                    to_check.offer(at, is_visibility_dirty | watched.check_at.has_passed(now));
+                    to_judge.offer(at, wants_judging(watched, dirty));
+                }
+            });
+        });
+
+        let next_query = Deadline::at(self.next_query);
+        let is_far = |watched: &Watched| {
+            (watched.alias == NO_ALIAS) & !watched.check_at.has_passed(next_query)
+        };
+        let viewpoints = &self.viewpoints[..];
+        let query = RelevanceQuery { viewer, masters, round, viewpoints, interest, former };
+        let mut any_far = false;
+        for at in to_check.iter() {
+            let mut watched = self.list[at];
+            let dirty = masters.dirty(watched.row);
+            if dirty & VISIBILITY_DIRTY != 0
+                || interest.allows.is_some()
+                || !self.recheck_distance(&mut watched, masters, round, now)
+            {
+                let is_listed = wants_judging(&watched, dirty);
+                let has_changed =
+                    self.recheck(&mut watched, dirty & VISIBILITY_DIRTY != 0, &query, replicas);
+                if has_changed && !is_listed {
+                    to_judge.push(at);
+                }
+            }
+            any_far |= is_far(&watched);
+            self.list[at] = watched;
+        }
+        if std::mem::take(&mut replicas.has_just_arrived) {
+            let former = &FormerInterest::default();
+            replicas.add_missed_despawns(&RelevanceQuery { former, ..query });
+        }
+        if masters.any_despawned() {
+            replicas.add_short_lived(&query);
+        }
+
+        let held =
+            to_judge.iter().map(|at| &self.list[at]).filter(|watched| watched.alias != NO_ALIAS);
+        let prefetch = |watched: &Watched| {
+            replicas.get(watched.alias).prefetch()
+                ^ masters.get(watched.row).map_or(0, Master::prefetch)
+        };
+        std::hint::black_box(held.fold(0, |sum, watched| sum ^ prefetch(watched)));
+        for at in to_judge.iter() {
+            let watched = &mut self.list[at];
+            if watched.alias == NO_ALIAS {
+                continue;
+            }
+            let (wakes_on, wait) =
+                replicas.judge(watched.alias, masters, masters.dirty(watched.row), round);
+            let wait = wait.as_millis().try_into().unwrap_or(u32::MAX);
+            watched.wakes_on = wakes_on;
+            watched.judge_at = now.plus(wait);
+            // Going half way through its wait at most doubles an entity's updates.
+            let early = if wakes_on & VALUE_DIRTY == 0 { wait / 2 / PIGGYBACK_STEP_MS } else { 0 };
+            watched.piggyback_steps = early.try_into().unwrap_or(u8::MAX);
+        }
+        if any_far {
+            self.list.retain(|watched| !is_far(watched));
+        }
+    }
+
+    /// Gives `piggyback` each replica that a time bound will soon make due, and whose master is quiet.
+    pub fn offer_piggybacks(
+        &mut self,
+        masters: &Masters,
+        watch_scratch: &mut WatchScratch,
+        mut piggyback: impl FnMut(u32) -> bool,
+    ) {
+        let now = Deadline::at(self.last_round.time);
+        let is_near = |watched: &Watched| {
+            let early = u32::from(watched.piggyback_steps) * PIGGYBACK_STEP_MS;
+            (early > 0) & watched.judge_at.has_passed(now.plus(early))
+        };
+        watch_scratch.to_judge.refill(self.list.len(), |near| {
+            for (at, watched) in self.list.iter().enumerate() {
+                near.offer(at, is_near(watched));
+            }
+        });
+        for at in watch_scratch.to_judge.iter() {
+            let watched = &mut self.list[at];
+            if watched.alias == NO_ALIAS || masters.dirty(watched.row) != 0 {
+                continue;
+            }
+            watched.piggyback_steps = 0;
+            if piggyback(watched.alias) {
+                watched.wakes_on = VALUE_DIRTY | DISCONTINUITY;
+                watched.judge_at = now.plus(u32::MAX);
+            }
+        }
+    }
+
+    /// Settles the usual case, in which nothing but the distance can have changed, and that has
+    /// crossed no edge. Returns whether it was that case.
+    fn recheck_distance(
+        &self,
+        watched: &mut Watched,
+        masters: &Masters,
+        round: &Round,
+        now: Deadline,
+    ) -> bool {
+        let ([viewpoint], Some(body)) = (&self.viewpoints[..], masters.index.get(watched.row.0))
+        else {
+            return false;
+        };
+        let held = watched.alias != NO_ALIAS;
+        let found = viewpoint.match_zones(body, held, round);
+        watched.check_at = now.plus((found.lasts * 1e3) as u32);
+        if held {
+            found.zones == Some(watched.zones)
+        } else {
+            !found.inside
+                && self.owned.binary_search_by_key(&watched.row, |owned| owned.row).is_err()
+        }
+    }
+
+    /// Reads a byte of each part of its memory. See `Viewer::prefetch`.
+    pub fn prefetch(&self) -> u32 {
+        self.list.iter().step_by(3).fold(0, |sum, watched| sum ^ watched.alias)
+    }
+
+    /// Works out a master's relevance again. Returns whether its replica has to be judged again.
+    fn recheck(
+        &self,
+        watched: &mut Watched,
+        is_visibility_dirty: bool,
+        query: &RelevanceQuery,
+        replicas: &mut Replicas,
+    ) -> bool {
+        let (row, masters) = (watched.row, query.masters);
+        let is_current =
+            |row, alias| masters.get(row).is_some_and(|master| master.id == replicas.get(alias).id);
+        // Only a row whose visibility is dirty can hold another master than before.
+        let held = watched.alias != NO_ALIAS
+            && (!is_visibility_dirty && watched.zones != NO_ZONES
+                || is_current(row, watched.alias));
+        let holds = |root| {
+            if root == row {
+                held
+            } else {
+                self.alias(root).is_some_and(|alias| is_current(root, alias))
+            }
+        };
+        let (relevance, holds_for) = query.relevance(row, holds);
+        watched.check_at = Deadline::at(query.round.now).plus((holds_for * 1e3) as u32);
+
+        let zones = relevance
+            .map(|found| (found.zone, found.zone_with_margin))
+            .filter(|_| self.viewpoints.len() == 1);
+        let last_zones = std::mem::replace(&mut watched.zones, zones.unwrap_or(NO_ZONES));
+        if held && !is_visibility_dirty && zones == Some(last_zones) {
+            return false;
+        }
+        if watched.alias != NO_ALIAS && !(held && relevance.is_some()) {
+            let alias = std::mem::replace(&mut watched.alias, NO_ALIAS);
+            if let Some(despawned) = masters.despawned(replicas.get(alias).id)
+                && let Some(relevance) = query.despawn_relevance(despawned, true)
+            {
+                replicas.despawn(alias, &relevance, &despawned.master);
+            } else {
+                replicas.leave(alias);
+            }
+        }
+        let Some((relevance, master)) = relevance.zip(masters.get(row)) else {
+            // One that has just left was checked as if held, which ignores the edge that it enters by.
+            if held {
+                watched.check_at = Deadline::at(query.round.now);
+            }
+            return false;
+        };
+        if watched.alias == NO_ALIAS {
+            let Some(alias) = replicas.enter(row, master.id) else {
+                watched.check_at = Deadline::at(query.round.now);
+                return false;
+            };
+            watched.alias = alias;
+        }
+        replicas.observe(watched.alias, &relevance, master);
+        true
+    }
+}
