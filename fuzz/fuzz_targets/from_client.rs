@@ -7,7 +7,7 @@ use ambit_core::{
     Kind, ViewerId, codec,
     masters::{Masters, Moment, Place},
     snapshot::Value,
-    viewer::{Desk, Outlook, Round, Viewer},
+    viewer::{Interest, Round, RoundScratch, Viewer},
     wire::{
         ack::Ack,
         bundle,
@@ -27,7 +27,8 @@ enum Awkward {
 }
 
 libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
-    let (mut masters, mut viewer) = (Masters::default(), Viewer::new(ViewerId(0), Default::default()));
+    let (mut masters, mut viewer) =
+        (Masters::default(), Viewer::new(ViewerId(0), Default::default()));
     let mut rows = [(); 4].map(|()| masters.insert().0);
     let interval = Duration::from_millis(100);
     for (tick, (change, message)) in (0..64).zip(messages) {
@@ -58,8 +59,9 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
         masters.publish(*row, Kind(0), Some(value), now).unwrap();
         masters.begin_round(now);
         let round = Round { now, real_time: now, interval, settle: interval, ..Round::default() };
-        let (outlook, mut desk) = (Outlook { eyes: &[], own: &[], allows: None }, Desk::default());
-        viewer.survey(&masters, &round, &outlook, None, &mut desk);
+        let (outlook, mut desk) =
+            (Interest { viewpoints: &[], owned: &[], allows: None }, RoundScratch::default());
+        viewer.collect_jobs(&masters, &round, &outlook, None, &mut desk);
         viewer.pack(&masters, &round, &std::mem::take(&mut desk.jobs), 0, &mut desk);
     }
 });

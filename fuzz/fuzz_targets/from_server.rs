@@ -9,7 +9,7 @@ use ambit_core::{
     inbox::Inbox,
     motion::Segment,
     pose::Pose,
-    wire::{messages::ServerMessage, state, fragment::Reassembler},
+    wire::{fragment::Reassembler, messages::ServerMessage, state},
     zones::Zones,
 };
 

@@ -2,7 +2,7 @@
 
 use ambit_core::wire::{
     actions::ActionRequest,
-    messages::{ClientMessage, GrantedWrite, Letter},
+    messages::{ClientMessage, GameMessage, GrantedWrite},
 };
 use proptest::prelude::*;
 
@@ -108,7 +108,7 @@ proptest! {
                 let entities = (0..rng.usize(..3)).map(|_| ambit_core::NetId(rng.u64(..8))).collect();
                 let (kind, body) = (rng.u16(..5), body(&mut rng));
                 let message = match rng.u8(..8) {
-                    0 => ClientMessage::Letter(Letter { kind: kind / 4, entities, body }),
+                    0 => ClientMessage::GameMessage(GameMessage { kind: kind / 4, entities, body }),
                     1..4 => ClientMessage::Action(ActionRequest { kind, time_ms: rng.u64(..), actor: own, seen: Vec::new(), entities, body }),
                     _ => {
                         let key = (own, ambit_core::Kind(rng.u16(3..12)));

@@ -13,8 +13,8 @@ use ambit_core::{
         bundle::{self, Bundler, Part},
         filter::{RenetPacket, classify, classify_with},
         fragment::{self, Reassembler},
-        messages::{ClientMessage, Introduction, Letter, ServerMessage},
-        pile::Pile,
+        messages::{ClientMessage, GameMessage, Introduction, ServerMessage},
+        packet_buffer::PacketBuffer,
         state,
     },
 };
@@ -173,8 +173,8 @@ impl Bot {
 
     pub fn steer(&mut self, input: &Input) {
         let body = codec::encode(input).expect("it is a number");
-        let letter = Letter { kind: 0, entities: Vec::new(), body };
-        self.unreliable.push(ClientMessage::Letter(letter).encode());
+        let letter = GameMessage { kind: 0, entities: Vec::new(), body };
+        self.unreliable.push(ClientMessage::GameMessage(letter).encode());
     }
 
     /// Gives `send` each packet that should leave now.
@@ -188,7 +188,7 @@ impl Bot {
                 .for_each(|chunk| self.renet.send_message(RELIABLE, chunk));
         }
         self.unreliable.extend(self.inbox.poll_ack().map(|ack| ack.encode()));
-        let mut datagrams = Pile::default();
+        let mut datagrams = PacketBuffer::default();
         let mut out = Bundler::new(&mut datagrams, 0);
         if std::mem::take(&mut self.owes_renet) || (self.said_hello && !self.joined) {
             self.renet.update(now - std::mem::replace(&mut self.last_sent, now));

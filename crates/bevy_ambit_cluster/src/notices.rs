@@ -10,7 +10,7 @@ use std::{collections::BTreeMap, time::Duration};
 use bevy::prelude::*;
 use bevy_ambit::{
     AmbitSettings,
-    border::{self, Lookout, ServerId},
+    border::{self, RemoteViewpoint, ServerId},
 };
 use serde::{Deserialize, Serialize};
 
@@ -27,12 +27,12 @@ const EXPECTED_FOR: Duration = Duration::from_secs(2);
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Notice {
-    moved: Vec<(u64, Lookout)>,
+    moved: Vec<(u64, RemoteViewpoint)>,
     gone: Vec<u64>,
 }
 
 struct Told {
-    lookout: Lookout,
+    lookout: RemoteViewpoint,
     at: Duration,
     next: Duration,
 }
@@ -41,7 +41,7 @@ struct Told {
 pub(crate) struct Notices {
     told: BTreeMap<ServerId, BTreeMap<u64, Told>>,
     /// With a name for each, and until when.
-    expected: Vec<(u64, Lookout, Duration)>,
+    expected: Vec<(u64, RemoteViewpoint, Duration)>,
     last_name: u64,
     is_urgent: bool,
 }
@@ -56,7 +56,7 @@ impl Notices {
     }
 
     /// So that what a client sees is here by the time that it is.
-    pub fn expect(&mut self, lookouts: Vec<Lookout>, now: Duration) {
+    pub fn expect(&mut self, lookouts: Vec<RemoteViewpoint>, now: Duration) {
         for lookout in lookouts {
             // No entity has all these bits set.
             self.last_name = self.last_name.wrapping_sub(1);
@@ -96,7 +96,7 @@ fn top_speed(world: &World) -> f32 {
     world.resource::<AmbitSettings>().top_speed.max(f32::EPSILON)
 }
 
-fn has_jumped(old: &Lookout, new: &Lookout, age: Duration, speed: f32) -> bool {
+fn has_jumped(old: &RemoteViewpoint, new: &RemoteViewpoint, age: Duration, speed: f32) -> bool {
     old.centre().distance(new.centre()) > speed * (age.as_secs_f32() + 0.5)
         || *old != new.at(old.centre())
 }
@@ -140,7 +140,7 @@ pub(crate) fn send(world: &mut World, node: &mut Node, follows_round: bool) {
         places.extend(pivots.map(|(it, at)| {
             Region::between(it.centre(), it.centre()).grown(speed * (now - at).as_secs_f32())
         }));
-        let gap = |it: &Lookout| {
+        let gap = |it: &RemoteViewpoint| {
             places.iter().map(|place| it.gap(place.low, place.high)).fold(f32::INFINITY, f32::min)
         };
 

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, time::Duration};
 use bevy::prelude::*;
 use bevy_ambit::{
     WorldClock,
-    border::{Border, Lookout, Note, Recipient, ServerId},
+    border::{Border, Note, Recipient, RemoteViewpoint, ServerId},
     journal::Journal,
 };
 use serde::{Deserialize, Serialize};
@@ -51,7 +51,7 @@ pub(crate) enum Message {
     Note(Note),
     Notice(Notice),
     /// A client with these pivots is about to be handed to the receiver.
-    Expect(Vec<Lookout>),
+    Expect(Vec<RemoteViewpoint>),
     Changes(Vec<Change>),
     /// The sender needs all of this master again, if it still exists.
     Lost(bevy_ambit::NetId),

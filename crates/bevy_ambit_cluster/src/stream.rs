@@ -8,7 +8,7 @@ use std::{
 use bevy::prelude::*;
 use bevy_ambit::{
     NetId, NetIds,
-    border::{self, Border, Foreign, Lookout, ServerId, Touches, Values, View},
+    border::{self, Border, Foreign, RemoteViewpoint, ServerId, Touches, Values, View},
 };
 use bevy_ambit_store::{Persistent, shared::Baggage};
 
@@ -25,7 +25,7 @@ pub(crate) const MAX_BACKLOG_BYTES: usize = 4 << 20;
 #[derive(Default)]
 pub(crate) struct Subscriber {
     /// Its pivots, each with when it was last told of.
-    pub lookouts: BTreeMap<u64, (Lookout, Duration)>,
+    pub lookouts: BTreeMap<u64, (RemoteViewpoint, Duration)>,
     /// Whether what it sees should be worked out before the next round.
     pub is_outdated: bool,
     sent: BTreeSet<NetId>,
@@ -76,7 +76,10 @@ impl Streams {
         self.0.get(&server).is_some_and(|it| !it.lookouts.is_empty())
     }
 
-    pub fn lookouts_of(&self, server: ServerId) -> impl Iterator<Item = (Lookout, Duration)> {
+    pub fn lookouts_of(
+        &self,
+        server: ServerId,
+    ) -> impl Iterator<Item = (RemoteViewpoint, Duration)> {
         self.0.get(&server).into_iter().flat_map(|it| it.lookouts.values().copied())
     }
 }

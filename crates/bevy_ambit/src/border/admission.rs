@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use ambit_core::wire::messages::{Approach, Direction, Door, ServerMessage, Spares};
+use ambit_core::wire::messages::{Endpoint, FallbackServers, JoinReason, Redirect, ServerMessage};
 use bevy::prelude::*;
 
 use super::Border;
@@ -13,7 +13,7 @@ use crate::{
     transport::Entrance,
 };
 
-/// Spares are given out again well within this.
+/// Fallback servers are given out again well within this.
 const TOKEN_LIFETIME: Duration = Duration::from_secs(600);
 
 /// On a cluster's [`Client`](crate::Client) that joined without a token: what the servers know it
@@ -62,7 +62,7 @@ pub fn knocks(world: &mut World) -> Vec<Knock> {
             open.is_queueing = true;
             world.resource_mut::<Border>().hellos.push(hello);
             let (was_sent, was_handed) =
-                (approach != Approach::Dialled, approach == Approach::Handed);
+                (approach != JoinReason::Direct, approach == JoinReason::HandedOff);
             knocks.push(Knock {
                 connection,
                 player,
@@ -92,33 +92,34 @@ pub fn admit(world: &mut World, connection: Entity, serial: u32, session: Option
     hello.player.is_some_and(|player| world.resource::<Seats>().by_player.contains_key(&player))
 }
 
-pub(super) fn door(world: &World, player: PlayerId, address: SocketAddr) -> Door {
+pub(super) fn door(world: &World, player: PlayerId, address: SocketAddr) -> Endpoint {
     match world.get_resource::<Entrance>().and_then(|it| it.key.as_ref()) {
-        Some(key) => Door::Token(key.issue_in(world, player, address, TOKEN_LIFETIME).to_bytes()),
-        None => Door::Open(address),
+        Some(key) => {
+            Endpoint::Token(key.issue_in(world, player, address, TOKEN_LIFETIME).to_bytes())
+        }
+        None => Endpoint::Open(address),
     }
 }
 
-fn doors(world: &World, player: PlayerId, addresses: &[SocketAddr]) -> Spares {
+fn doors(world: &World, player: PlayerId, addresses: &[SocketAddr]) -> FallbackServers {
     let doors = addresses.iter().map(|address| door(world, player, *address)).collect();
-    Spares { doors, after: world.resource::<Border>().patience }
+    FallbackServers { endpoints: doors, after: world.resource::<Border>().patience }
 }
 
 /// Sends it to the server at `address`, and to the `spares` if that one does not answer.
 pub fn redirect(world: &mut World, connection: Entity, address: SocketAddr, spares: &[SocketAddr]) {
     let Some(player) = take_hello(world, connection).and_then(|hello| hello.player) else { return };
-    let direction =
-        Direction::Elsewhere(door(world, player, address), doors(world, player, spares));
+    let direction = Redirect::Elsewhere(door(world, player, address), doors(world, player, spares));
     let now = world.resource::<WorldClock>().now();
     if let Some(mut connection) = world.get_mut::<Connection>(connection) {
-        connection.close_with(&ServerMessage::Direction(direction), now);
+        connection.close_with(&ServerMessage::Redirect(direction), now);
     }
 }
 
 /// Tells a client where to go if this server falls silent. Do it again every few minutes.
 pub fn give_spares(world: &mut World, client: Entity, spares: &[SocketAddr]) {
     if let Some(player) = world.get::<Seat>(client).and_then(|seat| seat.player) {
-        let direction = Direction::Spares(doors(world, player, spares));
-        send_reliably(world, client, &ServerMessage::Direction(direction));
+        let direction = Redirect::Fallbacks(doors(world, player, spares));
+        send_reliably(world, client, &ServerMessage::Redirect(direction));
     }
 }

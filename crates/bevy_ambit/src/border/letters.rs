@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use ambit_core::{NetId, wire::messages::Letter};
+use ambit_core::{NetId, wire::messages::GameMessage};
 use bevy::prelude::*;
 use serde::{Deserialize, Serialize};
 
@@ -33,7 +33,7 @@ pub(crate) struct Forwarded {
     /// Counts its server's messages, from 1.
     number: u64,
     audience: Audience,
-    letter: Letter,
+    letter: GameMessage,
     reliable: bool,
 }
 
@@ -118,7 +118,7 @@ impl Heard {
 pub(crate) fn forward_letter(
     world: &mut World,
     audience: Audience,
-    letter: Letter,
+    letter: GameMessage,
     reliable: bool,
 ) {
     let now = world.resource::<WorldClock>().now();
@@ -140,7 +140,7 @@ pub(super) fn receive(world: &mut World, from: ServerId, letter: Forwarded) {
 }
 
 fn post(world: &mut World, forwarded: &Forwarded, wants: impl Fn(&World, Entity) -> bool) {
-    let Letter { kind, entities, body } = &forwarded.letter;
+    let GameMessage { kind, entities, body } = &forwarded.letter;
     let find = |id: &NetId| despawns::entity_of(world, crate::NetId(*id));
     let to = match forwarded.audience {
         Audience::All => To::All,

@@ -4,7 +4,7 @@ use std::{net::SocketAddr, time::Duration};
 
 use ambit_core::{
     Kind,
-    wire::messages::{Direction, ServerMessage},
+    wire::messages::{Redirect, ServerMessage},
 };
 use bevy::{ecs::entity::EntityHashSet, prelude::*};
 use serde::{Deserialize, Serialize};
@@ -154,14 +154,14 @@ impl Household {
     pub fn approach(&self, world: &mut World, address: SocketAddr) {
         for &client in &self.clients {
             if let Some(player) = world.get::<Seat>(client).and_then(|seat| seat.player) {
-                direct(world, client, Direction::Approach(door(world, player, address)));
+                direct(world, client, Redirect::Prepare(door(world, player, address)));
             }
         }
     }
 
     /// Tells these clients, which were told to approach another server, that they are to stay.
     pub fn stay(world: &mut World, clients: &[Entity]) {
-        clients.iter().for_each(|client| direct(world, *client, Direction::Stay));
+        clients.iter().for_each(|client| direct(world, *client, Redirect::Stay));
     }
 
     /// How near it is to being able to move.
@@ -262,7 +262,7 @@ impl Household {
             if let Some(mut connection) =
                 seat.connection.take().and_then(|it| world.get_mut::<Connection>(it))
             {
-                connection.close_with(&ServerMessage::Direction(Direction::Switch), now);
+                connection.close_with(&ServerMessage::Redirect(Redirect::Switch), now);
             }
             world.despawn(client);
         }
@@ -273,13 +273,13 @@ impl Household {
     }
 }
 
-fn direct(world: &mut World, client: Entity, direction: Direction) {
+fn direct(world: &mut World, client: Entity, direction: Redirect) {
     if let Some(mut open) = connection(world, client).and_then(|it| world.get_mut::<Connection>(it))
     {
         open.directions += 1;
         open.is_ready_to_move = false;
     }
-    send_reliably(world, client, &ServerMessage::Direction(direction));
+    send_reliably(world, client, &ServerMessage::Redirect(direction));
 }
 
 impl Parcel {

@@ -31,7 +31,7 @@ pub use self::{
         Foreign, Values, embody, inherit, is_replicated, is_replicated_resource, let_go,
         release_stand_ins, resolve,
     },
-    sight::{Lookout, Touches, View, global_masters, lookouts, place_of, resources, roots},
+    sight::{RemoteViewpoint, Touches, View, global_masters, lookouts, place_of, resources, roots},
     values::Build,
 };
 pub(crate) use self::{

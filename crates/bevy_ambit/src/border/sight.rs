@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-pub use ambit_core::masters::Lookout;
+pub use ambit_core::masters::RemoteViewpoint;
 use ambit_core::{Key, Kind, masters::Row, motion::in_range};
 use bevy::{ecs::query::QueryFilter, prelude::*};
 
@@ -21,13 +21,13 @@ use crate::{
 const STRETCH: f32 = 1.1;
 
 /// Each pivot, with its client and its sight. That is `lead` longer than any viewer here would use.
-pub fn lookouts(world: &mut World, lead: f32) -> Vec<(Entity, Entity, Lookout)> {
+pub fn lookouts(world: &mut World, lead: f32) -> Vec<(Entity, Entity, RemoteViewpoint)> {
     let &AmbitSettings { edge_margin, look_ahead, .. } = world.resource();
     let lookout = |world: &World, entity, pivot: &Pivot, zones: &ConsistencyZones| {
         let centre = world_position(world, entity).filter(|at| in_range(*at))?;
         let speed = lineage(world, entity).find_map(|it| world.get(it)).and_then(TopSpeed::checked);
         let lead = lead + speed.unwrap_or(0.0) * look_ahead.as_secs_f32();
-        let sight = Lookout::new(
+        let sight = RemoteViewpoint::new(
             centre,
             layer_of(world, entity),
             &zones.0,
@@ -148,7 +148,7 @@ impl View {
     /// Lists them, parents first. One that it `had` is kept a little further out.
     pub fn of(
         world: &World,
-        lookouts: impl Iterator<Item = Lookout>,
+        lookouts: impl Iterator<Item = RemoteViewpoint>,
         had: impl Fn(NetId) -> bool,
     ) -> Self {
         let masters = world.resource::<MasterTable>();
@@ -163,7 +163,7 @@ impl View {
         for (row, is_marginal) in roots {
             let is_kept = !is_marginal || masters.id(row).is_some_and(|id| had(NetId(id)));
             if is_kept && concerns_others(world, row) {
-                masters.list_family(row, &mut family);
+                masters.list_hierarchy(row, &mut family);
             }
         }
         Self(own(world, family).collect())
@@ -173,7 +173,7 @@ impl View {
     pub fn add(&mut self, world: &World, tops: impl Iterator<Item = Entity>) {
         let mut family = Vec::new();
         for filed in tops.filter_map(|top| world.get::<Filed>(top)) {
-            world.resource::<MasterTable>().list_family(filed.row, &mut family);
+            world.resource::<MasterTable>().list_hierarchy(filed.row, &mut family);
         }
         if !family.is_empty() {
             let listed = BTreeSet::from_iter(self.0.iter().copied());

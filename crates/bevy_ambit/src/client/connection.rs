@@ -7,9 +7,9 @@ use ambit_core::{
     wire::{
         bundle::{self, Bundler, Part},
         messages::{
-            Approach, ClientMessage, Introduction, PROTOCOL_VERSION, ServerMessage, SessionKey,
+            ClientMessage, Introduction, JoinReason, PROTOCOL_VERSION, ServerMessage, SessionKey,
         },
-        pile::Pile,
+        packet_buffer::PacketBuffer,
         state,
     },
 };
@@ -62,7 +62,7 @@ pub(super) fn receive_from_server(world: &mut World) {
     });
 }
 
-fn receive(world: &mut World, arrivals: &Pile<u64>) -> Result<(), DisconnectReason> {
+fn receive(world: &mut World, arrivals: &PacketBuffer<u64>) -> Result<(), DisconnectReason> {
     let (mut messages, now) = (Vec::new(), world.resource::<Time<Real>>().elapsed());
     world
         .resource_scope(|world, mut renet: Mut<RenetClient>| {
@@ -129,7 +129,7 @@ fn handle(world: &mut World, message: &[u8], channel: Channel) -> Result<(), Dis
             let round_trip = session.clock.round_trip().unwrap_or_default();
             world.resource_mut::<AmbitStats>().round_trip = round_trip;
         }
-        ServerMessage::Direction(direction) => journey::follow(world, direction)?,
+        ServerMessage::Redirect(direction) => journey::follow(world, direction)?,
         ServerMessage::Welcome(welcome)
             if session.said_hello && !joined && session.local_client.is_some() =>
         {
@@ -162,10 +162,10 @@ fn handle(world: &mut World, message: &[u8], channel: Channel) -> Result<(), Dis
         ServerMessage::ExchangeEnded { exchange, result } if joined => {
             session.actions.notices.push(Notice::ExchangeEnded(exchange, result))
         }
-        ServerMessage::Letter(letter) if joined => {
+        ServerMessage::GameMessage(letter) if joined => {
             session.letters.push((letter, channel == Channel::Reliable))
         }
-        ServerMessage::Letter(_) if channel == Channel::Unreliable => {}
+        ServerMessage::GameMessage(_) if channel == Channel::Unreliable => {}
         _ => return Err(malformed("a message came out of turn")),
     }
     Ok(())
@@ -253,10 +253,10 @@ pub(super) fn send_to_server(
 pub(super) fn hello(
     registry: &Registry,
     resume: Option<(SessionKey, u64)>,
-    approach: Approach,
+    approach: JoinReason,
 ) -> Vec<u8> {
     let introduction =
-        codec::encode(&Introduction { manifest: registry.manifest(), resume, approach });
+        codec::encode(&Introduction { manifest: registry.manifest(), resume, reason: approach });
     let introduction = introduction.expect("an introduction is strings and numbers");
     ClientMessage::Hello { version: PROTOCOL_VERSION, introduction }.encode()
 }

@@ -10,7 +10,7 @@ use ambit_core::{
     inbox::Inbox,
     wire::{
         fragment::Reassembler,
-        messages::{Approach, ClientMessage, Direction, Door, Spares, Welcome},
+        messages::{ClientMessage, Endpoint, FallbackServers, JoinReason, Redirect, Welcome},
     },
 };
 use bevy::prelude::*;
@@ -54,7 +54,7 @@ enum Stage {
 #[derive(Default)]
 pub(crate) struct Journey {
     stage: Stage,
-    pub(super) approach: Approach,
+    pub(super) approach: JoinReason,
     /// While there is one, it has the connection's own messages, and the session's outbox keeps the
     /// game's for the next server.
     pub(super) detour: Option<Outbox>,
@@ -64,7 +64,7 @@ pub(crate) struct Journey {
     pub(super) carried: BTreeMap<NetId, Vec<Kind>>,
     pub(super) silence: Duration,
     since_welcome: Duration,
-    spares: VecDeque<Door>,
+    spares: VecDeque<Endpoint>,
     /// The silence after which they are tried.
     patience: Duration,
     /// Whether it has given up on a server since its last welcome.
@@ -119,7 +119,7 @@ fn journey(world: &mut World) -> &mut Journey {
     &mut world.resource_mut::<ClientSession>().into_inner().journey
 }
 
-pub(super) fn follow(world: &mut World, direction: Direction) -> Result<(), DisconnectReason> {
+pub(super) fn follow(world: &mut World, direction: Redirect) -> Result<(), DisconnectReason> {
     let is_welcome = world.resource::<ClientSession>().is_welcome();
     let open = |world: &mut World, door, stage, approach| {
         let state = journey(world);
@@ -128,25 +128,25 @@ pub(super) fn follow(world: &mut World, direction: Direction) -> Result<(), Disc
             DisconnectReason::Transport(format!("the next server cannot be dialled: {cause}"))
         })
     };
-    let keep = |world: &mut World, Spares { doors, after }| {
+    let keep = |world: &mut World, FallbackServers { endpoints: doors, after }| {
         journey(world).spares = doors.into_iter().take(MAX_SPARES).collect();
         journey(world).patience = after;
     };
-    if matches!(direction, Direction::Approach(_) | Direction::Stay) {
+    if matches!(direction, Redirect::Prepare(_) | Redirect::Stay) {
         journey(world).directions = journey(world).directions.wrapping_add(1);
     }
     match (direction, journey(world).stage) {
-        (Direction::Spares(spares), _) => keep(world, spares),
-        (Direction::Elsewhere(door, spares), _) if !is_welcome => {
+        (Redirect::Fallbacks(spares), _) => keep(world, spares),
+        (Redirect::Elsewhere(door, spares), _) if !is_welcome => {
             keep(world, spares);
-            open(world, door, Stage::Switching, Approach::Sent)?;
+            open(world, door, Stage::Switching, JoinReason::Redirected)?;
         }
-        (Direction::Approach(door), _) if is_welcome => {
+        (Redirect::Prepare(door), _) if is_welcome => {
             settle(world);
-            open(world, door, Stage::Approaching, Approach::Handed)?;
+            open(world, door, Stage::Approaching, JoinReason::HandedOff)?;
         }
-        (Direction::Switch, Stage::Ready) => journey(world).stage = Stage::Switching,
-        (Direction::Stay, _) if is_welcome => {
+        (Redirect::Switch, Stage::Ready) => journey(world).stage = Stage::Switching,
+        (Redirect::Stay, _) if is_welcome => {
             world.remove_resource::<Standby>();
             settle(world);
         }
@@ -170,13 +170,11 @@ pub(super) fn advance(world: &mut World) {
             world.remove_resource::<Standby>();
         }
         (_, Some(_)) if is_connected => {
-            state.approach = Approach::Dialled;
+            state.approach = JoinReason::Direct;
             switch(world, Farewell::Withhold);
         }
         (Stage::Approaching, None) if is_connected => {
-            session
-                .outbox
-                .reliable(&ClientMessage::Ready { directions: state.directions }.encode());
+            session.outbox.reliable(&ClientMessage::Ready { redirects: state.directions }.encode());
             (state.stage, state.detour) = (Stage::Ready, Some(std::mem::take(&mut session.outbox)));
         }
         (Stage::Settling, _) if state.since_welcome > SETTLING || !awaits_its_own() => {
@@ -184,7 +182,7 @@ pub(super) fn advance(world: &mut World) {
         }
         // The server may have handed the seat on before it fell silent, and if not, the next will know.
         (Stage::Ready, None) if state.silence > state.patience => {
-            state.approach = Approach::Dialled;
+            state.approach = JoinReason::Direct;
             switch(world, Farewell::Withhold);
         }
         (Stage::Ready, None) => {}
@@ -234,7 +232,7 @@ fn switch(world: &mut World, farewell: Farewell) {
 /// Takes the welcome of a server other than the session's first.
 pub(super) fn arrive(world: &mut World, welcome: Welcome) {
     world.resource_mut::<AmbitStats>().server_changes += 1;
-    action::reach_server(world, welcome.seat, welcome.missed.clone());
+    action::reach_server(world, welcome.session, welcome.missed.clone());
     let mut session = world.resource_mut::<ClientSession>();
     resume::take_ticket(&mut session, &welcome);
     (session.journey.stage, session.journey.since_welcome) = (Stage::Settling, Duration::ZERO);

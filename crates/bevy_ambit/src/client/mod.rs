@@ -12,7 +12,7 @@ use std::time::Duration;
 use ambit_core::{
     clock::ClockSync,
     inbox::Inbox,
-    wire::{MAX_ENTITY_BYTES, fragment::Reassembler, messages::Letter},
+    wire::{MAX_ENTITY_BYTES, fragment::Reassembler, messages::GameMessage},
 };
 use bevy::prelude::*;
 
@@ -56,7 +56,7 @@ pub(crate) struct ClientSession {
     joiner: Reassembler,
     references: references::References,
     /// This frame's messages, which wait for its replicas, and whether each is reliable.
-    letters: Vec<(Letter, bool)>,
+    letters: Vec<(GameMessage, bool)>,
 }
 
 impl ClientSession {

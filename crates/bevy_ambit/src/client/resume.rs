@@ -65,7 +65,7 @@ pub(super) fn give_up_when_too_late(
 pub(super) fn take_ticket(session: &mut ClientSession, welcome: &Welcome) {
     session.ticket =
         Some(Ticket { key: welcome.key, grace: Duration::from_millis(welcome.grace_ms.into()) });
-    session.actions.seat = welcome.seat;
+    session.actions.seat = welcome.session;
 }
 
 /// Takes up where the last session ended, if the server has kept it.

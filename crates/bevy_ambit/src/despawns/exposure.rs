@@ -2,7 +2,7 @@
 
 use ambit_core::{
     ViewerId,
-    masters::{Exposure, Place, Row, Traits},
+    masters::{DespawnVisibility, InterestProfile, Place, Row},
     motion::in_range,
 };
 use bevy::prelude::*;
@@ -34,11 +34,11 @@ impl Moment<'_, '_> {
         let root_row = root.get::<Filed>()?.row;
         let is_disabled = lineage.iter().any(|member| is_disabled(self.world, member.id()));
         let controller = lineage.iter().find_map(EntityRef::get::<ControlledBy>);
-        let mut exposure = Exposure {
+        let mut exposure = DespawnVisibility {
             root: root_row,
             depth: (lineage.len() - 1).try_into().unwrap_or(u8::MAX),
             place: if is_disabled { None } else { self.place(root.id(), root_row) },
-            traits: Traits {
+            profile: InterestProfile {
                 layer: root.get::<Layer>().map(|layer| layer.0),
                 class: root.get::<Class>().map_or(0, |class| class.0),
                 aura: root.get().and_then(Aura::checked).unwrap_or(0.0),
@@ -48,7 +48,7 @@ impl Moment<'_, '_> {
             owners: lineage.iter().flat_map(owners).map(viewer_id).collect(),
             controller: controller.map(|controller| viewer_id(controller.0)),
         };
-        exposure.traits.visible_to = self.admitted(&lineage, &exposure);
+        exposure.profile.visible_to = self.admitted(&lineage, &exposure);
         let is_refiled = |member: &EntityRef| {
             self.has_changed::<Layer>(*member)
                 || self.has_changed::<Class>(*member)
@@ -67,7 +67,11 @@ impl Moment<'_, '_> {
     }
 
     /// The viewers that no list or veto hides it from, sorted. `None` if there is no list or veto.
-    fn admitted(&self, lineage: &[EntityRef], exposure: &Exposure) -> Option<Vec<ViewerId>> {
+    fn admitted(
+        &self,
+        lineage: &[EntityRef],
+        exposure: &DespawnVisibility,
+    ) -> Option<Vec<ViewerId>> {
         let mut candidates = Vec::new();
         if let Some(list) = lineage.iter().find_map(EntityRef::get::<VisibleTo>) {
             candidates.extend(list.0.iter().copied().map(viewer_id));
@@ -76,7 +80,7 @@ impl Moment<'_, '_> {
             return None;
         } else {
             let regions = self.world.resource::<Relevance>().regions(&self.viewers);
-            regions.find_exposed(exposure, &mut candidates);
+            regions.find_for_despawn(exposure, &mut candidates);
         }
         candidates.sort_unstable();
         candidates.dedup();

@@ -6,7 +6,7 @@ mod final_values;
 
 use ambit_core::{
     Kind,
-    masters::{Exposure, Row},
+    masters::{DespawnVisibility, Row},
     snapshot::Value,
 };
 use bevy::{
@@ -48,7 +48,7 @@ struct Despawned {
 
 /// Who sees a despawn.
 struct Visibility {
-    exposure: Exposure,
+    exposure: DespawnVisibility,
     /// Whether that has changed since other servers were last told.
     has_changed: bool,
 }
@@ -158,7 +158,7 @@ fn record(entity: Entity, params: &mut Recorder, commands: &mut Commands) {
 struct LastSight {
     despawned: Despawned,
     values: Vec<(Kind, Option<Value>)>,
-    exposure: Exposure,
+    exposure: DespawnVisibility,
 }
 
 fn last_sight(entity: Entity, params: &mut Recorder, commands: &mut Commands) -> Option<LastSight> {

@@ -6,7 +6,7 @@ use ambit_core::{
     NetId,
     masters::Row,
     viewer::{Presence, Viewer},
-    wire::messages::{Letter, ServerMessage},
+    wire::messages::{GameMessage, ServerMessage},
 };
 use bevy::prelude::*;
 
@@ -92,8 +92,9 @@ impl Sealed {
 
     fn send(&self, viewer: &mut Viewer, connection: &mut Connection) {
         let ids = self.entities_for(viewer).map(|named| named.map_or(NetId::NONE, |it| it.id));
-        let letter = Letter { kind: self.kind, entities: ids.collect(), body: self.body.clone() };
-        let bytes = ServerMessage::Letter(letter).encode();
+        let letter =
+            GameMessage { kind: self.kind, entities: ids.collect(), body: self.body.clone() };
+        let bytes = ServerMessage::GameMessage(letter).encode();
         if !self.reliable {
             return connection.outbox.unreliable(&bytes);
         }

@@ -137,7 +137,7 @@ pub(crate) fn receive(
     world: &mut World,
     types: &[MessageType],
     sender: Entity,
-    letter: &ambit_core::wire::messages::Letter,
+    letter: &ambit_core::wire::messages::GameMessage,
 ) -> Result<(), String> {
     let known = types.get(usize::from(letter.kind)).ok_or("a message is of an unknown type")?;
     let ids = world.resource::<crate::NetIds>();

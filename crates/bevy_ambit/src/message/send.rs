@@ -5,7 +5,7 @@ use std::{any::TypeId, sync::Arc};
 use ambit_core::viewer::Presence;
 use ambit_core::wire::{
     MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES,
-    messages::{ClientMessage, Letter},
+    messages::{ClientMessage, GameMessage},
 };
 use bevy::{ecs::system::SystemParam, prelude::*};
 
@@ -88,7 +88,7 @@ fn to_server<M: NetMessage>(world: &mut World, message: M) -> Result<(), String>
     let registry = world.resource::<Registry>().clone();
     let (kind, body, entities) =
         seal(message, &registry.client_messages, "add_client_message", MAX_REQUEST_BYTES)?;
-    let letter = Letter {
+    let letter = GameMessage {
         kind,
         entities: entities.iter().map(|e| references::id_of(world, *e)).collect(),
         body,
@@ -98,9 +98,11 @@ fn to_server<M: NetMessage>(world: &mut World, message: M) -> Result<(), String>
         player.ok_or("this app has no player in a session; send it only while `playing`")?;
     match world.get_resource_mut::<ClientSession>() {
         Some(mut session) if M::RELIABLE => {
-            session.outbox.reliable(&ClientMessage::Letter(letter).encode())
+            session.outbox.reliable(&ClientMessage::GameMessage(letter).encode())
         }
-        Some(mut session) => session.outbox.unreliable(&ClientMessage::Letter(letter).encode()),
+        Some(mut session) => {
+            session.outbox.unreliable(&ClientMessage::GameMessage(letter).encode())
+        }
         None => super::receive(world, &registry.client_messages, player, &letter)?,
     }
     Ok(())
@@ -133,7 +135,7 @@ fn to_clients<M: NetMessage>(world: &mut World, to: To, message: M) -> Result<()
         To::Seeing(entity) => Some(Audience::Seeing(id(&entity))),
         To::Near(point, layer) => Some(Audience::Near(point.into(), layer.0)),
     };
-    let letter = || Letter {
+    let letter = || GameMessage {
         kind: sealed.0,
         entities: sealed.2.iter().map(id).collect(),
         body: sealed.1.clone(),
@@ -240,7 +242,7 @@ fn witnesses(
 ) -> Vec<Entity> {
     let mut found = Vec::new();
     if let Some(despawned) = masters.despawned(id) {
-        relevance.regions(&viewers).find_exposed(&despawned.exposure, &mut found);
+        relevance.regions(&viewers).find_for_despawn(&despawned.visibility, &mut found);
     }
     found.sort_unstable();
     found.dedup();

@@ -204,6 +204,6 @@ fn hurry_last_moves(
     if paused_in_round.take_if(|paused_in| *paused_in < round).is_some()
         && let Some(kind) = registry.kind_of::<Motion>()
     {
-        masters.hurry(kind);
+        masters.expedite(kind);
     }
 }

@@ -3,7 +3,7 @@
 use ambit_core::{
     codec,
     wire::messages::{
-        Approach, Introduction, PROTOCOL_VERSION, ServerMessage, SessionKey, Welcome,
+        Introduction, JoinReason, PROTOCOL_VERSION, ServerMessage, SessionKey, Welcome,
     },
 };
 use bevy::prelude::*;
@@ -29,7 +29,7 @@ pub(crate) struct Hello {
     pub player: Option<PlayerId>,
     /// Whether `player` is only made from `key`.
     pub is_guest: bool,
-    pub approach: Approach,
+    pub approach: JoinReason,
     resume: Option<(SessionKey, u64)>,
     /// For its seat, if that is new.
     key: SessionKey,
@@ -54,7 +54,7 @@ pub(super) fn answer_hello(
 ) {
     let Some(&Connection { player, .. }) = world.get(connection) else { return };
     let (resume, approach) = match read(world, version, introduction) {
-        Ok(Introduction { resume, approach, .. }) => (resume, approach),
+        Ok(Introduction { resume, reason: approach, .. }) => (resume, approach),
         Err(reason) => return end_connection(world, connection, DisconnectReason::Refused(reason)),
     };
     if let Some(former) = find_seat(world, player, None) {
@@ -150,7 +150,7 @@ fn seat(world: &mut World, hello: Hello) -> Result<(), String> {
     let welcome_needs_cut = if tells_outcomes { seat.outcomes_need_cut } else { 0 };
     let welcome = Welcome {
         key: seat.key,
-        seat: seat.serial,
+        session: seat.serial,
         grace_ms: reconnect_grace.as_millis().try_into().unwrap_or(u32::MAX),
         missed,
     };

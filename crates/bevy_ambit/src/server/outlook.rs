@@ -2,7 +2,7 @@
 
 use ambit_core::{
     motion::in_range,
-    viewer::{Eye, Outlook, Own},
+    viewer::{Interest, Owned, Viewpoint},
 };
 use bevy::{ecs::system::SystemParam, prelude::*};
 use smallvec::SmallVec;
@@ -39,7 +39,7 @@ pub(super) struct Outlooks<'w, 's> {
 }
 
 impl Outlooks<'_, '_> {
-    fn eye(&self, pivot: Entity) -> Option<Eye<'_>> {
+    fn eye(&self, pivot: Entity) -> Option<Viewpoint<'_>> {
         let (zones, filed, layer, top_speed, has_parent) = self.pivots.get(pivot).ok()?;
         let filed_at = filed.and_then(|filed| self.masters.position(filed.row));
         let (centre, layer, top_speed) = match filed_at {
@@ -51,16 +51,16 @@ impl Outlooks<'_, '_> {
             }
         };
         let top_speed = top_speed.and_then(TopSpeed::checked).unwrap_or(0.0);
-        Some(Eye { centre, layer, zones: &zones.0, top_speed })
+        Some(Viewpoint { centre, layer, zones: &zones.0, top_speed })
     }
 
-    fn add_own(&self, entity: Entity, controls: bool, own: &mut SmallVec<[Own; 4]>) {
+    fn add_own(&self, entity: Entity, controls: bool, own: &mut SmallVec<[Owned; 4]>) {
         let found = self.filed.get(entity).ok();
-        own.extend(found.map(|(filed, _)| Own { row: filed.row, controls }));
+        own.extend(found.map(|(filed, _)| Owned { row: filed.row, controls }));
         // A replica needs its ancestors, so not even a veto hides those.
         if found.is_none_or(|(_, has_parent)| has_parent) {
             let ancestors = self.filed.iter_many(lineage(self.world, entity).skip(1));
-            own.extend(ancestors.map(|(filed, _)| Own { row: filed.row, controls: false }));
+            own.extend(ancestors.map(|(filed, _)| Owned { row: filed.row, controls: false }));
         }
     }
 
@@ -68,9 +68,9 @@ impl Outlooks<'_, '_> {
         &self,
         client: Entity,
         (pivots, controls, grants): Ties,
-        look: impl FnOnce(&Outlook),
+        look: impl FnOnce(&Interest),
     ) {
-        let (mut eyes, mut own) = (SmallVec::<[Eye; 2]>::new(), SmallVec::new());
+        let (mut eyes, mut own) = (SmallVec::<[Viewpoint; 2]>::new(), SmallVec::new());
         for pivot in pivots.into_iter().flat_map(|all| all.iter()) {
             eyes.extend(self.eye(pivot));
         }
@@ -82,6 +82,10 @@ impl Outlooks<'_, '_> {
         let hides =
             |&entity: &Entity| vetoes.iter().any(|hides| hides(&Sight { world, client, entity }));
         let allows: &dyn Fn(_) -> bool = &|id| !self.ids.all().get(&id).is_some_and(hides);
-        look(&Outlook { eyes: &eyes, own: &own, allows: (!vetoes.is_empty()).then_some(allows) });
+        look(&Interest {
+            viewpoints: &eyes,
+            owned: &own,
+            allows: (!vetoes.is_empty()).then_some(allows),
+        });
     }
 }

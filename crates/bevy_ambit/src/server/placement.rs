@@ -2,7 +2,7 @@
 
 use ambit_core::{
     Kind,
-    masters::{Place, Traits},
+    masters::{InterestProfile, Place},
     motion::in_range,
 };
 use bevy::{
@@ -271,7 +271,7 @@ fn classify(
             viewers.sort_unstable();
             viewers
         });
-        let traits = Traits {
+        let traits = InterestProfile {
             layer: layer.map(|layer| layer.0),
             class: class.map_or(0, |class| class.0),
             aura: aura.and_then(Aura::checked).unwrap_or(0.0),
@@ -279,7 +279,7 @@ fn classify(
             is_controlled,
             visible_to,
         };
-        masters.classify(filed.row, traits);
+        masters.set_profile(filed.row, traits);
     }
 }
 

@@ -28,7 +28,7 @@ pub(super) fn publish_touched(world: &mut World) {
     let mut masters = world.resource_mut::<MasterTable>();
     masters.advance();
     for batch in masters.take_touched().chunks(32) {
-        world.resource::<MasterTable>().warm(batch);
+        world.resource::<MasterTable>().prefetch(batch);
         for &(row, id, kind) in batch {
             match world.resource::<NetIds>().find(id) {
                 Some(entity) => _ = publish_current(world, entity, kind),

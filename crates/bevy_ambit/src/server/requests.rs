@@ -198,10 +198,10 @@ impl Reader<'_, '_, '_> {
                     Ok(())
                 })
             }
-            (ClientMessage::Ready { directions }, Channel::Reliable) => {
+            (ClientMessage::Ready { redirects: directions }, Channel::Reliable) => {
                 connection.is_ready_to_move = directions == connection.directions
             }
-            (ClientMessage::Letter(letter), _) => {
+            (ClientMessage::GameMessage(letter), _) => {
                 if self.count_request(
                     connection,
                     letter.body.len() + size_of_val(&letter.entities[..]),

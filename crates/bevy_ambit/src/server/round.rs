@@ -5,7 +5,7 @@ use std::time::Duration;
 use ambit_core::{
     budget::ServerBudget,
     schedule::Job,
-    viewer::{Desk, Round, Totals},
+    viewer::{Round, RoundScratch, Totals},
     wire::messages::ServerMessage,
 };
 use bevy::{platform::time::Instant, prelude::*};
@@ -31,7 +31,7 @@ pub(super) struct NextRound(Duration);
 /// What one round leaves for the next.
 #[derive(Resource, Default)]
 pub(super) struct Workshop {
-    desks: Vec<Desk>,
+    desks: Vec<RoundScratch>,
     budget: ServerBudget,
     last: Totals,
 }
@@ -113,23 +113,25 @@ fn run_viewers(
 
     // A host's own player sees the masters. Its viewer serves messages and the overlay.
     for (client, viewer, ties, _) in local {
-        let (mut viewer, mut desk) = (viewer.lock(), Desk::default());
-        outlooks
-            .with(client, ties, |outlook| viewer.survey(masters, &round, outlook, None, &mut desk));
+        let (mut viewer, mut desk) = (viewer.lock(), RoundScratch::default());
+        outlooks.with(client, ties, |outlook| {
+            viewer.collect_jobs(masters, &round, outlook, None, &mut desk)
+        });
         viewer.pack(masters, &round, &std::mem::take(&mut desk.jobs), 0, &mut desk);
         viewer.acknowledge_all(round.real_time);
     }
 
     workers::for_each(&remote, desks, in_parallel, |start, batch, desk| {
-        desk.is_rationed = settings.server_budget.is_some();
+        desk.has_server_budget = settings.server_budget.is_some();
         Viewing::for_each(batch.iter().map(|(_, item)| item.1), |nth, viewer| {
             let (label, (client, _, ties, own_budget)) = batch[nth];
             let (index, first) = (start + nth, desk.jobs.len());
             let limit = own_budget.map(|budget| budget.0).or(settings.client_budget);
-            outlooks
-                .with(client, ties, |outlook| viewer.survey(masters, &round, outlook, limit, desk));
-            if desk.is_rationed {
-                viewer.tender(&mut desk.jobs[first..], index as u32, masters, &round);
+            outlooks.with(client, ties, |outlook| {
+                viewer.collect_jobs(masters, &round, outlook, limit, desk)
+            });
+            if desk.has_server_budget {
+                viewer.prioritize_jobs(&mut desk.jobs[first..], index as u32, masters, &round);
             } else {
                 let mut jobs = std::mem::take(&mut desk.jobs);
                 viewer.pack(masters, &round, &jobs, label, desk);
@@ -143,7 +145,7 @@ fn run_viewers(
     let mut jobs: Vec<Job> = desks.iter_mut().flat_map(|desk| desk.jobs.drain(..)).collect();
     budget.grant(&mut jobs, round.scheduler, rate, round.now, round.interval);
     workers::for_each(&remote, desks, in_parallel, |start, batch, desk| {
-        desk.is_rationed = true;
+        desk.has_server_budget = true;
         for (index, &(label, (_, viewer, ..))) in (start..).zip(batch) {
             let first_of = |index| jobs.partition_point(|job| job.viewer() < index);
             viewer.lock().pack(

@@ -83,7 +83,7 @@ impl Viewing {
     ) {
         let lock = |viewing: &'a Self| viewing.inner.lock().unwrap_or_else(PoisonError::into_inner);
         let mut batch: SmallVec<[_; BATCH]> = batch.map(lock).collect();
-        Viewer::warm(batch.iter().map(|inner| &inner.viewer));
+        Viewer::prefetch(batch.iter().map(|inner| &inner.viewer));
         batch.iter_mut().enumerate().for_each(|(nth, inner)| work(nth, inner.catch_up()));
     }
 

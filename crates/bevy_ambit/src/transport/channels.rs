@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use ambit_core::{
     reliable::RESEND_TIME,
-    wire::{MAX_ENTITY_BYTES, fragment, pile::Pile},
+    wire::{MAX_ENTITY_BYTES, fragment, packet_buffer::PacketBuffer},
 };
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
 
@@ -57,7 +57,7 @@ pub(super) fn config() -> ConnectionConfig {
 /// The messages for one peer that have not been sent yet.
 #[derive(Default)]
 pub(crate) struct Outbox {
-    unreliable: Pile<()>,
+    unreliable: PacketBuffer<()>,
     reliable: VecDeque<Vec<u8>>,
     backlog_bytes: usize,
 }

@@ -7,8 +7,8 @@ use ambit_core::{
     wire::{
         bundle::Bundler,
         fragment::Reassembler,
-        messages::{Direction, ServerMessage},
-        pile::Pile,
+        messages::{Redirect, ServerMessage},
+        packet_buffer::PacketBuffer,
     },
 };
 use bevy_renet::renet::RenetClient;
@@ -45,7 +45,7 @@ impl EndedClient {
             .receive(context, step, |packet| self.flush.receive(&mut self.renet, packet, now));
         self.follow_handoff();
         self.flush.expects_more = self.handoff.is_some();
-        let mut packets = Pile::default();
+        let mut packets = PacketBuffer::default();
         let goes_on = self.flush.send(&mut self.renet, Bundler::new(&mut packets, THE_SERVER), now);
         for (_, packet) in packets.iter() {
             self.client.send(context, packet);
@@ -60,7 +60,7 @@ impl EndedClient {
         {
             let Ok(Some(message)) = handoff.joiner.push(&chunk) else { continue };
             match codec::decode(&message) {
-                Ok(ServerMessage::Direction(Direction::Switch)) => {
+                Ok(ServerMessage::Redirect(Redirect::Switch)) => {
                     if let Some((standby, hello)) = handoff.next.take()
                         && let Some(next) = standby.into_client()
                     {
@@ -72,7 +72,7 @@ impl EndedClient {
                 }
                 Ok(
                     ServerMessage::Welcome(_)
-                    | ServerMessage::Direction(Direction::Stay | Direction::Approach(_)),
+                    | ServerMessage::Redirect(Redirect::Stay | Redirect::Prepare(_)),
                 ) => {
                     self.flush.append(std::mem::take(&mut handoff.held));
                     self.handoff = None;

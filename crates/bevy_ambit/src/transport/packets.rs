@@ -1,6 +1,6 @@
 //! Where a transport hands packets to Ambit, and takes them from it.
 
-use ambit_core::wire::pile::Pile;
+use ambit_core::wire::packet_buffer::PacketBuffer;
 use bevy::{
     ecs::system::SystemParam,
     platform::collections::{HashMap, HashSet},
@@ -24,8 +24,8 @@ pub struct PeerId(pub(crate) u64);
 #[derive(Resource, Default)]
 pub(crate) struct Dock {
     /// Datagrams, by peer.
-    pub arrivals: Pile<u64>,
-    pub departures: Pile<u64>,
+    pub arrivals: PacketBuffer<u64>,
+    pub departures: PacketBuffer<u64>,
     /// The new peers whose packets pass through here, with who the transport says that each is.
     pub opened: HashMap<u64, Option<PlayerId>>,
     /// The peers closed since the arrivals were last read.

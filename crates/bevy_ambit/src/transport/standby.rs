@@ -2,7 +2,7 @@
 
 use std::io;
 
-use ambit_core::wire::messages::Door;
+use ambit_core::wire::messages::Endpoint;
 use bevy::prelude::*;
 
 use super::{Farewell, channels, close, port::PortParam, udp_client::UdpClient};
@@ -13,22 +13,22 @@ use crate::ConnectToken;
 #[derive(Resource, Default)]
 pub(crate) struct Standby(Vec<UdpClient>);
 
-fn dial(world: &mut World, door: &Door) -> io::Result<UdpClient> {
+fn dial(world: &mut World, door: &Endpoint) -> io::Result<UdpClient> {
     match door {
-        Door::Open(address) => UdpClient::dial(&address.to_string(), world),
-        Door::Token(bytes) => UdpClient::with_token(ConnectToken::from_bytes(bytes)?, world),
+        Endpoint::Open(address) => UdpClient::dial(&address.to_string(), world),
+        Endpoint::Token(bytes) => UdpClient::with_token(ConnectToken::from_bytes(bytes)?, world),
     }
 }
 
 impl Standby {
-    pub fn open(world: &mut World, door: &Door) -> io::Result<()> {
+    pub fn open(world: &mut World, door: &Endpoint) -> io::Result<()> {
         let client = dial(world, door)?;
         world.insert_resource(Self(vec![client]));
         Ok(())
     }
 
     /// Dials one more server. A token works once, so a handshake that is merely slow must go on.
-    pub fn open_also(world: &mut World, door: &Door) -> io::Result<()> {
+    pub fn open_also(world: &mut World, door: &Endpoint) -> io::Result<()> {
         let client = dial(world, door)?;
         let Self(attempts) = world.get_resource_or_init::<Self>().into_inner();
         attempts.retain(|attempt| !attempt.netcode.is_disconnected());

@@ -2,7 +2,7 @@
 
 use std::{io, net::SocketAddr, time::Duration};
 
-use ambit_core::wire::{bundle::Bundler, pile::Pile};
+use ambit_core::wire::{bundle::Bundler, packet_buffer::PacketBuffer};
 use bevy::prelude::*;
 use bevy_renet::{RenetServer, renet};
 
@@ -172,7 +172,7 @@ impl EndedSession {
     fn send(&mut self, port: &mut Port, context: &mut PortContext) {
         self.renet.update(context.now.saturating_sub(self.updated));
         self.updated = context.now;
-        let mut packets = Pile::default();
+        let mut packets = PacketBuffer::default();
         self.flushes.retain(|&peer, flush| {
             let out = Bundler::new(&mut packets, peer);
             let goes_on = flush.send(&mut (&mut self.renet, peer), out, context.now);

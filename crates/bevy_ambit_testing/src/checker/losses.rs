@@ -69,7 +69,7 @@ impl Losses {
             }
         }
         for message in messages.into_iter().filter(|message| state::is_state(message)) {
-            let Some(headings) = state::headings(message) else {
+            let Some(headings) = state::record_headers(message) else {
                 self.note_unknown(now);
                 continue;
             };
@@ -86,7 +86,7 @@ impl Losses {
                     None => self.note_unknown(now),
                 }
                 // A commit may give the alias to a spawned entity, and commits are not read here.
-                if heading.leaving && arrives {
+                if heading.frees_alias && arrives {
                     self.aliases.remove(&heading.alias);
                 }
             }

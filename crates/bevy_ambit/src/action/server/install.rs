@@ -1,7 +1,7 @@
 //! Writes results to the masters, and sends them as commits to those who get them at once.
 
 use ambit_core::{
-    Key, Stamp, Write,
+    Key, Version, Write,
     masters::Place,
     motion::in_range,
     queue::Evaluation,
@@ -57,10 +57,10 @@ pub(super) fn install_for(
     let outcome = result.as_ref().map(drop).map_err(Clone::clone);
     let writes = result.unwrap_or_default();
     let replay = plan.and_then(|plan| Replay::prepare(world, world, plan, &writes));
-    let stamp = world.resource_mut::<MasterTable>().advance();
+    let version = world.resource_mut::<MasterTable>().advance();
     spawn(world, &writes, delivery.actor);
     // Sent before the writes are applied, while what they despawn can still be looked up.
-    deliver(world, stamp, &writes, outcome.clone(), &submitter, &delivery);
+    deliver(world, version, &writes, outcome.clone(), &submitter, &delivery);
     for write in writes.iter().filter(|write| write.key.1 != EXISTS) {
         apply(world, write, replay.as_ref());
     }
@@ -100,13 +100,13 @@ pub(super) fn despawn(world: &mut World, writes: &[Write]) {
 /// Sends the outcome to a remote submitter, and the writes to all who get them at once.
 pub(super) fn deliver(
     world: &mut World,
-    stamp: Stamp,
+    version: Version,
     writes: &[Write],
     outcome: Result<(), Rejection>,
     submitter: &Submitter,
     delivery: &Delivery,
 ) {
-    let commit = Commit { stamp, settles: delivery.settles, ..default() };
+    let commit = Commit { version, settles: delivery.settles, ..default() };
     if let &Submitter::Remote(client, number) = submitter
         && let Some(mut seat) = world.get_mut::<Seat>(client)
     {
@@ -241,7 +241,7 @@ pub(super) fn snapshot(
     keys: &[Key],
     only_changed: bool,
 ) -> (Commit, Vec<Write>) {
-    let stamp = world.resource_mut::<MasterTable>().advance();
+    let version = world.resource_mut::<MasterTable>().advance();
     let mut writes = Vec::new();
     for &key in keys.iter().filter(|key| key.1 != EXISTS) {
         let Some(entity) = world.resource::<NetIds>().find(key.0) else { continue };
@@ -256,7 +256,7 @@ pub(super) fn snapshot(
         size += write.size();
         size <= MAX_ENTITY_BYTES
     });
-    (Commit { stamp, ..default() }, writes)
+    (Commit { version, ..default() }, writes)
 }
 
 /// The keys of components of level medium or above that have been touched in this frame.

@@ -113,7 +113,7 @@ impl Unpublished {
         writes.extend(self.writes.into_iter().filter(|write| write.key.1 == EXISTS));
         writes.sort_by_key(|write| write.key);
         let delivery = Delivery { eager, ..default() };
-        install::deliver(world, commit.stamp, &writes, Ok(()), &submitter, &delivery);
+        install::deliver(world, commit.version, &writes, Ok(()), &submitter, &delivery);
         install::despawn(world, &writes);
         if let Submitter::Local(resolver) = submitter {
             resolver.resolve(world, Ok(()), true);
