@@ -8,30 +8,20 @@ use bevy::{
 };
 use bevy_ambit::{
     border::LastPlace,
-    journal::{Doomed, ancestors},
+    journal::{Doomed, Stowed, ancestors},
     prelude::*,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
     changes,
-    format::{self, Payload},
+    entities::{insert, remove},
+    format::{self, Payload, names},
     hierarchy::{last_place, stored_parent},
-    players::{self, DormantPivot, Owner, Parked, Players},
-    recovery::Recovered,
-    registry::{Restore, StoredType, Types, changed_by, insert, remove},
-    stowing::Stowed,
+    parking::grants,
+    players::{self, DormantGrant, DormantPivot, Owner, Parked, Players},
+    registry::{LoadContext, Restore, StoredType, StoredTypes, changed_by},
 };
-
-pub(crate) const OWNER: &str = "ambit.owner";
-pub(crate) const PIVOT: &str = "ambit.pivot";
-pub(crate) const PARENT: &str = "ambit.parent";
-pub(crate) const LAST_PLACE: &str = "ambit.last_place";
-pub(crate) const DESPAWNED: &str = "ambit.despawned";
-pub(crate) const CHILDREN: &str = "ambit.children";
-/// Those that decide who sees an entity.
-pub(crate) const SIGHT: [&str; 5] =
-    ["ambit.layer", "ambit.class", "ambit.aura", "ambit.top_speed", "ambit.visible_to"];
 
 /// Stores `S` for each entity on which `capture` finds one. That is looked at again when the entity
 /// passes the filter `F`, or loses any of the components `R`. Returns the type's index.
@@ -44,7 +34,7 @@ pub(crate) fn add<
     app: &mut App,
     name: &str,
     capture: fn(&World, Entity, &mut Payload) -> Option<S>,
-    restore: fn(&mut World, Entity, S, &[u64], &Recovered),
+    restore: fn(&mut World, Entity, S, &[u64], &LoadContext),
 ) -> usize {
     let capture = move |world: &World, entity| {
         let mut payload = Payload { version: 1, ..default() };
@@ -52,9 +42,10 @@ pub(crate) fn add<
         Ok(Some(Payload { body: format::encode(&value)?, ..payload }))
     };
     let decode = move |payload: &Payload| {
-        let (value, references) = (format::decode(&payload.body)?, payload.references.clone());
-        Ok(Box::new(move |world: &mut World, entity, recovered: &Recovered| {
-            restore(world, entity, value, &references, recovered)
+        let value = format::decode(&payload.body)?;
+        let references = payload.references.clone();
+        Ok(Box::new(move |world: &mut World, entity, context: &LoadContext| {
+            restore(world, entity, value, &references, context)
         }) as Restore)
     };
     let stored = StoredType {
@@ -67,18 +58,18 @@ pub(crate) fn add<
         decode: Box::new(decode),
         undo: Box::new(|_| None),
         remove: remove::<R>,
-        names_entities: default(),
+        has_references: default(),
         shapes: default(),
         sources: vec![TypeId::of::<R>()],
     };
-    let index = Types::add(app, stored);
-    changes::watch_removals::<R>(app, index);
+    let index = StoredTypes::add(app, stored);
+    changes::track_removals::<R>(app, index);
     index
 }
 
 /// Stores a component that is one number.
 macro_rules! add_number {
-    ($app:ident, $name:literal, $component:ident) => {
+    ($app:ident, $name:expr, $component:ident) => {
         add::<_, Changed<$component>, $component>(
             $app,
             $name,
@@ -88,19 +79,27 @@ macro_rules! add_number {
     };
 }
 
-pub(crate) fn plugin(app: &mut App) {
-    add_number!(app, "ambit.layer", Layer);
-    add_number!(app, "ambit.class", Class);
-    add_number!(app, "ambit.aura", Aura);
-    add_number!(app, "ambit.top_speed", TopSpeed);
+/// Registers Ambit's own types. They are restored in this order, after the position.
+pub(crate) fn register_types(app: &mut App) {
+    add_number!(app, names::LAYER, Layer);
+    add_number!(app, names::CLASS, Class);
+    add_number!(app, names::AURA, Aura);
+    add_number!(app, names::TOP_SPEED, TopSpeed);
+    register_hierarchy(app);
+    register_disabling(app);
+    register_ownership(app);
+}
+
+fn register_hierarchy(app: &mut App) {
     add::<(), Changed<ChildOf>, ChildOf>(
         app,
-        PARENT,
+        names::PARENT,
         |world, entity, payload| {
-            stored_parent(world, entity).map(|parent| _ = payload.refer_to(world, parent))
+            payload.refer_to(world, stored_parent(world, entity)?);
+            Some(())
         },
-        |world, entity, (), references, recovered| {
-            let parent = references.first().and_then(|id| recovered.referent(*id));
+        |world, entity, (), references, context| {
+            let parent = references.first().and_then(|id| context.referent(*id));
             // A cycle would have no place in the world.
             let is_above = |parent: &Entity| !ancestors(world, *parent).contains(&entity);
             if let Some(parent) = parent.filter(is_above) {
@@ -110,65 +109,70 @@ pub(crate) fn plugin(app: &mut App) {
     );
     add::<([f32; 3], [f32; 4], [f32; 3]), Changed<LastPlace>, LastPlace>(
         app,
-        LAST_PLACE,
+        names::LAST_PLACE,
         |world, entity, _| {
             let Transform { translation, rotation, scale } = last_place(world, entity)?;
             Some((translation.into(), rotation.into(), scale.into()))
         },
         |world, entity, (translation, rotation, scale), _, _| {
-            let (translation, scale) = (translation.into(), scale.into());
-            let place = Transform { translation, rotation: Quat::from_array(rotation), scale };
+            let place = Transform {
+                translation: translation.into(),
+                rotation: Quat::from_array(rotation),
+                scale: scale.into(),
+            };
             insert(world, entity, LastPlace(place));
         },
     );
     // Only their order, once the parents above have been restored.
     add::<(), Changed<Children>, Children>(
         app,
-        CHILDREN,
+        names::CHILDREN,
         |world, entity, payload| {
             let children = world.get::<Children>(entity)?.iter();
-            children
-                .filter(|child| world.get::<NetId>(*child).is_some())
-                .for_each(|child| _ = payload.refer_to(world, child));
+            for child in children.filter(|child| world.get::<NetId>(*child).is_some()) {
+                payload.refer_to(world, child);
+            }
             (payload.references.len() > 1).then_some(())
         },
-        |world, entity, (), references, recovered| {
+        |world, entity, (), references, context| {
             let order: EntityHashMap<usize> =
-                references.iter().filter_map(|id| recovered.entity(*id)).zip(0..).collect();
+                references.iter().filter_map(|id| context.entity(*id)).zip(0..).collect();
             if let Some(mut children) = world.get_mut::<Children>(entity) {
                 children.sort_by_key(|child| order.get(child).copied().unwrap_or(usize::MAX));
             }
         },
     );
+}
+
+fn register_disabling(app: &mut App) {
     add::<(), Changed<Disabled>, Disabled>(
         app,
-        "ambit.disabled",
+        names::DISABLED,
         |world, entity, _| {
             let entity = world.get_entity(entity).ok()?;
-            let is_ambits_doing = entity.contains::<Stowed>() || entity.contains::<Doomed>();
-            (entity.contains::<Disabled>() && !is_ambits_doing).then_some(())
+            let is_disabled_by_ambit = entity.contains::<Stowed>() || entity.contains::<Doomed>();
+            (entity.contains::<Disabled>() && !is_disabled_by_ambit).then_some(())
         },
         |world, entity, (), _, _| insert(world, entity, Disabled),
     );
     // A recovery finishes the despawn.
     add::<(), Changed<Doomed>, Doomed>(
         app,
-        DESPAWNED,
-        |world, entity, _| world.get::<Doomed>(entity).filter(|it| it.is_top).map(drop),
+        names::DESPAWNED,
+        |world, entity, _| world.get::<Doomed>(entity).filter(|despawn| despawn.is_top).map(drop),
         |_, _, (), _, _| {},
     );
+}
+
+/// Registers the components that name a player, and the zones of a pivot.
+fn register_ownership(app: &mut App) {
     add::<Vec<Owner>, Changed<VisibleTo>, VisibleTo>(
         app,
-        "ambit.visible_to",
+        names::VISIBLE_TO,
         |world, entity, _| {
-            Some(
-                world
-                    .get::<VisibleTo>(entity)?
-                    .0
-                    .iter()
-                    .filter_map(|it| world.resource::<Players>().owner(*it))
-                    .collect(),
-            )
+            let players = world.resource::<Players>();
+            let clients = world.get::<VisibleTo>(entity)?.0.iter();
+            Some(clients.filter_map(|client| players.owner(*client)).collect())
         },
         |world, entity, owners, _, _| {
             let clients =
@@ -179,18 +183,20 @@ pub(crate) fn plugin(app: &mut App) {
     // `None` is a client with no `PlayerId`, who cannot be told from any other after a restart.
     add::<Option<Owner>, Or<(Changed<ControlledBy>, Changed<Parked>)>, (ControlledBy, Parked)>(
         app,
-        OWNER,
+        names::OWNER,
         |world, entity, _| match world.get::<ControlledBy>(entity) {
             Some(controller) => Some(world.resource::<Players>().owner(controller.0)),
             None => world.get::<Parked>(entity).map(|parked| Some(parked.0)),
         },
         |world, entity, owner, _, _| {
-            owner.into_iter().for_each(|owner| insert(world, entity, Parked(owner)))
+            if let Some(owner) = owner {
+                insert(world, entity, Parked(owner));
+            }
         },
     );
     add::<Owner, Or<(Changed<Pivot>, Changed<DormantPivot>)>, (Pivot, DormantPivot)>(
         app,
-        PIVOT,
+        names::PIVOT,
         |world, entity, _| match world.get::<Pivot>(entity) {
             Some(pivot) => world.resource::<Players>().owner(pivot.client()),
             None => world.get::<DormantPivot>(entity).map(|pivot| pivot.0),
@@ -199,11 +205,19 @@ pub(crate) fn plugin(app: &mut App) {
     );
     add::<StoredZones, Changed<ConsistencyZones>, ConsistencyZones>(
         app,
-        "ambit.zones",
+        names::ZONES,
         |world, entity, _| world.get(entity).map(StoredZones::of),
         |world, entity, zones, _, _| {
-            zones.restored().into_iter().for_each(|zones| insert(world, entity, zones))
+            if let Some(zones) = zones.restored() {
+                insert(world, entity, zones);
+            }
         },
+    );
+    add::<DormantGrant, Or<(Changed<Grant>, Changed<DormantGrant>)>, (Grant, DormantGrant)>(
+        app,
+        names::GRANT,
+        |world, entity, _| grants::to_dormant(world, entity).or_else(|| world.get(entity).cloned()),
+        |world, entity, grant, _, _| insert(world, entity, grant),
     );
 }
 
@@ -219,7 +233,7 @@ struct StoredZones {
     axes: u8,
 }
 
-/// A shape or a set of axes is stored as its place here.
+/// A shape or a set of axes is stored as its index here.
 const SHAPES: [ZoneShape; 2] = [ZoneShape::Round, ZoneShape::Square];
 const AXES: [ZoneAxes; 3] = [ZoneAxes::Xyz, ZoneAxes::Xy, ZoneAxes::Xz];
 
@@ -242,7 +256,9 @@ impl StoredZones {
     fn restored(self) -> Option<ConsistencyZones> {
         let zone = |(radius, time, sequence, value, fuzziness, latency)| {
             let mut zone = Zone::within(radius).fuzziness(fuzziness).latency(latency);
-            (zone.bounds.time, zone.bounds.sequence, zone.bounds.value) = (time, sequence, value);
+            zone.bounds.time = time;
+            zone.bounds.sequence = sequence;
+            zone.bounds.value = value;
             zone
         };
         let mut zones = ConsistencyZones::try_new(self.zones.into_iter().map(zone)).ok()?;

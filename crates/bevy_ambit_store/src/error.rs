@@ -8,7 +8,8 @@ use bevy::prelude::*;
 ///
 /// One that keeps a world from opening also keeps the session from starting, and the world is left
 /// as it was.
-#[derive(Event, Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Event, Clone, Debug, PartialEq, Eq, Reflect, thiserror::Error)]
+#[reflect(Clone, Debug, PartialEq, no_auto_register)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum StoreError {
@@ -80,13 +81,44 @@ fn of_entity(entity: &Option<Entity>) -> String {
 }
 
 impl StoreError {
+    /// Logs the error, and triggers it at once.
     pub(crate) fn report(self, world: &mut World) {
         error!("{self}");
         world.trigger(self);
     }
 }
 
-/// A [`StoreError`] that does not know its place yet.
+/// Errors that have been logged and wait to be triggered. They arise in the middle of a checkpoint or
+/// a recovery, where a game's observer must not run.
+#[derive(Resource, Default)]
+pub(crate) struct PendingErrors(Vec<StoreError>);
+
+impl PendingErrors {
+    /// Logs the error, and has it triggered by the end of the frame.
+    pub fn report(&mut self, error: StoreError) {
+        error!("{error}");
+        self.0.push(error);
+    }
+}
+
+pub(crate) fn any_pending(pending: Res<PendingErrors>) -> bool {
+    !pending.0.is_empty()
+}
+
+pub(crate) fn trigger_pending(mut pending: ResMut<PendingErrors>, mut commands: Commands) {
+    for error in pending.0.drain(..) {
+        commands.trigger(error);
+    }
+}
+
+/// Does the work of [`trigger_pending`] on opening and closing, which another frame may not follow.
+pub(crate) fn trigger_pending_now(world: &mut World) {
+    for error in std::mem::take(&mut world.resource_mut::<PendingErrors>().0) {
+        world.trigger(error);
+    }
+}
+
+/// A back end's or a decoder's failure. It becomes a [`StoreError`] once its place is added.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Fault {
     Locked,
@@ -105,7 +137,7 @@ impl Fault {
         Self::Unavailable(cause.to_string())
     }
 
-    pub fn opening(self, place: String) -> StoreError {
+    pub fn into_open_error(self, place: String) -> StoreError {
         match self {
             Self::Locked => StoreError::Locked { place },
             Self::Damaged(cause) => StoreError::Damaged { place, cause },
@@ -117,7 +149,7 @@ impl Fault {
         }
     }
 
-    pub fn writing(self, place: String) -> StoreError {
+    pub fn into_write_error(self, place: String) -> StoreError {
         let cause = match self {
             Self::Locked => "another server has opened it".into(),
             Self::Damaged(cause)

@@ -1,5 +1,7 @@
 //! The stored form of a world, which `docs/store.md` describes. Every later release must read it.
 
+use std::{collections::BTreeMap, time::Duration};
+
 use bevy::prelude::*;
 use bevy_ambit::{NetId, OutOfView};
 use bincode::config::{self, Config};
@@ -9,8 +11,9 @@ use crate::error::Fault;
 
 pub(crate) const FORMAT: u32 = 2;
 
-/// In place of an entity's id: the header and the resources are under one, sessions under the other.
+/// The entity id of the rows that hold the header and the resources.
 pub(crate) const GLOBAL: u64 = 0;
+/// The entity id of the rows that hold players' sessions.
 pub(crate) const SESSIONS: u64 = u64::MAX;
 pub(crate) const HEADER: &str = "ambit.world";
 /// Says that an entity exists, whatever else it has.
@@ -21,11 +24,38 @@ pub(crate) const HOLDER: &str = "ambit.holder.";
 /// release that does not know these rows passes over them, so they are part of format 1.
 pub(crate) const SHAPE: &str = "ambit.shape.";
 /// Between this and [`SESSIONS`], a cluster keeps its own records. No entity's id is so large.
-pub(crate) const FIRST_SHELF: u64 = 1 << 63;
+pub(crate) const FIRST_KEYSPACE: u64 = 1 << 63;
 
-/// In place of a version.
+/// The names of the rows that hold Ambit's own components.
+pub(crate) mod names {
+    pub const POSITION: &str = "ambit.position";
+    pub const PARENT: &str = "ambit.parent";
+    pub const CHILDREN: &str = "ambit.children";
+    pub const LAST_PLACE: &str = "ambit.last_place";
+    pub const DISABLED: &str = "ambit.disabled";
+    pub const DESPAWNED: &str = "ambit.despawned";
+    pub const OWNER: &str = "ambit.owner";
+    pub const PIVOT: &str = "ambit.pivot";
+    pub const GRANT: &str = "ambit.grant";
+    pub const ZONES: &str = "ambit.zones";
+    pub const LAYER: &str = "ambit.layer";
+    pub const CLASS: &str = "ambit.class";
+    pub const AURA: &str = "ambit.aura";
+    pub const TOP_SPEED: &str = "ambit.top_speed";
+    pub const VISIBLE_TO: &str = "ambit.visible_to";
+
+    /// The components that decide who sees an entity.
+    pub const VISIBILITY: [&str; 5] = [LAYER, CLASS, AURA, TOP_SPEED, VISIBLE_TO];
+
+    /// Whether the name is one of Ambit's own, which no game may use.
+    pub fn is_reserved(name: &str) -> bool {
+        name.starts_with("ambit.")
+    }
+}
+
+/// The version of a [`Payload::removal`].
 const REMOVED: u32 = u32::MAX;
-/// The same, in a payload that is never stored.
+/// The version of a [`Payload::only_in_store`], which is never stored.
 const ONLY_IN_STORE: u32 = u32::MAX - 1;
 
 /// Keeps a wrong length, in a value of a changed type, from exhausting memory.
@@ -46,6 +76,11 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
     }
 }
 
+/// Times are stored in microseconds.
+pub(crate) fn micros(time: Duration) -> u64 {
+    time.as_micros() as u64
+}
+
 /// A stored value, as a back end holds it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Row {
@@ -54,7 +89,10 @@ pub(crate) struct Row {
     pub bytes: Vec<u8>,
 }
 
-/// What a row says.
+/// Rows to write, by entity and name. `None` deletes the row.
+pub(crate) type RowEdits = BTreeMap<(u64, String), Option<Vec<u8>>>;
+
+/// A row's contents, without the checksum.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Payload {
     pub version: u32,
@@ -62,9 +100,9 @@ pub(crate) struct Payload {
     /// from 2, since 1 is `Entity::PLACEHOLDER`, which a migration may put in.
     pub references: Vec<u64>,
     pub body: Vec<u8>,
-    /// Those of the entities that have no id yet.
+    /// The entities that the body names and that have no id yet.
     #[serde(skip)]
-    pub nameless: Vec<Entity>,
+    pub unresolved: Vec<Entity>,
 }
 
 impl Payload {
@@ -90,9 +128,9 @@ impl Payload {
         self.version == ONLY_IN_STORE && self.body.is_empty()
     }
 
-    /// Equal for two that would be stored alike.
+    /// A hash that is equal for two payloads that would be stored alike.
     pub fn fingerprint(&self) -> u64 {
-        ambit_core::codec::fingerprint(&encode(self).expect("it is numbers"))
+        ambit_core::codec::fingerprint(&encode(self).expect("numbers always encode"))
     }
 
     /// Notes a reference, and returns what stands for it in the body.
@@ -100,26 +138,28 @@ impl Payload {
         let id =
             world.get::<NetId>(entity).copied().or_else(|| world.get(entity).map(OutOfView::id));
         self.references.push(id.map_or(GLOBAL, |id| id.to_bits()));
-        self.nameless.extend((id.is_none() && world.get_entity(entity).is_ok()).then_some(entity));
-        stand_in(self.references.len() - 1)
+        if id.is_none() && world.get_entity(entity).is_ok() {
+            self.unresolved.push(entity);
+        }
+        encode_reference(self.references.len() - 1)
     }
 }
 
-/// What stands in a body for the reference at this place in the list.
-pub(crate) fn stand_in(place: usize) -> Entity {
-    Entity::from_bits(place as u64 + 2)
+/// The `Entity` that a body holds for the reference at this index of [`Payload::references`].
+pub(crate) fn encode_reference(index: usize) -> Entity {
+    Entity::from_bits(index as u64 + 2)
 }
 
-/// The id for which `refer_to` returned this.
-pub(crate) fn referent(references: &[u64], stand_in: Entity) -> Option<u64> {
-    references.get(usize::try_from(stand_in.to_bits()).ok()?.checked_sub(2)?).copied()
+/// The id that an `Entity` in a body refers to.
+pub(crate) fn decode_reference(references: &[u64], encoded: Entity) -> Option<u64> {
+    references.get(usize::try_from(encoded.to_bits()).ok()?.checked_sub(2)?).copied()
 }
 
 fn checksum(entity: u64, name: &str, bytes: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
-    [&entity.to_le_bytes(), name.as_bytes(), bytes]
-        .into_iter()
-        .for_each(|part| hasher.update(part));
+    hasher.update(&entity.to_le_bytes());
+    hasher.update(name.as_bytes());
+    hasher.update(bytes);
     hasher.finalize().to_le_bytes()
 }
 
@@ -128,44 +168,45 @@ impl Row {
         Self::new(SESSIONS, &player.0.to_string(), &Payload { version: 1, body, ..default() })
     }
 
-    /// One that says all by being there.
-    pub fn mark(entity: u64, name: &str) -> Self {
+    /// A row with no value, whose presence is all that it records.
+    pub fn marker(entity: u64, name: &str) -> Self {
         Self::new(entity, name, &Payload { version: 1, ..default() })
     }
 
     pub fn new(entity: u64, name: &str, payload: &Payload) -> Self {
-        let mut bytes = encode(payload).expect("it is numbers");
+        let mut bytes = encode(payload).expect("numbers always encode");
         bytes.extend(checksum(entity, name, &bytes));
         Self { entity, name: name.into(), bytes }
     }
 
     pub fn payload(&self) -> Result<Payload, Fault> {
-        let sound = self
+        let verified = self
             .bytes
             .split_last_chunk()
             .filter(|(bytes, sum)| **sum == checksum(self.entity, &self.name, bytes));
         let damaged = || {
             Fault::Damaged(format!("`{}` of entity {} fails its checksum", self.name, self.entity))
         };
-        sound.and_then(|(bytes, _)| decode(bytes).ok()).ok_or_else(damaged)
+        verified.and_then(|(bytes, _)| decode(bytes).ok()).ok_or_else(damaged)
     }
 }
 
 /// The row that every commit rewrites. Its payload's version is the format's.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Header {
-    /// With the cut's number, this tells a server that has lost its connection whether another has
+    /// With the checkpoint's number, this tells a server that has lost its connection whether another has
     /// written meanwhile.
     pub writer: u64,
     /// Zero until a world has been stored.
-    pub cut: u64,
+    #[serde(rename = "cut")]
+    pub checkpoint: u64,
     pub time_micros: u64,
     pub counters: [u64; 3],
 }
 
 impl Header {
     pub fn row(&self) -> Row {
-        Row::new(GLOBAL, HEADER, &Payload::of(FORMAT, self).expect("it is numbers"))
+        Row::new(GLOBAL, HEADER, &Payload::of(FORMAT, self).expect("numbers always encode"))
     }
 
     pub fn read(row: &Row) -> Result<Self, Fault> {

@@ -7,9 +7,13 @@ use bevy_ambit::{Controls, prelude::*};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Location, Store, backend,
+    backend,
+    entities::Persistent,
     format::{Batch, Row},
-    prelude::*,
+    persist::{Persist, StoreAppExt},
+    plugin::StorePlugin,
+    settings::Location,
+    store::Store,
 };
 
 #[derive(Component, Clone, Serialize, Deserialize)]
@@ -25,19 +29,19 @@ struct Target(#[entities] Entity);
 #[derive(Resource, Default, Serialize, Deserialize)]
 struct Day(u32);
 
-/// Stores a sound world at `file`, with the changes that `edits` stands for. Then opens it, plays for
+/// Stores a valid world at `file`, with the changes that `edits` stands for. Then opens it, plays for
 /// a few frames and closes it. Returns whether it opened.
 ///
 /// Each four bytes are one change. A changed row gets a new checksum, so that it reaches the decoders.
 pub fn open_edited_world(file: &Path, edits: &[u8]) -> bool {
-    static SOUND: OnceLock<Vec<Row>> = OnceLock::new();
+    static VALID: OnceLock<Vec<Row>> = OnceLock::new();
     let open = || backend::open(&Location::File(file.into())).expect("the folder is writable");
-    let sound = SOUND.get_or_init(|| {
+    let valid = VALID.get_or_init(|| {
         _ = std::fs::remove_file(file);
         assert!(play(file));
         open().load().expect("it has just been stored")
     });
-    let mut rows = sound.clone();
+    let mut rows = valid.clone();
     for edit in edits.as_chunks().0 {
         apply(*edit, &mut rows);
     }

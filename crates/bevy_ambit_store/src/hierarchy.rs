@@ -8,7 +8,7 @@ use bevy_ambit::{
     queries::with_query_all,
 };
 
-use crate::{Persistent, registry::remove};
+use crate::entities::{Persistent, remove};
 
 /// A stand-in may be for a stored entity. If it is not, its child has its [`last_place`].
 fn is_stored(world: &World, entity: Entity) -> bool {
@@ -25,7 +25,7 @@ pub(crate) fn last_place(world: &World, entity: Entity) -> Option<Transform> {
 }
 
 /// Puts a loaded entity whose parent was not found where it last was.
-pub(crate) fn go_to_last_place_if_orphaned(world: &mut World, entity: Entity) {
+pub(crate) fn move_to_last_place_if_orphaned(world: &mut World, entity: Entity) {
     if let Some(&LastPlace(place)) = world.get(entity)
         && world.get::<ChildOf>(entity).is_none()
     {
@@ -90,8 +90,8 @@ pub(crate) fn reparent(
     };
 }
 
-/// Takes an entity from its parent. One with a `Transform` stays where it is in the world.
-pub(crate) fn set_down(world: &mut World, entity: Entity) {
+/// Detaches an entity from its parent. One with a `Transform` stays where it is in the world.
+pub(crate) fn detach(world: &mut World, entity: Entity) {
     let place = place_in_world(world, entity);
     reparent(world, entity, None, place);
 }

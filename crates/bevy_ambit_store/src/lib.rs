@@ -44,47 +44,50 @@
 //! ```
 //!
 //! The store opens when the app starts to serve, and a client never opens it. What is stored is
-//! always the world as it stood at the end of one frame, so no action is ever stored in part. The
-//! [`Level`](bevy_ambit::Level) of what has happened decides only how soon that is; see
+//! always a checkpoint: the world as it stood at the end of one frame. So no action is ever stored in
+//! part. The [`Level`](bevy_ambit::Level) of a change decides only how soon the next one is; see
 //! [`StoreSettings`].
+//!
+//! With the log filter `bevy_ambit_store=debug`, the store logs its opening, each checkpoint, and each
+//! player who is parked or comes back. `trace` adds each entity.
 
 mod backend;
+mod bad_values;
 mod built_in;
 mod changes;
+mod checkpoint;
+#[doc(hidden)]
+pub mod cluster_support;
+mod entities;
 mod error;
 mod format;
 #[doc(hidden)]
 pub mod fuzzing;
-mod grants;
 mod hierarchy;
-mod passengers;
+mod mutex;
+mod parking;
+mod persist;
 mod players;
+mod plugin;
 mod position;
 mod recovery;
 mod registry;
 mod requirements;
-mod restoring;
-mod rollback;
-mod session;
 mod settings;
-#[doc(hidden)]
-pub mod shared;
-mod stowing;
+mod store;
 #[cfg(test)]
 mod tests;
+mod undo;
 mod writer;
 
-use std::path::PathBuf;
-
-use bevy::prelude::*;
-use bevy_ambit::{AmbitSystems, Replicated, journal::StoreHooks};
-
 pub use self::{
+    entities::Persistent,
     error::StoreError,
+    persist::{Persist, StoreAppExt},
     players::Parked,
-    registry::{Persist, StoreAppExt},
-    session::{Store, WorldOpened},
+    plugin::StorePlugin,
     settings::{Location, StoreSettings},
+    store::{Store, WorldOpened},
 };
 
 /// What most games need: `use bevy_ambit_store::prelude::*`.
@@ -92,67 +95,4 @@ pub mod prelude {
     pub use crate::{
         Persist, Persistent, StoreAppExt, StoreError, StorePlugin, StoreSettings, WorldOpened,
     };
-}
-
-/// Stores this master, with those of its components that are [registered](StoreAppExt).
-///
-/// Its id, its parent, the player who controls it, its pivot and zones, and all that decides who
-/// sees it are stored too. Each child needs this as well. Despawning the entity, or removing this,
-/// deletes it from the store.
-#[derive(Component, Clone, Copy, Debug, Default)]
-#[require(Replicated)]
-pub struct Persistent;
-
-/// Opens the store whenever this app listens, hosts or plays offline. Add it after `AmbitPlugins`.
-pub struct StorePlugin(StoreSettings);
-
-impl StorePlugin {
-    /// Keeps the world in one file, which is made if it is missing.
-    pub fn file(path: impl Into<PathBuf>) -> Self {
-        Self::new(StoreSettings::at(Location::File(path.into())))
-    }
-
-    /// Keeps the world in the table `ambit_rows` of a PostgreSQL database, given as
-    /// `postgres://user:password@host/database`. It needs this crate's `postgres` feature.
-    pub fn postgres(url: impl Into<String>) -> Self {
-        Self::new(StoreSettings::at(Location::Postgres(url.into())))
-    }
-
-    /// With settings other than the defaults.
-    pub fn new(settings: StoreSettings) -> Self {
-        Self(settings)
-    }
-}
-
-impl Plugin for StorePlugin {
-    fn build(&self, app: &mut App) {
-        assert!(
-            app.world().contains_resource::<bevy_ambit::AmbitSettings>(),
-            "`StorePlugin` was added too early; add `AmbitPlugins` first"
-        );
-        let is_open = resource_exists::<Store>;
-        app.insert_resource(self.0.clone())
-            .insert_resource(StoreHooks::new(session::open, session::close))
-            .init_resource::<registry::Types>()
-            .add_plugins((
-                changes::plugin,
-                built_in::plugin,
-                grants::plugin,
-                players::plugin,
-                passengers::plugin,
-                stowing::plugin,
-                shared::plugin,
-            ))
-            .add_systems(
-                PostUpdate,
-                session::advance
-                    .run_if(is_open)
-                    .after(AmbitSystems::DetectChanges)
-                    .before(AmbitSystems::Send),
-            )
-            .add_systems(
-                Last,
-                session::flush_on_exit.run_if(is_open.and_then(on_message::<AppExit>)),
-            );
-    }
 }

@@ -13,14 +13,12 @@ use bevy_ambit::{Motion, Pose, Position, Replicated, WorldClock, disabling::is_d
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Persistent, built_in,
+    built_in,
     changes::Changes,
-    format::Payload,
+    entities::{Persistent, insert},
+    format::{self, Payload, micros, names},
     hierarchy::{stored_parent, transform_without, unstored_ancestors},
-    registry::insert,
 };
-
-pub(crate) const NAME: &str = "ambit.position";
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
@@ -39,18 +37,20 @@ struct Course {
     until: Option<u64>,
 }
 
-fn micros(time: Duration) -> u64 {
-    time.as_micros() as u64
-}
-
-/// For an entity whose parent is not stored: where it is without that. It is stored anew whenever
-/// that changes, so it needs no course.
+/// Where an entity whose parent is not stored would be without that parent. The position is stored
+/// anew whenever it changes, so it needs no course.
 fn capture_in_stored_frame<P: Position>(world: &World, entity: Entity) -> Option<Stored> {
-    let unstored = Some(unstored_ancestors(world, entity)).filter(|all| !all.is_empty())?;
+    let unstored = unstored_ancestors(world, entity);
+    if unstored.is_empty() {
+        return None;
+    }
     world.get::<P>(entity)?;
     if TypeId::of::<P>() != TypeId::of::<Transform>() {
         // With a position of the game's own, a child is where its replicated root is.
-        let root = unstored.iter().take_while(|it| world.get::<Replicated>(**it).is_some()).last();
+        let root = unstored
+            .iter()
+            .take_while(|ancestor| world.get::<Replicated>(**ancestor).is_some())
+            .last();
         let position = world.get::<P>(*root.filter(|_| stored_parent(world, entity).is_none())?)?;
         return Some(Stored { position: position.position().into(), course: None, pose: None });
     }
@@ -73,44 +73,46 @@ pub(crate) fn capture_under_parent(
 }
 
 fn capture_own<P: Position>(world: &World, entity: Entity) -> Option<Stored> {
-    let (at, now) = (world.get::<P>(entity)?, world.resource::<WorldClock>().now());
+    let at = world.get::<P>(entity)?;
+    let now = world.resource::<WorldClock>().now();
     let transform = (at as &dyn Any).downcast_ref::<Transform>();
     let pose = transform
-        .filter(|it| it.is_finite() && (it.rotation, it.scale) != (Quat::IDENTITY, Vec3::ONE));
-    let pose = pose.map(|it| (it.rotation.to_array(), it.scale.to_array()));
+        .filter(|pose| {
+            pose.is_finite() && (pose.rotation, pose.scale) != (Quat::IDENTITY, Vec3::ONE)
+        })
+        .map(|pose| (pose.rotation.to_array(), pose.scale.to_array()));
     // Its segment has the last good position of an entity whose own is not finite.
-    let is_moving = |it: &&Motion| it.velocity_at(now) != Vec3::ZERO || !at.position().is_finite();
-    let motion = world.get::<Motion>(entity).filter(is_moving);
-    let motion = motion.filter(|_| !is_disabled(world, entity));
-    let course = motion.map(|it| Course {
-        velocity: it.velocity_at(now).into(),
+    let is_finite = at.position().is_finite();
+    let motion = world
+        .get::<Motion>(entity)
+        .filter(|motion| motion.velocity_at(now) != Vec3::ZERO || !is_finite)
+        .filter(|_| !is_disabled(world, entity));
+    let course = motion.map(|motion| Course {
+        velocity: motion.velocity_at(now).into(),
         from: micros(now),
-        until: it.end().map(micros),
+        until: motion.end().map(micros),
     });
-    Some(Stored {
-        position: motion
-            .filter(|_| !at.position().is_finite())
-            .map_or(at.position(), |it| it.position_at(now))
-            .into(),
-        course,
-        pose,
-    })
+    let position = match motion {
+        Some(motion) if !is_finite => motion.position_at(now),
+        _ => at.position(),
+    };
+    Some(Stored { position: position.into(), course, pose })
 }
 
 pub(crate) fn register<P: Position>(app: &mut App) {
-    type Unreckoned = Or<(Without<Motion>, With<Disabled>)>;
+    type NotDeadReckoned = Or<(Without<Motion>, With<Disabled>)>;
     let index = built_in::add::<
         Stored,
-        Or<(Changed<Motion>, Changed<Pose>, Added<Disabled>, (Changed<P>, Unreckoned))>,
+        Or<(Changed<Motion>, Changed<Pose>, Added<Disabled>, (Changed<P>, NotDeadReckoned))>,
         P,
     >(
         app,
-        NAME,
+        names::POSITION,
         |world, entity, _| capture::<P>(world, entity),
-        |world, entity, Stored { position, course, pose }, _, recovered| {
-            // A new segment would have been stored, so this one held until the last cut.
+        |world, entity, Stored { position, course, pose }, _, context| {
+            // A new segment would have been stored, so this one held until the last checkpoint.
             let travelled = course.map_or(Vec3::ZERO, |Course { velocity, from, until }| {
-                let until = micros(recovered.time).min(until.unwrap_or(u64::MAX));
+                let until = micros(context.time).min(until.unwrap_or(u64::MAX));
                 Vec3::from(velocity)
                     * Duration::from_micros(until.saturating_sub(from)).as_secs_f32()
             });
@@ -119,7 +121,8 @@ pub(crate) fn register<P: Position>(app: &mut App) {
             if let Some((transform, (rotation, scale))) =
                 (&mut at as &mut dyn Any).downcast_mut::<Transform>().zip(pose)
             {
-                (transform.rotation, transform.scale) = (Quat::from_array(rotation), scale.into());
+                transform.rotation = Quat::from_array(rotation);
+                transform.scale = scale.into();
             }
             insert(world, entity, at);
         },
@@ -131,6 +134,7 @@ pub(crate) fn register<P: Position>(app: &mut App) {
     });
 }
 
+/// The functions that depend on the game's position type.
 #[derive(Resource, Clone, Copy)]
 struct Positions {
     index: usize,
@@ -143,12 +147,13 @@ fn written_since<P: Position>(world: &mut World, since: Tick) -> Vec<Entity> {
     let mut all = world.query_filtered::<(Entity, Ref<P>), With<Persistent>>();
     all.iter(world)
         .filter(|(_, at)| at.last_changed().is_newer_than(since, now))
-        .map(|it| it.0)
+        .map(|(entity, _)| entity)
         .collect()
 }
 
-/// For a cut in the middle of a frame, when segments do not yet show what has been written `since`.
-pub(crate) fn note_untracked(world: &mut World, since: Tick) {
+/// Marks the positions written after `since` as dirty. A checkpoint in the middle of a frame needs this,
+/// because segments do not show those writes yet.
+pub(crate) fn mark_written_since(world: &mut World, since: Tick) {
     let Some(&Positions { index, written_since, .. }) = world.get_resource() else { return };
     let written = written_since(world, since);
     world.resource_mut::<Changes>().dirty.extend(written.into_iter().map(|entity| (entity, index)));
@@ -157,5 +162,5 @@ pub(crate) fn note_untracked(world: &mut World, since: Tick) {
 /// Whether a stored position is of something that was moving. It comes back at rest, and so must be
 /// stored anew, or the next recovery would move it on again.
 pub(crate) fn was_moving(body: &[u8]) -> bool {
-    crate::format::decode::<Stored>(body).is_ok_and(|stored| stored.course.is_some())
+    format::decode::<Stored>(body).is_ok_and(|stored| stored.course.is_some())
 }

@@ -1,36 +1,57 @@
-//! The types that a game stores.
+//! The list of stored types, each with its Rust type erased.
 
 use std::{
-    any::{TypeId, type_name},
+    any::TypeId,
     collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
 };
 
-use ambit_core::codec::{CodecError, Schema, Shape};
+use ambit_core::codec::Shape;
 use bevy::{
-    ecs::{entity::EntityMapper, query::QueryFilter, system::SystemId},
+    ecs::{query::QueryFilter, system::SystemId},
+    platform::collections::HashMap,
     prelude::*,
 };
-use bevy_ambit::{Level, Position, border::Foreign, disabling::including_disabled, journal};
-use serde::{Serialize, de::DeserializeOwned};
+use bevy_ambit::{Level, border::Foreign, disabling::including_disabled, journal::count_required};
 
 use crate::{
-    Persistent,
-    changes::{self, bad_values},
-    format::{self, GLOBAL, Payload},
-    position,
-    recovery::Recovered,
-    requirements::Requirement,
+    entities::Persistent,
+    format::{self, Payload, names},
 };
 
 /// Stands for the entity when the type is a resource.
 pub(crate) const NO_ENTITY: Entity = Entity::PLACEHOLDER;
 
+/// What a decoded value needs in order to be put in the world.
+pub(crate) struct LoadContext {
+    /// The world time of the last checkpoint.
+    pub time: Duration,
+    /// The entities that are being loaded, by id.
+    pub entities: HashMap<u64, Entity>,
+    /// In a cluster, the other entities that the values refer to.
+    pub others: HashMap<u64, Entity>,
+}
+
+impl LoadContext {
+    /// The entity that is being loaded under this id.
+    pub fn entity(&self, id: u64) -> Option<Entity> {
+        self.entities.get(&id).copied()
+    }
+
+    /// The entity with this id, whether or not it is being loaded.
+    pub fn referent(&self, id: u64) -> Option<Entity> {
+        self.entity(id).or(self.others.get(&id).copied())
+    }
+
+    /// The entity that an `Entity` in a stored body refers to.
+    pub fn resolve(&self, references: &[u64], encoded: Entity) -> Option<Entity> {
+        self.referent(format::decode_reference(references, encoded)?)
+    }
+}
+
 /// Puts a decoded value in the world.
-pub(crate) type Restore = Box<dyn FnOnce(&mut World, Entity, &Recovered)>;
+pub(crate) type Restore = Box<dyn FnOnce(&mut World, Entity, &LoadContext)>;
 type Capture = Box<dyn Fn(&World, Entity) -> Result<Option<Payload>, String> + Send + Sync>;
 type Decode = Box<dyn Fn(&Payload) -> Result<Restore, String> + Send + Sync>;
 type Undo = Box<dyn Fn([&Payload; 3]) -> Option<Payload> + Send + Sync>;
@@ -44,6 +65,7 @@ pub(crate) struct StoredType {
     pub level: Box<dyn Fn(&World) -> Level + Send + Sync>,
     /// Lists the entities on which it has changed since the last time.
     pub changed: SystemId<(), Vec<Entity>>,
+    /// Encodes an entity's value, if it has one.
     pub capture: Capture,
     pub decode: Decode,
     /// Given a value before and after a change, and a later one, gives that without the change.
@@ -52,7 +74,7 @@ pub(crate) struct StoredType {
     pub sources: Vec<TypeId>,
     pub remove: fn(&mut World, Entity),
     /// Whether any value of it has been seen to hold an entity.
-    pub names_entities: Arc<AtomicBool>,
+    pub has_references: Arc<AtomicBool>,
     /// The shape of each version that it can read. Ambit's own types have none.
     pub shapes: BTreeMap<u32, &'static Shape>,
 }
@@ -65,11 +87,16 @@ impl StoredType {
     }
 }
 
+/// Every registered type. Other modules name a type by its index here.
 #[derive(Resource, Clone, Default, Deref)]
-pub(crate) struct Types(Vec<Arc<StoredType>>);
+pub(crate) struct StoredTypes(Vec<Arc<StoredType>>);
 
-impl Types {
-    /// Returns its index.
+impl StoredTypes {
+    pub fn index_of(&self, name: &str) -> Option<usize> {
+        self.iter().position(|stored| stored.name == name)
+    }
+
+    /// Registers a type, and returns its index.
     #[track_caller]
     pub fn add(app: &mut App, stored: StoredType) -> usize {
         let types = &mut app.world_mut().get_resource_or_init::<Self>().into_inner().0;
@@ -83,302 +110,28 @@ impl Types {
     }
 }
 
-/// Lists the persistent entities that pass the filter.
+/// Registers a system that lists the persistent masters that pass the filter.
 pub(crate) fn changed_by<F: QueryFilter + 'static>(app: &mut App) -> SystemId<(), Vec<Entity>> {
     app.register_system(|changed: Query<Entity, (With<Persistent>, Without<Foreign>, F)>| {
         Vec::from_iter(&changed)
     })
 }
 
-struct Migration<T> {
-    shape: &'static Shape,
-    read: Box<dyn Fn(&[u8]) -> Result<T, CodecError> + Send + Sync>,
-}
-
-/// How a type is stored, for [`persist_with`](StoreAppExt::persist_with).
-///
-/// Values are encoded by the order of their fields and variants. Renaming is free, and so is adding
-/// a variant at the end. Any other change needs a new version, and a migration from each old one.
-/// The store records each version's shape, and refuses to open with a type that would misread it.
-///
-/// ```
-/// # use {bevy::prelude::*, bevy_ambit_store::prelude::*, serde::{Deserialize, Serialize}};
-/// #[derive(Deserialize)]
-/// struct PurseV1(u32);
-///
-/// #[derive(Component, Serialize, Deserialize)]
-/// struct Purse { coins: u64, gems: u32 }
-///
-/// # App::new()
-/// .persist_with(
-///     Persist::named("purse")
-///         .version(2)
-///         .migrate(1, |old: PurseV1| Purse { coins: old.0.into(), gems: 0 }),
-/// );
-/// ```
-#[must_use]
-pub struct Persist<T> {
-    name: String,
-    version: u32,
-    level: Option<Level>,
-    migrations: BTreeMap<u32, Migration<T>>,
-}
-
-struct MapWith<F>(F);
-
-impl<F: FnMut(Entity) -> Entity> EntityMapper for MapWith<F> {
-    fn get_mapped(&mut self, source: Entity) -> Entity {
-        self.0(source)
-    }
-
-    fn set_mapped(&mut self, _: Entity, _: Entity) {}
-}
-
-impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
-    /// Stores it under `name`, as version 1. Keep the name for good; the type's own may change.
-    ///
-    /// # Panics
-    ///
-    /// If the name is empty, has a control character, or starts with `ambit.`.
-    #[track_caller]
-    pub fn named(name: impl Into<String>) -> Self {
-        let name = name.into();
-        assert!(
-            !name.is_empty() && !name.starts_with("ambit.") && !name.contains(char::is_control),
-            "`{}` cannot be stored as {name:?}; give it a printable name that does not start with `ambit.`",
-            ShortName(type_name::<T>())
-        );
-        Self { name, version: 1, level: None, migrations: BTreeMap::new() }
-    }
-
-    /// Says that the type's encoding has changed. A world with a later version is refused.
-    pub fn version(self, version: u32) -> Self {
-        Self { version, ..self }
-    }
-
-    /// Reads the values of an earlier version as `Old`. They are stored anew once the world is open.
-    /// An `Entity` in one means nothing until it has been moved into the result.
-    ///
-    /// Where an enum of `Old` had a `#[serde(skip)]` variant, give it a plain one.
-    pub fn migrate<Old: DeserializeOwned>(
-        mut self,
-        from: u32,
-        convert: impl Fn(Old) -> T + Send + Sync + 'static,
-    ) -> Self {
-        let schema = Schema::of::<T>().former::<Old>();
-        let read = Box::new(move |bytes: &[u8]| schema.decode_stored(bytes).map(&convert));
-        self.migrations.insert(from, Migration { shape: schema.shape(), read });
-        self
-    }
-
-    /// Sets how soon systems' writes to it are stored. The default is the level at which it is
-    /// replicated, or low if it is not. An action's writes also go by the action's level.
-    pub fn level(self, level: Level) -> Self {
-        Self { level: Some(level), ..self }
-    }
-
-    fn erase(
-        self,
-        changed: SystemId<(), Vec<Entity>>,
-        get: fn(&World, Entity) -> Option<&T>,
-        insert: fn(&mut World, Entity, T),
-    ) -> StoredType {
-        let Self { name, version, level, migrations } = self;
-        let schema = Schema::of::<T>();
-        let former = migrations.iter().map(|(from, migration)| (*from, migration.shape));
-        let shapes = BTreeMap::from_iter(former.chain([(version, schema.shape())]));
-        for (version, _) in shapes.iter().filter(|(_, shape)| !shape.is_complete()) {
-            warn!(
-                "the shape of version {version} of `{name}` cannot be traced in full, so a change \
-                 to it may go unnoticed; raise its `Persist::version` whenever it changes"
-            );
-        }
-        let names_entities = Arc::<AtomicBool>::default();
-        let (named, own_name) = (names_entities.clone(), name.clone());
-        let requirement = Requirement::of::<T>();
-        let capture = move |world: &World, entity| {
-            let Some(value) = get(world, entity) else {
-                let removal = || requirement.holds_for(world, entity).then(Payload::removal);
-                return Ok(bad_values::unread(world, entity, &own_name).or_else(removal));
-            };
-            let body = schema.encode(value).map_err(|cause| cause.0)?;
-            let mut payload = Payload { version, body, ..default() };
-            // Decoding gives a copy to map without asking for `Clone`, and finds now a value that
-            // would otherwise keep the world from opening.
-            let mut copy: T = schema.decode_stored(&payload.body).map_err(|cause| cause.0)?;
-            T::map_entities(&mut copy, &mut MapWith(|entity| payload.refer_to(world, entity)));
-            if !payload.references.is_empty() {
-                named.store(true, Ordering::Relaxed);
-                payload.body = schema.encode(&copy).map_err(|cause| cause.0)?;
-            }
-            Ok(Some(payload))
-        };
-        let named = names_entities.clone();
-        let decode = move |payload: &Payload| {
-            let (found, references) = (payload.version, payload.references.clone());
-            named.fetch_or(!references.is_empty(), Ordering::Relaxed);
-            let mut value = match migrations.get(&found) {
-                _ if found == version => {
-                    schema.decode_stored(&payload.body).map_err(|cause| cause.0)?
-                }
-                Some(migration) => (migration.read)(&payload.body).map_err(|cause| cause.0)?,
-                None => {
-                    return Err(format!(
-                        "the game has version {version}, and no migration from it"
-                    ));
-                }
-            };
-            Ok(Box::new(move |world: &mut World, entity, recovered: &Recovered| {
-                let mut dangles = false;
-                T::map_entities(
-                    &mut value,
-                    &mut MapWith(|stand_in| {
-                        let target = recovered.resolve(&references, stand_in);
-                        dangles |= target.is_none();
-                        target.unwrap_or(Entity::PLACEHOLDER)
-                    }),
-                );
-                // Bevy does not allow a relationship to nothing.
-                if !dangles || T::relationship_accessor().is_none() {
-                    insert(world, entity, value);
-                }
-            }) as Restore)
-        };
-        StoredType {
-            name,
-            version,
-            is_resource: false,
-            level: Box::new(move |world| {
-                level.or_else(|| journal::level_of::<T>(world)).unwrap_or_default()
-            }),
-            changed,
-            capture: Box::new(capture),
-            decode: Box::new(decode),
-            undo: Box::new(move |payloads| undo::<T>(version, payloads)),
-            remove: remove::<T>,
-            names_entities,
-            shapes,
-            sources: vec![TypeId::of::<T>()],
-        }
-    }
-}
-
-/// For [`StoredType::undo`].
-fn undo<T: Component + Serialize + DeserializeOwned>(
-    version: u32,
-    payloads: [&Payload; 3],
-) -> Option<Payload> {
-    // The merge takes small numbers for amounts, so entities are numbered from this meanwhile.
-    const NO_AMOUNT: u64 = 1 << 62;
-    let schema = Schema::of::<T>();
-    let mut references = Vec::new();
-    let [before, after, now] = payloads.map(|payload| {
-        let value = schema.decode_stored(&payload.body).ok();
-        let mut value: T = value.filter(|_| payload.version == version)?;
-        let mut renumber = |stand_in| {
-            let id = format::referent(&payload.references, stand_in).unwrap_or(GLOBAL);
-            let place = references.iter().position(|known| *known == id).unwrap_or_else(|| {
-                references.push(id);
-                references.len() - 1
-            });
-            Entity::from_bits(NO_AMOUNT + format::stand_in(place).to_bits())
-        };
-        T::map_entities(&mut value, &mut MapWith(&mut renumber));
-        Some(value)
+/// The indices of the stored types, each before any that requires it, so that no observer sees a
+/// default in place of a stored value.
+pub(crate) fn restoring_order(world: &World) -> Vec<usize> {
+    let types = world.resource::<StoredTypes>();
+    let mut order = Vec::from_iter(0..types.len());
+    order.sort_by_cached_key(|&index| {
+        let stored = &types[index];
+        let is_built_in = names::is_reserved(&stored.name);
+        let required = if is_built_in { 0 } else { count_required(world, stored.sources[0]) };
+        (stored.name != names::POSITION, required)
     });
-    let mut undone = journal::undo_change(&before?, &after?, &now?)?;
-    let number = |entity: Entity| {
-        let bits = entity.to_bits().checked_sub(NO_AMOUNT);
-        bits.and_then(Entity::try_from_bits).unwrap_or(Entity::PLACEHOLDER)
-    };
-    T::map_entities(&mut undone, &mut MapWith(number));
-    Some(Payload { version, references, body: schema.encode(&undone).ok()?, ..default() })
+    order
 }
 
-/// Inserts, unless an observer has despawned the entity.
-pub(crate) fn insert(world: &mut World, entity: Entity, bundle: impl Bundle) {
-    _ = world.get_entity_mut(entity).map(|mut entity| _ = entity.insert(bundle));
-}
-
-pub(crate) fn remove<B: Bundle>(world: &mut World, entity: Entity) {
-    _ = world.get_entity_mut(entity).map(|mut entity| _ = entity.remove::<B>());
-}
-
-/// Registers what is stored. Only the server needs these, in any order, and they do no harm in an
-/// app that has no [`StorePlugin`](crate::StorePlugin).
-///
-/// Stored values of a name that is no longer registered stay in the store, until their entity goes.
-/// Every method panics if its name is taken.
-pub trait StoreAppExt: sealed::Sealed {
-    /// Stores `T` on [`Persistent`] entities, under a name that must never change. It need not be
-    /// replicated. Mark its `Entity` fields `#[entities]`; one that names an entity which is not
-    /// stored comes back as `Entity::PLACEHOLDER`.
-    fn persist<T: Component + Serialize + DeserializeOwned>(&mut self, name: &str) -> &mut Self;
-
-    /// Like [`persist`](Self::persist), with a version, migrations or a level.
-    fn persist_with<T: Component + Serialize + DeserializeOwned>(
-        &mut self,
-        options: Persist<T>,
-    ) -> &mut Self;
-
-    /// Stores the resource `R`. If the store has none, the app keeps its own.
-    fn persist_resource<R: Resource + Serialize + DeserializeOwned>(
-        &mut self,
-        options: Persist<R>,
-    ) -> &mut Self;
-
-    /// Stores the game's position, and for `Transform` the rotation and scale too. With
-    /// `replicate_motion`, an entity that keeps its course costs no writes. Each comes back at rest.
-    fn persist_position<P: Position>(&mut self) -> &mut Self;
-}
-
-mod sealed {
-    pub trait Sealed {}
-    impl Sealed for bevy::app::App {}
-}
-
-impl StoreAppExt for App {
-    #[track_caller]
-    fn persist<T: Component + Serialize + DeserializeOwned>(&mut self, name: &str) -> &mut Self {
-        self.persist_with(Persist::<T>::named(name))
-    }
-
-    #[track_caller]
-    fn persist_with<T: Component + Serialize + DeserializeOwned>(
-        &mut self,
-        options: Persist<T>,
-    ) -> &mut Self {
-        let stored = options.erase(
-            changed_by::<Changed<T>>(self),
-            |world, entity| world.get(entity),
-            insert,
-        );
-        let index = Types::add(self, stored);
-        changes::watch_removals::<T>(self, index);
-        self
-    }
-
-    #[track_caller]
-    fn persist_resource<R: Resource + Serialize + DeserializeOwned>(
-        &mut self,
-        options: Persist<R>,
-    ) -> &mut Self {
-        let changed = self.register_system(|resource: Option<Res<R>>, mut existed: Local<bool>| {
-            let existed = std::mem::replace(&mut *existed, resource.is_some());
-            Vec::from_iter(resource.map_or(existed, |it| it.is_changed()).then_some(NO_ENTITY))
-        });
-        let stored = options.erase(
-            changed,
-            |world, _| world.get_resource(),
-            |world, _, it| world.insert_resource(it),
-        );
-        Types::add(self, StoredType { is_resource: true, ..stored });
-        self
-    }
-
-    #[track_caller]
-    fn persist_position<P: Position>(&mut self) -> &mut Self {
-        position::register::<P>(self);
-        self
-    }
+/// The level of each stored type, by its index.
+pub(crate) fn levels(world: &World) -> Vec<Level> {
+    world.resource::<StoredTypes>().iter().map(|stored| (stored.level)(world)).collect()
 }

@@ -3,9 +3,8 @@
 use std::{any::TypeId, sync::Mutex};
 
 use bevy::{ecs::archetype::ArchetypeId, platform::collections::HashMap, prelude::*};
-use bevy_ambit::journal::count_required;
 
-use crate::{backend::disk::lock, position, registry::Types};
+use crate::mutex::lock;
 
 /// Tells whether an entity's components require one type. The answer is the same for a whole archetype.
 pub(crate) struct Requirement {
@@ -19,28 +18,13 @@ impl Requirement {
     }
 
     pub fn holds_for(&self, world: &World, entity: Entity) -> bool {
-        let (Ok(entity), components) = (world.get_entity(entity), world.components()) else {
-            return false;
-        };
+        let Ok(entity) = world.get_entity(entity) else { return false };
+        let components = world.components();
         let archetype = entity.archetype();
         *lock(&self.known).entry(archetype.id()).or_insert_with(|| {
             let present = archetype.components().iter().filter_map(|id| components.get_info(*id));
             let mut required = present.flat_map(|info| info.required_components().iter_ids());
-            components.get_id(self.required).is_some_and(|id| required.any(|it| it == id))
+            components.get_id(self.required).is_some_and(|id| required.any(|other| other == id))
         })
     }
-}
-
-/// The indices of the stored types, each before any that requires it, so that no observer sees a
-/// default in place of a stored value.
-pub(crate) fn restoring_order(world: &World) -> Vec<usize> {
-    let types = world.resource::<Types>();
-    let mut order = Vec::from_iter(0..types.len());
-    order.sort_by_cached_key(|&index| {
-        let stored = &types[index];
-        let is_ambits = stored.name.starts_with("ambit.");
-        let required = if is_ambits { 0 } else { count_required(world, stored.sources[0]) };
-        (stored.name != position::NAME, required)
-    });
-    order
 }

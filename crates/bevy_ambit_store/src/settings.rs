@@ -5,13 +5,14 @@ use std::{fmt, path::PathBuf, time::Duration};
 use bevy::prelude::*;
 
 /// Where a world is kept.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Reflect)]
+#[reflect(Clone, Debug, PartialEq, no_auto_register)]
 #[non_exhaustive]
 pub enum Location {
     /// A redb file.
     File(PathBuf),
-    /// A PostgreSQL database, by URL.
-    Postgres(String),
+    /// A PostgreSQL database, by URL. Reflection does not show the URL, which may hold a password.
+    Postgres(#[reflect(ignore)] String),
 }
 
 /// Leaves out a URL's user, password and options.
@@ -20,24 +21,28 @@ impl fmt::Display for Location {
         match self {
             Self::File(path) => write!(formatter, "{}", path.display()),
             Self::Postgres(url) => {
-                write!(formatter, "PostgreSQL at {}", place_in(url).unwrap_or("the given address"))
+                write!(
+                    formatter,
+                    "PostgreSQL at {}",
+                    hosts_and_database(url).unwrap_or("the given address")
+                )
             }
         }
     }
 }
 
-/// A URL's hosts and database. `None` if a slip in the URL may have put some of the password there.
-fn place_in(url: &str) -> Option<&str> {
+/// A URL's hosts and database. `None` if a mistake in the URL may have put some of the password there.
+fn hosts_and_database(url: &str) -> Option<&str> {
     let url = url.trim();
     let rest = url.strip_prefix("postgres://").or(url.strip_prefix("postgresql://"))?;
     let (before_options, options) = rest.split_once('?').unwrap_or((rest, ""));
     let place = before_options.rsplit('@').next()?;
-    let has_sound_port = |host: &str| {
+    let has_valid_port = |host: &str| {
         let port = host.rsplit(']').next().and_then(|end| end.split_once(':'));
         port.is_none_or(|(_, port)| port.parse::<u16>().is_ok())
     };
     let hosts = place.split('/').next()?;
-    (!options.contains('@') && hosts.split(',').all(has_sound_port)).then_some(place)
+    (!options.contains('@') && hosts.split(',').all(has_valid_port)).then_some(place)
 }
 
 impl fmt::Debug for Location {
@@ -54,14 +59,15 @@ impl fmt::Debug for Location {
 /// | low | within [`staleness`](Self::staleness) |
 /// | medium, high | within [`window`](Self::window) |
 /// | exact | at once, and before any party hears of it |
-#[derive(Resource, Clone, Debug)]
+#[derive(Resource, Clone, Debug, Reflect)]
+#[reflect(Resource, Clone, Debug, no_auto_register)]
 #[non_exhaustive]
 pub struct StoreSettings {
     /// Read when a session starts, so one app can open several saves in turn.
     pub location: Location,
-    /// The most of low changes, such as walking, that a crash may lose. Default: 1 s.
+    /// How long a low change, such as walking, may stay unstored. Default: 1 s.
     pub staleness: Duration,
-    /// The most of medium and high changes, and of spawns and despawns, that a crash may lose. It
+    /// How long a medium or high change, a spawn or a despawn may stay unstored. This bound
     /// holds while a commit and two frames take under half of it. Default: 100 ms.
     pub window: Duration,
     /// Whether nothing goes to any client until the medium and high changes before it are stored,

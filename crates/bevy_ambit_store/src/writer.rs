@@ -13,9 +13,10 @@ use std::{
 };
 
 use crate::{
-    backend::{Backend, disk::lock},
+    backend::Backend,
     error::Fault,
     format::{Batch, Row},
+    mutex::lock,
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
@@ -30,44 +31,17 @@ pub(crate) struct Writer {
 
 impl Writer {
     /// `header` is the one that was loaded.
-    pub fn start(mut backend: Box<dyn Backend>, mut header: Option<Row>) -> Result<Self, Fault> {
+    pub fn start(mut backend: Box<dyn Backend>, header: Option<Row>) -> Result<Self, Fault> {
         if backend.attach()? != header {
             return Err(Fault::Locked);
         }
-        let ((batches, inbox), (outbox, reports)) = (channel::<(Batch, Row)>(), channel());
-        let work = move || {
-            while let Ok((mut batch, next_header)) = inbox.recv() {
-                batch.rows.push(next_header.clone());
-                let allowed = [header.replace(next_header), header.clone()];
-                let (mut result, mut wait) = (backend.commit(&batch), FIRST_RETRY);
-                while result.is_err() {
-                    _ = outbox.send(result);
-                    if let Err(RecvTimeoutError::Disconnected) = inbox.recv_timeout(wait) {
-                        return;
-                    }
-                    wait = (wait * 2).min(LONGEST_RETRY);
-                    result = match backend.attach() {
-                        // Another server has had the world, so this one's is out of date for good.
-                        Ok(found) if !allowed.contains(&found) => {
-                            drop(backend);
-                            _ = outbox.send(Err(Fault::unavailable(
-                                "another server has written to it, so restart this one",
-                            )));
-                            _ = inbox.recv();
-                            return;
-                        }
-                        attached => attached.and_then(|_| backend.commit(&batch)),
-                    };
-                }
-                _ = outbox.send(result);
-            }
-        };
-        let thread = std::thread::Builder::new().name("ambit store".into()).spawn(work);
-        Ok(Self {
-            batches,
-            reports: Mutex::new(reports),
-            thread: thread.map_err(Fault::unavailable)?,
-        })
+        let (batches, inbox) = channel();
+        let (outbox, reports) = channel();
+        let thread = std::thread::Builder::new()
+            .name("ambit store".into())
+            .spawn(move || commit_batches(backend, header, &inbox, &outbox))
+            .map_err(Fault::unavailable)?;
+        Ok(Self { batches, reports: Mutex::new(reports), thread })
     }
 
     /// Call it only after the last batch has been reported stored.
@@ -76,9 +50,9 @@ impl Writer {
         _ = self.batches.send((batch, header));
     }
 
-    /// The result of the next try, if it comes within `patience`.
-    pub fn poll(&self, patience: Duration) -> Option<Result<(), Fault>> {
-        match lock(&self.reports).recv_timeout(patience) {
+    /// The result of the next try, if it comes within `timeout`.
+    pub fn poll(&self, timeout: Duration) -> Option<Result<(), Fault>> {
+        match lock(&self.reports).recv_timeout(timeout) {
             Ok(report) => Some(report),
             Err(RecvTimeoutError::Timeout) => None,
             Err(RecvTimeoutError::Disconnected) => {
@@ -91,5 +65,41 @@ impl Writer {
     pub fn finish(self) {
         drop(self.batches);
         _ = self.thread.join();
+    }
+}
+
+/// The writer's thread. It retries each batch until that is stored, and reports every try.
+fn commit_batches(
+    mut backend: Box<dyn Backend>,
+    mut header: Option<Row>,
+    inbox: &Receiver<(Batch, Row)>,
+    outbox: &Sender<Result<(), Fault>>,
+) {
+    while let Ok((mut batch, next_header)) = inbox.recv() {
+        batch.rows.push(next_header.clone());
+        // A commit that has failed may have been applied all the same.
+        let own_headers = [header.replace(next_header), header.clone()];
+        let mut result = backend.commit(&batch);
+        let mut backoff = FIRST_RETRY;
+        while result.is_err() {
+            _ = outbox.send(result);
+            if let Err(RecvTimeoutError::Disconnected) = inbox.recv_timeout(backoff) {
+                return;
+            }
+            backoff = (backoff * 2).min(LONGEST_RETRY);
+            result = match backend.attach() {
+                // Another server has had the world, so this one's is out of date for good.
+                Ok(found) if !own_headers.contains(&found) => {
+                    drop(backend);
+                    _ = outbox.send(Err(Fault::unavailable(
+                        "another server has written to it, so restart this one",
+                    )));
+                    _ = inbox.recv();
+                    return;
+                }
+                attached => attached.and_then(|_| backend.commit(&batch)),
+            };
+        }
+        _ = outbox.send(result);
     }
 }

@@ -13,7 +13,7 @@ use redb::{
 
 use super::{
     Backend, Condition, Select, SharedBackend,
-    disk::{Draft, Lent, LockedFile},
+    disk::{CopyOnWrite, LockedFile, SharedDisk},
 };
 use crate::{
     error::Fault,
@@ -27,7 +27,7 @@ const CACHE_BYTES: usize = 32 << 20;
 
 pub(crate) struct Embedded {
     database: Option<Database>,
-    disk: Lent,
+    disk: SharedDisk,
 }
 
 /// The id comes first and is big-endian, so that an entity's rows are one range.
@@ -66,7 +66,7 @@ fn fault(error: redb::Error) -> Fault {
 }
 
 /// redb may panic on a file that is damaged.
-fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Fault> {
+fn catch_panics<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Fault> {
     catch_unwind(AssertUnwindSafe(work))
         .map_err(|_| Fault::damaged("its pages make no sense"))?
         .map_err(fault)
@@ -74,7 +74,7 @@ fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Fault>
 
 impl Embedded {
     pub fn on(disk: Arc<dyn StorageBackend>) -> Self {
-        Self { database: None, disk: Lent(disk) }
+        Self { database: None, disk: SharedDisk(disk) }
     }
 
     pub fn open(path: &Path) -> Result<Self, Fault> {
@@ -87,17 +87,17 @@ impl Embedded {
             return Ok(Self::on(Arc::new(file)));
         }
         // Made under another name, so that a crash cannot leave half a file to be refused later.
-        let draft = path.with_added_extension("new");
-        let made = Self::on(Arc::new(LockedFile::open(&draft, true)?));
+        let temporary = path.with_added_extension("new");
+        let made = Self::on(Arc::new(LockedFile::open(&temporary, true)?));
         if path.exists() {
             return Err(Fault::Locked);
         }
         made.disk.set_len(0).map_err(Fault::unavailable)?;
-        guarded(|| database(made.disk.clone(), false).map(drop))?;
-        std::fs::rename(&draft, path).map_err(Fault::unavailable)?;
+        catch_panics(|| database(made.disk.clone(), false).map(drop))?;
+        std::fs::rename(&temporary, path).map_err(Fault::unavailable)?;
         // Not every system lets a folder be opened, and those that do not need no such step.
         let folder =
-            path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+            path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         if let Ok(folder) = std::fs::File::open(folder) {
             folder.sync_all().map_err(Fault::unavailable)?;
         }
@@ -107,14 +107,14 @@ impl Embedded {
 
 impl Backend for Embedded {
     fn load(&mut self) -> Result<Vec<Row>, Fault> {
-        let draft = Draft::over(self.disk.clone()).map_err(Fault::unavailable)?;
-        guarded(|| {
-            let database = database(draft, true)?;
-            let reading = database.begin_read()?;
-            if reading.list_tables()?.next().is_none() {
+        let view = CopyOnWrite::over(self.disk.clone()).map_err(Fault::unavailable)?;
+        catch_panics(|| {
+            let database = database(view, true)?;
+            let transaction = database.begin_read()?;
+            if transaction.list_tables()?.next().is_none() {
                 return Ok(Vec::new());
             }
-            let table = reading.open_table(ROWS)?;
+            let table = transaction.open_table(ROWS)?;
             table.iter()?.map(row).collect()
         })
     }
@@ -122,17 +122,18 @@ impl Backend for Embedded {
     fn attach(&mut self) -> Result<Option<Row>, Fault> {
         // After a failed write, redb takes no more until it is opened again.
         self.database = None;
-        guarded(|| {
-            let reading = self.database.insert(database(self.disk.clone(), false)?).begin_read()?;
-            if reading.list_tables()?.next().is_none() {
+        catch_panics(|| {
+            let transaction =
+                self.database.insert(database(self.disk.clone(), false)?).begin_read()?;
+            if transaction.list_tables()?.next().is_none() {
                 return Ok(None);
             }
-            let table = reading.open_table(ROWS)?;
+            let table = transaction.open_table(ROWS)?;
             let header = table.get(&key(GLOBAL, HEADER)[..])?;
-            Ok(header.map(|it| Row {
+            Ok(header.map(|value| Row {
                 entity: GLOBAL,
                 name: HEADER.into(),
-                bytes: it.value().into(),
+                bytes: value.value().into(),
             }))
         })
     }
@@ -140,10 +141,10 @@ impl Backend for Embedded {
     fn commit(&mut self, batch: &Batch) -> Result<(), Fault> {
         let database =
             self.database.as_ref().ok_or_else(|| Fault::unavailable("it is not open"))?;
-        guarded(|| {
-            let mut writing = database.begin_write()?;
-            writing.set_quick_repair(true);
-            let mut table = writing.open_table(ROWS)?;
+        catch_panics(|| {
+            let mut transaction = database.begin_write()?;
+            transaction.set_quick_repair(true);
+            let mut table = transaction.open_table(ROWS)?;
             for &entity in &batch.despawned {
                 table.retain_in(&key(entity, "")[..]..&key(entity + 1, "")[..], |_, _| false)?;
             }
@@ -154,24 +155,24 @@ impl Backend for Embedded {
                 table.insert(&key(row.entity, &row.name)[..], &row.bytes[..])?;
             }
             drop(table);
-            Ok(writing.commit()?)
+            Ok(transaction.commit()?)
         })
     }
 }
 
-/// Its servers are in one process, and take turns.
+/// The servers that share a file are in one process, and take turns.
 impl SharedBackend for Embedded {
     fn select(&mut self, select: Select) -> Result<Vec<Row>, Fault> {
         if self.database.is_none() {
             self.attach()?;
         }
         let database = self.database.as_ref().expect("it has just been attached");
-        guarded(|| {
-            let reading = database.begin_read()?;
-            if reading.list_tables()?.next().is_none() {
+        catch_panics(|| {
+            let transaction = database.begin_read()?;
+            if transaction.list_tables()?.next().is_none() {
                 return Ok(Vec::new());
             }
-            let table = reading.open_table(ROWS)?;
+            let table = transaction.open_table(ROWS)?;
             let between = |from: Vec<u8>, to: Vec<u8>| {
                 table.range(&from[..]..&to[..])?.map(row).collect::<Result<Vec<_>, _>>()
             };

@@ -1,14 +1,14 @@
 //! Where rows are kept.
 
-pub(crate) mod disk;
+mod disk;
 pub(crate) mod embedded;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;
 
 use crate::{
-    Location,
     error::Fault,
     format::{Batch, Row},
+    settings::Location,
 };
 
 /// A table of rows that one server at a time may write.
@@ -33,7 +33,7 @@ pub(crate) enum Select<'a> {
     Holder(&'a str),
 }
 
-/// That the row of an entity and a name has these bytes, or is absent.
+/// Requires that the row of an entity and a name has these bytes, or is absent.
 pub(crate) type Condition = (u64, String, Option<Vec<u8>>);
 
 /// The same table, as the servers of a cluster share it.

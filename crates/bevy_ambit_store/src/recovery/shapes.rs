@@ -8,7 +8,7 @@ use bevy_ambit::Level;
 use crate::{
     error::Fault,
     format::{self, GLOBAL, Payload, Row, SHAPE},
-    registry::{StoredType, Types},
+    registry::{StoredType, StoredTypes},
 };
 
 /// A world from a release that recorded no shapes has none.
@@ -35,8 +35,13 @@ impl Shapes {
     }
 
     /// Fails if the type, or its migration, would misread values of this version. Returns whether it
-    /// is known to read them rightly, so that one which it cannot read is a fault of that value alone.
-    pub fn check(&mut self, types: &Types, index: usize, version: u32) -> Result<bool, Fault> {
+    /// is known to read them correctly, so that one which it cannot read is a fault of that value alone.
+    pub fn check(
+        &mut self,
+        types: &StoredTypes,
+        index: usize,
+        version: u32,
+    ) -> Result<bool, Fault> {
         if let Some(is_known) = self.checked.get(&(index, version)) {
             return Ok(*is_known);
         }
@@ -57,14 +62,14 @@ impl Shapes {
     }
 
     /// The rows that bring the record up to date with the game's types.
-    pub fn updates(&self, types: &Types, levels: &[Level]) -> Vec<Row> {
+    pub fn updates(&self, types: &StoredTypes, levels: &[Level]) -> Vec<Row> {
         let mut rows = Vec::new();
         for (stored, _) in types.iter().zip(levels).filter(|(_, level)| **level > Level::None) {
             let name = row_name(stored, stored.version);
             if let Some(&shape) = stored.shapes.get(&stored.version)
                 && self.recorded.get(&name) != Some(shape)
             {
-                let payload = Payload::of(1, shape).expect("it is strings and numbers");
+                let payload = Payload::of(1, shape).expect("strings and numbers always encode");
                 rows.push(Row::new(GLOBAL, &name, &payload));
             }
         }

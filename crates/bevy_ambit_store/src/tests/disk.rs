@@ -10,7 +10,7 @@ use redb::{BackendError, StorageBackend};
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Health {
     #[default]
-    Sound,
+    Working,
     Full,
     Stalled,
 }
@@ -46,7 +46,8 @@ impl Disk {
     /// write with this chance.
     pub fn reboot(&self, chance: f32, rng: &mut fastrand::Rng) -> Arc<Self> {
         let mut state = self.0.lock().unwrap();
-        (state.life, state.health) = (Some(0), Health::Sound);
+        state.life = Some(0);
+        state.health = Health::Working;
         self.1.notify_all();
         drop(state);
         self.remains(chance, rng)
@@ -65,8 +66,10 @@ impl Disk {
     }
 
     fn change(&self, work: impl FnOnce(&mut State)) -> Result<(), BackendError> {
-        let mut state =
-            self.1.wait_while(self.0.lock().unwrap(), |it| it.health == Health::Stalled).unwrap();
+        let mut state = self
+            .1
+            .wait_while(self.0.lock().unwrap(), |state| state.health == Health::Stalled)
+            .unwrap();
         state.life = state.life.map(|life| life.saturating_sub(1));
         match (state.life, state.health) {
             (Some(0), _) => Err(BackendError::Io(io::Error::other("the power is off"))),

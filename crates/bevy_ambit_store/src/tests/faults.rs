@@ -64,7 +64,7 @@ fn power_cuts_lose_no_confirmed_trade_and_neither_lose_nor_duplicate_an_item() {
     let players: [_; 6] = join(&mut sim);
     let items = |sim: &mut Simulation| {
         let mut items =
-            Vec::from_iter(all::<Goods>(sim.server()).into_iter().flat_map(|it| it.items));
+            Vec::from_iter(all::<Goods>(sim.server()).into_iter().flat_map(|goods| goods.items));
         items.sort_unstable();
         items
     };
@@ -72,7 +72,7 @@ fn power_cuts_lose_no_confirmed_trade_and_neither_lose_nor_duplicate_an_item() {
     for cut in 0..100 {
         // In the middle of a commit, as often as not, and with the game running on for a few frames.
         site.disk().lose_power_after(rng.u32(1..400));
-        sim.server().remove_resource::<Patient>();
+        sim.server().remove_resource::<WaitsForDisk>();
         let mut frames_in_the_dark = rng.u8(..4);
         while !site.disk().is_dead() || frames_in_the_dark > 0 {
             frames_in_the_dark -= u8::from(site.disk().is_dead());
@@ -99,7 +99,8 @@ fn power_cuts_lose_no_confirmed_trade_and_neither_lose_nor_duplicate_an_item() {
             (all_items.clone(), stored.len()),
             "cut {cut}"
         );
-        let outcomes = players.iter().flat_map(|it| heard(sim.client(*it)).outcomes.clone());
+        let outcomes =
+            players.iter().flat_map(|player| heard(sim.client(*player)).outcomes.clone());
         let exact = Vec::from_iter(outcomes.filter(|(receipt, _)| receipt % 2 == 0));
         for (receipt, outcome) in &exact {
             assert_ne!(*outcome, Outcome::Rejected(Rejection::NotConnected), "cut {cut}");
@@ -118,7 +119,7 @@ fn power_cuts_lose_no_confirmed_trade_and_neither_lose_nor_duplicate_an_item() {
 fn rides_out(site: &Site, fail: impl FnOnce(), mend: impl FnOnce(), words: &[&str]) {
     let mut sim = simulate(site);
     let players @ [first, second] = join(&mut sim);
-    sim.server().remove_resource::<Patient>();
+    sim.server().remove_resource::<WaitsForDisk>();
     assert!(Store::wait(sim.server(), ms(30_000)));
     fail();
     give::<MEDIUM>(&mut sim, first, second, 1);
@@ -139,7 +140,7 @@ fn rides_out(site: &Site, fail: impl FnOnce(), mend: impl FnOnce(), words: &[&st
     assert!(sim.server().resource::<AmbitStats>().store_lag.unwrap() > ms(1_000));
 
     mend();
-    sim.server().insert_resource(Patient);
+    sim.server().insert_resource(WaitsForDisk);
     sim.run_for(ms(100));
     assert_eq!(sim.server().resource::<Store>().problem(), None);
     give::<EXACT>(&mut sim, first, second, 4);
@@ -155,7 +156,7 @@ fn a_full_or_stalled_disk_is_named_and_ridden_out() {
         (Health::Stalled, ["the disk has taken", "refused"]),
     ] {
         let site = Site::faulty_disk();
-        rides_out(&site, || site.disk().set(health), || site.disk().set(Health::Sound), &words);
+        rides_out(&site, || site.disk().set(health), || site.disk().set(Health::Working), &words);
     }
 }
 
@@ -167,7 +168,7 @@ fn a_stalled_disk_holds_up_a_shutdown_no_longer_than_the_timeout() {
     site.disk().set(Health::Stalled);
     stop(app.world_mut());
     assert!(heard(app.world()).errors[0].contains("did not take the last changes"));
-    site.disk().set(Health::Sound);
+    site.disk().set(Health::Working);
 }
 
 #[test]
@@ -196,13 +197,15 @@ fn after_a_crash_at_each_step_of_an_exchange_the_outcome_matches_the_world() {
     for round in 0..8u32 {
         let (from, to) = if round % 2 == 0 { (first, second) } else { (second, first) };
         give::<EXACT>(&mut sim, from, to, round);
-        (0..round).for_each(|_| sim.step());
+        for _ in 0..round {
+            sim.step();
+        }
         crash(&mut sim, &players);
         sim.run_for(ms(300));
         let applied = all::<Goods>(sim.server())
             .iter()
-            .flat_map(|it| it.receipts.clone())
-            .filter(|it| *it == round)
+            .flat_map(|goods| goods.receipts.clone())
+            .filter(|receipt| *receipt == round)
             .count();
         let outcome = heard(sim.client(from)).outcomes.last().cloned().unwrap();
         assert_eq!((outcome.0, applied), (round, usize::from(outcome.1 == Outcome::Confirmed)));

@@ -94,7 +94,7 @@ pub struct Heard {
 
 /// While it exists, each frame starts by waiting for the disk, which then takes no virtual time.
 #[derive(Resource)]
-pub struct Patient;
+pub struct WaitsForDisk;
 
 pub const ITEMS_EACH: u64 = 5;
 
@@ -120,8 +120,8 @@ fn welcome(
 
 fn add_gift<const LEVEL: usize>(app: &mut App) {
     app.add_action::<Give<LEVEL>>().add_observer(
-        |it: On<ActionResolved<Give<LEVEL>>>, mut heard: ResMut<Heard>| {
-            heard.outcomes.push((it.action.receipt, it.outcome.clone()));
+        |resolved: On<ActionResolved<Give<LEVEL>>>, mut heard: ResMut<Heard>| {
+            heard.outcomes.push((resolved.action.receipt, resolved.outcome.clone()));
         },
     );
 }
@@ -139,20 +139,20 @@ pub fn rules(app: &mut App) {
         .add_plugins((add_gift::<LOW>, add_gift::<MEDIUM>, add_gift::<EXACT>))
         .init_resource::<Heard>()
         .init_resource::<Day>()
-        .insert_resource(Patient)
-        .add_systems(First, wait_for_the_disk.run_if(resource_exists::<Patient>))
+        .insert_resource(WaitsForDisk)
+        .add_systems(First, wait_for_the_disk.run_if(resource_exists::<WaitsForDisk>))
         .add_observer(welcome)
-        .add_observer(|it: On<ActionProposed<Give<EXACT>>>, mut actions: Actions| {
-            actions.confirm(it.exchange)
+        .add_observer(|proposal: On<ActionProposed<Give<EXACT>>>, mut actions: Actions| {
+            actions.confirm(proposal.exchange)
         })
-        .add_observer(|it: On<ExchangeEnded>, mut heard: ResMut<Heard>| {
-            heard.exchanges.push(it.result.clone())
+        .add_observer(|ended: On<ExchangeEnded>, mut heard: ResMut<Heard>| {
+            heard.exchanges.push(ended.result.clone())
         })
-        .add_observer(|it: On<StoreError>, mut heard: ResMut<Heard>| {
-            heard.errors.push(it.to_string())
+        .add_observer(|error: On<StoreError>, mut heard: ResMut<Heard>| {
+            heard.errors.push(error.to_string())
         })
-        .add_observer(|it: On<WorldOpened>, mut heard: ResMut<Heard>| {
-            heard.openings.push(it.clone())
+        .add_observer(|opened: On<WorldOpened>, mut heard: ResMut<Heard>| {
+            heard.openings.push(opened.clone())
         });
     app.world_mut().resource_mut::<AmbitSettings>().timeout = ms(2_500);
 }
@@ -240,6 +240,8 @@ pub fn crash(sim: &mut Simulation, players: &[Player]) {
     sim.restart_server();
     assert_eq!(heard(sim.server()).errors, [""; 0]);
     sim.run_until(|sim| players.iter().all(|player| sim.role(*player) == Role::Idle));
-    players.iter().for_each(|player| sim.rejoin(*player, default()));
+    for player in players {
+        sim.rejoin(*player, default());
+    }
     sim.run_for(ms(300));
 }

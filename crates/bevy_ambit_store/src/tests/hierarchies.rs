@@ -36,7 +36,7 @@ fn logging_out_on_a_summoned_mount_keeps_the_rider_and_the_saddlebag() {
     sim.restart_server();
     sim.rejoin(rider, default());
     assert_eq!(avatar(&mut sim, rider), noted(sim.server(), "hero"));
-    assert_eq!(["hero", "bag"].map(|it| place(sim.server(), it)), [(21.0, None), (22.0, None)]);
+    assert_eq!(["hero", "bag"].map(|text| place(sim.server(), text)), [(21.0, None), (22.0, None)]);
 }
 
 #[test]
@@ -125,7 +125,7 @@ fn a_child_of_an_unstored_parent_comes_back_where_that_had_taken_it() {
     sim.run_for(ms(1_200));
     sim.restart_server();
     let knight = noted(sim.server(), "knight");
-    let places = ["cargo", "sword"].map(|it| place(sim.server(), it));
+    let places = ["cargo", "sword"].map(|text| place(sim.server(), text));
     assert_eq!(places, [(702.0, None), (1.5, Some(knight))]);
 }
 
@@ -149,7 +149,7 @@ fn a_cycle_of_parents_is_broken_aloud_and_hangs_neither_a_logout_nor_an_opening(
             assert!(heard(sim.server()).errors[0].contains("its own ancestor"));
         }
         sim.restart_server();
-        let parents = ["hero", "cart"].map(|it| place(sim.server(), it).1);
+        let parents = ["hero", "cart"].map(|text| place(sim.server(), text).1);
         assert_eq!(parents.iter().flatten().count(), 1);
     }
 }

@@ -61,7 +61,7 @@ fn nobody_hears_of_an_exact_action_until_it_is_stored_with_what_it_read() {
     sim.run_for(ms(300));
     await_a_commit(&mut sim);
 
-    sim.server().remove_resource::<Patient>();
+    sim.server().remove_resource::<WaitsForDisk>();
     site.disk().set(Health::Stalled);
     sim.server().get_mut::<Goods>(giver).unwrap().items.push(999);
     give::<EXACT>(&mut sim, first, second, 1);
@@ -82,8 +82,8 @@ fn nobody_hears_of_an_exact_action_until_it_is_stored_with_what_it_read() {
     assert_eq!(sim.seen(bystander, far), Some(&Goods::default()));
     assert!(!is_stored(&site, 1));
 
-    site.disk().set(Health::Sound);
-    sim.server().insert_resource(Patient);
+    site.disk().set(Health::Working);
+    sim.server().insert_resource(WaitsForDisk);
     sim.run_until(|sim| !heard(sim.client(first)).outcomes.is_empty());
     assert_eq!(heard(sim.client(first)).outcomes, [(1, Outcome::Confirmed)]);
     assert_eq!(heard(sim.client(second)).exchanges, [Ok(())]);
@@ -109,13 +109,13 @@ fn a_setting_holds_replication_until_a_medium_change_is_stored() {
             };
             await_a_commit(&mut sim);
             let before = view(&mut sim);
-            sim.server().remove_resource::<Patient>();
+            sim.server().remove_resource::<WaitsForDisk>();
             site.disk().set(Health::Stalled);
             change(&mut sim);
             sim.run_for(ms(500));
             assert_eq!(view(&mut sim) == before, holds);
-            site.disk().set(Health::Sound);
-            sim.server().insert_resource(Patient);
+            site.disk().set(Health::Working);
+            sim.server().insert_resource(WaitsForDisk);
             sim.run_until(|sim| view(sim) != before);
         }
     }
@@ -134,14 +134,14 @@ fn a_hosts_own_player_is_told_of_an_exact_action_only_once_it_is_stored_and_gets
     };
     let (to, own) = (avatar(&mut sim, guest), own_avatar(sim.server()));
     await_a_commit(&mut sim);
-    sim.server().remove_resource::<Patient>();
+    sim.server().remove_resource::<WaitsForDisk>();
     site.disk().set(Health::Stalled);
     Simulation::submit_in(sim.server(), own, Give::<EXACT> { to, receipt: 1 });
     sim.run_until(|sim| is_applied(sim, 1));
     sim.run_for(ms(300));
     assert!(heard(sim.server()).outcomes.is_empty() && heard(sim.server()).exchanges.is_empty());
-    site.disk().set(Health::Sound);
-    sim.server().insert_resource(Patient);
+    site.disk().set(Health::Working);
+    sim.server().insert_resource(WaitsForDisk);
     sim.run_for(ms(100));
     assert_eq!(heard(sim.server()).outcomes, [(1, Outcome::Confirmed)]);
 

@@ -24,7 +24,7 @@ fn a_migration_may_add_a_reference_to_nothing() {
         _ = app.add_plugins(rules).persist_with(options).persist::<Note>("note")
     });
     let world = app.world_mut();
-    let [stall, archer] = ["stall", "archer"].map(|it| noted(world, it));
+    let [stall, archer] = ["stall", "archer"].map(|text| noted(world, text));
     let aim = world.get::<Aim>(archer).unwrap();
     assert_eq!((aim.at, aim.owner), (stall, Entity::PLACEHOLDER));
 }
@@ -40,9 +40,12 @@ fn a_reference_holds_if_its_target_becomes_persistent_later() {
     sim.run_for(ms(2_000));
     sim.restart_server();
     let world = sim.server();
-    let [chest, key] = ["chest", "key"].map(|it| noted(world, it));
+    let [chest, key] = ["chest", "key"].map(|text| noted(world, text));
     assert_eq!(
-        (world.get::<Target>(key).unwrap().0, world.get::<ChildOf>(key).map(|it| it.parent())),
+        (
+            world.get::<Target>(key).unwrap().0,
+            world.get::<ChildOf>(key).map(|child| child.parent())
+        ),
         (chest, Some(chest))
     );
 }
@@ -58,7 +61,7 @@ fn toggling_persistent_keeps_references() {
     sim.run_for(ms(300));
     sim.restart_server();
     let world = sim.server();
-    let [chest, key] = ["chest", "key"].map(|it| noted(world, it));
+    let [chest, key] = ["chest", "key"].map(|text| noted(world, text));
     assert_eq!(world.get::<Target>(key).unwrap().0, chest);
 }
 
@@ -66,12 +69,12 @@ fn toggling_persistent_keeps_references() {
 fn children_keep_their_order() {
     let site = Site::file();
     let mut sim = simulate(&site);
-    let [bag, a, b] = ["bag", "a", "b"].map(|it| sim.server().spawn(note(it)).id());
+    let [bag, a, b] = ["bag", "a", "b"].map(|text| sim.server().spawn(note(text)).id());
     sim.server().entity_mut(bag).add_children(&[b, a]);
     sim.run_for(ms(1_200));
     sim.restart_server();
     let world = sim.server();
-    let [bag, a, b] = ["bag", "a", "b"].map(|it| noted(world, it));
+    let [bag, a, b] = ["bag", "a", "b"].map(|text| noted(world, text));
     assert_eq!(world.get::<Children>(bag).unwrap()[..], [b, a]);
 }
 

@@ -3,7 +3,8 @@
 use super::game::*;
 use crate::{
     backend::{Backend, embedded::Embedded},
-    changes::{self, Changes},
+    changes::Changes,
+    checkpoint,
     format::SESSIONS,
 };
 
@@ -125,7 +126,7 @@ fn opening_a_world_at_rest_writes_none_of_its_entities() {
     for _ in 0..3 {
         app.update();
     }
-    let batch = changes::take_batch(app.world_mut());
+    let batch = checkpoint::take_batch(app.world_mut());
     let written = batch.rows.iter().filter(|row| row.entity != 0).map(|row| &row.name);
     assert_eq!(Vec::from_iter(written), [""; 0]);
     assert_eq!(app.world().resource::<Changes>().stored.len(), 3);
@@ -144,7 +145,7 @@ fn a_grant_comes_back_with_its_player_unless_it_has_been_given_to_another() {
     }
     sim.run_for(ms(1_200));
     crash(&mut sim, &players);
-    let [ball, kite] = ["ball", "kite"].map(|it| noted(sim.server(), it));
+    let [ball, kite] = ["ball", "kite"].map(|text| noted(sim.server(), text));
     let replica = sim.replica(first, ball).unwrap();
     sim.client(first).get_mut::<Goods>(replica).unwrap().items.push(7);
     sim.client(first).get_mut::<Transform>(replica).unwrap().translation.x = 4.0;
@@ -158,7 +159,7 @@ fn a_grant_comes_back_with_its_player_unless_it_has_been_given_to_another() {
     sim.server().entity_mut(kite).insert(Grant::to(other).of::<Motion>());
     sim.rejoin(first, default());
     let client = sim.client_entity(first);
-    let holders = [ball, kite].map(|it| sim.server().get::<Grant>(it).map(Grant::client));
+    let holders = [ball, kite].map(|entity| sim.server().get::<Grant>(entity).map(Grant::client));
     assert_eq!(holders, [Some(client), Some(other)]);
 }
 

@@ -11,6 +11,7 @@ mod links;
 mod loading;
 mod outages;
 mod players;
+mod plugin;
 mod restarts;
 mod shapes;
 mod site;

@@ -13,7 +13,7 @@ fn an_exact_action_that_cannot_be_stored_keeps_back_nothing_but_itself() {
     let [first, second, onlooker] = join(&mut sim);
     let stall = sim.server().spawn((Persistent, Price(1))).id();
     sim.run_for(ms(300));
-    sim.server().remove_resource::<Patient>();
+    sim.server().remove_resource::<WaitsForDisk>();
     site.disk().set(Health::Stalled);
     give::<EXACT>(&mut sim, first, second, 1);
     sim.run_until(|sim| receipts(sim.server()) == [1]);
@@ -30,8 +30,8 @@ fn an_exact_action_that_cannot_be_stored_keeps_back_nothing_but_itself() {
     }
     assert_eq!(heard(sim.client(first)).outcomes, [(3, Outcome::Rejected(Rejection::NotStored))]);
 
-    site.disk().set(Health::Sound);
-    sim.server().insert_resource(Patient);
+    site.disk().set(Health::Working);
+    sim.server().insert_resource(WaitsForDisk);
     sim.run_for(ms(500));
     assert_eq!(heard(sim.client(first)).outcomes[1..], [(1, Outcome::Confirmed)]);
     assert_eq!(heard(sim.client(second)).exchanges, [Ok(())]);
@@ -63,7 +63,9 @@ impl Action for Recast {
 fn foundry(app: &mut App) {
     app.add_plugins(game)
         .add_action::<Recast>()
-        .add_observer(|it: On<ActionProposed<Recast>>, mut act: Actions| act.confirm(it.exchange))
+        .add_observer(|proposal: On<ActionProposed<Recast>>, mut act: Actions| {
+            act.confirm(proposal.exchange)
+        })
         .add_observer(|add: On<Add, Price>, role: Res<Role>, mut commands: Commands| {
             if role.is_serving() {
                 commands.entity(add.entity).insert(Persistent);
@@ -82,21 +84,21 @@ fn the_spawn_and_the_despawn_of_an_exact_action_are_seen_only_once_they_are_stor
     let players @ [smith, _] = join(&mut sim);
     let old = sim.server().spawn((Persistent, Price(1))).id();
     sim.run_for(ms(300));
-    sim.server().remove_resource::<Patient>();
+    sim.server().remove_resource::<WaitsForDisk>();
     site.disk().set(Health::Stalled);
     let (actor, target) = (avatar(&mut sim, smith), sim.replica(smith, old).unwrap());
     sim.submit(smith, actor, Recast(target));
     sim.run_for(ms(2_000));
     let prices = |world: &mut World| Vec::from_iter(world.query::<&Price>().iter(world).cloned());
     assert_eq!(prices(sim.server()), [Price(2)]);
-    assert_eq!(players.map(|it| prices(sim.client(it))), [[Price(1)], [Price(1)]]);
+    assert_eq!(players.map(|player| prices(sim.client(player))), [[Price(1)], [Price(1)]]);
 
-    site.disk().set(Health::Sound);
+    site.disk().set(Health::Working);
     Store::flush(sim.server()).unwrap();
     assert_eq!(all::<Price>(serve(&site.copy(), foundry).world_mut()), [Price(2)]);
-    sim.server().insert_resource(Patient);
+    sim.server().insert_resource(WaitsForDisk);
     sim.run_for(ms(400));
-    assert_eq!(players.map(|it| all::<Price>(sim.client(it))), [[Price(2)], [Price(2)]]);
+    assert_eq!(players.map(|player| all::<Price>(sim.client(player))), [[Price(2)], [Price(2)]]);
 }
 
 #[test]
@@ -120,10 +122,12 @@ fn an_outcome_that_a_crash_has_lost_is_in_doubt_and_a_refusal_is_not() {
     let guest = sim.join(default());
     sim.run_for(ms(300));
     sim.client(guest).init_resource::<Doubts>();
-    sim.client(guest).add_observer(|it: On<ActionResolved<Label>>, mut doubts: ResMut<Doubts>| {
-        assert_eq!(it.outcome, Outcome::Rejected(Rejection::NotConnected));
-        doubts.0.push(it.is_in_doubt);
-    });
+    sim.client(guest).add_observer(
+        |resolved: On<ActionResolved<Label>>, mut doubts: ResMut<Doubts>| {
+            assert_eq!(resolved.outcome, Outcome::Rejected(Rejection::NotConnected));
+            doubts.0.push(resolved.is_in_doubt);
+        },
+    );
     let actor = avatar(&mut sim, guest);
     sim.submit(guest, actor, Label);
     crash(&mut sim, &[guest]);

@@ -66,21 +66,27 @@ pub(super) fn assert_populated(sim: &mut Simulation) {
     );
     let [hero, chest, lid, sword, letter, ghost] =
         ["hero", "chest", "lid", "sword", "letter", "ghost"].map(|text| noted(world, text));
-    assert_eq!([hero, chest, lid].map(|it| world.get::<NetId>(it).unwrap().to_bits()), [1, 3, 5]);
+    assert_eq!(
+        [hero, chest, lid].map(|entity| world.get::<NetId>(entity).unwrap().to_bits()),
+        [1, 3, 5]
+    );
     assert_eq!(
         world.entity(chest).components::<(&Transform, &Price, Has<Wave>)>(),
         (&turned(), &Price(9), false)
     );
     let traits = world.entity(chest).components::<(&Layer, &Class, &Aura, &TopSpeed)>();
     assert_eq!(traits, (&Layer(3), &Class(4), &Aura(5.0), &TopSpeed(6.0)));
-    assert_eq!([lid, sword].map(|it| world.get::<ChildOf>(it).unwrap().parent()), [chest, hero]);
     assert_eq!(
-        [lid, sword].map(|it| world.get::<Target>(it).unwrap().0),
+        [lid, sword].map(|entity| world.get::<ChildOf>(entity).unwrap().parent()),
+        [chest, hero]
+    );
+    assert_eq!(
+        [lid, sword].map(|entity| world.get::<Target>(entity).unwrap().0),
         [Entity::PLACEHOLDER, chest]
     );
     assert_eq!(world.get::<Parked>(hero).unwrap().player(), Some(PlayerId(1)));
     assert_eq!(
-        [hero, sword, ghost, chest].map(|it| world.entity(it).contains::<Disabled>()),
+        [hero, sword, ghost, chest].map(|entity| world.entity(entity).contains::<Disabled>()),
         [true, true, true, false]
     );
     assert_eq!(world.resource::<Day>(), &Day(12));
@@ -88,7 +94,7 @@ pub(super) fn assert_populated(sim: &mut Simulation) {
 
     let second = sim.join_as(PlayerId(2), default());
     sim.run_for(ms(300));
-    assert_eq!([hero, letter].map(|it| sim.replica(second, it)), [None; 2]);
+    assert_eq!([hero, letter].map(|entity| sim.replica(second, entity)), [None; 2]);
     let first = sim.join_as(PlayerId(1), default());
     sim.assert_converges();
     assert_eq!(avatar(sim, first), hero);
@@ -125,7 +131,7 @@ fn removals_and_despawns_are_stored_and_ids_are_not_used_again(site: &Site) {
     let hero = avatar(&mut sim, player);
     sim.submit(player, hero, Label);
     let [kept, despawned, released] = ["kept", "despawned", "released"]
-        .map(|it| sim.server().spawn((note(it), Target(hero))).id());
+        .map(|text| sim.server().spawn((note(text), Target(hero))).id());
     sim.server().spawn((note("child"), ChildOf(despawned)));
     sim.run_for(ms(200));
     sim.server().entity_mut(kept).remove::<Target>();
@@ -181,7 +187,7 @@ fn a_player_who_leaves_is_parked_and_one_with_no_id_is_forgotten(site: &Site) {
     let mut sim = simulate(site);
     let [leaver, kicked, onlooker] = join(&mut sim);
     let [nameless, named_later] = [(); 2].map(|()| sim.join(default()));
-    let [client, late_client] = [kicked, named_later].map(|it| sim.client_entity(it));
+    let [client, late_client] = [kicked, named_later].map(|player| sim.client_entity(player));
     let hero = avatar(&mut sim, leaver);
     let now = sim.server().resource::<WorldClock>().now();
     let glide = sim.server().get::<Motion>(hero).unwrap().through(Vec3::ZERO, Vec3::X * 10.0, now);
@@ -201,7 +207,7 @@ fn a_player_who_leaves_is_parked_and_one_with_no_id_is_forgotten(site: &Site) {
 
     sim.restart_server();
     let mut owners =
-        Vec::from_iter(all::<Parked>(sim.server()).iter().map(|it| it.player().unwrap().0));
+        Vec::from_iter(all::<Parked>(sim.server()).iter().map(|parked| parked.player().unwrap().0));
     owners.sort_unstable();
     assert_eq!((owners, all::<Goods>(sim.server()).len()), (vec![1, 2, 3, 9], 4));
 }

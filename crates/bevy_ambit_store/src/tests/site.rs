@@ -6,7 +6,7 @@ use bevy::prelude::*;
 
 use super::disk::Disk;
 use crate::{
-    Location, StorePlugin, StoreSettings, backend::embedded::Embedded, session::Substitute,
+    Location, StorePlugin, StoreSettings, backend::embedded::Embedded, store::BackendOverride,
 };
 
 #[derive(Clone)]
@@ -52,7 +52,9 @@ impl Site {
     pub fn install(&self, app: &mut App) {
         app.add_plugins(StorePlugin::new(StoreSettings::at(self.location.clone())));
         if self.disk.is_some() {
-            app.insert_resource(Substitute(Mutex::new(Some(Box::new(Embedded::on(self.disk()))))));
+            app.insert_resource(BackendOverride(Mutex::new(Some(Box::new(Embedded::on(
+                self.disk(),
+            ))))));
         }
     }
 }

@@ -57,10 +57,13 @@ impl Connector {
 
     pub fn connect(&self) -> Result<Connection, Fault> {
         if Arc::strong_count(&self.threads) > MAX_ABANDONED {
-            return Err(silence(self.timeout));
+            return Err(timed_out(self.timeout));
         }
-        let ((requests, inbox), (outbox, replies)) = (channel(), channel());
-        let (config, tls, running) = (self.config.clone(), self.tls.clone(), self.threads.clone());
+        let (requests, inbox) = channel();
+        let (outbox, replies) = channel();
+        let config = self.config.clone();
+        let tls = self.tls.clone();
+        let running = self.threads.clone();
         let work = move || {
             let client = match tls {
                 Some(tls) => config.connect(tls),
@@ -137,7 +140,7 @@ impl Connection {
             Ok(reply) => reply,
             Err(RecvTimeoutError::Timeout) => {
                 self.is_abandoned = true;
-                Err(silence(deadline))
+                Err(timed_out(deadline))
             }
             Err(RecvTimeoutError::Disconnected) => {
                 Err(Fault::unavailable("its driver has crashed"))
@@ -172,7 +175,8 @@ fn serve(
             Ok(Request::Select(query)) => {
                 let no_parameters: [(i64, Type); 0] = [];
                 let mut results = client.query_typed_raw(&query, no_parameters).map_err(fault)?;
-                let (mut rows, mut bytes) = (Vec::new(), 0);
+                let mut rows = Vec::new();
+                let mut bytes = 0;
                 while let Some(result) = results.next().map_err(fault)? {
                     let row = row(&result).map_err(Fault::damaged)?;
                     bytes += row.name.len() + row.bytes.len();
@@ -202,7 +206,7 @@ fn row(stored: &postgres::Row) -> Result<Row, postgres::Error> {
     })
 }
 
-fn silence(waited: Duration) -> Fault {
+fn timed_out(waited: Duration) -> Fault {
     Fault::Unavailable(format!(
         "it has not answered in {waited:?} (check that it is running; if it is only slow, raise \
          `connect_timeout` in the URL)"

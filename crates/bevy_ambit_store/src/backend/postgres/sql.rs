@@ -71,7 +71,8 @@ pub fn select(select: Select) -> String {
 pub fn check(conditions: &[Condition]) -> String {
     let mut statements = String::new();
     for (entity, name, expected) in conditions {
-        let (entity, name) = (id(*entity), text(name));
+        let entity = id(*entity);
+        let name = text(name);
         let expected = expected.as_deref().map_or("NULL".into(), bytea);
         // A row that is absent cannot be locked, so its name is. The read must be a later statement,
         // to see what the lock's last holder wrote.
@@ -109,7 +110,8 @@ pub fn write(Batch { despawned, removed, rows }: &Batch) -> Vec<String> {
             hex_array(rows.iter().map(|row| &row.bytes[..])),
         )
     });
-    let (mut messages, mut last) = (Vec::new(), String::new());
+    let mut messages = Vec::new();
+    let mut last = String::new();
     for statement in despawns.chain(removals).chain(upserts) {
         if !last.is_empty() && last.len() + statement.len() > MESSAGE_BYTES {
             messages.push(std::mem::take(&mut last));
@@ -123,7 +125,8 @@ pub fn write(Batch { despawned, removed, rows }: &Batch) -> Vec<String> {
 /// Splits `items` into runs that each fill about one message. Each item has an id and `size` bytes.
 fn chunks<T>(mut items: &[T], size: impl Fn(&T) -> usize) -> impl Iterator<Item = &[T]> {
     std::iter::from_fn(move || {
-        let (mut count, mut bytes) = (0, 0);
+        let mut count = 0;
+        let mut bytes = 0;
         while count < items.len() && bytes < MESSAGE_BYTES {
             bytes += ID_BYTES + 2 * size(&items[count]);
             count += 1;

@@ -64,7 +64,9 @@ fn take_tls_options(url: &str) -> (String, Option<String>) {
     let Some((_, options)) = rest[credentials.unwrap_or(0)..].split_once('?') else {
         return (url.into(), None);
     };
-    let (mut kept, mut root, mut is_secure) = (Vec::new(), None, false);
+    let mut kept = Vec::new();
+    let mut root = None;
+    let mut is_secure = false;
     for option in options.split('&').filter(|option| !option.is_empty()) {
         match option.split_once('=') {
             Some(("sslrootcert", path)) => {
@@ -75,7 +77,9 @@ fn take_tls_options(url: &str) -> (String, Option<String>) {
             _ => kept.push(option),
         }
     }
-    kept.extend(is_secure.then_some("sslmode=require"));
+    if is_secure {
+        kept.push("sslmode=require");
+    }
     let before_options = &url[..url.len() - options.len()];
     (format!("{before_options}{}", kept.join("&")), root.filter(|path| path != "system"))
 }

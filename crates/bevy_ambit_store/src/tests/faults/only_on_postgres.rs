@@ -5,7 +5,7 @@ use std::{sync::mpsc::channel, thread};
 use super::{proxy::Proxy, rides_out};
 use crate::{
     Location,
-    shared::{Commit, Shelf, Table},
+    cluster_support::{Commit, Keyspace, Table},
     tests::game::*,
 };
 
@@ -40,7 +40,7 @@ fn a_server_that_was_cut_off_never_writes_over_its_successor() {
         world
             .resource::<Store>()
             .problem()
-            .is_some_and(|it| it.to_string().contains("another server"))
+            .is_some_and(|error| error.to_string().contains("another server"))
     };
     assert!(
         (0..100).any(|_| Store::flush(old.world_mut()).is_ok() || is_fenced(old.world()))
@@ -110,11 +110,11 @@ fn a_server_whose_lock_has_kept_nobody_out_still_never_writes_over_its_successor
 fn a_server_that_is_paused_in_the_middle_of_an_upload_can_be_fenced_out() {
     fn replace_lease(table: &Table, old: Option<&[u8]>, new: &[u8], padding: usize) -> bool {
         let mut commit = Commit::default();
-        commit.put(Shelf(0), "lease", new.into());
+        commit.put(Keyspace(0), "lease", new.into());
         for n in 0..padding {
-            commit.put(Shelf(1), &n.to_string(), vec![7; 1_000]);
+            commit.put(Keyspace(1), &n.to_string(), vec![7; 1_000]);
         }
-        table.commit_if(&[(Shelf(0), "lease", old)], &commit).unwrap_or(false)
+        table.commit_if(&[(Keyspace(0), "lease", old)], &commit).unwrap_or(false)
     }
 
     let direct = Site::postgres();
@@ -135,8 +135,8 @@ fn a_server_that_is_paused_in_the_middle_of_an_upload_can_be_fenced_out() {
         });
         proxy.resume();
         assert!(!upload.join().unwrap());
-        let records = other.list(&[Shelf(0), Shelf(1)]).unwrap();
-        assert_eq!(records, [(Shelf(0), "lease".into(), b"ended".into())]);
+        let records = other.list(&[Keyspace(0), Keyspace(1)]).unwrap();
+        assert_eq!(records, [(Keyspace(0), "lease".into(), b"ended".into())]);
     }
 }
 
@@ -199,15 +199,15 @@ fn records_of_any_name_and_size_are_stored_and_removed_in_commits_of_many_messag
     let body = |name: &str| if name == "NULL" { vec![0xff; 1 << 20] } else { name.into() };
     let (mut puts, mut removals) = (Commit::default(), Commit::default());
     for name in &names {
-        puts.put(Shelf(0), name, body(name));
-        removals.remove(Shelf(0), name);
+        puts.put(Keyspace(0), name, body(name));
+        removals.remove(Keyspace(0), name);
     }
-    assert_eq!(table.commit_if(&[(Shelf(0), "", None)], &puts), Ok(true));
-    let expected = Vec::from_iter(names.iter().map(|name| (Shelf(0), name.clone(), body(name))));
-    assert!(table.list(&[Shelf(0)]).unwrap() == expected);
-    assert_eq!(table.commit_if(&[(Shelf(0), "", None)], &removals), Ok(false));
-    assert_eq!(table.commit_if(&[(Shelf(0), "", Some(b""))], &removals), Ok(true));
-    assert_eq!(table.list(&[Shelf(0)]).unwrap(), []);
+    assert_eq!(table.commit_if(&[(Keyspace(0), "", None)], &puts), Ok(true));
+    let expected = Vec::from_iter(names.iter().map(|name| (Keyspace(0), name.clone(), body(name))));
+    assert!(table.list(&[Keyspace(0)]).unwrap() == expected);
+    assert_eq!(table.commit_if(&[(Keyspace(0), "", None)], &removals), Ok(false));
+    assert_eq!(table.commit_if(&[(Keyspace(0), "", Some(b""))], &removals), Ok(true));
+    assert_eq!(table.list(&[Keyspace(0)]).unwrap(), []);
 }
 
 #[test]
@@ -234,7 +234,8 @@ fn a_malformed_url_is_refused_with_its_cause_and_without_its_password() {
         ("mysql://me:secret@127.0.0.1:1/town?a=b", "postgres://"),
         ("host=127.0.0.1 password=a://secret secret=b", "unknown option"),
     ] {
-        let error = Table::open(&Location::Postgres(url.into())).err().map(|it| it.to_string());
+        let error =
+            Table::open(&Location::Postgres(url.into())).err().map(|error| error.to_string());
         let error = error.unwrap_or_default();
         assert!(error.contains(cause) && !error.contains("secret"), "{url}: {error}");
     }

@@ -6,11 +6,12 @@ use ambit_core::codec::{Shape, Tolerance};
 use bevy::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::registry::{StoredType, Types};
+use crate::registry::{StoredType, StoredTypes};
 
 /// Each stored name, with what is stored under it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Catalogue(BTreeMap<String, Entry>);
+#[serde(rename = "Catalogue")]
+pub struct StoredSchema(BTreeMap<String, Entry>);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Entry {
@@ -20,18 +21,24 @@ struct Entry {
     shape: Option<Shape>,
 }
 
-impl Catalogue {
-    /// This server's.
+impl StoredSchema {
+    /// This server's schema.
     pub fn of(world: &World) -> Self {
         let entry = |stored: &StoredType| Entry {
             version: stored.version,
             is_resource: stored.is_resource,
             shape: stored.shapes.get(&stored.version).map(|shape| Shape::clone(shape)),
         };
-        Self(world.resource::<Types>().iter().map(|it| (it.name.clone(), entry(it))).collect())
+        Self(
+            world
+                .resource::<StoredTypes>()
+                .iter()
+                .map(|stored| (stored.name.clone(), entry(stored)))
+                .collect(),
+        )
     }
 
-    /// Why one of the two could not read all that the other stores or hands on. `places` says where
+    /// Why one of the two could not read all that the other stores or hands off. `places` says where
     /// this one is, and where the other.
     pub fn difference(&self, other: &Self, places @ [here, there]: [&str; 2]) -> Option<String> {
         if let Some(name) = other.0.keys().find(|name| !self.0.contains_key(*name)) {

@@ -4,21 +4,18 @@
 //! coordinator's commit deletes them, so a record that a recovery finds is of an action that never
 //! committed. Systems may have changed the same values since, and the recovery keeps their changes.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 
 use bevy::log::warn;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     error::Fault,
-    format::{self, Batch, Payload, Row},
-    registry::Types,
+    format::{self, Batch, Payload, Row, RowEdits, names},
+    registry::StoredTypes,
 };
 
 const PREFIX: &str = "ambit.undo.";
-
-/// Rows by their entities and names. `None` is no row.
-pub(crate) type Rows = BTreeMap<(u64, String), Option<Vec<u8>>>;
 
 /// What an action has done to one stored value. `None` is no row.
 #[derive(Serialize, Deserialize)]
@@ -28,21 +25,25 @@ pub(crate) struct Change {
     pub after: Option<Payload>,
 }
 
-pub(crate) fn name(action: u64) -> String {
+pub(crate) fn row_name(action: u64) -> String {
     format!("{PREFIX}{action}")
 }
 
 pub(crate) fn record(entity: u64, action: u64, changes: &[Change]) -> Row {
-    Row::new(entity, &name(action), &Payload::of(1, &changes).expect("it is strings and bytes"))
+    Row::new(
+        entity,
+        &row_name(action),
+        &Payload::of(1, &changes).expect("strings and bytes always encode"),
+    )
 }
 
 impl Change {
     /// What the value that is stored `now` would be without this change.
-    fn undone(self, now: Option<Payload>, entity: u64, types: &Types) -> Option<Payload> {
+    fn undone(self, now: Option<Payload>, entity: u64, types: &StoredTypes) -> Option<Payload> {
         let Self { name, before, after } = self;
-        let is_as_left =
+        let is_unchanged_since =
             now.as_ref().map(Payload::fingerprint) == after.as_ref().map(Payload::fingerprint);
-        if is_as_left || name.starts_with("ambit.") {
+        if is_unchanged_since || names::is_reserved(&name) {
             return before;
         }
         let merge = || {
@@ -60,8 +61,8 @@ impl Change {
 }
 
 /// Undoes every action that has a record among `rows`. Returns the changes, which must be stored too.
-pub(crate) fn apply(rows: &mut Vec<Row>, types: &Types) -> Result<Rows, Fault> {
-    let mut repairs = Rows::new();
+pub(crate) fn apply(rows: &mut Vec<Row>, types: &StoredTypes) -> Result<RowEdits, Fault> {
+    let mut repairs = RowEdits::new();
     for record in rows.iter().filter(|row| row.name.starts_with(PREFIX)) {
         let entity = record.entity;
         let changes: Vec<Change> =
@@ -78,14 +79,16 @@ pub(crate) fn apply(rows: &mut Vec<Row>, types: &Types) -> Result<Rows, Fault> {
     if !repairs.is_empty() {
         rows.retain(|row| !repairs.contains_key(&(row.entity, row.name.clone())));
         for ((entity, name), bytes) in repairs.clone() {
-            rows.extend(bytes.map(|bytes| Row { entity, name, bytes }));
+            if let Some(bytes) = bytes {
+                rows.push(Row { entity, name, bytes });
+            }
         }
     }
     Ok(repairs)
 }
 
-/// Adds to a batch those of the repairs that it does not outdate.
-pub(crate) fn add_repairs(batch: &mut Batch, mut repairs: Rows) {
+/// Adds to a batch those of the repairs that the batch does not supersede.
+pub(crate) fn add_repairs(batch: &mut Batch, mut repairs: RowEdits) {
     if repairs.is_empty() {
         return;
     }

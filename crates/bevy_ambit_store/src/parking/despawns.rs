@@ -1,4 +1,4 @@
-//! Keeps a player's stored entities from being despawned along with what they are children of.
+//! Keeps a player's stored entities from being despawned along with an ancestor.
 
 use bevy::{
     ecs::{relationship::RelationshipSourceCollection, world::DeferredWorld},
@@ -7,15 +7,11 @@ use bevy::{
 use bevy_ambit::{border::place_in_world, journal::descendants, prelude::*};
 
 use crate::{
-    Parked, Persistent,
     changes::Changes,
+    entities::Persistent,
     hierarchy::{leave_unstored_ancestors, reparent},
-    players::{DormantPivot, Owner, Players},
+    players::{DormantPivot, Owner, Parked, Players},
 };
-
-pub(crate) fn plugin(app: &mut App) {
-    app.add_observer(set_down_passengers);
-}
 
 fn owner(world: &World, entity: Entity) -> Option<Owner> {
     world.get::<Persistent>(entity)?;
@@ -33,32 +29,33 @@ fn topmost(world: &World, top: Entity, chosen: impl Fn(Entity) -> bool) -> Vec<E
 }
 
 /// Runs just before an entity's children would be despawned with it.
-fn set_down_passengers(despawn: On<Despawn, Children>, mut world: DeferredWorld) {
+pub(super) fn detach_players_entities(despawn: On<Despawn, Children>, mut world: DeferredWorld) {
     if !world.contains_resource::<Changes>() {
         return;
     }
     let top = despawn.entity;
     // What a player's own entity carries goes with it, unless that is where the player looks from.
-    let is_passenger = |entity| {
-        let has_eyes =
+    let must_survive = |entity| {
+        let is_pivot =
             || world.get::<Pivot>(entity).is_some() || world.get::<DormantPivot>(entity).is_some();
-        owner(&world, entity).is_some_and(|it| Some(it) != owner(&world, top) || has_eyes())
+        owner(&world, entity).is_some_and(|player| Some(player) != owner(&world, top) || is_pivot())
     };
-    for passenger in topmost(&world, top, is_passenger) {
+    for survivor in topmost(&world, top, must_survive) {
         info!(
-            "entity {passenger} is a player's, and is set down as its ancestor {top} is despawned"
+            "entity {survivor} is a player's, and is detached as its ancestor {top} is despawned"
         );
-        let place = place_in_world(&world, passenger);
+        let place = place_in_world(&world, survivor);
         // Bevy's hook is about to despawn all that is in this list.
         if let Some(mut children) = world.get_mut::<Children>(top) {
-            RelationshipSourceCollection::remove(children.collection_mut_risky(), passenger);
+            RelationshipSourceCollection::remove(children.collection_mut_risky(), survivor);
         }
-        world.commands().queue(move |world: &mut World| reparent(world, passenger, None, place));
+        world.commands().queue(move |world: &mut World| reparent(world, survivor, None, place));
     }
 }
 
-/// An unstored entity is about to be despawned because its player has left, which deletes nothing.
-pub(crate) fn keep_stored_descendants(world: &mut World, unstored: Entity) {
+/// Moves the stored descendants from under an unstored entity that is about to be despawned because
+/// its player has left. Leaving must delete nothing from the store.
+pub(super) fn keep_stored_descendants(world: &mut World, unstored: Entity) {
     for stored in topmost(world, unstored, |entity| world.get::<Persistent>(entity).is_some()) {
         leave_unstored_ancestors(world, stored);
     }

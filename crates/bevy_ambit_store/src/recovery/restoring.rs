@@ -1,17 +1,15 @@
 //! Puts stored values in the world, so that they stand whatever the game's observers do meanwhile.
 //!
-//! An `Add` observer that furnishes a new entity, with starting gold or a first sword, also runs when
+//! An `Add` observer that equips a new entity, with starting gold or a first sword, also runs when
 //! that entity is loaded. What it did the first time is in the store already.
 
 use bevy::{ecs::change_detection::Tick, prelude::*};
-use bevy_ambit::journal::without_spawns;
+use bevy_ambit::journal::{while_loading, without_spawns};
 
 use crate::{
-    Persistent,
-    format::Payload,
-    recovery::Recovered,
-    registry::{NO_ENTITY, Restore, StoredType, Types},
-    requirements::restoring_order,
+    entities::Persistent,
+    format::{Payload, names},
+    registry::{LoadContext, NO_ENTITY, Restore, StoredType, StoredTypes, restoring_order},
 };
 
 /// One stored value, decoded, and as it was stored in case it has to be put in again.
@@ -26,11 +24,11 @@ pub(crate) struct Value {
 pub(crate) fn restore_values(
     world: &mut World,
     mut values: Vec<Vec<Value>>,
-    recovered: &Recovered,
+    context: &LoadContext,
     holder: impl Fn(u64) -> Option<Entity>,
     mut before: impl FnMut(&mut World, usize, &[Value]),
 ) {
-    let types = world.resource::<Types>().clone();
+    let types = world.resource::<StoredTypes>().clone();
     let is_stored = |world: &World, entity| world.get::<Persistent>(entity).is_some();
     without_spawns(world, is_stored, |world| {
         let mut restored = Vec::new();
@@ -39,7 +37,7 @@ pub(crate) fn restore_values(
             let mut payloads = Vec::new();
             for Value { id, restore, payload } in std::mem::take(&mut values[index]) {
                 let Some(entity) = holder(id) else { continue };
-                restore(world, entity, recovered);
+                restore(world, entity, context);
                 payloads.push((entity, payload));
             }
             restored.push((&types[index], world.increment_change_tick(), payloads));
@@ -49,8 +47,20 @@ pub(crate) fn restore_values(
                 if is_overwritten(world, entity, stored, tick)
                     && let Ok(restore) = (stored.decode)(&payload)
                 {
-                    restore(world, entity, recovered);
+                    restore(world, entity, context);
                 }
+            }
+        }
+    });
+}
+
+/// Takes off again the required components that restoring the others has put back. Each removal is an
+/// id and the index of a type.
+pub(crate) fn remove_required(world: &mut World, context: &LoadContext, removals: &[(u64, usize)]) {
+    while_loading(world, |world| {
+        for &(id, index) in removals {
+            if let Some(entity) = context.entity(id) {
+                (world.resource::<StoredTypes>()[index].remove)(world, entity);
             }
         }
     });
@@ -58,7 +68,7 @@ pub(crate) fn restore_values(
 
 fn is_overwritten(world: &World, entity: Entity, stored: &StoredType, since: Tick) -> bool {
     // Ambit changes its own components as they go in.
-    if entity == NO_ENTITY || stored.name.starts_with("ambit.") {
+    if entity == NO_ENTITY || names::is_reserved(&stored.name) {
         return false;
     }
     let changed = || {
