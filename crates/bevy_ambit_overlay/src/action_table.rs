@@ -5,9 +5,9 @@ use bevy_egui::egui::{Grid, Ui};
 
 pub(crate) fn show(ui: &mut Ui, own: &AmbitStats, server: Option<&AmbitStats>) {
     Grid::new("levels").striped(true).show(ui, |ui| {
-        ["level", "sent", "confirmed", "corrected", "rejected"]
-            .into_iter()
-            .for_each(|title| _ = ui.strong(title));
+        for title in ["level", "sent", "confirmed", "corrected", "rejected"] {
+            ui.strong(title);
+        }
         ui.end_row();
         for level in Level::ALL {
             let counts = own.level(level);

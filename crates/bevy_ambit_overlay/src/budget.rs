@@ -5,7 +5,12 @@ use std::mem::discriminant;
 use bevy_ambit::prelude::*;
 use bevy_egui::egui::{ProgressBar, Slider, SliderClamping, Ui};
 
-use crate::{link::ServerLink, plots::History, scene::Scene, zone_color, zone_editor::label};
+use crate::{
+    link::ServerLink,
+    plots::History,
+    scene::Scene,
+    style::{label, zone_color},
+};
 
 const SCHEDULERS: [(&str, Scheduler); 3] = [
     ("earliest deadline", Scheduler::EarliestDeadline),
@@ -13,47 +18,25 @@ const SCHEDULERS: [(&str, Scheduler); 3] = [
     ("max profit", Scheduler::MaxProfit),
 ];
 
-/// The settings that this panel changes.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Rationing {
-    client: Option<u64>,
-    server: Option<u64>,
-    scheduler: Scheduler,
-}
-
-impl Rationing {
-    pub fn of(settings: &AmbitSettings) -> Self {
-        Self {
-            client: settings.client_budget,
-            server: settings.server_budget,
-            scheduler: settings.scheduler,
-        }
-    }
-
-    pub fn apply_to(self, settings: &mut AmbitSettings) {
-        (settings.client_budget, settings.server_budget) = (self.client, self.server);
-        settings.scheduler = self.scheduler;
-    }
-}
-
 pub(crate) fn show(ui: &mut Ui, scene: &Scene, history: &History, link: &ServerLink) {
     let Some(server) = &scene.server else {
         ui.weak("Budgets, fidelity and clarity are on the server.");
         return;
     };
-    let mut rationing = link.exchange().rationing().unwrap_or(server.rationing);
-    let mut changed = edit_budget(ui, "a client", &mut rationing.client, 2_000, 1_000_000);
-    changed |= edit_budget(ui, "the server", &mut rationing.server, 100_000, 1_000_000_000);
+    let mut budgets = link.state().pending_budgets().unwrap_or(server.budgets);
+    let mut changed = edit_budget(ui, "a client", &mut budgets.client, 2_000, 1_000_000);
+    changed |= edit_budget(ui, "the server", &mut budgets.server, 100_000, 1_000_000_000);
     ui.horizontal(|ui| {
         for (name, scheduler) in SCHEDULERS {
-            let is_chosen = discriminant(&scheduler) == discriminant(&rationing.scheduler);
+            let is_chosen = discriminant(&scheduler) == discriminant(&budgets.scheduler);
             if ui.selectable_label(is_chosen, name).clicked() {
-                (rationing.scheduler, changed) = (scheduler, true);
+                budgets.scheduler = scheduler;
+                changed = true;
             }
         }
     });
     if changed {
-        link.exchange().ration(rationing);
+        link.state().set_budgets(budgets);
     }
 
     history.show_service(ui);
@@ -61,7 +44,8 @@ pub(crate) fn show(ui: &mut Ui, scene: &Scene, history: &History, link: &ServerL
         ui.horizontal(|ui| {
             let bar = ProgressBar::new(standing.clarity).fill(zone_color(Some(standing.zone)));
             ui.add(bar.desired_width(82.0).desired_height(8.0).corner_radius(2));
-            let (has, needs) = (standing.clarity * 100.0, (1.0 - standing.fuzziness) * 100.0);
+            let has = standing.clarity * 100.0;
+            let needs = (1.0 - standing.fuzziness) * 100.0;
             let text = format!("zone {} clarity {has:.0}%, needs {needs:.0}%", standing.zone + 1);
             if standing.is_consistent() {
                 ui.label(text)
@@ -80,12 +64,14 @@ pub(crate) fn show(ui: &mut Ui, scene: &Scene, history: &History, link: &ServerL
 }
 
 /// A checkbox for whether there is a budget, and a slider for it. Returns whether it changed.
-fn edit_budget(ui: &mut Ui, name: &str, budget: &mut Option<u64>, usual: u64, most: u64) -> bool {
-    let (before, mut enabled, mut rate) = (*budget, budget.is_some(), budget.unwrap_or(usual));
+fn edit_budget(ui: &mut Ui, name: &str, budget: &mut Option<u64>, initial: u64, max: u64) -> bool {
+    let before = *budget;
+    let mut enabled = budget.is_some();
+    let mut rate = budget.unwrap_or(initial);
     ui.horizontal(|ui| {
-        label(ui, |ui| _ = ui.checkbox(&mut enabled, name));
+        label(ui, |ui| ui.checkbox(&mut enabled, name));
         let slider =
-            Slider::new(&mut rate, 100..=most).logarithmic(true).clamping(SliderClamping::Never);
+            Slider::new(&mut rate, 100..=max).logarithmic(true).clamping(SliderClamping::Never);
         ui.spacing_mut().slider_width = 115.0;
         ui.add_enabled(enabled, slider.suffix(" B/s"));
     });

@@ -11,12 +11,12 @@ use bevy_egui::{
     PrimaryEguiContext,
 };
 
-use crate::Overlay;
+use crate::settings::Overlay;
 
 pub(crate) fn plugin(app: &mut App) {
     app.world_mut().resource_mut::<EguiGlobalSettings>().auto_create_primary_context = false;
     app.init_resource::<ViewCamera>()
-        .add_observer(give_way)
+        .add_observer(yield_primary_context)
         .add_systems(PreStartup, follow_cameras.before(EguiStartupSet::InitContexts))
         .add_systems(PreUpdate, follow_cameras.before(EguiPreUpdateSet::InitContexts));
 }
@@ -62,7 +62,8 @@ fn follow_cameras(
         (!is_chosen, Some(screen.window) != primary_window, screen.camera.order)
     });
     // The game may choose one that renders to an image.
-    let is_active = |entity: &Entity| cameras.get(*entity).is_ok_and(|found| found.1.is_active);
+    let is_active =
+        |entity: &Entity| cameras.get(*entity).is_ok_and(|(_, camera, ..)| camera.is_active);
     view.0 = overlay.camera.filter(is_active).or(main.map(|screen| screen.entity));
 
     // A game that places the primary context itself also moves it itself.
@@ -99,7 +100,7 @@ fn choose_painter(screens: &[Screen], main: &Screen, holder: Option<Entity>) -> 
 }
 
 /// bevy_egui panics if two contexts are primary.
-fn give_way(
+fn yield_primary_context(
     added: On<Add, PrimaryEguiContext>,
     ours: Query<Entity, (With<OverlayContext>, With<PrimaryEguiContext>, Allow<Disabled>)>,
     mut commands: Commands,

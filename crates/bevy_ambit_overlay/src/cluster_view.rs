@@ -1,15 +1,10 @@
 //! Shows a cluster: its partitions and their loads, replicas from across a border, and handoffs.
 
-use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
-    time::Duration,
-};
+use std::{collections::BTreeMap, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::{border::place_of, prelude::*};
-use bevy_ambit_cluster::{
-    Cluster, ClusterStats, Foreign, HandingOff, Region, ServerId, ServerState, ServerStatus,
-};
+use bevy_ambit::prelude::*;
+use bevy_ambit_cluster::{Cluster, ClusterStats, Region, ServerId, ServerState, ServerStatus};
 use bevy_egui::{
     EguiContexts,
     egui::{self, Align2, Color32, FontId, ProgressBar, RichText, Stroke},
@@ -17,55 +12,15 @@ use bevy_egui::{
 
 use crate::{
     camera::ViewCamera,
-    link::{OverlayEnd, ServerEnd},
+    link::{OverlayEnd, cluster::Handoff},
     scene::Scene,
     world_view::{Cameras, View},
 };
 
 const HANDOFF_SHOWN_FOR: Duration = Duration::from_millis(1_500);
-const MAX_HANDOFFS_SHOWN: usize = 256;
 /// Regions are drawn this far around the camera, in steps, since part of a side may be behind it.
 const DRAWN_WITHIN: f32 = 4_000.0;
 const STEPS_A_SIDE: usize = 32;
-
-/// What the linked servers have said.
-#[derive(Default)]
-pub(crate) struct Reports {
-    /// As the server that has the overlay's client sees it.
-    cluster: Option<Cluster>,
-    foreign: HashMap<NetId, ServerId>,
-    stats: BTreeMap<ServerId, ClusterStats>,
-    /// When, where, and to whom.
-    handoffs: VecDeque<(Duration, Vec3, ServerId)>,
-    /// Whether the overlay has been drawn since `foreign` was listed.
-    is_read: bool,
-}
-
-pub(crate) fn report(app: &mut App) {
-    app.add_systems(Last, report_state).add_observer(|handoff: On<HandingOff>, world: &World| {
-        let (link, now) = (world.resource::<ServerEnd>(), world.resource::<WorldClock>().now());
-        let handoffs = &mut link.exchange().cluster.handoffs;
-        handoffs.extend(place_of(world, handoff.entity).map(|at| (now, at, handoff.to)));
-        handoffs.drain(..handoffs.len().saturating_sub(MAX_HANDOFFS_SHOWN));
-    });
-}
-
-fn report_state(
-    link: Res<ServerEnd>,
-    cluster: Option<Res<Cluster>>,
-    replicas: Query<(&NetId, &Foreign)>,
-) {
-    let exchange = &mut *link.exchange();
-    let reports = &mut exchange.cluster;
-    reports.stats.extend(cluster.iter().map(|it| (it.me, it.stats.clone())));
-    if exchange.home == link.number && std::mem::take(&mut reports.is_read) {
-        reports.cluster = cluster.map(|it| it.clone());
-        reports.foreign = replicas.iter().map(|(id, foreign)| (*id, foreign.0)).collect();
-        reports.stats.retain(|id, _| {
-            reports.cluster.iter().flat_map(|it| &it.servers).any(|it| it.id == *id)
-        });
-    }
-}
 
 /// Steps by the golden angle, so that servers which joined one after another look unalike.
 fn color(server: ServerId) -> Color32 {
@@ -80,19 +35,18 @@ pub(crate) fn show(
     clock: Res<WorldClock>,
     cameras: Cameras,
 ) {
-    let reports = &mut link.exchange().cluster;
-    reports.is_read = true;
-    let (Some(cluster), Ok(context)) = (&reports.cluster, contexts.ctx_mut()) else { return };
+    let report = &mut link.state().cluster;
+    report.is_read = true;
+    let (Some(cluster), Ok(context)) = (&report.cluster, contexts.ctx_mut()) else { return };
     if let Some(view) = View::of(context, &cameras, &view_camera) {
         for server in &cluster.servers {
-            server
-                .regions
-                .iter()
-                .for_each(|region| draw_region(&view, *region, server, server.id == cluster.me));
+            for region in &server.regions {
+                draw_region(&view, *region, server, server.id == cluster.me);
+            }
         }
         for marker in &scene.markers {
             if let Some((server, at)) =
-                reports.foreign.get(&marker.id).zip(view.project(marker.position))
+                report.foreign.get(&marker.id).zip(view.project(marker.position))
             {
                 let badge = egui::Rect::from_center_size(
                     at + egui::vec2(9.0, -9.0),
@@ -107,9 +61,9 @@ pub(crate) fn show(
                 );
             }
         }
-        for &(time, at, to) in &reports.handoffs {
+        for &Handoff { time, position, to } in &report.handoffs {
             let age = clock.now().saturating_sub(time).div_duration_f32(HANDOFF_SHOWN_FOR);
-            if let Some(at) = view.project(at).filter(|_| age < 1.0) {
+            if let Some(at) = view.project(position).filter(|_| age < 1.0) {
                 view.painter.circle_stroke(
                     at,
                     12.0 + 24.0 * age,
@@ -123,7 +77,7 @@ pub(crate) fn show(
         .pivot(Align2::LEFT_TOP)
         .default_pos(context.content_rect().left_top() + egui::vec2(8.0, 8.0))
         .resizable(false)
-        .show(context, |ui| table(ui, cluster, &reports.stats));
+        .show(context, |ui| table(ui, cluster, &report.stats));
 }
 
 fn draw_region(view: &View, region: Region, server: &ServerStatus, is_home: bool) {
@@ -132,8 +86,8 @@ fn draw_region(view: &View, region: Region, server: &ServerStatus, is_home: bool
     let project = |point: Vec2| {
         view.project(if view.is_2d { point.extend(0.0) } else { point.extend(0.0).xzy() })
     };
-    let eye = flat(view.transform.translation());
-    let near = Rect::from_center_half_size(eye, Vec2::splat(DRAWN_WITHIN));
+    let viewpoint = flat(view.transform.translation());
+    let near = Rect::from_center_half_size(viewpoint, Vec2::splat(DRAWN_WITHIN));
     // Each side is drawn just inside its region, so that a border shows both its servers' colours.
     let rect =
         Rect { min: flat(region.min()), max: flat(region.max()) }.intersect(near).inflate(-1.0);
@@ -142,8 +96,8 @@ fn draw_region(view: &View, region: Region, server: &ServerStatus, is_home: bool
     }
     let corners = [rect.min, vec2(rect.max.x, rect.min.y), rect.max, vec2(rect.min.x, rect.max.y)];
     let point = |step: usize| {
-        let (side, along) =
-            (step / STEPS_A_SIDE, (step % STEPS_A_SIDE) as f32 / STEPS_A_SIDE as f32);
+        let side = step / STEPS_A_SIDE;
+        let along = (step % STEPS_A_SIDE) as f32 / STEPS_A_SIDE as f32;
         project(corners[side].lerp(corners[(side + 1) % 4], along))
     };
     let color = color(server.id);
@@ -154,9 +108,9 @@ fn draw_region(view: &View, region: Region, server: &ServerStatus, is_home: bool
     );
 
     // The label goes at the nearest point, a little way in.
-    let nearest = eye.clamp(rect.min, rect.max);
+    let nearest = viewpoint.clamp(rect.min, rect.max);
     if let Some((at, centre)) =
-        project(nearest).zip(project(rect.center())).filter(|_| nearest != eye)
+        project(nearest).zip(project(rect.center())).filter(|_| nearest != viewpoint)
     {
         let label = format!("{} · {}", server.name, server.players);
         view.painter.text(
@@ -174,9 +128,9 @@ fn table(ui: &mut egui::Ui, cluster: &Cluster, stats: &BTreeMap<ServerId, Cluste
     let most = cluster.servers.iter().map(|server| server.players).max().unwrap_or(0).max(1);
     egui::ScrollArea::vertical().max_height(240.0).show(ui, |ui| {
         egui::Grid::new("servers").spacing([22.0, 2.0]).show(ui, |ui| {
-            ["", "players", "replicas", "handoffs"]
-                .into_iter()
-                .for_each(|title| _ = ui.label(title));
+            for title in ["", "players", "replicas", "handoffs"] {
+                ui.label(title);
+            }
             ui.end_row();
             for server in &cluster.servers {
                 let note = match server.state {
@@ -195,10 +149,10 @@ fn table(ui: &mut egui::Ui, cluster: &Cluster, stats: &BTreeMap<ServerId, Cluste
                     );
                     ui.label(server.players.to_string());
                 });
-                let counts = stats
-                    .get(&server.id)
-                    .map(|it| [it.replicas, it.handoffs].map(|count| count.to_string()));
-                counts.into_iter().flatten().for_each(|count| _ = ui.label(count));
+                if let Some(stats) = stats.get(&server.id) {
+                    ui.label(stats.replicas.to_string());
+                    ui.label(stats.handoffs.to_string());
+                }
                 ui.end_row();
             }
         });

@@ -1,5 +1,8 @@
 //! Carries the server's state to the overlay and edits back, within one app or between two.
 
+#[cfg(feature = "cluster")]
+pub(crate) mod cluster;
+
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -7,72 +10,70 @@ use std::{
 };
 
 use bevy::prelude::*;
-use bevy_ambit::{
-    NetIds, Pivots, Standing,
-    inspect::{Inspector, ReplicaStatus},
-    prelude::*,
-};
-
-use crate::budget::Rationing;
-
-/// More masters than this outside the zones would only be noise, and would slow the server.
-const MAX_UNSEEN_MASTERS: usize = 2_000;
+use bevy_ambit::{Standing, inspect::ReplicaStatus, prelude::*};
 
 /// Joins a client's overlay to a server `App` in the same process, such as one on another thread.
 ///
-/// Add a clone to the server as a plugin, which needs no window, or to each server of a cluster. Give another to
-/// [`AmbitOverlayPlugin::with_server`](crate::AmbitOverlayPlugin::with_server).
+/// Add a clone to the server as a plugin, which needs no window, or to each server of a cluster. Give
+/// another to [`AmbitOverlayPlugin::with_server`](crate::AmbitOverlayPlugin::with_server).
 #[derive(Clone, Default)]
-pub struct ServerLink(Arc<Mutex<Exchange>>);
+pub struct ServerLink(Arc<Mutex<LinkState>>);
 
+/// The link, in the app that shows the overlay.
 #[derive(Resource, Deref)]
 pub(crate) struct OverlayEnd(pub ServerLink);
 
+/// The link, in a server's app.
 #[derive(Resource, Deref)]
 pub(crate) struct ServerEnd {
     #[deref]
     link: ServerLink,
-    /// Its place among the link's servers.
+    /// This server's index among the link's servers.
     pub number: usize,
 }
 
 #[derive(Default)]
-pub(crate) struct Exchange {
+pub(crate) struct LinkState {
     /// Taken by the server as it answers, so a hidden overlay costs it nothing.
     pub request: Option<Subject>,
     pub view: Option<Arc<ServerView>>,
     pub stats: Option<AmbitStats>,
-    /// The server that those two are from.
+    /// The number of the server that `view` and `stats` are from.
     pub home: usize,
     /// For each server, what it has yet to apply.
-    orders: Vec<Orders>,
+    pending: Vec<PendingEdits>,
     #[cfg(feature = "cluster")]
-    pub cluster: crate::cluster::Reports,
+    pub cluster: cluster::ClusterReport,
 }
 
 #[derive(Default)]
-struct Orders {
-    edit: Option<Edit>,
-    rationing: Option<Rationing>,
+pub(crate) struct PendingEdits {
+    pub zones: Option<ZoneEdit>,
+    pub budgets: Option<Budgets>,
 }
 
-impl Exchange {
-    pub fn edit(&mut self, edit: Edit) {
-        let concerned = self
-            .orders
-            .iter_mut()
-            .enumerate()
-            .filter(|it| edit.pivot.is_none() || it.0 == self.home);
-        concerned.for_each(|(_, orders)| orders.edit = Some(edit.clone()));
+impl LinkState {
+    pub fn edit_zones(&mut self, edit: ZoneEdit) {
+        for (server, pending) in self.pending.iter_mut().enumerate() {
+            if edit.pivot.is_none() || server == self.home {
+                pending.zones = Some(edit.clone());
+            }
+        }
     }
 
-    /// The last that was given, until the server has applied it.
-    pub fn rationing(&self) -> Option<Rationing> {
-        self.orders.get(self.home)?.rationing
+    /// The budgets that were last set, until the server has applied them.
+    pub fn pending_budgets(&self) -> Option<Budgets> {
+        self.pending.get(self.home)?.budgets
     }
 
-    pub fn ration(&mut self, rationing: Rationing) {
-        self.orders.iter_mut().for_each(|orders| orders.rationing = Some(rationing));
+    pub fn set_budgets(&mut self, budgets: Budgets) {
+        for pending in &mut self.pending {
+            pending.budgets = Some(budgets);
+        }
+    }
+
+    pub fn take_edits(&mut self, server: usize) -> PendingEdits {
+        std::mem::take(&mut self.pending[server])
     }
 }
 
@@ -86,146 +87,71 @@ pub(crate) enum Subject {
 }
 
 #[derive(Clone)]
-pub(crate) struct Edit {
+pub(crate) struct ZoneEdit {
     /// `None` edits every pivot on every server.
     pub pivot: Option<Entity>,
     pub zones: ConsistencyZones,
 }
 
-/// All its entities are the server's.
+/// A server's report on one client. Every `Entity` in it is of the server's world.
 #[derive(Default)]
 pub(crate) struct ServerView {
     pub clients: Vec<Entity>,
     pub subject: Option<Entity>,
-    pub pivots: Vec<(Entity, Whereabouts, ConsistencyZones)>,
-    pub replicas: HashMap<NetId, (ReplicaStatus, Whereabouts)>,
-    pub unseen: Vec<Whereabouts>,
-    pub rationing: Rationing,
+    pub pivots: Vec<(Entity, MasterPosition, ConsistencyZones)>,
+    pub replicas: HashMap<NetId, (ReplicaStatus, MasterPosition)>,
+    /// The masters of which the client has no replica.
+    pub unseen: Vec<MasterPosition>,
+    pub budgets: Budgets,
     pub standings: Vec<Standing>,
     pub congested_rate: Option<u64>,
 }
 
 /// Where a master is. The two apps' frames differ, so each reads the segment at its own time.
 #[derive(Clone, Copy)]
-pub(crate) struct Whereabouts(Vec3, Option<Motion>);
+pub(crate) struct MasterPosition {
+    pub translation: Vec3,
+    pub motion: Option<Motion>,
+}
 
-impl Whereabouts {
+impl MasterPosition {
     pub fn at(self, now: Duration) -> Vec3 {
-        self.1.map_or(self.0, |motion| motion.position_at(now))
+        self.motion.map_or(self.translation, |motion| motion.position_at(now))
     }
 }
 
 impl ServerLink {
-    pub(crate) fn exchange(&self) -> MutexGuard<'_, Exchange> {
+    pub(crate) fn state(&self) -> MutexGuard<'_, LinkState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
 
-impl Plugin for ServerLink {
-    fn build(&self, app: &mut App) {
-        let number = self.exchange().orders.len();
-        self.exchange().orders.push(default());
-        #[cfg(feature = "cluster")]
-        app.add_plugins(crate::cluster::report);
-        app.insert_resource(ServerEnd { link: self.clone(), number })
-            .add_systems(Last, (apply_edit, report).chain().run_if(serving))
-            .add_systems(Last, withdraw.run_if(not(serving)));
+    pub(crate) fn add_server(&self) -> ServerEnd {
+        let pending = &mut self.state().pending;
+        pending.push(default());
+        ServerEnd { link: self.clone(), number: pending.len() - 1 }
     }
 }
 
-fn withdraw(link: Res<ServerEnd>) {
-    let exchange = &mut *link.exchange();
-    exchange.orders[link.number] = default();
-    if exchange.home == link.number {
-        (exchange.view, exchange.stats) = (None, None);
-    }
+/// The settings of the server's that the overlay can change.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Budgets {
+    pub client: Option<u64>,
+    pub server: Option<u64>,
+    pub scheduler: Scheduler,
 }
 
-fn apply_edit(
-    link: Res<ServerEnd>,
-    mut pivots: Query<(Entity, &mut ConsistencyZones), With<Pivot>>,
-    mut settings: ResMut<AmbitSettings>,
-) {
-    let Orders { edit, rationing } = std::mem::take(&mut link.exchange().orders[link.number]);
-    if let Some(rationing) = rationing {
-        rationing.apply_to(&mut settings);
-    }
-    let Some(edit) = edit else { return };
-    for (_, mut zones) in
-        pivots.iter_mut().filter(|(pivot, _)| edit.pivot.is_none_or(|only| only == *pivot))
-    {
-        zones.set_if_neq(edit.zones.clone());
-    }
-}
-
-fn report(
-    link: Res<ServerEnd>,
-    inspector: Inspector,
-    ids: Res<NetIds>,
-    stats: Res<AmbitStats>,
-    settings: Res<AmbitSettings>,
-    clients: Query<(Entity, Has<LocalClient>, Option<&Pivots>), With<Client>>,
-    owners: Query<AnyOf<(&ControlledBy, &Pivot)>>,
-    zones: Query<&ConsistencyZones>,
-    places: Query<(AnyOf<(&Motion, &Transform)>, Option<&ChildOf>)>,
-    masters: Query<(Entity, &NetId), With<Replicated>>,
-) {
-    let is_here = |subject: &mut Subject| match subject {
-        Subject::Client(_) => true,
-        Subject::OwnerOf(id) => ids.entity(*id).is_some_and(|entity| owners.contains(entity)),
-    };
-    let mut exchange = link.exchange();
-    let request = exchange.request.take_if(is_here);
-    if request.is_some() || exchange.home == link.number {
-        (exchange.home, exchange.stats) = (link.number, Some(stats.clone()));
-    }
-    drop(exchange);
-    let Some(request) = request else { return };
-    let mut view =
-        ServerView { clients: clients.iter().map(|client| client.0).collect(), ..default() };
-    view.rationing = Rationing::of(&settings);
-    view.clients.sort_by_key(|client| client.index_u32());
-    view.subject = match request {
-        Subject::Client(chosen) => chosen
-            .filter(|chosen| clients.contains(*chosen))
-            .or_else(|| clients.iter().find(|client| client.1).map(|client| client.0))
-            .or(view.clients.first().copied()),
-        Subject::OwnerOf(id) => ids.entity(id).and_then(|entity| {
-            let (controller, pivot) = owners.get(entity).ok()?;
-            pivot.map(Pivot::client).or(controller.map(|controller| controller.0))
-        }),
-    };
-
-    // A child's own position is relative, so it has no marker, and as a pivot is drawn at its root.
-    let is_child = |entity| {
-        places
-            .get(entity)
-            .is_ok_and(|(_, parent)| parent.is_some_and(|p| masters.contains(p.parent())))
-    };
-    let find = |mut entity| {
-        while is_child(entity) {
-            entity = places.get(entity).ok()?.1?.parent();
+impl Budgets {
+    pub fn of(settings: &AmbitSettings) -> Self {
+        Self {
+            client: settings.client_budget,
+            server: settings.server_budget,
+            scheduler: settings.scheduler,
         }
-        let ((motion, transform), _) = places.get(entity).ok()?;
-        Some(Whereabouts(transform.map_or(Vec3::ZERO, |at| at.translation), motion.copied()))
-    };
-    if let Some((client, _, pivots)) = view.subject.and_then(|client| clients.get(client).ok()) {
-        let pivots = pivots.into_iter().flat_map(|pivots| pivots.iter());
-        view.pivots = pivots
-            .filter_map(|pivot| Some((pivot, find(pivot)?, zones.get(pivot).ok()?.clone())))
-            .collect();
-        let located = |status: ReplicaStatus| {
-            Some((
-                status.id,
-                (status, find(ids.entity(status.id).filter(|entity| !is_child(*entity))?)?),
-            ))
-        };
-        (view.standings, view.congested_rate) =
-            (inspector.standings(client), inspector.congested_rate(client));
-        view.replicas = inspector.replicas(client).filter_map(located).collect();
     }
-    let unseen =
-        masters.iter().filter(|(entity, id)| !view.replicas.contains_key(id) && !is_child(*entity));
-    view.unseen = unseen.filter_map(|(entity, _)| find(entity)).take(MAX_UNSEEN_MASTERS).collect();
-    link.exchange().view = Some(Arc::new(view));
+
+    pub fn apply_to(self, settings: &mut AmbitSettings) {
+        settings.client_budget = self.client;
+        settings.server_budget = self.server;
+        settings.scheduler = self.scheduler;
+    }
 }

@@ -10,12 +10,12 @@ use bevy_egui::{
 };
 
 use crate::{
-    Overlay,
+    action_table, budget,
     link::OverlayEnd,
     plots::History,
-    scene::{Choices, Marker, Scene},
-    world_view::describe,
-    zone_color,
+    scene::{Marker, Scene, Selection},
+    settings::Overlay,
+    style::{describe_bounds, zone_color},
     zone_editor::{Aspect, ZoneEditor},
 };
 
@@ -34,7 +34,7 @@ pub(crate) fn show(
     mut contexts: EguiContexts,
     mut editor: Local<ZoneEditor>,
     mut tab: Local<Tab>,
-    mut choices: ResMut<Choices>,
+    mut selection: ResMut<Selection>,
     mut simulated: ResMut<SimulatedLink>,
     scene: Res<Scene>,
     history: Res<History>,
@@ -57,8 +57,8 @@ pub(crate) fn show(
         ui.visuals_mut().widgets.noninteractive.fg_stroke.color = Color32::from_gray(195);
         ui.spacing_mut().slider_width = 150.0;
         ui.spacing_mut().item_spacing.y = 2.0;
-        summary(ui, *role, &scene, &stats, &mut choices);
-        // They share a place, since a small window has no room for all.
+        summary(ui, *role, &scene, &stats, &mut selection);
+        // These are tabs, since a small window has no room for all three.
         ui.horizontal(|ui| {
             for choice in [Tab::Zones, Tab::Budget, Tab::Actions] {
                 ui.selectable_value(&mut *tab, choice, format!("{choice:?}"));
@@ -67,18 +67,20 @@ pub(crate) fn show(
         match *tab {
             Tab::Zones => editor.show(ui, &scene, &link, Aspect::Bounds),
             Tab::Budget => {
-                crate::budget::show(ui, &scene, &history, &link);
+                budget::show(ui, &scene, &history, &link);
                 editor.show(ui, &scene, &link, Aspect::Service);
             }
             Tab::Actions => {
-                let server = link.exchange().stats.clone();
-                crate::action_table::show(ui, &stats, server.as_ref());
+                let server = link.state().stats.clone();
+                action_table::show(ui, &stats, server.as_ref());
             }
         }
         section(ui, "Selected entity", |ui| {
-            match scene.markers.iter().find(|marker| Some(marker.id) == choices.selected) {
+            match scene.markers.iter().find(|marker| Some(marker.id) == selection.selected) {
                 Some(marker) => selected(ui, marker),
-                None => _ = ui.weak("Click a ringed entity."),
+                None => {
+                    ui.weak("Click a ringed entity.");
+                }
             }
         });
         let title =
@@ -94,22 +96,24 @@ fn section(ui: &mut Ui, title: &str, body: impl FnOnce(&mut Ui)) {
         .show_unindented(ui, body);
 }
 
-fn summary(ui: &mut Ui, role: Role, scene: &Scene, stats: &AmbitStats, choices: &mut Choices) {
+fn summary(ui: &mut Ui, role: Role, scene: &Scene, stats: &AmbitStats, selection: &mut Selection) {
     let mut facts = vec![format!("{role:?}"), format!("replicas {}", scene.markers.len())];
-    facts.extend(scene.server.as_ref().map(|server| format!("clients {}", server.clients.len())));
-    facts.extend(
-        (role == Role::Client).then(|| format!("ping {} ms", stats.round_trip.as_millis())),
-    );
+    if let Some(server) = &scene.server {
+        facts.push(format!("clients {}", server.clients.len()));
+    }
+    if role == Role::Client {
+        facts.push(format!("ping {} ms", stats.round_trip.as_millis()));
+    }
     ui.label(facts.join(" · "));
     let Some(server) = &scene.server else { return };
     ui.horizontal(|ui| {
-        ui.checkbox(&mut choices.show_masters, "show masters as +");
+        ui.checkbox(&mut selection.show_masters, "show masters as +");
         if role.is_serving() {
             let name = |client: Entity| format!("client {client}");
             let shown = server.subject.map_or("no clients".into(), name);
             egui::ComboBox::from_id_salt("client").selected_text(shown).show_ui(ui, |ui| {
                 for &client in &server.clients {
-                    ui.selectable_value(&mut choices.client, Some(client), name(client));
+                    ui.selectable_value(&mut selection.client, Some(client), name(client));
                 }
             });
         }
@@ -121,19 +125,20 @@ fn selected(ui: &mut Ui, marker: &Marker) {
     let place = marker
         .zone_index()
         .map_or("beyond the edge".into(), |index| format!("in zone {}", index + 1));
-    let Some((status, master)) = marker.truth else {
-        let bounds = marker.zone.map(|(_, bounds)| format!(": {}", describe(bounds)));
+    let Some((status, master)) = marker.on_server else {
+        let bounds = marker.zone.map(|(_, bounds)| format!(": {}", describe_bounds(bounds)));
         ui.colored_label(color, format!("{} {place}{}", marker.id, bounds.unwrap_or_default()));
         ui.label(format!(
             "Last change arrived {:.1} s ago.",
-            marker.quiet_for.unwrap_or_default().as_secs_f32()
+            marker.since_update.unwrap_or_default().as_secs_f32()
         ));
         ui.weak("Only the server knows what it has missed since.");
         return;
     };
     let error = master.distance(marker.position);
     ui.colored_label(color, format!("{} {place}, {error:.1} units from its master", marker.id));
-    let (stale, bounds) = (status.staleness, status.bounds);
+    let stale = status.staleness;
+    let bounds = status.bounds;
     let millis = |time: Duration| time.as_secs_f32() * 1e3;
     gauge(ui, color, "time", millis(stale.time), bounds.time.map(millis), " ms", 0);
     gauge(
@@ -141,7 +146,7 @@ fn selected(ui: &mut Ui, marker: &Marker) {
         color,
         "sequence",
         stale.sequence as f32,
-        bounds.sequence.map(|n| n as f32),
+        bounds.sequence.map(|ticks| ticks as f32),
         " ticks",
         0,
     );

@@ -7,7 +7,7 @@ use bevy_ambit::prelude::*;
 use bevy_egui::egui::{Color32, Ui};
 use egui_plot::{Line, Plot, PlotPoints};
 
-use crate::{link::OverlayEnd, zone_color};
+use crate::{link::OverlayEnd, style::zone_color};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const SAMPLES: usize = 60;
@@ -20,7 +20,7 @@ struct Sample {
     round_ms: Option<f64>,
     /// `None` with no store in reach.
     store_lag_ms: Option<f64>,
-    most_pending: f64,
+    peak_pending: f64,
     reconciliations: f64,
     /// These are the server's: two shares, and a rate.
     fidelity: f64,
@@ -31,10 +31,12 @@ struct Sample {
 #[derive(Resource, Default)]
 pub(crate) struct History {
     samples: VecDeque<Sample>,
-    last: (Duration, AmbitStats),
-    last_of_server: AmbitStats,
-    most_pending: u64,
-    most_store_lag: Option<Duration>,
+    /// When the last sample was taken, and the counters of this app and of the server then.
+    sampled_at: Duration,
+    own_stats: AmbitStats,
+    server_stats: AmbitStats,
+    peak_pending: u64,
+    peak_store_lag: Option<Duration>,
 }
 
 pub(crate) fn sample(
@@ -43,38 +45,45 @@ pub(crate) fn sample(
     link: Res<OverlayEnd>,
     time: Res<Time<Real>>,
 ) {
-    history.most_pending = history.most_pending.max(stats.actions_pending);
-    let store_lag = link.exchange().stats.as_ref().and_then(|server| server.store_lag);
-    history.most_store_lag = history.most_store_lag.max(store_lag);
-    let elapsed = time.elapsed() - history.last.0;
+    history.peak_pending = history.peak_pending.max(stats.actions_pending);
+    let store_lag = link.state().stats.as_ref().and_then(|server| server.store_lag);
+    history.peak_store_lag = history.peak_store_lag.max(store_lag);
+    let elapsed = time.elapsed() - history.sampled_at;
     if elapsed < INTERVAL {
         return;
     }
-    let (_, before) = std::mem::replace(&mut history.last, (time.elapsed(), stats.clone()));
+    history.sampled_at = time.elapsed();
+    let before = std::mem::replace(&mut history.own_stats, stats.clone());
     let rate = |count: fn(&AmbitStats) -> u64| {
         count(&stats).saturating_sub(count(&before)) as f64 / elapsed.as_secs_f64()
     };
-    let server = link.exchange().stats.clone();
-    let earlier =
-        std::mem::replace(&mut history.last_of_server, server.clone().unwrap_or_default());
+    let server = link.state().stats.clone();
+    let earlier = std::mem::replace(&mut history.server_stats, server.clone().unwrap_or_default());
     let growth = |count: fn(&AmbitStats) -> u64| {
-        count(&history.last_of_server).saturating_sub(count(&earlier)) as f64
+        count(&history.server_stats).saturating_sub(count(&earlier)) as f64
     };
     let share = |part: f64, whole: f64| if whole > 0.0 { part / whole } else { 1.0 };
     // A game's own transport counts no wire bytes, and then the payload is the best figure there is.
     let sample = Sample {
-        kilobytes_in: rate(|s| s.wire_bytes_received).max(rate(|s| s.payload_bytes_received)) / 1e3,
-        kilobytes_out: rate(|s| s.wire_bytes_sent).max(rate(|s| s.payload_bytes_sent)) / 1e3,
+        kilobytes_in: rate(|stats| stats.wire_bytes_received)
+            .max(rate(|stats| stats.payload_bytes_received))
+            / 1e3,
+        kilobytes_out: rate(|stats| stats.wire_bytes_sent)
+            .max(rate(|stats| stats.payload_bytes_sent))
+            / 1e3,
         round_ms: server.map(|server| server.round_time.as_secs_f64() * 1e3),
-        fidelity: share(growth(|s| s.consistent_client_rounds), growth(|s| s.client_rounds)),
-        clarity: share(
-            growth(|s| s.updates_in_time),
-            growth(|s| s.updates_in_time + s.updates_late),
+        fidelity: share(
+            growth(|stats| stats.consistent_client_rounds),
+            growth(|stats| stats.client_rounds),
         ),
-        missed_bounds: growth(|s| s.deferred_updates) / elapsed.as_secs_f64(),
-        store_lag_ms: history.most_store_lag.take().map(|lag| lag.as_secs_f64() * 1e3),
-        most_pending: std::mem::take(&mut history.most_pending) as f64,
-        reconciliations: rate(|s| s.reconciliations),
+        clarity: share(
+            growth(|stats| stats.updates_in_time),
+            growth(|stats| stats.updates_in_time + stats.updates_late),
+        ),
+        missed_bounds: growth(|stats| stats.deferred_updates) / elapsed.as_secs_f64(),
+        store_lag_ms: history.peak_store_lag.take().map(|lag| lag.as_secs_f64() * 1e3),
+        peak_pending: std::mem::take(&mut history.peak_pending) as f64,
+        reconciliations: rate(|stats| stats.reconciliations),
     };
     if history.samples.len() == SAMPLES {
         history.samples.pop_front();
@@ -92,25 +101,33 @@ impl History {
                 &mut columns[0],
                 0,
                 title,
-                &[(color(0), |s| s.kilobytes_in), (color(3), |s| s.kilobytes_out)],
+                &[
+                    (color(0), |sample| sample.kilobytes_in),
+                    (color(3), |sample| sample.kilobytes_out),
+                ],
             );
             let title = last
                 .round_ms
                 .map_or("round time: server only".into(), |ms| format!("round time {ms:.2} ms"));
-            self.plot(&mut columns[1], 1, title, &[(color(1), |s| s.round_ms.unwrap_or_default())]);
+            self.plot(
+                &mut columns[1],
+                1,
+                title,
+                &[(color(1), |sample| sample.round_ms.unwrap_or_default())],
+            );
         });
         ui.columns(2 + usize::from(last.store_lag_ms.is_some()), |columns| {
-            let title = format!("pending {}", last.most_pending);
-            self.plot(&mut columns[0], 2, title, &[(color(4), |s| s.most_pending)]);
-            let title = format!("reconciled {}", self.last.1.reconciliations);
-            self.plot(&mut columns[1], 3, title, &[(color(2), |s| s.reconciliations)]);
+            let title = format!("pending {}", last.peak_pending);
+            self.plot(&mut columns[0], 2, title, &[(color(4), |sample| sample.peak_pending)]);
+            let title = format!("reconciled {}", self.own_stats.reconciliations);
+            self.plot(&mut columns[1], 3, title, &[(color(2), |sample| sample.reconciliations)]);
             if let Some(lag) = last.store_lag_ms {
                 let title = format!("store lag {lag:.0} ms");
                 self.plot(
                     &mut columns[2],
                     7,
                     title,
-                    &[(color(3), |s| s.store_lag_ms.unwrap_or_default())],
+                    &[(color(3), |sample| sample.store_lag_ms.unwrap_or_default())],
                 );
             }
         });
@@ -125,19 +142,19 @@ impl History {
                 &mut columns[0],
                 4,
                 format!("fidelity {:.0}%", last.fidelity * 100.0),
-                &[(color(0), |s| s.fidelity)],
+                &[(color(0), |sample| sample.fidelity)],
             );
             self.plot(
                 &mut columns[1],
                 5,
                 format!("clarity {:.0}%", last.clarity * 100.0),
-                &[(color(1), |s| s.clarity)],
+                &[(color(1), |sample| sample.clarity)],
             );
             self.plot(
                 &mut columns[2],
                 6,
                 format!("missed {:.0}/s", last.missed_bounds),
-                &[(color(2), |s| s.missed_bounds)],
+                &[(color(2), |sample| sample.missed_bounds)],
             );
         });
     }
@@ -160,7 +177,9 @@ impl History {
                 for (color, value) in lines {
                     let newest_first = self.samples.iter().rev().enumerate();
                     let points: PlotPoints = newest_first
-                        .map(|(age, s)| [-(age as f64) * INTERVAL.as_secs_f64(), value(s)])
+                        .map(|(age, sample)| {
+                            [-(age as f64) * INTERVAL.as_secs_f64(), value(sample)]
+                        })
                         .collect();
                     plot.line(Line::new("", points).color(*color).fill(0.0).fill_alpha(0.15));
                 }

@@ -10,7 +10,7 @@ use bevy_egui::egui::{Color32, TextEdit, Ui};
 
 pub(crate) struct Saver {
     path: String,
-    /// What the last try came to: the file's full name, or why it was not written.
+    /// The result of the last save: the file's full name, or why it was not written.
     result: Option<std::io::Result<String>>,
 }
 
@@ -34,15 +34,17 @@ impl Saver {
         });
         match &self.result {
             None => {}
-            Some(Ok(path)) => _ = ui.weak(format!("Saved as {path}")),
+            Some(Ok(path)) => {
+                ui.weak(format!("Saved as {path}"));
+            }
             Some(Err(_)) if is_taken => {
-                _ = ui.colored_label(
+                ui.colored_label(
                     Color32::YELLOW,
                     "That file exists. Overwriting drops all else in it.",
-                )
+                );
             }
             Some(Err(cause)) => {
-                _ = ui.colored_label(Color32::LIGHT_RED, format!("Not saved: {cause}"))
+                ui.colored_label(Color32::LIGHT_RED, format!("Not saved: {cause}"));
             }
         }
     }

@@ -9,13 +9,13 @@ use crate::link::{OverlayEnd, ServerView, Subject};
 
 /// What the user has picked.
 #[derive(Resource)]
-pub(crate) struct Choices {
+pub(crate) struct Selection {
     pub client: Option<Entity>,
     pub selected: Option<NetId>,
     pub show_masters: bool,
 }
 
-impl Default for Choices {
+impl Default for Selection {
     fn default() -> Self {
         Self { client: None, selected: None, show_masters: true }
     }
@@ -34,10 +34,10 @@ pub(crate) struct Marker {
     pub position: Vec3,
     /// The index and the bounds of the innermost zone that holds it.
     pub zone: Option<(usize, Bounds)>,
-    /// Its standing and its master's position, if the server is in reach.
-    pub truth: Option<(ReplicaStatus, Vec3)>,
+    /// Its status and its master's position, if the server is in reach.
+    pub on_server: Option<(ReplicaStatus, Vec3)>,
     /// On a client, the time since a change to it arrived.
-    pub quiet_for: Option<Duration>,
+    pub since_update: Option<Duration>,
 }
 
 impl Marker {
@@ -48,7 +48,7 @@ impl Marker {
 
 pub(crate) fn gather(
     mut scene: ResMut<Scene>,
-    mut choices: ResMut<Choices>,
+    mut selection: ResMut<Selection>,
     link: Res<OverlayEnd>,
     role: Res<Role>,
     clock: Res<WorldClock>,
@@ -58,12 +58,12 @@ pub(crate) fn gather(
 ) {
     let now = clock.now();
     let server = {
-        let mut exchange = link.exchange();
-        exchange.request = match own.iter().next() {
+        let mut state = link.state();
+        state.request = match own.iter().next() {
             Some(id) => Some(Subject::OwnerOf(*id)),
-            None => role.is_serving().then_some(Subject::Client(choices.client)),
+            None => role.is_serving().then_some(Subject::Client(selection.client)),
         };
-        exchange.request.and(exchange.view.clone())
+        state.request.and(state.view.clone())
     };
 
     let mut pivots: Vec<_> =
@@ -72,20 +72,20 @@ pub(crate) fn gather(
         pivots =
             server.pivots.iter().map(|(_, place, zones)| (place.at(now), zones.clone())).collect();
     }
-    let marker = |id: NetId, position: Vec3, quiet_for| {
-        let truth = server.as_ref().and_then(|server| server.replicas.get(&id));
+    let marker = |id: NetId, position: Vec3, since_update| {
+        let on_server = server.as_ref().and_then(|server| server.replicas.get(&id));
         let holding = pivots.iter().filter_map(|(centre, zones)| {
             zones.zone_at(position - *centre).map(|index| (index, zones.zones()[index].bounds))
         });
         // Only the server knows an entity's class, and so which view holds it.
-        let known = truth.map(|(status, _)| (status.zone, status.bounds));
+        let known = on_server.map(|(status, _)| (status.zone, status.bounds));
         let zone = known.or_else(|| holding.min_by_key(|(index, _)| *index));
         Marker {
             id,
             position,
             zone,
-            truth: truth.map(|(status, place)| (*status, place.at(now))),
-            quiet_for,
+            on_server: on_server.map(|(status, place)| (*status, place.at(now))),
+            since_update,
         }
     };
     let mut markers: Vec<_> = match &server {
@@ -108,17 +108,17 @@ pub(crate) fn gather(
     markers.sort_by_key(|marker| marker.id);
 
     // Until the user picks one, show an entity whose bounds have something to do.
-    if !markers.iter().any(|marker| Some(marker.id) == choices.selected) {
+    if !markers.iter().any(|marker| Some(marker.id) == selection.selected) {
         let moves = |marker: &Marker| {
             marker
-                .truth
+                .on_server
                 .and_then(|(status, _)| status.sent_motion)
                 .is_some_and(|sent| sent.velocity_at(now) != Vec3::ZERO)
         };
         let outermost = markers.iter().max_by_key(|marker| {
             (moves(marker) && marker.zone_index() > Some(0), marker.zone_index())
         });
-        choices.selected =
+        selection.selected =
             outermost.filter(|marker| marker.zone_index() > Some(0)).map(|marker| marker.id);
     }
     *scene = Scene { pivots, markers, server };

@@ -6,7 +6,7 @@
 use std::f32::consts::TAU;
 
 use bevy::prelude::*;
-use bevy_ambit::{Bounds, prelude::*};
+use bevy_ambit::prelude::*;
 use bevy_egui::{
     EguiContexts,
     egui::{self, Align2, Color32, FontId, Painter, Pos2, Shape, Stroke},
@@ -14,8 +14,8 @@ use bevy_egui::{
 
 use crate::{
     camera::ViewCamera,
-    scene::{Choices, Scene},
-    zone_color,
+    scene::{Scene, Selection},
+    style::{describe_bounds, zone_color},
 };
 
 const MARKER_RADIUS: f32 = 10.0;
@@ -25,6 +25,7 @@ const OUTLINE_POINTS: usize = 96;
 pub(crate) type Cameras<'w, 's> =
     Query<'w, 's, (&'static Camera, &'static GlobalTransform, Has<Camera2d>)>;
 
+/// Projects the world through a camera, and paints over it.
 pub(crate) struct View<'a> {
     camera: &'a Camera,
     pub transform: &'a GlobalTransform,
@@ -37,7 +38,7 @@ pub(crate) fn draw(
     scene: Res<Scene>,
     view_camera: Res<ViewCamera>,
     clock: Res<WorldClock>,
-    mut choices: ResMut<Choices>,
+    mut selection: ResMut<Selection>,
     cameras: Cameras,
 ) {
     let Ok(context) = contexts.ctx_mut() else { return };
@@ -45,12 +46,12 @@ pub(crate) fn draw(
     for (centre, zones) in &scene.pivots {
         view.zones(*centre, zones);
     }
-    if let Some(server) = scene.server.as_ref().filter(|_| choices.show_masters) {
+    if let Some(server) = scene.server.as_ref().filter(|_| selection.show_masters) {
         for at in server.unseen.iter().filter_map(|place| view.project(place.at(clock.now()))) {
             view.cross(at, Color32::from_white_alpha(110));
         }
     }
-    view.markers(&scene, &choices);
+    view.markers(&scene, &selection);
 
     let click = context
         .input(|input| input.pointer.primary_clicked().then(|| input.pointer.latest_pos())?);
@@ -58,23 +59,12 @@ pub(crate) fn draw(
         let distances = scene
             .markers
             .iter()
-            .filter_map(|m| Some((view.project(m.position)?.distance(click), m.id)));
+            .filter_map(|marker| Some((view.project(marker.position)?.distance(click), marker.id)));
         let nearest = distances.min_by(|a, b| a.0.total_cmp(&b.0));
         if let Some((_, id)) = nearest.filter(|(distance, _)| *distance < 3.0 * MARKER_RADIUS) {
-            choices.selected = Some(id);
+            selection.selected = Some(id);
         }
     }
-}
-
-/// A zone's bounds in a few words.
-pub(crate) fn describe(bounds: Bounds) -> String {
-    let parts = [
-        bounds.time.map(|time| format!("{} ms", time.as_millis())),
-        bounds.sequence.map(|ticks| format!("{ticks} ticks")),
-        bounds.value.map(|value| format!("value {value:.1}")),
-    ];
-    let parts: Vec<_> = parts.into_iter().flatten().collect();
-    if parts.is_empty() { "every change".into() } else { parts.join(" · ") }
 }
 
 impl<'a> View<'a> {
@@ -123,7 +113,7 @@ impl<'a> View<'a> {
                 if nth == 0 {
                     self.outline(&outline, color.gamma_multiply(0.75), color.gamma_multiply(0.035));
                     if let Some(top) = outline.iter().flatten().min_by(|a, b| a.y.total_cmp(&b.y)) {
-                        let label = format!("{name}{}", describe(zone.bounds));
+                        let label = format!("{name}{}", describe_bounds(zone.bounds));
                         let at = *top + egui::vec2(0.0, 7.0);
                         self.painter.text(
                             at,
@@ -155,19 +145,19 @@ impl<'a> View<'a> {
         }
     }
 
-    fn markers(&self, scene: &Scene, choices: &Choices) {
+    fn markers(&self, scene: &Scene, selection: &Selection) {
         for marker in &scene.markers {
             let Some(at) = self.project(marker.position) else { continue };
             let color = zone_color(marker.zone_index());
             self.painter.circle_stroke(at, MARKER_RADIUS, Stroke::new(2.0, color));
-            if choices.show_masters
-                && let Some(master) = marker.truth.and_then(|(_, master)| self.project(master))
+            if selection.show_masters
+                && let Some(master) = marker.on_server.and_then(|(_, master)| self.project(master))
                 && master.distance(at) > 1.5
             {
                 self.painter.line_segment([at, master], Stroke::new(1.0, color));
                 self.cross(master, Color32::WHITE);
             }
-            if choices.selected == Some(marker.id) {
+            if selection.selected == Some(marker.id) {
                 self.painter.circle_stroke(
                     at,
                     MARKER_RADIUS + 4.0,

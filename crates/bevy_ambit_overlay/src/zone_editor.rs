@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use bevy::prelude::*;
 use bevy_ambit::{Service, prelude::*};
-use bevy_egui::egui::{self, Slider, SliderClamping, Ui, emath::Numeric};
+use bevy_egui::egui::{Slider, SliderClamping, Ui, emath::Numeric};
 
 use crate::{
-    link::{Edit, ServerLink},
+    link::{ServerLink, ZoneEdit},
+    saving::Saver,
     scene::Scene,
-    world_view::describe,
-    zone_color,
+    style::{describe_bounds, label, zone_color},
 };
 
 /// For this many seconds after an edit the sliders show it, and not the server's echo, which lags.
@@ -33,15 +33,18 @@ pub(crate) struct ZoneEditor {
     draft: Option<(ConsistencyZones, f64)>,
     /// The radius sliders' right end. It is fixed, since a range that followed the value would
     /// run away under the pointer.
-    reach: Option<f32>,
-    saver: crate::saving::Saver,
+    max_radius: Option<f32>,
+    saver: Saver,
 }
 
 impl ZoneEditor {
     pub fn show(&mut self, ui: &mut Ui, scene: &Scene, link: &ServerLink, aspect: Aspect) {
         let Some(server) = scene.server.as_ref().filter(|server| !server.pivots.is_empty()) else {
             read_only(ui, scene);
-            return scene.pivots.iter().take(1).for_each(|(_, zones)| self.saver.show(ui, zones));
+            if let Some((_, zones)) = scene.pivots.first() {
+                self.saver.show(ui, zones);
+            }
+            return;
         };
         if server.pivots.len() > 1 {
             ui.horizontal_wrapped(|ui| {
@@ -50,7 +53,8 @@ impl ZoneEditor {
                         .selectable_value(&mut self.pivot, index, format!("pivot {}", index + 1))
                         .changed()
                     {
-                        (self.draft, self.reach) = (None, None);
+                        self.draft = None;
+                        self.max_radius = None;
                     }
                 }
             });
@@ -63,12 +67,14 @@ impl ZoneEditor {
         let mut zones = self.pick_view(ui, &current).to_vec();
         let before = zones.clone();
         let widest = zones.iter().map(|zone| zone.radius).rfind(|radius| radius.is_finite());
-        let reach = *self.reach.get_or_insert(widest.unwrap_or(100.0) * 2.5);
+        let max_radius = *self.max_radius.get_or_insert(widest.unwrap_or(100.0) * 2.5);
         for index in 0..zones.len() {
             let inner = index.checked_sub(1).map_or(0.0, |inner| zones[inner].radius);
             let outer = zones.get(index + 1).map_or(f32::MAX, |outer| outer.radius);
             ui.push_id(index, |ui| match aspect {
-                Aspect::Bounds => edit_zone(ui, index, &mut zones[index], (inner, outer), reach),
+                Aspect::Bounds => {
+                    edit_zone(ui, index, &mut zones[index], (inner, outer), max_radius)
+                }
                 Aspect::Service => edit_service(ui, index, &mut zones[index].service),
             });
         }
@@ -79,9 +85,11 @@ impl ZoneEditor {
 
         let mut edited = current;
         if (zones != before || widened) && edited.set_zones(self.class, zones).is_ok() {
-            let zones = edited;
-            self.draft = Some((zones.clone(), now));
-            link.exchange().edit(Edit { pivot: (!self.every_pivot).then_some(*pivot), zones });
+            self.draft = Some((edited.clone(), now));
+            link.state().edit_zones(ZoneEdit {
+                pivot: (!self.every_pivot).then_some(*pivot),
+                zones: edited,
+            });
         }
     }
 
@@ -112,8 +120,12 @@ impl ZoneEditor {
 fn read_only(ui: &mut Ui, scene: &Scene) {
     for (index, zone) in scene.pivots.iter().flat_map(|(_, zones)| zones.zones().iter().enumerate())
     {
-        let text =
-            format!("zone {} within {:.0}: {}", index + 1, zone.radius, describe(zone.bounds));
+        let text = format!(
+            "zone {} within {:.0}: {}",
+            index + 1,
+            zone.radius,
+            describe_bounds(zone.bounds)
+        );
         ui.colored_label(zone_color(Some(index)), text);
     }
     ui.weak(if scene.pivots.is_empty() {
@@ -123,18 +135,24 @@ fn read_only(ui: &mut Ui, scene: &Scene) {
     });
 }
 
-fn edit_zone(ui: &mut Ui, index: usize, zone: &mut Zone, (inner, outer): (f32, f32), reach: f32) {
+fn edit_zone(
+    ui: &mut Ui,
+    index: usize,
+    zone: &mut Zone,
+    (inner, outer): (f32, f32),
+    max_radius: f32,
+) {
     ui.horizontal(|ui| {
         label(ui, |ui| {
-            _ = ui.colored_label(zone_color(Some(index)), format!("zone {} radius", index + 1))
+            ui.colored_label(zone_color(Some(index)), format!("zone {} radius", index + 1))
         });
         if zone.radius.is_infinite() {
             ui.label("everywhere");
         } else if ui
-            .add(Slider::new(&mut zone.radius, 0.0..=reach).clamping(SliderClamping::Never))
+            .add(Slider::new(&mut zone.radius, 0.0..=max_radius).clamping(SliderClamping::Never))
             .changed()
         {
-            let gap = reach / 500.0;
+            let gap = max_radius / 500.0;
             zone.radius = zone.radius.min(outer - gap).max(inner + gap);
         }
     });
@@ -144,16 +162,16 @@ fn edit_zone(ui: &mut Ui, index: usize, zone: &mut Zone, (inner, outer): (f32, f
         bounds.time = millis.map(|millis| Duration::from_millis(millis.into()));
     }
     edit_bound(ui, "sequence", &mut bounds.sequence, 10, 100, "");
-    edit_bound(ui, "value", &mut bounds.value, 5.0, (reach / 8.0).round().max(10.0), "");
+    edit_bound(ui, "value", &mut bounds.value, 5.0, (max_radius / 8.0).round().max(10.0), "");
 }
 
 fn edit_service(ui: &mut Ui, index: usize, service: &mut Service) {
-    let (mut percent, mut millis) =
-        ((service.fuzziness * 100.0).round() as u32, service.latency.as_millis() as u64);
+    let mut percent = (service.fuzziness * 100.0).round() as u32;
+    let mut millis = service.latency.as_millis() as u64;
     let mut row = |name: &str, slider: Slider| {
         ui.horizontal(|ui| {
             label(ui, |ui| {
-                _ = ui.colored_label(zone_color(Some(index)), format!("{} {name}", index + 1))
+                ui.colored_label(zone_color(Some(index)), format!("{} {name}", index + 1))
             });
             ui.add(slider.clamping(SliderClamping::Edits)).changed()
         })
@@ -172,27 +190,19 @@ fn edit_bound<N: Numeric>(
     ui: &mut Ui,
     name: &str,
     bound: &mut Option<N>,
-    usual: N,
-    most: N,
+    initial: N,
+    max: N,
     unit: &str,
 ) -> bool {
-    let (mut enabled, mut limit) = (bound.is_some(), bound.unwrap_or(usual));
+    let mut enabled = bound.is_some();
+    let mut limit = bound.unwrap_or(initial);
     let mut changed = false;
     ui.horizontal(|ui| {
         label(ui, |ui| changed |= ui.checkbox(&mut enabled, name).changed());
         let slider =
-            Slider::new(&mut limit, N::from_f64(0.0)..=most).clamping(SliderClamping::Never);
+            Slider::new(&mut limit, N::from_f64(0.0)..=max).clamping(SliderClamping::Never);
         changed |= ui.add_enabled(enabled, slider.suffix(unit)).changed();
     });
     *bound = enabled.then_some(limit);
     changed
-}
-
-/// Gives labels one width, so that the sliders line up.
-pub(crate) fn label(ui: &mut Ui, contents: impl FnOnce(&mut Ui)) {
-    let size = egui::vec2(82.0, ui.spacing().interact_size.y);
-    ui.allocate_ui_with_layout(size, egui::Layout::left_to_right(egui::Align::Center), |ui| {
-        ui.set_min_size(size);
-        contents(ui);
-    });
 }
