@@ -8,7 +8,7 @@ use bevy_ambit::{
     prelude::*,
     queries::with_query,
 };
-use bevy_ambit_store::shared::{self, Share};
+use bevy_ambit_store::cluster_support::{self, ShardStore};
 
 use crate::{
     Placement,
@@ -86,19 +86,19 @@ impl Admission {
 pub(crate) fn forget_guests(world: &mut World, node: &mut Node) {
     let mut gone = std::mem::take(&mut world.resource_mut::<DepartedGuests>().0);
     if node.admission.guests_due.take_if(|due| *due <= node.now).is_some() {
-        gone.extend(shared::forget_absent_guests(world));
+        gone.extend(cluster_support::forget_absent_guests(world));
     }
     for guest in gone {
-        world.resource_mut::<Share>().forget_session(guest);
+        world.resource_mut::<ShardStore>().forget_session(guest);
         node.cuts.entries.players.insert(guest, None);
     }
 }
 
 /// Drops the records of the players whose sessions the cut just taken drops, if nothing waits for them.
 pub(crate) fn forget_expired(world: &mut World, node: &mut Node) {
-    for player in world.resource_mut::<Share>().take_expired() {
+    for player in world.resource_mut::<ShardStore>().take_expired() {
         node.cuts.entries.expired.push(player);
-        if !shared::is_remembered(world, player) {
+        if !cluster_support::is_remembered(world, player) {
             node.cuts.entries.players.insert(player, None);
         }
     }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use bevy::prelude::*;
 use bevy_ambit::{AmbitStats, WorldClock, border::Border, journal::Journal};
-use bevy_ambit_store::{StoreError, StoreSettings, shared::Share};
+use bevy_ambit_store::{StoreError, StoreSettings, cluster_support::ShardStore};
 
 use crate::{
     ClusterError, admission,
@@ -86,7 +86,7 @@ pub(crate) fn cut_if_due(world: &mut World, node: &mut Node) {
         Border::prepare(world);
         post::take_notes(world, node, true);
     }
-    Share::gather(world);
+    ShardStore::collect_changes(world);
     let (now, cuts) = (node.now, &mut node.cuts);
     let mut journal = world.resource_mut::<Journal>();
     if journal.is_urgent() {
@@ -116,7 +116,7 @@ pub(crate) fn cut_if_due(world: &mut World, node: &mut Node) {
 
 fn cut(world: &mut World, node: &mut Node, errands: Option<Errands>) {
     admission::forget_guests(world, node);
-    let (number, mut commit) = Share::cut(world);
+    let (number, mut commit) = ShardStore::take_checkpoint(world);
     admission::forget_expired(world, node);
     let mut entries = std::mem::take(&mut node.cuts.entries);
     entries.sent.retain(|(to, ..)| node.members.map.is_running(*to));

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use bevy::prelude::*;
 use bevy_ambit::LinkConditions;
-use bevy_ambit_store::{Location, StoreError, shared::Table};
+use bevy_ambit_store::{Location, StoreError, cluster_support::Table};
 
 use crate::{
     ServerId,

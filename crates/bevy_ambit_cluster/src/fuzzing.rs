@@ -8,8 +8,8 @@ use std::time::Duration;
 use bevy::{ecs::schedule::SingleThreadedExecutor, prelude::*, time::TimeUpdateStrategy};
 use bevy_ambit::{prelude::*, transport::ListeningOn};
 use bevy_ambit_store::{
+    cluster_support::{Commit, Keyspace, Table},
     prelude::*,
-    shared::{Commit, Shelf, Table},
 };
 use serde::{Deserialize, Serialize};
 
@@ -137,7 +137,7 @@ impl Rig {
     }
 
     fn edit_record(&mut self, edit: Edit) {
-        let shelves = Vec::from_iter((0..SHELVES).map(Shelf));
+        let shelves = Vec::from_iter((0..SHELVES).map(Keyspace));
         let mut records = self.table.list(&shelves).expect("it is in memory");
         if records.is_empty() {
             return;

@@ -12,7 +12,7 @@ use bevy_ambit::{
     journal::Journal,
     prelude::*,
 };
-use bevy_ambit_store::shared::{Baggage, Share};
+use bevy_ambit_store::cluster_support::{ShardStore, StoredComponents};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -42,7 +42,7 @@ const MAX_DEPARTURES: usize = 64;
 pub(crate) struct Handoff {
     parcel: Parcel,
     /// Each master's, and then each client's.
-    baggage: Vec<Baggage>,
+    baggage: Vec<StoredComponents>,
     /// In the same order, the names of the components that stay behind.
     leftovers: Vec<Vec<String>>,
     tenure: Tenure,
@@ -99,10 +99,10 @@ fn stays_for_bad_value(world: &mut World, node: &Node, household: &Household) ->
     }
     let mut errors = Vec::new();
     for member in household.masters.iter().chain(&household.clients) {
-        Baggage::whole(world, *member, &mut errors);
+        StoredComponents::for_handoff(world, *member, &mut errors);
     }
     let is_whole = errors.is_empty() && Border::can_encode(world, &household.masters);
-    errors.into_iter().for_each(|error| Share::report(world, error));
+    errors.into_iter().for_each(|error| ShardStore::report(world, error));
     !is_whole
 }
 
@@ -117,7 +117,7 @@ fn destination(world: &World, node: &mut Node, household: &Household) -> Option<
     let map = &node.members.map;
     // Its player will be sent to this server.
     let waits_here =
-        household.clients.is_empty() && Share::awaits_player(world, &household.masters);
+        household.clients.is_empty() && ShardStore::awaits_player(world, &household.masters);
     let anchor =
         household.anchor(world).filter(|_| map.placement == Placement::Regions && !waits_here);
     let to = match (anchor, map.state(node.me)?) {
@@ -253,7 +253,7 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
     let members = Vec::from_iter(household.masters.iter().chain(&household.clients).copied());
     let Some(&first) = members.first() else { return false };
     household.settle(world);
-    if Share::leave_absent_players(world, &household.masters)
+    if ShardStore::detach_parked(world, &household.masters)
         || household.leave_unreplicated_parents(world)
     {
         return false;
@@ -272,9 +272,10 @@ fn hand_off(world: &mut World, node: &mut Node, household: Household, to: Server
         return false;
     }
     let mut errors = Vec::new();
-    let baggage = members.iter().map(|it| Baggage::whole(world, *it, &mut errors)).collect();
-    errors.into_iter().for_each(|error| Share::report(world, error));
-    household.masters.iter().for_each(|entity| Share::give(world, *entity, to));
+    let baggage =
+        members.iter().map(|it| StoredComponents::for_handoff(world, *it, &mut errors)).collect();
+    errors.into_iter().for_each(|error| ShardStore::report(world, error));
+    household.masters.iter().for_each(|entity| ShardStore::hand_off(world, *entity, to));
     node.cuts
         .entries
         .players
@@ -320,9 +321,9 @@ pub(crate) fn receive(world: &mut World, node: &mut Node, from: ServerId, handof
             .into_iter()
             .zip(handoff.baggage)
             .for_each(|(entity, baggage)| baggage.unpack(world, entity));
-        household.masters.iter().for_each(|entity| Share::take(world, *entity));
+        household.masters.iter().for_each(|entity| ShardStore::accept_handoff(world, *entity));
     });
-    Share::give_to_players(world, &household.masters);
+    ShardStore::assign_to_players(world, &household.masters);
     replicas::begin_tenure(world, node, &household.masters, handoff.tenure.0);
     rest(world, &members(&household), node.now + LEAST_STAY);
     node.handoffs.last_activity = node.now;

@@ -4,7 +4,7 @@ use std::{any::TypeId, collections::HashSet};
 
 use bevy::{ecs::component::ComponentInfo, prelude::*};
 use bevy_ambit::border;
-use bevy_ambit_store::shared;
+use bevy_ambit_store::cluster_support;
 
 use crate::ClusterError;
 
@@ -45,7 +45,7 @@ pub(crate) fn of(world: &World, entity: Entity) -> Vec<String> {
     let unneeded = world.get_resource::<Leftovers>().map(|leftovers| &leftovers.unneeded);
     let is_settled = |id: TypeId| {
         border::is_replicated(world, id)
-            || shared::is_stored(world, id)
+            || cluster_support::is_stored(world, id)
             || unneeded.is_some_and(|unneeded| unneeded.contains(&id))
             || [TypeId::of::<ChildOf>(), TypeId::of::<Children>()].contains(&id)
     };

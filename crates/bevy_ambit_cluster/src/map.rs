@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use bevy::prelude::*;
 use bevy_ambit::border::{Build, ServerId};
-use bevy_ambit_store::shared::Catalogue;
+use bevy_ambit_store::cluster_support::StoredSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Placement, Region, balance::Sample, layout::Layout};
@@ -35,12 +35,12 @@ pub(crate) struct Map {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Game {
     build: Build,
-    stored: Catalogue,
+    stored: StoredSchema,
 }
 
 impl Game {
     pub fn of(world: &World) -> Self {
-        Self { build: Build::of(world), stored: Catalogue::of(world) }
+        Self { build: Build::of(world), stored: StoredSchema::of(world) }
     }
 
     /// How a server that wants to join differs from this, the cluster's.

@@ -10,7 +10,7 @@ use bevy_ambit::{
 };
 use bevy_ambit_store::{
     StoreError,
-    shared::{Estate, Inherited},
+    cluster_support::{AdoptedShard, OrphanedShard},
 };
 
 use crate::{
@@ -140,11 +140,11 @@ pub(crate) fn inherit(
     world: &mut World,
     node: &mut Node,
     server: ServerId,
-    estate: Estate,
+    estate: OrphanedShard,
     mut players: Vec<PlayerId>,
 ) -> Result<(), StoreError> {
     let time = node.members.leases.get(&server).map(|(lease, _)| lease.time);
-    let Inherited { is_new, masters, sessions, .. } = estate.inherit(world, server, time)?;
+    let AdoptedShard { is_new, masters, sessions, .. } = estate.adopt(world, server, time)?;
     players.extend(sessions);
     Journal::adopt_sessions(world, &players);
     node.cuts.entries.adopted.extend(players);
@@ -155,7 +155,7 @@ pub(crate) fn inherit(
     if server == FOREBEAR {
         // A server on its own keeps no record of where its players are.
         let players =
-            Estate::absent_players(world).into_iter().map(|player| (player, Some(node.me)));
+            OrphanedShard::absent_players(world).into_iter().map(|player| (player, Some(node.me)));
         node.cuts.entries.players.extend(players);
         if let Some(opening) = &mut node.opening {
             opening.is_new = is_new;

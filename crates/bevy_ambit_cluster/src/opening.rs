@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use bevy::prelude::*;
 use bevy_ambit::border::ServerId;
-use bevy_ambit_store::shared::Share;
+use bevy_ambit_store::cluster_support::ShardStore;
 
 use crate::{ledger::News, node::Node};
 
@@ -39,7 +39,7 @@ pub(crate) fn advance(world: &mut World, node: &mut Node) {
         !is_alive && !members.is_taken_over(*server)
     });
     if let Some(opening) = node.opening.take_if(|opening| opening.awaited.is_empty()) {
-        Share::announce(world, opening.is_new);
+        ShardStore::announce_opened(world, opening.is_new);
     } else {
         node.cuts.is_curious = true;
     }

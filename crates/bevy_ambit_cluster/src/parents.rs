@@ -17,7 +17,7 @@ use bevy_ambit::{
     border::{Foreign, ServerId, linked_relationships, unload_replicas_linked_to},
     queries::{with_query, with_query_all},
 };
-use bevy_ambit_store::shared::Share;
+use bevy_ambit_store::cluster_support::ShardStore;
 
 use crate::{
     node::Node,
@@ -120,7 +120,7 @@ pub(crate) fn search(world: &mut World, node: &mut Node, children: &[Entity]) {
     for (child, id) in missing {
         if node.parents.searches[&id].denials >= DENIALS_NEEDED {
             warn!("no server has {id}, so its child {child} is set down where it last was");
-            Share::set_down(world, child);
+            ShardStore::detach(world, child);
         }
     }
     for (stand_in, id) in linked {

@@ -9,7 +9,7 @@ use bevy_ambit::{
     disabling::including_disabled,
     journal::without_spawns,
 };
-use bevy_ambit_store::shared::{Baggage, needed_stand_ins};
+use bevy_ambit_store::cluster_support::{StoredComponents, needed_stand_ins};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -35,7 +35,7 @@ pub(crate) struct Tenure(pub u64);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Change {
-    Enter { id: NetId, tenure: Tenure, values: Values, baggage: Baggage },
+    Enter { id: NetId, tenure: Tenure, values: Values, baggage: StoredComponents },
     Update { id: NetId, values: Values, is_eager: bool },
     Leave { id: NetId, is_gone: bool },
     Moved { id: NetId, to: ServerId },

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use bevy::prelude::*;
 use bevy_ambit::{WorldClock, border::Border, journal::Journal};
-use bevy_ambit_store::{StoreSettings, shared::Share};
+use bevy_ambit_store::{StoreSettings, cluster_support::ShardStore};
 
 use crate::{
     Cluster, ClusterError, ClusterSettings, Engines,
@@ -42,7 +42,7 @@ fn join(world: &mut World) -> Result<(), String> {
 
     Border::open(world, me, joined.serial, joined.time);
     world.resource_mut::<Border>().patience = settings.lease;
-    Share::open(world, me);
+    ShardStore::open(world, me);
     world.insert_resource(Cluster {
         me,
         placement: map.placement,
@@ -106,7 +106,7 @@ fn retire(world: &mut World) {
 fn drop_state(world: &mut World) {
     world.remove_resource::<Node>();
     world.remove_resource::<Cluster>();
-    Share::close(world);
+    ShardStore::close(world);
 }
 
 /// The game has ended the session, and its clients have left.

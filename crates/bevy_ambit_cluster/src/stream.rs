@@ -10,7 +10,7 @@ use bevy_ambit::{
     NetId, NetIds,
     border::{self, Border, Foreign, Lookout, ServerId, Touches, Values, View},
 };
-use bevy_ambit_store::{Persistent, shared::Baggage};
+use bevy_ambit_store::{Persistent, cluster_support::StoredComponents};
 
 use crate::{
     Cluster,
@@ -117,7 +117,7 @@ pub(crate) fn send_changes(
             id,
             tenure,
             values: Values::all(world, entity),
-            baggage: Baggage::for_replica(world, entity),
+            baggage: StoredComponents::for_replica(world, entity),
         })
     };
     let final_update = |id| {

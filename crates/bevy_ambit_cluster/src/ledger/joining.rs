@@ -5,7 +5,7 @@ use std::time::Duration;
 use ambit_core::codec;
 use bevy::prelude::*;
 use bevy_ambit::border::ServerId;
-use bevy_ambit_store::shared::{Commit, Shelf, Table};
+use bevy_ambit_store::cluster_support::{Commit, Keyspace, Table};
 
 use super::{
     Clerk, MAP, MEMBERS, News, SERIALS_AT_ONCE, decode, encode, read_members, replace_map,
@@ -19,7 +19,7 @@ use crate::{
 /// How often it is tried, when other servers keep changing the records in between.
 const TRIES: u32 = 200;
 /// It has the founder's [`Game`], which is written with the first map.
-const FOUNDING: Shelf = Shelf(15);
+const FOUNDING: Keyspace = Keyspace(15);
 const GAME: &str = "game";
 
 pub(crate) struct Joined {
@@ -68,7 +68,8 @@ pub(crate) fn join(
             return clear_if_dead(&table, settings.lease).map(|()| None);
         }
         // Taken after the map was read, so that each member's id is above those of all before it.
-        let Some(mut allotted) = table.allot(true, SERIALS_AT_ONCE, None).map_err(failed)? else {
+        let Some(mut allotted) = table.allocate(true, SERIALS_AT_ONCE, None).map_err(failed)?
+        else {
             return Ok(None);
         };
         let me = allotted.server;
@@ -114,7 +115,7 @@ pub(crate) fn join(
             return Ok(None);
         }
         if old.is_none() {
-            news.estates.push((FOREBEAR, table.estate_before(me).map_err(failed)?, Vec::new()));
+            news.estates.push((FOREBEAR, table.shard_before(me).map_err(failed)?, Vec::new()));
         }
         Ok(Some(Joined { clerk, me, news, time, serial }))
     })

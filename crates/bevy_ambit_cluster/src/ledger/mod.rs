@@ -10,7 +10,7 @@ use bevy::prelude::*;
 use bevy_ambit::{PlayerId, border::ServerId};
 use bevy_ambit_store::{
     StoreError,
-    shared::{Commit, Estate, Shelf, Table},
+    cluster_support::{Commit, Keyspace, OrphanedShard, Table},
 };
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -24,20 +24,20 @@ use crate::{
 };
 
 /// It has the map, and each member's lease under its number, so that one read gets all as they were together.
-const MEMBERS: Shelf = Shelf(0);
+const MEMBERS: Keyspace = Keyspace(0);
 const MAP: &str = "map";
 /// The server that each player was last stored as being on.
-const PLAYERS: Shelf = Shelf(1);
+const PLAYERS: Keyspace = Keyspace(1);
 const SERIALS_AT_ONCE: u32 = 256;
 
 /// The durable messages that a server has yet to act on.
-fn mailbox(server: ServerId) -> Shelf {
-    Shelf(16 + u64::from(server.0))
+fn mailbox(server: ServerId) -> Keyspace {
+    Keyspace(16 + u64::from(server.0))
 }
 
 /// The players whose stored sessions a server keeps, and in the end drops.
-fn roster(server: ServerId) -> Shelf {
-    Shelf(1 << 40 | u64::from(server.0))
+fn roster(server: ServerId) -> Keyspace {
+    Keyspace(1 << 40 | u64::from(server.0))
 }
 
 fn letter_name(from: ServerId, number: u64) -> String {
@@ -135,7 +135,7 @@ pub(crate) struct News {
     pub mail: Vec<(ServerId, u64, Vec<u8>)>,
     pub answers: Vec<Answer>,
     /// Each with the players on that server's roster.
-    pub estates: Vec<(ServerId, Estate, Vec<PlayerId>)>,
+    pub estates: Vec<(ServerId, OrphanedShard, Vec<PlayerId>)>,
 }
 
 pub(crate) struct Clerk {
@@ -221,11 +221,11 @@ impl Clerk {
         errands.wishes.into_iter().try_for_each(|wish| self.grant(wish, &errands.healthy))?;
         // First, so that the map and the mail are at least as new as what these say.
         let answers = self.answer(errands.claims)?;
-        errands.time.map(|time| self.table.allot(false, 0, Some(time))).transpose()?;
+        errands.time.map(|time| self.table.allocate(false, 0, Some(time))).transpose()?;
         let Some(news) = read_members(&self.table, Some(self.me))? else { return Ok(None) };
         let estate = |server| match server {
-            FOREBEAR => self.table.estate_before(news.map.first),
-            _ => self.table.estate_of(server, news.map.leader == server),
+            FOREBEAR => self.table.shard_before(news.map.first),
+            _ => self.table.shard_of(server, news.map.leader == server),
         };
         let players = |server| {
             let names = self.table.list(&[roster(server)])?.into_iter().map(|record| record.1);
@@ -266,7 +266,9 @@ impl Clerk {
         let (mut answers, mut taken, mut commit) = (Vec::new(), Vec::new(), Commit::default());
         for Claim { connection, player, may_take } in claims {
             if self.serials.is_empty() {
-                let Some(allotted) = self.table.allot(false, SERIALS_AT_ONCE, None)? else { break };
+                let Some(allotted) = self.table.allocate(false, SERIALS_AT_ONCE, None)? else {
+                    break;
+                };
                 self.serials = allotted.serials;
             }
             let name = player.0.to_string();
@@ -304,7 +306,7 @@ impl Clerk {
         if new.end(self.me, healthy) {
             return replace_map(&self.table, &map, new, &[(self.me, lease.clone())], commit, None);
         }
-        self.table.allot(false, 0, Some(time))?;
+        self.table.allocate(false, 0, Some(time))?;
         commit.clear(MEMBERS);
         for server in map.members.keys() {
             commit.clear(mailbox(*server));

@@ -10,7 +10,7 @@ use std::{
 };
 
 use bevy_ambit::border::ServerId;
-use bevy_ambit_store::{StoreError, shared::Commit};
+use bevy_ambit_store::{StoreError, cluster_support::Commit};
 
 use super::{Clerk, Errands, News};
 

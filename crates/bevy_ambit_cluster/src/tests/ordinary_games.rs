@@ -4,7 +4,7 @@ use bevy::prelude::*;
 use bevy_ambit::{NetIds, prelude::*};
 use bevy_ambit_store::{
     Persist, Persistent, StoreAppExt, StoreError, WorldOpened,
-    shared::{Shelf, Table},
+    cluster_support::{Keyspace, Table},
 };
 use serde::{Deserialize, Serialize};
 
@@ -203,7 +203,7 @@ fn nothing_stays_in_the_store_of_a_guest_who_died_with_its_server() {
     let world = realm.server(1);
     let guest = world.query::<&bevy_ambit::border::Guest>().single(world).unwrap().0;
     let is_stored = |realm: &Realm| {
-        let record = table(realm).get(Shelf(1), &guest.0.to_string()).unwrap();
+        let record = table(realm).get(Keyspace(1), &guest.0.to_string()).unwrap();
         (record.is_some(), table(realm).session(guest).unwrap().is_some())
     };
     assert_eq!(is_stored(&realm), (true, true));
