@@ -27,7 +27,6 @@ mod options;
 mod overload;
 mod prediction;
 mod random_worlds;
-mod readme;
 mod reconnecting;
 mod references;
 mod replication;
