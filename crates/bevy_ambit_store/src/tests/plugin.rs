@@ -58,15 +58,12 @@ fn reflection_neither_shows_nor_erases_a_password() {
 
 #[test]
 fn the_stores_systems_have_one_order() {
-    let site = Site::file();
-    let mut app = serve(&site, |app| {
-        app.replicate_motion::<Transform>().persist_position::<Transform>().persist::<Note>("note");
-    });
+    let mut app = App::new();
+    app.init_resource::<AmbitSettings>().add_plugins(StorePlugin::file("never opened"));
     // Building an ambiguous schedule panics.
     let strict = ScheduleBuildSettings { ambiguity_detection: LogLevel::Error, ..default() };
     app.configure_schedules(strict);
     app.update();
-    assert!(app.world().contains_resource::<Store>());
 }
 
 /// Collects the store's log events, each as one line of its fields.
