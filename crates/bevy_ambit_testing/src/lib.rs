@@ -31,32 +31,16 @@
 //! assert_eq!(sim.seen::<Score>(player, master), Some(&Score(100)));
 //! ```
 
+mod app;
 mod checker;
+mod client;
 mod network;
-mod remote;
 mod replay;
 mod simulation;
 
-use bevy::{ecs::schedule::SingleThreadedExecutor, prelude::*};
-use bevy_ambit::AmbitPlugins;
-
 pub use self::{
+    app::headless_app,
     checker::{Checker, Violation, Watch},
     replay::Replay,
     simulation::{Player, Simulation},
 };
-
-/// An app with no window, Ambit's plugins and whatever `game` adds, ready for `App::update`.
-///
-/// Its systems run on the calling thread: that is repeatable, and for many small apps it is faster.
-pub fn headless_app(game: impl FnOnce(&mut App)) -> App {
-    let mut app = App::new();
-    app.add_plugins((MinimalPlugins, AmbitPlugins));
-    game(&mut app);
-    app.finish();
-    app.cleanup();
-    for (_, schedule) in app.world_mut().resource_mut::<Schedules>().iter_mut() {
-        schedule.set_executor(SingleThreadedExecutor::new());
-    }
-    app
-}

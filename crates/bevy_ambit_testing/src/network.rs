@@ -17,13 +17,13 @@ pub(crate) enum Arrival {
 pub(crate) struct Mailbox {
     pub incoming: Vec<(u64, Arrival)>,
     pub outgoing: Vec<(u64, Vec<u8>)>,
-    /// The peers that this app has said farewell to.
-    pub farewells: Vec<u64>,
+    /// The peers that this app has sent a disconnect packet to.
+    pub disconnects: Vec<u64>,
 }
 
 /// Exists on a client that has ended its session, until its last messages have arrived.
 #[derive(Resource)]
-pub(crate) struct OwesFarewell;
+pub(crate) struct Disconnecting;
 
 pub(crate) fn mailbox(app: &mut App) -> &mut Mailbox {
     app.world_mut().resource_mut::<Mailbox>().into_inner()
@@ -31,14 +31,14 @@ pub(crate) fn mailbox(app: &mut App) -> &mut Mailbox {
 
 pub(crate) fn plugin(app: &mut App) {
     app.init_resource::<Mailbox>()
-        .add_observer(client_farewell)
+        .add_observer(begin_disconnect)
         .add_systems(
             PreUpdate,
             (server_receive, client_receive).chain().in_set(AmbitSystems::ReceivePackets),
         )
         .add_systems(
             PostUpdate,
-            (server_send, client_send, say_farewell.run_if(resource_exists::<OwesFarewell>))
+            (server_send, client_send, finish_disconnect.run_if(resource_exists::<Disconnecting>))
                 .chain()
                 .in_set(AmbitSystems::SendPackets),
         );
@@ -68,7 +68,7 @@ fn server_send(mut mailbox: ResMut<Mailbox>, mut packets: ServerPackets) {
     packets.drain(|peer, packet| mailbox.outgoing.push((peer, packet.to_vec())));
     for peer in packets.closing() {
         packets.close(peer, DisconnectReason::Requested);
-        mailbox.farewells.push(peer);
+        mailbox.disconnects.push(peer);
     }
 }
 
@@ -76,19 +76,19 @@ fn client_send(mut mailbox: ResMut<Mailbox>, mut packets: ClientPackets) {
     packets.drain(|packet| mailbox.outgoing.push((0, packet.to_vec())));
 }
 
-/// As over UDP, a client whose link has failed says nothing, and so keeps its place.
-fn client_farewell(ended: On<Disconnected>, mut commands: Commands) {
+/// As over UDP, a client whose link has failed sends no disconnect packet, and so keeps its session.
+fn begin_disconnect(ended: On<Disconnected>, mut commands: Commands) {
     use DisconnectReason::*;
     if matches!(ended.reason, Requested | Refused(_) | Malformed(_)) {
-        commands.insert_resource(OwesFarewell);
+        commands.insert_resource(Disconnecting);
     }
 }
 
 /// `ClientPackets` is there for as long as Ambit has a use for the link.
-fn say_farewell(world: &mut World) {
+fn finish_disconnect(world: &mut World) {
     if world.run_system_cached(|_: ClientPackets| {}).is_err() {
-        world.remove_resource::<OwesFarewell>();
-        world.resource_mut::<Mailbox>().farewells.push(0);
+        world.remove_resource::<Disconnecting>();
+        world.resource_mut::<Mailbox>().disconnects.push(0);
     }
 }
 

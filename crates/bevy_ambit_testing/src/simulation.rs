@@ -9,14 +9,15 @@ use bevy::{ecs::system::RunSystemOnce, prelude::*, time::TimeUpdateStrategy};
 use bevy_ambit::{ActionId, NetIds, prelude::*, transport::PeerId};
 
 use crate::{
-    Checker, Watch, headless_app,
+    app::headless_app,
+    checker::{Checker, Watch},
+    client::SimulatedClient,
     network::{self, Arrival, mailbox},
-    remote::Remote,
     replay::{Frame, Replay},
 };
 
 /// Longer than any handshake or convergence that is going to succeed.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// One remote client of a [`Simulation`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +31,7 @@ pub struct Simulation {
     game: Box<dyn Fn(&mut App)>,
     begin: fn(&mut Commands),
     server: App,
-    remotes: Vec<Remote>,
+    clients: Vec<SimulatedClient>,
     checker: Checker,
     strict: bool,
     checking: bool,
@@ -67,7 +68,7 @@ impl Simulation {
             game,
             begin,
             server,
-            remotes: Vec::new(),
+            clients: Vec::new(),
             checker,
             strict: true,
             checking: true,
@@ -138,7 +139,7 @@ impl Simulation {
     /// Like [`join`](Self::join), as if with a connect token for `id`.
     #[track_caller]
     pub fn join_as(&mut self, id: PlayerId, conditions: LinkConditions) -> Player {
-        let player = self.add(Remote::new(Self::app(&self.game), conditions, Some(id)));
+        let player = self.add(SimulatedClient::new(Self::app(&self.game), conditions, Some(id)));
         self.await_welcome(player)
     }
 
@@ -158,8 +159,9 @@ impl Simulation {
         self.connect(player);
     }
 
-    /// Drops the server's app with no farewell, as a crash would, and starts a new one. The clients
-    /// time out, and can then [`rejoin`](Self::rejoin). The checker starts afresh, watching no types.
+    /// Drops the server's app with no disconnect packet, as a crash would, and starts a new one.
+    /// The clients time out, and can then [`rejoin`](Self::rejoin). The checker starts afresh, watching
+    /// no types.
     pub fn restart_server(&mut self) {
         self.server = Self::app(&self.game);
         self.checker = Checker::new(self.server.world_mut());
@@ -172,19 +174,19 @@ impl Simulation {
             (self.game)(app);
             extra(app);
         });
-        self.add(Remote::new(app, conditions, None))
+        self.add(SimulatedClient::new(app, conditions, None))
     }
 
-    fn add(&mut self, remote: Remote) -> Player {
-        let player = Player(self.remotes.len());
-        self.remotes.push(remote);
+    fn add(&mut self, client: SimulatedClient) -> Player {
+        let player = Player(self.clients.len());
+        self.clients.push(client);
         self.connect(player);
         player
     }
 
     fn connect(&mut self, player: Player) {
         self.connections += 1;
-        self.remotes[player.0].connect(&mut self.server, self.connections, &mut self.rng);
+        self.clients[player.0].connect(&mut self.server, self.connections, &mut self.rng);
     }
 
     #[track_caller]
@@ -201,55 +203,55 @@ impl Simulation {
 
     /// A client's role.
     pub fn role(&self, player: Player) -> Role {
-        *self.remotes[player.0].app.world().resource()
+        *self.clients[player.0].app.world().resource()
     }
 
     /// Ends a client's session, as `disconnect` does. Its last messages arrive in the steps that follow.
     pub fn leave(&mut self, player: Player) {
-        run_commands(&mut self.remotes[player.0].app, |commands| commands.disconnect());
+        run_commands(&mut self.clients[player.0].app, |commands| commands.disconnect());
     }
 
-    /// Changes the faults of a client's link. A loss of 1 cuts it, and both sides time out.
+    /// Changes the faults of a client's link. A loss of 1 breaks it, and both sides time out.
     pub fn set_link(&mut self, player: Player, conditions: LinkConditions) {
-        self.remotes[player.0].conditions = conditions;
+        self.clients[player.0].conditions = conditions;
     }
 
     /// Keeps back the server's packets to a client, until [`release`](Self::release).
     pub fn hold(&mut self, player: Player) {
-        self.remotes[player.0].held.get_or_insert_default();
+        self.clients[player.0].held.get_or_insert_default();
     }
 
     /// Stops holding, and returns the packets held, oldest first. They count as lost; pass them to
     /// [`deliver`](Self::deliver) in any order, or drop them.
     pub fn release(&mut self, player: Player) -> Vec<Vec<u8>> {
-        self.remotes[player.0].held.take().unwrap_or_default()
+        self.clients[player.0].held.take().unwrap_or_default()
     }
 
     /// Gives a client a packet in its next frame, as if from the server.
     pub fn deliver(&mut self, player: Player, packet: Vec<u8>) {
-        mailbox(&mut self.remotes[player.0].app).incoming.push((0, Arrival::Packet(packet)));
+        mailbox(&mut self.clients[player.0].app).incoming.push((0, Arrival::Packet(packet)));
     }
 
     /// Gives the server a packet in its next frame, as if from a client.
     pub fn deliver_to_server(&mut self, player: Player, packet: Vec<u8>) {
         mailbox(&mut self.server)
             .incoming
-            .push((self.remotes[player.0].peer, Arrival::Packet(packet)));
+            .push((self.clients[player.0].peer, Arrival::Packet(packet)));
     }
 
     /// The packets that the server has sent to a client since the first call of this, unencrypted.
     pub fn packets_to(&mut self, player: Player) -> &[Vec<u8>] {
-        self.remotes[player.0].recorded.get_or_insert_default()
+        self.clients[player.0].recorded.get_or_insert_default()
     }
 
     /// The bytes of all the packets that the server has sent to a client.
     pub fn bytes_to(&self, player: Player) -> u64 {
-        self.remotes[player.0].bytes_down
+        self.clients[player.0].bytes_down
     }
 
     /// The bytes of all the packets that a client has sent.
     pub fn bytes_from(&self, player: Player) -> u64 {
-        self.remotes[player.0].bytes_up
+        self.clients[player.0].bytes_up
     }
 
     /// The real time that the server's frames have taken so far, for benchmarks.
@@ -289,7 +291,7 @@ impl Simulation {
 
     /// A client's world.
     pub fn client(&mut self, player: Player) -> &mut World {
-        self.remotes[player.0].app.world_mut()
+        self.clients[player.0].app.world_mut()
     }
 
     /// A client's [`Client`] entity on the server, for [`Pivot::of`] and [`ControlledBy`].
@@ -307,19 +309,19 @@ impl Simulation {
         let world = self.server.world_mut();
         let mut clients = world.query_filtered::<(&PeerId, Entity), With<Client>>();
         let player =
-            |peer: u64| self.remotes.iter().position(|remote| remote.peer == peer).map(Player);
+            |peer: u64| self.clients.iter().position(|remote| remote.peer == peer).map(Player);
         clients.iter(world).filter_map(|(peer, entity)| Some((player(**peer)?, entity))).collect()
     }
 
     /// A client's replica of a master, if it has one.
     pub fn replica(&self, player: Player, master: Entity) -> Option<Entity> {
         let id = *self.server.world().get::<NetId>(master)?;
-        self.remotes[player.0].app.world().resource::<NetIds>().entity(id)
+        self.clients[player.0].app.world().resource::<NetIds>().entity(id)
     }
 
     /// A component of a client's replica of a master.
     pub fn seen<T: Component>(&self, player: Player, master: Entity) -> Option<&T> {
-        self.remotes[player.0].app.world().get(self.replica(player, master)?)
+        self.clients[player.0].app.world().get(self.replica(player, master)?)
     }
 
     /// Submits an action on a client, through its replica of `master`.
@@ -348,22 +350,26 @@ impl Simulation {
     pub fn step(&mut self) {
         self.now += self.frame;
         let joined = self.step_server();
-        self.remotes
-            .iter_mut()
-            .for_each(|remote| remote.step(&mut self.server, self.frame, self.now));
-        for (player, client) in joined.into_iter().filter(|_| self.checking) {
-            let remote = &mut self.remotes[player.0];
-            self.checker.check(client, remote.app.world_mut(), remote.worst_delay);
+        for remote in &mut self.clients {
+            remote.step(&mut self.server, self.frame, self.now);
         }
-        if let Some(violation) = self.checker.violations().first().filter(|_| self.strict) {
+        if self.checking {
+            for (player, client) in joined {
+                let remote = &mut self.clients[player.0];
+                self.checker.check(client, remote.app.world_mut(), remote.worst_delay);
+            }
+        }
+        if self.strict
+            && let Some(violation) = self.checker.violations().first()
+        {
             panic!("seed {}, at {:?}: {violation}", self.seed, self.now);
         }
     }
 
     fn step_server(&mut self) -> Vec<(Player, Entity)> {
-        self.remotes
-            .iter_mut()
-            .for_each(|remote| remote.deliver_to_server(&mut self.server, self.now));
+        for remote in &mut self.clients {
+            remote.deliver_to_server(&mut self.server, self.now);
+        }
         if let Some(frames) = &mut self.recording {
             frames.push((self.frame, mailbox(&mut self.server).incoming.clone()));
         }
@@ -377,17 +383,17 @@ impl Simulation {
         let stopped = !self.server.world().resource::<Role>().is_serving()
             && !network::is_server_open(self.server.world_mut());
         let sent = std::mem::take(mailbox(&mut self.server));
-        for (index, remote) in self.remotes.iter_mut().enumerate() {
+        for (index, remote) in self.clients.iter_mut().enumerate() {
             let client =
                 joined.iter().find(|(player, _)| player.0 == index).map(|(_, client)| *client);
             let peer = remote.peer;
             for (_, packet) in sent.outgoing.iter().filter(|(to, _)| *to == peer) {
                 let arrives = remote.take_from_server(packet, self.now);
-                client
-                    .into_iter()
-                    .for_each(|client| self.checker.note_packet(client, packet, arrives));
+                if let Some(client) = client {
+                    self.checker.record_packet(client, packet, arrives);
+                }
             }
-            if (stopped || sent.farewells.contains(&peer)) && remote.carries_farewells() {
+            if (stopped || sent.disconnects.contains(&peer)) && remote.carries_disconnects() {
                 mailbox(&mut remote.app).incoming.push((0, Arrival::Closed));
             }
         }
@@ -413,8 +419,8 @@ impl Simulation {
         let start = self.now;
         while !done(self) {
             assert!(
-                self.now - start < PATIENCE,
-                "seed {}: still waiting after {PATIENCE:?}",
+                self.now - start < TIMEOUT,
+                "seed {}: still waiting after {TIMEOUT:?}",
                 self.seed
             );
             self.step();
@@ -441,17 +447,13 @@ impl Simulation {
         loop {
             self.step();
             let Some(difference) = self.first_difference() else { return };
-            assert!(
-                self.now - start < PATIENCE,
-                "seed {}: no convergence: {difference}",
-                self.seed
-            );
+            assert!(self.now - start < TIMEOUT, "seed {}: no convergence: {difference}", self.seed);
         }
     }
 
     fn first_difference(&mut self) -> Option<String> {
         self.joined().into_iter().find_map(|(player, client)| {
-            let world = self.remotes[player.0].app.world_mut();
+            let world = self.clients[player.0].app.world_mut();
             if world.resource::<AmbitStats>().actions_pending > 0 {
                 return Some(format!("{player:?} has an action without an outcome"));
             }

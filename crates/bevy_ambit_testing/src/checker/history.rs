@@ -30,13 +30,20 @@ pub(super) struct Frame {
 #[derive(Default)]
 pub(super) struct Viewer {
     pub connection: Option<PeerId>,
-    /// Each with its top speed.
-    pub pivots: Vec<(Vec3, Layer, ConsistencyZones, f32)>,
+    pub pivots: Vec<PivotSample>,
     /// What it controls or has been granted, with their ancestors.
     pub own: Vec<NetId>,
     pub vetoed: HashSet<NetId>,
 }
 
+pub(super) struct PivotSample {
+    pub centre: Vec3,
+    pub layer: Layer,
+    pub zones: ConsistencyZones,
+    pub top_speed: f32,
+}
+
+/// A master in one frame.
 pub(super) struct Sample {
     pub position: Option<Vec3>,
     pub parent: Option<NetId>,
@@ -53,24 +60,32 @@ pub(super) struct Sample {
 pub(super) type Veto = fn(&World, Entity, Entity) -> bool;
 
 /// An aura or a top speed that is missing or out of range counts as zero.
-fn sound(value: Option<f32>) -> f32 {
+fn valid_or_zero(value: Option<f32>) -> f32 {
     value.filter(|value| (0.0..=1e9).contains(value)).unwrap_or(0.0)
 }
 
 /// An entity and its replicated ancestors.
-fn lineage(world: &World, entity: Entity) -> impl Iterator<Item = EntityRef<'_>> {
+fn ancestors(world: &World, entity: Entity) -> impl Iterator<Item = EntityRef<'_>> {
     std::iter::successors(Some(world.entity(entity)), |child| {
         Some(world.entity(child.get::<ChildOf>()?.parent()))
             .filter(EntityRef::contains::<Replicated>)
     })
 }
 
-pub(super) struct Version {
+#[derive(Clone, Copy)]
+pub(super) struct Moment {
+    pub time: Duration,
+    /// The elapsed fixed time, which identifies the tick.
+    pub tick: Duration,
+}
+
+/// A value that a component has had, or its absence.
+pub(super) struct PastValue {
     pub since: Duration,
     value: Option<Boxed>,
 }
 
-impl Version {
+impl PastValue {
     pub fn value(&self) -> Option<&dyn Any> {
         self.value.as_deref().map(|value| value as &dyn Any)
     }
@@ -79,30 +94,24 @@ impl Version {
 #[derive(Default)]
 pub(super) struct Timeline {
     /// For each watched type, its values, oldest first.
-    pub versions: Vec<Vec<Version>>,
-    /// The time and fixed tick of each change to any of them.
-    pub changes: Vec<(Duration, Duration)>,
+    pub values: Vec<Vec<PastValue>>,
+    /// When any of them changed.
+    pub changes: Vec<Moment>,
     last_seen: Duration,
 }
 
 impl Timeline {
-    fn note(
-        &mut self,
-        index: usize,
-        watched: &Watched,
-        value: Option<&dyn Any>,
-        change: (Duration, Duration),
-    ) {
-        if self.versions.len() <= index {
-            self.versions
-                .resize_with(index + 1, || vec![Version { since: Duration::ZERO, value: None }]);
+    fn record(&mut self, index: usize, watched: &Watched, value: Option<&dyn Any>, change: Moment) {
+        if self.values.len() <= index {
+            self.values
+                .resize_with(index + 1, || vec![PastValue { since: Duration::ZERO, value: None }]);
         }
-        let versions = &mut self.versions[index];
-        if !watched.equal(versions.last().and_then(Version::value), value) {
-            versions.push(Version { since: change.0, value: value.map(watched.copy) });
+        let values = &mut self.values[index];
+        if !watched.equal(values.last().and_then(PastValue::value), value) {
+            values.push(PastValue { since: change.time, value: value.map(watched.copy) });
             self.changes.push(change);
         }
-        self.last_seen = change.0;
+        self.last_seen = change.time;
     }
 }
 
@@ -150,9 +159,9 @@ impl History {
         self.settings = server.resource::<AmbitSettings>().clone();
         let time = server.resource::<WorldClock>().now();
         let fixed = *server.resource::<Time<Fixed>>();
-        let change = (time, fixed.elapsed());
+        let change = Moment { time, tick: fixed.elapsed() };
         for (id, index, value) in std::mem::take(&mut server.resource_mut::<Inserted>().0) {
-            self.timelines.entry(id).or_default().note(
+            self.timelines.entry(id).or_default().record(
                 index,
                 &watched[index],
                 Some(&*value),
@@ -161,13 +170,13 @@ impl History {
         }
 
         let mut frame = Frame { time, masters: HashMap::new(), clients: HashMap::new() };
-        let mut strays = Vec::new();
+        let mut violations = Vec::new();
         for (master, &id) in
             server.query_filtered::<(EntityRef, &NetId), With<Replicated>>().iter(server)
         {
             let timeline = self.timelines.entry(id).or_default();
             for (index, watched) in watched.iter().enumerate() {
-                timeline.note(index, watched, (watched.get)(master), change);
+                timeline.record(index, watched, (watched.get)(master), change);
             }
             let position = master.get::<Transform>().map(|transform| transform.translation);
             let controller = master.get::<ControlledBy>().map(|controller| controller.0);
@@ -176,7 +185,7 @@ impl History {
                 let lag = motion.game_velocity_at(time).length() * fixed.timestep().as_secs_f32();
                 let error = motion.position_at(time).distance(position);
                 if error > self.settings.motion_tolerance + lag + position.length() * 1e-6 {
-                    strays.push(Violation {
+                    violations.push(Violation {
                         id,
                         description: format!("is {error} from its own segment"),
                     });
@@ -188,13 +197,13 @@ impl History {
                 position.map(|at| if at.is_finite() { at } else { last_good().unwrap_or(at) });
             let sample = Sample {
                 position,
-                parent: lineage(server, master.id())
+                parent: ancestors(server, master.id())
                     .nth(1)
                     .and_then(|parent| parent.get().copied()),
                 layer: master.get().copied(),
                 class: master.get().copied().unwrap_or_default(),
-                aura: sound(master.get().map(|aura: &Aura| aura.0)),
-                top_speed: sound(master.get().map(|speed: &TopSpeed| speed.0)),
+                aura: valid_or_zero(master.get().map(|aura: &Aura| aura.0)),
+                top_speed: valid_or_zero(master.get().map(|speed: &TopSpeed| speed.0)),
                 visible_to: master.get().cloned(),
                 controller,
                 grantee: master.get().map(Grant::client),
@@ -203,8 +212,8 @@ impl History {
         }
         self.record_clients(server, &mut frame);
         self.frames.push_back(frame);
-        self.forget_the_distant_past();
-        strays
+        self.prune();
+        violations
     }
 
     fn record_clients(&self, server: &mut World, frame: &mut Frame) {
@@ -221,7 +230,7 @@ impl History {
         for (master, id) in masters.iter(server) {
             let Sample { controller, grantee, .. } = frame.masters[id];
             for owner in controller.into_iter().chain(grantee) {
-                let ids = lineage(server, master).filter_map(|entity| entity.get::<NetId>());
+                let ids = ancestors(server, master).filter_map(|entity| entity.get::<NetId>());
                 if let Some(owner) = frame.clients.get_mut(&owner) {
                     owner.own.extend(ids);
                 }
@@ -231,37 +240,37 @@ impl History {
             server.query::<(Entity, &Pivot, &ConsistencyZones)>().iter(server)
         {
             let transforms =
-                lineage(server, entity).filter_map(|entity| entity.get::<Transform>().copied());
+                ancestors(server, entity).filter_map(|entity| entity.get::<Transform>().copied());
             let centre = transforms.reduce(|inner, outer| outer * inner).map(|at| at.translation);
             let last_good = || frame.masters.get(server.get(entity)?)?.position;
-            let layer = lineage(server, entity)
+            let layer = ancestors(server, entity)
                 .last()
                 .and_then(|root| root.get().copied())
                 .unwrap_or_default();
             if let Some(centre) = centre.filter(|centre| centre.is_finite()).or_else(last_good)
                 && let Some(viewer) = frame.clients.get_mut(&pivot.client())
             {
-                let speed = lineage(server, entity).find_map(|entity| entity.get::<TopSpeed>());
-                viewer.pivots.push((
-                    centre,
-                    layer,
-                    zones.clone(),
-                    sound(speed.map(|speed| speed.0)),
-                ));
+                let speed = ancestors(server, entity).find_map(|entity| entity.get::<TopSpeed>());
+                let top_speed = valid_or_zero(speed.map(|speed| speed.0));
+                viewer.pivots.push(PivotSample { centre, layer, zones: zones.clone(), top_speed });
             }
         }
     }
 
-    fn forget_the_distant_past(&mut self) {
+    fn prune(&mut self) {
         let oldest = self.oldest();
         while self.frames.pop_front_if(|frame| frame.time < oldest).is_some() {}
         // A replica may rightly hold a value from before the oldest frame, so values stay longer.
-        let ancient = oldest.saturating_sub(LENGTH * 4);
+        let oldest_value = oldest.saturating_sub(LENGTH * 4);
         self.timelines.retain(|_, timeline| {
-            for versions in &mut timeline.versions {
-                versions.drain(..versions.partition_point(|v| v.since < ancient).saturating_sub(1));
+            for values in &mut timeline.values {
+                values.drain(
+                    ..values.partition_point(|value| value.since < oldest_value).saturating_sub(1),
+                );
             }
-            timeline.changes.drain(..timeline.changes.partition_point(|change| change.0 < ancient));
+            timeline
+                .changes
+                .drain(..timeline.changes.partition_point(|change| change.time < oldest_value));
             timeline.last_seen >= oldest
         });
     }

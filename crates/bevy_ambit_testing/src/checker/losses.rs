@@ -13,40 +13,43 @@ use bevy_ambit::{NetId, transport::PeerId};
 const LEAST_DETECTION: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Fate {
+enum Delivery {
     Arrives,
     Lost,
     /// It arrives, and waits for a commit on the reliable channel.
     Waits,
 }
 
-/// One client's.
+/// One client's lost and delayed packets.
 #[derive(Default)]
 pub(super) struct Losses {
-    /// Of packets that may have carried anything.
+    /// When packets were lost that may have carried anything.
     unknown: Vec<Duration>,
+    /// When packets of the reliable channel were lost.
     reliable: Vec<Duration>,
     /// When messages last waited on the server.
     messages_delayed_at: Option<Duration>,
     /// What became of each entity's records.
-    records: HashMap<u64, Vec<(Duration, Fate)>>,
+    records: HashMap<u64, Vec<(Duration, Delivery)>>,
     aliases: HashMap<u32, u64>,
     connection: Option<PeerId>,
 }
 
 impl Losses {
     /// Aliases start afresh with each connection.
-    pub fn follow(&mut self, connection: Option<PeerId>) {
+    pub fn set_connection(&mut self, connection: Option<PeerId>) {
         if std::mem::replace(&mut self.connection, connection) != connection {
             self.aliases.clear();
         }
     }
 
-    pub fn note_unknown(&mut self, now: Duration) {
-        self.unknown.extend((self.unknown.last() != Some(&now)).then_some(now));
+    pub fn record_unknown(&mut self, now: Duration) {
+        if self.unknown.last() != Some(&now) {
+            self.unknown.push(now);
+        }
     }
 
-    pub fn note_delayed_messages(&mut self, now: Duration) {
+    pub fn record_delayed_messages(&mut self, now: Duration) {
         self.messages_delayed_at = Some(now);
     }
 
@@ -56,7 +59,7 @@ impl Losses {
     }
 
     /// Reads from the packet itself which entities its loss would delay.
-    pub fn note_packet(&mut self, packet: &[u8], arrives: bool, now: Duration) {
+    pub fn record_packet(&mut self, packet: &[u8], arrives: bool, now: Duration) {
         let mut messages = Vec::new();
         for part in bundle::parts(packet).flatten() {
             match part {
@@ -64,26 +67,30 @@ impl Losses {
                 Part::Renet(packet) => {
                     let is_reliable =
                         matches!(filter::classify(packet), Ok(RenetPacket::Reliable { .. }));
-                    self.reliable.extend((is_reliable && !arrives).then_some(now));
+                    if is_reliable && !arrives {
+                        self.reliable.push(now);
+                    }
                 }
             }
         }
         for message in messages.into_iter().filter(|message| state::is_state(message)) {
             let Some(headings) = state::headings(message) else {
-                self.note_unknown(now);
+                self.record_unknown(now);
                 continue;
             };
             for heading in headings {
-                self.aliases.extend(heading.entering.map(|id| (heading.alias, id.0)));
-                let fate = match (arrives, heading.waits) {
-                    (false, _) => Fate::Lost,
-                    (true, true) => Fate::Waits,
-                    (true, false) => Fate::Arrives,
+                if let Some(id) = heading.entering {
+                    self.aliases.insert(heading.alias, id.0);
+                }
+                let delivery = match (arrives, heading.waits) {
+                    (false, _) => Delivery::Lost,
+                    (true, true) => Delivery::Waits,
+                    (true, false) => Delivery::Arrives,
                 };
                 match self.aliases.get(&heading.alias) {
-                    Some(id) => self.records.entry(*id).or_default().push((now, fate)),
+                    Some(id) => self.records.entry(*id).or_default().push((now, delivery)),
                     None if arrives => {}
-                    None => self.note_unknown(now),
+                    None => self.record_unknown(now),
                 }
                 // A commit may give the alias to a spawned entity, and commits are not read here.
                 if heading.leaving && arrives {
@@ -97,7 +104,7 @@ impl Losses {
         self.unknown.retain(|time| *time >= oldest);
         self.reliable.retain(|time| *time >= oldest);
         self.records.retain(|_, records| {
-            records.drain(..records.partition_point(|record| record.0 < oldest));
+            records.drain(..records.partition_point(|(sent, _)| *sent < oldest));
             !records.is_empty()
         });
     }
@@ -106,25 +113,31 @@ impl Losses {
     pub fn earliest(&self, id: NetId, now: Duration, delay: Duration, round: Duration) -> Duration {
         let records = self.records.get(&id.to_bits()).map_or(&[][..], Vec::as_slice);
         // A record that has arrived makes up for all those before it.
-        let arrived =
-            records.iter().rposition(|&(sent, fate)| fate == Fate::Arrives && sent + delay <= now);
+        let arrived = records
+            .iter()
+            .rposition(|&(sent, delivery)| delivery == Delivery::Arrives && sent + delay <= now);
         let records = &records[arrived.map_or(0, |at| at + 1)..];
 
-        let mut setbacks = self.unknown.clone();
-        setbacks
-            .extend(records.iter().filter(|record| record.1 == Fate::Lost).map(|record| record.0));
-        if let Some(&(waiting_since, _)) = records.iter().find(|record| record.1 == Fate::Waits)
+        let mut stalls = self.unknown.clone();
+        stalls.extend(
+            records
+                .iter()
+                .filter(|(_, delivery)| *delivery == Delivery::Lost)
+                .map(|(sent, _)| *sent),
+        );
+        if let Some(&(waiting_since, _)) =
+            records.iter().find(|(_, delivery)| *delivery == Delivery::Waits)
             && !self.reliable.is_empty()
         {
-            setbacks.push(waiting_since);
-            setbacks.extend(self.reliable.iter().filter(|lost| **lost >= waiting_since));
+            stalls.push(waiting_since);
+            stalls.extend(self.reliable.iter().filter(|lost| **lost >= waiting_since));
         }
-        setbacks.sort_unstable();
+        stalls.sort_unstable();
 
         let detection = LEAST_DETECTION.max(delay * 4 + Duration::from_millis(30)) + round;
-        setbacks.into_iter().rev().fold(now.saturating_sub(delay + round), |earliest, setback| {
-            if setback + detection >= earliest {
-                earliest.min(setback.saturating_sub(round))
+        stalls.into_iter().rev().fold(now.saturating_sub(delay + round), |earliest, stall| {
+            if stall + detection >= earliest {
+                earliest.min(stall.saturating_sub(round))
             } else {
                 earliest
             }

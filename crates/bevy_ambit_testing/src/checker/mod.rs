@@ -3,9 +3,9 @@
 //! It reads only the components in each app's world, never Ambit's record of what it has sent, and
 //! measures zones with its own geometry.
 
+mod comparison;
+mod coverage;
 mod history;
-mod hold;
-mod judge;
 mod losses;
 mod watched;
 
@@ -15,7 +15,7 @@ use bevy::prelude::*;
 use bevy_ambit::{NetIds, Predicted, despawns, prelude::*};
 
 pub use self::watched::Watch;
-use self::{history::History, judge::Judge, losses::Losses, watched::Watched};
+use self::{comparison::Comparison, history::History, losses::Losses, watched::Watched};
 
 /// How many violations are kept in full. The rest are only counted.
 const KEPT_VIOLATIONS: usize = 32;
@@ -81,31 +81,33 @@ impl Checker {
         self.history.vetoes.push(hides);
     }
 
-    /// Notes the state of the masters at the end of a frame.
+    /// Records the state of the masters at the end of a frame.
     pub fn record(&mut self, server: &mut World) {
-        let strays = self.history.record(server, &self.watched);
-        self.report(strays);
+        let violations = self.history.record(server, &self.watched);
+        self.report(violations);
         let oldest = self.history.oldest();
         for (client, viewer) in self.history.frames.back().into_iter().flat_map(|now| &now.clients)
         {
             let losses = self.losses.entry(*client).or_default();
-            losses.follow(viewer.connection);
+            losses.set_connection(viewer.connection);
             if despawns::messages_wait_for(server, *client) {
-                losses.note_delayed_messages(self.history.now());
+                losses.record_delayed_messages(self.history.now());
             }
         }
         self.losses.retain(|client, _| server.get_entity(*client).is_ok());
-        self.losses.values_mut().for_each(|losses| losses.forget_before(oldest));
+        for losses in self.losses.values_mut() {
+            losses.forget_before(oldest);
+        }
     }
 
-    /// Notes that a packet to `client`, its entity on the server, has just been lost.
+    /// Records that a packet to `client`, its entity on the server, has just been lost.
     pub fn note_loss(&mut self, client: Entity) {
-        self.losses.entry(client).or_default().note_unknown(self.history.now());
+        self.losses.entry(client).or_default().record_unknown(self.history.now());
     }
 
     /// Like [`note_loss`](Self::note_loss), but excuses only the entities that the packet carries.
-    pub(crate) fn note_packet(&mut self, client: Entity, packet: &[u8], arrives: bool) {
-        self.losses.entry(client).or_default().note_packet(packet, arrives, self.history.now());
+    pub(crate) fn record_packet(&mut self, client: Entity, packet: &[u8], arrives: bool) {
+        self.losses.entry(client).or_default().record_packet(packet, arrives, self.history.now());
     }
 
     /// Checks the replicas in `world`, which belongs to `client`. `delay` is the longest time from
@@ -151,10 +153,17 @@ impl Checker {
         world: &mut World,
         since: impl Fn(NetId) -> Option<Duration>,
     ) -> (u64, Vec<Violation>) {
-        let judge = |id| {
-            let judge =
-                Judge { history: &self.history, watched: &self.watched, client, since: since(id) };
-            judge.since.is_none_or(|since| since >= self.history.oldest()).then_some(judge)
+        let comparison_for = |id| {
+            let comparison = Comparison {
+                history: &self.history,
+                watched: &self.watched,
+                client,
+                since: since(id),
+            };
+            comparison
+                .since
+                .is_none_or(|since| since >= self.history.oldest())
+                .then_some(comparison)
         };
         let mut replicas = world.query_filtered::<(EntityRef, &NetId), With<Replica>>();
         let ids = world.resource::<NetIds>();
@@ -162,19 +171,26 @@ impl Checker {
         let mut checks = 0;
         for (replica, &id) in replicas.iter(world) {
             let is_ahead = replica.contains::<Predicted>() || replica.contains::<Granted>();
-            let Some(judge) = judge(id).filter(|judge| !is_ahead || judge.since.is_none()) else {
+            let Some(comparison) =
+                comparison_for(id).filter(|comparison| !is_ahead || comparison.since.is_none())
+            else {
                 continue;
             };
             checks += 1;
             let verdict = match ids.entity(id) {
-                Some(known) if known == replica.id() => judge.replica(id, replica, world),
+                Some(known) if known == replica.id() => comparison.replica(id, replica, world),
                 _ => Err("has two replicas".into()),
             };
-            violations.extend(verdict.err().map(|description| Violation { id, description }));
+            if let Err(description) = verdict {
+                violations.push(Violation { id, description });
+            }
         }
         for id in self.history.masters().filter(|id| ids.entity(*id).is_none()) {
-            let complaint = judge(id).and_then(|judge| judge.absence(id).err());
-            violations.extend(complaint.map(|description| Violation { id, description }));
+            if let Some(comparison) = comparison_for(id)
+                && let Err(description) = comparison.absence(id)
+            {
+                violations.push(Violation { id, description });
+            }
         }
         (checks, violations)
     }

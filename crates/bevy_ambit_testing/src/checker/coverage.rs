@@ -1,15 +1,15 @@
-//! Works out, with its own geometry, how a client's zones held an entity.
+//! Works out, with its own geometry, which of a client's zones covered an entity.
 
 use bevy::prelude::*;
 use bevy_ambit::{Bounds, prelude::*};
 
-use super::history::{Frame, Sample, Viewer};
+use super::history::{Frame, PivotSample, Sample, Viewer};
 
 /// Allows for rounding in distances, as a share of the distance.
 pub(super) const ROUNDING: f32 = 1e-4;
 
 #[derive(Default)]
-pub(super) struct Hold {
+pub(super) struct Coverage {
     /// The bounds of each zone that it was certainly in.
     pub inside: Vec<Bounds>,
     /// The bounds of a zone whose edge it was just beyond.
@@ -33,27 +33,27 @@ fn innermost(a: Option<usize>, b: Option<usize>) -> Option<usize> {
     a.into_iter().chain(b).min()
 }
 
-impl Hold {
+impl Coverage {
     pub fn of(frame: &Frame, client: Entity, id: NetId, settings: &AmbitSettings) -> Self {
         let (Some(master), Some(viewer)) = (frame.masters.get(&id), frame.clients.get(&client))
         else {
             return Self::default();
         };
-        let hold = match master.parent {
+        let coverage = match master.parent {
             Some(parent) => Self::of(frame, client, parent, settings),
             None => Self::of_root(id, master, viewer, settings),
         };
-        let barred = master.visible_to.as_ref().is_some_and(|list| !list.0.contains(&client))
+        let is_hidden = master.visible_to.as_ref().is_some_and(|list| !list.0.contains(&client))
             || viewer.vetoed.contains(&id);
         let controlled =
-            master.controller.map_or(hold.controlled, |controller| controller == client);
-        if viewer.own.contains(&id) && hold.is_in_reach() {
-            let zones = if controlled { Self::regardless_of_distance() } else { hold };
+            master.controller.map_or(coverage.controlled, |controller| controller == client);
+        if viewer.own.contains(&id) && coverage.is_in_reach() {
+            let zones = if controlled { Self::regardless_of_distance() } else { coverage };
             Self { controlled, inside: vec![Bounds::EVERY_CHANGE], ..zones }
-        } else if barred {
+        } else if is_hidden {
             Self::default()
         } else {
-            Self { controlled, ..hold }
+            Self { controlled, ..coverage }
         }
     }
 
@@ -67,20 +67,23 @@ impl Hold {
     }
 
     fn of_root(id: NetId, master: &Sample, viewer: &Viewer, settings: &AmbitSettings) -> Self {
-        let mut hold = Self::default();
-        hold.inside.extend(viewer.own.contains(&id).then_some(Bounds::EVERY_CHANGE));
+        let mut coverage = Self::default();
+        if viewer.own.contains(&id) {
+            coverage.inside.push(Bounds::EVERY_CHANGE);
+        }
         let Some(position) = master.position else {
-            let seen =
-                master.layer.is_none_or(|layer| viewer.pivots.iter().any(|pivot| pivot.1 == layer));
-            return if seen { Self::regardless_of_distance() } else { hold };
+            let seen = master
+                .layer
+                .is_none_or(|layer| viewer.pivots.iter().any(|pivot| pivot.layer == layer));
+            return if seen { Self::regardless_of_distance() } else { coverage };
         };
-        for (centre, _, zones, top_speed) in
-            viewer.pivots.iter().filter(|pivot| pivot.1 == master.layer.unwrap_or_default())
+        for PivotSample { centre, zones, top_speed, .. } in
+            viewer.pivots.iter().filter(|pivot| pivot.layer == master.layer.unwrap_or_default())
         {
             let rings = zones
                 .views()
-                .find(|view| view.0 == master.class)
-                .map_or(zones.zones(), |view| view.1);
+                .find(|(class, _)| *class == master.class)
+                .map_or(zones.zones(), |(_, rings)| rings);
             let distance = distance(zones, position - *centre) - master.aura;
             let look_ahead = settings.look_ahead.max(settings.round_interval).as_secs_f32();
             let lead = (top_speed + master.top_speed) * look_ahead;
@@ -93,13 +96,15 @@ impl Hold {
             let at_best = radii()
                 .position(|radius| distance <= radius * (1.0 + settings.edge_margin + ROUNDING));
             match (zone, at_best.and(rings.last())) {
-                (Some(zone), _) => hold.inside.push(rings[zone].bounds),
-                (None, last) => hold.at_edge = hold.at_edge.or(last.map(|zone| zone.bounds)),
+                (Some(zone), _) => coverage.inside.push(rings[zone].bounds),
+                (None, last) => {
+                    coverage.at_edge = coverage.at_edge.or(last.map(|zone| zone.bounds))
+                }
             }
-            (hold.zone, hold.zone_at_best) =
-                (innermost(hold.zone, zone), innermost(hold.zone_at_best, at_best));
+            coverage.zone = innermost(coverage.zone, zone);
+            coverage.zone_at_best = innermost(coverage.zone_at_best, at_best);
         }
-        hold
+        coverage
     }
 
     pub fn is_in_reach(&self) -> bool {

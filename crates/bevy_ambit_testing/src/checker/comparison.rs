@@ -1,4 +1,4 @@
-//! Decides whether one client's view of one entity keeps the promise.
+//! Decides whether one client's view of one entity is within its zone's bounds.
 
 use std::{any::Any, time::Duration};
 
@@ -7,12 +7,12 @@ use bevy::prelude::*;
 use bevy_ambit::{Bounds, OutOfView, prelude::*};
 
 use super::{
+    coverage::{Coverage, ROUNDING},
     history::{Frame, History, Sample, Timeline},
-    hold::{Hold, ROUNDING},
     watched::{Audience, Watched},
 };
 
-pub(super) struct Judge<'a> {
+pub(super) struct Comparison<'a> {
     pub history: &'a History,
     pub watched: &'a [Watched],
     pub client: Entity,
@@ -20,31 +20,32 @@ pub(super) struct Judge<'a> {
     pub since: Option<Duration>,
 }
 
-impl Judge<'_> {
+impl Comparison<'_> {
     /// The frames that the client may be showing, newest first.
     fn frames(&self) -> impl Iterator<Item = &Frame> {
         let since = self.since.unwrap_or(self.history.now());
         self.history.frames.iter().rev().take_while(move |frame| frame.time >= since)
     }
 
-    fn hold(&self, frame: &Frame, id: NetId) -> Hold {
+    fn coverage(&self, frame: &Frame, id: NetId) -> Coverage {
         // A client that has come back was owed nothing before its present connection.
         let connection = |frame: &Frame| Some(frame.clients.get(&self.client)?.connection);
         if self.history.frames.back().and_then(connection) != connection(frame) {
-            return Hold::default();
+            return Coverage::default();
         }
-        Hold::of(frame, self.client, id, &self.history.settings)
+        Coverage::of(frame, self.client, id, &self.history.settings)
     }
 
-    fn was_ever(&self, id: NetId, holds: impl Fn(&Sample) -> bool) -> bool {
-        self.frames().any(|frame| frame.masters.get(&id).is_some_and(&holds))
+    fn was_ever(&self, id: NetId, predicate: impl Fn(&Sample) -> bool) -> bool {
+        self.frames().any(|frame| frame.masters.get(&id).is_some_and(&predicate))
     }
 
     pub fn absence(&self, id: NetId) -> Result<(), String> {
-        let could_be_absent = self.frames().any(|frame| self.hold(frame, id).inside.is_empty());
+        let could_be_absent = self.frames().any(|frame| self.coverage(frame, id).inside.is_empty());
         // A window that begins in the middle of a long frame begins with the world as it was before.
         let before = self.history.frames.iter().rev().nth(self.frames().count());
-        let is_new = self.since.is_some() && before.is_some_and(|it| !it.masters.contains_key(&id));
+        let is_new =
+            self.since.is_some() && before.is_some_and(|frame| !frame.masters.contains_key(&id));
         if could_be_absent || is_new {
             Ok(())
         } else {
@@ -61,7 +62,7 @@ impl Judge<'_> {
         }
         let timeline = self.history.timelines.get(&id);
         let timeline =
-            timeline.filter(|_| self.frames().any(|frame| self.hold(frame, id).is_in_reach()));
+            timeline.filter(|_| self.frames().any(|frame| self.coverage(frame, id).is_in_reach()));
         let timeline = timeline.ok_or("is out of range or gone, but has a replica")?;
         // It may have final values, which its master had only between two recorded frames.
         if !self.history.has_master(id) {
@@ -88,14 +89,15 @@ impl Judge<'_> {
         if !self.was_ever(id, |master| master.parent == parent) {
             return Err("has a replica with the wrong parent".into());
         }
-        for (index, watched) in self.watched.iter().enumerate().take(timeline.versions.len()) {
+        for (index, watched) in self.watched.iter().enumerate().take(timeline.values.len()) {
             let held = (watched.get)(replica);
             let mut verdicts =
                 self.frames().map(|frame| self.component(frame, id, timeline, index, held));
             if let Some(Err(newest)) = verdicts.next()
                 && !verdicts.any(|verdict| verdict.is_ok())
             {
-                let master = watched.show(timeline.versions[index].last().and_then(|v| v.value()));
+                let master =
+                    watched.show(timeline.values[index].last().and_then(|last| last.value()));
                 return Err(format!(
                     "{newest}: the replica has {}, the master {master}",
                     watched.show(held)
@@ -115,13 +117,13 @@ impl Judge<'_> {
         held: Option<&dyn Any>,
     ) -> Result<(), &'static str> {
         let watched = &self.watched[index];
-        let hold = self.hold(frame, id);
+        let coverage = self.coverage(frame, id);
         let (may_have, must_have) = match watched.audience {
             Audience::Everyone => (true, true),
-            Audience::Controller => (hold.controlled, hold.controlled),
+            Audience::Controller => (coverage.controlled, coverage.controlled),
             Audience::InnerZones(count) => (
-                hold.zone_at_best.is_some_and(|zone| zone < count),
-                hold.zone.is_some_and(|zone| zone < count),
+                coverage.zone_at_best.is_some_and(|zone| zone < count),
+                coverage.zone.is_some_and(|zone| zone < count),
             ),
         };
         match held {
@@ -129,26 +131,31 @@ impl Judge<'_> {
             None if !must_have => return Ok(()),
             _ => {}
         }
-        let versions = &timeline.versions[index];
-        let versions = &versions[..versions.partition_point(|version| version.since <= frame.time)];
-        let matching = versions.iter().rposition(|version| watched.equal(version.value(), held));
+        let values = &timeline.values[index];
+        let values = &values[..values.partition_point(|value| value.since <= frame.time)];
+        let matching = values.iter().rposition(|value| watched.equal(value.value(), held));
         let matching = matching.ok_or("has a value that its master never had")?;
-        let (Some(first_missed), Some(current)) = (versions.get(matching + 1), versions.last())
-        else {
+        let (Some(first_missed), Some(current)) = (values.get(matching + 1), values.last()) else {
             return Ok(());
         };
         if self.since.is_none() {
             return Err("has diverged");
         }
-        if first_missed.since == frame.time && versions[matching].since == frame.time {
+        if first_missed.since == frame.time && values[matching].since == frame.time {
             return Ok(());
         }
         let (master, held) = current.value().zip(held).ok_or("missed an insertion or a removal")?;
 
-        let zones = if hold.inside.is_empty() { Vec::from_iter(hold.at_edge) } else { hold.inside };
-        let missed =
-            timeline.changes.iter().filter(|c| (first_missed.since..=frame.time).contains(&c.0));
-        let mut missed_ticks: Vec<_> = missed.map(|change| change.1).collect();
+        let zones = if coverage.inside.is_empty() {
+            Vec::from_iter(coverage.at_edge)
+        } else {
+            coverage.inside
+        };
+        let missed = timeline
+            .changes
+            .iter()
+            .filter(|change| (first_missed.since..=frame.time).contains(&change.time));
+        let mut missed_ticks: Vec<_> = missed.map(|change| change.tick).collect();
         missed_ticks.dedup();
         let divergence =
             watched.divergence.as_ref().map_or(0.0, |apart| apart(master, held, frame.time));
@@ -157,19 +164,19 @@ impl Judge<'_> {
             Err("missed a change in a zone with no bounds")
         } else if zones
             .iter()
-            .filter_map(|z| z.time)
+            .filter_map(|zone| zone.time)
             .any(|limit| frame.time - first_missed.since > limit)
         {
             Err("broke the time bound")
         } else if zones
             .iter()
-            .filter_map(|z| z.sequence)
+            .filter_map(|zone| zone.sequence)
             .any(|limit| missed_ticks.len() > limit as usize)
         {
             Err("broke the sequence bound")
         } else if zones
             .iter()
-            .filter_map(|z| z.value)
+            .filter_map(|zone| zone.value)
             .any(|limit| divergence > limit * (1.0 + ROUNDING))
         {
             Err("broke the value bound")

@@ -6,12 +6,12 @@ use ambit_core::link::FaultyLink;
 use bevy::{prelude::*, time::TimeUpdateStrategy};
 use bevy_ambit::prelude::*;
 
-use crate::network::{Arrival, OwesFarewell, mailbox};
+use crate::network::{Arrival, Disconnecting, mailbox};
 
 /// What UDP, IP and netcode would add to each packet, for a link of limited bandwidth.
 const HEADER_BYTES: usize = 48;
 
-pub(crate) struct Remote {
+pub(crate) struct SimulatedClient {
     pub app: App,
     pub conditions: LinkConditions,
     pub player_id: Option<PlayerId>,
@@ -29,7 +29,7 @@ pub(crate) struct Remote {
     down: FaultyLink<Vec<u8>>,
 }
 
-impl Remote {
+impl SimulatedClient {
     pub fn new(app: App, conditions: LinkConditions, player_id: Option<PlayerId>) -> Self {
         Self {
             app,
@@ -48,21 +48,22 @@ impl Remote {
 
     /// Starts a new connection, on a link with nothing on it.
     pub fn connect(&mut self, server: &mut App, peer: u64, rng: &mut fastrand::Rng) {
-        if self.app.world_mut().remove_resource::<OwesFarewell>().is_some()
-            && self.carries_farewells()
+        if self.app.world_mut().remove_resource::<Disconnecting>().is_some()
+            && self.carries_disconnects()
         {
             mailbox(server).incoming.push((self.peer, Arrival::Closed));
         }
-        (self.peer, self.up, self.down) =
-            (peer, FaultyLink::new(rng.u64(..)), FaultyLink::new(rng.u64(..)));
+        self.peer = peer;
+        self.up = FaultyLink::new(rng.u64(..));
+        self.down = FaultyLink::new(rng.u64(..));
         self.app.world_mut().commands().connect(Connect::custom_transport());
         self.app.world_mut().flush();
         mailbox(&mut self.app).incoming = vec![(0, Arrival::Opened(None))];
         mailbox(server).incoming.push((peer, Arrival::Opened(self.player_id)));
     }
 
-    /// A farewell gets through unless the link is cut altogether.
-    pub fn carries_farewells(&self) -> bool {
+    /// A disconnect packet gets through unless the link loses everything.
+    pub fn carries_disconnects(&self) -> bool {
         self.conditions.loss < 1.0
     }
 
@@ -75,14 +76,16 @@ impl Remote {
     /// Returns whether the packet is going to arrive.
     pub fn take_from_server(&mut self, packet: &[u8], now: Duration) -> bool {
         self.bytes_down += packet.len() as u64;
-        self.recorded.iter_mut().chain(&mut self.held).for_each(|kept| kept.push(packet.to_vec()));
+        for kept in [&mut self.recorded, &mut self.held].into_iter().flatten() {
+            kept.push(packet.to_vec());
+        }
         self.held.is_none()
             && self.down.send(packet.to_vec(), packet.len() + HEADER_BYTES, &self.conditions, now)
     }
 
     pub fn step(&mut self, server: &mut App, frame: Duration, now: Duration) {
-        // A farewell takes no time here, and nor do the acknowledgements that it waits for.
-        let is_leaving = self.app.world().contains_resource::<OwesFarewell>();
+        // A disconnect packet takes no time here, and nor do the acknowledgements that it waits for.
+        let is_leaving = self.app.world().contains_resource::<Disconnecting>();
         while let Some(packet) = self.down.poll(if is_leaving { Duration::MAX } else { now }) {
             mailbox(&mut self.app).incoming.push((0, Arrival::Packet(packet)));
         }
@@ -93,7 +96,7 @@ impl Remote {
             self.bytes_up += size as u64;
             self.up.send(packet, size + HEADER_BYTES, &self.conditions, now);
         }
-        if !sent.farewells.is_empty() && self.carries_farewells() {
+        if !sent.disconnects.is_empty() && self.carries_disconnects() {
             mailbox(server).incoming.push((self.peer, Arrival::Closed));
         }
         let delay = self.conditions.round_trip / 2 + self.conditions.jitter + frame;
