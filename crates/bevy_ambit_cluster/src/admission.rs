@@ -1,229 +1,167 @@
-//! Finds the server for each client that knocks, and keeps clients told where else to go.
+//! Answers each join request: admits the client, or redirects it to the server that has its player.
 
-use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
+use std::{collections::BTreeMap, time::Duration};
 
 use bevy::prelude::*;
 use bevy_ambit::{
-    border::{self, Guest, Knock, ServerId},
+    border::{self, Knock, ServerId},
     prelude::*,
-    queries::with_query,
 };
-use bevy_ambit_store::shared::{self, Share};
 
 use crate::{
-    Placement,
-    ledger::{Answer, Claim},
-    map::{FOREBEAR, State},
-    node::Node,
+    fallbacks,
+    membership::Membership,
+    records::PREVIOUS_RUN,
+    startup_barrier::StartupBarrier,
+    status::Cluster,
+    storage::{
+        changes::RecordChanges,
+        requests::{PlayerLocation, PlayerLookup, Requests},
+    },
+    this_server::ThisServer,
 };
 
-/// A client whose seat is on its way is not asked about before this, nor sent elsewhere before the next.
-const SEAT_EXPECTED: Duration = Duration::from_millis(400);
-const SEAT_OVERDUE: Duration = Duration::from_secs(3);
-const MAX_CLAIMS_AT_ONCE: usize = 32;
-const SPARES: usize = 3;
-const SPARES_RENEWED: Duration = Duration::from_secs(120);
-/// Each token takes a datagram, so they are not all renewed in one round.
-const SPARES_PER_ROUND: usize = 64;
+/// A client whose session is being handed here is not looked up until it has waited this long.
+const HANDOFF_EXPECTED: Duration = Duration::from_millis(400);
+/// Nor is it redirected until it has waited this long.
+const HANDOFF_OVERDUE: Duration = Duration::from_secs(3);
+const MAX_LOOKUPS_AT_ONCE: usize = 32;
 
 struct Waiting {
-    knock: Knock,
+    request: Knock,
     since: Duration,
-    asked: Option<Duration>,
-    /// Whether its player has been handed on since then, so that the answer will be wrong.
-    is_outdated: bool,
-    /// Where it goes if no server has its player.
-    home: ServerId,
+    looked_up_at: Option<Duration>,
+    /// Whether its player has been handed on since the lookup, so that the answer will be wrong.
+    is_lookup_stale: bool,
+    /// Where the client goes if no server has its player.
+    default_server: ServerId,
 }
-
-#[derive(Default)]
-pub(crate) struct Admission {
-    waiting: BTreeMap<Entity, Waiting>,
-    turn: usize,
-    /// When inherited guests that have not come back are given up.
-    guests_due: Option<Duration>,
-}
-
-/// On a client: the spares that it was last given, and when.
-#[derive(Component)]
-struct Spares(Vec<SocketAddr>, Duration);
 
 #[derive(Resource, Default)]
-struct DepartedGuests(Vec<PlayerId>);
-
-pub(crate) fn plugin(app: &mut App) {
-    app.init_resource::<DepartedGuests>()
-        .add_observer(
-            |left: On<ClientLeft>, guests: Query<&Guest>, mut departed: ResMut<DepartedGuests>| {
-                departed.0.extend(guests.get(left.client).map(|guest| guest.0));
-            },
-        )
-        .add_observer(|returned: On<ClientReturned>, mut commands: Commands| {
-            commands.entity(returned.client).try_remove::<Spares>();
-        });
+pub(crate) struct Admission {
+    /// The join requests that have no answer yet, by their connections.
+    waiting: BTreeMap<Entity, Waiting>,
+    turn: usize,
 }
 
 impl Admission {
-    pub fn await_guests(&mut self, world: &World, now: Duration) {
-        let &AmbitSettings { reconnect_grace, timeout, .. } = world.resource();
-        self.guests_due = Some(now + reconnect_grace + timeout);
+    /// Discards the lookups under way for these players, who have just been handed to another server.
+    pub fn invalidate_lookups(&mut self, players: &[PlayerId]) {
+        for waiting in self.waiting.values_mut() {
+            waiting.is_lookup_stale |= players.contains(&waiting.request.player);
+        }
     }
 
-    pub fn note_handoff(&mut self, players: &[PlayerId]) {
-        self.waiting
-            .values_mut()
-            .for_each(|it| it.is_outdated |= players.contains(&it.knock.player));
-    }
-
-    /// The live servers in turn, from one that differs between servers.
+    /// Picks from `servers` round-robin, from a start that differs between servers.
     pub fn next_in_turn(&mut self, me: ServerId, servers: &[ServerId]) -> Option<ServerId> {
         self.turn += 1;
         servers.get((self.turn + me.0 as usize) % servers.len().max(1)).copied()
     }
 }
 
-/// Nobody can come back as a guest that has left, so nothing is kept of one.
-pub(crate) fn forget_guests(world: &mut World, node: &mut Node) {
-    let mut gone = std::mem::take(&mut world.resource_mut::<DepartedGuests>().0);
-    if node.admission.guests_due.take_if(|due| *due <= node.now).is_some() {
-        gone.extend(shared::forget_absent_guests(world));
-    }
-    for guest in gone {
-        world.resource_mut::<Share>().forget_session(guest);
-        node.cuts.entries.players.insert(guest, None);
-    }
+/// Admits the clients whose sessions are here already, and lists the other join requests.
+pub(crate) fn list_requests(world: &mut World) -> Vec<Knock> {
+    border::knocks(world)
 }
 
-/// Drops the records of the players whose sessions the cut just taken drops, if nothing waits for them.
-pub(crate) fn forget_expired(world: &mut World, node: &mut Node) {
-    for player in world.resource_mut::<Share>().take_expired() {
-        node.cuts.entries.expired.push(player);
-        if !shared::is_remembered(world, player) {
-            node.cuts.entries.players.insert(player, None);
-        }
-    }
-}
-
-pub(crate) fn answer_knocks(world: &mut World, node: &mut Node) {
-    let Node { me, now, members, admission, settings, .. } = node;
+/// Queues the join requests that are new, and drops those that have been answered or have gone.
+pub(crate) fn queue_requests(
+    In(requests): In<Vec<Knock>>,
+    this: Res<ThisServer>,
+    mut admission: ResMut<Admission>,
+    mut membership: ResMut<Membership>,
+) {
     let mut known = std::mem::take(&mut admission.waiting);
-    for knock in border::knocks(world) {
-        let waiting = known.remove(&knock.connection).unwrap_or_else(|| {
-            let is_dealt = members.map.placement == Placement::RoundRobin && !knock.was_sent;
-            let is_passed_on = is_dealt || members.map.state(*me) != Some(State::Live);
-            let home = is_passed_on
-                .then(|| admission.next_in_turn(*me, &members.healthy(settings)))
-                .flatten();
+    for request in requests {
+        let waiting = known.remove(&request.connection).unwrap_or_else(|| {
+            debug!(player = request.player.0, server = %this.id, "join request received");
+            let is_spread = !membership.has_regions() && !request.was_sent;
+            let mut default_server = this.id;
+            if is_spread || !membership.map.is_live(this.id) {
+                let healthy = membership.healthy(&this.settings);
+                default_server = admission.next_in_turn(this.id, &healthy).unwrap_or(this.id);
+            }
             Waiting {
-                knock,
-                since: *now,
-                asked: None,
-                is_outdated: false,
-                home: home.unwrap_or(*me),
+                request,
+                since: this.now,
+                looked_up_at: None,
+                is_lookup_stale: false,
+                default_server,
             }
         });
-        node.cuts.is_curious |= waiting.asked.is_none() && !knock.was_handed;
-        admission.waiting.insert(knock.connection, waiting);
+        membership.wants_refresh |= waiting.looked_up_at.is_none() && !request.was_handed;
+        admission.waiting.insert(request.connection, waiting);
     }
 }
 
-pub(crate) fn claims(node: &mut Node) -> Vec<Claim> {
-    let is_founded = !node.members.map.members.contains_key(&FOREBEAR) && node.opening.is_none();
-    let is_due = |it: &&mut Waiting| {
-        is_founded && (!it.knock.was_handed || node.now - it.since > SEAT_EXPECTED)
+/// Asks the store where the waiting players are, starting with those that were asked about longest ago.
+pub(crate) fn request_lookups(
+    this: Res<ThisServer>,
+    mut admission: ResMut<Admission>,
+    membership: Res<Membership>,
+    barrier: Option<Res<StartupBarrier>>,
+    mut requests: ResMut<Requests>,
+) {
+    // The directory is not complete until the founder has stored the players of the previous run.
+    if barrier.is_some() || membership.map.members.contains_key(&PREVIOUS_RUN) {
+        return;
+    }
+    let is_due = |waiting: &&mut Waiting| {
+        !waiting.request.was_handed || this.now - waiting.since > HANDOFF_EXPECTED
     };
-    let mut due = Vec::from_iter(node.admission.waiting.values_mut().filter(is_due));
-    due.sort_by_key(|waiting| waiting.asked);
-    let claim = |waiting: &mut Waiting| {
-        (waiting.asked, waiting.is_outdated) = (Some(node.now), false);
-        Claim {
-            connection: waiting.knock.connection,
-            player: waiting.knock.player,
-            // No other server can want a new guest, so its record waits until it is let in.
-            may_take: waiting.home == node.me && !waiting.knock.is_guest,
-        }
-    };
-    due.into_iter().take(MAX_CLAIMS_AT_ONCE).map(claim).collect()
+    let mut due = Vec::from_iter(admission.waiting.values_mut().filter(is_due));
+    due.sort_by_key(|waiting| waiting.looked_up_at);
+    for waiting in due.into_iter().take(MAX_LOOKUPS_AT_ONCE) {
+        waiting.looked_up_at = Some(this.now);
+        waiting.is_lookup_stale = false;
+        requests.lookups.push(PlayerLookup {
+            connection: waiting.request.connection,
+            player: waiting.request.player,
+            // No other server can want a new guest, so its record waits until it is admitted.
+            may_claim: waiting.default_server == this.id && !waiting.request.is_guest,
+        });
+    }
 }
 
-pub(crate) fn take_answers(world: &mut World, node: &mut Node, answers: Vec<Answer>) {
-    for Answer { connection, server, session, serial } in answers {
-        let Some(waiting) =
-            node.admission.waiting.get_mut(&connection).filter(|it| !it.is_outdated)
-        else {
-            continue;
-        };
-        let map = &node.members.map;
-        let expects_seat = waiting.knock.was_handed && node.now - waiting.since < SEAT_OVERDUE;
-        match server.map_or(
-            Some(waiting.home).filter(|it| *it != node.me || waiting.knock.is_guest),
-            |it| map.successor(it),
-        ) {
-            Some(server) if server == node.me => {
-                if border::admit(world, connection, serial, session) {
-                    node.cuts.entries.players.insert(waiting.knock.player, Some(server));
-                }
-                // Others may have been kept waiting for the same takeover.
-                node.cuts.is_curious = true;
+/// Admits or redirects a client by the store's answer, or leaves it to be looked up again.
+pub(crate) fn answer(world: &mut World, location: PlayerLocation) {
+    let PlayerLocation { connection, server: recorded, session, serial } = location;
+    let Some(waiting) = world.resource::<Admission>().waiting.get(&connection) else { return };
+    if waiting.is_lookup_stale {
+        return;
+    }
+    let this = world.resource::<ThisServer>();
+    let membership = world.resource::<Membership>();
+    let server = this.id;
+    let Knock { player, is_guest, was_handed, .. } = waiting.request;
+    let expects_handoff = was_handed && this.now - waiting.since < HANDOFF_OVERDUE;
+    let owner = match recorded {
+        Some(recorded) => membership.map.current_owner(recorded),
+        // Only a guest is admitted before the store has recorded it as this server's.
+        None => (waiting.default_server != server || is_guest).then_some(waiting.default_server),
+    };
+    match owner {
+        Some(owner) if owner == server => {
+            if border::admit(world, connection, serial, session) {
+                debug!(player = player.0, %server, "client admitted");
+                world.resource_mut::<RecordChanges>().players.insert(player, Some(server));
             }
-            Some(server) if node.members.is_healthy(server, &node.settings) && !expects_seat => {
-                border::redirect(
-                    world,
-                    connection,
-                    map.members[&server].address,
-                    &spares(node, server),
-                );
-                (node.stats.redirections, node.cuts.is_curious) =
-                    (node.stats.redirections + 1, true);
-            }
-            _ if server.is_none() => waiting.home = node.me,
-            // Its server has gone, and the heir has yet to take over.
-            _ => {}
+            // Other clients may have been kept waiting for the same takeover.
+            world.resource_mut::<Membership>().wants_refresh = true;
         }
-    }
-}
-
-/// For the clients of `server`: first its likely heirs.
-fn spares(node: &Node, server: ServerId) -> Vec<SocketAddr> {
-    let (map, mut spares) = (&node.members.map, Vec::new());
-    for other in map.layout.kin(server).into_iter().chain(map.live()) {
-        let member =
-            map.members.get(&other).filter(|it| other != server && it.state == State::Live);
-        spares.extend(
-            member.map(|it| it.address).filter(|it| spares.len() < SPARES && !spares.contains(it)),
-        );
-    }
-    spares
-}
-
-/// Gives clients that are about to move their next server's spares, in case that dies before it can.
-/// The next server is added as the last spare, in case this one dies first.
-pub(crate) fn give_spares_of(world: &mut World, node: &Node, server: ServerId, clients: &[Entity]) {
-    let mut theirs = spares(node, server);
-    theirs.push(node.members.map.members[&server].address);
-    for &client in clients {
-        border::give_spares(world, client, &theirs);
-        _ = world
-            .get_entity_mut(client)
-            .map(|mut it| _ = it.insert(Spares(theirs.clone(), node.now)));
-    }
-}
-
-pub(crate) fn give_spares(world: &mut World, node: &mut Node) {
-    let current = spares(node, node.me);
-    let is_stale = |(client, given): &(_, Option<&Spares>)| {
-        !node.handoffs.is_moving(*client)
-            && given.is_none_or(|it| it.0 != current || node.now - it.1 > SPARES_RENEWED)
-    };
-    let stale = with_query::<(Entity, Option<&Spares>), (With<Client>, Without<Away>), _>(
-        world,
-        |world, clients| {
-            let stale = clients.iter(world).filter(is_stale).map(|(client, _)| client);
-            Vec::from_iter(stale.take(SPARES_PER_ROUND))
-        },
-    );
-    for client in stale {
-        border::give_spares(world, client, &current);
-        world.entity_mut(client).insert(Spares(current.clone(), node.now));
+        Some(to) if membership.is_healthy(to, &this.settings) && !expects_handoff => {
+            debug!(player = player.0, %server, %to, "client redirected");
+            let address = membership.map.members[&to].address;
+            let fallbacks = fallbacks::of(&membership.map, to);
+            border::redirect(world, connection, address, &fallbacks);
+            world.resource_mut::<Cluster>().stats.redirections += 1;
+            world.resource_mut::<Membership>().wants_refresh = true;
+        }
+        _ if recorded.is_none() => {
+            if let Some(waiting) = world.resource_mut::<Admission>().waiting.get_mut(&connection) {
+                waiting.default_server = server;
+            }
+        }
+        _ => trace!(player = player.0, %server, "client waits for a takeover or a handoff"),
     }
 }

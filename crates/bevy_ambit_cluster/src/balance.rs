@@ -1,13 +1,14 @@
-//! Where borders should be, for the players that the servers report.
+//! Works out where the borders should be, for the players that the servers report.
 
-use std::collections::BTreeMap;
+use std::{cmp::Ordering, collections::BTreeMap};
 
 use bevy::prelude::*;
 use bevy_ambit::border::ServerId;
 
 use crate::{
-    ClusterSettings, Region,
-    layout::{Layout, Plane},
+    layout::{Layout, Plane, Root},
+    region::Region,
+    settings::ClusterSettings,
 };
 
 /// With fewer players than this, where they stand says little of where the next will.
@@ -16,37 +17,45 @@ const ENOUGH_PLAYERS: f32 = 8.0;
 /// every shift must gain this much, none undoes another while the crowd stays put.
 const WORTH_SHIFTING: f32 = 0.8;
 
-/// A place, and for how many players it stands.
-pub(crate) type Sample = (Vec3, f32);
+/// The position of one player, which stands for `weight` players.
+#[derive(Clone, Copy)]
+pub(crate) struct Sample {
+    pub position: Vec3,
+    pub weight: f32,
+}
 
 fn weight(samples: &[Sample]) -> f32 {
-    samples.iter().map(|sample| sample.1).sum()
+    samples.iter().map(|sample| sample.weight).sum()
 }
 
 fn inside(samples: &[Sample], region: Region) -> Vec<Sample> {
-    samples.iter().copied().filter(|sample| region.contains(sample.0)).collect()
+    samples.iter().copied().filter(|sample| region.contains(sample.position)).collect()
 }
 
 fn widest_axis(samples: &[Sample]) -> Option<usize> {
-    Region::around(samples.iter().map(|sample| sample.0)).map(Region::longest_axis)
+    Region::around(samples.iter().map(|sample| sample.position)).map(Region::longest_axis)
 }
 
-/// The place between two samples that has nearest to this share of the players below it.
+/// The coordinate between two samples that has nearest to this share of the players below it.
 fn quantile(samples: &[Sample], axis: usize, share: f32) -> Option<f32> {
-    let mut sorted = Vec::from_iter(samples.iter().map(|(at, weight)| (at[axis], *weight)));
-    sorted.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let mut sorted = samples.to_vec();
+    sorted.sort_by(|a, b| a.position[axis].total_cmp(&b.position[axis]));
     let mut excess = -share * weight(samples);
     let gaps = sorted.windows(2).filter_map(|pair| {
-        excess += pair[0].1;
-        (pair[0].0 < pair[1].0).then_some((excess.abs(), pair[0].0.midpoint(pair[1].0)))
+        excess += pair[0].weight;
+        let (low, high) = (pair[0].position[axis], pair[1].position[axis]);
+        (low < high).then_some((excess.abs(), low.midpoint(high)))
     });
-    gaps.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, at)| at)
+    gaps.min_by(|(a, _), (b, _)| a.total_cmp(b)).map(|(_, at)| at)
 }
 
+/// How many players each server has in this layout.
 fn loads(layout: &Layout, samples: &[Sample]) -> BTreeMap<ServerId, f32> {
     let mut loads =
         BTreeMap::from_iter(layout.regions().into_iter().map(|(server, _)| (server, 0.0)));
-    samples.iter().for_each(|(at, weight)| *loads.entry(layout.owner(*at)).or_default() += weight);
+    for sample in samples {
+        *loads.entry(layout.owner(sample.position)).or_default() += sample.weight;
+    }
     loads
 }
 
@@ -57,7 +66,8 @@ pub(crate) fn split_busiest(
     samples: &[Sample],
     extent: Region,
 ) -> Layout {
-    let (regions, loads) = (layout.regions(), loads(layout, samples));
+    let regions = layout.regions();
+    let loads = loads(layout, samples);
     let rank = |&(server, region): &(ServerId, Region)| {
         let load = if loads[&server] >= ENOUGH_PLAYERS { loads[&server] } else { 0.0 };
         let spanned = extent.finite_size().cmpgt(Vec3::ZERO);
@@ -65,51 +75,52 @@ pub(crate) fn split_busiest(
             .element_product();
         [load, if load > 0.0 { weight(&inside(samples, region)) } else { 0.0 }, area]
     };
-    let by_rank =
-        |a: &&_, b: &&_| rank(a).partial_cmp(&rank(b)).unwrap_or(std::cmp::Ordering::Equal);
+    let by_rank = |a: &&_, b: &&_| rank(a).partial_cmp(&rank(b)).unwrap_or(Ordering::Equal);
     let &(busiest, chosen) = regions.iter().rev().max_by(by_rank).expect("a layout has a region");
     let players = inside(samples, chosen);
-    let has_others = regions.iter().filter(|it| it.0 == busiest).count() > 1;
-    let is_most = loads[&busiest] >= ENOUGH_PLAYERS && weight(&players) > 0.75 * loads[&busiest];
+    let has_others = regions.iter().filter(|(server, _)| *server == busiest).count() > 1;
+    let has_most = loads[&busiest] >= ENOUGH_PLAYERS && weight(&players) > 0.75 * loads[&busiest];
 
     let by_players = widest_axis(&players).filter(|_| weight(&players) >= ENOUGH_PLAYERS);
     let by_players = by_players.and_then(|axis| Some((axis, quantile(&players, axis, 0.5)?)));
     let (axis, at) = by_players.unwrap_or_else(|| {
         let part = chosen.overlap(extent);
         let axis = part.longest_axis();
-        let middle = Some(part.low[axis].midpoint(part.high[axis])).filter(|it| it.is_finite());
-        (axis, middle.unwrap_or(0.0))
+        let middle = part.low[axis].midpoint(part.high[axis]);
+        (axis, if middle.is_finite() { middle } else { 0.0 })
     });
-    layout.replace(Region::EVERYWHERE, &mut |server, region| match () {
-        () if (server, region) != (busiest, chosen) => Layout::whole(server),
-        () if has_others && !is_most => Layout::whole(joiner),
-        () => Layout::join(
-            Plane { axis, at, is_pinned: false },
-            Layout::whole(server),
-            Layout::whole(joiner),
-        ),
+    layout.replace(Region::EVERYWHERE, &mut |server, region| {
+        if (server, region) != (busiest, chosen) {
+            Layout::whole(server)
+        } else if has_others && !has_most {
+            Layout::whole(joiner)
+        } else {
+            let plane = Plane { axis, at, is_pinned: false };
+            Layout::join(plane, Layout::whole(server), Layout::whole(joiner))
+        }
     })
 }
 
-/// Moves every cut that is not pinned to where each side has its servers' share of the players.
+/// Moves every plane that is not pinned to where each side has its servers' share of the players.
 fn even_out(
     layout: &Layout,
     samples: &[Sample],
     shares: &BTreeMap<ServerId, f32>,
     may_turn: bool,
 ) -> Layout {
-    let Ok((mut plane, sides)) = layout.top() else { return layout.clone() };
+    let Root::Split(mut plane, sides) = layout.root() else { return layout.clone() };
     if !plane.is_pinned {
-        let [below, above] =
-            sides.each_ref().map(|side| side.regions().iter().map(|it| shares[&it.0]).sum::<f32>());
+        let share_of =
+            |side: &Layout| side.regions().iter().map(|(server, _)| shares[server]).sum::<f32>();
+        let [below, above] = sides.each_ref().map(share_of);
         let axis = widest_axis(samples).filter(|_| may_turn).unwrap_or(plane.axis);
-        quantile(samples, axis, below / (below + above))
-            .into_iter()
-            .for_each(|at| (plane.axis, plane.at) = (axis, at));
+        if let Some(at) = quantile(samples, axis, below / (below + above)) {
+            plane = Plane { axis, at, ..plane };
+        }
     }
-    let halves = Region::EVERYWHERE.cut(plane.axis, plane.at);
+    let halves = Region::EVERYWHERE.split(plane.axis, plane.at);
     let [below, above] =
-        [0, 1].map(|n| even_out(&sides[n], &inside(samples, halves[n]), shares, may_turn));
+        [0, 1].map(|side| even_out(&sides[side], &inside(samples, halves[side]), shares, may_turn));
     Layout::join(plane, below, above)
 }
 
@@ -119,16 +130,22 @@ pub(crate) fn relieve(
     samples: &[Sample],
     settings: &ClusterSettings,
 ) -> Option<Layout> {
-    let most = |layout: &Layout| loads(layout, samples).into_values().fold(0.0, f32::max);
+    let highest_load = |layout: &Layout| loads(layout, samples).into_values().fold(0.0, f32::max);
+    // A server's share of the players is divided evenly among its regions.
     let mut shares = BTreeMap::<_, f32>::new();
-    layout.regions().into_iter().for_each(|(server, _)| *shares.entry(server).or_default() += 1.0);
-    shares.values_mut().for_each(|regions| *regions = regions.recip());
-    let (busiest, mean) = (most(layout), weight(samples) / shares.len() as f32);
+    for (server, _) in layout.regions() {
+        *shares.entry(server).or_default() += 1.0;
+    }
+    for share in shares.values_mut() {
+        *share = share.recip();
+    }
+    let busiest = highest_load(layout);
+    let mean = weight(samples) / shares.len() as f32;
     if busiest < settings.hot_players as f32 || busiest < settings.hot_ratio * mean {
         return None;
     }
-    // Turning a cut moves far more than shifting it.
-    let candidates =
+    // Turning a plane moves far more than shifting it.
+    let mut candidates =
         [false, true].into_iter().map(|may_turn| even_out(layout, samples, &shares, may_turn));
-    candidates.into_iter().find(|new| most(new) <= WORTH_SHIFTING * busiest)
+    candidates.find(|new| highest_load(new) <= WORTH_SHIFTING * busiest)
 }

@@ -3,27 +3,31 @@
 use std::path::PathBuf;
 
 use bevy::prelude::*;
-use bevy_ambit::LinkConditions;
+use bevy_ambit::{LinkConditions, border::ServerId};
 use bevy_ambit_store::{Location, StoreError, shared::Table};
 
+#[cfg(feature = "services")]
+use crate::bus::nats::Nats;
 use crate::{
-    ServerId,
-    bus::{Bus, memory::Exchange},
-    node::Node,
+    bus::{Bus, memory::Broker},
+    storage::worker::Worker,
 };
 
 /// A cluster's bus and store. Give each server of one process a clone.
-#[derive(Resource, Clone)]
+#[derive(Resource, Clone, Reflect)]
+// Opaque, since the URLs of NATS and PostgreSQL may have passwords in them.
+#[reflect(opaque)]
+#[reflect(Resource, Clone, no_auto_register)]
 pub struct Engines {
-    pub(crate) kind: Kind,
+    kind: Kind,
     pub(crate) location: Option<Location>,
 }
 
 #[derive(Clone)]
-pub(crate) enum Kind {
-    InProcess(Exchange, Table),
+enum Kind {
+    InProcess(Broker, Table),
     #[cfg(feature = "services")]
-    Services(crate::Nats),
+    Services(Nats),
 }
 
 impl Engines {
@@ -46,7 +50,7 @@ impl Engines {
     /// For servers on any machines. `postgres` is a URL, as for `StorePlugin::postgres`. It needs
     /// this crate's `services` feature.
     #[cfg(feature = "services")]
-    pub fn services(nats: impl Into<crate::Nats>, postgres: impl Into<String>) -> Self {
+    pub fn services(nats: impl Into<Nats>, postgres: impl Into<String>) -> Self {
         Self {
             kind: Kind::Services(nats.into()),
             location: Some(Location::Postgres(postgres.into())),
@@ -55,50 +59,52 @@ impl Engines {
 
     /// Gives an in-process bus these faults from now on. It does nothing to NATS.
     pub fn set_bus_faults(&self, conditions: LinkConditions, seed: u64) {
-        self.exchange().into_iter().for_each(|exchange| exchange.set_faults(conditions, seed));
+        if let Some(broker) = self.broker() {
+            broker.set_faults(conditions, seed);
+        }
     }
 
     /// From now on, an in-process bus carries nothing between these servers and the rest. It is for
     /// Ambit's own tests, like the next two.
     #[doc(hidden)]
     pub fn partition_bus(&self, side: Vec<ServerId>) {
-        if let Some(exchange) = self.exchange() {
-            exchange.lock().partition = side;
+        if let Some(broker) = self.broker() {
+            broker.lock().partition = side;
         }
     }
 
-    /// Cuts a running server off from a store in memory, or lets it back.
+    /// Disconnects a running server from a store in memory, or connects it again.
     #[doc(hidden)]
     pub fn stall_store(server: &mut World, is_stalled: bool) {
-        if let Some(mut node) = server.get_resource_mut::<Node>() {
-            node.cuts.worker.is_stalled = is_stalled;
+        if let Some(mut worker) = server.get_resource_mut::<Worker>() {
+            worker.is_stalled = is_stalled;
         }
     }
 
     /// Keeps a running server from hearing what a store in memory has done for it, or lets it hear.
     #[doc(hidden)]
     pub fn delay_store_answers(server: &mut World, is_late: bool) {
-        if let Some(mut node) = server.get_resource_mut::<Node>() {
-            node.cuts.worker.is_late = is_late;
+        if let Some(mut worker) = server.get_resource_mut::<Worker>() {
+            worker.delays_reports = is_late;
         }
     }
 
-    pub(crate) fn exchange(&self) -> Option<&Exchange> {
+    pub(crate) fn broker(&self) -> Option<&Broker> {
         match &self.kind {
-            Kind::InProcess(exchange, _) => Some(exchange),
+            Kind::InProcess(broker, _) => Some(broker),
             #[cfg(feature = "services")]
             Kind::Services(_) => None,
         }
     }
 
-    /// For the store's settings, where nothing opens it.
+    /// The location for the store's settings. A store in memory gets an empty path, which is never opened.
     pub(crate) fn location(&self) -> Location {
         self.location.clone().unwrap_or_else(|| Location::File(PathBuf::new()))
     }
 
     pub(crate) fn connect(&self) -> Result<(Box<dyn Bus>, Table), String> {
         match &self.kind {
-            Kind::InProcess(exchange, table) => Ok((Box::new(exchange.port()), table.clone())),
+            Kind::InProcess(broker, table) => Ok((Box::new(broker.connect()), table.clone())),
             #[cfg(feature = "services")]
             Kind::Services(nats) => {
                 let table = Table::open(&self.location()).map_err(|error| error.to_string())?;

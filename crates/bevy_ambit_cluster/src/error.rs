@@ -66,4 +66,9 @@ impl ClusterError {
         error!("{self}");
         world.trigger(self);
     }
+
+    /// Reports the error when the commands are applied.
+    pub(crate) fn report_later(self, commands: &mut Commands) {
+        commands.queue(|world: &mut World| self.report(world));
+    }
 }

@@ -6,14 +6,22 @@
 use std::time::Duration;
 
 use bevy::{ecs::schedule::SingleThreadedExecutor, prelude::*, time::TimeUpdateStrategy};
-use bevy_ambit::{prelude::*, transport::ListeningOn};
+use bevy_ambit::{border::ServerId, prelude::*, transport::ListeningOn};
 use bevy_ambit_store::{
     prelude::*,
     shared::{Commit, Shelf, Table},
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{ServerId, bus::Bus, prelude::*};
+use crate::{
+    bus::Bus,
+    engines::Engines,
+    error::ClusterError,
+    plugin::ClusterPlugin,
+    region::Region,
+    settings::ClusterSettings,
+    status::{Cluster, HandedIn},
+};
 
 const FRAME: Duration = Duration::from_millis(50);
 /// Enough for the servers to meet, and for the client to join.
@@ -26,7 +34,7 @@ const SHELVES: u64 = 20;
 
 /// What came of a run.
 #[derive(Resource, Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct Counts {
     /// How often a master or a client changed server.
     pub handoffs: u32,
     /// The errors that the servers reported.
@@ -36,26 +44,26 @@ pub struct Tally {
 /// Runs two servers and a client, and changes the packets between the servers as `edits` says.
 ///
 /// Each six bytes are one change, and a frame follows each.
-pub fn run_with_edited_packets(edits: &[u8]) -> Tally {
-    run(edits, Rig::edit_packet)
+pub fn run_with_edited_packets(edits: &[u8]) -> Counts {
+    run(edits, Harness::edit_packet)
 }
 
-/// The same, but changes the cluster's records in the store: its map, leases, players and mail.
-pub fn run_with_edited_records(edits: &[u8]) -> Tally {
-    run(edits, Rig::edit_record)
+/// The same, but changes the cluster's records in the store: its map, leases, players and mailboxes.
+pub fn run_with_edited_records(edits: &[u8]) -> Counts {
+    run(edits, Harness::edit_record)
 }
 
-fn run(edits: &[u8], apply: fn(&mut Rig, Edit)) -> Tally {
-    let mut rig = Rig::start();
-    rig.run(FRAMES_BEFORE);
+fn run(edits: &[u8], apply: fn(&mut Harness, Edit)) -> Counts {
+    let mut harness = Harness::start();
+    harness.run(FRAMES_BEFORE);
     for &[kind, target, low, high, value, repeats] in edits.as_chunks().0.iter().take(MAX_EDITS) {
         let place = u16::from_le_bytes([low, high]).into();
-        apply(&mut rig, Edit { kind, target: target.into(), place, value, repeats });
-        rig.run(1);
+        apply(&mut harness, Edit { kind, target: target.into(), place, value, repeats });
+        harness.run(1);
     }
-    rig.run(FRAMES_AFTER);
-    let [west, east] = rig.servers.each_ref().map(|app| *app.world().resource::<Tally>());
-    Tally { handoffs: west.handoffs + east.handoffs, errors: west.errors + east.errors }
+    harness.run(FRAMES_AFTER);
+    let [west, east] = harness.servers.each_ref().map(|app| *app.world().resource::<Counts>());
+    Counts { handoffs: west.handoffs + east.handoffs, errors: west.errors + east.errors }
 }
 
 struct Edit {
@@ -82,7 +90,7 @@ impl Edit {
     }
 }
 
-struct Rig {
+struct Harness {
     servers: [App; 2],
     client: App,
     /// Each takes the packets that wait for one server, and can put them back.
@@ -90,7 +98,7 @@ struct Rig {
     table: Table,
 }
 
-impl Rig {
+impl Harness {
     fn start() -> Self {
         let engines = Engines::in_process();
         let connect = || engines.connect().expect("it is in this process");
@@ -118,7 +126,9 @@ impl Rig {
         for _ in 0..frames {
             // Only what the second server sends is still waiting between frames, so they take turns.
             self.servers.swap(0, 1);
-            self.servers.iter_mut().for_each(App::update);
+            for server in &mut self.servers {
+                server.update();
+            }
             self.client.update();
         }
     }
@@ -184,15 +194,15 @@ fn app(cluster: Option<ClusterPlugin>) -> App {
         app.add_plugins(cluster);
     }
     app.insert_resource(TimeUpdateStrategy::ManualDuration(FRAME))
-        .init_resource::<Tally>()
+        .init_resource::<Counts>()
         .replicate_motion::<Transform>()
         .replicate::<Purse>()
         .add_action::<Take>()
         .persist_position::<Transform>()
         .persist::<Purse>("purse")
-        .add_observer(welcome)
-        .add_observer(|_: On<HandedIn>, mut tally: ResMut<Tally>| tally.handoffs += 1)
-        .add_observer(|_: On<ClusterError>, mut tally: ResMut<Tally>| tally.errors += 1)
+        .add_observer(spawn_entities)
+        .add_observer(|_: On<HandedIn>, mut counts: ResMut<Counts>| counts.handoffs += 1)
+        .add_observer(|_: On<ClusterError>, mut counts: ResMut<Counts>| counts.errors += 1)
         .add_systems(Update, (cross_the_border.run_if(serving), take_a_coin.run_if(playing)));
     app.finish();
     app.cleanup();
@@ -203,7 +213,7 @@ fn app(cluster: Option<ClusterPlugin>) -> App {
 }
 
 /// An entity's `y` sets its place in the cycle of crossings.
-fn welcome(joined: On<ClientJoined>, mut commands: Commands) {
+fn spawn_entities(joined: On<ClientJoined>, mut commands: Commands) {
     let at = |y: f32| (Persistent, Transform::from_xyz(0.0, y, 0.0), Purse(100));
     let zones = ConsistencyZones::new([Zone::within(100.0)]);
     commands.spawn((at(0.0), ControlledBy(joined.client), Pivot::of(joined.client), zones));
@@ -242,8 +252,8 @@ mod tests {
 
     #[test]
     fn with_no_edits_masters_cross_the_border_and_nothing_is_wrong() {
-        let tally = run(&edits(0, 20), |_, _| {});
-        assert!(tally.handoffs > 0 && tally.errors == 0, "{tally:?}");
+        let counts = run(&edits(0, 20), |_, _| {});
+        assert!(counts.handoffs > 0 && counts.errors == 0, "{counts:?}");
     }
 
     #[test]

@@ -1,12 +1,12 @@
-//! Which server has which part of space: a tree of cuts, so that there are never gaps or overlaps.
+//! Which server has which part of space: a k-d tree, so that there are never gaps or overlaps.
 
 use bevy::prelude::*;
 use bevy_ambit::border::ServerId;
 use serde::{Deserialize, Serialize};
 
-use crate::Region;
+use crate::region::Region;
 
-/// A list, root first, so that its depth is no concern of the codec's.
+/// The tree's nodes in pre-order. A flat list keeps the codec from recursing.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Vec<Part>")]
 pub(crate) struct Layout(Vec<Part>);
@@ -22,12 +22,12 @@ impl TryFrom<Vec<Part>> for Layout {
         while let Some((tree, depth)) = open.pop() {
             match *tree {
                 [Part::Leaf(_)] => {}
-                [Part::Cut { plane, above }, ..]
+                [Part::Split { plane, above }, ..]
                     if plane.axis < 3 && (2..tree.len()).contains(&above) && depth < MAX_DEPTH =>
                 {
                     open.extend([(&tree[1..above], depth + 1), (&tree[above..], depth + 1)]);
                 }
-                _ => return Err("the layout is not a tree of cuts"),
+                _ => return Err("the layout is not a k-d tree"),
             }
         }
         Ok(Self(parts))
@@ -37,8 +37,9 @@ impl TryFrom<Vec<Part>> for Layout {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 enum Part {
     Leaf(ServerId),
-    /// The part below follows it, and the one above starts `above` places on.
-    Cut {
+    /// The subtree below the plane follows this node, and the one above starts `above` places on.
+    #[serde(rename = "Cut")]
+    Split {
         plane: Plane,
         above: usize,
     },
@@ -48,8 +49,15 @@ enum Part {
 pub(crate) struct Plane {
     pub axis: usize,
     pub at: f32,
-    /// It was laid out by hand.
+    /// Whether a server asked for this border, so that it never shifts.
     pub is_pinned: bool,
+}
+
+/// The top node of a [`Layout`].
+pub(crate) enum Root {
+    Leaf(ServerId),
+    /// A plane, with the layouts below and above it.
+    Split(Plane, [Layout; 2]),
 }
 
 impl Layout {
@@ -57,22 +65,22 @@ impl Layout {
         Self(vec![Part::Leaf(server)])
     }
 
-    /// Two parts of one server's become one.
+    /// Puts two layouts on either side of a plane. Two leaves of the same server merge.
     pub fn join(plane: Plane, below: Self, above: Self) -> Self {
         if matches!(below.0[..], [Part::Leaf(_)]) && below == above {
             return below;
         }
         Self(
-            [&[Part::Cut { plane, above: 1 + below.0.len() }], &below.0[..], &above.0[..]].concat(),
+            [&[Part::Split { plane, above: 1 + below.0.len() }], &below.0[..], &above.0[..]]
+                .concat(),
         )
     }
 
-    /// The first cut with what is below and above it, or else the one server.
-    pub fn top(&self) -> Result<(Plane, [Self; 2]), ServerId> {
+    pub fn root(&self) -> Root {
         match self.0[0] {
-            Part::Leaf(server) => Err(server),
-            Part::Cut { plane, above } => {
-                Ok((plane, [Self(self.0[1..above].into()), Self(self.0[above..].into())]))
+            Part::Leaf(server) => Root::Leaf(server),
+            Part::Split { plane, above } => {
+                Root::Split(plane, [Self(self.0[1..above].into()), Self(self.0[above..].into())])
             }
         }
     }
@@ -82,7 +90,7 @@ impl Layout {
         loop {
             match self.0[index] {
                 Part::Leaf(server) => return server,
-                Part::Cut { plane, above } => {
+                Part::Split { plane, above } => {
                     index += if point[plane.axis] < plane.at { 1 } else { above }
                 }
             }
@@ -100,18 +108,18 @@ impl Layout {
 
     /// Puts another layout in the place of each region.
     pub fn replace(&self, within: Region, new: &mut impl FnMut(ServerId, Region) -> Self) -> Self {
-        match self.top() {
-            Err(server) => new(server, within),
-            Ok((plane, [below, above])) => {
-                let [low, high] = within.cut(plane.axis, plane.at);
+        match self.root() {
+            Root::Leaf(server) => new(server, within),
+            Root::Split(plane, [below, above]) => {
+                let [low, high] = within.split(plane.axis, plane.at);
                 Self::join(plane, below.replace(low, new), above.replace(high, new))
             }
         }
     }
 
     pub fn reassign(&mut self, from: ServerId, to: ServerId) {
-        *self = self.replace(Region::EVERYWHERE, &mut |it, _| {
-            Self::whole(if it == from { to } else { it })
+        *self = self.replace(Region::EVERYWHERE, &mut |owner, _| {
+            Self::whole(if owner == from { to } else { owner })
         });
     }
 
@@ -135,13 +143,15 @@ impl Layout {
         });
     }
 
-    /// The servers in the order of how near they are to `server` in the tree, without that one.
-    pub fn kin(&self, server: ServerId) -> Vec<ServerId> {
-        let Ok((_, mut sides)) = self.top() else { return Vec::new() };
-        let servers = |side: &Self| Vec::from_iter(side.regions().into_iter().map(|(it, _)| it));
-        sides.sort_by_key(|side| !servers(side).contains(&server));
-        let mut kin = [sides[0].kin(server), servers(&sides[1]), servers(&sides[0])].concat();
-        kin.retain(|it| *it != server);
-        kin
+    /// The other servers, in the order of how near they are to `server` in the tree.
+    pub fn nearest_to(&self, server: ServerId) -> Vec<ServerId> {
+        let Root::Split(_, mut sides) = self.root() else { return Vec::new() };
+        let owners =
+            |side: &Self| Vec::from_iter(side.regions().into_iter().map(|(owner, _)| owner));
+        sides.sort_by_key(|side| !owners(side).contains(&server));
+        let [near, far] = &sides;
+        let mut nearest = [near.nearest_to(server), owners(far), owners(near)].concat();
+        nearest.retain(|other| *other != server);
+        nearest
     }
 }

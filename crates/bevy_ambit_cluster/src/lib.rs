@@ -12,14 +12,17 @@
 //!
 //! // Only one server is told that the world is new. What it spawns goes to whoever has that region.
 //! fn make_world(opened: On<WorldOpened>, mut commands: Commands) {
-//!     for x in [-500.0, 500.0].into_iter().filter(|_| opened.is_new) {
-//!         commands.spawn((Persistent, Transform::from_xyz(x, 0.0, 0.0), Apples(0)));
+//!     if opened.is_new {
+//!         commands.spawn((Persistent, Transform::from_xyz(-500.0, 0.0, 0.0), Apples(0)));
+//!         commands.spawn((Persistent, Transform::from_xyz(500.0, 0.0, 0.0), Apples(0)));
 //!     }
 //! }
 //!
 //! // A server also has replicas of its neighbours' entities, so its systems filter by `Owned`.
 //! fn grow(mut trees: Query<&mut Apples, With<Owned>>) {
-//!     trees.iter_mut().for_each(|mut apples| apples.0 += 1);
+//!     for mut apples in &mut trees {
+//!         apples.0 += 1;
+//!     }
 //! }
 //!
 //! // On several machines this is `Engines::services`, with NATS and PostgreSQL.
@@ -46,50 +49,64 @@
 //!
 //! A client needs no plugin from this crate, and may dial any server. `docs/cluster.md` in the
 //! repository has the guarantees, the limits and how to run one.
+//!
+//! To follow an entity from server to server, set the log filter to `bevy_ambit_cluster=debug` and
+//! search the logs for its [`NetId`](bevy_ambit::NetId), as in `id=#4294967297`. With `trace`, its
+//! replicas show too.
 
 mod admission;
 mod balance;
 mod bus;
-mod cuts;
+mod checkpoints;
+mod departures;
+mod directory;
+mod dispatch;
+mod encoding;
 mod engines;
 mod error;
+mod failover;
+mod fallbacks;
+mod forwarding;
 #[doc(hidden)]
 pub mod fuzzing;
 mod handoff;
+mod interest;
 mod layout;
-mod ledger;
-mod leftovers;
+mod leaving;
+mod left_behind;
+mod lifecycle;
 mod link;
-mod map;
+mod locations;
 mod membership;
-mod node;
-mod notices;
-mod opening;
 mod parents;
-mod post;
-mod presence;
+mod peers;
+mod plugin;
+mod protocol;
+mod rebalancing;
+mod records;
 mod region;
 mod replicas;
-mod session;
 mod settings;
+mod startup_barrier;
 mod status;
-mod stream;
+mod storage;
+mod store_reports;
+mod subscriptions;
 #[cfg(test)]
 mod tests;
+mod this_server;
+mod time_sync;
 
-use bevy::prelude::*;
 #[doc(inline)]
 pub use bevy_ambit::border::{Foreign, ServerId};
-use bevy_ambit::{AmbitSystems, journal::StoreHooks};
-use bevy_ambit_store::StorePlugin;
 
 #[cfg(feature = "services")]
 pub use self::bus::nats::Nats;
-use self::node::Node;
 pub use self::{
     engines::Engines,
     error::ClusterError,
-    leftovers::ClusterAppExt,
+    left_behind::ClusterAppExt,
+    plugin::ClusterPlugin,
     region::Region,
     settings::{ClusterSettings, Placement},
     status::{Cluster, ClusterStats, HandedIn, HandingOff, ServerState, ServerStatus, leading},
@@ -103,56 +120,4 @@ pub mod prelude {
         Cluster, ClusterAppExt, ClusterError, ClusterPlugin, ClusterSettings, Engines, HandedIn,
         HandingOff, Placement, Region, leading,
     };
-}
-
-/// Joins a cluster whenever this app listens. Add it after `AmbitPlugins`, in place of `StorePlugin`.
-pub struct ClusterPlugin {
-    engines: Engines,
-    settings: ClusterSettings,
-}
-
-impl ClusterPlugin {
-    /// With the default settings.
-    pub fn new(engines: Engines) -> Self {
-        Self { engines, settings: default() }
-    }
-
-    /// With other settings, which become a resource.
-    #[must_use]
-    pub fn with_settings(self, settings: ClusterSettings) -> Self {
-        Self { settings, ..self }
-    }
-}
-
-impl Plugin for ClusterPlugin {
-    fn build(&self, app: &mut App) {
-        if !app.is_plugin_added::<StorePlugin>() {
-            app.add_plugins(StorePlugin::new(bevy_ambit_store::StoreSettings::at(
-                self.engines.location(),
-            )));
-        }
-        let has_joined = resource_exists::<Node>;
-        app.insert_resource(self.engines.clone())
-            .insert_resource(self.settings.clone())
-            .insert_resource(StoreHooks::new(session::open, session::close))
-            .add_plugins((admission::plugin, replicas::plugin, stream::plugin))
-            .add_systems(
-                PreUpdate,
-                node::receive
-                    .run_if(has_joined)
-                    .after(AmbitSystems::Receive)
-                    .before(AmbitSystems::DeadReckon),
-            )
-            .add_systems(
-                PostUpdate,
-                node::send
-                    .run_if(has_joined)
-                    .after(AmbitSystems::DetectChanges)
-                    .before(AmbitSystems::Send),
-            )
-            .add_systems(
-                Last,
-                session::retire_on_exit.run_if(has_joined.and_then(on_message::<AppExit>)),
-            );
-    }
 }

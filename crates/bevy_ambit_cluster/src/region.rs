@@ -4,7 +4,8 @@ use bevy::prelude::*;
 use serde::{Deserialize, Serialize};
 
 /// A box whose sides lie along the axes, and may be infinitely far. It holds its lower sides and not its upper.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Reflect, Serialize, Deserialize)]
+#[reflect(Clone, Debug, PartialEq, no_auto_register)]
 pub struct Region {
     pub(crate) low: Vec3,
     pub(crate) high: Vec3,
@@ -62,9 +63,11 @@ impl Region {
     }
 
     /// The parts below and above a plane. Either may be empty.
-    pub(crate) fn cut(self, axis: usize, at: f32) -> [Self; 2] {
-        let (mut below, mut above) = (self, self);
-        (below.high[axis], above.low[axis]) = (self.high[axis].min(at), self.low[axis].max(at));
+    pub(crate) fn split(self, axis: usize, at: f32) -> [Self; 2] {
+        let mut below = self;
+        let mut above = self;
+        below.high[axis] = self.high[axis].min(at);
+        above.low[axis] = self.low[axis].max(at);
         [below, above]
     }
 
@@ -74,7 +77,7 @@ impl Region {
         Vec3::select(size.is_finite_mask(), size, Vec3::ZERO)
     }
 
-    /// The smallest that touches all the points.
+    /// The smallest box that touches all the points.
     pub(crate) fn around(points: impl Iterator<Item = Vec3>) -> Option<Self> {
         points.map(|point| Self::between(point, point)).reduce(Self::union)
     }

@@ -1,262 +1,285 @@
-//! Keeps this server's replicas of the others' masters.
+//! Keeps this server's replicas of the other servers' masters.
 
 use std::{collections::BTreeMap, time::Duration};
 
 use bevy::prelude::*;
 use bevy_ambit::{
     ControlledBy, Grant, NetId, NetIds, WorldClock,
-    border::{self, Border, Foreign, ServerId, Values},
-    disabling::including_disabled,
+    border::{self, Border, Foreign, ServerId},
     journal::without_spawns,
 };
-use bevy_ambit_store::shared::{Baggage, needed_stand_ins};
-use serde::{Deserialize, Serialize};
+use bevy_ambit_store::shared::needed_stand_ins;
 
 use crate::{
-    Cluster, ClusterError,
-    node::Node,
-    post::{self, Message},
+    error::ClusterError,
+    membership::Membership,
+    peers::Outbox,
+    protocol::{Change, Message, OwnershipEpoch},
+    status::Cluster,
+    this_server::ThisServer,
 };
 
-/// How long a replica waits for word from its master's new server, after a handoff and after a death.
-const HANDOFF_PATIENCE: Duration = Duration::from_secs(2);
-const TAKEOVER_PATIENCE: Duration = Duration::from_secs(3);
-/// Longer than a former server's word of a master can be on its way: it is fenced out before that,
-/// unless the bus is down, and then what it has sent since arrives with it.
-const REMEMBERED_GONE: Duration = Duration::from_secs(30);
+/// How long a replica waits to hear from its master's new server, after a handoff and after a failure.
+const HANDOFF_TIMEOUT: Duration = Duration::from_secs(2);
+const TAKEOVER_TIMEOUT: Duration = Duration::from_secs(3);
+/// Longer than a former owner's message about a master can be on its way. That server is fenced out
+/// sooner, unless the bus is down, and then what it has sent since arrives with the message.
+const TOMBSTONE_LIFETIME: Duration = Duration::from_secs(30);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
-/// Grows each time that a master changes server, so that a former server's late word is known.
-#[derive(
-    Component, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize,
-)]
-#[component(clone_behavior = Ignore)]
-pub(crate) struct Tenure(pub u64);
-
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Change {
-    Enter { id: NetId, tenure: Tenure, values: Values, baggage: Baggage },
-    Update { id: NetId, values: Values, is_eager: bool },
-    Leave { id: NetId, is_gone: bool },
-    Moved { id: NetId, to: ServerId },
-    Resources(Values),
-}
-
-#[derive(Default)]
+#[derive(Resource, Default)]
 pub(crate) struct Replicas {
     /// The masters that are known to be despawned, each with the world time at which that was heard.
-    /// Only a takeover that undoes the despawn starts a later tenure.
-    gone: BTreeMap<NetId, Duration>,
-    /// How many of a server's handoffs of a master have come ahead of its stream of changes. Until that
-    /// has caught up, what it says of the master is out of date.
-    overtaken: BTreeMap<(ServerId, NetId), i32>,
-    /// The masters that have just come here, with until when other servers wait to hear of them.
-    just_come: BTreeMap<NetId, Duration>,
-    /// Those whose masters' new servers have yet to speak of them, with how long they may wait.
-    unclaimed: BTreeMap<NetId, Duration>,
+    /// Only a takeover that undoes the despawn starts a later epoch.
+    tombstones: BTreeMap<NetId, Duration>,
+    /// How many of a server's handoffs of a master have come ahead of its stream of changes. Until the
+    /// stream has caught up, what it says of the master is out of date.
+    early_handoffs: BTreeMap<(ServerId, NetId), i32>,
+    /// The masters that have just come here, each with until when other servers wait to hear of it.
+    recently_acquired: BTreeMap<NetId, Duration>,
+    /// The replicas whose masters' new servers have yet to send them, each with its deadline.
+    awaiting_owner: BTreeMap<NetId, Duration>,
     last_sweep: Duration,
 }
 
-/// The replicas that have been despawned in this frame, with their servers.
-#[derive(Resource, Default)]
-struct Despawned(Vec<(ServerId, NetId, Entity)>);
+impl Replicas {
+    /// Keeps a replica for a while, although its master has gone to a server that has yet to send it.
+    pub fn await_new_owner(&mut self, id: NetId, now: Duration) {
+        self.recently_acquired.remove(&id);
+        self.awaiting_owner.insert(id, now + HANDOFF_TIMEOUT);
+    }
 
-pub(crate) fn plugin(app: &mut App) {
-    let note = |it: On<Despawn, Foreign>,
-                replicas: Query<(&Foreign, &NetId)>,
-                _: If<Res<Cluster>>,
-                mut list: ResMut<Despawned>| {
-        list.0.extend(replicas.get(it.entity).map(|(foreign, id)| (foreign.0, *id, it.entity)));
-    };
-    let warn = |it: On<Insert, (ControlledBy, Grant)>,
-                replicas: Query<&Foreign>,
-                mut commands: Commands| {
-        if let Ok(&Foreign(server)) = replicas.get(it.entity) {
-            let error = ClusterError::NotHere { entity: it.entity, server };
-            commands.queue(|world: &mut World| error.report(world));
+    /// Records that `from` has handed this server a master.
+    pub fn record_handoff(&mut self, from: ServerId, id: NetId) {
+        self.count_early_handoff(from, id, 1);
+    }
+
+    fn count_early_handoff(&mut self, from: ServerId, id: NetId, step: i32) {
+        let count = self.early_handoffs.remove(&(from, id)).unwrap_or(0) + step;
+        if count != 0 {
+            self.early_handoffs.insert((from, id), count);
         }
-    };
-    app.init_resource::<Despawned>().add_observer(border::unload_linked_replicas);
-    including_disabled(app.world_mut(), |world| {
-        world.add_observer(note);
-        world.add_observer(warn);
-    });
+    }
+
+    fn is_stale(&self, from: ServerId, id: NetId, epoch: OwnershipEpoch) -> bool {
+        self.early_handoffs.get(&(from, id)).is_some_and(|count| *count > 0)
+            || self.tombstones.get(&id).is_some_and(|heard| epoch <= OwnershipEpoch::at(*heard))
+    }
+
+    pub fn is_recently_acquired(&self, id: NetId) -> bool {
+        self.recently_acquired.contains_key(&id)
+    }
+}
+
+/// The replicas that have been despawned in this frame, with their masters' servers.
+#[derive(Resource, Default)]
+pub(crate) struct DespawnedReplicas(Vec<(ServerId, NetId, Entity)>);
+
+pub(crate) fn record_despawn(
+    despawn: On<Despawn, Foreign>,
+    replicas: Query<(&Foreign, &NetId)>,
+    _: If<Res<Cluster>>,
+    mut despawned: ResMut<DespawnedReplicas>,
+) {
+    if let Ok((&Foreign(server), &id)) = replicas.get(despawn.entity) {
+        despawned.0.push((server, id, despawn.entity));
+    }
+}
+
+/// Tells the game that it has given a replica to a client, which has no effect on the master.
+pub(crate) fn report_control(
+    insert: On<Insert, (ControlledBy, Grant)>,
+    replicas: Query<&Foreign>,
+    mut commands: Commands,
+) {
+    if let Ok(&Foreign(server)) = replicas.get(insert.entity) {
+        ClusterError::NotHere { entity: insert.entity, server }.report_later(&mut commands);
+    }
+}
+
+/// Undoes the game's writes to replicas, and to the replicated resources unless this server leads.
+pub(crate) fn undo_local_writes(world: &mut World) {
+    let leads = world.resource::<Membership>().leads(world.resource::<ThisServer>().id);
+    border::undo_replica_writes(world, leads);
 }
 
 /// Only a master's server can despawn it, so a replica that has been despawned here is asked for again.
-pub(crate) fn ask_for_despawned(world: &mut World, node: &mut Node) {
-    let mut lost = world.resource_mut::<Border>().take_lost();
-    for (server, id, entity) in std::mem::take(&mut world.resource_mut::<Despawned>().0) {
-        border::report_replica_write(world, entity, "Entity");
+pub(crate) fn request_despawned(
+    mut despawned: ResMut<DespawnedReplicas>,
+    mut border: ResMut<Border>,
+    mut outbox: Outbox,
+    mut commands: Commands,
+) {
+    let mut lost = border.take_lost();
+    for (server, id, entity) in despawned.0.drain(..) {
+        commands
+            .queue(move |world: &mut World| border::report_replica_write(world, entity, "Entity"));
         lost.push((server, id));
     }
-    for (server, id) in lost {
-        post::send(world, node, server, &Message::Lost(id));
+    for (owner, id) in lost {
+        trace!(%id, %owner, "asking for a replica again");
+        outbox.send(owner, &Message::Resend(id));
     }
 }
 
-impl Replicas {
-    pub fn await_new_server(&mut self, id: NetId, now: Duration) {
-        self.just_come.remove(&id);
-        self.unclaimed.insert(id, now + HANDOFF_PATIENCE);
-    }
-
-    pub fn note_handoff(&mut self, from: ServerId, id: NetId) {
-        self.count_overtaking(from, id, 1);
-    }
-
-    fn count_overtaking(&mut self, from: ServerId, id: NetId, step: i32) {
-        let count = self.overtaken.remove(&(from, id)).unwrap_or(0) + step;
-        if count != 0 {
-            self.overtaken.insert((from, id), count);
-        }
-    }
-
-    fn is_outdated(&self, from: ServerId, id: NetId, tenure: Tenure) -> bool {
-        self.overtaken.get(&(from, id)).is_some_and(|count| *count > 0)
-            || self.gone.get(&id).is_some_and(|heard| tenure <= Tenure::at(*heard))
-    }
-
-    pub fn has_just_come(&self, id: NetId) -> bool {
-        self.just_come.contains_key(&id)
-    }
-
-    pub fn forget(&mut self, server: ServerId) {
-        self.overtaken.retain(|(from, _), _| *from != server);
-    }
-}
-
-impl Tenure {
-    fn at(time: Duration) -> Self {
-        Self(time.as_millis() as u64)
-    }
-}
-
-/// Notes the replicas that this server's own actions have despawned.
-fn note_despawns_by_actions(world: &mut World, node: &mut Node) {
-    let now = world.resource::<WorldClock>().now();
+/// Adds tombstones for the replicas that this server's own actions have despawned.
+fn record_despawns_by_actions(world: &mut World) {
     let despawned = world.resource_mut::<Border>().take_despawned();
-    node.replicas.gone.extend(despawned.into_iter().map(|id| (id, now)));
+    if !despawned.is_empty() {
+        let now = world.resource::<WorldClock>().now();
+        let tombstones = despawned.into_iter().map(|id| (id, now));
+        world.resource_mut::<Replicas>().tombstones.extend(tombstones);
+    }
 }
 
-/// These have just become masters here. Their last server's tenure was at most `after`.
-pub(crate) fn begin_tenure(world: &mut World, node: &mut Node, masters: &[Entity], after: u64) {
-    let tenure = Tenure::at(world.resource::<WorldClock>().now()).max(Tenure(after + 1));
-    for entity in masters {
-        let Ok(mut entity) = world.get_entity_mut(*entity) else { continue };
-        if let Some(&id) = entity.insert(tenure).get::<NetId>() {
-            node.replicas.unclaimed.remove(&id);
-            node.replicas.just_come.insert(id, node.now + TAKEOVER_PATIENCE);
+/// Starts an epoch later than `after` for entities that have just become masters here.
+pub(crate) fn begin_epoch(world: &mut World, masters: &[Entity], after: OwnershipEpoch) {
+    let now = world.resource::<ThisServer>().now;
+    let by_clock = OwnershipEpoch::at(world.resource::<WorldClock>().now());
+    let epoch = by_clock.max(OwnershipEpoch(after.0 + 1));
+    for master in masters {
+        let Ok(mut master) = world.get_entity_mut(*master) else { continue };
+        if let Some(&id) = master.insert(epoch).get::<NetId>() {
+            let mut replicas = world.resource_mut::<Replicas>();
+            replicas.awaiting_owner.remove(&id);
+            replicas.recently_acquired.insert(id, now + TAKEOVER_TIMEOUT);
         }
     }
 }
 
-fn replica(world: &World, id: NetId, of: ServerId) -> Option<Entity> {
-    world.resource::<NetIds>().entity(id).filter(|entity| world.get(*entity) == Some(&Foreign(of)))
+/// This server's replica of `id`, if its master is known to be on `owner`.
+fn replica_from(world: &World, id: NetId, owner: ServerId) -> Option<Entity> {
+    let entity = world.resource::<NetIds>().entity(id)?;
+    (world.get(entity) == Some(&Foreign(owner))).then_some(entity)
 }
 
-pub(crate) fn apply(world: &mut World, node: &mut Node, from: ServerId, changes: Vec<Change>) {
+/// Applies another server's changes to this one's replicas.
+pub(crate) fn apply(world: &mut World, from: ServerId, changes: Vec<Change>) {
     let is_leave = |change: &Change| matches!(change, Change::Leave { .. });
     let mut changes = changes.into_iter().peekable();
     while let Some(are_leaves) = changes.peek().map(is_leave) {
-        let run = std::iter::from_fn(|| changes.next_if(|next| is_leave(next) == are_leaves));
-        let run = Vec::from_iter(run);
+        let batch = std::iter::from_fn(|| changes.next_if(|next| is_leave(next) == are_leaves));
+        let batch = Vec::from_iter(batch);
         if are_leaves {
             // A leave may despawn masters here too, whose observers' spawns are real.
-            apply_in_order(world, node, from, run);
+            apply_batch(world, from, batch);
         } else {
             // What the game's observers spawn for an entity, they have spawned on its own server already.
-            without_spawns(world, |_, _| true, |world| apply_in_order(world, node, from, run));
+            without_spawns(world, |_, _| true, |world| apply_batch(world, from, batch));
         }
     }
 }
 
-fn apply_in_order(world: &mut World, node: &mut Node, from: ServerId, changes: Vec<Change>) {
-    note_despawns_by_actions(world, node);
-    // All are there before any gets its values, which may refer to the others.
-    let mut embody = |change: &Change| {
-        let &Change::Enter { id, tenure, .. } = change else { return None };
-        let known = world.resource::<NetIds>().entity(id).and_then(|it| world.get::<Tenure>(it));
-        if known.is_some_and(|known| *known > tenure) || node.replicas.is_outdated(from, id, tenure)
-        {
-            return None;
-        }
-        let entity = border::embody(world, id, from)?;
-        world.entity_mut(entity).insert(tenure);
-        Some(entity)
-    };
-    let entering = Vec::from_iter(changes.iter().map(&mut embody));
-    for (change, entering) in changes.into_iter().zip(entering) {
+/// Spawns or finds the replica for a [`Change::Enter`], unless the change is out of date.
+fn prepare_replica(world: &mut World, from: ServerId, change: &Change) -> Option<Entity> {
+    let &Change::Enter { id, epoch, .. } = change else { return None };
+    let existing = world.resource::<NetIds>().entity(id);
+    let known = existing.and_then(|entity| world.get::<OwnershipEpoch>(entity));
+    if known.is_some_and(|known| *known > epoch)
+        || world.resource::<Replicas>().is_stale(from, id, epoch)
+    {
+        trace!(%id, %from, epoch = epoch.0, "ignoring a replica from a former owner");
+        return None;
+    }
+    let entity = border::embody(world, id, from)?;
+    world.entity_mut(entity).insert(epoch);
+    Some(entity)
+}
+
+fn apply_batch(world: &mut World, from: ServerId, changes: Vec<Change>) {
+    let &ThisServer { id: server, now, .. } = world.resource();
+    record_despawns_by_actions(world);
+    // All the replicas exist before any gets its values, which may refer to the others.
+    let prepared =
+        Vec::from_iter(changes.iter().map(|change| prepare_replica(world, from, change)));
+    for (change, prepared) in changes.into_iter().zip(prepared) {
         match change {
-            Change::Enter { id, values, baggage, .. } => {
-                let Some(entity) = entering else { continue };
-                node.replicas.unclaimed.remove(&id);
+            Change::Enter { id, values, stored, .. } => {
+                let Some(entity) = prepared else { continue };
+                trace!(%id, ?entity, %server, %from, "replica received whole");
+                world.resource_mut::<Replicas>().awaiting_owner.remove(&id);
                 values.replace(world, entity);
-                baggage.unpack(world, entity);
+                stored.unpack(world, entity);
                 Foreign::finish(world, entity);
             }
             Change::Update { id, values, is_eager } => {
-                let Some(entity) = replica(world, id, from) else { continue };
+                let Some(entity) = replica_from(world, id, from) else { continue };
+                trace!(%id, ?entity, %server, %from, "replica updated");
                 if is_eager {
                     values.hurry(world, id);
                 }
                 values.write(world, entity);
             }
-            Change::Leave { id, is_gone: true } => {
-                node.replicas.gone.insert(id, world.resource::<WorldClock>().now());
-                // Its last server may not have said yet where it went.
-                let entity = world.resource::<NetIds>().entity(id);
-                if let Some(entity) = entity.filter(|it| world.get::<Foreign>(*it).is_some()) {
+            Change::Leave { id, is_despawned: true } => {
+                let heard = world.resource::<WorldClock>().now();
+                world.resource_mut::<Replicas>().tombstones.insert(id, heard);
+                // The replica may still name the master's previous server, which has yet to say where it went.
+                if let Some(entity) = world.resource::<NetIds>().entity(id)
+                    && world.get::<Foreign>(entity).is_some()
+                {
+                    trace!(%id, ?entity, %server, %from, "replica despawned with its master");
                     border::unload_replica(world, entity);
                 }
             }
-            Change::Leave { id, is_gone: false } => {
-                if let Some(entity) = replica(world, id, from) {
+            Change::Leave { id, is_despawned: false } => {
+                if let Some(entity) = replica_from(world, id, from) {
+                    trace!(%id, ?entity, %server, %from, "replica out of view");
                     border::let_go(world, entity);
                 }
             }
-            Change::Moved { id, to } if to == node.me => {
-                node.replicas.count_overtaking(from, id, -1)
+            Change::Moved { id, to } if to == server => {
+                world.resource_mut::<Replicas>().count_early_handoff(from, id, -1);
             }
             Change::Moved { id, to } => {
-                if replica(world, id, from).is_some() {
+                if let Some(entity) = replica_from(world, id, from) {
+                    trace!(%id, ?entity, %server, %from, %to, "replica's master changed server");
                     border::embody(world, id, to);
-                    node.replicas.await_new_server(id, node.now);
+                    world.resource_mut::<Replicas>().await_new_owner(id, now);
                 }
             }
-            Change::Resources(values) if !node.members.leads(node.me) => {
-                values.write_resources(world)
+            Change::Resources(values) => {
+                if !world.resource::<Membership>().leads(server) {
+                    values.write_resources(world);
+                }
             }
-            Change::Resources(_) => {}
         }
     }
 }
 
-/// Keeps the replicas from a server that has gone, for as long as its heir may need.
-pub(crate) fn orphan(world: &mut World, node: &mut Node, server: ServerId) {
-    let orphans = Foreign::of(world, server).into_iter();
-    node.replicas.unclaimed.extend(orphans.map(|id| (id, node.now + TAKEOVER_PATIENCE)));
+/// Keeps the replicas from a server that has gone, for as long as its successor may need.
+pub(crate) fn await_successor(world: &mut World, departed: ServerId) {
+    let deadline = world.resource::<ThisServer>().now + TAKEOVER_TIMEOUT;
+    let orphans = Foreign::of(world, departed);
+    let mut replicas = world.resource_mut::<Replicas>();
+    replicas.awaiting_owner.extend(orphans.into_iter().map(|id| (id, deadline)));
+    replicas.early_handoffs.retain(|(from, _), _| *from != departed);
 }
 
-pub(crate) fn expire(world: &mut World, node: &mut Node) {
-    for (id, _) in
-        Vec::from_iter(node.replicas.unclaimed.extract_if(.., |_, until| *until <= node.now))
-    {
-        world
-            .resource::<NetIds>()
-            .entity(id)
-            .into_iter()
-            .for_each(|entity| border::let_go(world, entity));
+/// Drops the replicas that no server has claimed in time, and now and then old tombstones and stand-ins.
+pub(crate) fn expire(world: &mut World) {
+    let &ThisServer { id: server, now, .. } = world.resource();
+    let replicas = world.resource_mut::<Replicas>().into_inner();
+    let unclaimed =
+        Vec::from_iter(replicas.awaiting_owner.extract_if(.., |_, until| *until <= now));
+    let is_sweep_due = now >= replicas.last_sweep + SWEEP_INTERVAL;
+    for (id, _) in unclaimed {
+        if let Some(entity) = world.resource::<NetIds>().entity(id) {
+            trace!(%id, ?entity, %server, "replica not claimed by a new owner");
+            border::let_go(world, entity);
+        }
     }
-    note_despawns_by_actions(world, node);
-    if node.now >= node.replicas.last_sweep + SWEEP_INTERVAL {
-        node.replicas.last_sweep = node.now;
-        let now = world.resource::<WorldClock>().now();
-        node.replicas.gone.retain(|_, heard| now < *heard + REMEMBERED_GONE);
-        node.replicas.just_come.retain(|_, until| node.now < *until);
+    record_despawns_by_actions(world);
+    if is_sweep_due {
+        let world_time = world.resource::<WorldClock>().now();
+        let mut replicas = world.resource_mut::<Replicas>();
+        replicas.last_sweep = now;
+        replicas.tombstones.retain(|_, heard| world_time < *heard + TOMBSTONE_LIFETIME);
+        replicas.recently_acquired.retain(|_, until| now < *until);
         let needed = needed_stand_ins(world);
         border::release_stand_ins(world, needed);
     }
-    let count = |replicas: Query<(), With<Foreign>>| replicas.count() as u64;
-    node.stats.replicas = world.run_system_cached(count).expect("it needs no resource");
+}
+
+pub(crate) fn count(replicas: Query<(), With<Foreign>>, mut cluster: ResMut<Cluster>) {
+    cluster.stats.replicas = replicas.count() as u64;
 }

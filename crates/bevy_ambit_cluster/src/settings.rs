@@ -5,22 +5,24 @@ use std::time::Duration;
 use bevy::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::Region;
+use crate::region::Region;
 
 /// Which server has which player. All of a cluster's servers must agree.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Reflect, Serialize, Deserialize)]
+#[reflect(Clone, Debug, Default, PartialEq, no_auto_register)]
 #[non_exhaustive]
 pub enum Placement {
     /// Each server has a part of the world, and whatever enters it is handed to that server.
     #[default]
     Regions,
-    /// New players are dealt to the servers in turn, and nothing changes server unless its own leaves.
+    /// New players are assigned to the servers in turn, and nothing changes server unless its own leaves.
     /// A crowd in one spot is then spread evenly, but most of what a player sees is another server's.
     RoundRobin,
 }
 
 /// A server's settings. The first four are read when it joins; change the rest at any time.
-#[derive(Resource, Clone, Debug)]
+#[derive(Resource, Clone, Debug, Reflect)]
+#[reflect(Resource, Clone, Debug, Default, no_auto_register)]
 #[non_exhaustive]
 pub struct ClusterSettings {
     /// A server that joins under another's name replaces it: it takes the regions, and the other
@@ -46,7 +48,8 @@ pub struct ClusterSettings {
     pub hot_players: u32,
     /// How long it must stay one before the borders shift. Default: 5 s.
     pub hot_time: Duration,
-    /// With round-robin placement, the longest between two notices of a pivot's position. Default: 5 s.
+    /// With round-robin placement, the longest time between two updates of a pivot's position
+    /// to another server. Default: 5 s.
     pub notice_interval: Duration,
 }
 
@@ -68,18 +71,31 @@ impl Default for ClusterSettings {
 }
 
 impl ClusterSettings {
-    /// How often the lease is renewed, and the others' are read.
-    pub(crate) fn beat(&self) -> Duration {
+    /// How often a server renews its lease, and reads the others' leases.
+    pub(crate) fn heartbeat(&self) -> Duration {
         self.lease / 8
     }
 
     pub(crate) fn check(&self) -> Result<(), String> {
-        match () {
-            () if self.lease < Duration::from_millis(200) => Err(format!("a `lease` of {:?} is too short to renew; give at least 200 ms", self.lease)),
-            () if !(0.0..=f32::MAX).contains(&self.margin) => Err(format!("the `margin` is {}; give a finite distance of zero or more", self.margin)),
-            () if self.region.is_some_and(Region::is_empty) => Err("the `region` holds nothing; make it with `Region::xy` or `Region::xz`, from a rectangle with an area".into()),
-            () if self.region.is_some() && self.placement != Placement::Regions => Err("a `region` is given, but the `placement` is not by regions".into()),
-            () => Ok(()),
+        let Self { lease, margin, region, placement, .. } = *self;
+        if lease < Duration::from_millis(200) {
+            return Err(format!(
+                "a `lease` of {lease:?} is too short to renew; give at least 200 ms"
+            ));
         }
+        if !(0.0..=f32::MAX).contains(&margin) {
+            return Err(format!(
+                "the `margin` is {margin}; give a finite distance of zero or more"
+            ));
+        }
+        if region.is_some_and(Region::is_empty) {
+            return Err("the `region` holds nothing; make it with `Region::xy` or `Region::xz`, \
+                        from a rectangle with an area"
+                .into());
+        }
+        if region.is_some() && placement != Placement::Regions {
+            return Err("a `region` is given, but the `placement` is not by regions".into());
+        }
+        Ok(())
     }
 }

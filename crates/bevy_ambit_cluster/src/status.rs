@@ -5,13 +5,20 @@ use std::{net::SocketAddr, time::Duration};
 use bevy::prelude::*;
 use bevy_ambit::border::ServerId;
 
-use crate::{Placement, Region};
+use crate::{region::Region, settings::Placement};
+
+/// What a reflected value has in place of a [`ServerId`], which reflection leaves out.
+fn unknown_server() -> ServerId {
+    ServerId(0)
+}
 
 /// Exists while this server is in a cluster.
-#[derive(Resource, Clone, Debug)]
+#[derive(Resource, Clone, Debug, Reflect)]
+#[reflect(Resource, Clone, Debug, no_auto_register)]
 #[non_exhaustive]
 pub struct Cluster {
     /// This server.
+    #[reflect(ignore, default = "unknown_server")]
     pub me: ServerId,
     /// How players are placed.
     pub placement: Placement,
@@ -24,6 +31,17 @@ pub struct Cluster {
 }
 
 impl Cluster {
+    pub(crate) fn new(me: ServerId, placement: Placement) -> Self {
+        Self {
+            me,
+            placement,
+            servers: default(),
+            stats: default(),
+            is_leading: false,
+            wants_to_leave: false,
+        }
+    }
+
     /// Hands this server's players and masters to the others, and then ends its session, so that its
     /// [`Role`](bevy_ambit::Role) is idle. What it cannot hand on in 25 s fails over as if it had died,
     /// which [`ClusterError::LeaveTimedOut`](crate::ClusterError::LeaveTimedOut) reports.
@@ -44,16 +62,18 @@ pub fn leading(cluster: Option<Res<Cluster>>, role: Res<bevy_ambit::Role>) -> bo
 }
 
 /// One server of a [`Cluster`].
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Reflect)]
+#[reflect(Clone, Debug, no_auto_register)]
 #[non_exhaustive]
 pub struct ServerStatus {
     /// Its id, which is new each time that it joins.
+    #[reflect(ignore, default = "unknown_server")]
     pub id: ServerId,
     /// Its [name](crate::ClusterSettings::name).
     pub name: String,
     /// Where clients reach it.
     pub address: SocketAddr,
-    /// How it is.
+    /// Whether it is live, leaving, silent or fenced out.
     pub state: ServerState,
     /// Its parts of the world. With round-robin placement there are none.
     pub regions: Vec<Region>,
@@ -61,8 +81,9 @@ pub struct ServerStatus {
     pub players: u32,
 }
 
-/// How a server is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A server's health, as the others see it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Reflect)]
+#[reflect(Clone, Debug, PartialEq, no_auto_register)]
 #[non_exhaustive]
 pub enum ServerState {
     /// It renews its lease.
@@ -76,14 +97,15 @@ pub enum ServerState {
 }
 
 /// One server's counts, since it joined unless they say "now".
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Reflect)]
+#[reflect(Clone, Debug, Default, no_auto_register)]
 #[non_exhaustive]
 pub struct ClusterStats {
     /// Clients handed to other servers.
     pub handoffs: u64,
     /// Masters handed to other servers, with or without a client.
     pub masters_handed: u64,
-    /// Clients sent to another server in answer to their hello.
+    /// Clients sent to another server in answer to their join request.
     pub redirections: u64,
     /// Servers whose masters it has loaded from the store.
     pub takeovers: u64,
@@ -93,15 +115,15 @@ pub struct ClusterStats {
     pub neighbours: u64,
     /// Positions of pivots sent: at the round's rate, at a rate predicted from the distance, and at the lowest.
     #[doc(hidden)]
-    pub notices: [u64; 3],
+    pub viewpoint_updates: [u64; 3],
     /// How many positions those were, counting one that went to several servers once.
     #[doc(hidden)]
-    pub positions_noticed: u64,
+    pub viewpoints_updated: u64,
     /// Bytes put on the bus.
     pub bytes_sent: u64,
     /// Packets put on the bus.
     pub packets_sent: u64,
-    /// Cuts stored.
+    /// Checkpoints stored.
     pub commits: u64,
     /// The time that the cluster's work has taken from this server's frames.
     pub busy_time: Duration,
@@ -129,5 +151,5 @@ pub struct HandedIn {
     /// Where it has come from.
     pub from: ServerId,
     /// For how long it was on no server, so that no system ran on it. Glides have gone on meanwhile.
-    pub gap: std::time::Duration,
+    pub gap: Duration,
 }

@@ -5,6 +5,7 @@ mod tls;
 use std::{fmt, path::PathBuf, time::Duration};
 
 use async_nats::{Client, ConnectOptions, ServerAddr};
+use bevy::reflect::Reflect;
 use bevy_ambit::border::ServerId;
 use futures_util::StreamExt;
 use percent_encoding::percent_decode_str;
@@ -22,7 +23,10 @@ const MAX_PACKET_BYTES: usize = 65 << 10;
 /// How to reach NATS. A URL such as `"nats://user:password@host:4222"` converts into one.
 ///
 /// Whoever can publish on the subjects under `ambit` can change the world, so guard them.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Reflect)]
+// Opaque, since a URL may have a password in it.
+#[reflect(opaque)]
+#[reflect(Clone, Debug, no_auto_register)]
 pub struct Nats {
     urls: String,
     credentials: Option<PathBuf>,
@@ -130,16 +134,18 @@ impl Nats {
     }
 
     /// Waits for the first connection. Later ones are made in the background.
-    pub(crate) fn connect(&self) -> Result<Port, String> {
+    pub(crate) fn connect(&self) -> Result<NatsBus, String> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|cause| cause.to_string())?;
-        let ((orders, inbox), (outbox, packets)) = (channel(MAX_WAITING), channel(MAX_WAITING));
-        let (nats, (answer, connected)) = (self.clone(), std::sync::mpsc::channel());
+        let (commands, inbox) = channel(MAX_WAITING);
+        let (outbox, packets) = channel(MAX_WAITING);
+        let (answer, connected) = std::sync::mpsc::channel();
+        let nats = self.clone();
         let work = async move {
             let client = nats.client().await;
             _ = answer.send(client.as_ref().map(drop).map_err(Clone::clone));
             if let Ok(client) = client {
-                pump(client, inbox, outbox).await;
+                relay(client, inbox, outbox).await;
             }
         };
         let thread = std::thread::Builder::new()
@@ -147,7 +153,7 @@ impl Nats {
             .spawn(move || runtime.block_on(work));
         thread.map_err(|cause| cause.to_string())?;
         connected.recv().map_err(|_| "the NATS client has crashed")??;
-        Ok(Port { prefix: String::new(), orders, packets })
+        Ok(NatsBus { prefix: String::new(), commands, packets })
     }
 }
 
@@ -166,22 +172,21 @@ fn parse_url(text: &str) -> Result<ServerAddr, String> {
     Ok(server)
 }
 
-enum Order {
+enum BusCommand {
     Subscribe(String),
     Publish(String, Vec<u8>),
 }
 
-/// Runs until the port is dropped.
-async fn pump(client: Client, mut orders: Receiver<Order>, packets: Sender<Vec<u8>>) {
-    while let Some(order) = orders.recv().await {
-        match order {
-            Order::Publish(subject, packet) => _ = client.publish(subject, packet.into()).await,
-            Order::Subscribe(subject) => {
-                let (Ok(mut messages), packets) =
-                    (client.subscribe(subject).await, packets.clone())
-                else {
-                    return;
-                };
+/// Runs until the bus is dropped.
+async fn relay(client: Client, mut commands: Receiver<BusCommand>, packets: Sender<Vec<u8>>) {
+    while let Some(command) = commands.recv().await {
+        match command {
+            BusCommand::Publish(subject, packet) => {
+                _ = client.publish(subject, packet.into()).await
+            }
+            BusCommand::Subscribe(subject) => {
+                let Ok(mut messages) = client.subscribe(subject).await else { return };
+                let packets = packets.clone();
                 tokio::spawn(async move {
                     while let Some(message) = messages.next().await {
                         _ = packets.try_send(message.payload.into());
@@ -192,20 +197,20 @@ async fn pump(client: Client, mut orders: Receiver<Order>, packets: Sender<Vec<u
     }
 }
 
-pub(crate) struct Port {
+pub(crate) struct NatsBus {
     prefix: String,
-    orders: Sender<Order>,
+    commands: Sender<BusCommand>,
     packets: Receiver<Vec<u8>>,
 }
 
-impl Bus for Port {
+impl Bus for NatsBus {
     fn listen(&mut self, token: u64, me: ServerId) {
         self.prefix = format!("ambit.{token:016x}.");
-        _ = self.orders.try_send(Order::Subscribe(format!("{}{}", self.prefix, me.0)));
+        _ = self.commands.try_send(BusCommand::Subscribe(format!("{}{}", self.prefix, me.0)));
     }
 
     fn send(&mut self, to: ServerId, packet: Vec<u8>) {
-        _ = self.orders.try_send(Order::Publish(format!("{}{}", self.prefix, to.0), packet));
+        _ = self.commands.try_send(BusCommand::Publish(format!("{}{}", self.prefix, to.0), packet));
     }
 
     fn receive(&mut self, _: Duration) -> Option<Vec<u8>> {

@@ -33,7 +33,7 @@ pub struct Shout(pub u32, pub Option<Entity>);
 
 impl NetMessage for Shout {
     fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
-        self.1 = self.1.map(|it| mapper.get_mapped(it));
+        self.1 = self.1.map(|entity| mapper.get_mapped(entity));
     }
 }
 
@@ -65,7 +65,8 @@ impl Action for Count {
     }
 
     fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
-        txn.get_mut::<Counted>(txn.actor()).map(|it| it.0.push(self.0))
+        txn.get_mut::<Counted>(txn.actor())?.0.push(self.0);
+        Ok(())
     }
 }
 
@@ -93,7 +94,8 @@ impl<const LEVEL: usize> Action for Take<LEVEL> {
     fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
         let theirs = txn.get_mut::<Purse>(self.0)?;
         theirs.0 = theirs.0.checked_sub(1).ok_or(Rejection::because("empty"))?;
-        txn.get_mut::<Purse>(txn.actor()).map(|own| own.0 += 1)
+        txn.get_mut::<Purse>(txn.actor())?.0 += 1;
+        Ok(())
     }
 
     fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
@@ -125,7 +127,7 @@ impl Action for Loot {
 
 /// Where the next avatar is spawned.
 #[derive(Resource, Default)]
-pub struct Cradle(pub Vec3);
+pub struct SpawnPoint(pub Vec3);
 
 /// What has happened in one app.
 #[derive(Resource, Default)]
@@ -152,14 +154,14 @@ pub fn at(x: f32) -> Transform {
 }
 
 pub fn add<A: Action>(app: &mut App) {
-    app.add_action::<A>().add_observer(|it: On<ActionResolved<A>>, mut log: ResMut<Log>| {
-        log.outcomes.push(it.outcome.clone())
+    app.add_action::<A>().add_observer(|resolved: On<ActionResolved<A>>, mut log: ResMut<Log>| {
+        log.outcomes.push(resolved.outcome.clone())
     });
 }
 
 pub fn plugin(app: &mut App) {
     app.init_resource::<Log>()
-        .init_resource::<Cradle>()
+        .init_resource::<SpawnPoint>()
         .replicate_motion::<Transform>()
         .replicate::<Purse>()
         .replicate::<Counted>()
@@ -183,22 +185,27 @@ pub fn plugin(app: &mut App) {
         .persist::<Secret>("secret")
         .persist_resource(Persist::<Day>::named("day"))
         .add_observer(welcome)
-        .add_observer(|it: On<ActionResolved<Count>>, mut log: ResMut<Log>| {
-            log.counts.push((it.action.0, it.outcome.clone()))
+        .add_observer(|resolved: On<ActionResolved<Count>>, mut log: ResMut<Log>| {
+            log.counts.push((resolved.action.0, resolved.outcome.clone()))
         })
-        .add_observer(|it: On<ActionProposed<Take<EXACT>>>, log: Res<Log>, mut actions: Actions| {
-            match (log.ignores, log.declines) {
+        .add_observer(
+            |proposed: On<ActionProposed<Take<EXACT>>>, log: Res<Log>, mut actions: Actions| match (
+                log.ignores,
+                log.declines,
+            ) {
                 (true, _) => {}
-                (_, true) => actions.decline(it.exchange),
-                _ => actions.confirm(it.exchange),
-            }
+                (_, true) => actions.decline(proposed.exchange),
+                _ => actions.confirm(proposed.exchange),
+            },
+        )
+        .add_observer(|error: On<AmbitError>, mut log: ResMut<Log>| {
+            log.errors.push(error.to_string())
         })
-        .add_observer(|it: On<AmbitError>, mut log: ResMut<Log>| log.errors.push(it.to_string()))
-        .add_observer(|it: On<crate::ClusterError>, mut log: ResMut<Log>| {
-            log.errors.push(it.to_string())
+        .add_observer(|error: On<crate::ClusterError>, mut log: ResMut<Log>| {
+            log.errors.push(error.to_string())
         })
-        .add_observer(|it: On<WorldOpened>, mut log: ResMut<Log>| {
-            log.new_worlds += u32::from(it.is_new)
+        .add_observer(|opened: On<WorldOpened>, mut log: ResMut<Log>| {
+            log.new_worlds += u32::from(opened.is_new)
         })
         .add_observer(|_: On<ClientLeft>, mut log: ResMut<Log>| log.left += 1)
         .add_observer(|_: On<Reconnected>, mut log: ResMut<Log>| log.reconnected += 1)
@@ -211,19 +218,20 @@ pub fn plugin(app: &mut App) {
              mut log: ResMut<Log>| {
                 log.shouts.extend(
                     down.read()
-                        .map(|it| it.message.clone())
-                        .chain(up.read().map(|it| it.message.clone())),
+                        .map(|received| received.message.clone())
+                        .chain(up.read().map(|received| received.message.clone())),
                 )
             },
         );
     let mut settings = app.world_mut().resource_mut::<AmbitSettings>();
-    (settings.top_speed, settings.exchange_timeout) = (SPEED, Duration::from_secs(4));
+    settings.top_speed = SPEED;
+    settings.exchange_timeout = Duration::from_secs(4);
 }
 
 fn welcome(
     joined: On<ClientJoined>,
     returning: Query<&Controls>,
-    cradle: Res<Cradle>,
+    spawn_point: Res<SpawnPoint>,
     mut log: ResMut<Log>,
     mut commands: Commands,
 ) {
@@ -231,7 +239,12 @@ fn welcome(
     log.resumed += u32::from(joined.is_resumed);
     if !returning.contains(joined.client) {
         commands.spawn((
-            (Persistent, Transform::from_translation(cradle.0), Purse(COINS), Counted::default()),
+            (
+                Persistent,
+                Transform::from_translation(spawn_point.0),
+                Purse(COINS),
+                Counted::default(),
+            ),
             (
                 ControlledBy(joined.client),
                 Pivot::of(joined.client),

@@ -2,18 +2,19 @@
 
 mod actions;
 mod borders;
-mod borrowing;
+mod contention;
+mod despawns;
+mod diagnostics;
 mod failures;
+mod final_values;
 mod game;
-mod ghosts;
 mod handoffs;
+mod harness;
 mod interplay;
-mod last_words;
 mod layouts;
 mod ordinary_games;
 mod parents;
 mod random;
-mod realm;
 #[cfg(feature = "services")]
 mod services;
 mod shapes;

@@ -6,21 +6,21 @@ use std::{
     thread::{self, JoinHandle},
 };
 
-use super::{game::Log, realm::Realm};
+use super::{game::Log, harness::TestCluster};
 use crate::prelude::*;
 
 #[test]
 #[ignore = "needs scripts/test-services"]
 fn wrong_passwords_and_unknown_certificates_are_refused_by_name_on_services() {
     let [nats, postgres, root] = ["NATS", "POSTGRES", "CERTIFICATE"]
-        .map(|it| std::env::var(format!("AMBIT_TEST_{it}")).unwrap());
+        .map(|name| std::env::var(format!("AMBIT_TEST_{name}")).unwrap());
     let password = nats.split(['@', ':']).nth(2).unwrap();
-    let (good_nats, good_postgres) =
-        (Nats::at(&nats).with_root_certificates(&root), format!("{postgres}?sslrootcert={root}"));
+    let good_nats = Nats::at(&nats).with_root_certificates(&root);
+    let good_postgres = format!("{postgres}?sslrootcert={root}");
     let errors = |nats: &Nats, postgres: &str| {
-        let mut realm = Realm::empty(Engines::services(nats.clone(), postgres));
-        realm.start_server();
-        realm.server(0).resource::<Log>().errors.join("\n")
+        let mut cluster = TestCluster::empty(Engines::services(nats.clone(), postgres));
+        cluster.start_server();
+        cluster.server(0).resource::<Log>().errors.join("\n")
     };
     let wrong = |url: &str| url.replace(password, "wrong");
     for (error, expected) in [

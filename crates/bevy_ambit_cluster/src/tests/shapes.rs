@@ -7,7 +7,7 @@ use bevy_ambit::{NetIds, prelude::*};
 use bevy_ambit_store::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{game::*, ms, realm::Realm};
+use super::{game::*, harness::TestCluster, ms};
 use crate::prelude::*;
 
 macro_rules! components {
@@ -23,55 +23,60 @@ components! {
     struct Chest { is_open: bool, #[serde(skip)] loot: Vec<u32> }
 }
 
-fn realm_with(extra: fn(&mut App), servers: usize) -> Realm {
-    Realm { extra, ..Realm::empty(Engines::in_process()) }.with_strips(servers)
+fn cluster_with(extra: fn(&mut App), servers: usize) -> TestCluster {
+    TestCluster { extra, ..TestCluster::empty(Engines::in_process()) }.with_strips(servers)
 }
 
 fn hear_store(app: &mut App) -> &mut App {
-    app.add_observer(|it: On<StoreError>, mut log: ResMut<Log>| log.errors.push(it.to_string()))
+    app.add_observer(|error: On<StoreError>, mut log: ResMut<Log>| {
+        log.errors.push(error.to_string())
+    })
 }
 
-fn errors(realm: &mut Realm, server: usize) -> Vec<String> {
-    realm.server(server).resource::<Log>().errors.clone()
+fn errors(cluster: &mut TestCluster, server: usize) -> Vec<String> {
+    cluster.server(server).resource::<Log>().errors.clone()
 }
 
 /// Kills every server, and starts one of another build.
-fn restart(realm: &mut Realm, extra: fn(&mut App)) {
-    realm.servers.clear();
-    realm.extra = extra;
+fn restart(cluster: &mut TestCluster, extra: fn(&mut App)) {
+    cluster.servers.clear();
+    cluster.extra = extra;
     // A server that differs waits this long, in real time, for a sign of life from the others.
-    let lease = std::mem::replace(&mut realm.settings.lease, ms(200));
-    realm.start_server();
-    realm.settings.lease = lease;
-    realm.server(0).resource_mut::<ClusterSettings>().lease = lease;
+    let lease = std::mem::replace(&mut cluster.settings.lease, ms(200));
+    cluster.start_server();
+    cluster.settings.lease = lease;
+    cluster.server(0).resource_mut::<ClusterSettings>().lease = lease;
 }
 
 #[test]
 fn a_server_whose_types_differ_from_a_running_clusters_is_told_the_difference_and_the_cure() {
-    let mut realm = Realm::empty(Engines::in_process());
-    realm.settings.lease = ms(200);
-    let (engines, settings) = (realm.engines.clone(), realm.settings.clone());
-    let ((started, has_started), (stop, is_stopped)) = (mpsc::channel(), mpsc::channel::<()>());
+    let mut cluster = TestCluster::empty(Engines::in_process());
+    cluster.settings.lease = ms(200);
+    let engines = cluster.engines.clone();
+    let settings = cluster.settings.clone();
+    let (started, has_started) = mpsc::channel();
+    let (stop, is_stopped) = mpsc::channel::<()>();
     // Only a cluster that is running is in the way, so this one has to run meanwhile.
     let running = std::thread::spawn(move || {
         let extra = |app: &mut App| _ = app.persist::<Bank<u8>>("bank");
-        let mut realm = Realm { settings, extra, ..Realm::empty(engines) }.with_strips(1);
+        let mut cluster =
+            TestCluster { settings, extra, ..TestCluster::empty(engines) }.with_strips(1);
         started.send(()).unwrap();
         while is_stopped.recv_timeout(ms(1)) == Err(mpsc::RecvTimeoutError::Timeout) {
-            realm.step();
+            cluster.step();
         }
     });
     has_started.recv().unwrap();
-    realm.settings.lease = ms(1_500);
-    realm.extra = |app| _ = app.persist_with(Persist::<Bank<u64>>::named("bank").version(2));
-    realm.start_server();
-    realm.extra = |app| _ = app.persist::<Renamed>("bank");
-    realm.start_server();
+    cluster.settings.lease = ms(1_500);
+    cluster.extra = |app| _ = app.persist_with(Persist::<Bank<u64>>::named("bank").version(2));
+    cluster.start_server();
+    cluster.extra = |app| _ = app.persist::<Renamed>("bank");
+    cluster.start_server();
     drop(stop);
     running.join().unwrap();
 
-    assert_eq!(realm.serving(), [1]);
-    let error = &errors(&mut realm, 0)[0];
+    assert_eq!(cluster.serving(), [1]);
+    let error = &errors(&mut cluster, 0)[0];
     for words in ["`bank`", "version 1 in the cluster and 2 on this server", "stop them all"] {
         assert!(error.contains(words), "{error}");
     }
@@ -84,8 +89,8 @@ fn servers_compare_their_stored_names_and_shapes_both_ways() {
         enum Longer { Sword, #[serde(skip)] Cheat, Shield, Potion, Scroll }
     }
     let game = |extra| {
-        let realm = Realm { extra, ..Realm::empty(Engines::in_process()) };
-        crate::map::Game::of(realm.app(|_| {}).world())
+        let cluster = TestCluster { extra, ..TestCluster::empty(Engines::in_process()) };
+        crate::records::GameSchema::of(cluster.app(|_| {}).world())
     };
     let cases: [(fn(&mut App), &str); 4] = [
         (|_| {}, "`item` is stored only in the cluster"),
@@ -93,23 +98,25 @@ fn servers_compare_their_stored_names_and_shapes_both_ways() {
         (|app| _ = app.persist::<Longer>("item"), "`Scroll` is on this server and not in the"),
         (|app| _ = app.replicate::<Item>(), "`Item` is registered only on this server"),
     ];
-    let cluster = game(|app| _ = app.persist::<Item>("item"));
+    let running = game(|app| _ = app.persist::<Item>("item"));
     for (extra, words) in cases {
-        let difference = cluster.difference(&game(extra)).expect(words);
+        let difference = running.difference(&game(extra)).expect(words);
         assert!(difference.contains(words), "{difference}");
     }
 }
 
 #[test]
 fn a_cluster_records_its_shapes_and_the_next_is_checked_against_them() {
-    let mut realm = realm_with(|app| _ = app.persist::<Bank<u8>>("bank"), 2);
-    let vault = realm.spawn(1, (Persistent, at(50.0), Bank { gold: 200_u8 }));
-    realm.run_for(ms(300));
-    restart(&mut realm, |app| _ = app.persist::<Bank<i8>>("bank"));
-    assert!(realm.serving().is_empty());
-    assert!(errors(&mut realm, 0)[0].contains("`gold` is `u8` in the store and `i8` in the game"));
-    restart(&mut realm, |app| _ = app.persist::<Renamed>("bank"));
-    assert_eq!(realm.master(vault).get(), Some(&Renamed { coins: 200 }));
+    let mut cluster = cluster_with(|app| _ = app.persist::<Bank<u8>>("bank"), 2);
+    let vault = cluster.spawn(1, (Persistent, at(50.0), Bank { gold: 200_u8 }));
+    cluster.run_for(ms(300));
+    restart(&mut cluster, |app| _ = app.persist::<Bank<i8>>("bank"));
+    assert!(cluster.serving().is_empty());
+    assert!(
+        errors(&mut cluster, 0)[0].contains("`gold` is `u8` in the store and `i8` in the game")
+    );
+    restart(&mut cluster, |app| _ = app.persist::<Renamed>("bank"));
+    assert_eq!(cluster.master(vault).get(), Some(&Renamed { coins: 200 }));
 }
 
 #[test]
@@ -117,67 +124,68 @@ fn a_value_that_cannot_be_encoded_keeps_only_its_own_entity_from_being_handed_on
     let stored: fn(&mut App) = |app| _ = hear_store(app).persist::<Item>("item");
     let replicated: fn(&mut App) = |app| _ = app.replicate::<Item>();
     for extra in [stored, replicated] {
-        let mut realm = realm_with(extra, 2);
-        let [bad, good] = [(); 2].map(|()| realm.spawn(1, (Persistent, at(50.0), Item::Shield)));
-        realm.run_for(ms(300));
-        let entity = realm.master(bad).insert((Item::Cheat, at(-50.0))).id();
-        realm.run_for(ms(300));
-        realm.master(good).insert(at(-50.0));
-        realm.run_for(ms(4_000));
+        let mut cluster = cluster_with(extra, 2);
+        let [bad, good] = [(); 2].map(|()| cluster.spawn(1, (Persistent, at(50.0), Item::Shield)));
+        cluster.run_for(ms(300));
+        let entity = cluster.master(bad).insert((Item::Cheat, at(-50.0))).id();
+        cluster.run_for(ms(300));
+        cluster.master(good).insert(at(-50.0));
+        cluster.run_for(ms(4_000));
         assert_eq!(
-            (realm.serving().len(), realm.home(bad), realm.home(good)),
+            (cluster.serving().len(), cluster.home(bad), cluster.home(good)),
             (2, Some(1), Some(0))
         );
-        assert_eq!(realm.master(good).get(), Some(&Item::Shield));
-        assert!(errors(&mut realm, 1)[0].contains(&format!("of entity {entity}")));
+        assert_eq!(cluster.master(good).get(), Some(&Item::Shield));
+        assert!(errors(&mut cluster, 1)[0].contains(&format!("of entity {entity}")));
 
-        realm.master(bad).insert(Item::Potion);
-        realm.run_until(|realm| realm.home(bad) == Some(0));
-        assert_eq!(realm.master(bad).get(), Some(&Item::Potion));
+        cluster.master(bad).insert(Item::Potion);
+        cluster.run_until(|cluster| cluster.home(bad) == Some(0));
+        assert_eq!(cluster.master(bad).get(), Some(&Item::Potion));
     }
 }
 
 #[test]
 fn a_neighbour_keeps_the_last_good_value_in_place_of_one_that_cannot_be_encoded() {
-    let mut realm = realm_with(|app| _ = app.replicate::<Item>(), 2);
-    realm.join(0, -5.0);
-    let id = realm.spawn(1, (Replicated, at(5.0), Item::Shield));
-    realm.run_for(ms(500));
-    realm.master(id).insert((Item::Cheat, Purse(3)));
-    realm.run_for(ms(500));
-    let replica = realm.server(0).resource::<NetIds>().entity(id).unwrap();
-    assert_eq!(realm.server(0).get(replica), Some(&Item::Shield));
-    assert_eq!(realm.seen(0, id), Some(Purse(3)));
+    let mut cluster = cluster_with(|app| _ = app.replicate::<Item>(), 2);
+    cluster.join(0, -5.0);
+    let id = cluster.spawn(1, (Replicated, at(5.0), Item::Shield));
+    cluster.run_for(ms(500));
+    cluster.master(id).insert((Item::Cheat, Purse(3)));
+    cluster.run_for(ms(500));
+    let replica = cluster.server(0).resource::<NetIds>().entity(id).unwrap();
+    assert_eq!(cluster.server(0).get(replica), Some(&Item::Shield));
+    assert_eq!(cluster.seen(0, id), Some(Purse(3)));
 }
 
 #[test]
 fn a_value_that_cannot_be_read_at_a_takeover_is_left_out_and_stays_stored_through_a_handoff() {
     let lax: fn(&mut App) = |app| _ = hear_store(app).persist::<Bank<u8>>("bank");
-    let mut realm = realm_with(|app| _ = hear_store(app).persist::<Bank<NonZero<u8>>>("bank"), 1);
-    let start_east = |realm: &mut Realm| {
+    let mut cluster =
+        cluster_with(|app| _ = hear_store(app).persist::<Bank<NonZero<u8>>>("bank"), 1);
+    let start_east = |cluster: &mut TestCluster| {
         let far = f32::INFINITY;
-        realm.settings.region = Some(Region::xz(Rect::new(0.0, -far, far, far)));
-        realm.start_server();
-        realm.settings.region = None;
-        realm.run_for(ms(600));
+        cluster.settings.region = Some(Region::xz(Rect::new(0.0, -far, far, far)));
+        cluster.start_server();
+        cluster.settings.region = None;
+        cluster.run_for(ms(600));
     };
-    let strict = std::mem::replace(&mut realm.extra, lax);
-    start_east(&mut realm);
-    let vault = realm.spawn(1, (Persistent, at(50.0), Purse(3), Bank { gold: 0_u8 }));
-    realm.run_for(ms(300));
-    realm.servers[1] = None;
-    realm.run_until(|realm| realm.home(vault) == Some(0));
-    realm.step();
-    assert_eq!(realm.coins(vault), 3);
-    assert!(errors(&mut realm, 0)[0].contains("the stored `bank` of entity"));
+    let strict = std::mem::replace(&mut cluster.extra, lax);
+    start_east(&mut cluster);
+    let vault = cluster.spawn(1, (Persistent, at(50.0), Purse(3), Bank { gold: 0_u8 }));
+    cluster.run_for(ms(300));
+    cluster.servers[1] = None;
+    cluster.run_until(|cluster| cluster.home(vault) == Some(0));
+    cluster.step();
+    assert_eq!(cluster.coins(vault), 3);
+    assert!(errors(&mut cluster, 0)[0].contains("the stored `bank` of entity"));
 
-    realm.extra = strict;
-    start_east(&mut realm);
-    realm.run_until(|realm| realm.home(vault) == Some(2));
-    realm.run_for(ms(1_500));
-    restart(&mut realm, lax);
-    realm.run_until(|realm| realm.home(vault).is_some());
-    assert_eq!(realm.master(vault).get(), Some(&Bank { gold: 0_u8 }));
+    cluster.extra = strict;
+    start_east(&mut cluster);
+    cluster.run_until(|cluster| cluster.home(vault) == Some(2));
+    cluster.run_for(ms(1_500));
+    restart(&mut cluster, lax);
+    cluster.run_until(|cluster| cluster.home(vault).is_some());
+    assert_eq!(cluster.master(vault).get(), Some(&Bank { gold: 0_u8 }));
 }
 
 #[derive(Serialize, Deserialize)]
@@ -201,34 +209,34 @@ impl Action for Open {
 }
 
 /// Has a player on server 0 open a chest on server 1.
-fn open_across_the_border(extra: fn(&mut App)) -> (Realm, NetId) {
-    let mut realm = realm_with(extra, 2);
-    realm.join(0, -5.0);
-    let chest = realm.spawn(1, (Replicated, at(5.0), Chest { is_open: false, loot: vec![7] }));
-    realm.run_for(ms(500));
-    realm.act_on(0, chest, Open);
-    realm.run_until(|realm| realm.master(chest).get::<Chest>().unwrap().is_open);
-    (realm, chest)
+fn open_across_the_border(extra: fn(&mut App)) -> (TestCluster, NetId) {
+    let mut cluster = cluster_with(extra, 2);
+    cluster.join(0, -5.0);
+    let chest = cluster.spawn(1, (Replicated, at(5.0), Chest { is_open: false, loot: vec![7] }));
+    cluster.run_for(ms(500));
+    cluster.act_on(0, chest, Open);
+    cluster.run_until(|cluster| cluster.master(chest).get::<Chest>().unwrap().is_open);
+    (cluster, chest)
 }
 
 #[test]
 fn keep_skipped_keeps_a_masters_fields_through_another_servers_action() {
-    let (mut realm, chest) = open_across_the_border(|app| {
+    let (mut cluster, chest) = open_across_the_border(|app| {
         let options = Replicate::<Chest>::serde().keep_skipped(|old, new| new.loot = old.loot);
         app.replicate_with(options).add_action::<Open>();
     });
-    assert_eq!(realm.master(chest).get(), Some(&Chest { is_open: true, loot: vec![7] }));
-    realm.assert_no_errors();
+    assert_eq!(cluster.master(chest).get(), Some(&Chest { is_open: true, loot: vec![7] }));
+    cluster.assert_no_errors();
 }
 
 #[test]
 fn skipped_fields_outlast_another_servers_action_and_their_loss_at_a_handoff_is_reported() {
-    let (mut realm, chest) =
+    let (mut cluster, chest) =
         open_across_the_border(|app| _ = app.replicate::<Chest>().add_action::<Open>());
-    assert_eq!(realm.master(chest).get(), Some(&Chest { is_open: true, loot: vec![7] }));
-    realm.master(chest).insert(at(-50.0));
-    realm.run_until(|realm| realm.home(chest) == Some(0));
-    let told = errors(&mut realm, 1);
+    assert_eq!(cluster.master(chest).get(), Some(&Chest { is_open: true, loot: vec![7] }));
+    cluster.master(chest).insert(at(-50.0));
+    cluster.run_until(|cluster| cluster.home(chest) == Some(0));
+    let told = errors(&mut cluster, 1);
     assert!(told.len() == 1 && told[0].contains("HandedIn"), "{told:?}");
-    assert_eq!(errors(&mut realm, 0), [""; 0]);
+    assert_eq!(errors(&mut cluster, 0), [""; 0]);
 }

@@ -52,14 +52,14 @@ fn game(app: &mut App) {
 }
 
 /// Two servers that meet at x = 0, and a client of the western one on a distant link.
-struct Realm {
+struct TestCluster {
     network: VirtualNetwork,
     west: App,
     east: App,
     client: App,
 }
 
-impl Realm {
+impl TestCluster {
     fn new() -> Self {
         let network = VirtualNetwork::default();
         let engines = Engines::in_process();
@@ -89,15 +89,15 @@ impl Realm {
             server
         });
         let address = **west.world().resource::<ListeningOn>();
-        let mut realm = Self { client: app(None), network, west, east };
-        realm.run_frames(30);
-        let token = realm.network.issue(&key, PlayerId(1), address, Duration::from_secs(60));
-        realm.set_loss(0.0);
-        realm.client.world_mut().commands().connect(token);
-        realm.client.world_mut().flush();
-        realm.run_frames(60);
-        assert_eq!(*realm.client.world().resource::<Role>(), Role::Client);
-        realm
+        let mut cluster = Self { client: app(None), network, west, east };
+        cluster.run_frames(30);
+        let token = cluster.network.issue(&key, PlayerId(1), address, Duration::from_secs(60));
+        cluster.set_loss(0.0);
+        cluster.client.world_mut().commands().connect(token);
+        cluster.client.world_mut().flush();
+        cluster.run_frames(60);
+        assert_eq!(*cluster.client.world().resource::<Role>(), Role::Client);
+        cluster
     }
 
     fn set_loss(&mut self, loss: f32) {
@@ -134,42 +134,42 @@ fn log(app: &App) -> &[Heard] {
 
 #[test]
 fn a_server_that_disconnects_repeats_its_last_message_until_it_arrives() {
-    let mut realm = Realm::new();
-    realm.set_loss(1.0);
-    say_bye(&mut realm.west);
-    disconnect(&mut realm.west);
-    realm.run_frames(5);
-    realm.set_loss(0.0);
-    realm.run_frames(50);
-    assert_eq!(log(&realm.client), [Heard::Bye, Heard::End]);
+    let mut cluster = TestCluster::new();
+    cluster.set_loss(1.0);
+    say_bye(&mut cluster.west);
+    disconnect(&mut cluster.west);
+    cluster.run_frames(5);
+    cluster.set_loss(0.0);
+    cluster.run_frames(50);
+    assert_eq!(log(&cluster.client), [Heard::Bye, Heard::End]);
 }
 
 #[test]
 fn a_server_that_exits_sends_its_last_message_and_its_client_plays_on_elsewhere() {
-    let mut realm = Realm::new();
-    say_bye(&mut realm.west);
-    realm.west.world_mut().write_message(AppExit::Success);
-    realm.run_frames(1);
-    realm.west = App::new();
-    realm.run_frames(300);
-    assert_eq!(log(&realm.client), [Heard::Bye]);
-    assert_eq!(realm.client.world().resource::<AmbitStats>().server_changes, 1);
+    let mut cluster = TestCluster::new();
+    say_bye(&mut cluster.west);
+    cluster.west.world_mut().write_message(AppExit::Success);
+    cluster.run_frames(1);
+    cluster.west = App::new();
+    cluster.run_frames(300);
+    assert_eq!(log(&cluster.client), [Heard::Bye]);
+    assert_eq!(cluster.client.world().resource::<AmbitStats>().server_changes, 1);
 }
 
 #[test]
 fn a_client_that_disconnects_at_any_stage_of_a_handoff_is_heard_and_then_leaves() {
     let mut has_arrived = false;
     for frames in (0..200).step_by(3) {
-        let mut realm = Realm::new();
-        let world = realm.west.world_mut();
+        let mut cluster = TestCluster::new();
+        let world = cluster.west.world_mut();
         let mut avatars = world.query_filtered::<&mut Transform, With<Pivot>>();
         avatars.single_mut(world).unwrap().translation.x = 50.0;
-        realm.run_frames(frames);
-        has_arrived = realm.client.world().resource::<AmbitStats>().server_changes > 0;
-        say_bye(&mut realm.client);
-        disconnect(&mut realm.client);
-        realm.run_frames(75);
-        let heard = [log(&realm.west), log(&realm.east)].concat();
+        cluster.run_frames(frames);
+        has_arrived = cluster.client.world().resource::<AmbitStats>().server_changes > 0;
+        say_bye(&mut cluster.client);
+        disconnect(&mut cluster.client);
+        cluster.run_frames(75);
+        let heard = [log(&cluster.west), log(&cluster.east)].concat();
         assert_eq!(heard, [Heard::Bye, Heard::End], "after {frames} frames");
         if has_arrived {
             break;

@@ -11,14 +11,14 @@ use bevy_ambit::{NetIds, prelude::*, transport::ListeningOn};
 use bevy_ambit_testing::{Simulation, headless_app};
 
 use super::{
-    game::{self, Cradle, Log, Purse, SIGHT},
+    game::{self, Log, Purse, SIGHT, SpawnPoint},
     ms,
 };
-use crate::{Foreign, node::Node, prelude::*};
+use crate::{Foreign, prelude::*, storage::worker::Worker};
 
 pub const FRAME: Duration = Duration::from_millis(20);
 
-pub struct Realm {
+pub struct TestCluster {
     pub engines: Engines,
     pub settings: ClusterSettings,
     /// With none, clients join as guests.
@@ -28,8 +28,8 @@ pub struct Realm {
     /// `None` once it has been killed.
     pub servers: Vec<Option<App>>,
     pub paused: Vec<usize>,
-    /// Those that may believe that they have what others have taken over.
-    pub deluded: Vec<usize>,
+    /// The servers that may believe that they have what others have taken over.
+    pub zombies: Vec<usize>,
     pub clients: Vec<App>,
     pub now: Duration,
     pub seed: u64,
@@ -40,7 +40,7 @@ pub fn run(app: &mut App, command: impl FnOnce(&mut Commands)) {
     app.world_mut().flush();
 }
 
-impl Realm {
+impl TestCluster {
     pub fn empty(engines: Engines) -> Self {
         Self {
             engines,
@@ -50,7 +50,7 @@ impl Realm {
             extra: |_| {},
             servers: default(),
             paused: default(),
-            deluded: default(),
+            zombies: default(),
             clients: default(),
             now: default(),
             seed: 0,
@@ -101,17 +101,17 @@ impl Realm {
         self.servers[n].as_mut().expect("it has been killed").world_mut()
     }
 
-    pub fn node(&mut self, n: usize) -> &mut Node {
-        self.server(n).resource_mut::<Node>().into_inner()
+    pub fn worker(&mut self, n: usize) -> &mut Worker {
+        self.server(n).resource_mut::<Worker>().into_inner()
     }
 
-    pub fn cluster(&mut self, n: usize) -> &mut Cluster {
+    pub fn status(&mut self, n: usize) -> &mut Cluster {
         self.server(n).resource_mut::<Cluster>().into_inner()
     }
 
     pub fn serving(&self) -> Vec<usize> {
         let serves = |n: &usize| {
-            self.servers[*n].as_ref().is_some_and(|it| it.world().contains_resource::<Cluster>())
+            self.servers[*n].as_ref().is_some_and(|app| app.world().contains_resource::<Cluster>())
         };
         (0..self.servers.len()).filter(serves).collect()
     }
@@ -129,12 +129,14 @@ impl Realm {
         self.client(client).resource::<AmbitStats>().server_changes
     }
 
-    /// Cuts a server off from the bus, or lets it back.
+    /// Disconnects a server from the bus, or connects it again.
     pub fn isolate(&mut self, server: usize, is_isolated: bool) {
-        let id = self.node(server).me;
-        let isolated = &mut self.engines.exchange().unwrap().lock().isolated;
-        isolated.retain(|it| *it != id);
-        isolated.extend(is_isolated.then_some(id));
+        let id = self.status(server).me;
+        let isolated = &mut self.engines.broker().unwrap().lock().isolated;
+        isolated.retain(|other| *other != id);
+        if is_isolated {
+            isolated.push(id);
+        }
     }
 
     pub fn dial(&mut self, client: usize, server: usize) {
@@ -156,13 +158,15 @@ impl Realm {
 
     #[track_caller]
     pub fn join_at(&mut self, server: usize, at: Vec3) -> usize {
-        self.servers.iter_mut().flatten().for_each(|it| _ = it.insert_resource(Cradle(at)));
+        for app in self.servers.iter_mut().flatten() {
+            app.insert_resource(SpawnPoint(at));
+        }
         let mut link = SimulatedLink::new(self.link);
         link.seed = self.seed ^ (self.clients.len() as u64) << 32;
         self.clients.push(self.app(|app| _ = app.insert_resource(link)));
         let client = self.clients.len() - 1;
         self.dial(client, server);
-        self.run_until(|realm| realm.try_avatar(client).is_some());
+        self.run_until(|cluster| cluster.try_avatar(client).is_some());
         client
     }
 
@@ -187,18 +191,18 @@ impl Realm {
 
     /// The server that has the master, and its entity there.
     pub fn find(&mut self, id: NetId) -> Option<(usize, Entity)> {
-        self.serving().into_iter().filter(|n| !self.deluded.contains(n)).find_map(|n| {
+        self.serving().into_iter().filter(|n| !self.zombies.contains(n)).find_map(|n| {
             let world = self.servers[n].as_ref()?.world();
             world
                 .resource::<NetIds>()
                 .entity(id)
-                .filter(|it| world.get::<Foreign>(*it).is_none())
-                .map(|it| (n, it))
+                .filter(|entity| world.get::<Foreign>(*entity).is_none())
+                .map(|entity| (n, entity))
         })
     }
 
     pub fn home(&mut self, id: NetId) -> Option<usize> {
-        self.find(id).map(|it| it.0)
+        self.find(id).map(|(server, _)| server)
     }
 
     #[track_caller]
@@ -241,11 +245,11 @@ impl Realm {
 
     #[track_caller]
     pub fn outcome(&mut self, client: usize) -> Outcome {
-        self.run_until(|realm| !realm.log(client).outcomes.is_empty());
+        self.run_until(|cluster| !cluster.log(client).outcomes.is_empty());
         self.log(client).outcomes.remove(0)
     }
 
-    pub fn post(&mut self, server: usize, to: To, message: game::Shout) {
+    pub fn send_to_clients(&mut self, server: usize, to: To, message: game::Shout) {
         self.server(server)
             .run_system_once(move |mut post: Post| post.to_clients(to, message.clone()))
             .unwrap();
@@ -254,15 +258,17 @@ impl Realm {
     /// Every master, by id.
     #[track_caller]
     pub fn masters(&mut self) -> BTreeMap<NetId, (usize, Entity)> {
-        let (mut all, seed, now) = (BTreeMap::new(), self.seed, self.now);
+        let mut all = BTreeMap::new();
+        let seed = self.seed;
+        let now = self.now;
         for n in
-            self.serving().into_iter().filter(|n| !self.deluded.contains(n)).collect::<Vec<_>>()
+            self.serving().into_iter().filter(|n| !self.zombies.contains(n)).collect::<Vec<_>>()
         {
             let list = |masters: Query<(&NetId, Entity), (Without<Foreign>, Allow<Disabled>)>| {
-                Vec::from_iter(masters.iter().map(|(id, it)| (*id, it)))
+                Vec::from_iter(masters.iter().map(|(id, entity)| (*id, entity)))
             };
             for (id, entity) in self.server(n).run_system_cached(list).unwrap() {
-                let other = all.insert(id, (n, entity)).map(|it| it.0);
+                let other = all.insert(id, (n, entity)).map(|(server, _)| server);
                 assert_eq!(
                     other, None,
                     "seed {seed}, at {now:?}: server {n} has a second master of {id}"
@@ -284,9 +290,15 @@ impl Realm {
     pub fn step(&mut self) {
         self.now += FRAME;
         for (n, server) in self.servers.iter_mut().enumerate() {
-            server.iter_mut().filter(|_| !self.paused.contains(&n)).for_each(App::update);
+            if let Some(server) = server
+                && !self.paused.contains(&n)
+            {
+                server.update();
+            }
         }
-        self.clients.iter_mut().for_each(App::update);
+        for client in &mut self.clients {
+            client.update();
+        }
         self.masters();
     }
 
@@ -342,23 +354,22 @@ impl Realm {
                 self.log(client).disconnected
             ));
         };
-        let eye = self.seen::<Transform>(client, own)?.translation;
+        let viewpoint = self.seen::<Transform>(client, own)?.translation;
         let masters = self.masters();
         for (&id, &(server, entity)) in &masters {
             let master = self.server(server).entity(entity);
-            let (Some(at), false) =
-                (master.get::<Transform>().map(|it| it.translation), master.contains::<ChildOf>())
-            else {
+            let (Some(at), false) = (
+                master.get::<Transform>().map(|transform| transform.translation),
+                master.contains::<ChildOf>(),
+            ) else {
                 continue;
             };
-            let (purse, is_hidden) = (
-                master.get::<Purse>().copied(),
-                master.contains::<Disabled>() || master.contains::<VisibleTo>(),
-            );
+            let purse = master.get::<Purse>().copied();
+            let is_hidden = master.contains::<Disabled>() || master.contains::<VisibleTo>();
             match self.seen::<Transform>(client, id) {
-                None if is_hidden || at.distance(eye) > SIGHT - 1.0 => {}
+                None if is_hidden || at.distance(viewpoint) > SIGHT - 1.0 => {}
                 None => return Some(format!("lacks {id}")),
-                Some(_) if at.distance(eye) > 1.1 * SIGHT => {
+                Some(_) if at.distance(viewpoint) > 1.1 * SIGHT => {
                     return Some(format!("still has {id}"));
                 }
                 Some(seen) if seen.translation.distance(at) > 0.1 => {
@@ -371,8 +382,8 @@ impl Realm {
             }
         }
         let world = self.client(client);
-        let ghost = world.query::<&NetId>().iter(world).find(|id| !masters.contains_key(id));
-        ghost.map(|id| format!("has {id}, which no server has"))
+        let stale = world.query::<&NetId>().iter(world).find(|id| !masters.contains_key(id));
+        stale.map(|id| format!("has {id}, which no server has"))
     }
 
     #[track_caller]

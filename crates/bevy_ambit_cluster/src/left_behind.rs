@@ -6,7 +6,7 @@ use bevy::{ecs::component::ComponentInfo, prelude::*};
 use bevy_ambit::border;
 use bevy_ambit_store::shared;
 
-use crate::ClusterError;
+use crate::error::ClusterError;
 
 /// Registers what a cluster needs to know of a game's types.
 pub trait ClusterAppExt: sealed::Sealed {
@@ -23,16 +23,16 @@ mod sealed {
 
 impl ClusterAppExt for App {
     fn leave_behind<T: Component>(&mut self) -> &mut Self {
-        self.world_mut().get_resource_or_init::<Leftovers>().unneeded.insert(TypeId::of::<T>());
+        self.world_mut().get_resource_or_init::<LeftBehind>().unneeded.insert(TypeId::of::<T>());
         self
     }
 }
 
 #[derive(Resource, Default)]
-struct Leftovers {
+pub(crate) struct LeftBehind {
     unneeded: HashSet<TypeId>,
     reported: HashSet<String>,
-    /// The entities that have just come, with what each had before.
+    /// The entities that have just come, each with the names of the components that it has left behind.
     expected: Vec<(Entity, Vec<String>)>,
 }
 
@@ -41,12 +41,12 @@ fn components(world: &World, entity: Entity) -> impl Iterator<Item = &ComponentI
 }
 
 /// The names of the game's components on an entity that would not go with it.
-pub(crate) fn of(world: &World, entity: Entity) -> Vec<String> {
-    let unneeded = world.get_resource::<Leftovers>().map(|leftovers| &leftovers.unneeded);
-    let is_settled = |id: TypeId| {
+pub(crate) fn names(world: &World, entity: Entity) -> Vec<String> {
+    let unneeded = &world.resource::<LeftBehind>().unneeded;
+    let is_accounted_for = |id: TypeId| {
         border::is_replicated(world, id)
             || shared::is_stored(world, id)
-            || unneeded.is_some_and(|unneeded| unneeded.contains(&id))
+            || unneeded.contains(&id)
             || [TypeId::of::<ChildOf>(), TypeId::of::<Children>()].contains(&id)
     };
     // The target of a relationship is made again from its sources.
@@ -55,18 +55,18 @@ pub(crate) fn of(world: &World, entity: Entity) -> Vec<String> {
         matches!(info.relationship_accessor(), Some(RelationshipTarget { .. }))
     };
     let left = components(world, entity)
-        .filter(|info| !info.type_id().is_some_and(is_settled) && !is_target(info));
-    left.map(|info| info.name().to_string()).filter(|name| !is_ambits(name)).collect()
+        .filter(|info| !info.type_id().is_some_and(is_accounted_for) && !is_target(info));
+    left.map(|info| info.name().to_string()).filter(|name| !belongs_to_ambit(name)).collect()
 }
 
-fn is_ambits(name: &str) -> bool {
+fn belongs_to_ambit(name: &str) -> bool {
     let crates = ["bevy_ambit::", "bevy_ambit_store::", "bevy_ambit_cluster::"];
     crates.iter().any(|prefix| name.starts_with(prefix)) && !name.contains("::tests::")
 }
 
+/// Has [`report`] check that these entities get the named components back.
 pub(crate) fn expect(world: &mut World, entities: impl Iterator<Item = (Entity, Vec<String>)>) {
-    let Leftovers { reported, expected, .. } =
-        world.get_resource_or_init::<Leftovers>().into_inner();
+    let LeftBehind { reported, expected, .. } = world.resource_mut::<LeftBehind>().into_inner();
     for (entity, mut names) in entities {
         names.retain(|name| !reported.contains(name));
         if !names.is_empty() {
@@ -75,16 +75,21 @@ pub(crate) fn expect(world: &mut World, entities: impl Iterator<Item = (Entity, 
     }
 }
 
-/// Runs at the end of the frame, so that the game's observers and systems have had their turn.
-pub(crate) fn check(world: &mut World) {
-    let expected = &mut world.get_resource_or_init::<Leftovers>().into_inner().expected;
+pub(crate) fn is_expected(left_behind: Res<LeftBehind>) -> bool {
+    !left_behind.expected.is_empty()
+}
+
+/// Reports each type that an entity still lacks. It runs at the end of the frame, so that the game's
+/// observers and systems have had their turn.
+pub(crate) fn report(world: &mut World) {
+    let expected = &mut world.resource_mut::<LeftBehind>().into_inner().expected;
     for (entity, names) in std::mem::take(expected) {
         if world.get::<border::Foreign>(entity).is_some() || world.get_entity(entity).is_err() {
             continue;
         }
         let has = Vec::from_iter(components(world, entity).map(|info| info.name().to_string()));
         for name in names.into_iter().filter(|name| !has.contains(name)) {
-            if world.resource_mut::<Leftovers>().reported.insert(name.clone()) {
+            if world.resource_mut::<LeftBehind>().reported.insert(name.clone()) {
                 ClusterError::LeftBehind { entity, name }.report(world);
             }
         }

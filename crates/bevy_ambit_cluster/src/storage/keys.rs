@@ -1,0 +1,35 @@
+//! Where the cluster's records are in the store. These numbers and names are part of the stored format.
+
+use bevy_ambit::{PlayerId, border::ServerId};
+use bevy_ambit_store::shared::Shelf;
+
+/// Has the map and each member's lease, so that one read gets a consistent view of them all.
+pub(super) const MEMBERS: Shelf = Shelf(0);
+pub(super) const MAP: &str = "map";
+/// The player directory: the server that each player was last stored as being on.
+pub(super) const PLAYERS: Shelf = Shelf(1);
+/// Has the founder's schema, which is written with the first map.
+pub(super) const FOUNDING: Shelf = Shelf(15);
+pub(super) const SCHEMA: &str = "game";
+
+/// The durable messages that a server has yet to act on.
+pub(super) fn mailbox(server: ServerId) -> Shelf {
+    Shelf(16 + u64::from(server.0))
+}
+
+/// The players whose stored sessions a server keeps, and drops when they expire.
+pub(super) fn sessions_kept_by(server: ServerId) -> Shelf {
+    Shelf(1 << 40 | u64::from(server.0))
+}
+
+pub(super) fn lease(server: ServerId) -> String {
+    server.0.to_string()
+}
+
+pub(super) fn player(player: PlayerId) -> String {
+    player.0.to_string()
+}
+
+pub(super) fn message(from: ServerId, number: u64) -> String {
+    format!("{} {number}", from.0)
+}
