@@ -1,0 +1,97 @@
+//! Tells the game of the components that an entity loses when it changes server.
+
+use std::{any::TypeId, collections::HashSet};
+
+use bevy::{ecs::component::ComponentInfo, prelude::*};
+use bevy_ambit::border;
+use bevy_ambit_store::cluster_support;
+
+use crate::error::ClusterError;
+
+/// Registers what a cluster needs to know of a game's types.
+pub trait ClusterAppExt: sealed::Sealed {
+    /// Says that an entity does without its `T` on another server, as with a cache. Otherwise a
+    /// component that is neither replicated, stored nor added again there is reported, once for each
+    /// type, as [`ClusterError::LeftBehind`].
+    fn leave_behind<T: Component>(&mut self) -> &mut Self;
+}
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for bevy::app::App {}
+}
+
+impl ClusterAppExt for App {
+    fn leave_behind<T: Component>(&mut self) -> &mut Self {
+        self.world_mut().get_resource_or_init::<LeftBehind>().unneeded.insert(TypeId::of::<T>());
+        self
+    }
+}
+
+#[derive(Resource, Default)]
+pub(crate) struct LeftBehind {
+    unneeded: HashSet<TypeId>,
+    reported: HashSet<String>,
+    /// The entities that have just come, each with the names of the components that it has left behind.
+    expected: Vec<(Entity, Vec<String>)>,
+}
+
+fn components(world: &World, entity: Entity) -> impl Iterator<Item = &ComponentInfo> {
+    world.inspect_entity(entity).into_iter().flatten()
+}
+
+/// The names of the game's components on an entity that would not go with it.
+pub(crate) fn names(world: &World, entity: Entity) -> Vec<String> {
+    let unneeded = &world.resource::<LeftBehind>().unneeded;
+    let is_accounted_for = |id: TypeId| {
+        border::is_replicated(world, id)
+            || cluster_support::is_stored(world, id)
+            || unneeded.contains(&id)
+            || [TypeId::of::<ChildOf>(), TypeId::of::<Children>()].contains(&id)
+    };
+    // The target of a relationship is made again from its sources.
+    let is_target = |info: &ComponentInfo| {
+        use bevy::ecs::relationship::RelationshipAccessor::RelationshipTarget;
+        matches!(info.relationship_accessor(), Some(RelationshipTarget { .. }))
+    };
+    let left = components(world, entity)
+        .filter(|info| !info.type_id().is_some_and(is_accounted_for) && !is_target(info));
+    left.map(|info| info.name().to_string()).filter(|name| !belongs_to_ambit(name)).collect()
+}
+
+fn belongs_to_ambit(name: &str) -> bool {
+    let crates = ["bevy_ambit::", "bevy_ambit_store::", "bevy_ambit_cluster::"];
+    crates.iter().any(|prefix| name.starts_with(prefix)) && !name.contains("::tests::")
+}
+
+/// Has [`report`] check that these entities get the named components back.
+pub(crate) fn expect(world: &mut World, entities: impl Iterator<Item = (Entity, Vec<String>)>) {
+    let LeftBehind { reported, expected, .. } = world.resource_mut::<LeftBehind>().into_inner();
+    for (entity, mut names) in entities {
+        names.retain(|name| !reported.contains(name));
+        if !names.is_empty() {
+            expected.push((entity, names));
+        }
+    }
+}
+
+pub(crate) fn is_expected(left_behind: Res<LeftBehind>) -> bool {
+    !left_behind.expected.is_empty()
+}
+
+/// Reports each type that an entity still lacks. It runs at the end of the frame, so that the game's
+/// observers and systems have had their turn.
+pub(crate) fn report(world: &mut World) {
+    let expected = &mut world.resource_mut::<LeftBehind>().into_inner().expected;
+    for (entity, names) in std::mem::take(expected) {
+        if world.get::<border::Foreign>(entity).is_some() || world.get_entity(entity).is_err() {
+            continue;
+        }
+        let has = Vec::from_iter(components(world, entity).map(|info| info.name().to_string()));
+        for name in names.into_iter().filter(|name| !has.contains(name)) {
+            if world.resource_mut::<LeftBehind>().reported.insert(name.clone()) {
+                ClusterError::LeftBehind { entity, name }.report(world);
+            }
+        }
+    }
+}
