@@ -12,7 +12,8 @@ use ambit_core::{
         ack::Ack,
         bundle,
         manifest::Manifest,
-        messages::{ClientMessage, Introduction},
+        actions::{ActionRequest, Completion},
+messages::{Answer, GameMessage, GrantedWrite, Hello, Introduction, Ping, Ready, WireMessage},
     },
 };
 
@@ -38,7 +39,9 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
             Manifest { components: vec!["A".into()], ..Default::default() }
                 .difference(&introduction.manifest);
         }
-        _ = codec::decode::<ClientMessage>(message);
+        _ = (Hello::decode(message), Ping::decode(message), Ready::decode(message));
+_ = (ActionRequest::decode(message), Completion::decode(message), Answer::decode(message));
+_ = (GameMessage::decode(message), GrantedWrite::decode(message));
         bundle::parts(message).for_each(drop);
         if let Ok(Some(ack)) = Ack::decode(message) {
             viewer.handle_ack(&ack, now);

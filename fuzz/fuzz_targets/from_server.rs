@@ -9,7 +9,7 @@ use ambit_core::{
     inbox::Inbox,
     motion::Segment,
     pose::Pose,
-    wire::{fragment::Reassembler, messages::ServerMessage, state},
+    wire::{fragment::Reassembler, actions::{Batch, Commit}, messages::{GameMessage, Pong, Proposal, ProposalEnded, Redirect, Refused, Welcome, WireMessage}, state},
     zones::Zones,
 };
 
@@ -35,15 +35,11 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<&[u8]>| {
                 .encode();
             segment.glide(glam::Vec3::X, world_time, now).encode();
         }
-        let handled = match codec::decode(message) {
-            _ if state::is_state(message) => inbox.handle_state(message),
-            Ok(ServerMessage::Commit(commit)) => inbox.handle_commit(&commit),
-            Ok(ServerMessage::Pong { sent, server }) => {
-                clock.handle_pong(Duration::from_micros(sent), Duration::from_micros(server), now);
-                Ok(())
-            }
-            _ => Ok(()),
-        };
+        _ = (Refused::decode(message), Welcome::decode(message), Redirect::decode(message));
+_ = (Batch::decode(message), Proposal::decode(message), ProposalEnded::decode(message));
+_ = GameMessage::decode(message);
+if let Ok(Pong { sent, server }) = Pong::decode(message) { clock.handle_pong(Duration::from_micros(sent), Duration::from_micros(server), now); }
+let handled = match Commit::decode(message) { Ok(commit) => inbox.handle_commit(&commit), Err(_) if state::is_state(message) => inbox.handle_state(message), Err(_) => Ok(()), };
         inbox.take_changes();
         inbox.poll_ack();
         if handled.is_err() {

@@ -2,7 +2,7 @@
 
 use ambit_core::wire::{
     actions::ActionRequest,
-    messages::{ClientMessage, GameMessage, GrantedWrite},
+    messages::{GameMessage, GrantedWrite, WireMessage},
 };
 use proptest::prelude::*;
 
@@ -108,14 +108,14 @@ proptest! {
                 let entities = (0..rng.usize(..3)).map(|_| ambit_core::NetId(rng.u64(..8))).collect();
                 let (kind, body) = (rng.u16(..5), body(&mut rng));
                 let message = match rng.u8(..8) {
-                    0 => ClientMessage::GameMessage(GameMessage { kind: kind / 4, entities, body }),
-                    1..4 => ClientMessage::Action(ActionRequest { kind, time_ms: rng.u64(..), actor: own, seen: Vec::new(), entities, body }),
+                    0 => GameMessage { kind: kind / 4, entities, body }.encode(),
+                    1..4 => ActionRequest { kind, time_ms: rng.u64(..), actor: own, seen: Vec::new(), entities, body }.encode(),
                     _ => {
                         let key = (own, ambit_core::Kind(rng.u16(3..12)));
-                        ClientMessage::Write(GrantedWrite { key, epoch: rng.u64(..16), value: body })
+                        GrantedWrite { key, epoch: rng.u64(..16), value: body }.encode()
                     }
                 };
-                sim.deliver_to_server(player, reliable(number, &message.encode()));
+                sim.deliver_to_server(player, reliable(number, &message));
             }
             sim.run_round();
         }

@@ -13,7 +13,7 @@ use ambit_core::{
         bundle::{self, Bundler, Part},
         filter::{RenetPacket, classify, classify_with},
         fragment::{self, Reassembler},
-        messages::{ClientMessage, GameMessage, Introduction, ServerMessage},
+        messages::{GameMessage, Hello, Introduction, Ping, Pong, Welcome, WireMessage},
         packet_buffer::PacketBuffer,
         state,
     },
@@ -61,7 +61,7 @@ impl Script {
                 .drain(|peer, packet| carrier(&mut client).incoming.push(peer, packet));
         }
         let hello = hello.expect("a client says hello within a second");
-        let Ok(ClientMessage::Hello { introduction, .. }) = codec::decode(&hello) else {
+        let Ok(Hello { introduction, .. }) = Hello::decode(&hello) else {
             unreachable!("a client's first reliable message is its hello");
         };
         let introduction: Introduction = codec::decode(&introduction).expect("it was just encoded");
@@ -160,27 +160,24 @@ impl Bot {
             }
             return;
         }
-        match codec::decode(message).expect("the server sends sound messages") {
-            ServerMessage::Pong { sent, server } => self.clock.handle_pong(
-                Duration::from_micros(sent),
-                Duration::from_micros(server),
-                now,
-            ),
-            ServerMessage::Welcome(_) => self.joined = true,
-            other => panic!("a bot did not expect {other:?}"),
+        if let Ok(Pong { sent, server }) = Pong::decode(message) {
+            self.clock.handle_pong(Duration::from_micros(sent), Duration::from_micros(server), now);
+        } else {
+            Welcome::decode(message).expect("a bot is sent only state, pongs and a welcome");
+            self.joined = true;
         }
     }
 
     pub fn steer(&mut self, input: &Input) {
         let body = codec::encode(input).expect("it is a number");
-        let letter = GameMessage { kind: 0, entities: Vec::new(), body };
-        self.unreliable.push(ClientMessage::GameMessage(letter).encode());
+        let message = GameMessage { kind: 0, entities: Vec::new(), body };
+        self.unreliable.push(message.encode());
     }
 
     /// Gives `send` each packet that should leave now.
     pub fn poll(&mut self, script: &Script, now: Duration, mut send: impl FnMut(&[u8])) {
         if self.clock.poll_ping(now) {
-            self.unreliable.push(ClientMessage::Ping { sent: now.as_micros() as u64 }.encode());
+            self.unreliable.push(Ping { sent: now.as_micros() as u64 }.encode());
         }
         if !self.said_hello && self.clock.round_trip().is_some() {
             self.said_hello = true;

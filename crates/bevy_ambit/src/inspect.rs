@@ -1,10 +1,18 @@
 //! How each client's replicas stand against their bounds, for tools on a server or host.
 
+use ambit_core::{
+    schedule::Standing,
+    zones::{Bounds, Staleness},
+};
 use bevy::{ecs::system::SystemParam, prelude::*};
 
 use crate::{
-    Bounds, Motion, NetId, NetIds, Staleness, Standing, WorldClock,
-    server::{MasterTable, Viewing},
+    motion::segment::Motion,
+    replication::{components::MasterTable, server::view::ClientView},
+    shared::{
+        clock::WorldClock,
+        ids::{NetId, NetIds},
+    },
 };
 
 /// One replica of one client, as the server knows it.
@@ -30,7 +38,7 @@ pub struct Inspector<'w, 's> {
     masters: Res<'w, MasterTable>,
     clock: Res<'w, WorldClock>,
     ids: Res<'w, NetIds>,
-    viewers: Query<'w, 's, &'static Viewing>,
+    viewers: Query<'w, 's, &'static ClientView>,
 }
 
 impl Inspector<'_, '_> {
@@ -51,7 +59,7 @@ impl Inspector<'_, '_> {
     /// The replicas of `client`. There are none unless this app is [serving](crate::serving).
     pub fn replicas(&self, client: Entity) -> impl Iterator<Item = ReplicaStatus> {
         let viewer = self.viewers.get(client).into_iter();
-        let statuses = |viewer: &Viewing| {
+        let statuses = |viewer: &ClientView| {
             Vec::from_iter(viewer.lock().statuses(&self.masters, self.clock.now()))
         };
         // Resources are replicated as masters that have no entity.

@@ -188,45 +188,40 @@
 //! | A client's write never reaches the server. | It needs an [`Action`] or a [`Grant`]; see [`ReplicaWritesAppExt`]. |
 //! | A granted entity keeps snapping back. | A system on the server writes it too. |
 
-mod action;
-#[doc(hidden)]
-pub mod border;
-mod client;
-mod clock;
-mod components;
-#[doc(hidden)]
-pub mod despawns;
-pub mod diagnostics;
-#[doc(hidden)]
-pub mod disabling;
-mod error;
-mod file;
-mod grant;
-mod hierarchy;
-mod insertion;
-pub mod inspect;
-mod interpolation;
-#[doc(hidden)]
-pub mod journal;
-mod leaving;
-mod message;
+// The layers, lowest first. Each imports only from those before it.
+mod shared;
+
+mod io;
+
+mod connection;
+
+mod replication;
+
 mod motion;
-mod plugins;
+
+mod interpolation;
+
+mod message;
+
+mod authority;
+
+mod action;
+
+#[cfg(feature = "durability")]
 #[doc(hidden)]
-pub mod queries;
-mod reach;
-mod references;
-mod registry;
-mod replica_writes;
-mod server;
-mod session;
-mod settings;
-mod stats;
+pub mod durability;
+
+#[cfg(feature = "sharding")]
+#[doc(hidden)]
+pub mod sharding;
+
+// What a game calls, across the layers.
+pub mod diagnostics;
+mod file;
+pub mod inspect;
+mod plugins;
+mod registration;
 pub mod transport;
-mod turn;
-mod unload;
-mod visibility;
-mod zones;
 
 pub use ambit_core::{
     link::LinkConditions,
@@ -235,43 +230,73 @@ pub use ambit_core::{
     zones::{Bounds, Service, Staleness, Zone, ZoneAxes, ZoneError, ZoneShape},
 };
 
-#[doc(hidden)]
-pub use self::replica_writes::reported_replica_writes;
 pub use self::{
     action::{
-        Action, ActionApplied, ActionId, ActionProposed, ActionResolved, ActionStable, Actions,
-        Area, Evaluation, EvaluationMismatch, ExchangeEnded, ExchangeId, Footprint, Level, Outcome,
-        Txn,
+        evaluation::Evaluation,
+        events::{
+            ActionApplied, ActionId, ActionProposed, ActionResolved, ActionStable,
+            EvaluationMismatch, ExchangeEnded, ExchangeId, Outcome,
+        },
+        footprint::{Area, Footprint},
+        rules::Action,
+        submit::Actions,
+        txn::Txn,
     },
-    clock::WorldClock,
-    components::{
-        Controlled, ControlledBy, Controls, NetId, NetIds, Owned, Predicted, Replica, Replicated,
+    authority::grant::{ClientWrite, Grant, Grants},
+    connection::{
+        commands::AmbitCommands,
+        events::{
+            Away, Client, ClientJoined, ClientLeft, ClientReturned, Connected, Disconnected,
+            LocalClient, Reconnected,
+        },
     },
-    error::AmbitError,
     file::{FileError, TomlFile},
-    grant::{ClientWrite, Grant, Granted, Grants},
     interpolation::Interpolated,
-    leaving::{LeaveReason, ReplicaLeaving},
-    message::{FromClient, FromServer, NetMessage, Post, To},
-    motion::{AmbitEntityCommands, Motion, Pose, Position},
-    plugins::{AmbitPlugins, AmbitSystems},
-    reach::{Aura, TopSpeed},
-    references::OutOfView,
-    registry::{AmbitAppExt, Replicate, Shared},
-    replica_writes::ReplicaWritesAppExt,
-    session::{
-        AmbitCommands, Away, Client, ClientJoined, ClientLeft, ClientReturned, Connect, Connected,
-        DisconnectReason, Disconnected, Listen, LocalClient, Reconnected, Role, playing, serving,
-    },
-    settings::AmbitSettings,
-    stats::{AmbitStats, LevelStats},
-    transport::{
-        port::SimulatedLink,
+    io::{
+        options::{Connect, Listen},
         token::{ConnectToken, PlayerId, TokenKey},
+        udp::port::SimulatedLink,
     },
-    unload::loading_or_moving,
-    visibility::{Class, Layer, Sight, VisibleTo},
-    zones::{Budget, ConsistencyZones, Pivot, Pivots},
+    message::{
+        send::Post,
+        types::{FromClient, FromServer, NetMessage, To},
+    },
+    motion::{
+        pose::Pose,
+        segment::{AmbitEntityCommands, Motion},
+    },
+    plugins::AmbitPlugins,
+    registration::{
+        app_ext::{AmbitAppExt, Shared},
+        options::Replicate,
+    },
+    replication::{
+        client::{
+            leaving::{LeaveReason, ReplicaLeaving},
+            writes::ReplicaWritesAppExt,
+        },
+        components::{Controlled, ControlledBy, Controls, Granted, Predicted, Replicated},
+        influence::{Aura, TopSpeed},
+        position::Position,
+        visibility::{Class, Layer, Sight, VisibleTo},
+        zones::{Budget, ConsistencyZones, Pivot, Pivots},
+    },
+    shared::{
+        clock::WorldClock,
+        error::AmbitError,
+        ids::{NetId, NetIds, OutOfView, Owned, Replica},
+        level::Level,
+        loading::loading_or_moving,
+        role::{DisconnectReason, Role, playing, serving},
+        schedule::AmbitSystems,
+        settings::AmbitSettings,
+        stats::{AmbitStats, LevelStats},
+    },
+};
+#[doc(hidden)]
+pub use self::{
+    message::queue::messages_wait_for, replication::client::writes::reported_replica_writes,
+    shared::disabling,
 };
 
 /// What most games need: `use bevy_ambit::prelude::*`.

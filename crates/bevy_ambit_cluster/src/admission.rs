@@ -4,8 +4,9 @@ use std::{collections::BTreeMap, time::Duration};
 
 use bevy::prelude::*;
 use bevy_ambit::{
-    border::{self, Knock, ServerId},
+    durability::call,
     prelude::*,
+    sharding::{self, JoinRequest, ServerId},
 };
 
 use crate::{
@@ -28,7 +29,7 @@ const HANDOFF_OVERDUE: Duration = Duration::from_secs(3);
 const MAX_LOOKUPS_AT_ONCE: usize = 32;
 
 struct Waiting {
-    request: Knock,
+    request: JoinRequest,
     since: Duration,
     looked_up_at: Option<Duration>,
     /// Whether its player has been handed on since the lookup, so that the answer will be wrong.
@@ -60,13 +61,13 @@ impl Admission {
 }
 
 /// Admits the clients whose sessions are here already, and lists the other join requests.
-pub(crate) fn list_requests(world: &mut World) -> Vec<Knock> {
-    border::knocks(world)
+pub(crate) fn list_requests(world: &mut World) -> Vec<JoinRequest> {
+    call(world, sharding::join_requests, ())
 }
 
 /// Queues the join requests that are new, and drops those that have been answered or have gone.
 pub(crate) fn queue_requests(
-    In(requests): In<Vec<Knock>>,
+    In(requests): In<Vec<JoinRequest>>,
     this: Res<ThisServer>,
     mut admission: ResMut<Admission>,
     mut membership: ResMut<Membership>,
@@ -133,7 +134,7 @@ pub(crate) fn answer(world: &mut World, location: PlayerLocation) {
     let this = world.resource::<ThisServer>();
     let membership = world.resource::<Membership>();
     let server = this.id;
-    let Knock { player, is_guest, was_handed, .. } = waiting.request;
+    let JoinRequest { player, is_guest, was_handed, .. } = waiting.request;
     let expects_handoff = was_handed && this.now - waiting.since < HANDOFF_OVERDUE;
     let owner = match recorded {
         Some(recorded) => membership.map.current_owner(recorded),
@@ -142,7 +143,7 @@ pub(crate) fn answer(world: &mut World, location: PlayerLocation) {
     };
     match owner {
         Some(owner) if owner == server => {
-            if border::admit(world, connection, serial, session) {
+            if sharding::admit(world, connection, serial, session) {
                 debug!(player = player.0, %server, "client admitted");
                 world.resource_mut::<RecordChanges>().players.insert(player, Some(server));
             }
@@ -153,7 +154,7 @@ pub(crate) fn answer(world: &mut World, location: PlayerLocation) {
             debug!(player = player.0, %server, %to, "client redirected");
             let address = membership.map.members[&to].address;
             let fallbacks = fallbacks::of(&membership.map, to);
-            border::redirect(world, connection, address, &fallbacks);
+            call(world, sharding::redirect, (connection, address, &fallbacks));
             world.resource_mut::<Cluster>().stats.redirections += 1;
             world.resource_mut::<Membership>().wants_refresh = true;
         }

@@ -3,7 +3,7 @@
 use std::{cmp::Ordering, collections::BTreeMap};
 
 use bevy::prelude::*;
-use bevy_ambit::border::ServerId;
+use bevy_ambit::sharding::ServerId;
 
 use crate::{
     layout::{Layout, Plane, Root},

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use bevy::prelude::*;
-use bevy_ambit::{AmbitStats, WorldClock, journal::Journal};
+use bevy_ambit::{AmbitStats, WorldClock, durability::Journal};
 use bevy_ambit_store::{StoreSettings, cluster_support::ShardStore};
 
 use crate::{

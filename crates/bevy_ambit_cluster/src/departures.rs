@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use bevy::prelude::*;
-use bevy_ambit::border::{self, ServerId};
+use bevy_ambit::durability::call;
+use bevy_ambit::sharding::{self, ServerId};
 
 use crate::{locations, peers, protocol::Message, this_server::ThisServer};
 
@@ -50,7 +51,7 @@ pub(crate) fn announce(world: &mut World) {
         return;
     }
     let look_ahead = locations::look_ahead(world.resource());
-    let pivots = border::lookouts(world, look_ahead);
+    let pivots = call(world, sharding::viewpoints, look_ahead);
     for (to, clients) in due {
         let theirs = pivots.iter().filter(|(_, client, _)| clients.contains(client));
         let viewpoints = theirs.map(|(.., viewpoint)| *viewpoint).collect();

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bevy::prelude::*;
-use bevy_ambit::{border::Guest, prelude::*};
+use bevy_ambit::{prelude::*, sharding::Guest};
 use bevy_ambit_store::cluster_support::{self, ShardStore};
 
 use crate::{storage::changes::RecordChanges, this_server::ThisServer};

@@ -2,8 +2,8 @@
 
 use bevy::prelude::*;
 use bevy_ambit::{
-    WorldClock,
-    border::{Border, ServerId},
+    WorldClock, sharding,
+    sharding::{ServerId, Shard},
 };
 
 use crate::{
@@ -50,7 +50,7 @@ pub(crate) fn receive_packets(world: &mut World) {
                 world.resource_mut::<Peers>().send_packet(from, Packet::Pong { sent, time });
             }
             Packet::Pong { sent, time } => {
-                world.resource_mut::<Border>().handle_pong(sent, time, now)
+                world.resource_mut::<Shard>().handle_pong(sent, time, now)
             }
         }
         world.resource_mut::<Peers>().last_heard = now;
@@ -94,7 +94,7 @@ fn handle_message(world: &mut World, from: ServerId, bytes: &[u8]) {
 
 fn dispatch(world: &mut World, from: ServerId, message: Message) {
     match message {
-        Message::Forwarded(message) => Border::receive(world, from, message),
+        Message::Forwarded(message) => sharding::receive_from_peer(world, from, message),
         Message::Viewpoints(update) => world
             .run_system_cached_with(interest::receive, (from, update))
             .expect("this server is in a cluster"),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use bevy::prelude::*;
-use bevy_ambit::{LinkConditions, border::ServerId};
+use bevy_ambit::{LinkConditions, sharding::ServerId};
 use bevy_ambit_store::{Location, StoreError, cluster_support::Table};
 
 #[cfg(feature = "services")]
@@ -17,7 +17,7 @@ use crate::{
 #[derive(Resource, Clone, Reflect)]
 // Opaque, since the URLs of NATS and PostgreSQL may have passwords in them.
 #[reflect(opaque)]
-#[reflect(Resource, Clone, no_auto_register)]
+#[reflect(Resource, Clone)]
 pub struct Engines {
     kind: Kind,
     pub(crate) location: Option<Location>,

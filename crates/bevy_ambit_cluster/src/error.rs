@@ -1,7 +1,7 @@
 //! What can go wrong in a cluster.
 
 use bevy::prelude::*;
-use bevy_ambit::border::ServerId;
+use bevy_ambit::sharding::ServerId;
 use bevy_ambit_store::StoreError;
 
 /// Logged, and triggered as an event.

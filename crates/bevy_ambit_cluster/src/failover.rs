@@ -5,10 +5,15 @@
 //! 3. Once the successor has stored the shard as its own, it drops the member from the map.
 
 use bevy::{log::tracing::field, prelude::*};
-use bevy_ambit::{NetId, border::Border, journal::Journal};
+use bevy_ambit::{
+    NetId,
+    durability::Journal,
+    durability::call,
+    sharding::{Mute, Shard},
+};
 use bevy_ambit_store::{
     StoreError,
-    cluster_support::{OrphanedShard, AdoptedShard},
+    cluster_support::{AdoptedShard, OrphanedShard},
 };
 
 use crate::{
@@ -83,7 +88,7 @@ pub(crate) fn take_over(world: &mut World, shard: LoadedShard) -> Result<(), Sto
     for player in &players {
         debug!(player = player.0, %server, %from, "takeover: session adopted");
     }
-    Journal::adopt_sessions(world, &players);
+    call(world, Journal::adopt_sessions, &players);
     world.resource_mut::<RecordChanges>().adopted.extend(players);
     replicas::begin_epoch(world, &masters, OwnershipEpoch::default());
     directory::await_guests(world);
@@ -94,7 +99,8 @@ pub(crate) fn take_over(world: &mut World, shard: LoadedShard) -> Result<(), Sto
     world.resource_mut::<Cluster>().is_leading = leads;
     if from == PREVIOUS_RUN {
         // A server on its own keeps no directory of where its players are.
-        let absent = OrphanedShard::absent_players(world).into_iter().map(|player| (player, Some(server)));
+        let absent =
+            OrphanedShard::absent_players(world).into_iter().map(|player| (player, Some(server)));
         world.resource_mut::<RecordChanges>().players.extend(absent);
         if let Some(mut barrier) = world.get_resource_mut::<StartupBarrier>() {
             barrier.is_new_world = is_new;
@@ -112,17 +118,18 @@ pub(crate) fn mute_if_isolated(
     membership: Res<Membership>,
     checkpoints: Res<Checkpoints>,
     peers: Res<Peers>,
-    mut border: ResMut<Border>,
+    mut shard: ResMut<Shard>,
+    mut mute: ResMut<Mute>,
 ) {
     let lease = this.settings.lease;
     // With the store down for all, the others are still heard, and no server can be fenced out.
     let last_contact = checkpoints.renewed_at.max(peers.last_heard);
     let is_isolated =
         this.now - last_contact > lease * 3 / 4 && membership.map.running().count() > 1;
-    if border.is_mute != is_isolated {
+    if mute.0 != is_isolated {
         debug!(server = %this.id, is_isolated, "contact with the cluster has changed");
     }
-    border.is_mute = is_isolated;
+    mute.0 = is_isolated;
     // A client that gives up on a server loses messages, and gains nothing before the lease has run out.
-    border.patience = lease;
+    shard.patience = lease;
 }

@@ -4,8 +4,9 @@ use std::{net::SocketAddr, time::Duration};
 
 use bevy::prelude::*;
 use bevy_ambit::{
-    border::{self, ServerId},
+    durability::call,
     prelude::*,
+    sharding::{self, ServerId},
 };
 
 use crate::{
@@ -39,7 +40,7 @@ pub(crate) fn of(map: &ClusterMap, server: ServerId) -> Vec<SocketAddr> {
 }
 
 fn give(world: &mut World, client: Entity, addresses: Vec<SocketAddr>) {
-    border::give_spares(world, client, &addresses);
+    call(world, sharding::give_fallbacks, (client, &addresses));
     let at = world.resource::<ThisServer>().now;
     if let Ok(mut client) = world.get_entity_mut(client) {
         client.insert(GivenFallbacks { addresses, at });

@@ -1,7 +1,7 @@
 //! Carries the peer messages that `bevy_ambit` has queued: those of cross-server actions, and the game's.
 
 use bevy::{ecs::system::SystemParam, prelude::*};
-use bevy_ambit::border::{Border, Recipient, ServerId};
+use bevy_ambit::sharding::{Recipient, ServerId, Shard};
 
 use crate::{
     error::ClusterError,
@@ -39,30 +39,30 @@ impl Router<'_> {
 
 /// Forwards the messages of cross-server actions, and leaves the game's in the queue.
 pub(crate) fn forward_actions(
-    mut border: ResMut<Border>,
+    mut shard: ResMut<Shard>,
     router: Router,
     mut outbox: Outbox,
     mut commands: Commands,
 ) {
-    for (recipient, message) in border.take_notes(false) {
+    for (recipient, message) in shard.take_outgoing(false) {
         forward(recipient, &Message::Forwarded(message), &router, &mut outbox, &mut commands);
     }
 }
 
 pub(crate) fn forward_all(
-    mut border: ResMut<Border>,
+    mut shard: ResMut<Shard>,
     router: Router,
     mut outbox: Outbox,
     mut commands: Commands,
 ) {
-    for (recipient, message) in border.take_notes(true) {
+    for (recipient, message) in shard.take_outgoing(true) {
         forward(recipient, &Message::Forwarded(message), &router, &mut outbox, &mut commands);
     }
 }
 
 /// For a server that is about to stop, and so cannot send anything again.
-pub(crate) fn forward_all_durably(mut border: ResMut<Border>, router: Router, mut outbox: Outbox) {
-    for (recipient, message) in border.take_notes(true) {
+pub(crate) fn forward_all_durably(mut shard: ResMut<Shard>, router: Router, mut outbox: Outbox) {
+    for (recipient, message) in shard.take_outgoing(true) {
         let message = Message::Forwarded(message);
         for server in router.servers(recipient) {
             outbox.send_durably(server, &message);

@@ -6,10 +6,10 @@
 use std::time::Duration;
 
 use bevy::{ecs::schedule::SingleThreadedExecutor, prelude::*, time::TimeUpdateStrategy};
-use bevy_ambit::{border::ServerId, prelude::*, transport::ListeningOn};
+use bevy_ambit::{prelude::*, sharding::ServerId, transport::ListeningOn};
 use bevy_ambit_store::{
-    prelude::*,
     cluster_support::{Commit, Keyspace, Table},
+    prelude::*,
 };
 use serde::{Deserialize, Serialize};
 

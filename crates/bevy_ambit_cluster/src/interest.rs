@@ -13,7 +13,8 @@ use std::{
 use bevy::prelude::*;
 use bevy_ambit::{
     AmbitSettings,
-    border::{self, RemoteViewpoint, ServerId},
+    durability::call,
+    sharding::{self, RemoteViewpoint, ServerId},
 };
 
 use crate::{
@@ -123,7 +124,7 @@ pub(crate) fn is_due(this: Res<ThisServer>, interest: Res<Interest>) -> bool {
 /// The viewpoints of this server's own pivots, by their keys.
 pub(crate) fn list_viewpoints(world: &mut World) -> BTreeMap<u64, RemoteViewpoint> {
     let look_ahead = locations::look_ahead(world.resource());
-    let pivots = border::lookouts(world, look_ahead).into_iter();
+    let pivots = call(world, sharding::viewpoints, look_ahead).into_iter();
     pivots.map(|(pivot, _, viewpoint)| (pivot.to_bits(), viewpoint)).collect()
 }
 

@@ -1,7 +1,7 @@
 //! Which server has which part of space: a k-d tree, so that there are never gaps or overlaps.
 
 use bevy::prelude::*;
-use bevy_ambit::border::ServerId;
+use bevy_ambit::sharding::ServerId;
 use serde::{Deserialize, Serialize};
 
 use crate::region::Region;

@@ -3,7 +3,7 @@
 use std::{any::TypeId, collections::HashSet};
 
 use bevy::{ecs::component::ComponentInfo, prelude::*};
-use bevy_ambit::border;
+use bevy_ambit::sharding;
 use bevy_ambit_store::cluster_support;
 
 use crate::error::ClusterError;
@@ -44,7 +44,7 @@ fn components(world: &World, entity: Entity) -> impl Iterator<Item = &ComponentI
 pub(crate) fn names(world: &World, entity: Entity) -> Vec<String> {
     let unneeded = &world.resource::<LeftBehind>().unneeded;
     let is_accounted_for = |id: TypeId| {
-        border::is_replicated(world, id)
+        sharding::is_replicated(world, id)
             || cluster_support::is_stored(world, id)
             || unneeded.contains(&id)
             || [TypeId::of::<ChildOf>(), TypeId::of::<Children>()].contains(&id)
@@ -84,7 +84,7 @@ pub(crate) fn is_expected(left_behind: Res<LeftBehind>) -> bool {
 pub(crate) fn report(world: &mut World) {
     let expected = &mut world.resource_mut::<LeftBehind>().into_inner().expected;
     for (entity, names) in std::mem::take(expected) {
-        if world.get::<border::Foreign>(entity).is_some() || world.get_entity(entity).is_err() {
+        if world.get::<sharding::Foreign>(entity).is_some() || world.get_entity(entity).is_err() {
             continue;
         }
         let has = Vec::from_iter(components(world, entity).map(|info| info.name().to_string()));

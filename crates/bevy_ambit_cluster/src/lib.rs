@@ -98,7 +98,7 @@ mod this_server;
 mod time_sync;
 
 #[doc(inline)]
-pub use bevy_ambit::border::{Foreign, ServerId};
+pub use bevy_ambit::sharding::{Foreign, ServerId};
 
 #[cfg(feature = "services")]
 pub use self::bus::nats::Nats;

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use bevy::prelude::*;
-use bevy_ambit::{WorldClock, border::Border, journal::Journal};
+use bevy_ambit::{WorldClock, durability::Journal, durability::call, sharding, sharding::Shard};
 use bevy_ambit_store::{StoreSettings, cluster_support::ShardStore};
 
 use crate::{
@@ -72,7 +72,7 @@ fn join(world: &mut World) -> Result<(), String> {
     let settings = world.resource::<ClusterSettings>().clone();
     let engines = world.resource::<Engines>().clone();
     settings.check()?;
-    let address = Border::address(world)?;
+    let address = Shard::address(world)?;
     let name = settings.name.clone().unwrap_or_else(|| address.to_string());
     debug!(%name, %address, "joining the cluster");
     let (mut bus, table) = engines.connect()?;
@@ -83,8 +83,8 @@ fn join(world: &mut World) -> Result<(), String> {
     let has_thread = engines.location.is_some();
     let worker = Worker::start(client, has_thread).map_err(|cause| cause.to_string())?;
 
-    Border::open(world, me, serial, time);
-    world.resource_mut::<Border>().patience = settings.lease;
+    call(world, sharding::open_shard, (me, serial, time));
+    world.resource_mut::<Shard>().patience = settings.lease;
     ShardStore::open(world, me);
     let now = world.resource::<Time<Real>>().elapsed();
     insert_default_resources(world);
@@ -105,8 +105,8 @@ fn join(world: &mut World) -> Result<(), String> {
             worker.resign(Vec::new(), time, deadline);
         }
         drop_state(world);
-        Border::close(world);
-        Journal::close(world);
+        sharding::close_shard(world);
+        call(world, Journal::close, ());
         return Err(error.to_string());
     }
     let size = snapshot.map.running().count();
@@ -165,8 +165,8 @@ fn drop_state(world: &mut World) {
 pub(crate) fn close(world: &mut World) {
     resign(world);
     drop_state(world);
-    Border::close(world);
-    Journal::close(world);
+    sharding::close_shard(world);
+    call(world, Journal::close, ());
 }
 
 /// Ends the session so that any clients go to other servers.
@@ -181,13 +181,13 @@ pub(crate) fn end(world: &mut World, exit: Exit) {
         Exit::Fenced => Some(ClusterError::Fenced { server }),
     };
     drop_state(world);
-    Border::abandon(world, error.as_ref().map(ToString::to_string));
+    sharding::abandon_shard(world, error.as_ref().map(ToString::to_string));
     if let Some(error) = error {
         // This waits until the session has ended, so that an observer can listen again.
-        Border::in_turn(world, |world| world.trigger(error));
+        sharding::run_step(world, |world| world.trigger(error));
     }
 }
 
 pub(crate) fn leave_on_exit(world: &mut World) {
-    Border::in_turn(world, |world| end(world, Exit::Left));
+    sharding::run_step(world, |world| end(world, Exit::Left));
 }

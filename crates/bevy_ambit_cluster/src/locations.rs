@@ -5,10 +5,11 @@ use std::{collections::BTreeMap, time::Duration};
 use bevy::prelude::*;
 use bevy_ambit::{
     Pivots,
-    border::{self, Foreign},
+    durability::call,
     prelude::*,
-    queries::with_query,
+    sharding::{self, Foreign},
 };
+use bevy_ambit_store::cluster_support::with_query;
 
 use crate::{
     membership::Membership, records::LoadReport, region::Region, settings::ClusterSettings,
@@ -47,7 +48,7 @@ pub(crate) fn look_ahead(ambit: &AmbitSettings) -> f32 {
 
 pub(crate) fn update(world: &mut World) {
     let mut locations = std::mem::take(&mut *world.resource_mut::<Locations>());
-    let roots = border::roots(world, std::mem::take(&mut locations.needs_full_scan));
+    let roots = call(world, sharding::roots, std::mem::take(&mut locations.needs_full_scan));
     locations.classify(world, roots);
     let (players, samples) = sample_players(world);
     let mut outliers = Vec::from_iter(locations.outliers.values().copied());
@@ -55,7 +56,7 @@ pub(crate) fn update(world: &mut World) {
         players,
         samples,
         outliers: merge_boxes(&mut outliers, OUTLIER_SPLITS),
-        has_globals: border::global_masters(world),
+        has_globals: sharding::global_masters(world),
     };
     *world.resource_mut::<Locations>() = locations;
 }
@@ -71,7 +72,7 @@ impl Locations {
         let own = Vec::from_iter(membership.regions_of(this.id));
 
         let is_root = |entity: Entity| {
-            world.get::<Foreign>(entity).is_none() && border::place_of(world, entity).is_some()
+            world.get::<Foreign>(entity).is_none() && sharding::place_of(world, entity).is_some()
         };
         self.out_of_region.retain(|entity, _| is_root(*entity));
         self.outliers.retain(|entity, _| is_root(*entity));
@@ -103,7 +104,7 @@ fn sample_players(world: &mut World) -> (u32, Vec<Vec3>) {
         let parent = |child: &Entity| world.get::<ChildOf>(*child).map(ChildOf::parent);
         let position = |pivot| {
             let mut ancestors = std::iter::successors(Some(pivot), parent).take(MAX_DEPTH);
-            ancestors.find_map(|entity| border::place_of(world, entity))
+            ancestors.find_map(|entity| sharding::place_of(world, entity))
         };
         let players = clients.iter(world).count();
         let positions =

@@ -5,7 +5,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::border::ServerId;
+use bevy_ambit::sharding::ServerId;
 
 use crate::{
     records::{ClusterMap, Lease, Member, MemberState, PREVIOUS_RUN},

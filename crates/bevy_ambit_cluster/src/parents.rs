@@ -14,10 +14,11 @@ use std::{
 use bevy::prelude::*;
 use bevy_ambit::{
     NetId, NetIds, OutOfView, Owned,
-    border::{Foreign, ServerId, linked_relationships, unload_replicas_linked_to},
-    queries::{with_query, with_query_all},
+    durability::call,
+    sharding::{Foreign, ServerId, linked_relationships, unload_replicas_linked_to},
 };
 use bevy_ambit_store::cluster_support::ShardStore;
+use bevy_ambit_store::cluster_support::{with_query, with_query_all};
 
 use crate::{
     membership::Membership,
@@ -179,7 +180,7 @@ pub(crate) fn give_up(world: &mut World) {
         ShardStore::detach(world, child);
     }
     for (stand_in, _) in stand_ins {
-        unload_replicas_linked_to(world, stand_in);
+        call(world, unload_replicas_linked_to, stand_in);
         _ = world.try_despawn(stand_in);
     }
 }

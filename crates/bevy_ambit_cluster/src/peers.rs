@@ -7,8 +7,8 @@ use std::{collections::BTreeMap, time::Duration};
 
 use bevy::{ecs::system::SystemParam, prelude::*};
 use bevy_ambit::{
-    border::{Border, ServerId},
-    journal::Journal,
+    durability::Journal,
+    sharding::{ServerId, Shard},
 };
 use serde_bytes::ByteBuf;
 
@@ -184,7 +184,7 @@ pub(crate) fn flush(
     mut peers: ResMut<Peers>,
     checkpoints: Res<Checkpoints>,
     membership: Res<Membership>,
-    mut border: ResMut<Border>,
+    mut shard: ResMut<Shard>,
     mut cluster: ResMut<Cluster>,
 ) {
     let Peers { bus, peers, .. } = &mut *peers;
@@ -199,7 +199,7 @@ pub(crate) fn flush(
         });
     }
     let leader = membership.map.leader;
-    if leader != this.id && membership.map.is_running(leader) && border.poll_ping(this.now) {
+    if leader != this.id && membership.map.is_running(leader) && shard.poll_ping(this.now) {
         send(leader, Packet::Ping(this.now));
     }
 }

@@ -5,13 +5,11 @@ use bevy::{
     platform::time::Instant,
     prelude::*,
 };
-use bevy_ambit::{
-    AmbitSystems,
-    border::{self, Border},
-    disabling::including_disabled,
-    journal::StoreHooks,
+use bevy_ambit::{AmbitSystems, disabling::including_disabled, durability::StoreHooks, sharding};
+use bevy_ambit_store::{
+    StorePlugin, StoreSettings,
+    cluster_support::{ShardStore, StoreSystems},
 };
-use bevy_ambit_store::{StorePlugin, StoreSettings, cluster_support::ShardStore};
 
 use crate::{
     admission, checkpoints, departures, directory, dispatch,
@@ -63,7 +61,7 @@ impl Plugin for ClusterPlugin {
             .init_resource::<subscriptions::PersistenceChanges>()
             .add_observer(directory::record_departed_guest)
             .add_observer(fallbacks::reset)
-            .add_observer(border::unload_linked_replicas)
+            .add_observer(sharding::unload_linked_replicas)
             .add_observer(subscriptions::record_persistence_change::<Add>)
             .add_observer(subscriptions::record_persistence_change::<Remove>)
             .add_schedule(receive_schedule())
@@ -79,11 +77,15 @@ impl Plugin for ClusterPlugin {
                 PostUpdate,
                 send.run_if(has_joined)
                     .after(AmbitSystems::DetectChanges)
+                    .after(StoreSystems::Checkpoint)
                     .before(AmbitSystems::Send),
             )
             .add_systems(
                 Last,
-                lifecycle::leave_on_exit.run_if(has_joined.and_then(on_message::<AppExit>)),
+                lifecycle::leave_on_exit
+                    .run_if(has_joined.and_then(on_message::<AppExit>))
+                    .after(StoreSystems::FlushOnExit)
+                    .before(StoreSystems::TriggerErrors),
             );
         including_disabled(app.world_mut(), |world| {
             world.add_observer(replicas::record_despawn);
@@ -155,7 +157,7 @@ fn send_schedule() -> Schedule {
     let store = (
         // Other servers' actions are applied only now, so that the checkpoint which says how to undo
         // them has the world just before them.
-        (Border::prepare, forwarding::forward_all).chain().run_if(checkpoints::is_idle),
+        (sharding::prepare_requests, forwarding::forward_all).chain().run_if(checkpoints::is_idle),
         ShardStore::collect_changes,
         checkpoints::report_lag,
         checkpoints::decide,
@@ -182,17 +184,17 @@ fn send_schedule() -> Schedule {
 }
 
 fn receive(world: &mut World) {
-    run_in_turn(world, ClusterReceive);
+    run_as_step(world, ClusterReceive);
 }
 
 fn send(world: &mut World) {
-    run_in_turn(world, ClusterSend);
+    run_as_step(world, ClusterSend);
 }
 
 /// Runs a schedule as one of Ambit's steps. If one of the game's observers submits an action or ends
 /// the session meanwhile, that waits until the whole schedule has run.
-fn run_in_turn(world: &mut World, schedule: impl ScheduleLabel) {
-    Border::in_turn(world, move |world| {
+fn run_as_step(world: &mut World, schedule: impl ScheduleLabel) {
+    sharding::run_step(world, move |world| {
         let started = Instant::now();
         world.run_schedule(schedule);
         world.resource_mut::<Cluster>().stats.busy_time += started.elapsed();

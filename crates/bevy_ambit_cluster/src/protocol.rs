@@ -8,7 +8,7 @@ use std::time::Duration;
 use bevy::prelude::*;
 use bevy_ambit::{
     NetId,
-    border::{RemoteViewpoint, Note, Parcel, ServerId, Values},
+    sharding::{HandoffPayload, PeerMessage, RemoteViewpoint, ServerId, Values},
 };
 use bevy_ambit_store::cluster_support::StoredComponents;
 use serde::{Deserialize, Serialize};
@@ -37,7 +37,7 @@ pub(crate) enum Packet {
 pub(crate) enum Message {
     /// Part of a cross-server action, or one of the game's messages.
     #[serde(rename = "Note")]
-    Forwarded(Note),
+    Forwarded(PeerMessage),
     #[serde(rename = "Notice")]
     Viewpoints(ViewpointUpdate),
     /// A client with these viewpoints is about to be handed to the receiver.
@@ -117,7 +117,7 @@ impl OwnershipEpoch {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Handoff {
     #[serde(rename = "parcel")]
-    pub payload: Parcel,
+    pub payload: HandoffPayload,
     /// The stored components of each master, and then of each client.
     #[serde(rename = "baggage")]
     pub stored: Vec<StoredComponents>,

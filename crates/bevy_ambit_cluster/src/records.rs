@@ -5,7 +5,7 @@
 use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::border::{Build, ServerId};
+use bevy_ambit::sharding::{Build, ServerId};
 use bevy_ambit_store::cluster_support::StoredSchema;
 use serde::{Deserialize, Serialize};
 

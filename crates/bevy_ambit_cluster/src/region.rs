@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 /// A box whose sides lie along the axes, and may be infinitely far. It holds its lower sides and not its upper.
 #[derive(Clone, Copy, Debug, PartialEq, Reflect, Serialize, Deserialize)]
-#[reflect(Clone, Debug, PartialEq, no_auto_register)]
+#[reflect(Clone, Debug, PartialEq)]
 pub struct Region {
     pub(crate) low: Vec3,
     pub(crate) high: Vec3,

@@ -5,8 +5,9 @@ use std::{collections::BTreeMap, time::Duration};
 use bevy::prelude::*;
 use bevy_ambit::{
     ControlledBy, Grant, NetId, NetIds, WorldClock,
-    border::{self, Border, Foreign, ServerId},
-    journal::without_spawns,
+    durability::call,
+    durability::without_spawns,
+    sharding::{self, Foreign, ServerId, Shard},
 };
 use bevy_ambit_store::cluster_support::needed_stand_ins;
 
@@ -100,20 +101,19 @@ pub(crate) fn report_control(
 /// Undoes the game's writes to replicas, and to the replicated resources unless this server leads.
 pub(crate) fn undo_local_writes(world: &mut World) {
     let leads = world.resource::<Membership>().leads(world.resource::<ThisServer>().id);
-    border::undo_replica_writes(world, leads);
+    sharding::undo_replica_writes(world, leads);
 }
 
 /// Only a master's server can despawn it, so a replica that has been despawned here is asked for again.
 pub(crate) fn request_despawned(
     mut despawned: ResMut<DespawnedReplicas>,
-    mut border: ResMut<Border>,
+    mut shard: ResMut<Shard>,
     mut outbox: Outbox,
     mut commands: Commands,
 ) {
-    let mut lost = border.take_lost();
+    let mut lost = shard.take_lost();
     for (server, id, entity) in despawned.0.drain(..) {
-        commands
-            .queue(move |world: &mut World| border::report_replica_write(world, entity, "Entity"));
+        commands.queue(sharding::report_replica_write(entity, "Entity"));
         lost.push((server, id));
     }
     for (owner, id) in lost {
@@ -124,7 +124,7 @@ pub(crate) fn request_despawned(
 
 /// Adds tombstones for the replicas that this server's own actions have despawned.
 fn record_despawns_by_actions(world: &mut World) {
-    let despawned = world.resource_mut::<Border>().take_despawned();
+    let despawned = world.resource_mut::<Shard>().take_despawned();
     if !despawned.is_empty() {
         let now = world.resource::<WorldClock>().now();
         let tombstones = despawned.into_iter().map(|id| (id, now));
@@ -181,7 +181,7 @@ fn prepare_replica(world: &mut World, from: ServerId, change: &Change) -> Option
         trace!(%id, %from, epoch = epoch.0, "ignoring a replica from a former owner");
         return None;
     }
-    let entity = border::embody(world, id, from)?;
+    let entity = sharding::spawn_replica(world, id, from)?;
     world.entity_mut(entity).insert(epoch);
     Some(entity)
 }
@@ -200,13 +200,13 @@ fn apply_batch(world: &mut World, from: ServerId, changes: Vec<Change>) {
                 world.resource_mut::<Replicas>().awaiting_owner.remove(&id);
                 values.replace(world, entity);
                 stored.unpack(world, entity);
-                Foreign::finish(world, entity);
+                call(world, sharding::finish_replica, entity);
             }
             Change::Update { id, values, is_eager } => {
                 let Some(entity) = replica_from(world, id, from) else { continue };
                 trace!(%id, ?entity, %server, %from, "replica updated");
                 if is_eager {
-                    values.hurry(world, id);
+                    values.hurry(id).apply(world);
                 }
                 values.write(world, entity);
             }
@@ -218,13 +218,13 @@ fn apply_batch(world: &mut World, from: ServerId, changes: Vec<Change>) {
                     && world.get::<Foreign>(entity).is_some()
                 {
                     trace!(%id, ?entity, %server, %from, "replica despawned with its master");
-                    border::unload_replica(world, entity);
+                    sharding::unload_replica(world, entity);
                 }
             }
             Change::Leave { id, is_despawned: false } => {
                 if let Some(entity) = replica_from(world, id, from) {
                     trace!(%id, ?entity, %server, %from, "replica out of view");
-                    border::let_go(world, entity);
+                    sharding::demote_replica(world, entity);
                 }
             }
             Change::Moved { id, to } if to == server => {
@@ -233,13 +233,13 @@ fn apply_batch(world: &mut World, from: ServerId, changes: Vec<Change>) {
             Change::Moved { id, to } => {
                 if let Some(entity) = replica_from(world, id, from) {
                     trace!(%id, ?entity, %server, %from, %to, "replica's master changed server");
-                    border::embody(world, id, to);
+                    sharding::spawn_replica(world, id, to);
                     world.resource_mut::<Replicas>().await_new_owner(id, now);
                 }
             }
             Change::Resources(values) => {
                 if !world.resource::<Membership>().leads(server) {
-                    values.write_resources(world);
+                    values.write(world, Entity::PLACEHOLDER);
                 }
             }
         }
@@ -249,7 +249,7 @@ fn apply_batch(world: &mut World, from: ServerId, changes: Vec<Change>) {
 /// Keeps the replicas from a server that has gone, for as long as its successor may need.
 pub(crate) fn await_successor(world: &mut World, departed: ServerId) {
     let deadline = world.resource::<ThisServer>().now + TAKEOVER_TIMEOUT;
-    let orphans = Foreign::of(world, departed);
+    let orphans = call(world, sharding::replicas_of, departed);
     let mut replicas = world.resource_mut::<Replicas>();
     replicas.awaiting_owner.extend(orphans.into_iter().map(|id| (id, deadline)));
     replicas.early_handoffs.retain(|(from, _), _| *from != departed);
@@ -265,7 +265,7 @@ pub(crate) fn expire(world: &mut World) {
     for (id, _) in unclaimed {
         if let Some(entity) = world.resource::<NetIds>().entity(id) {
             trace!(%id, ?entity, %server, "replica not claimed by a new owner");
-            border::let_go(world, entity);
+            sharding::demote_replica(world, entity);
         }
     }
     record_despawns_by_actions(world);
@@ -276,7 +276,7 @@ pub(crate) fn expire(world: &mut World) {
         replicas.tombstones.retain(|_, heard| world_time < *heard + TOMBSTONE_LIFETIME);
         replicas.recently_acquired.retain(|_, until| now < *until);
         let needed = needed_stand_ins(world);
-        border::release_stand_ins(world, needed);
+        sharding::release_stand_ins(needed).apply(world);
     }
 }
 

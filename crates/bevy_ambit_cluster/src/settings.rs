@@ -9,7 +9,7 @@ use crate::region::Region;
 
 /// Which server has which player. All of a cluster's servers must agree.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Reflect, Serialize, Deserialize)]
-#[reflect(Clone, Debug, Default, PartialEq, no_auto_register)]
+#[reflect(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub enum Placement {
     /// Each server has a part of the world, and whatever enters it is handed to that server.
@@ -22,7 +22,7 @@ pub enum Placement {
 
 /// A server's settings. The first four are read when it joins; change the rest at any time.
 #[derive(Resource, Clone, Debug, Reflect)]
-#[reflect(Resource, Clone, Debug, Default, no_auto_register)]
+#[reflect(Resource, Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ClusterSettings {
     /// A server that joins under another's name replaces it: it takes the regions, and the other

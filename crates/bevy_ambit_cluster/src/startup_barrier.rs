@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use bevy::prelude::*;
-use bevy_ambit::border::ServerId;
+use bevy_ambit::sharding::ServerId;
 use bevy_ambit_store::cluster_support::ShardStore;
 
 use crate::{membership::Membership, storage::requests::Snapshot, this_server::ThisServer};

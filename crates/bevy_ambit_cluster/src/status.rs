@@ -3,22 +3,16 @@
 use std::{net::SocketAddr, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::border::ServerId;
+use bevy_ambit::sharding::ServerId;
 
 use crate::{region::Region, settings::Placement};
 
-/// What a reflected value has in place of a [`ServerId`], which reflection leaves out.
-fn unknown_server() -> ServerId {
-    ServerId(0)
-}
-
 /// Exists while this server is in a cluster.
 #[derive(Resource, Clone, Debug, Reflect)]
-#[reflect(Resource, Clone, Debug, no_auto_register)]
+#[reflect(Resource, Clone, Debug)]
 #[non_exhaustive]
 pub struct Cluster {
     /// This server.
-    #[reflect(ignore, default = "unknown_server")]
     pub me: ServerId,
     /// How players are placed.
     pub placement: Placement,
@@ -63,11 +57,10 @@ pub fn leading(cluster: Option<Res<Cluster>>, role: Res<bevy_ambit::Role>) -> bo
 
 /// One server of a [`Cluster`].
 #[derive(Clone, Debug, Reflect)]
-#[reflect(Clone, Debug, no_auto_register)]
+#[reflect(Clone, Debug)]
 #[non_exhaustive]
 pub struct ServerStatus {
     /// Its id, which is new each time that it joins.
-    #[reflect(ignore, default = "unknown_server")]
     pub id: ServerId,
     /// Its [name](crate::ClusterSettings::name).
     pub name: String,
@@ -83,7 +76,7 @@ pub struct ServerStatus {
 
 /// A server's health, as the others see it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Reflect)]
-#[reflect(Clone, Debug, PartialEq, no_auto_register)]
+#[reflect(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum ServerState {
     /// It renews its lease.
@@ -98,7 +91,7 @@ pub enum ServerState {
 
 /// One server's counts, since it joined unless they say "now".
 #[derive(Clone, Debug, Default, Reflect)]
-#[reflect(Clone, Debug, Default, no_auto_register)]
+#[reflect(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ClusterStats {
     /// Clients handed to other servers.

@@ -1,7 +1,9 @@
 //! Acts on what the storage worker reports: a commit, an error, or a new snapshot of the records.
 
 use bevy::prelude::*;
-use bevy_ambit::border::{Border, ServerId};
+use bevy_ambit::durability::call;
+use bevy_ambit::sharding;
+use bevy_ambit::sharding::ServerId;
 
 use crate::{
     admission,
@@ -98,7 +100,7 @@ pub(crate) fn apply_snapshot(world: &mut World, snapshot: Snapshot) {
 
 fn forget_server(world: &mut World, server: ServerId) {
     info!("{server} has left the cluster");
-    Border::forget(world, server);
+    call(world, sharding::forget_server, server);
     replicas::await_successor(world, server);
     world.resource_mut::<Interest>().forget(server);
     world.resource_mut::<Subscribers>().forget(server);

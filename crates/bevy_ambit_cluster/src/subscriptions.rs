@@ -8,7 +8,8 @@ use std::{
 use bevy::prelude::*;
 use bevy_ambit::{
     NetId, NetIds,
-    border::{self, Border, Foreign, RemoteViewpoint, ServerId, Touches, Values, View},
+    durability::call,
+    sharding::{self, DirtySet, Foreign, RemoteViewpoint, ServerId, Shard, Values, View},
 };
 use bevy_ambit_store::{Persistent, cluster_support::StoredComponents};
 
@@ -51,7 +52,10 @@ impl Subscribers {
     }
 
     /// A server's viewpoints, each with when it was last updated.
-    pub fn viewpoints_of(&self, server: ServerId) -> impl Iterator<Item = (RemoteViewpoint, Duration)> {
+    pub fn viewpoints_of(
+        &self,
+        server: ServerId,
+    ) -> impl Iterator<Item = (RemoteViewpoint, Duration)> {
         let subscriber = self.0.get(&server);
         subscriber.into_iter().flat_map(|subscriber| subscriber.viewpoints.values().copied())
     }
@@ -92,7 +96,7 @@ pub(crate) fn announce_handoff(world: &mut World, ids: &[NetId], to: ServerId) {
 
 /// What has happened to this server's masters in one frame.
 struct FrameChanges {
-    touches: Touches,
+    dirty: DirtySet,
     persistence_changes: Vec<NetId>,
     /// The replicas that are wrong, since their servers' writes to them were refused.
     corrections: Vec<(ServerId, NetId)>,
@@ -107,10 +111,10 @@ pub(crate) fn send_changes(world: &mut World) {
     let &ThisServer { id: me, follows_round, .. } = world.resource();
     let mut frame = FrameChanges {
         // One of the game's messages must not overtake a new master that it names.
-        updates_views: follows_round || world.resource::<Border>().has_letters(),
-        touches: Touches::take(world),
+        updates_views: follows_round || world.resource::<Shard>().has_game_messages(),
+        dirty: call(world, DirtySet::take, ()),
         persistence_changes: std::mem::take(&mut world.resource_mut::<PersistenceChanges>().0),
-        corrections: world.resource_mut::<Border>().take_corrections(),
+        corrections: world.resource_mut::<Shard>().take_corrections(),
         leads: world.resource::<Membership>().leads(me),
         encoded: BTreeMap::new(),
     };
@@ -127,7 +131,7 @@ pub(crate) fn send_changes(world: &mut World) {
         }
     }
     world.resource_mut::<Subscribers>().0 = subscribers;
-    let early_despawns = early_despawns(world, &frame.touches);
+    let early_despawns = early_despawns(world, &frame.dirty);
 
     for (server, message) in messages {
         peers::send(world, server, &message);
@@ -142,10 +146,10 @@ pub(crate) fn send_changes(world: &mut World) {
 
 /// The despawns of masters that have only just come here. Any server may have a replica of one from its
 /// previous owner, without having been sent it by this server.
-fn early_despawns(world: &World, touches: &Touches) -> Vec<Change> {
+fn early_despawns(world: &World, dirty: &DirtySet) -> Vec<Change> {
     let replicas = world.resource::<Replicas>();
     let is_early = |id: &NetId| replicas.is_recently_acquired(*id) && is_despawned(world, *id);
-    let ids = Vec::from_iter(touches.ids().filter(is_early));
+    let ids = Vec::from_iter(dirty.ids().filter(is_early));
     let updates = ids.iter().filter_map(|id| final_update(world, *id));
     updates.chain(ids.iter().map(|&id| Change::Leave { id, is_despawned: true })).collect()
 }
@@ -164,13 +168,13 @@ impl Subscriber {
         server: ServerId,
         frame: &mut FrameChanges,
     ) -> Vec<Change> {
-        let touches = &frame.touches;
+        let dirty = &frame.dirty;
         let has_missed_changes = std::mem::take(&mut self.has_missed_changes);
-        let touched = Vec::from_iter(touches.ids().filter(|id| self.sent.contains(id)));
+        let touched = Vec::from_iter(dirty.ids().filter(|id| self.sent.contains(id)));
 
         // These masters are sent whole, not as updates.
         let mut whole = std::mem::take(&mut self.requested);
-        whole.extend(touched.iter().filter(|id| touches.is_refiled(**id)));
+        whole.extend(touched.iter().filter(|id| dirty.is_reclassified(**id)));
         whole.extend(frame.corrections.iter().filter(|(to, _)| *to == server).map(|(_, id)| id));
         whole.extend(&frame.persistence_changes);
         if has_missed_changes {
@@ -184,15 +188,15 @@ impl Subscriber {
         }
         for id in touched.into_iter().filter(|id| self.sent.contains(id) && !whole.contains(id)) {
             let values =
-                frame.encoded.entry(id).or_insert_with(|| Values::touched(world, id, touches));
+                frame.encoded.entry(id).or_insert_with(|| Values::touched(world, id, dirty));
             if !values.is_empty() {
-                let is_eager = touches.is_eager(id);
+                let is_eager = dirty.is_eager(id);
                 changes.push(Change::Update { id, values: values.clone(), is_eager });
             }
         }
         if frame.leads {
             let only_changed = self.has_resources && !has_missed_changes;
-            let resources = border::resources(world, only_changed.then_some(touches));
+            let resources = sharding::resources(world, only_changed.then_some(dirty));
             if !resources.is_empty() {
                 changes.push(Change::Resources(resources));
             }
@@ -247,6 +251,6 @@ fn whole_master(world: &World, id: NetId) -> Option<Change> {
 
 /// The values that a master had when it was despawned.
 fn final_update(world: &World, id: NetId) -> Option<Change> {
-    let values = bevy_ambit::despawns::final_values(world, id)?;
+    let values = sharding::final_values(world, id)?;
     Some(Change::Update { id, values, is_eager: false })
 }

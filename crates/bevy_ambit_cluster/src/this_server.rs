@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bevy::prelude::*;
-use bevy_ambit::{AmbitStats, border::ServerId};
+use bevy_ambit::{AmbitStats, sharding::ServerId};
 
 use crate::settings::ClusterSettings;
 

@@ -6,7 +6,7 @@
 use std::{cmp::Reverse, collections::BTreeMap};
 
 use bevy::prelude::*;
-use bevy_ambit::{WorldClock, border::ServerId};
+use bevy_ambit::{WorldClock, sharding::ServerId};
 
 use crate::{
     membership::Membership,

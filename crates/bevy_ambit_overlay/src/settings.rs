@@ -4,7 +4,7 @@ use bevy::prelude::*;
 
 /// The overlay's state, which a game may change.
 #[derive(Resource, Debug, Reflect)]
-#[reflect(Resource, Debug, Default, no_auto_register)]
+#[reflect(Resource, Debug, Default)]
 #[non_exhaustive]
 pub struct Overlay {
     /// Whether it is shown. Default: true.

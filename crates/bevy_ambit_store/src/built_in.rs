@@ -7,9 +7,9 @@ use bevy::{
     prelude::*,
 };
 use bevy_ambit::{
-    border::LastPlace,
-    journal::{Doomed, Stowed, ancestors},
+    durability::{DisabledByParking, PendingDespawn, ancestors},
     prelude::*,
+    sharding::LastPlace,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -150,16 +150,19 @@ fn register_disabling(app: &mut App) {
         names::DISABLED,
         |world, entity, _| {
             let entity = world.get_entity(entity).ok()?;
-            let is_disabled_by_ambit = entity.contains::<Stowed>() || entity.contains::<Doomed>();
+            let is_disabled_by_ambit =
+                entity.contains::<DisabledByParking>() || entity.contains::<PendingDespawn>();
             (entity.contains::<Disabled>() && !is_disabled_by_ambit).then_some(())
         },
         |world, entity, (), _, _| insert(world, entity, Disabled),
     );
     // A recovery finishes the despawn.
-    add::<(), Changed<Doomed>, Doomed>(
+    add::<(), Changed<PendingDespawn>, PendingDespawn>(
         app,
         names::DESPAWNED,
-        |world, entity, _| world.get::<Doomed>(entity).filter(|despawn| despawn.is_top).map(drop),
+        |world, entity, _| {
+            world.get::<PendingDespawn>(entity).filter(|despawn| despawn.is_top).map(drop)
+        },
         |_, _, (), _, _| {},
     );
 }

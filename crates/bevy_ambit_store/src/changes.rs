@@ -7,7 +7,9 @@ use bevy::{
     platform::collections::{HashMap, HashSet},
     prelude::*,
 };
-use bevy_ambit::{Level, NetId, border::Foreign, disabling::including_disabled, journal::Journal};
+use bevy_ambit::{
+    Level, NetId, disabling::including_disabled, durability::Journal, sharding::Foreign,
+};
 
 use crate::{
     entities::Persistent,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bevy::{ecs::entity::EntityHashMap, prelude::*};
-use bevy_ambit::{Level, NetId, border::Foreign, queries::with_query_all};
+use bevy_ambit::{Level, NetId, sharding::Foreign};
 
 use crate::{
     bad_values,
@@ -12,6 +12,7 @@ use crate::{
     error::StoreError,
     format::{Batch, ENTITY, GLOBAL, Row, names},
     hierarchy::drop_needless_last_places,
+    queries::with_query_all,
     registry::{NO_ENTITY, StoredTypes},
 };
 

@@ -9,7 +9,7 @@ use bevy_ambit::{NetId, Replicated};
 /// sees it are stored too. Each child needs this as well. Despawning the entity, or removing this,
 /// deletes it from the store.
 #[derive(Component, Clone, Copy, Debug, Default, Reflect)]
-#[reflect(Component, Clone, Debug, Default, no_auto_register)]
+#[reflect(Component, Clone, Debug, Default)]
 #[require(Replicated)]
 pub struct Persistent;
 

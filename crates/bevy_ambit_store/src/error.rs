@@ -9,7 +9,7 @@ use bevy::prelude::*;
 /// One that keeps a world from opening also keeps the session from starting, and the world is left
 /// as it was.
 #[derive(Event, Clone, Debug, PartialEq, Eq, Reflect, thiserror::Error)]
-#[reflect(Clone, Debug, PartialEq, no_auto_register)]
+#[reflect(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum StoreError {

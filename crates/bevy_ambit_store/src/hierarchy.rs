@@ -3,12 +3,12 @@
 use bevy::prelude::*;
 use bevy_ambit::{
     OutOfView,
-    border::{Foreign, LastPlace, is_under_another_server, place_in_world},
-    journal::ancestors,
-    queries::with_query_all,
+    durability::ancestors,
+    sharding::{Foreign, LastPlace, is_under_another_server, place_in_world},
 };
 
 use crate::entities::{Persistent, remove};
+use crate::queries::with_query_all;
 
 /// A stand-in may be for a stored entity. If it is not, its child has its [`last_place`].
 fn is_stored(world: &World, entity: Entity) -> bool {

@@ -70,6 +70,7 @@ mod persist;
 mod players;
 mod plugin;
 mod position;
+mod queries;
 mod recovery;
 mod registry;
 mod requirements;

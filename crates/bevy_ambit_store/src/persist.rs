@@ -14,7 +14,7 @@ use bevy::{
     ecs::{entity::EntityMapper, system::SystemId},
     prelude::*,
 };
-use bevy_ambit::{Level, Position, journal};
+use bevy_ambit::{Level, Position, durability};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
@@ -187,7 +187,7 @@ impl<T: Component + Serialize + DeserializeOwned> Persist<T> {
             version,
             is_resource: false,
             level: Box::new(move |world| {
-                level.or_else(|| journal::level_of::<T>(world)).unwrap_or_default()
+                level.or_else(|| durability::level_of::<T>(world)).unwrap_or_default()
             }),
             changed,
             capture: Box::new(capture),
@@ -224,7 +224,7 @@ fn undo<T: Component + Serialize + DeserializeOwned>(
         T::map_entities(&mut value, &mut MapWith(&mut renumber));
         Some(value)
     });
-    let mut undone = journal::undo_change(&before?, &after?, &now?)?;
+    let mut undone = durability::undo_change(&before?, &after?, &now?)?;
     let number = |entity: Entity| {
         let bits = entity.to_bits().checked_sub(ENTITY_OFFSET);
         bits.and_then(Entity::try_from_bits).unwrap_or(Entity::PLACEHOLDER)

@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 
 /// Who a client is, across sessions and restarts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Reflect, Serialize, Deserialize)]
-#[reflect(no_auto_register)]
 pub(crate) enum Owner {
     /// The player of a host or an offline game.
     Local,
@@ -24,7 +23,7 @@ pub(crate) enum Owner {
 ///
 /// Query for it with `Allow<Disabled>`. Despawn it to forget it.
 #[derive(Component, Clone, Copy, Debug, Reflect)]
-#[reflect(Component, Clone, Debug, no_auto_register)]
+#[reflect(Component, Clone, Debug)]
 #[component(immutable, on_insert = await_owner)]
 pub struct Parked(pub(crate) Owner);
 

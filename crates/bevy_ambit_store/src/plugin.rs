@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use bevy::prelude::*;
-use bevy_ambit::{AmbitSettings, AmbitSystems, journal::StoreHooks};
+use bevy_ambit::{AmbitSettings, AmbitSystems, durability::StoreHooks};
 
 use crate::{
     built_in, changes,

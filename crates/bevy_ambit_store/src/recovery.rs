@@ -10,7 +10,8 @@ use bevy::prelude::*;
 use bevy_ambit::{
     Level, NetId, Owned,
     disabling::query_all,
-    journal::{self, Bookmark, Journal},
+    durability::call,
+    durability::{self, Journal, RecoveryPoint},
 };
 
 pub(crate) use self::decoding::DecodedWorld;
@@ -34,16 +35,16 @@ pub(crate) fn restore(world: &mut World, decoded: DecodedWorld) -> usize {
         "loading the stored world"
     );
     let last = decoded.header.map(|(_, header)| {
-        let mut bookmark = Bookmark::default();
-        bookmark.time = Duration::from_micros(header.time_micros);
-        bookmark.counters = header.counters;
-        bookmark
+        let mut recovery_point = RecoveryPoint::default();
+        recovery_point.time = Duration::from_micros(header.time_micros);
+        recovery_point.counters = header.counters;
+        recovery_point
     });
-    Journal::open(world, last, decoded.sessions);
+    call(world, Journal::open, (last, decoded.sessions));
     world.insert_resource(Players::default());
-    let entities = journal::while_loading(world, |world| {
+    let entities = durability::while_loading(world, |world| {
         let respawn = |&id: &u64| {
-            let entity = journal::respawn(world, id);
+            let entity = durability::respawn(world, id);
             trace!(id = %NetId::from_bits(id), ?entity, "loading an entity");
             (id, entity)
         };
@@ -83,7 +84,7 @@ pub(crate) fn restore(world: &mut World, decoded: DecodedWorld) -> usize {
         move_to_last_place_if_orphaned(world, context.entities[id]);
     }
     // `Persistent` goes in last, so that its observers find the entity whole.
-    journal::while_loading(world, |world| {
+    durability::while_loading(world, |world| {
         for id in &decoded.entities {
             insert(world, context.entities[id], Persistent);
         }

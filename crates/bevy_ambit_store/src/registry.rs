@@ -13,7 +13,9 @@ use bevy::{
     platform::collections::HashMap,
     prelude::*,
 };
-use bevy_ambit::{Level, border::Foreign, disabling::including_disabled, journal::count_required};
+use bevy_ambit::{
+    Level, disabling::including_disabled, durability::count_required, sharding::Foreign,
+};
 
 use crate::{
     entities::Persistent,

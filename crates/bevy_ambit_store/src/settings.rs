@@ -6,7 +6,7 @@ use bevy::prelude::*;
 
 /// Where a world is kept.
 #[derive(Clone, PartialEq, Eq, Reflect)]
-#[reflect(Clone, Debug, PartialEq, no_auto_register)]
+#[reflect(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Location {
     /// A redb file.
@@ -60,7 +60,7 @@ impl fmt::Debug for Location {
 /// | medium, high | within [`window`](Self::window) |
 /// | exact | at once, and before any party hears of it |
 #[derive(Resource, Clone, Debug, Reflect)]
-#[reflect(Resource, Clone, Debug, no_auto_register)]
+#[reflect(Resource, Clone, Debug)]
 #[non_exhaustive]
 pub struct StoreSettings {
     /// Read when a session starts, so one app can open several saves in turn.

@@ -10,7 +10,8 @@ use bevy::{
 use bevy_ambit::{
     AmbitStats, Owned,
     disabling::query_all,
-    journal::{self, Journal},
+    durability::call,
+    durability::{self, Journal},
 };
 
 use crate::{
@@ -29,7 +30,7 @@ use crate::{
 
 /// Triggered when the stored world has been spawned, before any client joins.
 #[derive(Event, Clone, Debug, Reflect)]
-#[reflect(Clone, Debug, no_auto_register)]
+#[reflect(Clone, Debug)]
 #[non_exhaustive]
 pub struct WorldOpened {
     /// Whether nothing had been stored, so that the game has to make the world.
@@ -40,7 +41,7 @@ pub struct WorldOpened {
 
 /// Exists while the store is open.
 #[derive(Resource, Reflect)]
-#[reflect(Resource, no_auto_register)]
+#[reflect(Resource)]
 pub struct Store {
     /// Names the file or the database, without any password.
     place: String,
@@ -137,11 +138,11 @@ pub(crate) fn close(world: &mut World) {
         checkpointer.writer.finish();
     }
     world.remove_resource::<Changes>();
-    Journal::close(world);
+    call(world, Journal::close, ());
     world.resource_mut::<AmbitStats>().store_lag = None;
     let mut stored = query_all::<Entity, (With<Persistent>, With<Owned>)>(world);
     let stored = Vec::from_iter(stored.iter(world));
-    journal::unload(world, &stored);
+    durability::unload(world, &stored);
 }
 
 impl Store {
@@ -294,7 +295,7 @@ pub(crate) fn checkpoint_is_due(checkpointer: Option<Res<Checkpointer>>) -> bool
 pub(crate) fn take_checkpoint(world: &mut World) {
     let now = world.resource::<Time<Real>>().elapsed();
     let mut batch = checkpoint::take_batch(world);
-    let server = Journal::cut(world);
+    let server = call(world, Journal::checkpoint, ());
     batch.rows.extend(server.sessions.into_iter().map(|(player, body)| Row::session(player, body)));
     batch.removed.extend(server.expired.iter().map(|player| (SESSIONS, player.0.to_string())));
     undo::add_repairs(&mut batch, std::mem::take(&mut world.resource_mut::<Changes>().repairs));
@@ -304,8 +305,8 @@ pub(crate) fn take_checkpoint(world: &mut World) {
     let header = Header {
         writer: checkpointer.writer_id,
         checkpoint: server.number,
-        time_micros: micros(server.bookmark.time),
-        counters: server.bookmark.counters,
+        time_micros: micros(server.recovery_point.time),
+        counters: server.recovery_point.counters,
     };
     checkpointer.writer.send(batch, header.row());
     let since = checkpointer.urgent_since.take().unwrap_or(now);

@@ -130,7 +130,10 @@ pub fn synchronisation(lab: &Lab) -> Finding {
                 as f64
         };
         let read = |campus: &Campus| {
-            [total(campus, |it| it.viewpoint_updates.iter().sum()), total(campus, |it| it.viewpoints_updated)]
+            [
+                total(campus, |it| it.viewpoint_updates.iter().sum()),
+                total(campus, |it| it.viewpoints_updated),
+            ]
         };
         let before = read(&campus);
         campus.run_for(LENGTH);

@@ -155,6 +155,14 @@ impl Masters {
         Some(&self.get(row)?.snapshot.slot(kind)?.value.as_ref()?.bytes)
     }
 
+    /// Whether the last motion that a master published, if any, has it standing still in game time.
+    pub fn is_at_rest(&self, row: Row, now: Duration) -> bool {
+        let segment = self
+            .get(row)
+            .and_then(|master| master.snapshot.values().find_map(|(_, value)| value.segment()));
+        segment.is_none_or(|segment| segment.game_velocity_at(now) == glam::Vec3::ZERO)
+    }
+
     /// Has the next round send `kind` to every viewer that is behind on it, whatever the bounds.
     pub fn expedite(&mut self, kind: Kind) {
         let may_wait = |slot: &Slot| slot.kind == kind && slot.discontinuity_at < slot.version;

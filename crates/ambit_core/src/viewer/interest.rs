@@ -28,7 +28,7 @@ pub struct Viewpoint<'a> {
 
 /// A master of which a viewer gets every change, wherever it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Owned {
+pub struct OwnedMaster {
     /// The master.
     pub row: Row,
     /// Whether the viewer controls it, and does not just hold a grant of it or own a descendant.
@@ -40,7 +40,7 @@ pub struct Interest<'a> {
     /// Its pivots.
     pub viewpoints: &'a [Viewpoint<'a>],
     /// What it controls or has been granted, with their ancestors, sorted by row.
-    pub owned: &'a [Owned],
+    pub owned: &'a [OwnedMaster],
     /// The game's own visibility check, if it has one. It is not asked about what the viewer owns.
     pub allows: Option<&'a dyn Fn(NetId) -> bool>,
 }
@@ -180,7 +180,7 @@ impl KnownViewpoint {
 #[derive(Default)]
 pub(super) struct FormerInterest {
     pub viewpoints: Vec<KnownViewpoint>,
-    pub owned: Vec<Owned>,
+    pub owned: Vec<OwnedMaster>,
 }
 
 /// Works out the relevance of masters to one viewer in one round.
@@ -250,7 +250,7 @@ impl RelevanceQuery<'_> {
     pub fn despawn_relevance(&self, despawned: &Despawned, held: bool) -> Option<Relevance> {
         let visibility = &despawned.visibility;
         // Nothing hides an ancestor of the viewer's own, such as the vehicle that its avatar is in.
-        let is_above_own = |row| self.former.owned.contains(&Owned { row, controls: false });
+        let is_above_own = |row| self.former.owned.contains(&OwnedMaster { row, controls: false });
         let listed = |viewers: &Vec<ViewerId>| viewers.binary_search(&self.viewer).is_ok();
         if !visibility.profile.visible_to.as_ref().is_none_or(listed)
             && !is_above_own(despawned.row)
@@ -284,7 +284,7 @@ impl RelevanceQuery<'_> {
         Some(relevance)
     }
 
-    fn owned(&self, row: Row) -> impl Iterator<Item = &Owned> {
+    fn owned(&self, row: Row) -> impl Iterator<Item = &OwnedMaster> {
         let owned = self.interest.owned;
         owned[owned.partition_point(|owned| owned.row < row)..]
             .iter()

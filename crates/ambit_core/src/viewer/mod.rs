@@ -29,7 +29,7 @@ use std::time::Duration;
 
 use self::{clarity::Clarity, pair::Pair, replicas::Replicas, watch_list::WatchList};
 pub use self::{
-    interest::{Interest, Owned, Viewpoint},
+    interest::{Interest, OwnedMaster, Viewpoint},
     regions::Regions,
     round::Round,
     scratch::{RoundScratch, Totals},

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::{
     deadline::Deadline,
     index_list::IndexList,
-    interest::{FormerInterest, Interest, KnownViewpoint, Owned, RelevanceQuery},
+    interest::{FormerInterest, Interest, KnownViewpoint, OwnedMaster, RelevanceQuery},
     replicas::Replicas,
     round::Round,
 };
@@ -70,7 +70,7 @@ pub(super) struct WatchList {
     /// Sorted by row.
     list: Vec<Watched>,
     pub viewpoints: SmallVec<[KnownViewpoint; 1]>,
-    pub owned: SmallVec<[Owned; 2]>,
+    pub owned: SmallVec<[OwnedMaster; 2]>,
     next_query: Duration,
     last_round: LastRound,
 }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::{Malformed, Reader, put_varint};
 
 /// No other message from a client starts with this.
-const TAG: u8 = 0xff;
+pub const TAG: u8 = 0xff;
 
 /// What a viewer has received.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -1,61 +1,145 @@
 //! Every message but state packets and their acknowledgements.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
     actions::{ActionRequest, Batch, Commit, Completion},
     manifest::Manifest,
 };
-use crate::{Key, NetId, codec, rejection::Rejection};
+use crate::{
+    Key, NetId,
+    codec::{self, CodecError},
+    rejection::Rejection,
+};
 
 /// Changes whenever the wire format does.
 pub const PROTOCOL_VERSION: u32 = 3;
 
-/// From a client. Times are in microseconds.
-#[derive(Debug, Serialize, Deserialize)]
-#[allow(missing_docs, reason = "the fields are named for what they hold")]
-pub enum ClientMessage {
-    /// Asks to join. It stays the first variant, so that any release can refuse any other by version.
-    Hello { version: u32, introduction: Vec<u8> },
-    /// Asks for the server's time.
-    Ping { sent: u64 },
-    /// Asks for an action to be applied.
-    Action(ActionRequest),
-    /// Carries one of the game's messages.
-    GameMessage(GameMessage),
-    /// Writes a granted component.
-    Write(GrantedWrite),
-    /// Gives the result of an ordered action.
-    Completion(Completion),
-    /// Confirms or declines a proposal.
-    Answer { exchange: u64, confirms: bool },
-    /// The client has reached the server that it prepared for. Nothing reliable follows, unless it must
-    /// stay. `redirects` counts each `Prepare` and `Stay` so far, so that a late answer can be told.
-    Ready { redirects: u32 },
+/// A message that travels as its tag, and then its fields in bincode.
+///
+/// Any layer can define one. A tag must differ from those of the other messages that go the same way, and
+/// from `0xfe` and `0xff`, which state packets and their acknowledgements have.
+pub trait WireMessage: Serialize + DeserializeOwned + Send + Sync + 'static {
+    /// Its first byte.
+    const TAG: u8;
+    /// The size of the buffer to begin encoding it in.
+    const USUAL_BYTES: usize = 32;
+
+    /// The wire form.
+    fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(Self::USUAL_BYTES);
+        bytes.push(Self::TAG);
+        codec::encode_after(bytes, self).expect("messages hold only types that the codec supports")
+    }
+
+    /// The reverse. It fails for a message with another tag.
+    fn decode(bytes: &[u8]) -> Result<Self, CodecError> {
+        let fields = bytes.strip_prefix(&[Self::TAG]);
+        codec::decode(fields.ok_or_else(|| CodecError("a message is of another type".into()))?)
+    }
 }
 
-/// From a server. Times are in microseconds.
+macro_rules! tags {
+    ($($message:ty = $tag:literal),* $(,)?) => {$(
+        impl WireMessage for $message {
+            const TAG: u8 = $tag;
+        }
+    )*};
+}
+
+// From a client. `Hello` keeps its tag and its fields, so that any release can refuse any other by version.
+tags!(
+    Hello = 0,
+    Ping = 1,
+    ActionRequest = 2,
+    Ready = 3,
+    GrantedWrite = 4,
+    Completion = 5,
+    Answer = 6
+);
+// From a server. `Refused` keeps its tag and its fields too.
+tags!(
+    Refused = 0,
+    Pong = 1,
+    Welcome = 2,
+    Commit = 3,
+    Proposal = 5,
+    ProposalEnded = 6,
+    Redirect = 8
+);
+// Both ways.
+tags!(GameMessage = 7);
+
+impl WireMessage for Batch {
+    const TAG: u8 = 4;
+    // Most batches fit, and growing to that size takes six allocations.
+    const USUAL_BYTES: usize = 512;
+}
+
+/// A client asks to join.
 #[derive(Debug, Serialize, Deserialize)]
-#[allow(missing_docs, reason = "the fields are named for what they hold")]
-pub enum ServerMessage {
-    /// The client may not join, or may not stay. It stays the first variant, like `Hello`.
-    Refused { reason: String },
-    /// Answers a ping.
-    Pong { sent: u64, server: u64 },
-    /// The client has joined.
-    Welcome(Welcome),
-    /// The exact result of one action.
-    Commit(Commit),
-    /// Ordered actions to evaluate.
-    Batch(Batch),
-    /// An exact action that the client must confirm. The fresh state has come just before.
-    Proposal { exchange: u64, request: ActionRequest },
-    /// A proposal has been committed or aborted.
-    ExchangeEnded { exchange: u64, result: Result<(), Rejection> },
-    /// Carries one of the game's messages.
-    GameMessage(GameMessage),
-    /// Moves the client within a cluster.
-    Redirect(Redirect),
+pub struct Hello {
+    /// Its [`PROTOCOL_VERSION`].
+    pub version: u32,
+    /// An encoded [`Introduction`].
+    pub introduction: Vec<u8>,
+}
+
+/// A client may not join, or may not stay.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Refused {
+    /// For the player to read.
+    pub reason: String,
+}
+
+/// A client asks for the server's time.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Ping {
+    /// The client's own time, in microseconds.
+    pub sent: u64,
+}
+
+/// Answers a [`Ping`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Pong {
+    /// As in the ping.
+    pub sent: u64,
+    /// The world time, in microseconds.
+    pub server: u64,
+}
+
+/// An exact action that a client must confirm. The fresh state has come just before.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Proposal {
+    /// Names the exchange.
+    pub exchange: u64,
+    /// The action, without the entities that the client cannot see.
+    pub request: ActionRequest,
+}
+
+/// Confirms or declines a [`Proposal`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Answer {
+    /// As in the proposal.
+    pub exchange: u64,
+    /// False declines.
+    pub confirms: bool,
+}
+
+/// A [`Proposal`] has been committed or aborted.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ProposalEnded {
+    /// As in the proposal.
+    pub exchange: u64,
+    /// An error if it was aborted.
+    pub result: Result<(), Rejection>,
+}
+
+/// A client has reached the server that it prepared for. Nothing reliable follows, unless it must stay.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Ready {
+    /// Counts each [`Redirect::Prepare`] and [`Redirect::Stay`] so far, so that a late answer can be told.
+    pub redirects: u32,
 }
 
 /// What a server of a cluster tells a client about the others.
@@ -65,7 +149,7 @@ pub enum Redirect {
     Fallbacks(FallbackServers),
     /// In place of a welcome: say hello there. The fallbacks are for if that server does not answer.
     Elsewhere(Endpoint, FallbackServers),
-    /// Connect to this server too, and answer [`ClientMessage::Ready`] when that is done.
+    /// Connect to this server too, and answer [`Ready`] when that is done.
     Prepare(Endpoint),
     /// The client's session has gone to the server that it prepared for.
     Switch,
@@ -101,23 +185,6 @@ pub enum JoinReason {
     Redirected,
     /// Another server has handed its session to this one.
     HandedOff,
-}
-
-impl ClientMessage {
-    /// The wire form.
-    pub fn encode(&self) -> Vec<u8> {
-        codec::encode(self).expect("messages hold only types that the codec supports")
-    }
-}
-
-impl ServerMessage {
-    /// The wire form.
-    pub fn encode(&self) -> Vec<u8> {
-        // Most batches fit, and growing to that size takes six allocations.
-        let room = if matches!(self, Self::Batch(_)) { 512 } else { 32 };
-        codec::encode_after(Vec::with_capacity(room), self)
-            .expect("messages hold only types that the codec supports")
-    }
 }
 
 /// What a client says of itself in its hello.

@@ -6,6 +6,8 @@ use crate::{Kind, NetId, Version};
 /// The first bytes of a state packet and of a fragment of one. No other message starts with them.
 const TAG: u8 = 0xff;
 const FRAGMENT_TAG: u8 = 0xfe;
+/// The first bytes of a state packet and of a fragment of one.
+pub const TAGS: [u8; 2] = [TAG, FRAGMENT_TAG];
 /// The most replicas that one viewer can hold.
 pub const MAX_ALIASES: u32 = 1 << 20;
 /// The tag and two varints.

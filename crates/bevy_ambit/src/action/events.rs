@@ -1,11 +1,11 @@
 //! What the game hears about actions.
 
-use std::time::Duration;
+use std::{hash::Hash, time::Duration};
 
+use ambit_core::rejection::Rejection;
 use bevy::prelude::*;
 
-use super::Action;
-use crate::Rejection;
+use super::rules::Action;
 
 /// Tells one submitted action from the others in this app. Later actions have larger ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

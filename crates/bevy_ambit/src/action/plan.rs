@@ -2,8 +2,6 @@
 //!
 //! Every evaluator starts from the wire form, so all of them see exactly the same action.
 
-mod replay;
-
 use std::{
     any::{TypeId, type_name},
     cell::OnceCell,
@@ -13,127 +11,45 @@ use std::{
 
 use ambit_core::{
     Key, NetId,
-    codec::{CodecError, Schema},
     motion::in_range,
     ordering::Keys,
     queue,
+    rejection::Rejection,
     wire::{MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES, actions::ActionRequest},
 };
 use bevy::prelude::*;
 
-pub(super) use self::replay::Replay;
 use super::{
-    Action, ActionApplied, ActionProposed, Evaluation, ExchangeId, Footprint, Level, Txn,
-    footprint::{Access, Area, Centre, Existence},
-    storage::Storage,
+    evaluation::Evaluation,
+    footprint::{Access, Area, Centre, Existence, Footprint},
+    handles::{handle, id_behind},
+    rules::Action,
+    txn::Txn,
+    types::{ActionType, ActionTypes, Rules, misuse},
 };
 use crate::{
-    AmbitError, Motion, NetIds, Rejection, Role,
-    error::SERDE_LIMITS,
-    motion::{TimeScale, layer_of, lineage, world_position},
-    references,
-    registry::{Boxed, EXISTS, Registry, schema_of, short_name},
-    server::MasterTable,
+    motion::{segment::Motion, time_scale::TimeScale},
+    replication::{
+        components::MasterTable,
+        position::{layer_of, world_position},
+        values::ValueSource,
+    },
+    shared::{
+        error::SERDE_LIMITS,
+        hierarchy::lineage,
+        ids::{NetIds, id_of},
+        level::Level,
+        references::pack_entities,
+        registry::{Registry, component::Boxed, kinds::EXISTS, short_name},
+        role::Role,
+    },
 };
 
-/// Sets handles apart from the entities of any real world, so that an unmapped one is noticed.
-const HANDLE_MARK: u64 = 1 << 61;
 /// Room for the rest of an unreliable action's message.
 const FRAMING_BYTES: usize = 48;
 
-/// How rules see the entity with this id.
-pub(super) fn handle(id: NetId) -> Entity {
-    if id == NetId::NONE {
-        Entity::PLACEHOLDER
-    } else {
-        references::disguise(NetId(id.0 ^ HANDLE_MARK))
-    }
-}
-
-pub(super) fn id_behind(handle: Entity) -> NetId {
-    if handle == Entity::PLACEHOLDER {
-        NetId::NONE
-    } else {
-        NetId(references::reveal(handle).0 ^ HANDLE_MARK)
-    }
-}
-
-pub(super) fn misuse(action: &'static str, what: &str) -> Rejection {
-    Rejection::Misuse(format!("action `{}` {what}", ShortName(action)))
-}
-
-/// Tells the developer of a rejection that is a mistake in the game and not a move in it.
-pub(super) fn report_misuse(world: &mut World, rejection: &Rejection) {
-    if let Rejection::Misuse(message) = rejection {
-        AmbitError::Action { cause: message.clone() }.report(world);
-    }
-}
-
-pub(super) enum News {
-    Applied(Result<(), Rejection>),
-    Proposed(ExchangeId),
-}
-
-pub(super) trait Rules {
-    fn footprint(&self, footprint: &mut Footprint);
-    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection>;
-    fn announce(self: Box<Self>, world: &mut World, actor: Entity, news: News);
-}
-
-impl<A: Action> Rules for A {
-    fn footprint(&self, footprint: &mut Footprint) {
-        Action::footprint(self, footprint);
-    }
-
-    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
-        Action::apply(self, txn)
-    }
-
-    fn announce(self: Box<Self>, world: &mut World, actor: Entity, news: News) {
-        match news {
-            News::Applied(result) => world.trigger(ActionApplied { actor, action: *self, result }),
-            News::Proposed(exchange) => {
-                world.trigger(ActionProposed { exchange, actor, action: *self })
-            }
-        }
-    }
-}
-
-/// An action type with its Rust type erased.
-#[derive(Clone)]
-pub(crate) struct ActionType {
-    pub name: &'static str,
-    pub type_id: TypeId,
-    pub level: Level,
-    pub evaluation: Evaluation,
-    may_duplicate: bool,
-    pub schema: &'static Schema,
-    decode: fn(&[u8], &[Entity]) -> Result<Box<dyn Rules>, CodecError>,
-}
-
-impl ActionType {
-    pub fn of<A: Action>(evaluation: Evaluation) -> Self {
-        let may_leave_the_server = matches!(A::LEVEL, Level::Low | Level::Medium);
-        Self {
-            name: type_name::<A>(),
-            type_id: TypeId::of::<A>(),
-            level: A::LEVEL,
-            evaluation: if may_leave_the_server { evaluation } else { Evaluation::Server },
-            may_duplicate: A::MAY_DUPLICATE_ACROSS_SERVERS && A::LEVEL <= Level::Low,
-            schema: schema_of::<A>(),
-            decode: |body, entities| {
-                Ok(Box::new(references::unpack::<A>(
-                    body,
-                    |action, mapper| action.map_entities(mapper),
-                    entities,
-                )?))
-            },
-        }
-    }
-}
-
 /// Makes the wire form. `action` is left as it was.
-pub(super) fn encode<A: Action>(
+pub(super) fn encode_action<A: Action>(
     world: &World,
     actor: Entity,
     action: &mut A,
@@ -141,19 +57,16 @@ pub(super) fn encode<A: Action>(
 ) -> Result<ActionRequest, Rejection> {
     let misuse = |what: String| misuse(type_name::<A>(), &what);
     let registry = world.resource::<Registry>();
-    let kind = registry.action_kind_of::<A>().ok_or_else(|| {
+    let kind = world.resource::<ActionTypes>().kind_of::<A>().ok_or_else(|| {
         misuse(format!(
             "is not registered; call `add_action::<{}>()` on both sides",
             short_name::<A>()
         ))
     })?;
-    let (body, entities) =
-        references::pack(action, |action, mapper| action.map_entities(mapper))
-            .map_err(|cause| misuse(format!("cannot be encoded: {cause}; {SERDE_LIMITS}")))?;
+    let (body, entities) = pack_entities(action, |action, mapper| action.map_entities(mapper))
+        .map_err(|cause| misuse(format!("cannot be encoded: {cause}; {SERDE_LIMITS}")))?;
     let id = |entity| {
-        Some(references::id_of(world, entity))
-            .filter(|id| *id != NetId::NONE)
-            .ok_or(Rejection::MissingEntity)
+        Some(id_of(world, entity)).filter(|id| *id != NetId::NONE).ok_or(Rejection::MissingEntity)
     };
     let mut request = ActionRequest {
         kind,
@@ -164,10 +77,12 @@ pub(super) fn encode<A: Action>(
         seen: Vec::new(),
     };
     if A::LEVEL >= Level::High {
-        let (_, _, footprint) = open(registry, &request)?;
+        let (_, _, footprint) = open(world.resource(), &request)?;
         let key = |entity, component| Some((id_behind(entity), registry.kind_by_id(component)?));
-        let seen =
-            footprint.critical.iter().map(|it| Storage::get(world, key(it.entity, it.component)?));
+        let seen = footprint
+            .critical
+            .iter()
+            .map(|critical| ValueSource::get(world, key(critical.entity, critical.component)?));
         request.seen = seen.collect();
     }
     let limit =
@@ -179,11 +94,11 @@ pub(super) fn encode<A: Action>(
 }
 
 fn open<'w>(
-    registry: &'w Registry,
+    types: &'w ActionTypes,
     request: &ActionRequest,
 ) -> Result<(&'w ActionType, Box<dyn Rules>, Footprint), Rejection> {
-    let known = registry
-        .action(request.kind)
+    let known = types
+        .get(request.kind)
         .ok_or_else(|| Rejection::Misuse("a peer sent an action of an unknown type".into()))?;
     let handles: Vec<_> = request.entities.iter().copied().map(handle).collect();
     let rules = (known.decode)(&request.body, &handles).map_err(|_| {
@@ -212,14 +127,14 @@ fn open<'w>(
 
 /// Where an action has its effect, for deciding whom it may concern.
 #[derive(Clone, Copy)]
-pub(super) struct Reach {
+pub(crate) struct Reach {
     pub centre: Vec3,
     pub radius: f32,
     pub velocity: Vec3,
 }
 
 /// An action with its footprint resolved.
-pub(super) struct Plan {
+pub(crate) struct Plan {
     pub request: ActionRequest,
     pub level: Level,
     pub evaluation: Evaluation,
@@ -245,7 +160,7 @@ impl Plan {
         let position = |id| world_position(world, world.resource::<NetIds>().find(id)?);
         let (nearby, reach) = match (nearby, &footprint.area) {
             (Some(nearby), _) => (nearby, None),
-            (None, Some(area)) => resolve(world, request.actor, area, None)
+            (None, Some(area)) => resolve_area(world, request.actor, area, None)
                 .map(|(nearby, reach)| (nearby, Some(reach)))?,
             (None, None) => (
                 Vec::new(),
@@ -306,28 +221,34 @@ impl Plan {
     pub fn revised(&self, world: &World, time: Duration) -> Option<Self> {
         let (_, _, footprint) = open(world.resource(), &self.request).ok()?;
         let (nearby, reach) =
-            resolve(world, self.request.actor, &footprint.area?, Some(time)).ok()?;
+            resolve_area(world, self.request.actor, &footprint.area?, Some(time)).ok()?;
         let nearby = Some(nearby).filter(|nearby| *nearby != self.nearby)?;
         let plan = Self::new(world, self.request.clone(), self.first_spawn, Some(nearby)).ok()?;
         Some(Self { reach: Some(reach), ..plan })
     }
 
     /// Runs the rules on the values in `storage`.
-    pub fn evaluate(&self, world: &World, storage: &dyn Storage) -> queue::Evaluation {
-        let (txn, result) =
-            self.run(world.resource(), *world.resource(), storage, BTreeMap::new())?;
+    pub fn evaluate(&self, world: &World, storage: &dyn ValueSource) -> queue::Evaluation {
+        let (txn, result) = self.run(
+            world.resource(),
+            world.resource(),
+            *world.resource(),
+            storage,
+            BTreeMap::new(),
+        )?;
         txn.finish(result)
     }
 
     /// Runs the rules as if they had `written` these values already.
-    fn run<'w>(
+    pub(crate) fn run<'w>(
         &'w self,
         registry: &'w Registry,
+        types: &ActionTypes,
         time_scale: TimeScale,
-        storage: &'w dyn Storage,
+        storage: &'w dyn ValueSource,
         written: BTreeMap<Key, Option<Boxed>>,
     ) -> Result<(Txn<'w>, Result<(), Rejection>), Rejection> {
-        let (_, rules, footprint) = open(registry, &self.request)?;
+        let (_, rules, footprint) = open(types, &self.request)?;
         let exists = |id: &NetId| storage.get((*id, EXISTS)).is_some();
         if !self.request.entities.iter().chain([&self.request.actor]).all(exists) {
             return Err(Rejection::MissingEntity);
@@ -349,30 +270,13 @@ impl Plan {
         let seen = |nth: usize| self.request.seen.get(nth)?.as_deref();
         let mut critical = footprint.critical.iter().enumerate();
         let result = critical
-            .try_for_each(|(nth, it)| txn.check(it, seen(nth)))
+            .try_for_each(|(nth, critical)| txn.check(critical, seen(nth)))
             .and_then(|()| rules.apply(&mut txn));
         Ok((txn, result))
     }
 }
 
-/// Decodes an action with this world's entities. The result tells the game of it.
-pub(super) fn announcer(
-    world: &World,
-    request: &ActionRequest,
-) -> impl FnOnce(&mut World, News) + use<> {
-    let find = |id: &NetId| world.resource::<NetIds>().find(*id).unwrap_or(Entity::PLACEHOLDER);
-    let (actor, entities) =
-        (find(&request.actor), Vec::from_iter(request.entities.iter().map(find)));
-    let known = world.resource::<Registry>().action(request.kind);
-    let rules = known.and_then(|known| (known.decode)(&request.body, &entities).ok());
-    move |world, news| {
-        if let Some(rules) = rules {
-            rules.announce(world, actor, news);
-        }
-    }
-}
-
-fn resolve(
+fn resolve_area(
     world: &World,
     actor: NetId,
     area: &Area,

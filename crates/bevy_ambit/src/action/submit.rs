@@ -1,20 +1,35 @@
 //! Submitting an action, and telling the game what became of it.
 
-use std::{
-    sync::atomic::{AtomicU64, Ordering},
-    time::Duration,
-};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use ambit_core::{
-    queue::Evaluation,
-    wire::{actions::ActionRequest, messages::ClientMessage},
+    rejection::Rejection,
+    wire::messages::{Answer, WireMessage},
 };
 use bevy::{ecs::system::SystemParam, prelude::*};
 
-use super::{Action, ActionId, ActionResolved, ExchangeId, Level, Outcome, client, plan, server};
+use super::{
+    client::{predict::predict_and_send, state::Pending},
+    events::{ActionId, ActionResolved, ExchangeId, Outcome},
+    outcome::Resolver,
+    plan::encode_action,
+    rules::Action,
+    server::{admission::admit_local_action, proposals::take_answer},
+    types::misuse_error,
+};
 use crate::{
-    AmbitStats, Controlled, ControlledBy, LocalClient, Rejection, Role, WorldClock,
-    client::ClientSession, turn::step,
+    connection::{client::session::ClientSession, events::LocalClient},
+    replication::components::{Controlled, ControlledBy},
+    shared::{
+        clock::WorldClock,
+        ids::{NetId, id_of},
+        level::Level,
+        registry::short_name,
+        role::Role,
+        stats::AmbitStats,
+        steps::as_step,
+        systems::{call, call_later},
+    },
 };
 
 #[derive(Resource, Default)]
@@ -35,55 +50,34 @@ impl Actions<'_, '_> {
     /// that no client controls.
     pub fn submit<A: Action>(&mut self, actor: Entity, action: A) -> ActionId {
         let id = ActionId(self.ids.0.fetch_add(1, Ordering::Relaxed));
-        self.commands.queue(step(move |world| submit(world, id, actor, action)));
+        self.commands.queue(as_step(move |world: &mut World| submit(world, id, actor, action)));
         id
     }
 
     /// Agrees to an [`ActionProposed`](crate::ActionProposed). It does nothing once that has ended.
     pub fn confirm(&mut self, exchange: ExchangeId) {
-        self.commands.queue(step(move |world| answer(world, exchange.0, true)));
+        self.commands
+            .queue(as_step(call_later(answer, Answer { exchange: exchange.0, confirms: true })));
     }
 
     /// Aborts an [`ActionProposed`](crate::ActionProposed), even after confirming, unless it has ended.
     pub fn decline(&mut self, exchange: ExchangeId) {
-        self.commands.queue(step(move |world| answer(world, exchange.0, false)));
+        self.commands
+            .queue(as_step(call_later(answer, Answer { exchange: exchange.0, confirms: false })));
     }
 }
 
-fn answer(world: &mut World, exchange: u64, confirms: bool) {
-    let Some(player) = world.query_filtered::<Entity, With<LocalClient>>().iter(world).next()
-    else {
-        return;
-    };
-    match world.get_resource_mut::<ClientSession>() {
-        Some(mut session) => session
-            .outbox_for_answers()
-            .reliable(&ClientMessage::Answer { exchange, confirms }.encode()),
-        None => server::handle_answer(world, player, exchange, confirms),
+fn answer(
+    In(answer): In<Answer>,
+    player: Query<Entity, With<LocalClient>>,
+    session: Option<ResMut<ClientSession>>,
+    mut commands: Commands,
+) {
+    let Some(player) = player.iter().next() else { return };
+    match session {
+        Some(mut session) => session.outbox_for_answers().reliable(&answer.encode()),
+        None => commands.queue(call_later(take_answer, (player, answer))),
     }
-}
-
-/// Tells the game what became of an action.
-pub(crate) struct Resolver(Box<dyn FnOnce(&mut World, Outcome) + Send + Sync>);
-
-impl Resolver {
-    pub fn resolve(self, world: &mut World, result: Result<(), Rejection>, as_predicted: bool) {
-        let success = if as_predicted { Outcome::Confirmed } else { Outcome::Corrected };
-        self.0(world, result.map_or_else(Outcome::Rejected, |()| success));
-    }
-}
-
-/// A client's action that awaits its outcome.
-pub(crate) struct Pending {
-    pub number: u64,
-    pub resolver: Resolver,
-    pub(super) id: ActionId,
-    pub(super) submitted_at: Duration,
-    pub(super) request: ActionRequest,
-    /// Its result in the server's order, once this client has evaluated it there.
-    pub(super) stable: Option<Evaluation>,
-    /// Whether that differed from the prediction.
-    pub(super) corrected: bool,
 }
 
 fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action: A) {
@@ -91,13 +85,17 @@ fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action:
     // Dated to the start of the frame, a move covers ground in it, as `speed * delta` would.
     let time = world.resource::<WorldClock>().frame_start();
     let request =
-        check_actor(world, actor).and_then(|()| plan::encode(world, actor, &mut action, time));
+        check_actor(world, actor).and_then(|()| encode_action(world, actor, &mut action, time));
 
     world.resource_mut::<AmbitStats>().count_submission(A::LEVEL);
+    debug!(action = %short_name::<A>(), action_id = id.0, id = %NetId(id_of(world, actor)), "action submitted");
     let was_sent = request.is_ok();
     let resolver = Resolver(Box::new(move |world, outcome| {
-        if let Outcome::Rejected(rejection) = &outcome {
-            plan::report_misuse(world, rejection);
+        debug!(action = %short_name::<A>(), action_id = id.0, ?outcome, "action resolved");
+        if let Outcome::Rejected(rejection) = &outcome
+            && let Some(error) = misuse_error(rejection)
+        {
+            error.report(world);
         }
         if A::LEVEL != Level::None {
             world.resource_mut::<AmbitStats>().count_outcome(A::LEVEL, &outcome);
@@ -112,13 +110,10 @@ fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action:
     match request {
         Err(rejection) => resolver.resolve(world, Err(rejection), true),
         Ok(request) if world.resource::<Role>().is_serving() => {
-            server::handle_local(world, request, resolver)
+            call(world, admit_local_action, (request, resolver))
         }
         Ok(request) if A::LEVEL == Level::None => {
-            world
-                .resource_mut::<ClientSession>()
-                .outbox
-                .unreliable(&ClientMessage::Action(request).encode());
+            world.resource_mut::<ClientSession>().outbox.unreliable(&request.encode());
         }
         Ok(request) => {
             let pending = Pending {
@@ -130,7 +125,7 @@ fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action:
                 stable: None,
                 corrected: false,
             };
-            client::submit(world, pending, A::LEVEL);
+            predict_and_send(world, pending, A::LEVEL);
         }
     }
 }

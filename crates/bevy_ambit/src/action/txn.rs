@@ -12,19 +12,20 @@ use ambit_core::{
     motion::{Segment, in_range},
     ordering::Keys,
     queue::Evaluation,
+    rejection::Rejection,
     wire::{MAX_ENTITY_BYTES, actions::MAX_SPAWNS},
 };
 use bevy::prelude::*;
 
 use super::{
     footprint::{Access, Critical},
-    plan::{handle, id_behind, misuse},
-    storage::Storage,
+    handles::{handle, id_behind},
+    types::misuse,
 };
 use crate::{
-    Motion, Rejection,
-    motion::TimeScale,
-    registry::{Boxed, EXISTS, Registry, short_name},
+    motion::{segment::Motion, time_scale::TimeScale},
+    replication::values::ValueSource,
+    shared::registry::{Registry, component::Boxed, kinds::EXISTS, short_name},
 };
 
 /// What [`Action::apply`](crate::Action::apply) reads and writes through. Writes are buffered, and
@@ -39,7 +40,7 @@ use crate::{
 /// is not registered. Pass such errors on with `?`: the action is rejected even if it ignores them.
 pub struct Txn<'w> {
     pub(super) registry: &'w Registry,
-    pub(super) storage: &'w dyn Storage,
+    pub(super) storage: &'w dyn ValueSource,
     pub(super) action: &'static str,
     pub(super) actor: Entity,
     pub(super) time: Duration,

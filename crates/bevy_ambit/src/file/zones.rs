@@ -10,7 +10,12 @@ use super::{
     advice::{Table, tables_of},
     lenient::fold,
 };
-use crate::{Class, ConsistencyZones, Zone, ZoneAxes, ZoneError, ZoneShape};
+use crate::replication::visibility::Class;
+use crate::replication::zones::ConsistencyZones;
+use ambit_core::zones::Zone;
+use ambit_core::zones::ZoneAxes;
+use ambit_core::zones::ZoneError;
+use ambit_core::zones::ZoneShape;
 
 /// The rest of the file is the game's.
 #[derive(Deserialize)]
@@ -84,12 +89,13 @@ impl TryFrom<f64> for Millis {
 
 impl Ring {
     fn zone(&self) -> Zone {
-        let number = |it: &Option<Spanned<f32>>| it.as_ref().map(|it| *it.get_ref());
+        let number =
+            |number: &Option<Spanned<f32>>| number.as_ref().map(|number| *number.get_ref());
         let mut zone = Zone::within(*self.radius.get_ref())
             .fuzziness(number(&self.fuzziness).unwrap_or(0.0))
-            .latency(self.latency_ms.map_or(Duration::ZERO, |it| it.0));
+            .latency(self.latency_ms.map_or(Duration::ZERO, |millis| millis.0));
         (zone.bounds.time, zone.bounds.sequence, zone.bounds.value) =
-            (self.time_ms.map(|it| it.0), self.sequence, number(&self.value));
+            (self.time_ms.map(|millis| millis.0), self.sequence, number(&self.value));
         zone
     }
 }

@@ -1,142 +1,100 @@
 //! Dead reckoning: positions travel as segments, and each side derives its position from them.
 
-mod pose;
-mod position;
-mod smoothing;
-mod time_scale;
-mod track;
-mod tracking;
+pub(crate) mod pose;
+pub(crate) mod replica_writes;
+pub(crate) mod segment;
+pub(crate) mod smoothing;
+pub(crate) mod time_scale;
+pub(crate) mod track;
+pub(crate) mod tracking;
+pub(crate) mod wire;
 
-use std::time::Duration;
+use std::hash::Hash;
 
-use ambit_core::motion::{Segment, in_range};
-use bevy::{
-    ecs::{lifecycle::HookContext, world::DeferredWorld},
-    prelude::*,
-    transform::TransformSystems,
+use ambit_core::Kind;
+use bevy::{prelude::*, transform::TransformSystems};
+
+use self::{
+    pose::Pose,
+    replica_writes::watch_position_writes,
+    segment::{Motion, dead_reckon},
+    smoothing::{add_offsets, remove_offsets},
+    time_scale::{TimeScale, retime_new_glides},
+    tracking::track_position,
+    wire::{stage_position, time_scale_type},
 };
-
-use self::track::{Driver, Track};
-pub use self::{pose::Pose, position::Position, tracking::halt};
-pub(crate) use self::{
-    pose::use_pose,
-    position::{Positions, layer_of, lineage, world_position},
-    smoothing::Smoothing,
-    time_scale::{TimeScale, follow_disabling},
-    tracking::{
-        coast, hand_to_systems, is_moved_by_systems, stop_inferring, take_over, unseen_move,
+use crate::{
+    replication::{
+        client::insertion::Inserters,
+        position::{Position, PositionType},
+        server::{
+            changes::{ChangeDetection, DetectionSystems},
+            placement::locate_by,
+        },
+    },
+    shared::{
+        registry::{Types, kinds::TIME_SCALE},
+        role::{playing, serving},
+        schedule::AmbitSystems,
     },
 };
-use crate::{AmbitError, AmbitSystems, Rejection, WorldClock, playing, server, serving};
-
-mod sealed {
-    pub trait Sealed {}
-    impl Sealed for bevy::prelude::EntityCommands<'_> {}
-}
-
-/// An entity's current straight segment of motion, in [world time](WorldClock).
-///
-/// With [`replicate_motion`](crate::AmbitAppExt::replicate_motion), Ambit keeps one on every master
-/// that has a position, and on its replicas. When systems change the position, Ambit infers
-/// the segment. When an action calls [`Txn::glide`](crate::Txn::glide), the segment is exact, and
-/// Ambit moves the position along it until a system moves it again. To set one from a system,
-/// insert it; assigning through `&mut Motion` moves nothing.
-///
-/// It follows the pause and the speed of the server's `Time<Virtual>`. Each change of those gives a
-/// moving entity a new segment, so what its methods say of the future holds until the next change.
-#[derive(Component, Clone, Copy, Debug, PartialEq, Eq)]
-#[require(Smoothing)]
-#[component(clone_behavior = Ignore, on_insert = follow_new_segment)]
-pub struct Motion(pub(crate) Segment);
-
-impl Motion {
-    /// Where the entity is at `time`: at the origin before the start, and at rest after the end.
-    pub fn position_at(&self, time: Duration) -> Vec3 {
-        self.0.position_at(time)
-    }
-
-    /// The velocity at `time`, in units a second of world time. It is zero while the server is
-    /// paused, and after the end.
-    pub fn velocity_at(&self, time: Duration) -> Vec3 {
-        self.0.velocity_at(time)
-    }
-
-    /// The velocity at `time` as [`Txn::glide`](crate::Txn::glide) and [`through`](Self::through)
-    /// take it, in units a second of the server's `Time<Virtual>`. A pause or a change of speed
-    /// leaves it the same.
-    pub fn game_velocity_at(&self, time: Duration) -> Vec3 {
-        self.0.game_velocity_at(time)
-    }
-
-    /// When a moving entity comes to rest, if that is known. During a pause it is not.
-    pub fn end(&self) -> Option<Duration> {
-        self.0.end()
-    }
-
-    /// A segment to follow this one, which passes through `position` at `time` and does not end.
-    /// It is for correcting a [`ClientWrite`](crate::ClientWrite), or for a system to insert.
-    /// `velocity` is in [game time](Self::game_velocity_at).
-    pub fn through(
-        &self,
-        position: Vec3,
-        velocity: Vec3,
-        time: Duration,
-    ) -> Result<Self, Rejection> {
-        let finite = in_range(position) && in_range(velocity);
-        finite.then(|| Self(self.0.through(position, velocity, time))).ok_or(Rejection::NotFinite)
-    }
-}
-
-/// Commands for replicated entities.
-pub trait AmbitEntityCommands: sealed::Sealed {
-    /// Puts a master at `position`. Replicas jump there in the next round, whatever their bounds,
-    /// and are never drawn in between. A position that a system sets far away is not blended either,
-    /// but waits for the bounds.
-    fn teleport(&mut self, position: Vec3) -> &mut Self;
-}
-
-impl AmbitEntityCommands for EntityCommands<'_> {
-    fn teleport(&mut self, position: Vec3) -> &mut Self {
-        self.queue(move |mut entity: EntityWorldMut| {
-            if !in_range(position) {
-                let error = AmbitError::BadPosition { entity: entity.id() };
-                entity.world_scope(|world| error.report(world));
-            } else if let Some(Motion(segment)) = entity.get().copied() {
-                let now = entity.resource::<WorldClock>().now();
-                entity.insert(Motion(segment.teleport(position, now)));
-            } else {
-                let (id, set) = (entity.id(), entity.resource::<Positions>().set);
-                entity.world_scope(|world| set(&mut world.into(), id, position));
-            }
-        })
-    }
-}
 
 /// Puts true positions back once the smoothed ones have been propagated.
 #[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
-struct Restore;
+pub(super) struct Restore;
 
-/// Makes `P` the game's position type, and dead reckons it.
-pub(crate) fn use_position<P: Position>(app: &mut App) {
-    if !app.world().resource::<Positions>().is::<P>() {
-        app.insert_resource(Positions::of::<P>());
-        server::locate_by::<P>(app);
+/// The systems in [`ChangeDetection`] that derive the motion from the position, in the order in which they run.
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum MotionSystems {
+    Retime,
+    Infer,
+    Pose,
+}
+
+/// The rest of this layer is added by [`use_position`], once the game has said what its position is.
+pub(crate) struct MotionPlugin;
+
+impl Plugin for MotionPlugin {
+    fn build(&self, app: &mut App) {
+        Types::of(app).set_built_in(TIME_SCALE, time_scale_type());
+        app.register_type::<Motion>()
+            .register_type::<Pose>()
+            .init_resource::<TimeScale>()
+            .configure_sets(
+                ChangeDetection,
+                (MotionSystems::Retime, MotionSystems::Infer, MotionSystems::Pose)
+                    .chain()
+                    .in_set(DetectionSystems::Derive),
+            );
     }
-    tracking::track::<P>(app);
-    time_scale::plugin(app);
-    app.register_required_components::<Motion, P>()
+}
+
+/// Makes `P` the game's position type, and dead reckons it. `kind` is that of `Motion`.
+pub(crate) fn use_position<P: Position>(app: &mut App, kind: Kind) {
+    if !app.world().resource::<PositionType>().is::<P>() {
+        app.insert_resource(PositionType::of::<P>());
+        locate_by::<P>(app);
+    }
+    app.world_mut().resource_mut::<Inserters>().derivers.push(stage_position::<P>);
+    track_position::<P>(app);
+    watch_position_writes::<P>(app, kind);
+    app.add_plugins(time_scale::plugin)
+        .register_required_components::<Motion, P>()
         .add_systems(
             PreUpdate,
-            (time_scale::retime_new_glides.run_if(serving), dead_reckon::<P>)
+            (retime_new_glides.run_if(serving), dead_reckon::<P>)
                 .chain()
-                .in_set(AmbitSystems::DeadReckon)
-                .ambiguous_with(AmbitSystems::DeadReckon),
+                .in_set(DeadReckonPositions)
+                .in_set(AmbitSystems::DeadReckon),
         )
         .add_systems(
             PostUpdate,
             (
-                smoothing::add_offsets::<P>.run_if(playing).in_set(AmbitSystems::Smooth),
-                smoothing::remove_offsets::<P>
+                add_offsets::<P>
+                    .run_if(playing)
+                    .in_set(SmoothPositions)
+                    .in_set(AmbitSystems::Smooth),
+                remove_offsets::<P>
                     .run_if(playing)
                     .in_set(Restore)
                     .after(TransformSystems::Propagate)
@@ -145,40 +103,10 @@ pub(crate) fn use_position<P: Position>(app: &mut App) {
         );
 }
 
-/// Moves the entity at once, so that an action shows in the frame that makes it.
-fn follow_new_segment(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) {
-    let clock = world.resource::<WorldClock>();
-    let (now, last_drawn) = (clock.now(), clock.frame_start());
-    let Some(&Motion(segment)) = world.get(entity) else { return };
-    if let Some(mut smoothing) = world.get_mut::<Smoothing>(entity) {
-        smoothing.correct(segment, last_drawn);
-    }
-    if world.get_mut::<Track>(entity).is_some_and(|mut track| track.takes_first_segment()) {
-        return;
-    }
-    let positions = *world.resource::<Positions>();
-    (positions.set)(&mut world, entity, segment.position_at(now));
-    if let Some(position) = (positions.get)(&world, entity)
-        && let Some(mut track) = world.get_mut::<Track>(entity)
-    {
-        *track = Track::new(position, Driver::Segment);
-    }
-}
+/// Moves positions along their segments.
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct DeadReckonPositions;
 
-fn dead_reckon<P: Position>(
-    mut movers: Query<(&Motion, &mut P, Option<&mut Track>), server::Awake>,
-    clock: Res<WorldClock>,
-) {
-    for (motion, mut at, track) in &mut movers {
-        if track.as_ref().is_some_and(|track| !track.follows_segment(at.position())) {
-            continue;
-        }
-        let position = motion.position_at(clock.now());
-        if at.position() != position {
-            at.set_position(position);
-        }
-        if let Some(mut track) = track {
-            track.reckoned(at.position(), motion.game_velocity_at(clock.now()) != Vec3::ZERO);
-        }
-    }
-}
+/// Puts smoothed positions in place of the true ones.
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct SmoothPositions;

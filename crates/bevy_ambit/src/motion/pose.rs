@@ -1,21 +1,28 @@
 //! Rotation and scale, kept in step with `Transform`.
 
-use ambit_core::motion::{JumpDetector, Jumps, Step};
+use ambit_core::{
+    Kind,
+    motion::{JumpDetector, Jumps, Step},
+    rejection::Rejection,
+};
 use bevy::{
     ecs::{lifecycle::HookContext, world::DeferredWorld},
     prelude::*,
-    transform::TransformSystems,
 };
 
-use super::tracking::is_written_by_client;
+use super::{
+    MotionSystems, replica_writes::watch_pose_writes, segment::Motion,
+    tracking::is_written_by_client,
+};
 use crate::{
-    AmbitError, AmbitSystems, Granted, Interpolated, Motion, Rejection,
-    border::Foreign,
-    components::Filed,
-    grant::Epochs,
-    interpolation, playing,
-    registry::Registry,
-    server::{Awake, ChangeDetection, DetectionSystems, Pass, follows_frame},
+    replication::{
+        components::{Granted, WrittenBy},
+        server::{
+            changes::{ChangeDetection, DetectionPass, follows_frame},
+            sleep::Awake,
+        },
+    },
+    shared::{error::AmbitError, ids::Owned, registry::Registry},
 };
 
 /// A change of less than this in a frame, in radians or as a share of the scale, is never a jump.
@@ -28,7 +35,8 @@ const HALF_TURN: f32 = 0.01;
 /// Ambit keeps it in step with the `Transform`, so only an action or a [`Grant`](crate::Grant)
 /// needs to name it, and a system changes the `Transform`. Replicas blend between poses on screen,
 /// except where the master's jumps. The value bound ignores it.
-#[derive(Component, Clone, Copy, Debug, PartialEq)]
+#[derive(Component, Clone, Copy, Debug, PartialEq, Reflect)]
+#[reflect(Component)]
 #[require(Transform)]
 #[component(clone_behavior = Ignore, on_insert = follow_new_pose)]
 pub struct Pose(pub(crate) ambit_core::pose::Pose);
@@ -66,7 +74,7 @@ impl Pose {
         angle.max(((self.scale() - other.scale()).abs() / larger).max_element())
     }
 
-    fn blend(from: &Self, to: &Self, share: f32) -> Self {
+    pub(crate) fn blend(from: &Self, to: &Self, share: f32) -> Self {
         if to.0.jumps().is_ahead_of(from.0.jumps()) {
             return *to;
         }
@@ -94,36 +102,16 @@ impl PoseTrack {
     }
 }
 
-pub(crate) fn use_pose(app: &mut App) {
-    interpolation::add(app, Pose::blend);
-    app.init_resource::<TruePoses>()
-        .add_observer(snap::<Insert>)
-        .add_observer(snap::<Remove>)
-        .add_observer(|remove: On<Remove, Motion>, mut commands: Commands| {
-            commands.entity(remove.entity).try_remove::<(Pose, PoseTrack)>();
-        })
-        .add_systems(
-            ChangeDetection,
-            (mirror, count_jumps.run_if(follows_frame))
-                .chain()
-                .in_set(DetectionSystems::InferMotion)
-                .ambiguous_with_all(),
-        )
-        .add_systems(
-            PostUpdate,
-            (
-                show_blends
-                    .run_if(playing)
-                    .in_set(AmbitSystems::Smooth)
-                    .ambiguous_with(AmbitSystems::Smooth),
-                restore.after(TransformSystems::Propagate).before(super::Restore),
-            ),
-        );
-}
-
-/// Poses under two different parents cannot be blended.
-fn snap<E: EntityEvent>(event: On<E, ChildOf>, mut poses: Query<&mut Interpolated<Pose>>) {
-    poses.get_mut(event.event_target()).into_iter().for_each(|mut pose| pose.snaps = true);
+/// `kind` is that of `Pose`.
+pub(crate) fn use_pose(app: &mut App, kind: Kind) {
+    watch_pose_writes(app, kind);
+    app.add_observer(|remove: On<Remove, Motion>, mut commands: Commands| {
+        commands.entity(remove.entity).try_remove::<(Pose, PoseTrack)>();
+    })
+    .add_systems(
+        ChangeDetection,
+        (mirror, count_jumps.run_if(follows_frame)).chain().in_set(MotionSystems::Pose),
+    );
 }
 
 fn follow_new_pose(mut world: DeferredWorld, context: HookContext) {
@@ -132,11 +120,12 @@ fn follow_new_pose(mut world: DeferredWorld, context: HookContext) {
     if let Some(mut transform) = world.get_mut::<Transform>(context.entity)
         && Pose::of(&transform) != Some(pose)
     {
-        (transform.rotation, transform.scale) = (pose.rotation(), pose.scale());
+        transform.rotation = pose.rotation();
+        transform.scale = pose.scale();
     }
 }
 
-type WrittenHere = Or<((With<Filed>, Without<Foreign>), With<Granted>)>;
+type WrittenHere = Or<(With<Owned>, With<Granted>)>;
 
 fn mirror(
     mut written: Query<
@@ -164,20 +153,20 @@ fn mirror(
 /// Only the side that sees every frame of a pose can tell a jump from a turn between two rounds.
 fn count_jumps(
     mut written: Query<
-        (Entity, &mut Pose, Option<&mut PoseTrack>, Option<&Epochs>, Has<Granted>),
+        (Entity, &mut Pose, Option<&mut PoseTrack>, Option<&WrittenBy>, Has<Granted>),
         (Awake, WrittenHere, Or<(Changed<Pose>, Without<PoseTrack>)>),
     >,
-    pass: Res<Pass>,
+    pass: Res<DetectionPass>,
     registry: Res<Registry>,
     mut commands: Commands,
 ) {
-    for (entity, mut pose, track, epochs, is_granted_here) in &mut written {
+    for (entity, mut pose, track, writer, is_granted_here) in &mut written {
         let Some(mut track) = track else {
             commands.entity(entity).try_insert(PoseTrack::new(*pose));
             continue;
         };
         // A client counts its own jumps, and a write here would overrule it.
-        if !is_written_by_client::<Pose>(epochs, is_granted_here, &registry) {
+        if !is_written_by_client::<Pose>(writer, is_granted_here, &registry) {
             let step = Step {
                 distance: if *pose == track.pose { 0.0 } else { pose.distance(&track.pose) },
                 tolerance: LEAST_JUMP,
@@ -194,33 +183,5 @@ fn count_jumps(
             }
         }
         track.pose = *pose;
-    }
-}
-
-/// The true rotations and scales, while `Transform`s hold the ones to draw.
-#[derive(Resource, Default)]
-struct TruePoses(Vec<(Entity, Quat, Vec3)>);
-
-fn show_blends(
-    mut entities: Query<(Entity, &Pose, Ref<Interpolated<Pose>>, &mut Transform)>,
-    mut truths: ResMut<TruePoses>,
-) {
-    for (entity, pose, shown, mut transform) in &mut entities {
-        if **shown != *pose {
-            truths.0.push((entity, transform.rotation, transform.scale));
-            (transform.rotation, transform.scale) = (shown.rotation(), shown.scale());
-        } else if shown.is_changed() {
-            // The blend has just ended, and `GlobalTransform` must catch up.
-            transform.set_changed();
-        }
-    }
-}
-
-fn restore(mut transforms: Query<&mut Transform>, mut truths: ResMut<TruePoses>) {
-    for (entity, rotation, scale) in truths.0.drain(..) {
-        if let Ok(mut transform) = transforms.get_mut(entity) {
-            let transform = transform.bypass_change_detection();
-            (transform.rotation, transform.scale) = (rotation, scale);
-        }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ambit_core::motion::Segment;
 use bevy::prelude::*;
 
-use crate::{AmbitSettings, Position};
+use crate::{replication::position::Position, shared::settings::AmbitSettings};
 
 /// An offset shorter than this, in world units, is below what quantisation already loses.
 const NEGLIGIBLE: f32 = 0.001;

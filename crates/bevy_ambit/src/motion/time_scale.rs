@@ -13,17 +13,30 @@ use ambit_core::{
 use bevy::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Motion, Smoothing, Track, tracking::is_written_by_client};
+use super::{
+    MotionSystems, segment::Motion, smoothing::Smoothing, track::Track,
+    tracking::is_written_by_client,
+};
 use crate::{
-    AmbitSystems, Granted, WorldClock,
-    border::Border,
-    client::ClientSession,
-    clock,
-    disabling::is_disabled,
-    grant::Epochs,
-    registry::{Registry, TIME_SCALE},
-    server::{self, Awake, ChangeDetection, DetectionSystems, MasterTable, Pass, follows_frame},
-    serving,
+    connection::client::session::{ClientSession, steer_clock},
+    replication::{
+        components::{Granted, MasterTable, WrittenBy},
+        server::{
+            changes::{
+                ChangeDetection, DetectionPass, DetectionSystems, add_resource_master,
+                follows_frame,
+            },
+            disabled::DisablingChanged,
+            sleep::Awake,
+        },
+    },
+    shared::{
+        clock::WorldClock,
+        disabling::is_disabled,
+        registry::{Registry, kinds::TIME_SCALE},
+        role::serving,
+        schedule::AmbitSystems,
+    },
 };
 
 /// How fast the server's `Time<Virtual>` passes. On a client it is a replica of the server's.
@@ -65,28 +78,29 @@ impl TimeScale {
 }
 
 pub(super) fn plugin(app: &mut App) {
-    app.init_resource::<TimeScale>()
-        .add_systems(
-            PreUpdate,
-            (
-                forget_last_server.run_if(resource_added::<ClientSession>),
-                (follow_virtual_time, retime_all.run_if(resource_changed::<TimeScale>))
-                    .chain()
-                    .run_if(not(resource_exists::<ClientSession>)),
-            )
+    app.add_observer(|changed: On<DisablingChanged>, mut commands: Commands| {
+        commands.entity(changed.entity).queue_silenced(follow_disabling);
+    })
+    .add_systems(
+        PreUpdate,
+        (
+            forget_last_server.run_if(resource_added::<ClientSession>),
+            (follow_virtual_time, retime_all.run_if(resource_changed::<TimeScale>))
                 .chain()
-                .before(clock::advance)
-                .in_set(AmbitSystems::ReceivePackets),
+                .run_if(not(resource_exists::<ClientSession>)),
         )
-        .add_systems(
-            ChangeDetection,
-            (
-                retime_new_glides.in_set(DetectionSystems::InferMotion),
-                (replicate_time_scale, hurry_last_moves).in_set(DetectionSystems::NoteChanges),
-            )
-                .run_if(follows_frame.and_then(serving))
-                .ambiguous_with_all(),
-        );
+            .chain()
+            .before(steer_clock)
+            .in_set(AmbitSystems::ReceivePackets),
+    )
+    .add_systems(
+        ChangeDetection,
+        (
+            retime_new_glides.in_set(MotionSystems::Retime),
+            (replicate_time_scale, hurry_last_moves).in_set(DetectionSystems::NoteChanges),
+        )
+            .run_if(follows_frame.and_then(serving)),
+    );
 }
 
 fn forget_last_server(mut scale: ResMut<TimeScale>) {
@@ -107,15 +121,15 @@ fn follow_virtual_time(
     }
 }
 
-type Mover<'a> = (&'a mut Motion, &'a mut Smoothing, Option<&'a Epochs>, Has<Granted>);
+type Mover<'a> = (&'a mut Motion, &'a mut Smoothing, Option<&'a WrittenBy>, Has<Granted>);
 
 fn retime_all(
     mut masters: Query<(Mover, &mut Track), Awake>,
     scale: Res<TimeScale>,
     registry: Res<Registry>,
 ) {
-    for ((mut motion, mut smoothing, epochs, is_granted_here), mut track) in &mut masters {
-        if is_written_by_client::<Motion>(epochs, is_granted_here, &registry) {
+    for ((mut motion, mut smoothing, writer, is_granted_here), mut track) in &mut masters {
+        if is_written_by_client::<Motion>(writer, is_granted_here, &registry) {
             continue;
         }
         let segment = track.retime(&motion.0, scale.rate, scale.since());
@@ -131,11 +145,11 @@ pub(super) fn retime_new_glides(
     clock: Res<WorldClock>,
     registry: Res<Registry>,
 ) {
-    for ((mut motion, mut smoothing, epochs, is_granted_here), track) in &mut masters {
+    for ((mut motion, mut smoothing, writer, is_granted_here), track) in &mut masters {
         let rate = motion.0.rate();
         if rate == scale.rate
             || !track.is_gliding()
-            || is_written_by_client::<Motion>(epochs, is_granted_here, &registry)
+            || is_written_by_client::<Motion>(writer, is_granted_here, &registry)
         {
             continue;
         }
@@ -170,21 +184,22 @@ pub(crate) fn follow_disabling(mut entity: EntityWorldMut) {
 }
 
 /// A game that never pauses or changes speed pays nothing, since the scale has no master until then.
-/// In a cluster it always has one, to replace what a client heard from its last server.
+/// In a cluster, whose servers log their changes, it always has one,
+/// to replace what a client heard from its last server.
 fn replicate_time_scale(
     scale: Res<TimeScale>,
-    border: Option<Res<Border>>,
-    pass: Res<Pass>,
+
+    pass: Res<DetectionPass>,
     clock: Res<WorldClock>,
     mut masters: ResMut<MasterTable>,
     mut row: Local<Option<Row>>,
 ) {
     let is_due = match *row {
         Some(_) => scale.is_changed(),
-        None => *scale != default() || border.is_some(),
+        None => *scale != default() || masters.log.is_some(),
     };
     if is_due {
-        let row = *row.get_or_insert_with(|| server::file_resource(&mut masters, TIME_SCALE));
+        let row = *row.get_or_insert_with(|| add_resource_master(&mut masters, TIME_SCALE));
         masters.touch(row, TIME_SCALE, pass.moment(&clock));
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ambit_core::motion::{Inference, JumpDetector, Rate, Segment, Step};
 use bevy::prelude::*;
 
-use crate::server::Pass;
+use crate::replication::server::changes::DetectionPass;
 
 #[derive(Component)]
 pub(super) struct Track {
@@ -47,7 +47,7 @@ pub(super) enum Cadence {
 
 /// What all the entities of one pass share.
 pub(super) struct Sampling<'a> {
-    pub pass: &'a Pass,
+    pub pass: &'a DetectionPass,
     pub tolerance: f32,
     pub rate: Rate,
     pub are_ticks_stopped: bool,

@@ -4,18 +4,26 @@ use ambit_core::motion::{Inference, Rate, Segment, in_range};
 use bevy::{ecs::system::SystemChangeTick, prelude::*};
 
 use super::{
-    Motion, Position, Positions, Smoothing, TimeScale,
+    MotionSystems,
     pose::PoseTrack,
+    segment::Motion,
+    smoothing::Smoothing,
+    time_scale::TimeScale,
     track::{Cadence, Driver, Sampling, Track},
 };
 use crate::{
-    AmbitSettings, Role, WorldClock,
-    border::Foreign,
-    components::Filed,
-    disabling::including_disabled,
-    grant::Epochs,
-    registry::Registry,
-    server::{Awake, ChangeDetection, DetectionSystems, Pass},
+    replication::{
+        components::{MasterRow, WrittenBy},
+        position::{Position, PositionType},
+        server::{
+            changes::{ChangeDetection, DetectionPass},
+            sleep::Awake,
+        },
+    },
+    shared::{
+        clock::WorldClock, disabling::DisablingAppExt, ids::Owned, registry::Registry, role::Role,
+        settings::AmbitSettings,
+    },
 };
 
 /// Rounding alone puts an origin up to 0.007 units out.
@@ -23,7 +31,7 @@ const LEAST_TOLERANCE: f32 = 0.01;
 
 /// From now on this app's systems move the entity, and if none does, it stops where it is.
 pub(crate) fn hand_to_systems(mut entity: EntityWorldMut) {
-    let position = (entity.resource::<Positions>().get)(entity.world(), entity.id());
+    let position = (entity.resource::<PositionType>().get)(entity.world(), entity.id());
     if let (Some(position), Some(motion)) = (position, entity.get::<Motion>()) {
         let since = entity.resource::<WorldClock>().frame_start();
         let inference = Inference::new(position, motion.velocity_at(since).length(), since);
@@ -42,8 +50,9 @@ pub(crate) fn coast(mut entity: EntityWorldMut) {
 }
 
 /// Makes this server the one that moves an entity which has just become a master here.
-pub(crate) fn take_over(mut entity: EntityWorldMut, is_moved_by_systems: bool) {
-    let position = (entity.resource::<Positions>().get)(entity.world(), entity.id());
+#[cfg(feature = "sharding")]
+pub(crate) fn resume_motion(mut entity: EntityWorldMut, is_moved_by_systems: bool) {
+    let position = (entity.resource::<PositionType>().get)(entity.world(), entity.id());
     match position.filter(|_| entity.contains::<Motion>()) {
         Some(_) if is_moved_by_systems => hand_to_systems(entity),
         Some(position) => _ = entity.insert(Track::new(position, Driver::Segment)),
@@ -52,19 +61,20 @@ pub(crate) fn take_over(mut entity: EntityWorldMut, is_moved_by_systems: bool) {
 }
 
 /// Whether systems move the entity, so that its segment is only a guess.
+#[cfg(feature = "sharding")]
 pub(crate) fn is_moved_by_systems(world: &World, entity: Entity) -> bool {
     world.get::<Track>(entity).is_some_and(|track| matches!(track.driver, Driver::Systems { .. }))
 }
 
 /// Whether a master's `T` is granted to a remote client, which writes it in that client's own time.
 pub(super) fn is_written_by_client<T: 'static>(
-    epochs: Option<&Epochs>,
+    writer: Option<&WrittenBy>,
     is_granted_here: bool,
     registry: &Registry,
 ) -> bool {
-    let Some(epochs) = epochs.filter(|_| !is_granted_here) else { return false };
+    let Some(writer) = writer.filter(|_| !is_granted_here) else { return false };
     let written = registry.kind_of::<T>();
-    epochs.kinds.iter().any(|(kind, _)| Some(*kind) == written)
+    writer.kinds.iter().any(|kind| Some(*kind) == written)
 }
 
 /// Makes a granted replica an ordinary one again, or a master a replica.
@@ -72,26 +82,25 @@ pub(crate) fn stop_inferring(mut entity: EntityWorldMut) {
     entity.remove::<(Track, PoseTrack)>();
 }
 
-pub(super) fn track<P: Position>(app: &mut App) {
-    including_disabled(app.world_mut(), |world| {
-        world.add_observer(reparent::<Insert>);
-        world.add_observer(reparent::<Remove>);
-        world.add_observer(stop_tracking::<P>);
-    });
-    app.add_observer(start_tracking::<P>).add_systems(
-        ChangeDetection,
-        (start_late::<P>, infer_motion::<P>).chain().in_set(DetectionSystems::InferMotion),
-    );
+pub(super) fn track_position<P: Position>(app: &mut App) {
+    app.add_observer_for_all(reparent::<Insert>)
+        .add_observer_for_all(reparent::<Remove>)
+        .add_observer_for_all(stop_tracking::<P>)
+        .add_observer(start_tracking::<P>)
+        .add_systems(
+            ChangeDetection,
+            (start_late::<P>, infer_motion::<P>).chain().in_set(MotionSystems::Infer),
+        );
 }
 
-type Untracked = (With<Filed>, Without<Foreign>, Without<Track>);
+type Untracked = (With<Owned>, Without<Track>);
 
 /// Starts from the entity's position, unless an action has spawned it with a segment.
 fn begin<P: Position>(mut entity: EntityWorldMut) {
     let position = entity.get::<P>().map(P::position).filter(|position| in_range(*position));
-    let Some(position) = position.filter(|_| {
-        entity.contains::<Filed>() && !entity.contains::<Foreign>() && !entity.contains::<Track>()
-    }) else {
+    let Some(position) =
+        position.filter(|_| entity.contains::<Owned>() && !entity.contains::<Track>())
+    else {
         return;
     };
     if entity.contains::<Motion>() {
@@ -107,7 +116,7 @@ fn begin<P: Position>(mut entity: EntityWorldMut) {
 }
 
 fn start_tracking<P: Position>(
-    add: On<Add, (Filed, P)>,
+    add: On<Add, (MasterRow, P)>,
     masters: Query<(), (With<P>, Untracked)>,
     mut commands: Commands,
 ) {
@@ -118,18 +127,22 @@ fn start_tracking<P: Position>(
 
 /// For masters that were spawned at a bad position, or before motion was registered.
 fn start_late<P: Position>(masters: Query<Entity, (With<P>, Untracked)>, mut commands: Commands) {
-    masters.iter().for_each(|entity| _ = commands.entity(entity).queue_silenced(begin::<P>));
+    for entity in &masters {
+        commands.entity(entity).queue_silenced(begin::<P>);
+    }
 }
 
-fn reparent<E: EntityEvent>(event: On<E, ChildOf>, mut masters: Query<&mut Track, With<Filed>>) {
-    masters
-        .get_mut(event.event_target())
-        .into_iter()
-        .for_each(|mut track| track.driver = Driver::Reparented);
+fn reparent<E: EntityEvent>(
+    event: On<E, ChildOf>,
+    mut masters: Query<&mut Track, With<MasterRow>>,
+) {
+    if let Ok(mut track) = masters.get_mut(event.event_target()) {
+        track.driver = Driver::Reparented;
+    }
 }
 
 fn stop_tracking<P: Position>(
-    remove: On<Remove, (Filed, P, Motion)>,
+    remove: On<Remove, (MasterRow, P, Motion)>,
     tracked: Query<(), With<Track>>,
     mut commands: Commands,
 ) {
@@ -140,7 +153,7 @@ fn stop_tracking<P: Position>(
 
 fn infer_motion<P: Position>(
     mut masters: Query<(Ref<P>, &mut Motion, &mut Track, &mut Smoothing), Awake>,
-    pass: Res<Pass>,
+    pass: Res<DetectionPass>,
     settings: Res<AmbitSettings>,
     time: Res<Time<Virtual>>,
     scale: Res<TimeScale>,
@@ -186,7 +199,7 @@ fn infer_motion<P: Position>(
 
 /// If a system has moved the entity since changes were last detected, a segment from where it is.
 pub(crate) fn unseen_move(world: &World, entity: Entity) -> Option<Motion> {
-    let position = (world.resource::<Positions>().get)(world, entity)?;
+    let position = (world.resource::<PositionType>().get)(world, entity)?;
     let motion = world
         .get::<Motion>(entity)
         .filter(|_| world.get::<Track>(entity).is_some_and(|track| track.position != position))?;
@@ -194,12 +207,11 @@ pub(crate) fn unseen_move(world: &World, entity: Entity) -> Option<Motion> {
     motion.through(position, motion.game_velocity_at(now), now).ok()
 }
 
-/// Stops a master where it is.
-pub fn halt(world: &mut World, entity: Entity) {
+/// The motion that stops a master where it is. `None` if it is at rest already.
+#[cfg(feature = "durability")]
+pub fn halted(world: &World, entity: Entity) -> Option<Motion> {
     let now = world.resource::<WorldClock>().now();
-    let motion = unseen_move(world, entity).or_else(|| world.get::<Motion>(entity).copied());
-    let moving = motion.filter(|motion| motion.game_velocity_at(now) != Vec3::ZERO);
-    if let Some(Ok(stopped)) = moving.map(|it| it.through(it.position_at(now), Vec3::ZERO, now)) {
-        world.entity_mut(entity).insert(stopped);
-    }
+    let motion = unseen_move(world, entity).or_else(|| world.get::<Motion>(entity).copied())?;
+    let is_moving = motion.game_velocity_at(now) != Vec3::ZERO;
+    motion.through(motion.position_at(now), Vec3::ZERO, now).ok().filter(|_| is_moving)
 }

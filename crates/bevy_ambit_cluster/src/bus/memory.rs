@@ -7,7 +7,7 @@ use std::{
 };
 
 use ambit_core::link::FaultyLink;
-use bevy_ambit::{LinkConditions, border::ServerId};
+use bevy_ambit::{LinkConditions, sharding::ServerId};
 
 use super::{Bus, MAX_WAITING};
 

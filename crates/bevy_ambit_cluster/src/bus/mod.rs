@@ -6,7 +6,7 @@ pub(crate) mod nats;
 
 use std::time::Duration;
 
-use bevy_ambit::border::ServerId;
+use bevy_ambit::sharding::ServerId;
 
 /// The most packets that wait to be sent or read. More are lost.
 const MAX_WAITING: usize = 4_096;

@@ -6,7 +6,7 @@ use std::{fmt, path::PathBuf, time::Duration};
 
 use async_nats::{Client, ConnectOptions, ServerAddr};
 use bevy::reflect::Reflect;
-use bevy_ambit::border::ServerId;
+use bevy_ambit::sharding::ServerId;
 use futures_util::StreamExt;
 use percent_encoding::percent_decode_str;
 use tokio::sync::mpsc::{Receiver, Sender, channel};
@@ -26,7 +26,7 @@ const MAX_PACKET_BYTES: usize = 65 << 10;
 #[derive(Clone, Default, Reflect)]
 // Opaque, since a URL may have a password in it.
 #[reflect(opaque)]
-#[reflect(Clone, Debug, no_auto_register)]
+#[reflect(Clone, Debug)]
 pub struct Nats {
     urls: String,
     credentials: Option<PathBuf>,

@@ -17,7 +17,7 @@ use bevy::{
 };
 use bevy_ambit::{
     NetId, PlayerId,
-    border::{Guest, Household, ServerId},
+    sharding::{Guest, MigrationGroup, ServerId},
 };
 
 pub(crate) use self::{planning::advance, transfer::receive};
@@ -39,12 +39,12 @@ fn keep_until(world: &mut World, entities: &[Entity], until: Duration) {
 }
 
 /// A group's masters, and then its clients.
-fn members(group: &Household) -> impl Iterator<Item = Entity> {
+fn members(group: &MigrationGroup) -> impl Iterator<Item = Entity> {
     group.masters.iter().chain(&group.clients).copied()
 }
 
 /// Logs a line for each member of a group. `peer` is the server at the other end of the handoff.
-fn log_stage(world: &World, group: &Household, peer: ServerId, stage: &str) {
+fn log_stage(world: &World, group: &MigrationGroup, peer: ServerId, stage: &str) {
     if !enabled!(Level::DEBUG) {
         return;
     }

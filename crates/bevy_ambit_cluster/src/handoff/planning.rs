@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use bevy::{ecs::entity::EntityHashSet, prelude::*};
 use bevy_ambit::{
-    border::{Border, Household, Readiness, ServerId, is_under_another_server},
     disabling::query_all,
-    journal::Journal,
+    durability::Journal,
+    durability::call,
     prelude::*,
+    sharding,
+    sharding::{MigrationGroup, Readiness, ServerId, is_under_another_server},
 };
-use bevy_ambit_store::cluster_support::{StoredComponents, ShardStore};
+use bevy_ambit_store::cluster_support::{ShardStore, StoredComponents};
 
 use super::{MIN_STAY, StaysUntil, keep_until, log_stage, members, transfer};
 use crate::{
@@ -68,7 +70,7 @@ pub(crate) fn advance(world: &mut World) {
     let conditions = Conditions::of(world);
     let mut visited = EntityHashSet::new();
     for mut departure in std::mem::take(&mut world.resource_mut::<Departures>().0) {
-        let group = Household::of(world, departure.clients[0]);
+        let group = MigrationGroup::of(world, departure.clients[0]);
         visited.extend(group.masters.iter().chain(&departure.clients).copied());
         if advance_departure(world, &mut departure, group, conditions) {
             world.resource_mut::<Departures>().0.push(departure);
@@ -83,13 +85,13 @@ pub(crate) fn advance(world: &mut World) {
 fn advance_departure(
     world: &mut World,
     departure: &mut Departure,
-    group: Household,
+    group: MigrationGroup,
     conditions: Conditions,
 ) -> bool {
     let Departure { ref clients, to, since, .. } = *departure;
     let is_overdue = conditions.now > since + conditions.departure_timeout;
     if is_overdue && conditions.is_in_a_hurry {
-        Household::call_off_exchanges(world, clients);
+        call(world, MigrationGroup::call_off_exchanges, clients);
     }
     let cancellation = if !conditions.can_store {
         Some("cancelled, since the store is behind")
@@ -106,7 +108,7 @@ fn advance_departure(
     };
     if let Some(stage) = cancellation {
         log_stage(world, &group, to, stage);
-        Household::stay(world, clients);
+        call(world, MigrationGroup::stay, clients);
         keep_until(world, clients, conditions.now + conditions.retry_after);
         return false;
     }
@@ -115,16 +117,16 @@ fn advance_departure(
         log_stage(world, &group, to, "clients told to connect to the peer");
         fallbacks::give_for_move(world, clients, to);
         let address = world.resource::<Membership>().map.members[&to].address;
-        group.approach(world, address);
+        call(world, MigrationGroup::approach, (&group.clients, address));
         return true;
     }
     if group.readiness(world) == Readiness::Ready && transfer::send(world, &group, to) {
         return false;
     }
     // A player may take long to confirm an exchange, and would have its other actions held back meanwhile.
-    if Household::is_asked(world, clients) && !conditions.is_in_a_hurry {
+    if MigrationGroup::is_asked(world, clients) && !conditions.is_in_a_hurry {
         log_stage(world, &group, to, "cancelled, since an exchange awaits a player's answer");
-        Household::stay(world, clients);
+        call(world, MigrationGroup::stay, clients);
         return false;
     }
     true
@@ -151,7 +153,7 @@ fn start_handoffs(world: &mut World, mut visited: EntityHashSet, conditions: Con
         if visited.contains(&candidate) {
             continue;
         }
-        let group = Household::of(world, candidate);
+        let group = MigrationGroup::of(world, candidate);
         visited.extend(members(&group));
         let must_stay = |member| world.get::<StaysUntil>(member).is_some_and(|until| now < until.0);
         if members(&group).any(must_stay) || must_wait(world, &group, conditions.is_in_a_hurry) {
@@ -185,7 +187,7 @@ fn can_receive(world: &World, server: ServerId) -> bool {
 
 /// A busy player may never be free of locks by itself. Once told to move, its client holds new actions
 /// back, so the locks run out. The player feels that delay, so only a server in a hurry does it.
-fn must_wait(world: &World, group: &Household, is_in_a_hurry: bool) -> bool {
+fn must_wait(world: &World, group: &MigrationGroup, is_in_a_hurry: bool) -> bool {
     match group.readiness(world) {
         Readiness::Arriving => true,
         Readiness::Busy => !is_in_a_hurry || group.clients.is_empty(),
@@ -195,7 +197,7 @@ fn must_wait(world: &World, group: &Household, is_in_a_hurry: bool) -> bool {
 
 /// A handoff would put the last good value in place of one that cannot be encoded, so a group with
 /// such a value stays if it can be served here. The game is told of the value.
-fn stays_for_bad_value(world: &mut World, group: &Household) -> bool {
+fn stays_for_bad_value(world: &mut World, group: &MigrationGroup) -> bool {
     let must_go = !is_live(world)
         || group.masters.iter().any(|master| is_under_another_server(world, *master));
     if must_go {
@@ -205,7 +207,7 @@ fn stays_for_bad_value(world: &mut World, group: &Household) -> bool {
     for member in members(group) {
         StoredComponents::for_handoff(world, member, &mut errors);
     }
-    let is_whole = errors.is_empty() && Border::can_encode(world, &group.masters);
+    let is_whole = errors.is_empty() && call(world, sharding::can_encode, &group.masters);
     for error in errors {
         ShardStore::report(world, error);
     }
@@ -213,7 +215,7 @@ fn stays_for_bad_value(world: &mut World, group: &Household) -> bool {
 }
 
 /// The server that a group should go to now, if any.
-fn destination(world: &mut World, group: &Household) -> Option<ServerId> {
+fn destination(world: &mut World, group: &MigrationGroup) -> Option<ServerId> {
     let this = world.resource::<ThisServer>();
     let me = this.id;
     // A hierarchy is on one server, so what has been put under another server's entity goes there.

@@ -2,11 +2,12 @@
 
 use bevy::prelude::*;
 use bevy_ambit::{
-    border::{self, Border, Household, Readiness, ServerId},
     disabling::is_disabled,
+    durability::call,
     prelude::*,
+    sharding::{self, MigrationGroup, Readiness, ServerId},
 };
-use bevy_ambit_store::cluster_support::{StoredComponents, ShardStore};
+use bevy_ambit_store::cluster_support::{ShardStore, StoredComponents};
 
 use super::{MIN_STAY, keep_until, log_stage, members};
 use crate::{
@@ -22,14 +23,16 @@ use crate::{
 };
 
 /// Hands a group to another server. Returns false if the group cannot go as it is.
-pub(super) fn send(world: &mut World, group: &Household, to: ServerId) -> bool {
+pub(super) fn send(world: &mut World, group: &MigrationGroup, to: ServerId) -> bool {
     if !prepare(world, group, to) {
         return false;
     }
     log_stage(world, group, to, "sent");
     let now = world.resource::<ThisServer>().now;
     let mut errors = Vec::new();
-    let stored = members(group).map(|member| StoredComponents::for_handoff(world, member, &mut errors)).collect();
+    let stored = members(group)
+        .map(|member| StoredComponents::for_handoff(world, member, &mut errors))
+        .collect();
     for error in errors {
         ShardStore::report(world, error);
     }
@@ -59,11 +62,11 @@ pub(super) fn send(world: &mut World, group: &Household, to: ServerId) -> bool {
     for id in ids {
         replicas.await_new_owner(id, now);
     }
-    Border::report_skipped(world, &group.masters);
+    call(world, sharding::report_skipped, &group.masters);
     // Nobody sees a disabled entity, and its replica would stay disabled after the master was enabled.
     for &master in &group.masters {
         if is_disabled(world, master) {
-            border::let_go(world, master);
+            sharding::demote_replica(world, master);
         }
     }
     true
@@ -71,15 +74,16 @@ pub(super) fn send(world: &mut World, group: &Household, to: ServerId) -> bool {
 
 /// Detaches what cannot go with the group, and triggers [`HandingOff`]. Returns whether the group is
 /// still the same and ready after that.
-fn prepare(world: &mut World, group: &Household, to: ServerId) -> bool {
+fn prepare(world: &mut World, group: &MigrationGroup, to: ServerId) -> bool {
     let Some(first) = members(group).next() else { return false };
     group.settle(world);
-    if ShardStore::detach_parked(world, &group.masters) || group.leave_unreplicated_parents(world)
+    if ShardStore::detach_parked(world, &group.masters)
+        || call(world, MigrationGroup::leave_unreplicated_parents, &group.masters)
     {
         return false;
     }
     let is_unchanged = |world: &World| {
-        let current = Household::of(world, first);
+        let current = MigrationGroup::of(world, first);
         current.masters == group.masters
             && current.clients == group.clients
             && current.readiness(world) == Readiness::Ready

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, ops::Range, time::Duration};
 
-use bevy_ambit::{PlayerId, border::ServerId};
+use bevy_ambit::{PlayerId, sharding::ServerId};
 use bevy_ambit_store::{
     StoreError,
     cluster_support::{Commit, Table},
@@ -190,7 +190,9 @@ impl StoreClient {
         let mut commit = Commit::default();
         for PlayerLookup { connection, player, may_claim } in lookups {
             if self.serials.is_empty() {
-                let Some(allotted) = self.table.allocate(false, SERIALS_AT_ONCE, None)? else { break };
+                let Some(allotted) = self.table.allocate(false, SERIALS_AT_ONCE, None)? else {
+                    break;
+                };
                 self.serials = allotted.serials;
             }
             let name = keys::player(player);

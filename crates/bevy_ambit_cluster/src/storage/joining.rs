@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use ambit_core::codec;
 use bevy::prelude::*;
-use bevy_ambit::border::ServerId;
+use bevy_ambit::sharding::ServerId;
 use bevy_ambit_store::{
     StoreError,
     cluster_support::{Commit, Table},

@@ -1,6 +1,6 @@
 //! Where the cluster's records are in the store. These numbers and names are part of the stored format.
 
-use bevy_ambit::{PlayerId, border::ServerId};
+use bevy_ambit::{PlayerId, sharding::ServerId};
 use bevy_ambit_store::cluster_support::Keyspace;
 
 /// Has the map and each member's lease, so that one read gets a consistent view of them all.

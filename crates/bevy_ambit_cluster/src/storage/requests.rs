@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::{PlayerId, border::ServerId};
+use bevy_ambit::{PlayerId, sharding::ServerId};
 use bevy_ambit_store::cluster_support::OrphanedShard;
 
 use super::changes::DurableMessage;

@@ -7,7 +7,7 @@ use std::{
 };
 
 use bevy::{platform::cell::SyncCell, prelude::*};
-use bevy_ambit::border::ServerId;
+use bevy_ambit::sharding::ServerId;
 use bevy_ambit_store::{StoreError, cluster_support::Commit};
 
 use super::{

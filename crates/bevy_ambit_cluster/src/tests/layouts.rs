@@ -1,7 +1,7 @@
 //! Where the borders are.
 
 use bevy::prelude::*;
-use bevy_ambit::{border::ServerId, prelude::*};
+use bevy_ambit::{prelude::*, sharding::ServerId};
 
 use super::{game::*, harness::TestCluster, ms};
 use crate::{

@@ -206,7 +206,7 @@ fn nothing_stays_in_the_store_of_a_guest_who_died_with_its_server() {
     cluster.master(avatars[1]).remove::<Persistent>();
     cluster.run_for(ms(400));
     let world = cluster.server(1);
-    let guest = world.query::<&bevy_ambit::border::Guest>().single(world).unwrap().0;
+    let guest = world.query::<&bevy_ambit::sharding::Guest>().single(world).unwrap().0;
     let is_stored = |cluster: &TestCluster| {
         let record = table(cluster).get(Keyspace(1), &guest.0.to_string()).unwrap();
         (record.is_some(), table(cluster).session(guest).unwrap().is_some())

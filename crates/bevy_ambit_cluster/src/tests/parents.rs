@@ -138,7 +138,7 @@ fn an_item_that_is_put_under_a_far_parent_leaves_every_view_at_once() {
             clients.iter().all(|client| cluster.replica(*client, gem).is_some())
         });
 
-        let stand_in = bevy_ambit::border::resolve(cluster.server(1), chest);
+        let stand_in = bevy_ambit::sharding::resolve_reference(cluster.server(1), chest);
         cluster.master(gem).insert(ChildOf(stand_in));
         cluster.run_for(ms(200));
         for _ in 0..150 {

@@ -1,7 +1,7 @@
 //! Reports a cluster's state and its handoffs to the link.
 
 use bevy::prelude::*;
-use bevy_ambit::{border::place_of, prelude::*};
+use bevy_ambit::{prelude::*, sharding::place_of};
 use bevy_ambit_cluster::{Cluster, Foreign, HandingOff};
 
 use crate::link::{ServerEnd, cluster::Handoff};

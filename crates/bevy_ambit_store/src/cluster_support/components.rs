@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use bevy::prelude::*;
-use bevy_ambit::{Grant, Motion, NetId, NetIds, WorldClock, border};
+use bevy_ambit::{Grant, Motion, NetId, NetIds, WorldClock, sharding};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -81,8 +81,9 @@ impl StoredComponents {
             .iter()
             .flat_map(|(_, payload)| &payload.references)
             .filter(|id| **id != GLOBAL);
-        let entities =
-            referents.map(|id| (*id, border::resolve(world, NetId::from_bits(*id)))).collect();
+        let entities = referents
+            .map(|id| (*id, sharding::resolve_reference(world, NetId::from_bits(*id))))
+            .collect();
         let context =
             LoadContext { time: world.resource::<WorldClock>().now(), entities, others: default() };
         let types = world.resource::<StoredTypes>().clone();
@@ -126,7 +127,7 @@ pub(super) fn clear(world: &mut World, entity: Entity, stored: &StoredType) {
     }
 }
 
-/// Lists what stored components refer to, for [`border::release_stand_ins`]. It also forgets the
+/// Lists what stored components refer to, for [`sharding::release_stand_ins`]. It also forgets the
 /// former clients that nothing refers to.
 pub fn needed_stand_ins(world: &mut World) -> Vec<NetId> {
     players::forget_unlisted(world);

@@ -23,7 +23,11 @@ pub use self::{
     table::{Commit, IdAllocation, Keyspace, Table},
     takeover::{AdoptedShard, OrphanedShard},
 };
-pub use crate::{parking::subtrees::forget_absent_guests, players::is_remembered};
+pub use crate::{
+    parking::subtrees::forget_absent_guests,
+    players::is_remembered,
+    queries::{with_query, with_query_all},
+};
 
 /// The store's systems, for a cluster to order its own against.
 #[derive(SystemSet, Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use bevy::prelude::*;
-use bevy_ambit::border::is_replicated_resource;
+use bevy_ambit::sharding::is_replicated_resource;
 
 use crate::{
     changes::Changes,

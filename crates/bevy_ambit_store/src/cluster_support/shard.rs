@@ -3,10 +3,11 @@
 use bevy::prelude::*;
 use bevy_ambit::{
     Level,
-    border::ServerId,
     disabling::query_all,
-    journal::{Journal, Stowed},
+    durability::call,
+    durability::{DisabledByParking, Journal},
     prelude::*,
+    sharding::ServerId,
 };
 
 use super::{
@@ -43,7 +44,7 @@ impl ShardStore {
     /// Starts to track the changes of this server's masters, and opens a [`Journal`].
     pub fn open(world: &mut World, me: ServerId) {
         debug!(server = %me, "opening this server's shard");
-        Journal::open(world, None, Vec::new());
+        call(world, Journal::open, (None, Vec::new()));
         let levels = registry::levels(world);
         let mut early = query_all::<Entity, With<Persistent>>(world);
         let added = early.iter(world).collect();
@@ -87,7 +88,7 @@ impl ShardStore {
             }
         });
         let mut batch = checkpoint::take_batch(world);
-        let server = Journal::cut(world);
+        let server = call(world, Journal::checkpoint, ());
         let repairs = std::mem::take(&mut world.resource_mut::<Changes>().repairs);
         let Self { me, rows, expired, .. } = world.resource_mut::<Self>().into_inner();
         let added = Vec::from_iter(
@@ -148,7 +149,8 @@ impl ShardStore {
     /// Whether any of these masters is to be granted to an absent player, or to be their pivot.
     pub fn awaits_player(world: &World, masters: &[Entity]) -> bool {
         // What is parked is detached at the border instead.
-        let mut in_play = masters.iter().filter(|master| world.get::<Stowed>(**master).is_none());
+        let mut in_play =
+            masters.iter().filter(|master| world.get::<DisabledByParking>(**master).is_none());
         in_play.any(|master| players::is_dormant(world, *master))
     }
 

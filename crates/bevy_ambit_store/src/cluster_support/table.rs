@@ -7,7 +7,7 @@ use std::{
 };
 
 use bevy::prelude::*;
-use bevy_ambit::{PlayerId, border::ServerId};
+use bevy_ambit::{PlayerId, sharding::ServerId};
 
 use crate::{
     backend::{Backend, Select, SharedBackend, embedded::Embedded},

@@ -8,9 +8,10 @@ use bevy::{
 };
 use bevy_ambit::{
     Level, Motion, NetId, PlayerId, Replica,
-    border::{self, ServerId},
     disabling::query_all,
-    journal::while_loading,
+    durability::call,
+    durability::while_loading,
+    sharding::{self, ServerId},
 };
 
 use super::{
@@ -99,11 +100,13 @@ impl OrphanedShard {
         let stored_time =
             decoded.header.map(|(_, header)| Duration::from_micros(header.time_micros));
 
-        let embody = |id: &u64| Some((*id, border::embody(world, NetId::from_bits(*id), from)?));
+        let embody =
+            |id: &u64| Some((*id, sharding::spawn_replica(world, NetId::from_bits(*id), from)?));
         let entities: HashMap<_, _> = decoded.entities.iter().filter_map(embody).collect();
         let referents = decoded.referents.iter().filter(|id| **id != GLOBAL);
-        let others =
-            referents.map(|id| (*id, border::resolve(world, NetId::from_bits(*id)))).collect();
+        let others = referents
+            .map(|id| (*id, sharding::resolve_reference(world, NetId::from_bits(*id))))
+            .collect();
         let context =
             LoadContext { time: time.or(stored_time).unwrap_or_default(), entities, others };
         let all = Vec::from_iter(
@@ -167,7 +170,7 @@ impl OrphanedShard {
 
         while_loading(world, |world| {
             for &(_, entity) in &all {
-                border::inherit(world, entity);
+                call(world, sharding::promote_replica, entity);
             }
             for &(_, entity) in &all {
                 insert(world, entity, Persistent);

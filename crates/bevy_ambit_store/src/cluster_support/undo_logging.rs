@@ -2,7 +2,7 @@
 //! are prepared and decided.
 
 use bevy::prelude::*;
-use bevy_ambit::border::{JointEnded, JointPreparing};
+use bevy_ambit::sharding::{ParticipantPreparing, TransactionEnded};
 
 use super::{prepared::PreparedWrite, shard::ShardStore};
 use crate::undo;
@@ -11,7 +11,7 @@ pub(crate) fn log_undo_records(app: &mut App) {
     app.add_observer(capture_before_write).add_observer(drop_records);
 }
 
-fn capture_before_write(preparing: On<JointPreparing>, mut commands: Commands) {
+fn capture_before_write(preparing: On<ParticipantPreparing>, mut commands: Commands) {
     let action = preparing.action;
     let entity = preparing.entity;
     let components = preparing.components.clone();
@@ -21,7 +21,7 @@ fn capture_before_write(preparing: On<JointPreparing>, mut commands: Commands) {
     });
 }
 
-fn drop_records(ended: On<JointEnded>, mut shard: If<ResMut<ShardStore>>) {
+fn drop_records(ended: On<TransactionEnded>, mut shard: If<ResMut<ShardStore>>) {
     shard.prepared.forget_action(ended.action);
     for id in &ended.written {
         shard.rows.insert((id.to_bits(), undo::row_name(ended.action)), None);

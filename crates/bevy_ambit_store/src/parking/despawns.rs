@@ -4,7 +4,7 @@ use bevy::{
     ecs::{relationship::RelationshipSourceCollection, world::DeferredWorld},
     prelude::*,
 };
-use bevy_ambit::{border::place_in_world, journal::descendants, prelude::*};
+use bevy_ambit::{durability::descendants, prelude::*, sharding::place_in_world};
 
 use crate::{
     changes::Changes,

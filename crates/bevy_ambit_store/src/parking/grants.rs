@@ -3,7 +3,7 @@
 use std::any::TypeId;
 
 use bevy::prelude::*;
-use bevy_ambit::{Grant, journal};
+use bevy_ambit::{Grant, durability};
 
 use crate::{
     players::{DormantGrant, Players},
@@ -24,7 +24,7 @@ fn name_of(world: &World, type_id: TypeId, type_name: &str) -> String {
 /// The stored form of an entity's `Grant`, if its client can be recognised when it comes back.
 pub(crate) fn to_dormant(world: &World, entity: Entity) -> Option<DormantGrant> {
     let grant = world.get::<Grant>(entity)?;
-    let names = journal::granted_types(grant).iter().map(|&(id, name)| name_of(world, id, name));
+    let names = durability::granted_types(grant).iter().map(|&(id, name)| name_of(world, id, name));
     let owner = world.resource::<Players>().owner(grant.client())?;
     Some(DormantGrant { owner, components: names.collect() })
 }
@@ -41,8 +41,8 @@ pub(super) fn from_dormant(
         let names = [name_of(world, type_id, type_name), own_name];
         names.iter().any(|name| dormant.components.contains(name))
     };
-    let grant = journal::grant_where(world, client, is_named);
-    if journal::granted_types(&grant).len() < dormant.components.len() {
+    let grant = durability::grant_where(world, client, is_named);
+    if durability::granted_types(&grant).len() < dormant.components.len() {
         warn!(
             "the stored `Grant` of entity {entity} names {:?}, not all of which are replicated now; \
                  grant it again",

@@ -10,10 +10,10 @@ use bevy::{
 };
 use bevy_ambit::{
     Controls, Grants, Pivots,
-    border::{Foreign, Guest},
     disabling::{including_disabled, query_all},
-    journal,
+    durability,
     prelude::*,
+    sharding::{Foreign, Guest},
 };
 
 use self::subtrees::{has_parked_ancestor, update_subtree};
@@ -117,7 +117,7 @@ fn reassign(world: &mut World, from: Entity, to: Entity) {
     }
     for entity in persistent_sources::<Grants>(world, from) {
         if let Some(grant) = world.get::<Grant>(entity) {
-            let grant = journal::regranted(grant, to);
+            let grant = durability::regranted(grant, to);
             insert(world, entity, grant);
         }
     }

@@ -6,7 +6,7 @@ use bevy::{
 };
 use bevy_ambit::{
     disabling::query_all,
-    journal::{Stowed, ancestors, descendants, halt},
+    durability::{DisabledByParking, ancestors, descendants, halted},
     prelude::*,
 };
 
@@ -20,7 +20,7 @@ use crate::{
 pub(super) fn follow_parent<E: EntityEvent>(
     change: On<E, ChildOf>,
     children: Query<&ChildOf>,
-    disabled_by_parking: Query<(), (With<Stowed>, With<Disabled>)>,
+    disabled_by_parking: Query<(), (With<DisabledByParking>, With<Disabled>)>,
     mut commands: Commands,
 ) {
     let child = change.event_target();
@@ -67,11 +67,13 @@ pub(crate) fn update_subtree(world: &mut World, top: Entity) {
             absent.insert(member);
             if !entity.contains::<Disabled>() {
                 // Or it would be far along its segment by the time its player is back.
-                halt(world, member);
-                insert(world, member, (Stowed, Disabled));
+                if let Some(stopped) = halted(world, member) {
+                    insert(world, member, stopped);
+                }
+                insert(world, member, (DisabledByParking, Disabled));
             }
-        } else if entity.contains::<Stowed>() {
-            entity.remove::<(Stowed, Disabled)>();
+        } else if entity.contains::<DisabledByParking>() {
+            entity.remove::<(DisabledByParking, Disabled)>();
             // Bevy's propagation has not seen what was loaded or moved while it was disabled.
             if let Some(mut transform) = entity.get_mut::<Transform>() {
                 transform.set_changed();

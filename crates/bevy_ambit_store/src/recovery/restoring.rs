@@ -4,7 +4,7 @@
 //! that entity is loaded. What it did the first time is in the store already.
 
 use bevy::{ecs::change_detection::Tick, prelude::*};
-use bevy_ambit::journal::{while_loading, without_spawns};
+use bevy_ambit::durability::{while_loading, without_spawns};
 
 use crate::{
     entities::Persistent,

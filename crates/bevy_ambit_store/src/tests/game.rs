@@ -22,7 +22,7 @@ pub struct Goods {
 
 /// Low, and not replicated.
 #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Note(pub String);
+pub struct PeerMessage(pub String);
 
 #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Price(pub u32);
@@ -161,7 +161,7 @@ pub fn game(app: &mut App) {
     rules(app);
     app.persist_position::<Transform>()
         .persist::<Goods>("goods")
-        .persist::<Note>("note")
+        .persist::<PeerMessage>("note")
         .persist::<Price>("price")
         .persist::<Wave>("wave")
         .persist::<Target>("target")
@@ -208,12 +208,12 @@ pub fn all<T: Component + Clone>(world: &mut World) -> Vec<T> {
     world.query_filtered::<&T, Allow<Disabled>>().iter(world).cloned().collect()
 }
 
-pub fn note(text: &str) -> (Persistent, Note) {
-    (Persistent, Note(text.into()))
+pub fn note(text: &str) -> (Persistent, PeerMessage) {
+    (Persistent, PeerMessage(text.into()))
 }
 
 pub fn noted(world: &mut World, text: &str) -> Entity {
-    let mut notes = world.query_filtered::<(Entity, &Note), Allow<Disabled>>();
+    let mut notes = world.query_filtered::<(Entity, &PeerMessage), Allow<Disabled>>();
     notes.iter(world).find(|(_, note)| note.0 == text).unwrap_or_else(|| panic!("no {text}")).0
 }
 

@@ -18,7 +18,7 @@ fn mounted(site: &Site) -> (Simulation, Player, Entity) {
     let [rider] = join(&mut sim);
     let hero = avatar(&mut sim, rider);
     let mount = sim.server().spawn((Replicated, at(20.0))).id();
-    sim.server().entity_mut(hero).insert((Note("hero".into()), at(1.0), ChildOf(mount)));
+    sim.server().entity_mut(hero).insert((PeerMessage("hero".into()), at(1.0), ChildOf(mount)));
     sim.run_for(ms(300));
     (sim, rider, mount)
 }
@@ -108,7 +108,7 @@ fn despawning_a_character_still_takes_what_it_carries() {
     let (hero, client) = (avatar(&mut sim, player), sim.client_entity(player));
     sim.server().spawn((note("sword"), ChildOf(hero), ControlledBy(client)));
     sim.server().despawn(hero);
-    assert_eq!(all::<Note>(sim.server()), []);
+    assert_eq!(all::<PeerMessage>(sim.server()), []);
 }
 
 #[test]
@@ -140,7 +140,7 @@ fn a_cycle_of_parents_is_broken_aloud_and_hangs_neither_a_logout_nor_an_opening(
         let [player] = join(&mut sim);
         let hero = avatar(&mut sim, player);
         let cart = sim.server().spawn((note("cart"), at(1.0), ChildOf(hero))).id();
-        sim.server().entity_mut(hero).insert((Note("hero".into()), ChildOf(cart)));
+        sim.server().entity_mut(hero).insert((PeerMessage("hero".into()), ChildOf(cart)));
         if logs_out_at_once {
             // No frame ends in between, so the cycle is stored.
             stop(sim.server());

@@ -21,7 +21,7 @@ fn a_migration_may_add_a_reference_to_nothing() {
         .version(2)
         .migrate(1, |old: Target| Aim { at: old.0, owner: Entity::PLACEHOLDER });
     let mut app = serve(&site, |app| {
-        _ = app.add_plugins(rules).persist_with(options).persist::<Note>("note")
+        _ = app.add_plugins(rules).persist_with(options).persist::<PeerMessage>("note")
     });
     let world = app.world_mut();
     let [stall, archer] = ["stall", "archer"].map(|text| noted(world, text));
@@ -33,7 +33,7 @@ fn a_migration_may_add_a_reference_to_nothing() {
 fn a_reference_holds_if_its_target_becomes_persistent_later() {
     let site = Site::file();
     let mut sim = simulate(&site);
-    let chest = sim.server().spawn((Note("chest".into()), Transform::default())).id();
+    let chest = sim.server().spawn((PeerMessage("chest".into()), Transform::default())).id();
     sim.server().spawn((note("key"), Target(chest), ChildOf(chest)));
     sim.run_for(ms(300));
     sim.server().entity_mut(chest).insert(Persistent);
@@ -115,7 +115,7 @@ fn what_an_observer_changes_in_recovery_is_stored() {
             );
         });
         app.update();
-        counts.push(all::<Note>(app.world_mut()).len());
+        counts.push(all::<PeerMessage>(app.world_mut()).len());
         stop(app.world_mut());
     }
     assert_eq!(counts, [2, 2, 2]);

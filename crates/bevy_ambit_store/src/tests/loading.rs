@@ -56,7 +56,7 @@ fn an_observer_that_furnishes_new_entities_changes_nothing_when_they_are_loaded(
     stop(app.world_mut());
     let mut app = serve(&site, furnishing);
     assert_eq!(all::<Goods>(app.world_mut())[0].items, [7]);
-    assert_eq!(all::<Note>(app.world_mut()).len(), 1);
+    assert_eq!(all::<PeerMessage>(app.world_mut()).len(), 1);
 }
 
 #[test]
@@ -104,7 +104,7 @@ fn closing_a_world_drops_no_loot_whichever_observer_would() {
             world.commands().listen(Listen::custom_transport());
             world.flush();
         }
-        assert_eq!((all::<Note>(world).len(), all::<Price>(world).len()), (1, 2));
+        assert_eq!((all::<PeerMessage>(world).len(), all::<Price>(world).len()), (1, 2));
     }
 }
 

@@ -12,7 +12,7 @@ fn a_games_own_login_takes_the_avatar_over_from_a_client_that_is_away() {
     let old_client = sim.client_entity(old);
     sim.server().entity_mut(old_client).insert(PlayerId(9));
     let hero = avatar(&mut sim, old);
-    sim.server().entity_mut(hero).insert(Note("hero".into()));
+    sim.server().entity_mut(hero).insert(PeerMessage("hero".into()));
     sim.run_for(ms(1_200));
     sim.set_link(old, LinkConditions::default().with_loss(1.0));
     sim.run_for(ms(3_000));
@@ -21,9 +21,9 @@ fn a_games_own_login_takes_the_avatar_over_from_a_client_that_is_away() {
     sim.server().entity_mut(new_client).insert(PlayerId(9));
     let grace = sim.server().resource::<AmbitSettings>().reconnect_grace;
     sim.run_for(grace + ms(2_000));
-    let live = all::<Note>(sim.server());
+    let live = all::<PeerMessage>(sim.server());
     sim.restart_server();
-    assert_eq!((live.len(), all::<Note>(sim.server()).len()), (1, 1));
+    assert_eq!((live.len(), all::<PeerMessage>(sim.server()).len()), (1, 1));
 }
 
 #[test]
@@ -52,10 +52,10 @@ fn a_rider_outlives_the_car_of_a_driver_with_no_id() {
     let [rider] = join(&mut sim);
     let driver = sim.join(default());
     let (car, hero) = (avatar(&mut sim, driver), avatar(&mut sim, rider));
-    sim.server().entity_mut(hero).insert((ChildOf(car), Note("hero".into())));
+    sim.server().entity_mut(hero).insert((ChildOf(car), PeerMessage("hero".into())));
     sim.run_for(ms(1_200));
     sim.restart_server();
-    assert_eq!(all::<Note>(sim.server()).len(), 1);
+    assert_eq!(all::<PeerMessage>(sim.server()).len(), 1);
 }
 
 #[test]

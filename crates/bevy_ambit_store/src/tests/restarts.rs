@@ -118,7 +118,7 @@ fn a_world_comes_back_whole(site: &Site) {
         let mut sim = simulate(site);
         assert_populated(&mut sim);
         stop(sim.server());
-        assert_eq!(all::<Note>(sim.server()), []);
+        assert_eq!(all::<PeerMessage>(sim.server()), []);
     }
 }
 
@@ -152,7 +152,7 @@ fn removals_and_despawns_are_stored_and_ids_are_not_used_again(site: &Site) {
         app.world_mut().spawn((Replicated, Wave(0)));
     });
     let world = sim.server();
-    assert_eq!(all::<Note>(world), [Note("kept".into())]);
+    assert_eq!(all::<PeerMessage>(world), [PeerMessage("kept".into())]);
     assert_eq!(world.query::<&Target>().iter(world).count(), 0);
     let [player] = join(&mut sim);
     let hero = avatar(&mut sim, player);
@@ -227,7 +227,9 @@ fn a_changed_type_is_migrated_and_an_unregistered_one_is_kept(site: &Site) {
     stop(world);
 
     let later = |options: Persist<Aim>| {
-        serve(site, |app| _ = app.add_plugins(rules).persist_with(options).persist::<Note>("note"))
+        serve(site, |app| {
+            _ = app.add_plugins(rules).persist_with(options).persist::<PeerMessage>("note")
+        })
     };
     let refusal = |app: App| (*app.world().resource::<Role>(), heard(app.world()).errors.concat());
     for unready in [Persist::named("target"), Persist::named("target").version(2)] {

@@ -12,7 +12,7 @@ mod watched;
 use std::{collections::HashMap, fmt, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::{NetIds, Predicted, despawns, prelude::*};
+use bevy_ambit::{NetIds, Predicted, prelude::*};
 
 pub use self::watched::Watch;
 use self::{comparison::Comparison, history::History, losses::Losses, watched::Watched};
@@ -90,7 +90,7 @@ impl Checker {
         {
             let losses = self.losses.entry(*client).or_default();
             losses.set_connection(viewer.connection);
-            if despawns::messages_wait_for(server, *client) {
+            if bevy_ambit::messages_wait_for(server, *client) {
                 losses.record_delayed_messages(self.history.now());
             }
         }

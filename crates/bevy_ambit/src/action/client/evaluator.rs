@@ -11,27 +11,27 @@ use ambit_core::{
     ordering::Order,
     queue::Evaluation,
     wire::{
-        MAX_COMPLETION_BYTES,
+        MAX_COMPLETION_BYTES, Malformed,
         actions::{Batch, Completion, Ordered, Purpose},
-        messages::ClientMessage,
+        messages::WireMessage,
     },
 };
 use bevy::prelude::*;
 
-use super::{actions, provisional};
+use super::{provisional::show_provisional, state::ClientActions};
 use crate::{
-    ActionStable, AmbitStats,
-    action::{plan::Plan, storage::Storage},
-    client::{self, ClientSession},
-    motion::TimeScale,
-    registry::EXISTS,
+    action::{events::ActionStable, plan::Plan},
+    connection::client::session::ClientSession,
+    motion::time_scale::TimeScale,
+    replication::values::ValueSource,
+    shared::{ids::NetIds, registry::kinds::EXISTS, stats::AmbitStats, systems::call},
 };
 
 /// Far more than a queue's worth of results.
 const MAX_RESULT_BYTES: usize = 64 << 20;
 
 #[derive(Default)]
-pub(super) struct Evaluator {
+pub(crate) struct Evaluator {
     /// The writes of actions that the server has not installed, as far as this client has heard.
     results: BTreeMap<Order, Vec<Write>>,
     bytes: usize,
@@ -59,14 +59,14 @@ impl Versions {
     }
 }
 
-impl Storage for Versions {
+impl ValueSource for Versions {
     fn get(&self, key: Key) -> Option<Vec<u8>> {
         self.latest((key.0, EXISTS)).and_then(|_| self.latest(key))
     }
 }
 
-pub(super) fn evaluate(world: &mut World, batch: Batch) -> Result<(), &'static str> {
-    let evaluator = &mut actions(world).evaluator;
+pub(super) fn evaluate_batch(world: &mut World, batch: Batch) -> Result<(), Malformed> {
+    let evaluator = &mut world.resource_mut::<ClientActions>().into_inner().evaluator;
     for (_, installed) in evaluator.results.extract_if(..batch.oldest, |_, _| true) {
         evaluator.bytes -= size(&installed);
     }
@@ -79,7 +79,7 @@ pub(super) fn evaluate(world: &mut World, batch: Batch) -> Result<(), &'static s
     for Ordered { order, request, nearby, first_spawn, purpose } in batch.actions {
         let first_spawn = ambit_core::NetId(first_spawn.0.min(u64::MAX / 2));
         let plan = Plan::new(world, request, first_spawn, Some(nearby))
-            .map_err(|_| "an ordered action cannot be read")?;
+            .map_err(|_| Malformed("an ordered action cannot be read"))?;
         versions.reader = order;
         let result = plan.evaluate(world, &versions);
         world.resource_mut::<AmbitStats>().actions_evaluated += 1;
@@ -95,41 +95,41 @@ pub(super) fn evaluate(world: &mut World, batch: Batch) -> Result<(), &'static s
             };
             let mut session = world.resource_mut::<ClientSession>();
             // The next server would take it for one of its own.
-            if !session.journey.holds_actions() {
-                session.outbox.reliable(&ClientMessage::Completion(completion).encode());
+            if !session.migration.holds_actions() {
+                session.outbox.reliable(&completion.encode());
             }
         }
         match purpose {
-            Purpose::Own(number) => stabilise(world, number, result),
-            Purpose::Broadcast => provisional::show(world, order, &writes),
+            Purpose::Own(number) => call(world, stabilise, (number, result)),
+            Purpose::Broadcast => call(world, show_provisional, (order, writes.clone())),
             Purpose::Needed | Purpose::Pushed => {}
         }
 
         versions.add(order, writes.clone());
-        let evaluator = &mut actions(world).evaluator;
+        let evaluator = &mut world.resource_mut::<ClientActions>().into_inner().evaluator;
         evaluator.bytes += size(&writes);
         evaluator.bytes -= evaluator.results.insert(order, writes).map_or(0, |old| size(&old));
         if evaluator.bytes > MAX_RESULT_BYTES {
-            return Err("too many ordered actions are never installed");
+            return Err(Malformed("too many ordered actions are never installed"));
         }
     }
     Ok(())
 }
 
 /// Puts an own action's result in the place of its prediction (Algorithm 4, step 5).
-fn stabilise(world: &mut World, number: u64, mut result: Evaluation) {
+fn stabilise(
+    In((number, mut result)): In<(u64, Evaluation)>,
+    state: ResMut<ClientActions>,
+    ids: Res<NetIds>,
+    time: Res<Time<Real>>,
+    mut commands: Commands,
+) {
     if let Ok(writes) = &mut result {
-        let spawned: Vec<_> = writes
-            .iter()
-            .filter(|w| w.key.1 == EXISTS && w.value.is_some())
-            .map(|w| w.key.0)
-            .collect();
-        writes.retain(|write| {
-            spawned.contains(&write.key.0) || client::replica(world, write.key.0).is_some()
-        });
+        let spawned: Vec<_> =
+            writes.iter().filter(|write| write.is_spawn()).map(|write| write.key.0).collect();
+        writes.retain(|write| spawned.contains(&write.key.0) || ids.find(write.key.0).is_some());
     }
-    let now = world.resource::<Time<Real>>().elapsed();
-    let state = actions(world);
+    let (state, now) = (state.into_inner(), time.elapsed());
     let Some((action, prediction)) = state.queue.find(|action| action.number == number) else {
         return;
     };
@@ -137,5 +137,5 @@ fn stabilise(world: &mut World, number: u64, mut result: Evaluation) {
     action.stable = Some(result);
     let stable = ActionStable { id: action.id, response_time: now - action.submitted_at };
     state.needs_replay |= action.corrected;
-    world.trigger(stable);
+    commands.trigger(stable);
 }

@@ -1,100 +1,79 @@
 //! The client's side of actions.
 
-mod evaluator;
-mod predict;
-mod provisional;
-mod travel;
+pub(crate) mod evaluator;
+pub(crate) mod notices;
+pub(crate) mod predict;
+pub(crate) mod provisional;
+pub(crate) mod resume;
+pub(crate) mod state;
 
-use std::{collections::BTreeSet, time::Duration};
-
-use ambit_core::{
-    Key,
-    ordering::Order,
-    queue::{Evaluation, OptimisticQueue},
-    wire::actions::{ActionRequest, Batch},
-};
 use bevy::prelude::*;
 
-pub(super) use self::predict::submit;
-pub(crate) use self::{
-    predict::{reconcile_optimistic_queue, resend, wind_up},
-    travel::{leave_server, reach_server},
+use self::{
+    notices::{note_batch, note_commit, note_proposal, note_proposal_end, read_notices},
+    predict::{has_unread, reconcile_optimistic_queue},
+    resume::{
+        LostActions, leave_server, note_first_unanswered, prepare_disconnect, reject_lost_actions,
+        resume_actions, send_held_actions, wind_up,
+    },
+    state::ClientActions,
 };
-use super::{
-    ExchangeEnded, ExchangeId, Pending,
-    plan::{News, announcer},
+use crate::{
+    connection::client::{
+        handlers::{ApplyReceived, ServerMessageAppExt},
+        receive::receive_from_server,
+        resume::give_up_when_too_late,
+        send::send_to_server,
+        session::ClientSession,
+    },
+    message::receive::read_from_server,
+    replication::{
+        client::{
+            hooks::ReceiveHooks,
+            updates::{note_own_entities, send_ack},
+        },
+        components::Predicted,
+    },
+    shared::{hooks::HookAppExt, schedule::AmbitSystems},
 };
-use crate::{Rejection, client::ClientSession};
 
-/// Far more than all the other clients may have open.
-const MAX_PROPOSALS: usize = 1 << 20;
-
-/// What the server has said about actions in this frame.
-pub(crate) enum Notice {
-    Batch(Batch),
-    Settled(Order),
-    Proposal(u64, ActionRequest),
-    ExchangeEnded(u64, Result<(), Rejection>),
-}
-
-/// A client's actions, for one session.
-#[derive(Default)]
-pub(crate) struct ClientActions {
-    pub queue: OptimisticQueue<Pending>,
-    pub provisional: provisional::Provisional,
-    /// These wait for the frame's replicas.
-    pub notices: Vec<Notice>,
-    /// By number, the outcomes that `reconcile_optimistic_queue` has yet to see.
-    pub outcomes: Vec<(u64, Evaluation)>,
-    /// What the server calls this client's seat, and the number of its next action.
-    pub seat: u32,
-    pub next_number: u64,
-    /// During a move between servers, the number of the first action that has not been sent.
-    first_held: Option<u64>,
-    /// Exact actions, which are not predicted.
-    exchanges: Vec<Pending>,
-    /// The exchanges that the game has been asked about, and has not heard the end of.
-    proposed: BTreeSet<u64>,
-    evaluator: evaluator::Evaluator,
-    /// Whether a stable result has differed from its prediction.
-    needs_replay: bool,
-    /// The time given to the last action. The next may not be earlier.
-    last_time: Duration,
-}
-
-impl ClientActions {
-    pub fn unanswered(&self) -> usize {
-        self.queue.pending() + self.exchanges.len()
-    }
-
-    /// Whether this key shows the result of an action that the server has yet to confirm.
-    pub fn predicts(&self, key: Key) -> bool {
-        self.queue.stable(key).is_some() || self.provisional.shows(key)
-    }
-}
-
-fn actions(world: &mut World) -> &mut ClientActions {
-    &mut world.resource_mut::<ClientSession>().into_inner().actions
-}
-
-/// Acts on this frame's notices, in order. Fails if the server asks too much.
-pub(crate) fn read_notices(world: &mut World) -> Result<(), &'static str> {
-    for notice in std::mem::take(&mut actions(world).notices) {
-        match notice {
-            Notice::Batch(batch) => evaluator::evaluate(world, batch)?,
-            Notice::Settled(order) => provisional::settle(world, order),
-            Notice::Proposal(exchange, request) => {
-                actions(world).proposed.insert(exchange);
-                if actions(world).proposed.len() > MAX_PROPOSALS {
-                    return Err("too many exchanges never end");
-                }
-                announcer(world, &request)(world, News::Proposed(ExchangeId(exchange)))
-            }
-            Notice::ExchangeEnded(exchange, result) => {
-                actions(world).proposed.remove(&exchange);
-                world.trigger(ExchangeEnded::new(ExchangeId(exchange), result))
-            }
-        }
-    }
-    Ok(())
+pub(crate) fn plugin(app: &mut App) {
+    app.init_resource::<ClientActions>()
+        .init_resource::<LostActions>()
+        .add_hook(note_commit)
+        .add_hook(resume_actions)
+        .add_hook(leave_server)
+        .add_hook(send_held_actions)
+        .add_hook(prepare_disconnect)
+        .add_hook(wind_up)
+        .add_hook(reject_lost_actions)
+        .handle_from_server(note_batch)
+        .handle_from_server(note_proposal)
+        .handle_from_server(note_proposal_end)
+        .add_systems(
+            ApplyReceived,
+            read_notices
+                .run_if(|actions: Res<ClientActions>| !actions.notices.is_empty())
+                .after(read_from_server)
+                .before(note_own_entities),
+        )
+        .add_systems(
+            PreUpdate,
+            reconcile_optimistic_queue
+                .run_if(has_unread)
+                .after(receive_from_server)
+                .before(give_up_when_too_late)
+                .in_set(AmbitSystems::Receive),
+        )
+        .add_systems(
+            PostUpdate,
+            note_first_unanswered
+                .run_if(|session: Option<Res<ClientSession>>| {
+                    session.is_some_and(|session| !session.said_hello)
+                })
+                .after(send_ack)
+                .before(send_to_server)
+                .in_set(AmbitSystems::Send),
+        );
+    ReceiveHooks::add::<Predicted, ClientActions>(app);
 }

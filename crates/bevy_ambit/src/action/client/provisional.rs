@@ -6,11 +6,15 @@ use std::collections::BTreeMap;
 use ambit_core::{Key, NetId, Write, ordering::Order};
 use bevy::prelude::*;
 
-use super::{
-    actions,
-    predict::{mark_predicted, unmark_settled},
+use super::{predict::unmark_settled, state::ClientActions};
+use crate::{
+    replication::{
+        client::apply::{find_replica, write_replicas},
+        components::Predicted,
+        values::ValueSource,
+    },
+    shared::{registry::kinds::EXISTS, systems::call_later},
 };
-use crate::{action::storage::Storage, client, registry::EXISTS};
 
 /// For each key that shows such a result: the last action to write it, and the server's own value.
 #[derive(Default)]
@@ -38,42 +42,55 @@ impl Provisional {
 }
 
 /// Spawns and despawns wait for the server, which alone knows who may see them.
-pub(super) fn show(world: &mut World, order: Order, writes: &[Write]) {
-    let mut shown = Vec::new();
-    for write in writes.iter().filter(|write| write.key.1 != EXISTS) {
-        if client::replica(world, write.key.0).is_none() {
-            continue;
-        }
-        let in_world = Storage::get(world, write.key);
-        let state = actions(world);
-        let on_server = state.queue.stable(write.key).cloned().unwrap_or(in_world);
-        state.provisional.0.entry(write.key).or_insert((order, on_server)).0 = order;
-        shown.push(write.clone());
+pub(crate) fn show_provisional(
+    In((order, mut writes)): In<(Order, Vec<Write>)>,
+    mut params: ParamSet<(&World, ResMut<ClientActions>)>,
+    mut commands: Commands,
+) {
+    let world = params.p0();
+    writes.retain(|write| write.key.1 != EXISTS && find_replica(world, write.key.0).is_some());
+    let in_world = world.values(&Vec::from_iter(writes.iter().map(|write| write.key)));
+    let entities =
+        Vec::from_iter(writes.iter().filter_map(|write| find_replica(world, write.key.0)));
+    let mut actions = params.p1();
+    for Write { key, value } in in_world {
+        let on_server = actions.queue.stable(key).cloned().unwrap_or(value);
+        actions.provisional.0.entry(key).or_insert((order, on_server)).0 = order;
     }
-    let ids: Vec<_> = shown.iter().map(|write| write.key.0).collect();
-    client::show(world, shown);
-    for id in ids {
-        mark_predicted(world, id);
+    show_beneath_predictions(&mut actions, writes, &mut commands);
+    for entity in entities {
+        commands.entity(entity).try_insert_if_new(Predicted);
     }
 }
 
-pub(super) fn settle(world: &mut World, order: Order) {
-    settle_where(world, |last| last == order);
-}
-
-pub(super) fn settle_all(world: &mut World) {
-    settle_where(world, |_| true);
-}
-
-fn settle_where(world: &mut World, is_over: impl Fn(Order) -> bool) {
-    let settled: Vec<_> =
-        actions(world).provisional.0.extract_if(.., |_, (last, _)| is_over(*last)).collect();
+/// Puts the server's values back where one action's result has been showing, or with `None`, any's.
+pub(crate) fn settle_provisional(
+    In(settled): In<Option<Order>>,
+    mut params: ParamSet<(&World, ResMut<ClientActions>)>,
+    mut commands: Commands,
+) {
+    let is_over = |_: &Key, (last, _): &mut (Order, _)| settled.is_none_or(|order| order == *last);
+    let ended = Vec::from_iter(params.p1().provisional.0.extract_if(.., is_over));
+    let world = params.p0();
     let mut restored = Vec::new();
-    for (key, (_, value)) in settled {
-        if Storage::get(world, key) != value || actions(world).queue.stable(key).is_some() {
+    for (key, (_, value)) in ended {
+        if ValueSource::get(world, key) != value
+            || world.resource::<ClientActions>().queue.stable(key).is_some()
+        {
             restored.push(Write { key, value });
         }
     }
-    client::show(world, restored);
-    unmark_settled(world);
+    show_beneath_predictions(&mut params.p1(), restored, &mut commands);
+    commands.queue(call_later(unmark_settled, ()));
+}
+
+/// Puts values into the world, except where a prediction stands in their place.
+fn show_beneath_predictions(
+    actions: &mut ClientActions,
+    writes: Vec<Write>,
+    commands: &mut Commands,
+) {
+    let shown =
+        Vec::from_iter(writes.into_iter().filter_map(|write| actions.queue.handle_write(write)));
+    commands.queue(move |world: &mut World| write_replicas(world, &shown));
 }

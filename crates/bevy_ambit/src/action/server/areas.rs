@@ -1,67 +1,69 @@
 //! Notices when an installed action may have changed what is in a queued action's area.
 
-use ambit_core::{
-    NetId, Write,
-    ordering::{Entry, Order},
-};
+use ambit_core::{NetId, ordering::Entry};
 use bevy::prelude::*;
 
-use super::{ServerActions, queue::Queued, state};
-use crate::{
-    Motion, NetIds,
-    action::plan::Reach,
-    registry::{EXISTS, Registry},
-};
+use super::queue::{OrderedActions, Queued};
+use crate::{motion::segment::Motion, shared::registry::kinds::EXISTS};
 
 /// How far a segment that only continues another may be from it, since origins are rounded.
 const ROUNDING: f32 = 0.05;
 
-/// The areas of a client's later actions were resolved without these writes, which are about to be
-/// installed. A blast that follows a teleport must not go off where the player was.
-pub(super) fn note_own_moves(world: &mut World, client: Entity, writes: &[Write]) {
-    let motion = world.resource::<Registry>().kind_of::<Motion>();
-    let displaces = |world: &World, Write { key: (id, kind), value }: &Write, time| {
-        let same_place = || {
-            let old = world.get::<Motion>(world.resource::<NetIds>().find(*id)?)?;
-            let new = world
-                .resource::<Registry>()
-                .component(*kind)
-                .read(value.as_ref()?, |_| Entity::PLACEHOLDER)
-                .ok()?;
-            let apart =
-                new.downcast_ref::<Motion>()?.position_at(time).distance(old.position_at(time));
-            Some(apart <= ROUNDING)
+/// An action's write to an entity's `Motion`.
+pub(crate) struct Move {
+    pub id: NetId,
+    pub old: Option<Motion>,
+    pub new: Option<Motion>,
+    /// Where the entity now is, if it has no replicated parent.
+    pub position: Option<Vec3>,
+    /// The remote client whose action it was.
+    pub client: Option<Entity>,
+}
+
+impl Move {
+    /// Whether an ordered action's area, which was resolved before this move, may hold other entities now.
+    fn outdates(&self, Entry { keys, data, .. }: &Entry<Queued>) -> bool {
+        let motions = self.old.zip(self.new);
+        // A blast that follows its own client's teleport must not go off where the player was.
+        let is_displaced = || {
+            motions.is_none_or(|(old, new)| {
+                old.position_at(data.ordered_at).distance(new.position_at(data.ordered_at))
+                    > ROUNDING
+            })
         };
-        Some(*kind) == motion && same_place() != Some(true)
-    };
-    for order in state(world).queue.of(client.to_bits()).to_vec() {
-        let later = &world.resource::<ServerActions>().queue.entries()[&order].data;
-        if later.plan.has_area
-            && writes.iter().any(|write| displaces(world, write, later.ordered_at))
-        {
-            mark_stale(world, order);
-        }
-    }
-}
-
-/// An action has spawned `id` at `position`, or teleported it there, so it may have entered or left
-/// anyone's queued area. Walking does not count: it would have the server evaluate much of a crowd.
-pub(super) fn note_jump(world: &mut World, id: NetId, position: Vec3) {
-    let queue = &state(world).queue;
-    let is_concerned = |Entry { keys, data, .. }: &Entry<Queued>| {
-        let has_entered = |reach: Reach| reach.centre.distance(position) <= reach.radius;
+        let enters_or_leaves = |position: Vec3| {
+            keys.reads.binary_search(&(self.id, EXISTS)).is_ok()
+                || data
+                    .plan
+                    .reach
+                    .is_some_and(|reach| reach.centre.distance(position) <= reach.radius)
+        };
         data.plan.has_area
-            && (keys.reads.binary_search(&(id, EXISTS)).is_ok()
-                || data.plan.reach.is_some_and(has_entered))
-    };
-    let concerned = queue.entries().iter().filter(|(_, entry)| is_concerned(entry));
-    for order in Vec::from_iter(concerned.map(|(order, _)| *order)) {
-        mark_stale(world, order);
+            && ((self.client == Some(data.client) && is_displaced())
+                || (self.is_jump() && self.position.is_some_and(enters_or_leaves)))
+    }
+
+    /// Whether it spawns or teleports the entity. Only that concerns other clients' actions: if walking did, the
+    /// server would evaluate much of a crowd.
+    fn is_jump(&self) -> bool {
+        self.new.is_some_and(|new| self.old.is_none_or(|old| new.0.teleported_since(&old.0)))
     }
 }
 
-fn mark_stale(world: &mut World, order: Order) {
-    if let Some(queued) = state(world).queue.data_mut(order) {
-        queued.area_is_stale = true;
+impl OrderedActions {
+    /// Marks the actions whose areas must be resolved again before they are installed.
+    pub fn note_move(&mut self, moved: &Move) {
+        let candidates = match moved.client {
+            _ if moved.is_jump() => self.entries().keys().copied().collect(),
+            Some(client) => self.of(client.to_bits()).to_vec(),
+            None => return,
+        };
+        for order in candidates {
+            if moved.outdates(&self.entries()[&order])
+                && let Some(queued) = self.data_mut(order)
+            {
+                queued.area_is_stale = true;
+            }
+        }
     }
 }

@@ -5,24 +5,31 @@ use std::time::Duration;
 use ambit_core::{
     Write,
     queue::Evaluation,
+    rejection::Rejection,
     wire::actions::{Completion, MAX_SPAWNS},
 };
 use bevy::prelude::*;
 
-use super::{evaluate, load::take_over, state};
+use super::{load::take_over, pipeline::evaluate};
 use crate::{
-    AmbitSettings, AmbitStats, EvaluationMismatch, Motion, Rejection, WorldClock,
-    action::{plan::Plan, storage::Storage},
-    motion::TimeScale,
-    registry::{EXISTS, Registry},
+    action::{events::EvaluationMismatch, plan::Plan},
+    motion::{segment::Motion, time_scale::TimeScale},
+    replication::values::ValueSource,
+    shared::{
+        clock::WorldClock,
+        registry::{Registry, kinds::EXISTS},
+        settings::AmbitSettings,
+        stats::AmbitStats,
+        systems::call,
+    },
 };
 
 /// A longer reason for a rejection is not taken from a client, since the server keeps it a while.
 const MAX_REASON_BYTES: usize = 256;
 
 /// Picks one result from each run of so many, at a place that no client can foresee.
-#[derive(Default)]
-pub(super) struct Auditor {
+#[derive(Resource, Default)]
+pub(crate) struct Auditor {
     left_in_run: u32,
     chosen: u32,
 }
@@ -43,7 +50,7 @@ impl Auditor {
 }
 
 /// The result to install for an action whose turn has come: the claimed one, or the server's own.
-pub(super) fn judge(
+pub(super) fn judge_result(
     world: &mut World,
     plan: &Plan,
     claim: Option<(Entity, Completion)>,
@@ -53,7 +60,7 @@ pub(super) fn judge(
     let inputs = || world.fingerprint(&plan.keys.reads) ^ TimeScale::fingerprint(world);
     let current = claim.filter(|(_, claim)| claim.inputs == inputs());
     let Some((client, Completion { result: claimed, .. })) = current else {
-        return take_over(world, plan).and_then(|()| evaluate(world, plan));
+        return call(world, take_over, plan.evaluation).and_then(|()| evaluate(world, plan));
     };
 
     let flaw = claimed.as_ref().ok().and_then(|writes| flaw(world, plan, writes));
@@ -62,7 +69,7 @@ pub(super) fn judge(
         Err(other) => *other == Rejection::MissingEntity,
         Ok(_) => true,
     };
-    let picked = state(world).auditor.picks_next(share);
+    let picked = world.resource_mut::<Auditor>().picks_next(share);
     if flaw.is_none() && is_plain && !picked {
         return claimed;
     }
@@ -91,7 +98,7 @@ fn flaw(world: &World, plan: &Plan, writes: &[Write]) -> Option<&'static str> {
             spawns(id) && (kind == EXISTS || registry.is_writable(kind))
         } else {
             plan.keys.may_write(key)
-                && Storage::get(world, (id, EXISTS)).is_some()
+                && ValueSource::get(world, (id, EXISTS)).is_some()
                 && (kind != EXISTS || value.is_none())
         };
         if !allowed {

@@ -1,71 +1,44 @@
 //! Exact actions: lock, show every party the fresh state, wait for all to confirm, commit.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::{collections::BTreeMap, time::Duration};
 
-use ambit_core::{
-    Key, NetId, Write,
-    viewer::Presence,
-    wire::{
-        actions::{ActionRequest, Commit},
-        messages::ServerMessage,
-    },
-};
+use ambit_core::{NetId, Write, queue::Evaluation, rejection::Rejection};
 use bevy::prelude::*;
 
 use super::{
-    Origin, ServerActions, Submitter, check_store, clear_the_way, connection_of, controller_of,
-    evaluate, hold, install, is_local, joint, locks::Purpose, queue, reject, spans_servers, state,
+    hooks::CommitHook,
+    install::Reject,
+    locks::{LockPurpose, Locks},
+    pipeline::{commit_action, evaluate},
+    proposals::{OnVerdict, Proposals, Question, ask_parties, give_verdict, tell_parties},
+    queue::install_predecessors,
+    submission::{Origin, Submitter},
 };
 use crate::{
-    AmbitSettings, Away, Client, ExchangeEnded, ExchangeId, Level, NetIds, Rejection, WorldClock,
-    action::{
-        plan::{News, Plan, announcer},
-        storage::Storage,
+    action::plan::Plan,
+    connection::{
+        events::{Away, Client, DisabledByParking},
+        server::hooks::AnyUndecided,
     },
-    border::ServerId,
-    components::Filed,
-    journal,
-    server::{Viewing, send_reliably},
+    replication::{
+        components::controller_of,
+        server::{commits::publish_for_commit, publish::Published},
+        values::ValueSource,
+    },
+    shared::{
+        clock::WorldClock,
+        ids::NetIds,
+        level::Level,
+        settings::AmbitSettings,
+        systems::{call, call_later},
+    },
 };
 
 /// One player cannot keep more than this many open, and so cannot lock the world.
 const MAX_OPEN_EACH: usize = 4;
 
-struct Exchange {
-    plan: Plan,
-    submitter: Submitter,
-    player: Option<Entity>,
-    /// Each client that must confirm, and whether it has.
-    parties: Vec<(Entity, bool)>,
-    /// As they were when the parties were asked.
-    controllers: Vec<Option<Entity>>,
-    /// Of the footprint as the parties were shown it.
-    fingerprint: u64,
-    deadline: Duration,
-    overwritten: bool,
-    /// The other servers of a cluster whose parties have yet to confirm.
-    abroad: BTreeSet<ServerId>,
-}
-
-impl Exchange {
-    fn has_party(&self, client: Entity) -> bool {
-        self.parties.iter().any(|party| party.0 == client)
-    }
-
-    /// If so, it waits only for other servers, which may have applied their shares.
-    fn is_confirmed(&self) -> bool {
-        self.abroad.is_empty() && self.parties.iter().all(|party| party.1)
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Exchanges(BTreeMap<u64, Exchange>);
-
 /// The client that controls each of these, directly or through an ancestor.
-pub(super) fn controllers_of<'a>(
+pub(crate) fn controllers_of<'a>(
     world: &World,
     ids: impl IntoIterator<Item = &'a NetId>,
 ) -> Vec<Option<Entity>> {
@@ -77,42 +50,60 @@ fn controllers(world: &World, plan: &Plan) -> Vec<Option<Entity>> {
     controllers_of(world, [&plan.request.actor].into_iter().chain(&plan.parties))
 }
 
-/// A system or a granted client has changed this key. No lock can stop that, so the exchange aborts.
-pub(crate) fn key_written(world: &mut World, key: Key) {
-    let ServerActions { exchanges, locks, .. } = state(world);
-    for id in locks.holders(key) {
-        exchanges.0.entry(id).and_modify(|exchange| exchange.overwritten = true);
+/// An exchange can name an absent player's entity when it is sent again after a restart, or comes
+/// from a server that has yet to hear of the logout.
+pub(crate) fn is_of_absent_player(world: &World, id: NetId) -> bool {
+    let entity = world.resource::<NetIds>().find(id);
+    entity.is_some_and(|entity| world.get::<DisabledByParking>(entity).is_some())
+}
+
+pub(crate) struct Exchange {
+    pub plan: Plan,
+    /// Whether it also waits for parties on other servers.
+    pub awaits_others: bool,
+    submitter: Submitter,
+    player: Option<Entity>,
+    /// As they were when the parties were asked.
+    controllers: Vec<Option<Entity>>,
+    /// Of the footprint as the parties were shown it.
+    fingerprint: u64,
+    deadline: Duration,
+    overwritten: bool,
+}
+
+#[derive(Resource, Default, Deref, DerefMut)]
+pub(crate) struct Exchanges(BTreeMap<u64, Exchange>);
+
+impl Exchanges {
+    /// Those that `client` is a party to, each with whether everyone has confirmed it. One that is confirmed
+    /// waits only for other servers, which may have applied their shares.
+    pub fn of_party(
+        &self,
+        client: Entity,
+        proposals: &Proposals,
+    ) -> impl Iterator<Item = (u64, bool)> {
+        self.iter().filter_map(move |(id, exchange)| {
+            let proposal = proposals.get(id).filter(|proposal| proposal.has_party(client))?;
+            Some((*id, proposal.is_confirmed() && !exchange.awaits_others))
+        })
     }
 }
 
-pub(super) fn open(world: &mut World, mut plan: Plan, origin: Origin) {
-    // Nothing that is queued may touch the footprint once it is locked.
-    if let Err(rejection) = clear_the_way(world, &mut plan, origin.submitter.remote()) {
-        return reject(world, origin.submitter, rejection);
-    }
-    if spans_servers(world, &plan) {
-        return joint::begin(world, plan, origin);
-    }
-    let id = state(world).next_id();
-    propose(world, id, plan, origin.submitter, origin.player);
-}
-
-/// Locks the footprint, whose values here are fresh, and asks the parties.
-pub(super) fn propose(
+/// Locks the footprint, whose values here must be fresh, and asks the parties. Returns what they are shown.
+pub(crate) fn open_exchange(
     world: &mut World,
     id: u64,
     plan: Plan,
-    submitter: Submitter,
-    player: Option<Entity>,
-) {
+    origin: Origin,
+    on_verdict: OnVerdict,
+) -> Result<Vec<Write>, Reject> {
+    let Origin { submitter, player, .. } = origin;
     let controllers = controllers(world, &plan);
-    let mut parties: Vec<_> = controllers[1..].iter().flatten().copied().chain(player).collect();
+    let mut parties = Vec::from_iter(controllers[1..].iter().flatten().copied().chain(player));
     parties.sort_unstable();
     parties.dedup();
-
-    let already_open = state(world)
-        .exchanges
-        .0
+    let already_open = world
+        .resource::<Exchanges>()
         .values()
         .filter(|other| player.is_some() && other.player == player);
     let checked = match already_open.count() {
@@ -126,224 +117,129 @@ pub(super) fn propose(
         _ => evaluate(world, &plan).map(drop),
     };
     if let Err(rejection) = checked {
-        joint::finish(world, id, Err(rejection.clone()));
-        return reject(world, submitter, rejection);
+        return Err(Reject(submitter, rejection));
     }
-
-    let shown = install::snapshot(world, &plan.keys.reads, false);
+    let shown = publish_for_commit(world, &plan.keys.reads, false);
     let fingerprint = world.fingerprint(&plan.keys.reads);
     let deadline = world
         .resource::<WorldClock>()
         .now()
         .saturating_add(world.resource::<AmbitSettings>().exchange_timeout);
-    let request = plan.request.clone();
-    let abroad = joint::ask_parties(world, id, &plan, &shown.1);
-    state(world).locks.take(id, &plan.keys, Level::Exact, Purpose::Exchange);
-    let unconfirmed = parties.iter().map(|party| (*party, false)).collect();
-    state(world).exchanges.0.insert(
+    let question = Question {
         id,
-        Exchange {
-            plan,
-            submitter,
-            player,
-            parties: unconfirmed,
-            controllers,
-            fingerprint,
-            deadline,
-            overwritten: false,
-            abroad,
-        },
-    );
-
-    ask(world, id, &request, &parties, shown);
-    end_if_confirmed(world, id);
+        request: plan.request.clone(),
+        parties,
+        answers_are_final: false,
+        on_verdict,
+    };
+    world.resource_mut::<Locks>().take(id, &plan.keys, Level::Exact, LockPurpose::Exchange);
+    let exchange = Exchange {
+        plan,
+        awaits_others: false,
+        submitter,
+        player,
+        controllers,
+        fingerprint,
+        deadline,
+        overwritten: false,
+    };
+    world.resource_mut::<Exchanges>().insert(id, exchange);
+    call(world, ask_parties, (question, &shown));
+    Ok(shown.1)
 }
 
-/// An exchange can name an absent player's entity when it is sent again after a restart, or comes
-/// from a server that has yet to hear of the logout.
-pub(super) fn is_of_absent_player(world: &World, id: NetId) -> bool {
-    let entity = world.resource::<NetIds>().find(id);
-    entity.is_some_and(|entity| world.get::<journal::Stowed>(entity).is_some())
-}
-
-/// Shows each party the fresh values, and the action.
-pub(super) fn ask(
+/// Frees the locks, and ends the exchange. `decide` is told whether the action may be applied to what the parties
+/// confirmed. It gives the result, or else why the rules are not to have their say.
+pub(crate) fn end_exchange(
     world: &mut World,
     id: u64,
-    request: &ActionRequest,
-    parties: &[Entity],
-    (commit, fresh): (Commit, Vec<Write>),
+    verdict: Result<(), Rejection>,
+    decide: impl FnOnce(&mut World, &Plan, Result<(), Rejection>) -> Result<Evaluation, Rejection>,
 ) {
-    for &party in parties {
-        if is_local(world, party) {
-            announcer(world, request)(world, News::Proposed(ExchangeId(id)));
-            continue;
-        }
-        install::send_commit(world, party, commit.clone(), &fresh);
-        let mut request = request.clone();
-        for named in request
-            .entities
-            .iter_mut()
-            .chain([&mut request.actor])
-            .filter(|id| !sees(world, party, **id))
-        {
-            *named = NetId::NONE;
-        }
-        // What the submitter saw is no business of the others.
-        request.seen.clear();
-        send_reliably(world, party, &ServerMessage::Proposal { exchange: id, request });
+    let Some(exchange) = world.resource_mut::<Exchanges>().remove(&id) else { return };
+    let parties = world
+        .resource_mut::<Proposals>()
+        .remove(&id)
+        .map(|proposal| proposal.clients())
+        .unwrap_or_default();
+    let plan = &exchange.plan;
+    world.resource_mut::<Locks>().free(id, &plan.keys);
+    let hook = world.get_resource::<CommitHook>().copied();
+    let checked = verdict
+        .and_then(|()| hook.map_or(Ok(()), |hook| (hook.check)(world, plan)))
+        .and_then(|()| {
+            let is_untouched = !exchange.overwritten
+                && controllers(world, plan) == exchange.controllers
+                && world.fingerprint(&plan.keys.reads) == exchange.fingerprint;
+            if is_untouched { Ok(()) } else { Err(Rejection::Overwritten) }
+        });
+    // Ordered actions may have read what this is about to write.
+    if checked.is_ok() {
+        install_predecessors(world, &plan.keys, None);
     }
-}
-
-fn end_if_confirmed(world: &mut World, id: u64) {
-    let open = &mut state(world).exchanges.0;
-    let Some(exchange) = open.extract_if(id..=id, |_, it| it.is_confirmed()).next() else { return };
-    let spans_servers = joint::prepare_exchange(world, id, &exchange.1.plan);
-    state(world).exchanges.0.extend([exchange]);
-    if !spans_servers {
-        end(world, id, Ok(()));
-    }
-}
-
-/// Takes the word of another server for all its parties.
-pub(super) fn handle_confirmation(world: &mut World, id: u64, server: ServerId) {
-    if state(world).exchanges.0.get_mut(&id).is_some_and(|it| it.abroad.remove(&server)) {
-        end_if_confirmed(world, id);
-    }
-}
-
-fn sees(world: &World, client: Entity, id: NetId) -> bool {
-    let filed = world.resource::<NetIds>().find(id).and_then(|entity| world.get::<Filed>(entity));
-    let viewer = world.get::<Viewing>(client).zip(filed);
-    viewer.is_some_and(|(viewer, filed)| viewer.lock().presence(filed.row, id) != Presence::Absent)
-}
-
-pub(crate) fn handle_answer(world: &mut World, client: Entity, id: u64, confirms: bool) {
-    let Some(exchange) = state(world).exchanges.0.get_mut(&id) else {
-        return hold::handle_answer(world, client, id, confirms);
-    };
-    let Some((_, confirmed)) = exchange.parties.iter_mut().find(|party| party.0 == client) else {
-        return;
-    };
-    if !confirms {
-        end(world, id, Err(Rejection::Declined));
-    } else if !std::mem::replace(confirmed, true) {
-        end_if_confirmed(world, id);
-    }
-}
-
-/// Frees the locks. Unless `verdict` aborts it, applies the action to what the parties confirmed.
-pub(super) fn end(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
-    let Some(Exchange {
-        plan,
-        submitter,
-        parties,
-        controllers: asked,
-        fingerprint,
-        overwritten,
-        ..
-    }) = state(world).exchanges.0.remove(&id)
-    else {
-        return;
-    };
-    state(world).locks.free(id, &plan.keys);
-    let untouched = |world: &World| {
-        !overwritten
-            && controllers(world, &plan) == asked
-            && world.fingerprint(&plan.keys.reads) == fingerprint
-    };
-    let result = match verdict
-        .and_then(|()| check_store(world, &plan))
-        .and_then(|()| if untouched(world) { Ok(()) } else { Err(Rejection::Overwritten) })
-    {
-        Ok(()) => {
-            // Queued actions may have read what this is about to write.
-            queue::force(world, &plan.keys, None);
-            let result = joint::decide(world, id, &plan).unwrap_or(Err(Rejection::Overwritten));
+    let outcome = match decide(world, plan, checked) {
+        Ok(result) => {
             let outcome = result.as_ref().map(drop).map_err(Rejection::clone);
-            joint::conclude(world, id, &plan, result, submitter);
+            commit_action(world, plan, result, exchange.submitter, None);
             outcome
         }
         Err(rejection) => {
-            joint::finish(world, id, Err(rejection.clone()));
-            reject(world, submitter, rejection.clone());
+            Reject(exchange.submitter, rejection.clone()).apply(world);
             Err(rejection)
         }
     };
-    let parties = Vec::from_iter(parties.into_iter().map(|(party, _)| party));
-    if result.is_err() {
-        return tell_parties(world, id, &parties, result);
-    }
-    for party in parties {
-        journal::keep_back(world, party);
-        let (is_local, connection) = (is_local(world, party), connection_of(world, party));
-        journal::once_stored(world, move |world, result| {
-            // A party that has lost its connection meanwhile has been told that it cannot know.
-            if is_local {
-                world.trigger(ExchangeEnded::new(ExchangeId(id), result));
-            } else if connection_of(world, party) == connection {
-                tell_parties(world, id, &[party], result);
-            }
-        });
+    debug!(exchange = id, ?outcome, "exchange ended");
+    match hook {
+        Some(hook) if outcome.is_ok() => (hook.tell_parties)(world, id, parties),
+        _ => call(world, tell_parties, (id, parties, outcome)),
     }
 }
 
-pub(super) fn tell_parties(
-    world: &mut World,
-    id: u64,
-    parties: &[Entity],
-    result: Result<(), Rejection>,
+/// Ends an exchange whose footprint is all on this server.
+pub(crate) fn end_local_exchange(world: &mut World, id: u64, verdict: Result<(), Rejection>) {
+    end_exchange(world, id, verdict, |world, plan, checked| {
+        checked.map(|()| evaluate(world, plan))
+    });
+}
+
+/// A system or a granted client has changed a key. No lock can stop that, so an exchange that holds it aborts.
+pub(crate) fn note_overwritten(
+    InMut(published): InMut<Published>,
+    ids: Query<&crate::NetId>,
+    locks: Res<Locks>,
+    mut exchanges: ResMut<Exchanges>,
 ) {
-    for &party in parties {
-        let result = result.clone();
-        if is_local(world, party) {
-            world.trigger(ExchangeEnded::new(ExchangeId(id), result));
-        } else {
-            send_reliably(world, party, &ServerMessage::ExchangeEnded { exchange: id, result });
-        }
+    let Ok(id) = ids.get(published.entity) else { return };
+    for holder in locks.holders((id.0, published.kind)) {
+        exchanges.entry(holder).and_modify(|exchange| exchange.overwritten = true);
     }
 }
 
-fn abort_where(world: &mut World, why: impl Fn(&World, &Exchange) -> Option<Rejection>) {
-    let open = &world.resource::<ServerActions>().exchanges.0;
-    let aborted: Vec<_> =
-        open.iter().filter_map(|(id, exchange)| Some((*id, why(world, exchange)?))).collect();
-    aborted.into_iter().for_each(|(id, rejection)| end(world, id, Err(rejection)));
+pub(crate) fn note_confirmed_exchanges(
+    InMut(asked): InMut<AnyUndecided>,
+    exchanges: Res<Exchanges>,
+    proposals: Res<Proposals>,
+) {
+    asked.is_undecided |=
+        exchanges.of_party(asked.client, &proposals).any(|(_, is_confirmed)| is_confirmed);
 }
 
-pub(super) fn end_overdue(world: &mut World) {
-    abort_where(world, |world, exchange| {
-        let ids = world.resource::<NetIds>();
-        if exchange.parties.iter().any(|party| world.get::<Client>(party.0).is_none()) {
-            Some(Rejection::PartyLeft)
+pub(crate) fn abort_overdue_exchanges(world: &World, mut commands: Commands) {
+    let (ids, proposals) = (world.resource::<NetIds>(), world.resource::<Proposals>());
+    for (&id, exchange) in world.resource::<Exchanges>().iter() {
+        let mut parties = proposals.get(&id).into_iter().flat_map(|proposal| &proposal.parties);
+        let rejection = if parties.any(|party| world.get::<Client>(party.0).is_none()) {
+            Rejection::PartyLeft
         } else if exchange.overwritten
             || controllers(world, &exchange.plan) != exchange.controllers
             || exchange.plan.keys.reads.iter().any(|key| ids.find(key.0).is_none())
         {
-            Some(Rejection::Overwritten)
+            Rejection::Overwritten
+        } else if world.resource::<WorldClock>().now() >= exchange.deadline {
+            Rejection::TimedOut
         } else {
-            (world.resource::<WorldClock>().now() >= exchange.deadline)
-                .then_some(Rejection::TimedOut)
-        }
-    });
-}
-
-pub(super) fn abort_those_of(world: &mut World, client: Entity) {
-    abort_where(world, |_, exchange| exchange.has_party(client).then_some(Rejection::PartyLeft));
-}
-
-pub(super) fn abort_unconfirmed_of(world: &mut World, client: Entity) {
-    abort_where(world, |_, exchange| {
-        (exchange.has_party(client) && !exchange.is_confirmed()).then_some(Rejection::PartyLeft)
-    });
-}
-
-impl Exchanges {
-    pub fn has_party(&self, client: Entity) -> bool {
-        self.0.values().any(|exchange| exchange.has_party(client))
-    }
-
-    pub fn has_confirmed_one_of(&self, client: Entity) -> bool {
-        self.0.values().any(|exchange| exchange.has_party(client) && exchange.is_confirmed())
+            continue;
+        };
+        commands.queue(call_later(give_verdict, (id, Err(rejection))));
     }
 }

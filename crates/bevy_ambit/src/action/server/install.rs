@@ -1,142 +1,203 @@
-//! Writes results to the masters, and sends them as commits to those who get them at once.
+//! Writes an action's result to the masters, and sends it as a commit to those who get it at once.
 
 use ambit_core::{
-    Key, Version, Write,
-    masters::Place,
+    Version, Write,
+    masters::{Place, Row},
     motion::in_range,
-    queue::Evaluation,
-    wire::{MAX_ENTITY_BYTES, actions::Commit, messages::ServerMessage},
+    rejection::Rejection,
+    wire::actions::Commit,
 };
 use bevy::prelude::*;
 
-use super::{Submitter, areas, controller_of};
+use super::{
+    areas::Move,
+    hooks::{Decision, Delivery, ReplicaChange},
+    queue::OrderedActions,
+    replay::Replay,
+    submission::Submitter,
+};
 use crate::{
-    Layer, Motion, NetId, NetIds, Owned, Rejection, Replicated,
-    action::{
-        plan::{Plan, Replay},
-        storage::Storage,
+    action::{plan::Plan, types::misuse_error},
+    connection::server::session::Session,
+    motion::segment::Motion,
+    replication::{
+        components::{MasterRow, MasterTable, Replicated},
+        position::{layer_of, world_position},
+        server::{
+            commits::{Commits, EagerWrites},
+            publish::{Author, publish_value},
+            view::ClientView,
+            withheld::Unannounced,
+        },
+        stand_ins::resolve_reference,
+        visibility::Layer,
     },
-    border::{self, Border, Foreign},
-    components::Filed,
-    journal,
-    motion::{layer_of, lineage, world_position},
-    registry::{EXISTS, Loss, Registry},
-    server::{
-        Author, MasterTable, Relevance, Seat, Unannounced, Viewing, Withheld, publish,
-        publish_current, relevant_clients, send_reliably,
+    shared::{
+        hierarchy::lineage,
+        hooks::{run_hooks, run_hooks_later},
+        ids::{NetId, NetIds, Owned},
+        registry::{Registry, kinds::EXISTS, skipped::Loss},
+        systems::call,
     },
-    turn::in_turn,
 };
 
-#[derive(Default)]
-pub(super) struct Delivery {
-    /// Whether every viewer gets the writes now, and not within its zones' bounds.
-    pub eager: bool,
-    pub settles: Option<u64>,
-    /// What it spawns goes in this entity's layer.
-    pub actor: Option<Entity>,
-}
+/// Gives an action's submitter a rejection.
+pub(crate) struct Reject(pub Submitter, pub Rejection);
 
-pub(super) fn install(
-    world: &mut World,
-    result: Evaluation,
-    submitter: Submitter,
-    delivery: Delivery,
-) {
-    install_for(world, None, result, submitter, delivery);
+impl Command for Reject {
+    type Out = ();
+
+    fn apply(self, world: &mut World) {
+        install(
+            world,
+            None,
+            Decision { result: Err(self.1), submitter: self.0, delivery: Delivery::default() },
+        );
+    }
 }
 
 /// With the action's `plan`, the masters keep their skipped fields.
-pub(super) fn install_for(
-    world: &mut World,
-    plan: Option<&Plan>,
-    result: Evaluation,
-    submitter: Submitter,
-    delivery: Delivery,
-) {
+pub(crate) fn install(world: &mut World, plan: Option<&Plan>, decision: Decision) {
+    let Decision { result, submitter, delivery } = decision;
+    if let Err(rejection) = &result
+        && let Some(error) = misuse_error(rejection)
+    {
+        error.report(world);
+    }
     let outcome = result.as_ref().map(drop).map_err(Clone::clone);
     let writes = result.unwrap_or_default();
     let replay = plan.and_then(|plan| Replay::prepare(world, world, plan, &writes));
     let version = world.resource_mut::<MasterTable>().advance();
-    spawn(world, &writes, delivery.actor);
-    // Sent before the writes are applied, while what they despawn can still be looked up.
-    deliver(world, version, &writes, outcome.clone(), &submitter, &delivery);
-    for write in writes.iter().filter(|write| write.key.1 != EXISTS) {
-        apply(world, write, replay.as_ref());
+    if writes.iter().any(Write::is_spawn) {
+        call(world, spawn_masters, (&writes, delivery.actor));
     }
-    despawn(world, &writes);
+    // Sent before the writes are applied, while what they despawn can still be looked up.
+    call(
+        world,
+        deliver_result,
+        (&writes, ResultHeader::new(version, &outcome, &submitter, &delivery)),
+    );
+    for write in writes.iter().filter(|write| write.key.1 != EXISTS) {
+        write_master(world, write, replay.as_ref(), submitter.remote(), Loss::OtherServer);
+    }
+    if writes.iter().any(Write::is_despawn) {
+        call(world, despawn_masters, &writes);
+    }
     if let Submitter::Local(resolver) = submitter {
         resolver.resolve(world, outcome, true);
     }
 }
 
 /// Makes the entities that `writes` spawn, with no components yet, in the layer of `actor`.
-pub(super) fn spawn(world: &mut World, writes: &[Write], actor: Option<Entity>) -> Vec<Entity> {
+pub(crate) fn spawn_masters(
+    (InRef(writes), In(actor)): (InRef<[Write]>, In<Option<Entity>>),
+    mut params: ParamSet<(&World, ResMut<MasterTable>)>,
+    mut commands: Commands,
+) -> Vec<Entity> {
+    let layer = actor.map_or(0, |actor| layer_of(params.p0(), actor));
     let mut spawned = Vec::new();
-    for spawn in writes.iter().filter(|write| write.is_spawn()) {
-        let layer = actor.map_or(0, |actor| layer_of(world, actor));
-        let row = world.resource_mut::<MasterTable>().insert_as(spawn.key.0);
-        let mut entity = world.spawn((Filed { row }, Owned, NetId(spawn.key.0), Replicated));
-        spawned.push(entity.id());
+    for &Write { key: (id, _), .. } in writes.iter().filter(|write| write.is_spawn()) {
+        let row = params.p1().insert_as(id);
+        let mut entity = commands.spawn((MasterRow { row }, Owned, NetId(id), Replicated));
         if layer != 0 {
-            entity.insert(Layer(layer));
+            entity.try_insert(Layer(layer));
         }
+        spawned.push(entity.id());
     }
     spawned
 }
 
-pub(super) fn despawn(world: &mut World, writes: &[Write]) {
-    for despawn in writes.iter().filter(|write| write.is_despawn()) {
-        match world.resource::<NetIds>().find(despawn.key.0) {
-            Some(entity) if world.get::<Foreign>(entity).is_some() => {
-                border::unload_replica(world, entity)
-            }
-            Some(entity) => _ = world.despawn(entity),
-            None => {}
+pub(crate) fn despawn_masters(
+    InRef(writes): InRef<[Write]>,
+    ids: Res<NetIds>,
+    owned: Query<(), With<Owned>>,
+    mut commands: Commands,
+) {
+    for entity in
+        writes.iter().filter(|write| write.is_despawn()).filter_map(|write| ids.find(write.key.0))
+    {
+        if owned.contains(entity) {
+            commands.entity(entity).try_despawn();
+        } else {
+            commands.queue(run_hooks_later(ReplicaChange::Despawn(entity)));
         }
+    }
+}
+
+/// All that the commits of one result say besides its writes, and who gets them.
+pub(crate) struct ResultHeader {
+    version: Version,
+    submitter: Option<(Entity, u64, Result<(), Rejection>)>,
+    eager: bool,
+    settles: Option<u64>,
+}
+
+impl ResultHeader {
+    pub fn new(
+        version: Version,
+        outcome: &Result<(), Rejection>,
+        submitter: &Submitter,
+        delivery: &Delivery,
+    ) -> Self {
+        let submitter = match *submitter {
+            Submitter::Remote(client, number) => Some((client, number, outcome.clone())),
+            _ => None,
+        };
+        Self { version, submitter, eager: delivery.eager, settles: delivery.settles }
     }
 }
 
 /// Sends the outcome to a remote submitter, and the writes to all who get them at once.
-pub(super) fn deliver(
-    world: &mut World,
-    version: Version,
-    writes: &[Write],
-    outcome: Result<(), Rejection>,
-    submitter: &Submitter,
-    delivery: &Delivery,
+pub(crate) fn deliver_result(
+    (InRef(writes), In(header)): (InRef<[Write]>, In<ResultHeader>),
+    mut params: ParamSet<(Query<&mut Session>, Commits)>,
+    viewers: Query<Entity, With<ClientView>>,
+    mut eager: ResMut<EagerWrites>,
 ) {
-    let commit = Commit { version, settles: delivery.settles, ..default() };
-    if let &Submitter::Remote(client, number) = submitter
-        && let Some(mut seat) = world.get_mut::<Seat>(client)
+    let commit = Commit { version: header.version, settles: header.settles, ..default() };
+    let submitter = header.submitter.as_ref().map(|(client, ..)| *client);
+    if let Some((client, number, outcome)) = header.submitter
+        && let Ok(mut session) = params.p0().get_mut(client)
     {
-        seat.record(number, &outcome);
-        let commit = Commit { outcome: Some((number, outcome)), ..commit.clone() };
-        send_commit(world, client, commit, writes);
+        debug!(session = session.serial, number, ?outcome, "outcome sent");
+        session.record(number, &outcome);
+        params.p1().send(
+            [client],
+            &Commit { outcome: Some((number, outcome)), ..commit.clone() },
+            writes,
+        );
     }
-    if delivery.eager {
-        if world.contains_resource::<Border>() {
-            super::state(world).eager.extend(writes.iter().map(|write| write.key.0));
+    if header.eager {
+        let mut commits = params.p1();
+        if commits.masters.log.is_some() {
+            eager.logged.extend(writes.iter().map(|write| write.key.0));
         }
-        send_to_onlookers(world, &commit, writes, submitter.remote());
+        let clients = if header.settles.is_some() {
+            Vec::from_iter(&viewers)
+        } else {
+            commits.onlookers(writes)
+        };
+        commits.send(
+            clients.into_iter().filter(|client| Some(*client) != submitter),
+            &commit,
+            writes,
+        );
     }
 }
 
-pub(super) fn apply(world: &mut World, write: &Write, replay: Option<&Replay>) {
-    write_master(world, write, replay, Loss::OtherServer);
-}
-
-/// Puts back the value from before an action that has been called off.
-pub(super) fn take_back(world: &mut World, write: &Write) {
-    write_master(world, write, None, Loss::Undo);
-}
-
-fn write_master(world: &mut World, write: &Write, replay: Option<&Replay>, loss: Loss) {
-    let Write { key: (id, kind), value } = write;
+/// Applies one write of an action of `client`'s. `loss` is the cause to give if that resets skipped fields.
+pub(crate) fn write_master(
+    world: &mut World,
+    write: &Write,
+    replay: Option<&Replay>,
+    client: Option<Entity>,
+    loss: Loss,
+) {
+    let &Write { key: (id, kind), ref value } = write;
     let registry = world.resource::<Registry>().clone();
-    let component = registry.component(*kind);
-    let Some(entity) = world.resource::<NetIds>().find(*id) else { return };
-    let read = |bytes: &Vec<u8>| component.read(bytes, |id| border::resolve(world, NetId(id)));
+    let component = registry.component(kind);
+    let Some(entity) = world.resource::<NetIds>().find(id) else { return };
+    let read = |bytes: &Vec<u8>| component.read(bytes, |id| resolve_reference(world, NetId(id)));
     let decoded = match value.as_ref().map(read).transpose() {
         Ok(mut decoded) => decoded.take_if(|value| component.fits(world, entity, value)),
         Err(error) => return error.on(entity).report(world),
@@ -147,135 +208,42 @@ fn write_master(world: &mut World, write: &Write, replay: Option<&Replay>, loss:
         .clone()
         .zip(decoded.as_deref())
         .map(|(bytes, decoded)| component.wrap(bytes, decoded));
-    publish(world, entity, *kind, published, Author::Server);
-    let jumps =
-        decoded.as_deref().and_then(|value| value.downcast_ref::<Motion>()).is_some_and(|new| {
-            world.get::<Motion>(entity).is_none_or(|old| new.0.teleported_since(&old.0))
-        });
-    match (replay.filter(|replay| replay.covers((*id, *kind))), value, decoded) {
-        (_, _, new) if world.get::<Foreign>(entity).is_some() => {
-            let plain = new.as_deref().and_then(|new| component.plain(new));
-            border::note_received(world, entity, *kind, value.clone().zip(plain));
-            component.write(world, entity, new)
+    publish_value(world, entity, kind, published, Author::Server);
+    let motions = (registry.kind_of::<Motion>() == Some(kind)).then(|| {
+        (
+            world.get::<Motion>(entity).copied(),
+            decoded.as_deref().and_then(|new| new.downcast_ref::<Motion>()).copied(),
+        )
+    });
+    match (replay.filter(|replay| replay.covers((id, kind))), value, decoded) {
+        (_, _, decoded) if world.get::<Owned>(entity).is_none() => {
+            run_hooks(world, ReplicaChange::Write { entity, write: write.clone(), decoded });
         }
         (Some(replay), Some(bytes), Some(new)) => {
-            replay.write(world, entity, (*id, *kind), bytes, new)
+            replay.write(world, entity, (id, kind), bytes, new)
         }
         (_, _, new) => component.overwrite(world, entity, new, loss),
     }
-
+    let Some((old, new)) = motions else { return };
     // The area of the next action should find a teleported entity where it now is.
-    if registry.kind_of::<Motion>() == Some(*kind)
-        && world.get::<Unannounced>(entity).is_none()
-        && lineage(world, entity).count() == 1
-        && let Some(position) = world_position(world, entity).filter(|position| in_range(*position))
-        && let Some(&Filed { row }) = world.get(entity)
-    {
+    let place = root_place(world, entity);
+    if let Some((row, position)) = place {
         world.resource_mut::<MasterTable>().place(row, Place::At(position));
-        if jumps {
-            areas::note_jump(world, *id, position);
-        }
     }
-}
-
-/// Every client that has in view an entity that `writes` name, and maybe others.
-pub(super) fn onlookers(world: &mut World, writes: &[Write]) -> Vec<Entity> {
-    let entities = writes.chunk_by(|a, b| a.key.0 == b.key.0);
-    let row = |writes: &[Write]| {
-        Some(world.get::<Filed>(world.resource::<NetIds>().find(writes[0].key.0)?)?.row)
-    };
-    relevant_clients(world, entities.filter_map(row).collect())
-}
-
-fn send_to_onlookers(world: &mut World, commit: &Commit, writes: &[Write], but: Option<Entity>) {
-    let clients = if commit.settles.is_some() {
-        let list = |clients: Query<Entity, With<Viewing>>| Vec::from_iter(&clients);
-        world.run_system_cached(list).expect("it needs no resource")
-    } else {
-        onlookers(world, writes)
-    };
-    for client in clients.into_iter().filter(|client| Some(*client) != but) {
-        send_commit(world, client, commit.clone(), writes);
-    }
-}
-
-/// Sends `commit` with those of `writes` that the client may see, unless it would say nothing.
-pub(super) fn send_commit(world: &mut World, client: Entity, mut commit: Commit, writes: &[Write]) {
-    let viewer = world.get::<Viewing>(client).filter(|viewer| viewer.connection.is_some());
-    let Some(mut viewer) = viewer.map(Viewing::lock) else { return };
-    let find = |id| {
-        let entity = world.resource::<NetIds>().find(id)?;
-        Some((entity, world.get::<Filed>(entity)?.row))
-    };
-    // In a pass of its own, since an entity's `ChildOf` sorts before its spawn.
-    let mut introduced = Vec::new();
-    for spawn in writes.iter().filter(|write| write.is_spawn() && commit.outcome.is_some()) {
-        let Some((_, row)) = find(spawn.key.0) else { continue };
-        commit.spawned.extend(viewer.introduce(row, spawn.key.0));
-        introduced.push(row);
-    }
-    for write in writes {
-        let (id, kind) = write.key;
-        let Some((entity, row)) = find(id) else { continue };
-        let audience = world.resource::<Registry>().component(kind).audience();
-        let controls = || controller_of(world, entity) == Some(client);
-        if viewer.include_in_next_commit(row, id, audience, controls) {
-            commit.writes.push(write.clone());
-        }
-    }
-    let says_something =
-        commit.outcome.is_some() || commit.settles.is_some() || !commit.writes.is_empty();
-    if says_something {
-        viewer.count_commit();
-        drop(viewer);
-        introduced
-            .into_iter()
-            .for_each(|row| world.resource_mut::<Relevance>().note_introduction(row, client));
-        send_reliably(world, client, &ServerMessage::Commit(commit));
-    }
-}
-
-/// Publishes these keys as they are now. Returns their values, and the commit to put them in.
-pub(super) fn snapshot(
-    world: &mut World,
-    keys: &[Key],
-    only_changed: bool,
-) -> (Commit, Vec<Write>) {
-    let version = world.resource_mut::<MasterTable>().advance();
-    let mut writes = Vec::new();
-    for &key in keys.iter().filter(|key| key.1 != EXISTS) {
-        let Some(entity) = world.resource::<NetIds>().find(key.0) else { continue };
-        if publish_current(world, entity, key.1) || !only_changed {
-            let known = Withheld::of(world, entity, key.1).cloned();
-            writes.push(Write { key, value: known.unwrap_or_else(|| Storage::get(world, key)) });
-        }
-    }
-    // What does not fit a commit follows with the next round.
-    let mut size = 0;
-    writes.retain(|write| {
-        size += write.size();
-        size <= MAX_ENTITY_BYTES
+    world.resource_mut::<OrderedActions>().note_move(&Move {
+        id,
+        old,
+        new,
+        position: place.map(|(_, position)| position),
+        client,
     });
-    (Commit { version, ..default() }, writes)
 }
 
-/// The keys of components of level medium or above that have been touched in this frame.
-#[derive(Resource, Default)]
-pub(crate) struct EagerWrites(pub Vec<Key>);
-
-/// Sends what systems have written to those in this frame, as one commit.
-pub(crate) fn send_eager_writes(world: &mut World) {
-    in_turn(world, journal::tell_what_is_stored);
-    let mut keys = std::mem::take(&mut world.resource_mut::<EagerWrites>().0);
-    if keys.is_empty() {
-        return;
+/// Where a master is, if zones hold it by its own position.
+fn root_place(world: &World, entity: Entity) -> Option<(Row, Vec3)> {
+    if world.get::<Unannounced>(entity).is_some() || lineage(world, entity).count() > 1 {
+        return None;
     }
-    keys.sort_unstable();
-    keys.dedup();
-    in_turn(world, move |world| {
-        let (commit, writes) = snapshot(world, &keys, true);
-        if !writes.is_empty() {
-            send_to_onlookers(world, &commit, &writes, None);
-        }
-    });
+    let position = world_position(world, entity).filter(|position| in_range(*position))?;
+    Some((world.get::<MasterRow>(entity)?.row, position))
 }

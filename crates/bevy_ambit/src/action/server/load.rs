@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
+use ambit_core::rejection::Rejection;
 use bevy::{ecs::entity::EntityHashMap, prelude::*};
 
-use super::{ServerActions, state};
-use crate::{AmbitSettings, AmbitStats, Evaluation, Rejection, action::plan::Plan, server::lag_of};
+use crate::{
+    action::evaluation::Evaluation,
+    connection::server::{connection::Connection, session::connection_of},
+    shared::{settings::AmbitSettings, stats::AmbitStats},
+};
 
 /// A client that is further behind is pushed nothing, since it may never need what is pushed.
 const MAX_LAG_TO_PUSH: Duration = Duration::from_millis(100);
@@ -13,8 +17,8 @@ const MAX_LAG_TO_PUSH: Duration = Duration::from_millis(100);
 const LONGEST_HEALTHY_FRAME: Duration = Duration::from_millis(100);
 const RECOVERY: Duration = Duration::from_secs(2);
 
-#[derive(Default)]
-pub(super) struct Load {
+#[derive(Resource, Default)]
+pub(crate) struct Load {
     /// While it is overloaded, how many client-evaluated actions the server has evaluated in this frame.
     takeovers: Option<usize>,
     /// The longest of the server's last few frames.
@@ -23,8 +27,8 @@ pub(super) struct Load {
 }
 
 /// Counts the frame that has just passed.
-pub(crate) fn measure_load(time: Res<Time<Real>>, mut actions: ResMut<ServerActions>) {
-    let (frame, load) = (time.delta(), &mut actions.load);
+pub(crate) fn measure_load(time: Res<Time<Real>>, mut load: ResMut<Load>) {
+    let frame = time.delta();
     load.slow_frame = frame.max(load.slow_frame.saturating_sub(frame / 4));
     if frame > LONGEST_HEALTHY_FRAME {
         load.overloaded_until = time.elapsed() + RECOVERY;
@@ -36,7 +40,10 @@ pub(crate) fn measure_load(time: Res<Time<Real>>, mut actions: ResMut<ServerActi
 /// The server's own frames lengthen a round trip at both ends. Blaming the clients for that would
 /// have a slow server take over their work, and stay slow.
 fn lag(world: &World, client: Entity) -> Duration {
-    lag_of(world, client).saturating_sub(2 * world.resource::<ServerActions>().load.slow_frame)
+    let connection =
+        connection_of(world, client).and_then(|connection| world.get::<Connection>(connection));
+    let lag = connection.map(|connection| connection.lag(world.resource::<Time<Real>>().elapsed()));
+    lag.unwrap_or_default().saturating_sub(2 * world.resource::<Load>().slow_frame)
 }
 
 pub(super) fn can_take_pushes(world: &World, client: Entity) -> bool {
@@ -49,8 +56,9 @@ pub(super) fn can_evaluate(world: &World, client: Entity) -> bool {
     lag(world, client) <= world.resource::<AmbitSettings>().completion_deadline / 4
 }
 
-pub(super) fn dropped(world: &mut World) -> Rejection {
-    world.resource_mut::<AmbitStats>().actions_dropped += 1;
+/// Counts an action as dropped.
+pub(super) fn dropped(stats: &mut AmbitStats) -> Rejection {
+    stats.actions_dropped += 1;
     Rejection::Dropped
 }
 
@@ -58,12 +66,16 @@ pub(super) fn dropped(world: &mut World) -> Rejection {
 ///
 /// Each such evaluation lengthens the frame, which makes more results late and more chains long. With no
 /// bound, a server that fell behind once would evaluate everything from then on.
-pub(super) fn take_over(world: &mut World, plan: &Plan) -> Result<(), Rejection> {
-    let most = world.resource::<AmbitSettings>().max_takeovers;
-    match &mut state(world).load.takeovers {
-        Some(count) if plan.evaluation == Evaluation::Client => {
+pub(super) fn take_over(
+    In(evaluation): In<Evaluation>,
+    mut load: ResMut<Load>,
+    settings: Res<AmbitSettings>,
+    mut stats: ResMut<AmbitStats>,
+) -> Result<(), Rejection> {
+    match &mut load.takeovers {
+        Some(count) if evaluation == Evaluation::Client => {
             *count += 1;
-            if *count > most { Err(dropped(world)) } else { Ok(()) }
+            if *count > settings.max_takeovers { Err(dropped(&mut stats)) } else { Ok(()) }
         }
         _ => Ok(()),
     }

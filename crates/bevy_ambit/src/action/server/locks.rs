@@ -1,38 +1,39 @@
 //! Locks on keys, and what an action does when it meets one.
 
-use std::{collections::HashMap, time::Duration};
+use std::collections::HashMap;
 
-use ambit_core::{Key, ordering::Keys};
+use ambit_core::{Key, ordering::Keys, rejection::Rejection};
 use bevy::prelude::*;
-use serde::{Deserialize, Serialize};
 
-use super::ServerActions;
-use crate::{Level, NetId, NetIds, Rejection, motion::lineage, registry::EXISTS};
-
-/// Orders the actions of a whole cluster by when they first arrived. The lesser goes first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Priority {
-    pub arrived: Duration,
-    pub serial: u64,
-}
+use super::submission::Priority;
+use crate::shared::{
+    hierarchy::lineage,
+    ids::{NetId, NetIds},
+    level::Level,
+    registry::kinds::EXISTS,
+};
 
 /// Why keys are locked. Where several locks conflict with an action, the least of these decides.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Purpose {
+#[cfg_attr(
+    not(feature = "sharding"),
+    expect(dead_code, reason = "a store and a cluster take the others")
+)]
+pub(crate) enum LockPurpose {
     /// People are deciding on an exchange. That takes long, so a conflicting action is refused.
     Exchange,
     /// An exact action has written them, and is being stored.
     Storing,
     /// An action that spans servers is being decided. At a participant it `is_prepared`: the keys
     /// hold its writes already.
-    Joint { priority: Priority, is_prepared: bool },
+    CrossServer { priority: Priority, is_prepared: bool },
 }
 
 struct Lock {
     holder: u64,
     writes: bool,
     level: Level,
-    purpose: Purpose,
+    purpose: LockPurpose,
 }
 
 impl Lock {
@@ -41,18 +42,18 @@ impl Lock {
             return writes && (level >= Level::Medium || self.level == Level::Exact);
         }
         match self.purpose {
-            Purpose::Exchange => writes || level == Level::Exact,
-            Purpose::Joint { is_prepared: false, .. } => writes || level >= Level::Medium,
-            Purpose::Storing | Purpose::Joint { is_prepared: true, .. } => true,
+            LockPurpose::Exchange => writes || level == Level::Exact,
+            LockPurpose::CrossServer { is_prepared: false, .. } => writes || level >= Level::Medium,
+            LockPurpose::Storing | LockPurpose::CrossServer { is_prepared: true, .. } => true,
         }
     }
 }
 
-#[derive(Default)]
-pub(super) struct Locks(HashMap<Key, Vec<Lock>>);
+#[derive(Resource, Default)]
+pub(crate) struct Locks(HashMap<Key, Vec<Lock>>);
 
 impl Locks {
-    pub fn take(&mut self, holder: u64, keys: &Keys, level: Level, purpose: Purpose) {
+    pub fn take(&mut self, holder: u64, keys: &Keys, level: Level, purpose: LockPurpose) {
         for key in &keys.reads {
             let lock = Lock { holder, writes: keys.may_write(key), level, purpose };
             self.0.entry(*key).or_default().push(lock);
@@ -73,15 +74,14 @@ impl Locks {
         self.on(key).map(|lock| lock.holder)
     }
 
-    /// Whether any key of an entity is locked, since then its existence is too.
-    pub fn covers(&self, id: NetId) -> bool {
-        self.0.contains_key(&(id.0, EXISTS))
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
-    /// Why another server's undecided action has locked this entity, if one has.
-    pub fn borrower(&self, id: ambit_core::NetId) -> Option<Purpose> {
-        let mut purposes = self.on((id, EXISTS)).map(|lock| lock.purpose);
-        purposes.find(|purpose| matches!(purpose, Purpose::Joint { is_prepared: true, .. }))
+    /// Why this key is locked, once for each holder.
+    #[cfg(feature = "durability")]
+    pub fn purposes(&self, key: Key) -> impl Iterator<Item = LockPurpose> {
+        self.on(key).map(|lock| lock.purpose)
     }
 
     pub fn len(&self) -> usize {
@@ -94,8 +94,8 @@ impl Locks {
 }
 
 /// The purpose of the lock that keeps an action with these keys from running now, if one does.
-pub(super) fn conflict(world: &World, keys: &Keys, level: Level) -> Option<Purpose> {
-    let locks = &world.resource::<ServerActions>().locks;
+pub(crate) fn find_conflict(world: &World, keys: &Keys, level: Level) -> Option<LockPurpose> {
+    let locks = world.resource::<Locks>();
     if locks.0.is_empty() {
         return None;
     }
@@ -119,8 +119,8 @@ pub(super) fn conflict(world: &World, keys: &Keys, level: Level) -> Option<Purpo
 }
 
 /// For an action that cannot wait.
-pub(super) fn check_unlocked(world: &World, keys: &Keys, level: Level) -> Result<(), Rejection> {
-    match conflict(world, keys, level) {
+pub(crate) fn check_unlocked(world: &World, keys: &Keys, level: Level) -> Result<(), Rejection> {
+    match find_conflict(world, keys, level) {
         Some(_) => Err(Rejection::Locked),
         None => Ok(()),
     }

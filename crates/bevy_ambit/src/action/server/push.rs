@@ -6,22 +6,30 @@ use ambit_core::{
     Key, NetId, Write,
     ordering::{Entry, Order},
     snapshot::Audience,
-    wire::{
-        actions::{Batch, Ordered, Purpose},
-        messages::ServerMessage,
-    },
+    wire::actions::{Batch, Ordered, Purpose},
 };
 use bevy::prelude::*;
 
-use super::{ServerActions, controller_of, load, queue::Queued, state};
+use super::{
+    admission::ActionSender,
+    load::can_take_pushes,
+    queue::{OrderedActions, Queued},
+};
 use crate::{
-    AmbitSettings, AmbitStats, Class, ConsistencyZones, ControlledBy, Evaluation, Layer, NetIds,
-    Pivots, Sight, VisibleTo, WorldClock,
-    action::{plan::Reach, storage::Storage},
-    components::Filed,
-    motion::{layer_of, lineage, world_position},
-    registry::Registry,
-    server::{Seat, Viewing, send_reliably},
+    action::{evaluation::Evaluation, plan::Reach},
+    connection::server::{connection::ClientConnections, session::connection_of},
+    replication::{
+        components::{ControlledBy, MasterRow, controller_of},
+        position::{layer_of, world_position},
+        server::view::ClientView,
+        values::ValueSource,
+        visibility::{Class, Layer, Sight, Vetoes, VisibleTo},
+        zones::{ConsistencyZones, Pivots},
+    },
+    shared::{
+        clock::WorldClock, hierarchy::lineage, ids::NetIds, registry::Registry,
+        settings::AmbitSettings, stats::AmbitStats, systems::call,
+    },
 };
 
 /// A larger closure would cost more to send than the action costs to evaluate.
@@ -31,7 +39,7 @@ const USUAL_ROUND_TRIP: Duration = Duration::from_millis(100);
 
 /// What the server knows of a client as an evaluator.
 #[derive(Default)]
-pub(crate) struct Evaluator {
+pub(crate) struct EvaluatorState {
     pub(super) was_dropped: bool,
     /// Its last actor, and the largest radius of that actor's actions.
     last: Option<(NetId, f32)>,
@@ -40,7 +48,7 @@ pub(crate) struct Evaluator {
     considered: Order,
 }
 
-impl Evaluator {
+impl EvaluatorState {
     pub(super) fn acted(&mut self, actor: NetId, reach: Option<Reach>) {
         let largest = self.last.filter(|last| last.0 == actor).map_or(0.0, |last| last.1);
         self.last = reach.map(|reach| (actor, reach.radius.max(largest)));
@@ -57,9 +65,10 @@ pub(super) fn may_know(world: &World, client: Entity, keys: &[Key]) -> bool {
         let controls = controller_of(world, entity) == Some(client);
         let admits = |key: &Key| match registry.component(key.1).audience() {
             Audience::Everyone => true,
-            audience => (world.get::<Viewing>(client).zip(world.get::<Filed>(entity))).is_some_and(
-                |(viewer, filed)| viewer.lock().admits(filed.row, id, audience, controls),
-            ),
+            audience => (world.get::<ClientView>(client).zip(world.get::<MasterRow>(entity)))
+                .is_some_and(|(viewer, master)| {
+                    viewer.lock().admits(master.row, id, audience, controls)
+                }),
         };
         !is_hidden(world, client, entity) && keys.iter().all(admits)
     })
@@ -69,11 +78,7 @@ pub(super) fn is_hidden(world: &World, client: Entity, entity: Entity) -> bool {
     let is_theirs = |entity: &Entity| world.get(*entity) == Some(&ControlledBy(client));
     let barred = |entity| {
         world.get::<VisibleTo>(entity).is_some_and(|list| !list.0.contains(&client))
-            || world
-                .resource::<Registry>()
-                .vetoes
-                .iter()
-                .any(|hides| hides(&Sight { world, client, entity }))
+            || world.resource::<Vetoes>().hide(&Sight { world, client, entity })
     };
     let root = lineage(world, entity).last().unwrap_or(entity);
     let (layer, class) =
@@ -90,28 +95,56 @@ pub(super) fn is_hidden(world: &World, client: Entity, entity: Entity) -> bool {
         || !(in_some_view || is_theirs(&root) || is_global())
 }
 
-/// Sends a client the closure of `targets`, less what it has. `others` is why it gets the actions
-/// of other clients. Returns false, having sent nothing, if that would be too much or show too much.
+/// The closure of some ordered actions that one client is to be sent.
+pub(super) struct ClosureRequest {
+    pub client: Entity,
+    pub targets: Vec<Order>,
+    /// Why it gets the actions of other clients.
+    pub others: Purpose,
+}
+
+/// Sends a client a closure, less what it has. Returns false, having sent nothing, if that would be too much or
+/// show too much.
 pub(super) fn send_closure(
-    world: &mut World,
-    client: Entity,
-    targets: Vec<Order>,
-    others: Purpose,
+    In(request): In<ClosureRequest>,
+    mut params: ParamSet<(&World, (ResMut<OrderedActions>, ResMut<AmbitStats>, ClientConnections))>,
 ) -> bool {
-    let Some(connection) = world.get::<Seat>(client).and_then(|seat| seat.connection) else {
-        return false;
+    let (client, others) = (request.client, request.others);
+    let Some((connection, batch)) = make_batch(params.p0(), request) else { return false };
+    let (mut queue, mut stats, mut connections) = params.p1();
+    let count = if others == Purpose::Needed {
+        &mut stats.closure_actions
+    } else {
+        &mut stats.actions_pushed
     };
-    let queue = &world.resource::<ServerActions>().queue;
-    let closure = queue.closure(targets, |entry| entry.data.sent.contains(&connection), |_| false);
-    let closure = closure.expect("nothing breaks the chain");
-    let keys = closure.keys;
-    if !may_know(world, client, &keys) {
-        return false;
+    *count += batch.actions.len() as u64;
+    for action in &batch.actions {
+        if let Some(queued) = queue.data_mut(action.order) {
+            queued.sent.push(connection);
+        }
     }
-    let blind: Vec<_> = keys
-        .into_iter()
-        .filter_map(|key| Some(Write { key, value: Some(Storage::get(world, key)?) }))
-        .collect();
+    connections.send(client, &batch);
+    true
+}
+
+fn make_batch(
+    world: &World,
+    ClosureRequest { client, targets, others }: ClosureRequest,
+) -> Option<(Entity, Batch)> {
+    let connection = connection_of(world, client)?;
+    let queue = world.resource::<OrderedActions>();
+    let closure = queue
+        .closure(targets, |entry| entry.data.sent.contains(&connection), |_| false)
+        .expect("nothing breaks the chain");
+    if !may_know(world, client, &closure.keys) {
+        return None;
+    }
+    let blind = Vec::from_iter(
+        closure
+            .keys
+            .into_iter()
+            .filter_map(|key| Some(Write { key, value: Some(ValueSource::get(world, key)?) })),
+    );
     let ordered = |order: &Order| {
         let queued = &queue.entries()[order].data;
         let plan = &queued.plan;
@@ -128,76 +161,60 @@ pub(super) fn send_closure(
             purpose,
         }
     };
-    let actions: Vec<_> = closure.new.iter().map(ordered).collect();
+    let actions = Vec::from_iter(closure.new.iter().map(ordered));
     let sizes =
         actions.iter().map(|action| action.request.size() + size_of_val(&action.nearby[..]));
     if blind.iter().map(Write::size).chain(sizes).sum::<usize>() > MAX_BATCH_BYTES {
-        return false;
+        return None;
     }
-
     let oldest = queue.entries().keys().next().copied().unwrap_or_default();
-    let mut stats = world.resource_mut::<AmbitStats>();
-    *if others == Purpose::Needed {
-        &mut stats.closure_actions
-    } else {
-        &mut stats.actions_pushed
-    } += actions.len() as u64;
-    for order in closure.new {
-        state(world)
-            .queue
-            .data_mut(order)
-            .into_iter()
-            .for_each(|queued| queued.sent.push(connection));
-    }
-    let known = closure.known.into_iter().collect();
-    send_reliably(world, client, &ServerMessage::Batch(Batch { oldest, blind, known, actions }));
-    true
+    Some((connection, Batch { oldest, blind, known: closure.known.into_iter().collect(), actions }))
 }
 
 /// Every so often, sends each evaluating client the actions that its next one could depend on, so
 /// that it evaluates them while it would otherwise be idle.
-pub(super) fn push(world: &mut World) {
+pub(super) fn push_actions(
+    mut params: ParamSet<(&World, Query<(Entity, &mut ActionSender, &ClientView)>)>,
+    mut commands: Commands,
+) {
+    let world = params.p0();
     let Some(share) =
         world.resource::<AmbitSettings>().push_share.filter(|share| (0.0..=1.0).contains(share))
     else {
         return;
     };
-    let Some(&newest) = state(world).queue.entries().keys().next_back() else { return };
-    let due = move |In((share, newest)): In<(f32, Order)>,
-                    mut clients: Query<(Entity, &mut Seat, &Viewing)>,
-                    clock: Res<WorldClock>| {
-        let mut due = Vec::new();
-        for (client, mut seat, viewer) in &mut clients {
-            let evaluator = &mut seat.evaluator;
-            if let Some((actor, radius)) =
-                evaluator.last.filter(|_| evaluator.next_push <= clock.now())
-            {
-                let round_trip = viewer.lock().round_trip().unwrap_or(USUAL_ROUND_TRIP);
-                evaluator.next_push = clock.now() + round_trip.mul_f32(share);
-                let after = std::mem::replace(&mut evaluator.considered, newest);
-                due.push(Due {
-                    client,
-                    actor,
-                    radius,
-                    horizon: round_trip.mul_f32(1.0 + share),
-                    after,
-                });
-            }
-        }
-        due
+    let Some(&newest) = world.resource::<OrderedActions>().entries().keys().next_back() else {
+        return;
     };
-    let due = world.run_system_cached_with(due, (share, newest)).expect("the clock exists");
+    let now = world.resource::<WorldClock>().now();
+    let mut due = Vec::new();
+    for (client, mut sender, viewer) in &mut params.p1() {
+        let evaluator = &mut sender.evaluator;
+        if let Some((actor, radius)) = evaluator.last.filter(|_| evaluator.next_push <= now) {
+            let round_trip = viewer.lock().round_trip().unwrap_or(USUAL_ROUND_TRIP);
+            evaluator.next_push = now + round_trip.mul_f32(share);
+            let after = std::mem::replace(&mut evaluator.considered, newest);
+            due.push(Due {
+                client,
+                actor,
+                radius,
+                horizon: round_trip.mul_f32(1.0 + share),
+                after,
+            });
+        }
+    }
     if due.is_empty() {
         return;
     }
+    let world = params.p0();
     let spheres = Spheres::of_the_queue(world);
-    for due in due {
-        if !load::can_take_pushes(world, due.client) {
-            continue;
-        }
-        let targets = within_reach(world, &due, &spheres);
+    for due in due.iter().filter(|due| can_take_pushes(world, due.client)) {
+        let targets = within_reach(world, due, &spheres);
         if !targets.is_empty() {
-            send_closure(world, due.client, targets, Purpose::Pushed);
+            let request = ClosureRequest { client: due.client, targets, others: Purpose::Pushed };
+            commands.queue(move |world: &mut World| {
+                call(world, send_closure, request);
+            });
         }
     }
 }
@@ -236,7 +253,7 @@ impl Spheres {
             let (centre, travels) = (centre + velocity * age.as_secs_f32(), velocity != Vec3::ZERO);
             Some(Sphere { order, centre, radius: if travels { 0.0 } else { radius }, travels })
         };
-        let entries = world.resource::<ServerActions>().queue.entries().iter();
+        let entries = world.resource::<OrderedActions>().entries().iter();
         let mut sorted = Vec::from_iter(entries.filter_map(sphere));
         sorted.sort_unstable_by(|a, b| a.centre.x.total_cmp(&b.centre.x));
         Self { largest: sorted.iter().map(|sphere| sphere.radius).fold(0.0, f32::max), sorted }
@@ -244,9 +261,10 @@ impl Spheres {
 
     fn within(&self, distance: f32, of: Vec3) -> impl Iterator<Item = &Sphere> {
         let width = distance + self.largest;
-        let from = self.sorted.partition_point(|it| it.centre.x < of.x - width);
-        let strip = self.sorted[from..].iter().take_while(move |it| it.centre.x <= of.x + width);
-        strip.filter(move |it| it.centre.distance(of) <= distance + it.radius)
+        let from = self.sorted.partition_point(|sphere| sphere.centre.x < of.x - width);
+        let strip =
+            self.sorted[from..].iter().take_while(move |sphere| sphere.centre.x <= of.x + width);
+        strip.filter(move |sphere| sphere.centre.distance(of) <= distance + sphere.radius)
     }
 }
 
@@ -255,14 +273,12 @@ impl Spheres {
 fn within_reach(world: &World, due: &Due, spheres: &Spheres) -> Vec<Order> {
     let ids = world.resource::<NetIds>();
     let position = ids.find(due.actor).and_then(|actor| world_position(world, actor));
-    let Some((position, connection)) =
-        position.zip(world.get::<Seat>(due.client).and_then(|seat| seat.connection))
-    else {
+    let Some((position, connection)) = position.zip(connection_of(world, due.client)) else {
         return Vec::new();
     };
     let slack =
         2.0 * world.resource::<AmbitSettings>().top_speed * due.horizon.as_secs_f32() + due.radius;
-    let entries = world.resource::<ServerActions>().queue.entries();
+    let entries = world.resource::<OrderedActions>().entries();
     let concerns = |order: &Order| {
         let Queued { sent, plan, .. } = &entries[order].data;
         !sent.contains(&connection)
@@ -271,6 +287,6 @@ fn within_reach(world: &World, due: &Due, spheres: &Spheres) -> Vec<Order> {
                 .is_some_and(|other| !is_hidden(world, due.client, other))
     };
     let unconsidered =
-        spheres.within(slack, position).filter(|it| it.travels || it.order > due.after);
-    unconsidered.map(|it| it.order).filter(concerns).collect()
+        spheres.within(slack, position).filter(|sphere| sphere.travels || sphere.order > due.after);
+    unconsidered.map(|sphere| sphere.order).filter(concerns).collect()
 }

@@ -10,23 +10,36 @@ use ambit_core::{
 use bevy::{platform::time::Instant, prelude::*};
 
 use super::{
-    Origin, ServerActions, Submitter, apply_now, areas, audit, check_unlocked, conclude, evaluate,
-    is_joint,
-    load::{self, dropped, take_over},
-    push, reject, state,
+    admission::ActionSender,
+    audit::judge_result,
+    hooks::RemoteCommit,
+    install::Reject,
+    load::{can_evaluate, dropped, take_over},
+    locks::check_unlocked,
+    pipeline::{commit_action, evaluate, execute},
+    push::{ClosureRequest, is_hidden, may_know, send_closure},
+    submission::{ActionCounters, Submitter},
 };
 use crate::{
-    AmbitSettings, AmbitStats, Evaluation, NetIds, WorldClock,
-    action::plan::{Plan, misuse},
-    server::{Seat, Viewing},
+    action::{evaluation::Evaluation, plan::Plan, types::misuse},
+    connection::server::{
+        handlers::{Request, Violation},
+        session::Session,
+    },
+    replication::server::view::ClientView,
+    shared::{
+        clock::WorldClock, ids::NetIds, settings::AmbitSettings, stats::AmbitStats, systems::call,
+    },
 };
 
 /// Past this many of one client's, the server evaluates the next itself, which empties them.
 const MAX_QUEUED_EACH: usize = 256;
 
-pub(super) type Queue = ActionQueue<Queued>;
+/// The actions that have their places in the order, and are not installed yet.
+#[derive(Resource, Default, Deref, DerefMut)]
+pub(crate) struct OrderedActions(ActionQueue<Queued>);
 
-pub(super) struct Queued {
+pub(crate) struct Queued {
     pub plan: Plan,
     pub client: Entity,
     pub number: u64,
@@ -41,7 +54,7 @@ pub(super) struct Queued {
     stand_in: Option<(Entity, Completion)>,
 }
 
-pub(super) fn order(world: &mut World, plan: Plan, client: Entity, number: u64) {
+pub(super) fn order_action(world: &mut World, plan: Plan, client: Entity, number: u64) {
     let started = Instant::now();
     let ordered_at = world.resource::<WorldClock>().now();
     let (evaluation, name, reach) = (plan.evaluation, plan.name, plan.reach);
@@ -56,68 +69,76 @@ pub(super) fn order(world: &mut World, plan: Plan, client: Entity, number: u64) 
         completion: None,
         stand_in: None,
     };
-    let order = state(world).queue.push(Entry { keys, submitter: client.to_bits(), data });
+    let order = world.resource_mut::<OrderedActions>().push(Entry {
+        keys,
+        submitter: client.to_bits(),
+        data,
+    });
 
     let breaks_chain = evaluation == Evaluation::Client && chain_is_too_long(world, order);
-    let Some(mut seat) = world.get_mut::<Seat>(client) else { return };
-    seat.evaluator.acted(actor, reach);
+    let Some(mut sender) = world.get_mut::<ActionSender>(client) else { return };
+    sender.evaluator.acted(actor, reach);
     // Whoever was dropped last time goes through this time, at the server's expense.
-    let drops = breaks_chain && !seat.evaluator.was_dropped;
-    seat.evaluator.was_dropped = drops;
+    let drops = breaks_chain && !sender.evaluator.was_dropped;
+    sender.evaluator.was_dropped = drops;
 
-    let audience =
-        if evaluation == Evaluation::Broadcast { onlookers(world, actor) } else { Vec::new() };
-    let queue = &world.resource::<ServerActions>().queue;
-    let leaks = audience
-        .iter()
-        .any(|other| !push::may_know(world, *other, &queue.entries()[&order].keys.reads));
+    let audience = if evaluation == Evaluation::Broadcast {
+        call(world, broadcast_audience, actor)
+    } else {
+        Vec::new()
+    };
+    let queue = world.resource::<OrderedActions>();
+    let leaks =
+        audience.iter().any(|other| !may_know(world, *other, &queue.entries()[&order].keys.reads));
     let fits = queue.of(client.to_bits()).len() <= MAX_QUEUED_EACH;
-    let is_lagging = evaluation == Evaluation::Client && !load::can_evaluate(world, client);
+    let is_lagging = evaluation == Evaluation::Client && !can_evaluate(world, client);
     if !breaks_chain
         && !is_lagging
         && !leaks
         && fits
-        && push::send_closure(world, client, vec![order], Purpose::Needed)
+        && call(
+            world,
+            send_closure,
+            ClosureRequest { client, targets: vec![order], others: Purpose::Needed },
+        )
     {
         let mut stats = world.resource_mut::<AmbitStats>();
         stats.closures += 1;
         stats.closure_time += started.elapsed();
         for other in audience.into_iter().filter(|other| *other != client) {
-            push::send_closure(world, other, vec![order], Purpose::Pushed);
+            call(
+                world,
+                send_closure,
+                ClosureRequest { client: other, targets: vec![order], others: Purpose::Pushed },
+            );
         }
         return;
     }
 
-    let plan = state(world).queue.remove(order).expect("it was just pushed").data.plan;
+    let plan =
+        world.resource_mut::<OrderedActions>().remove(order).expect("it was just pushed").data.plan;
     let submitter = Submitter::Remote(client, number);
-    if leaks {
-        reject(
-            world,
-            submitter,
-            misuse(name, "is broadcast but touches hidden data; give it another `Evaluation`"),
-        );
+    let checked = if leaks {
+        Err(misuse(name, "is broadcast but touches hidden data; give it another `Evaluation`"))
     } else if drops {
-        let rejection = dropped(world);
-        reject(world, submitter, rejection);
-    } else if let Err(rejection) = take_over(world, &plan) {
-        reject(world, submitter, rejection);
+        Err(dropped(&mut world.resource_mut()))
     } else {
-        let origin = Origin::new(world, submitter, Some(client));
-        apply_now(world, plan, origin);
+        call(world, take_over, evaluation)
+    };
+    match checked {
+        Ok(()) => {
+            let origin =
+                world.resource_mut::<ActionCounters>().origin(submitter, Some(client), ordered_at);
+            execute(world, plan, origin);
+        }
+        Err(rejection) => Reject(submitter, rejection).apply(world),
     }
-}
-
-/// Leaves out those who could not see the actor from anywhere, such as a client with no pivot yet.
-fn onlookers(world: &mut World, actor: NetId) -> Vec<Entity> {
-    let Some(actor) = world.resource::<NetIds>().find(actor) else { return Vec::new() };
-    let mut clients = world.query_filtered::<Entity, (With<Viewing>, With<Seat>)>();
-    clients.iter(world).filter(|client| !push::is_hidden(world, *client, actor)).collect()
 }
 
 /// Whether the action depends, however indirectly, on one that is too far away, or on too many.
 fn chain_is_too_long(world: &World, order: Order) -> bool {
     let &AmbitSettings { max_chain_reach, max_chain_length, .. } = world.resource();
-    let queue = &world.resource::<ServerActions>().queue;
+    let queue = world.resource::<OrderedActions>();
     let last = &queue.entries()[&order];
     let mut length = 0;
     let breaks = |entry: &Entry<Queued>| {
@@ -134,65 +155,87 @@ fn chain_is_too_long(world: &World, order: Order) -> bool {
     queue.closure([order], |_| false, breaks).is_none()
 }
 
-/// Keeps a client's result until the action's turn. One for an action that it was not sent, or that
-/// is already installed, is ignored.
-pub(crate) fn handle_completion(world: &mut World, client: Entity, completion: Completion) {
-    let Some(connection) = world.get::<Seat>(client).and_then(|seat| seat.connection) else {
-        return;
-    };
-    let Some(queued) = state(world).queue.data_mut(completion.order) else { return };
-    if queued.client == client {
-        queued.completion = Some(completion);
-    } else if queued.sent.contains(&connection) && completion.result.is_ok() {
-        queued.stand_in.get_or_insert((client, completion));
-    }
+/// Leaves out those who could not see the actor from anywhere, such as a client with no pivot yet.
+fn broadcast_audience(
+    In(actor): In<NetId>,
+    clients: Query<Entity, (With<ClientView>, With<Session>)>,
+    world: &World,
+) -> Vec<Entity> {
+    let Some(actor) = world.resource::<NetIds>().find(actor) else { return Vec::new() };
+    clients.iter().filter(|client| !is_hidden(world, *client, actor)).collect()
 }
 
-pub(super) fn install_ready(world: &mut World) {
-    let overdue = world
+/// Keeps a client's result until the action's turn. One for an action that it was not sent, or that
+/// is already installed, is ignored.
+pub(crate) fn take_completion(
+    In(request): In<Request<Completion>>,
+    sessions: Query<&Session>,
+    mut queue: ResMut<OrderedActions>,
+) -> Result<(), Violation> {
+    let Request { client, message: completion, .. } = request;
+    if let Ok(&Session { connection: Some(connection), .. }) = sessions.get(client)
+        && let Some(queued) = queue.data_mut(completion.order)
+    {
+        if queued.client == client {
+            queued.completion = Some(completion);
+        } else if queued.sent.contains(&connection) && completion.result.is_ok() {
+            queued.stand_in.get_or_insert((client, completion));
+        }
+    }
+    Ok(())
+}
+
+/// The actions that have their submitters' results or are overdue, and which of the two. They come oldest first, so
+/// one pass installs a whole chain. All before an overdue one are overdue too.
+pub(super) fn decided_actions(world: &World) -> Vec<(Order, bool)> {
+    let deadline = world
         .resource::<WorldClock>()
         .now()
         .checked_sub(world.resource::<AmbitSettings>().completion_deadline);
-    let is_overdue = |queued: &Queued| overdue.is_some_and(|time| queued.ordered_at <= time);
-    let entries = state(world).queue.entries().iter();
     let decided =
-        entries.filter(|(_, entry)| entry.data.completion.is_some() || is_overdue(&entry.data));
-    // Oldest first, so one pass installs a whole chain. All before an overdue one are overdue too.
-    for (order, overdue) in
-        Vec::from_iter(decided.map(|(order, entry)| (*order, is_overdue(&entry.data))))
-    {
-        if state(world).queue.is_ready(order) {
-            install(world, order, overdue);
-        }
-    }
+        world.resource::<OrderedActions>().entries().iter().filter_map(|(order, entry)| {
+            let is_overdue = deadline.is_some_and(|time| entry.data.ordered_at <= time);
+            (entry.data.completion.is_some() || is_overdue).then_some((*order, is_overdue))
+        });
+    decided.collect()
 }
 
 /// Installs now all that must come before an action with these keys, from this client. Returns
 /// whether there was any.
-pub(super) fn force(world: &mut World, keys: &Keys, client: Option<Entity>) -> bool {
-    let earlier = state(world).queue.predecessors(keys, client.map(Entity::to_bits));
-    earlier.iter().for_each(|order| install(world, *order, false));
+pub(crate) fn install_predecessors(world: &mut World, keys: &Keys, client: Option<Entity>) -> bool {
+    let earlier =
+        world.resource::<OrderedActions>().predecessors(keys, client.map(Entity::to_bits));
+    for &order in &earlier {
+        install_ordered(world, order, false);
+    }
     !earlier.is_empty()
 }
 
-fn install(world: &mut World, order: Order, overdue: bool) {
-    let Some(Entry { data, .. }) = state(world).queue.remove(order) else { return };
+pub(super) fn install_ordered(world: &mut World, order: Order, overdue: bool) {
+    let Some(Entry { data, .. }) = world.resource_mut::<OrderedActions>().remove(order) else {
+        return;
+    };
     let Queued {
         mut plan, client, number, ordered_at, area_is_stale, completion, stand_in, ..
     } = data;
     let revised = area_is_stale.then(|| plan.revised(world, ordered_at)).flatten();
     let result = match revised.map(|revised| plan = revised) {
         // A replica has come into its footprint, and the queue cannot wait for another server.
-        _ if is_joint(world, &plan) => Err(dropped(world)),
+        _ if world
+            .get_resource::<RemoteCommit>()
+            .is_some_and(|remote| (remote.claims)(world, &plan)) =>
+        {
+            Err(dropped(&mut world.resource_mut()))
+        }
         Some(()) => check_unlocked(world, &plan.keys, plan.level)
-            .and_then(|()| take_over(world, &plan))
+            .and_then(|()| call(world, take_over, plan.evaluation))
             .and_then(|()| evaluate(world, &plan)),
         None => {
             let own = completion.map(|completion| (client, completion));
-            audit::judge(world, &plan, own.or(stand_in.filter(|_| overdue)))
+            judge_result(world, &plan, own.or(stand_in.filter(|_| overdue)))
         }
     };
-    areas::note_own_moves(world, client, result.as_deref().unwrap_or_default());
+
     let settles = (plan.evaluation == Evaluation::Broadcast).then_some(order);
-    conclude(world, &plan, result, Submitter::Remote(client, number), settles);
+    commit_action(world, &plan, result, Submitter::Remote(client, number), settles);
 }

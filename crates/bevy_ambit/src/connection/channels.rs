@@ -1,0 +1,117 @@
+//! renet's channels, and messages waiting to enter them.
+
+use std::collections::VecDeque;
+
+use ambit_core::{
+    reliable::RESEND_TIME,
+    wire::{MAX_ENTITY_BYTES, fragment, packet_buffer::PacketBuffer},
+};
+use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
+
+/// What renet may hold of one channel, such as all that follows a lost reliable message.
+pub(super) const CHANNEL_BYTES: usize = 4 * MAX_ENTITY_BYTES;
+/// What it may hold of a client's unreliable messages, which is one frame's.
+const UNRELIABLE_UPLOAD_BYTES: usize = 128 << 10;
+/// More than a round's datagrams, since renet silently drops unreliable messages past it.
+const BYTES_PER_FRAME: u64 = 512 << 10;
+/// A connection ends when this much reliable data waits for it.
+pub(crate) const MAX_BACKLOG_BYTES: usize = 8 * MAX_ENTITY_BYTES;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Channel {
+    /// The handshake, actions, commits, granted writes and reliable messages.
+    Reliable,
+    /// State, acknowledgements, pings and unreliable messages.
+    Unreliable,
+}
+
+impl From<Channel> for u8 {
+    fn from(channel: Channel) -> Self {
+        channel as Self
+    }
+}
+
+pub(super) fn renet_config() -> ConnectionConfig {
+    // The earlier channel has first call on a frame's bytes.
+    let channels = |unreliable_bytes| {
+        vec![
+            ChannelConfig {
+                channel_id: Channel::Reliable.into(),
+                max_memory_usage_bytes: CHANNEL_BYTES,
+                send_type: SendType::ReliableOrdered { resend_time: RESEND_TIME },
+            },
+            ChannelConfig {
+                channel_id: Channel::Unreliable.into(),
+                max_memory_usage_bytes: unreliable_bytes,
+                send_type: SendType::Unreliable,
+            },
+        ]
+    };
+    ConnectionConfig {
+        available_bytes_per_tick: BYTES_PER_FRAME,
+        server_channels_config: channels(CHANNEL_BYTES),
+        client_channels_config: channels(UNRELIABLE_UPLOAD_BYTES),
+    }
+}
+
+/// The messages for one peer that have not been sent yet.
+#[derive(Default)]
+pub(crate) struct Outbox {
+    unreliable: PacketBuffer<()>,
+    reliable: VecDeque<Vec<u8>>,
+    backlog_bytes: usize,
+}
+
+impl Outbox {
+    pub fn unreliable(&mut self, message: &[u8]) {
+        self.unreliable.push((), message);
+    }
+
+    pub fn reliable(&mut self, message: &[u8]) {
+        self.reliable
+            .extend(fragment::split(message).inspect(|chunk| self.backlog_bytes += chunk.len()));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.unreliable.is_empty() && self.reliable.is_empty()
+    }
+
+    pub fn is_overfull(&self) -> bool {
+        self.backlog_bytes > MAX_BACKLOG_BYTES
+    }
+
+    pub fn size(&self) -> usize {
+        self.backlog_bytes + self.unreliable.size()
+    }
+
+    pub fn append(&mut self, mut later: Self) {
+        for ((), message) in later.unreliable.iter() {
+            self.unreliable(message);
+        }
+        self.reliable.append(&mut later.reliable);
+        self.backlog_bytes += later.backlog_bytes;
+    }
+
+    pub fn has_reliable(&self) -> bool {
+        !self.reliable.is_empty()
+    }
+
+    /// The next chunk, if its size `fits`.
+    pub fn pop_reliable(&mut self, fits: impl FnOnce(usize) -> bool) -> Option<Vec<u8>> {
+        let chunk = self.reliable.pop_front_if(|chunk| fits(chunk.len()))?;
+        self.backlog_bytes -= chunk.len();
+        Some(chunk)
+    }
+
+    /// Past a frame's worth, they are dropped.
+    pub fn drain_unreliable(&mut self, mut send: impl FnMut(&[u8])) {
+        let mut total = 0;
+        for ((), message) in self.unreliable.iter() {
+            total += message.len() as u64;
+            if total <= BYTES_PER_FRAME {
+                send(message);
+            }
+        }
+        self.unreliable.clear();
+    }
+}

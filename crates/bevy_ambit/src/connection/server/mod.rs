@@ -1,0 +1,100 @@
+//! A server's side: its connections, and the sessions that outlast them.
+
+pub(crate) mod barrier;
+pub(crate) mod connection;
+pub(crate) mod handlers;
+pub(crate) mod handshake;
+pub(crate) mod hooks;
+pub(crate) mod leaving;
+pub(crate) mod lifecycle;
+pub(crate) mod peers;
+pub(crate) mod receive;
+pub(crate) mod send;
+pub(crate) mod session;
+
+use std::hash::Hash;
+
+use bevy::prelude::*;
+use bevy_renet::{RenetReceive, RenetServer};
+
+use self::{
+    connection::Connections,
+    handlers::{BatchedMessages, ClientMessageHandlers},
+    leaving::end_grace,
+    lifecycle::close_server_on_exit,
+    peers::{PeerChanges, apply_peer_events, has_peer_events, track_connections},
+    receive::receive_from_clients,
+    send::{Mute, send_to_clients},
+    session::Sessions,
+};
+use super::link::CustomLinger;
+use crate::{
+    io::udp::sockets::wait_at_exit,
+    shared::{
+        role::serving,
+        schedule::{AfterLast, AmbitSystems},
+    },
+};
+
+/// The parts of a server's frame, in the order in which they run.
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum ServerSystems {
+    /// `PreUpdate`: reads packets, and queues a handler for each message.
+    Read,
+    /// `PreUpdate`: the layers above read their [batched messages](handlers::BatchedMessages).
+    ReadBatches,
+    /// `PreUpdate`: the handlers have run, and the layers above go on from there.
+    AfterRequests,
+    /// `PostUpdate`: the layers above fill the outboxes.
+    Produce,
+}
+
+pub(crate) fn plugin(app: &mut App) {
+    use ServerSystems::*;
+    let has_transport =
+        || resource_exists::<RenetServer>.and_then(not(resource_exists::<CustomLinger>));
+    app.init_resource::<BatchedMessages>()
+        .init_resource::<ClientMessageHandlers>()
+        .init_resource::<Connections>()
+        .init_resource::<Mute>()
+        .init_resource::<PeerChanges>()
+        .init_resource::<Sessions>()
+        .add_observer(track_connections)
+        .configure_sets(
+            PreUpdate,
+            (Read, ReadBatches)
+                .chain_ignore_deferred()
+                .run_if(serving.and_then(has_transport()))
+                .before(end_grace)
+                .in_set(AmbitSystems::Receive),
+        )
+        .configure_sets(
+            PreUpdate,
+            AfterRequests.run_if(serving).after(end_grace).in_set(AmbitSystems::Receive),
+        )
+        .configure_sets(
+            PostUpdate,
+            Produce.run_if(serving).before(send_to_clients).in_set(AmbitSystems::Send),
+        )
+        .add_systems(
+            PreUpdate,
+            (
+                apply_peer_events
+                    .run_if(has_peer_events)
+                    .after(AmbitSystems::ReceivePackets)
+                    .before(RenetReceive),
+                receive_from_clients.in_set(Read),
+                end_grace.run_if(serving).in_set(AmbitSystems::Receive),
+            ),
+        )
+        .add_systems(
+            PostUpdate,
+            send_to_clients.run_if(serving.and_then(has_transport())).in_set(AmbitSystems::Send),
+        )
+        .add_systems(
+            AfterLast,
+            close_server_on_exit
+                .run_if(on_message::<AppExit>.and_then(serving))
+                .before(wait_at_exit),
+        );
+}

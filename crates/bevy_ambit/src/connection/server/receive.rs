@@ -1,0 +1,251 @@
+//! Reads what remote clients send, and holds each to its limits.
+
+use std::time::Duration;
+
+use ambit_core::{
+    limiter::Verdict,
+    wire::{
+        MAX_REQUEST_BYTES,
+        bundle::{self, Part},
+        messages::{Hello, Ping, Pong, Ready, WireMessage},
+    },
+};
+use bevy::prelude::*;
+use bevy_renet::RenetServer;
+
+use super::{
+    connection::{Connection, Connections},
+    handlers::{BatchedMessages, ClientMessageHandlers, Handle, Quota, Violation},
+    handshake::answer_hello,
+    leaving::end_connection,
+};
+use crate::{
+    connection::channels::Channel,
+    io::packets::ServerQueues,
+    shared::{
+        clock::{LONGEST_STEP, WorldClock},
+        role::DisconnectReason,
+        settings::AmbitSettings,
+        stats::AmbitStats,
+        steps::as_step,
+        systems::call_later,
+    },
+};
+
+/// What each message counts for beyond its own bytes, so that tiny ones are not free.
+const MESSAGE_OVERHEAD: usize = 64;
+
+pub(super) fn receive_from_clients(
+    mut renet: ResMut<RenetServer>,
+    mut connections: Query<(Entity, &mut Connection)>,
+    handlers: Res<ClientMessageHandlers>,
+    mut batches: ResMut<BatchedMessages>,
+    peers: Res<Connections>,
+    mut queues: ResMut<ServerQueues>,
+    mut stats: ResMut<AmbitStats>,
+    clock: Res<WorldClock>,
+    time: Res<Time<Real>>,
+    settings: Res<AmbitSettings>,
+    mut commands: Commands,
+) {
+    for batch in batches.0.values_mut() {
+        batch.clear();
+    }
+    let mut read =
+        |entity, connection: &mut Connection, commands: &mut Commands, channel, bytes: &[u8]| {
+            stats.payload_bytes_received += bytes.len() as u64;
+            if connection.fault.is_none() && !connection.is_closing() {
+                let mut reader = Reader {
+                    entity,
+                    handlers: &handlers,
+                    batches: &mut batches,
+                    now: clock.now(),
+                    settings: &settings,
+                    commands,
+                };
+                connection.fault = reader.read(connection, channel, bytes).err().map(Box::new);
+            }
+        };
+    for (peer, datagram) in queues.packets.arrivals.iter() {
+        let found = peers.0.get(&peer).and_then(|entity| connections.get_mut(*entity).ok());
+        let Some((entity, mut connection)) = found else { continue };
+        // Any datagram shows that the link works, even one whose messages wait for a lost one.
+        if connection.client.is_some() || connection.is_queueing {
+            connection.waited = Duration::ZERO;
+        }
+        for part in bundle::parts(datagram) {
+            let admitted = part.and_then(|part| match part {
+                Part::Renet(packet) => {
+                    let renet = &mut (&mut renet.0, peer);
+                    connection.reliability.admit(renet, packet, time.elapsed())
+                }
+                Part::Message(bytes) => {
+                    read(entity, &mut connection, &mut commands, Channel::Unreliable, bytes);
+                    Ok(())
+                }
+            });
+            if let Err(cause) = admitted {
+                connection
+                    .fault
+                    .get_or_insert_with(|| Box::new(DisconnectReason::malformed(cause)));
+            }
+        }
+    }
+    queues.clear_arrivals();
+
+    for (entity, connection) in &mut connections {
+        let connection = connection.into_inner();
+        if connection.reliability.take_news() {
+            for channel in [Channel::Unreliable, Channel::Reliable] {
+                while let Some(bytes) = renet.receive_message(connection.id, channel) {
+                    connection.reliability.read += u64::from(channel == Channel::Reliable);
+                    read(entity, connection, &mut commands, channel, &bytes);
+                }
+            }
+        }
+        let waited = connection.waited;
+        connection.waited += time.delta().min(LONGEST_STEP);
+        let reason = match connection.fault.take() {
+            _ if connection.poll_closed(&mut renet, clock.now(), settings.linger) => {
+                DisconnectReason::Requested
+            }
+            _ if connection.is_closing() => continue,
+            Some(reason) => *reason,
+            _ if connection.too_slow || connection.is_overfull() => DisconnectReason::TooSlow,
+            _ if waited > settings.timeout => DisconnectReason::TimedOut,
+            _ => continue,
+        };
+        commands.queue(as_step(move |world: &mut World| end_connection(world, entity, reason)));
+    }
+}
+
+struct Reader<'a, 'w, 's> {
+    /// The connection's.
+    entity: Entity,
+    handlers: &'a ClientMessageHandlers,
+    batches: &'a mut BatchedMessages,
+    now: Duration,
+    settings: &'a AmbitSettings,
+    commands: &'a mut Commands<'w, 's>,
+}
+
+impl Reader<'_, '_, '_> {
+    fn read(
+        &mut self,
+        connection: &mut Connection,
+        channel: Channel,
+        bytes: &[u8],
+    ) -> Result<(), DisconnectReason> {
+        let limit = self.settings.max_receive_rate;
+        if connection.bytes.spend(bytes.len() + MESSAGE_OVERHEAD, limit, self.now)
+            != Verdict::Allowed
+        {
+            let why = format!(
+                "this client sends more than its `max_receive_rate` of {limit} bytes a second"
+            );
+            return Err(DisconnectReason::Refused(why));
+        }
+        if connection.client.is_some() || connection.is_queueing {
+            connection.waited = Duration::ZERO;
+        }
+        match channel {
+            Channel::Unreliable => self.dispatch(connection, channel, bytes),
+            Channel::Reliable => {
+                match connection.reassembler.push(bytes).map_err(DisconnectReason::malformed)? {
+                    Some(whole) => self.dispatch(connection, channel, &whole),
+                    None => Ok(()),
+                }
+            }
+        }
+    }
+
+    fn dispatch(
+        &mut self,
+        connection: &mut Connection,
+        channel: Channel,
+        message: &[u8],
+    ) -> Result<(), DisconnectReason> {
+        let tag =
+            *message.first().ok_or_else(|| DisconnectReason::malformed("a message is empty"))?;
+        if channel == Channel::Unreliable
+            && let Some(batch) = self.batches.0.get_mut(&tag)
+        {
+            if let Some(client) = connection.client {
+                batch.push((self.entity, client), message);
+            }
+            return Ok(());
+        }
+        match (tag, channel) {
+            (Ping::TAG, Channel::Unreliable) => {
+                let Ping { sent } = Ping::decode(message).map_err(DisconnectReason::malformed)?;
+                let server = self.now.as_micros() as u64;
+                connection.prompt_outbox().unreliable(&Pong { sent, server }.encode());
+            }
+            (Hello::TAG, Channel::Reliable) if !connection.said_hello => {
+                let hello = Hello::decode(message).map_err(DisconnectReason::malformed)?;
+                connection.said_hello = true;
+                self.commands.queue(as_step(call_later(answer_hello, (self.entity, hello))));
+            }
+            (Ready::TAG, Channel::Reliable) => {
+                let Ready { redirects } =
+                    Ready::decode(message).map_err(DisconnectReason::malformed)?;
+                connection.is_ready_to_move = redirects == connection.redirects;
+            }
+            _ => {
+                let decoded =
+                    self.handlers.decode(tag, message, channel).ok_or_else(out_of_turn)?;
+                let (quota, handle) = decoded.map_err(DisconnectReason::malformed)?;
+                let is_within_rate = self.spend(connection, quota, channel)?;
+                if is_within_rate || channel == Channel::Reliable {
+                    self.queue(handle, is_within_rate);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether a message is within the rate. Over it, one that cannot be turned down
+    /// without the sender being misled ends the connection, as does going on regardless.
+    fn spend(
+        &self,
+        connection: &mut Connection,
+        quota: Quota,
+        channel: Channel,
+    ) -> Result<bool, DisconnectReason> {
+        let (size, can_reject) = match quota {
+            Quota::Forbidden => return Err(out_of_turn()),
+            Quota::Solicited => return Ok(true),
+            Quota::Request { size, can_reject } => (size, can_reject),
+        };
+        if connection.client.is_none() {
+            return Err(DisconnectReason::malformed("a request came before the welcome"));
+        }
+        if size > MAX_REQUEST_BYTES {
+            return Err(DisconnectReason::malformed("a request is over the size limit"));
+        }
+        let limit = self.settings.max_request_rate;
+        match connection.requests.spend(1, limit, self.now) {
+            Verdict::Allowed => Ok(true),
+            Verdict::Over if can_reject || channel == Channel::Unreliable => Ok(false),
+            _ => Err(DisconnectReason::Refused(format!(
+                "this client makes more than its `max_request_rate` of {limit} requests a second"
+            ))),
+        }
+    }
+
+    /// Runs a handler as a step, unless the connection has lost its client by then.
+    fn queue(&mut self, handle: Handle, is_within_rate: bool) {
+        let connection = self.entity;
+        self.commands.queue(as_step(move |world: &mut World| {
+            if let Some(&Connection { client: Some(client), .. }) = world.get(connection)
+                && let Err(Violation(cause)) = handle(world, client, is_within_rate)
+            {
+                end_connection(world, connection, DisconnectReason::malformed(cause));
+            }
+        }));
+    }
+}
+
+fn out_of_turn() -> DisconnectReason {
+    DisconnectReason::malformed("a message came out of turn, or is too large")
+}

@@ -1,0 +1,324 @@
+//! A server's side of netcode: handshakes, and the encrypted connections that follow them.
+
+use std::{
+    collections::{BTreeSet, HashMap, VecDeque},
+    net::{Ipv4Addr, SocketAddr},
+    time::Duration,
+};
+
+use renetcode2::{Packet, PacketType, ServerResult};
+
+use super::{
+    DISCONNECT_REPEATS,
+    admission::TokenAdmission,
+    netcode_pool::NetcodePool,
+    port::{Port, PortContext},
+    socket::Path,
+};
+use crate::{
+    io::{
+        drain::DisconnectPacket,
+        quiet::quietly,
+        token::{Claims, PlayerId, TokenKey},
+    },
+    shared::clock::LONGEST_STEP,
+};
+
+/// A handshake is given up after this long, or once this many have begun after it.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_HANDSHAKES: usize = 1 << 14;
+/// Where a connection request has its token's authentication code: after the type, version,
+/// protocol, expiry, nonce and sealed contents.
+const MAC_AT: usize = 1 + 13 + 8 + 8 + 24 + 1_008;
+
+/// What a datagram has brought.
+pub(crate) enum Received<'a> {
+    /// A new connection, which may have taken over the address of an older one.
+    Opened {
+        peer: u64,
+        player: Option<PlayerId>,
+        replaced: Option<u64>,
+    },
+    Packet {
+        peer: u64,
+        packet: &'a [u8],
+    },
+    Closed {
+        peer: u64,
+    },
+}
+
+/// Where netcode keeps one handshake, and then its connection.
+#[derive(Clone, Copy)]
+struct Route {
+    peer: u64,
+    member: usize,
+    /// The address that netcode knows it by, which is new for each handshake. Netcode would keep
+    /// an earlier attempt's keys for a real address, and a router may give that out again.
+    alias: SocketAddr,
+    /// Its token's authentication code, by which a repeat of its request is known.
+    mac: [u8; 16],
+}
+
+struct Connection {
+    member: usize,
+    slot: usize,
+    path: Path,
+}
+
+pub(super) struct Listener {
+    pool: NetcodePool,
+    /// `None` if the server takes no tokens.
+    admission: Option<TokenAdmission>,
+    handshakes: HashMap<SocketAddr, Route>,
+    /// When each recent handshake began, with its address and its alias.
+    begun: VecDeque<(Duration, SocketAddr, SocketAddr)>,
+    routes: HashMap<SocketAddr, Route>,
+    connections: HashMap<u64, Connection>,
+    /// The peers that may not know yet that they are connected. Netcode's keep-alive tells them;
+    /// after that, Ambit's own pings keep the link alive.
+    unconfirmed: BTreeSet<u64>,
+    aliases: u64,
+    uptime: Duration,
+}
+
+impl Listener {
+    /// `addresses` are those that a token may be for.
+    pub fn new(key: Option<TokenKey>, addresses: Vec<SocketAddr>, wall_time: Duration) -> Self {
+        Self {
+            admission: key.is_some().then(|| TokenAdmission::new(wall_time)),
+            pool: NetcodePool::new(key, addresses),
+            handshakes: HashMap::new(),
+            begun: VecDeque::new(),
+            routes: HashMap::new(),
+            connections: HashMap::new(),
+            unconfirmed: BTreeSet::new(),
+            aliases: 0,
+            uptime: Duration::ZERO,
+        }
+    }
+
+    /// Takes the wall clock's time, after a frame of length `step`.
+    pub fn advance(&mut self, wall_time: Duration, step: Duration) {
+        self.uptime += step.min(LONGEST_STEP);
+        self.pool.advance(step);
+        if let Some(admission) = &mut self.admission {
+            admission.advance(wall_time, step);
+        }
+        self.give_up_old_handshakes();
+    }
+
+    fn give_up_old_handshakes(&mut self) {
+        while let Some(&(began, address, alias)) = self.begun.front()
+            && (began + HANDSHAKE_TIMEOUT <= self.uptime || self.begun.len() > MAX_HANDSHAKES)
+        {
+            self.begun.pop_front();
+            if self.handshakes.get(&address).is_some_and(|route| route.alias == alias) {
+                self.give_up_handshake(address);
+            }
+        }
+    }
+
+    fn give_up_handshake(&mut self, address: SocketAddr) {
+        if let Some(route) = self.handshakes.remove(&address) {
+            self.pool.vacate(route.member);
+        }
+    }
+
+    /// The connected peers, in an order that is the same in every run.
+    pub fn peers(&self) -> BTreeSet<u64> {
+        self.connections.keys().copied().collect()
+    }
+
+    pub fn is_connected_to(&self, address: SocketAddr) -> bool {
+        self.routes.contains_key(&address)
+    }
+
+    pub fn receive<'a>(
+        &mut self,
+        port: &mut Port,
+        context: &mut PortContext,
+        path: Path,
+        datagram: &'a mut [u8],
+    ) -> Option<Received<'a>> {
+        let received = match Packet::packet_type_from_buffer(datagram) {
+            Ok(PacketType::ConnectionRequest) => {
+                self.answer_request(port, context, path, datagram).map(|()| None)
+            }
+            Ok(PacketType::Response) => self.answer_response(port, context, path, datagram),
+            _ => self.decrypt(path.peer, datagram),
+        };
+        received.unwrap_or_else(|Rejected| {
+            context.stats.rejected_datagrams += 1;
+            None
+        })
+    }
+
+    /// Like [`receive`](Self::receive), for a server that takes no new connections.
+    pub fn receive_from_connected<'a>(
+        &mut self,
+        sender: SocketAddr,
+        datagram: &'a mut [u8],
+    ) -> Option<Received<'a>> {
+        self.decrypt(sender, datagram).ok()?
+    }
+
+    fn answer_request(
+        &mut self,
+        port: &mut Port,
+        context: &mut PortContext,
+        path: Path,
+        request: &mut [u8],
+    ) -> Result<(), Rejected> {
+        let mac = *request.get(MAC_AT..).and_then(<[u8]>::first_chunk).ok_or(Rejected)?;
+        if self.routes.get(&path.peer).is_some_and(|route| route.mac == mac) {
+            return Ok(());
+        }
+        let expires = match &self.admission {
+            Some(admission) => admission.expiry(request).ok_or(Rejected)?,
+            None => Duration::MAX,
+        };
+        let repeated = self.handshakes.get(&path.peer).filter(|route| route.mac == mac).copied();
+        let (member, alias) = match repeated {
+            Some(route) => (route.member, route.alias),
+            None => (self.pool.find_room(), self.new_alias()),
+        };
+        let netcode = self.pool.netcode(member);
+        let ServerResult::ConnectionAccepted { client_id: peer, payload: challenge, .. } =
+            quietly(|| netcode.process_packet(0, alias, request))
+        else {
+            return Err(Rejected);
+        };
+        if repeated.is_some() {
+            port.send(context, path, challenge);
+            return Ok(());
+        }
+        let is_unused =
+            self.admission.as_mut().is_none_or(|admission| admission.spend(peer, expires));
+        if is_unused {
+            port.send(context, path, challenge);
+        }
+        self.pool.begin_handshake(member);
+        if !is_unused {
+            self.pool.vacate(member);
+            return Err(Rejected);
+        }
+        self.give_up_handshake(path.peer);
+        self.handshakes.insert(path.peer, Route { peer, member, alias, mac });
+        self.begun.push_back((self.uptime, path.peer, alias));
+        self.give_up_old_handshakes();
+        Ok(())
+    }
+
+    fn new_alias(&mut self) -> SocketAddr {
+        self.aliases += 1;
+        (Ipv4Addr::from_bits(self.aliases as u32), (self.aliases >> 32) as u16).into()
+    }
+
+    fn answer_response(
+        &mut self,
+        port: &mut Port,
+        context: &mut PortContext,
+        path: Path,
+        response: &mut [u8],
+    ) -> Result<Option<Received<'static>>, Rejected> {
+        let Some(&route) = self.handshakes.get(&path.peer) else {
+            // A client repeats its response until it hears that it is connected.
+            return if self.is_connected_to(path.peer) { Ok(None) } else { Err(Rejected) };
+        };
+        let netcode = self.pool.netcode(route.member);
+        let ServerResult::ClientConnected { client_id: peer, user_data, payload, .. } =
+            quietly(|| netcode.process_packet(0, route.alias, response))
+        else {
+            return Err(Rejected);
+        };
+        let keep_alive = payload.to_vec();
+        let slot = netcode.clients_id_iter_with_slots().find(|(_, id)| *id == peer);
+        self.pool.finish_handshake(route.member);
+        let claims = Claims::decode(&user_data);
+        let player = self.admission.as_ref().and_then(|admission| admission.admit(peer, &claims));
+        // A member knows only its own ids, so a duplicate in another is caught here.
+        let is_refused =
+            (self.admission.is_some() && player.is_none()) || self.connections.contains_key(&peer);
+        let Some((slot, _)) = slot.filter(|_| !is_refused) else {
+            self.pool.netcode(route.member).disconnect(peer);
+            self.give_up_handshake(path.peer);
+            return Err(Rejected);
+        };
+        port.send(context, path, &keep_alive);
+        self.handshakes.remove(&path.peer);
+        let replaced = self.routes.get(&path.peer).map(|old| old.peer);
+        if let Some(old) = replaced {
+            self.hang_up(port, old, DisconnectPacket::Withhold);
+        }
+        self.routes.insert(path.peer, route);
+        self.connections.insert(peer, Connection { member: route.member, slot, path });
+        self.unconfirmed.insert(peer);
+        Ok(Some(Received::Opened { peer, player, replaced }))
+    }
+
+    fn decrypt<'a>(
+        &mut self,
+        sender: SocketAddr,
+        datagram: &'a mut [u8],
+    ) -> Result<Option<Received<'a>>, Rejected> {
+        let route = self.routes.get(&sender).ok_or(Rejected)?;
+        let netcode = self.pool.netcode(route.member);
+        match quietly(|| netcode.process_packet(0, route.alias, datagram)) {
+            ServerResult::Payload { client_id: peer, payload: packet } => {
+                self.unconfirmed.remove(&peer);
+                Ok(Some(Received::Packet { peer, packet }))
+            }
+            ServerResult::ClientDisconnected { client_id: peer, .. } => {
+                self.forget(peer);
+                Ok(Some(Received::Closed { peer }))
+            }
+            ServerResult::None => Ok(None),
+            _ => Err(Rejected),
+        }
+    }
+
+    pub fn send(&mut self, port: &mut Port, context: &mut PortContext, peer: u64, packet: &[u8]) {
+        if let Some(&Connection { member, slot, path }) = self.connections.get(&peer)
+            && let Ok((.., datagram)) =
+                self.pool.netcode(member).generate_payload_packet(slot, peer, packet)
+        {
+            port.send(context, path, datagram);
+        }
+    }
+
+    pub fn send_keep_alives(&mut self, port: &mut Port, context: &mut PortContext) {
+        for peer in &self.unconfirmed {
+            if let Some(&Connection { member, slot, path }) = self.connections.get(peer)
+                && let ServerResult::PacketToSend { payload, .. } =
+                    self.pool.netcode(member).generate_client_ping(slot, *peer)
+            {
+                port.send(context, path, payload);
+            }
+        }
+    }
+
+    pub fn hang_up(&mut self, port: &Port, peer: u64, disconnect_packet: DisconnectPacket) {
+        if let Some(&Connection { member, path, .. }) = self.connections.get(&peer)
+            && let ServerResult::ClientDisconnected { payload: Some(datagram), .. } =
+                self.pool.netcode(member).disconnect(peer)
+            && disconnect_packet == DisconnectPacket::Send
+        {
+            for _ in 0..DISCONNECT_REPEATS {
+                port.send_now(path, datagram);
+            }
+        }
+        self.forget(peer);
+    }
+
+    fn forget(&mut self, peer: u64) {
+        if let Some(connection) = self.connections.remove(&peer) {
+            self.routes.remove(&connection.path.peer);
+            self.unconfirmed.remove(&peer);
+            self.pool.vacate(connection.member);
+        }
+    }
+}
+
+/// A datagram that is forged, damaged, late or from a stranger.
+struct Rejected;

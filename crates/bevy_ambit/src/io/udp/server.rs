@@ -1,0 +1,216 @@
+//! The server's end of the UDP transport.
+
+use std::{io, net::SocketAddr, time::Duration};
+
+use ambit_core::wire::packet_buffer::PacketBuffer;
+use bevy::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    listener::{Listener, Received},
+    port::{Port, PortContext, PortParam, resolve},
+    socket::Socket,
+};
+use crate::{
+    io::{
+        drain::{DisconnectPacket, Drain},
+        options::Listen,
+        packets::ServerPackets,
+        virtual_network::VirtualNetwork,
+        wall_clock::WallClock,
+    },
+    shared::role::DisconnectReason,
+};
+
+/// The address that this app listens on, while it does.
+#[derive(Resource, Clone, Copy, Debug, Deref, Reflect, Serialize, Deserialize)]
+#[reflect(Resource, opaque, Debug, Serialize, Deserialize)]
+pub struct ListeningOn(SocketAddr);
+
+pub(crate) struct UdpServer {
+    pub disconnect_packet: DisconnectPacket,
+    port: Port,
+    address: SocketAddr,
+    clock: WallClock,
+    /// `None` once the session has ended.
+    listener: Option<Listener>,
+    /// The earlier sessions on this port that still have messages to deliver.
+    ended: Vec<EndedSession>,
+}
+
+struct EndedSession {
+    disconnect_packet: DisconnectPacket,
+    listener: Listener,
+    drain: Box<dyn Drain>,
+}
+
+impl UdpServer {
+    /// `lingering` are the sockets of ended sessions, one of which may hold the port.
+    pub fn bind(
+        address: &str,
+        listen: &Listen,
+        lingering: &mut Vec<Self>,
+        param: &PortParam,
+    ) -> io::Result<Self> {
+        let address = resolve(address)?;
+        if !address.ip().is_loopback() && !listen.allow_unauthenticated && listen.key.is_none() {
+            let cause = "it is not a loopback address, and anyone who can reach it could join";
+            return Err(io::Error::new(io::ErrorKind::Unsupported, cause));
+        }
+        if address.ip().is_unspecified()
+            && listen.key.is_some()
+            && listen.public_addresses.is_empty()
+        {
+            return Err(io::Error::new(
+                io::ErrorKind::NotFound,
+                "no token can be issued for that address",
+            ));
+        }
+        let mut server = Self::open_port(address, lingering, param)?;
+        let mut addresses = listen.public_addresses.clone();
+        addresses.push(server.address);
+        server.disconnect_packet = DisconnectPacket::Send;
+        server.clock = WallClock::new();
+        let now = server.clock.now(param.network());
+        server.listener = Some(Listener::new(listen.key.clone(), addresses, now));
+        Ok(server)
+    }
+
+    /// If an ended session of this app still holds the port, the new one shares it.
+    fn open_port(
+        address: SocketAddr,
+        lingering: &mut Vec<Self>,
+        param: &PortParam,
+    ) -> io::Result<Self> {
+        let holder = lingering.iter().position(|server| server.address.port() == address.port());
+        let ended = match holder.map(|index| lingering.remove(index)) {
+            Some(server) if server.address == address => return Ok(server),
+            Some(mut server) => std::mem::take(&mut server.ended),
+            None => Vec::new(),
+        };
+        let socket = Socket::for_server(address, param.network())?;
+        Ok(Self {
+            disconnect_packet: DisconnectPacket::Send,
+            address: socket.local_addr()?,
+            port: Port::new(socket, &param.link),
+            clock: WallClock::new(),
+            listener: None,
+            ended,
+        })
+    }
+
+    pub fn address(&self) -> ListeningOn {
+        ListeningOn(self.address)
+    }
+
+    /// Stops listening, and hangs up on every peer but those that `drain` has more for.
+    pub fn end_session(&mut self, drain: Box<dyn Drain>) {
+        let Some(mut listener) = self.listener.take() else { return };
+        for peer in listener.peers() {
+            if !drain.is_waiting_for(peer) {
+                listener.hang_up(&self.port, peer, self.disconnect_packet);
+            }
+        }
+        let disconnect_packet = self.disconnect_packet;
+        self.ended.push(EndedSession { disconnect_packet, listener, drain });
+    }
+
+    /// One frame of a port that no longer listens. Returns false once it has nothing more to do.
+    pub fn linger(&mut self, context: &mut PortContext) -> bool {
+        self.receive(context, |_| {});
+        self.flush_ended_sessions(context);
+        self.port.flush(context.now);
+        !self.ended.is_empty()
+    }
+
+    pub fn withhold_disconnect_packets(&mut self) {
+        self.disconnect_packet = DisconnectPacket::Withhold;
+        for session in &mut self.ended {
+            session.disconnect_packet = DisconnectPacket::Withhold;
+        }
+    }
+
+    pub fn limit_silence(&mut self, patience: Duration) {
+        for session in &mut self.ended {
+            session.drain.limit_silence(patience);
+        }
+    }
+
+    /// Counts a frame of length `step`.
+    pub fn advance(&mut self, step: Duration, network: Option<&VirtualNetwork>) {
+        self.clock.advance(step);
+        if let Some(listener) = &mut self.listener {
+            listener.advance(self.clock.now(network), step);
+        }
+    }
+
+    /// Ends a frame.
+    pub fn send(&mut self, packets: &mut ServerPackets, context: &mut PortContext) {
+        if let Self { port, listener: Some(listener), .. } = self {
+            packets.drain(|peer, packet| listener.send(port, context, peer, packet));
+            for peer in packets.closing() {
+                listener.hang_up(port, peer, DisconnectPacket::Send);
+                packets.close(peer, DisconnectReason::Requested);
+            }
+            listener.send_keep_alives(port, context);
+        }
+        self.flush_ended_sessions(context);
+        self.port.flush(context.now);
+    }
+
+    pub fn receive(&mut self, context: &mut PortContext, mut handle: impl FnMut(Received)) {
+        self.port.receive(context, |port, context, path, datagram| {
+            let is_its = |session: &&mut EndedSession| session.listener.is_connected_to(path.peer);
+            if let Some(session) = self.ended.iter_mut().find(is_its) {
+                session.receive(path.peer, datagram, context.now);
+            } else if let Some(listener) = &mut self.listener
+                && let Some(received) = listener.receive(port, context, path, datagram)
+            {
+                handle(received);
+            }
+        });
+    }
+
+    fn flush_ended_sessions(&mut self, context: &mut PortContext) {
+        self.ended.retain_mut(|session| {
+            session.send(&mut self.port, context);
+            !session.listener.peers().is_empty()
+        });
+    }
+}
+
+impl Drop for UdpServer {
+    fn drop(&mut self) {
+        let present = self.listener.iter_mut().map(|listener| (listener, self.disconnect_packet));
+        let ended =
+            self.ended.iter_mut().map(|session| (&mut session.listener, session.disconnect_packet));
+        for (listener, disconnect_packet) in present.chain(ended) {
+            for peer in listener.peers() {
+                listener.hang_up(&self.port, peer, disconnect_packet);
+            }
+        }
+    }
+}
+
+impl EndedSession {
+    fn receive(&mut self, sender: SocketAddr, datagram: &mut [u8], now: Duration) {
+        match self.listener.receive_from_connected(sender, datagram) {
+            Some(Received::Packet { peer, packet }) => self.drain.receive(peer, packet, now),
+            Some(Received::Closed { peer }) => self.drain.forget(peer),
+            _ => {}
+        }
+    }
+
+    fn send(&mut self, port: &mut Port, context: &mut PortContext) {
+        let mut packets = PacketBuffer::default();
+        self.drain.send(&mut packets, context.now);
+        for peer in self.listener.peers() {
+            if !self.drain.is_waiting_for(peer) {
+                self.listener.hang_up(port, peer, self.disconnect_packet);
+            }
+        }
+        for (peer, packet) in packets.iter() {
+            self.listener.send(port, context, peer, packet);
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! `update_received`: notes what changed on the masters, without visiting any viewer.
+
+use std::{hash::Hash, time::Duration};
+
+use ambit_core::{
+    Kind,
+    masters::{Masters, Moment, Place, Row},
+    snapshot::Value,
+};
+use bevy::{
+    ecs::{
+        change_detection::Tick,
+        schedule::{ScheduleLabel, SingleThreadedExecutor},
+        system::SystemChangeTick,
+    },
+    prelude::*,
+};
+
+use super::{
+    commits::EagerWrites,
+    sleep::{Awake, wake_on},
+};
+use crate::{
+    replication::{
+        components::{ControlledBy, MasterRow, MasterTable},
+        zones::{ConsistencyZones, Pivot},
+    },
+    shared::{
+        clock::WorldClock,
+        ids::NetId,
+        registry::kinds::{CONTROL, PARENT, PIVOT, RESOURCE},
+        role::{Role, serving},
+        schedule::AmbitSystems,
+    },
+};
+
+/// Runs after each fixed tick and each frame. It is one schedule so that each of its systems has
+/// one record of what it has seen, and counts no change twice.
+#[derive(ScheduleLabel, Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ChangeDetection;
+
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum DetectionSystems {
+    /// Moves the masters that have changed back to the tables that the other systems read.
+    Wake,
+    /// The layers above derive replicated components, such as the motion, from the game's.
+    Derive,
+    /// Marks what has changed in the table of masters. The order of these systems does not matter.
+    NoteChanges,
+}
+
+/// Whether a client detects changes too, as it does while it writes some components itself.
+#[derive(Resource, Default, PartialEq)]
+pub(crate) struct DetectsOnClient(pub bool);
+
+/// The current run of [`ChangeDetection`].
+#[derive(Resource, Default)]
+pub(crate) struct DetectionPass {
+    /// Whether it follows a fixed tick and not a frame.
+    pub fixed: bool,
+    /// The world time that the tick or frame simulated up to, and from.
+    pub until: Duration,
+    pub from: Duration,
+    /// What has changed since this has changed in this frame.
+    pub frame_began: Tick,
+    /// The world time from one fixed tick to the next.
+    pub tick_interval: Duration,
+    ticks: u64,
+}
+
+impl DetectionPass {
+    pub fn moment(&self, clock: &WorldClock) -> Moment {
+        Moment { time: clock.now(), tick: self.ticks }
+    }
+}
+
+/// A run condition for what need not be done after each tick too.
+pub(crate) fn follows_frame(pass: Res<DetectionPass>) -> bool {
+    !pass.fixed
+}
+
+pub(super) fn plugin(app: &mut App) {
+    let mut schedule = Schedule::new(ChangeDetection);
+    // Nearly all its systems write the one table, so threads would only add overhead.
+    schedule.set_executor(SingleThreadedExecutor::new());
+    use DetectionSystems::*;
+    schedule.configure_sets(
+        (Wake.ambiguous_with(Wake), Derive, NoteChanges.ambiguous_with(NoteChanges)).chain(),
+    );
+    let writes = || serving.or_else(resource_equals(DetectsOnClient(true)));
+    app.add_schedule(schedule)
+        .init_resource::<DetectsOnClient>()
+        .init_resource::<DetectionPass>()
+        .add_systems(First, begin_frame.after(bevy::ecs::message::MessageUpdateSystems))
+        .add_systems(
+            FixedLast,
+            update_received::<true>.run_if(writes()).in_set(AmbitSystems::DetectChanges),
+        )
+        .add_systems(
+            PostUpdate,
+            update_received::<false>.run_if(writes()).in_set(AmbitSystems::DetectChanges),
+        )
+        .add_systems(ChangeDetection, note_new_parents.in_set(NoteChanges));
+    watch_component::<ChildOf>(app, PARENT);
+    watch_component::<ControlledBy>(app, CONTROL);
+    watch_component::<Pivot>(app, PIVOT);
+    watch_component::<ConsistencyZones>(app, PIVOT);
+}
+
+pub(super) fn begin_frame(mut pass: ResMut<DetectionPass>, tick: SystemChangeTick) {
+    pass.frame_began = tick.this_run();
+}
+
+pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
+    let clock = world.resource::<WorldClock>();
+    let fixed = world.resource::<Time<Fixed>>();
+    // These two are what the frame and the tick ran with, whatever their systems have set since.
+    let speed = world.resource::<Time<Virtual>>().effective_speed_f64();
+    let speed = if speed > 0.0 { speed.max(1e-6) } else { 1.0 };
+    let tick_interval = fixed.delta().div_f64(speed);
+    let (from, until) = if FIXED {
+        // Fixed ticks trail the frame by what the accumulator still holds.
+        let until = clock.now().saturating_sub(fixed.overstep().div_f64(speed));
+        (until.saturating_sub(tick_interval), until)
+    } else {
+        (clock.frame_start(), clock.now())
+    };
+    let mut pass = world.resource_mut::<DetectionPass>();
+    let ticks = pass.ticks + u64::from(FIXED);
+    *pass = DetectionPass {
+        fixed: FIXED,
+        until,
+        from,
+        frame_began: pass.frame_began,
+        tick_interval,
+        ticks,
+    };
+    world.run_schedule(ChangeDetection);
+}
+
+/// Makes any change, insertion or removal of `T` on a master a change of `kind`.
+pub(crate) fn watch_component<T: Component>(app: &mut App, kind: Kind) {
+    wake_on::<T>(app);
+    watch_awake::<T>(app, kind);
+}
+
+/// The same, for a type that wakes its master in another way.
+pub(crate) fn watch_awake<T: Component>(app: &mut App, kind: Kind) {
+    let note_changes =
+        move |changed: Query<&MasterRow, (With<T>, Awake, Or<(Changed<T>, Added<MasterRow>)>)>,
+              pass: Res<DetectionPass>,
+              clock: Res<WorldClock>,
+              mut masters: ResMut<MasterTable>| {
+            for master in &changed {
+                masters.touch(master.row, kind, pass.moment(&clock));
+            }
+        };
+    let note_removal = move |removal: On<Remove, T>,
+                             master: Query<&MasterRow>,
+                             pass: Res<DetectionPass>,
+                             clock: Res<WorldClock>,
+                             mut masters: ResMut<MasterTable>| {
+        if let Ok(master) = master.get(removal.entity) {
+            masters.touch(master.row, kind, pass.moment(&clock));
+        }
+    };
+    app.add_observer(note_removal)
+        .add_systems(ChangeDetection, note_changes.in_set(DetectionSystems::NoteChanges));
+}
+
+/// Also lists the changes and removals of `T`, to be sent at the end of the frame.
+pub(crate) fn watch_eagerly<T: Component>(app: &mut App, kind: Kind) {
+    let note_changes = move |changed: Query<&NetId, (With<MasterRow>, Awake, Changed<T>)>,
+                             mut writes: ResMut<EagerWrites>| {
+        writes.keys.extend(changed.iter().map(|id| (id.0, kind)));
+    };
+    let note_removal = move |removal: On<Remove, T>,
+                             ids: Query<&NetId, With<MasterRow>>,
+                             role: Res<Role>,
+                             mut writes: ResMut<EagerWrites>| {
+        if let Ok(id) = ids.get(removal.entity)
+            && role.is_serving()
+        {
+            writes.keys.push((id.0, kind));
+        }
+    };
+    app.add_observer(note_removal).add_systems(
+        ChangeDetection,
+        note_changes.run_if(serving).in_set(DetectionSystems::NoteChanges),
+    );
+}
+
+/// A child's `MasterRow` changes when its parent starts or stops being replicated.
+fn note_new_parents(
+    children: Query<&MasterRow, (With<ChildOf>, Awake, Changed<MasterRow>)>,
+    pass: Res<DetectionPass>,
+    clock: Res<WorldClock>,
+    mut masters: ResMut<MasterTable>,
+) {
+    for master in &children {
+        masters.touch(master.row, PARENT, pass.moment(&clock));
+    }
+}
+
+/// Gives a resource a master of its own, with no entity, that every client sees.
+pub(crate) fn add_resource_master(masters: &mut Masters, kind: Kind) -> Row {
+    // Apart from entities' ids, so that a new resource takes none that a stored world uses.
+    let row = masters.insert_as(ambit_core::NetId(1 << 61 | u64::from(kind.0)));
+    masters.place(row, Place::Everywhere);
+    masters.advance();
+    let marker = Value { bytes: kind.0.to_le_bytes().into(), ..default() };
+    masters.publish(row, RESOURCE, Some(marker), Duration::ZERO).expect("two bytes fit");
+    row
+}
+
+/// Makes any change, insertion or removal of `R` a change of `kind`.
+pub(crate) fn watch_resource<R: Resource>(app: &mut App, kind: Kind) {
+    let row = add_resource_master(&mut app.world_mut().resource_mut::<MasterTable>(), kind);
+    let note_changes = move |resource: Option<Res<R>>,
+                             mut existed: Local<bool>,
+                             pass: Res<DetectionPass>,
+                             clock: Res<WorldClock>,
+                             mut masters: ResMut<MasterTable>| {
+        let existed = std::mem::replace(&mut *existed, resource.is_some());
+        if resource.map_or(existed, |resource| resource.is_changed()) {
+            masters.touch(row, kind, pass.moment(&clock));
+        }
+    };
+    app.add_systems(ChangeDetection, note_changes.in_set(DetectionSystems::NoteChanges));
+}

@@ -1,0 +1,180 @@
+//! Commits: exact values that go to clients at once, reliably and together, whatever their bounds.
+
+use ambit_core::{
+    Key, Write,
+    masters::Row,
+    snapshot::Audience,
+    viewer::Presence,
+    wire::{MAX_ENTITY_BYTES, actions::Commit},
+};
+use bevy::{ecs::system::SystemParam, prelude::*};
+
+use super::{
+    publish::publish_current,
+    relevance::{Relevance, relevant_clients},
+    view::ClientView,
+    withheld::Withheld,
+};
+use crate::{
+    connection::server::connection::ClientConnections,
+    replication::{
+        components::{ControlledBy, MasterRow, MasterTable},
+        values::ValueSource,
+    },
+    shared::{
+        hierarchy::walk_up,
+        ids::NetIds,
+        registry::{Registry, kinds::EXISTS},
+        steps::as_step,
+        systems::call,
+    },
+};
+
+#[derive(Resource, Default)]
+pub(crate) struct EagerWrites {
+    /// The components of level medium or above that have been touched in this frame.
+    pub keys: Vec<Key>,
+    /// While the table of masters keeps a log, the masters that such actions have written.
+    pub logged: Vec<ambit_core::NetId>,
+}
+
+#[derive(SystemParam)]
+pub(crate) struct Commits<'w, 's> {
+    pub connections: ClientConnections<'w, 's>,
+    pub masters: Res<'w, MasterTable>,
+    views: Query<'w, 's, &'static ClientView>,
+    rows: Query<
+        'w,
+        's,
+        (&'static MasterRow, Option<&'static ChildOf>, Option<&'static ControlledBy>),
+    >,
+    relevance: ResMut<'w, Relevance>,
+    ids: Res<'w, NetIds>,
+    registry: Res<'w, Registry>,
+}
+
+/// Where the master that a write is to has its place.
+pub(crate) struct Target<'a> {
+    write: &'a Write,
+    entity: Entity,
+    row: Row,
+    audience: Audience,
+}
+
+impl Commits<'_, '_> {
+    /// Every client that has in view an entity that `writes` name, and maybe others.
+    pub fn onlookers(&self, writes: &[Write]) -> Vec<Entity> {
+        let entities = writes.chunk_by(|a, b| a.key.0 == b.key.0);
+        let rows = entities.filter_map(|writes| Some(self.find(writes[0].key.0)?.1));
+        relevant_clients(&self.relevance, &self.masters, &self.views, rows)
+    }
+
+    /// Sends each of `clients` `commit`, with those of `writes` that it may see, unless that would say nothing.
+    pub fn send(
+        &mut self,
+        clients: impl IntoIterator<Item = Entity>,
+        commit: &Commit,
+        writes: &[Write],
+    ) {
+        let target = |write: &'_ Write| self.find(write.key.0);
+        let targets = Vec::from_iter(writes.iter().filter_map(|write| {
+            let (entity, row) = target(write)?;
+            Some(Target {
+                write,
+                entity,
+                row,
+                audience: self.registry.component(write.key.1).audience(),
+            })
+        }));
+        for client in clients {
+            self.send_to(client, commit.clone(), &targets);
+        }
+    }
+
+    fn send_to(&mut self, client: Entity, mut commit: Commit, targets: &[Target]) {
+        let Some(view) = self.views.get(client).ok().filter(|view| view.connection.is_some())
+        else {
+            return;
+        };
+        let mut viewer = view.lock();
+        // In a pass of its own, since an entity's `ChildOf` sorts before its spawn.
+        for spawn in
+            targets.iter().filter(|target| target.write.is_spawn() && commit.outcome.is_some())
+        {
+            commit.spawned.extend(viewer.introduce(spawn.row, spawn.write.key.0));
+            self.relevance.note_introduction(spawn.row, client);
+        }
+        for &Target { write, entity, row, audience } in targets {
+            let controls = || self.controller_of(entity) == Some(client);
+            if viewer.include_in_next_commit(row, write.key.0, audience, controls) {
+                commit.writes.push(write.clone());
+            }
+        }
+        if commit.outcome.is_some() || commit.settles.is_some() || !commit.writes.is_empty() {
+            trace!(%client, writes = commit.writes.len(), "commit sent");
+            viewer.count_commit();
+            self.connections.send(client, &commit);
+        }
+    }
+
+    /// Whether `client` has this master in view, or is being sent it.
+    pub fn is_in_view(&self, client: Entity, id: ambit_core::NetId) -> bool {
+        let found = self.views.get(client).ok().zip(self.find(id));
+        found.is_some_and(|(view, (_, row))| view.lock().presence(row, id) != Presence::Absent)
+    }
+
+    fn find(&self, id: ambit_core::NetId) -> Option<(Entity, Row)> {
+        let entity = self.ids.find(id)?;
+        Some((entity, self.rows.get(entity).ok()?.0.row))
+    }
+
+    fn controller_of(&self, entity: Entity) -> Option<Entity> {
+        let parent_of = |child| self.rows.get(child).ok()?.1.map(ChildOf::parent);
+        let lineage = std::iter::once(entity).chain(walk_up(entity, parent_of));
+        lineage
+            .map_while(|member| self.rows.get(member).ok())
+            .find_map(|(.., controller)| Some(controller?.0))
+    }
+}
+
+/// Publishes these keys as they are now. Returns their values, and the commit to put them in.
+pub(crate) fn publish_for_commit(
+    world: &mut World,
+    keys: &[Key],
+    only_changed: bool,
+) -> (Commit, Vec<Write>) {
+    let version = world.resource_mut::<MasterTable>().advance();
+    let mut writes = Vec::new();
+    for &key in keys.iter().filter(|key| key.1 != EXISTS) {
+        let Some(entity) = world.resource::<NetIds>().find(key.0) else { continue };
+        if publish_current(world, entity, key.1) || !only_changed {
+            let known = Withheld::of(world, entity, key.1).cloned();
+            writes
+                .push(Write { key, value: known.unwrap_or_else(|| ValueSource::get(world, key)) });
+        }
+    }
+    // What does not fit a commit follows with the next round.
+    let mut size = 0;
+    writes.retain(|write| {
+        size += write.size();
+        size <= MAX_ENTITY_BYTES
+    });
+    (Commit { version, ..default() }, writes)
+}
+
+/// Sends what systems have written to eager components in this frame, as one commit.
+pub(crate) fn send_eager_writes(mut eager: ResMut<EagerWrites>, mut commands: Commands) {
+    let mut keys = std::mem::take(&mut eager.keys);
+    keys.sort_unstable();
+    keys.dedup();
+    commands.queue(as_step(move |world: &mut World| {
+        let published = publish_for_commit(world, &keys, true);
+        call(world, send_to_onlookers, published);
+    }));
+}
+
+fn send_to_onlookers(In((commit, writes)): In<(Commit, Vec<Write>)>, mut commits: Commits) {
+    if !writes.is_empty() {
+        commits.send(commits.onlookers(&writes), &commit, &writes);
+    }
+}

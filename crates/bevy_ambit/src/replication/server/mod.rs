@@ -1,0 +1,61 @@
+//! The side that holds the masters.
+
+pub(crate) mod changes;
+pub(crate) mod checks;
+pub(crate) mod commits;
+pub(crate) mod cycles;
+pub(crate) mod despawns;
+pub(crate) mod diagnostics;
+pub(crate) mod disabled;
+pub(crate) mod interest;
+pub(crate) mod placement;
+pub(crate) mod publish;
+pub(crate) mod relevance;
+pub(crate) mod round;
+pub(crate) mod sleep;
+pub(crate) mod view;
+pub(crate) mod withheld;
+pub(crate) mod workers;
+
+use ambit_core::wire::ack;
+use bevy::prelude::*;
+
+use self::{
+    commits::{EagerWrites, send_eager_writes},
+    relevance::Relevance,
+    round::{NextRound, ScratchPool, round_triggered},
+    view::{close_view, open_view, receive_acks},
+    withheld::Withheld,
+};
+use crate::{
+    connection::server::{ServerSystems, handlers::ClientMessageAppExt},
+    shared::hooks::HookAppExt,
+};
+
+pub(crate) fn plugin(app: &mut App) {
+    app.init_resource::<EagerWrites>()
+        .init_resource::<NextRound>()
+        .init_resource::<Relevance>()
+        .init_resource::<Withheld>()
+        .init_resource::<ScratchPool>()
+        .add_plugins((
+            changes::plugin,
+            cycles::plugin,
+            placement::plugin,
+            despawns::plugin,
+            diagnostics::plugin,
+        ))
+        .add_hook(open_view)
+        .add_hook(close_view)
+        .batch_from_clients(ack::TAG)
+        .add_systems(PreUpdate, receive_acks.in_set(ServerSystems::ReadBatches))
+        .add_systems(
+            PostUpdate,
+            (
+                send_eager_writes.run_if(|writes: Res<EagerWrites>| !writes.keys.is_empty()),
+                round_triggered,
+            )
+                .chain()
+                .in_set(ServerSystems::Produce),
+        );
+}

@@ -1,0 +1,229 @@
+//! Tells the table of masters where each is, and who may see it.
+
+use ambit_core::{
+    masters::{InterestProfile, Place},
+    motion::in_range,
+};
+use bevy::{
+    ecs::{archetype::Archetypes, component::ComponentIdFor, entity::Entities},
+    prelude::*,
+};
+
+use super::{
+    changes::{ChangeDetection, DetectionSystems, follows_frame},
+    checks::{check_clients, check_pivots, check_reach},
+    disabled,
+    sleep::{Asleep, Awake, wake_on},
+    withheld::Unannounced,
+};
+use crate::{
+    replication::{
+        components::{ControlledBy, MasterRow, MasterTable, Replicated, holds_player, viewer_id},
+        influence::{Aura, TopSpeed},
+        position::{Position, PositionType},
+        visibility::{Class, Layer, VisibleTo},
+        zones::Pivot,
+    },
+    shared::{
+        disabling::DisablingAppExt,
+        error::AmbitError,
+        ids::{OutOfView, Owned},
+        systems::call_later,
+    },
+};
+
+pub(super) fn plugin(app: &mut App) {
+    locate_by::<Transform>(app);
+    for wake_on in [
+        wake_on::<Layer>,
+        wake_on::<Class>,
+        wake_on::<VisibleTo>,
+        wake_on::<Aura>,
+        wake_on::<TopSpeed>,
+    ] {
+        wake_on(app);
+    }
+    app.add_plugins(disabled::plugin)
+        .add_observer_for_all(
+            place_again::<(ChildOf, Layer, Class, VisibleTo, ControlledBy, Aura, TopSpeed)>,
+        )
+        .add_observer_for_all(place_children_again::<Add>)
+        .add_observer_for_all(place_children_again::<Remove>)
+        .add_observer_for_all(restore_master)
+        .add_systems(
+            ChangeDetection,
+            (
+                classify,
+                (check_pivots, check_reach, check_clients::<Pivot>, check_clients::<ControlledBy>)
+                    .run_if(follows_frame),
+            )
+                .in_set(DetectionSystems::NoteChanges),
+        );
+}
+
+/// Places masters by `P`, for as long as that is the game's position type.
+pub(crate) fn locate_by<P: Position>(app: &mut App) {
+    let is_the_position = |positions: Res<PositionType>| positions.is::<P>();
+    wake_on::<P>(app);
+    app.add_observer_for_all(place_again::<P>).add_systems(
+        ChangeDetection,
+        locate::<P>.run_if(is_the_position).in_set(DetectionSystems::NoteChanges),
+    );
+}
+
+/// `EntityWorldMut::retain` removes Ambit's private components too. An entity that is left with
+/// `Replicated` becomes a master again, with a new id.
+fn restore_master(
+    removal: On<Remove, MasterRow>,
+    replicated: ComponentIdFor<Replicated>,
+    owned: Query<(), With<Owned>>,
+    mut commands: Commands,
+) {
+    let archetype = removal.trigger().new_archetype;
+    let keeps_replicated = archetype.is_some_and(|archetype| archetype.contains(replicated.get()));
+    if keeps_replicated && owned.contains(removal.entity) {
+        commands.entity(removal.entity).try_remove::<Replicated>().try_insert(Replicated);
+    }
+}
+
+/// Has the next detection pass place a master again, for a cause that change detection cannot see.
+pub(super) fn mark_for_placement(
+    entity: Entity,
+    masters: &mut Query<&mut MasterRow>,
+    commands: &mut Commands,
+) {
+    if let Ok(mut master) = masters.get_mut(entity) {
+        master.set_changed();
+        commands.entity(entity).try_remove::<Asleep>();
+    }
+}
+
+fn place_again<B: Bundle>(
+    removal: On<Remove, B>,
+    mut masters: Query<&mut MasterRow>,
+    mut commands: Commands,
+) {
+    mark_for_placement(removal.entity, &mut masters, &mut commands);
+}
+
+/// A child follows its parent only while the parent is a master.
+fn place_children_again<E: EntityEvent>(
+    event: On<E, MasterRow>,
+    parents: Query<&Children>,
+    mut masters: Query<&mut MasterRow>,
+    mut commands: Commands,
+) {
+    for child in parents.get(event.event_target()).into_iter().flatten() {
+        mark_for_placement(*child, &mut masters, &mut commands);
+    }
+}
+
+fn locate<P: Position>(
+    moved: Query<
+        (Entity, &MasterRow, Option<&P>, Option<&ChildOf>),
+        (Awake, Without<Unannounced>, Or<(Changed<P>, Changed<ChildOf>, Changed<MasterRow>)>),
+    >,
+    moved_pivots: Query<(Entity, &P), (With<Pivot>, Without<MasterRow>, Changed<P>)>,
+    (parents, stand_ins): (Query<&MasterRow>, Query<(), With<OutOfView>>),
+
+    (entities, archetypes, row_id): (&Entities, &Archetypes, ComponentIdFor<MasterRow>),
+    mut masters: ResMut<MasterTable>,
+    mut commands: Commands,
+) {
+    // No query in a schedule can include the entities that any disabling component hides.
+    let has_row = |entity: &Entity| {
+        let location = entities.get_spawned(*entity);
+        location.is_ok_and(|location| archetypes[location.archetype_id].contains(row_id.get()))
+    };
+    for (entity, master, position, child_of) in &moved {
+        let position = position.map(P::position);
+        let is_bad = position.is_some_and(|position| !in_range(position));
+        let place = position.map_or(Place::Everywhere, Place::At);
+        match child_of.map(ChildOf::parent).filter(has_row).map(|parent| parents.get(parent)) {
+            Some(Ok(parent)) => masters.place(master.row, Place::ChildOf(parent.row)),
+            Some(Err(_)) => commands.queue(call_later(place_child, entity)),
+            None if is_bad => {}
+            None if child_of.is_some_and(|child_of| stand_ins.contains(child_of.parent())) => {
+                commands.queue(call_later(place_under_stand_in, (entity, place)))
+            }
+            None => masters.place(master.row, place),
+        }
+        if is_bad {
+            AmbitError::BadPosition { entity }.report_later(&mut commands);
+        }
+    }
+    for (entity, _) in moved_pivots.iter().filter(|(_, at)| !in_range(at.position())) {
+        AmbitError::BadPosition { entity }.report_later(&mut commands);
+    }
+}
+
+/// Places a master under its parent, which is disabled.
+fn place_child(
+    In(child): In<Entity>,
+    children: Query<(&MasterRow, &ChildOf)>,
+    parents: Query<&MasterRow>,
+    mut masters: ResMut<MasterTable>,
+) {
+    if let Ok((child, child_of)) = children.get(child)
+        && let Ok(parent) = parents.get(child_of.parent())
+    {
+        masters.place(child.row, Place::ChildOf(parent.row));
+    }
+}
+
+/// What is under an entity that this server cannot see is out of its clients' view too, and its own
+/// position is no place in the world. It keeps `own_place` only if a player here needs to see it.
+fn place_under_stand_in(
+    In((child, own_place)): In<(Entity, Place)>,
+    mut params: ParamSet<(&World, ResMut<MasterTable>)>,
+) {
+    let world = params.p0();
+    let Some(&MasterRow { row }) = world.get(child) else { return };
+    let is_played = holds_player(world, child);
+    let mut masters = params.p1();
+    if is_played { masters.place(row, own_place) } else { masters.unplace(row) }
+}
+
+fn classify(
+    changed: Query<
+        (
+            &MasterRow,
+            Option<&Layer>,
+            Option<&Class>,
+            Option<&VisibleTo>,
+            Option<&Aura>,
+            Option<&TopSpeed>,
+            Has<ControlledBy>,
+        ),
+        (
+            Awake,
+            Or<(
+                Changed<Layer>,
+                Changed<Class>,
+                Changed<VisibleTo>,
+                Changed<Aura>,
+                Changed<TopSpeed>,
+                Changed<ControlledBy>,
+                Changed<MasterRow>,
+            )>,
+        ),
+    >,
+    mut masters: ResMut<MasterTable>,
+) {
+    for (master, layer, class, visible_to, aura, top_speed, is_controlled) in &changed {
+        let visible_to = visible_to.map(|clients| {
+            let mut viewers: Vec<_> = clients.0.iter().copied().map(viewer_id).collect();
+            viewers.sort_unstable();
+            viewers
+        });
+        let profile = InterestProfile {
+            layer: layer.map(|layer| layer.0),
+            class: class.map_or(0, |class| class.0),
+            aura: aura.and_then(Aura::checked).unwrap_or(0.0),
+            top_speed: top_speed.and_then(TopSpeed::checked).unwrap_or(0.0),
+            is_controlled,
+            visible_to,
+        };
+        masters.set_profile(master.row, profile);
+    }
+}

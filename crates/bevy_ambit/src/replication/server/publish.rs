@@ -1,0 +1,120 @@
+//! Encodes masters' components into the snapshots that viewers are sent, and lets the layers above hook in.
+
+use ambit_core::{
+    Kind,
+    masters::{Row, TooLarge},
+    snapshot::Value,
+};
+use bevy::prelude::*;
+
+use super::withheld::Withheld;
+use crate::{
+    replication::components::{MasterRow, MasterTable},
+    shared::{
+        clock::WorldClock,
+        error::AmbitError,
+        hooks::run_hooks,
+        ids::NetIds,
+        registry::{Registry, component::NO_ENTITY},
+        systems::call,
+    },
+};
+
+/// Who made a value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Author {
+    /// A system or an action, which overrules any client that has been granted the component.
+    Server,
+    Grantee,
+}
+
+/// A master's component is about to be encoded. A hook can say that it has been published as it is.
+pub(crate) struct BeforePublish {
+    pub entity: Entity,
+    pub kind: Kind,
+    pub is_current: bool,
+}
+
+/// A new value of a master's component has been published.
+pub(crate) struct Published {
+    pub entity: Entity,
+    pub kind: Kind,
+    pub author: Author,
+}
+
+/// Publishes everything that has changed since the last round.
+pub(super) fn publish_dirty(world: &mut World) {
+    let mut masters = world.resource_mut::<MasterTable>();
+    masters.advance();
+    for batch in masters.take_touched().chunks(32) {
+        world.resource::<MasterTable>().prefetch(batch);
+        for &(row, id, kind) in batch {
+            match world.resource::<NetIds>().find(id) {
+                Some(entity) => _ = publish_current(world, entity, kind),
+                // A resource, unless an error's observer has just despawned the entity.
+                None => call(world, publish_resource, (row, kind)),
+            }
+        }
+    }
+}
+
+fn publish_resource(
+    In((row, kind)): In<(Row, Kind)>,
+    mut params: ParamSet<(&World, ResMut<MasterTable>)>,
+    mut commands: Commands,
+) {
+    let world = params.p0();
+    let component = world.resource::<Registry>().component(kind);
+    let (name, now) = (component.name, world.resource::<WorldClock>().now());
+    let published = component.capture(world, NO_ENTITY).and_then(|value| {
+        let published = params.p1().publish(row, kind, value, now);
+        published.map_err(|TooLarge(size)| AmbitError::TooLarge { entity: NO_ENTITY, name, size })
+    });
+    if let Err(error) = published {
+        error.report_later(&mut commands);
+    }
+}
+
+/// Publishes what a master has now. Returns whether that was a change.
+pub(crate) fn publish_current(world: &mut World, entity: Entity, kind: Kind) -> bool {
+    if Withheld::of(world, entity, kind).is_some()
+        || run_hooks(world, BeforePublish { entity, kind, is_current: false }).is_current
+    {
+        return false;
+    }
+    match world.resource::<Registry>().component(kind).capture(world, entity) {
+        Ok(value) => publish_value(world, entity, kind, value, Author::Server),
+        Err(error) => {
+            error.report(world);
+            false
+        }
+    }
+}
+
+/// Makes `value` the one that viewers get of a master's component. Returns whether it is new.
+pub(crate) fn publish_value(
+    world: &mut World,
+    entity: Entity,
+    kind: Kind,
+    value: Option<Value>,
+    author: Author,
+) -> bool {
+    let Some(&MasterRow { row }) = world.get(entity) else { return false };
+    if Withheld::of(world, entity, kind).is_some() {
+        return false;
+    }
+    let now = world.resource::<WorldClock>().now();
+    match world.resource_mut::<MasterTable>().publish(row, kind, value, now) {
+        Ok(is_new) => {
+            if is_new {
+                run_hooks(world, Published { entity, kind, author });
+            }
+            is_new
+        }
+        Err(TooLarge(size)) => {
+            let name = world.resource::<Registry>().component(kind).name;
+            AmbitError::TooLarge { entity, name, size }.report(world);
+            false
+        }
+    }
+}

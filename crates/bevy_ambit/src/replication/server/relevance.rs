@@ -1,0 +1,59 @@
+//! Finds the clients that may hold a master, without asking them all.
+
+use std::sync::OnceLock;
+
+use ambit_core::{
+    masters::Row,
+    viewer::{Regions, Round},
+};
+use bevy::{platform::collections::HashMap, prelude::*};
+
+use super::view::ClientView;
+use crate::replication::components::{MasterTable, viewer_id};
+
+#[derive(Resource, Default)]
+pub(crate) struct Relevance {
+    round: Round,
+    /// Made when first needed after a round, since many games never need it.
+    regions: OnceLock<Regions>,
+    /// Who has been given each master that an action has spawned since the last round.
+    introduced: HashMap<Row, Entity>,
+}
+
+impl Relevance {
+    pub(super) fn begin_round(&mut self, round: Round) {
+        *self = Self { round, ..default() };
+    }
+
+    /// Where every viewer was looking in the last round.
+    pub fn regions(&self, viewers: &Query<&ClientView>) -> &Regions {
+        self.regions.get_or_init(|| Regions::new(self.round, viewers.iter().map(ClientView::lock)))
+    }
+
+    pub fn note_introduction(&mut self, row: Row, client: Entity) {
+        self.introduced.insert(row, client);
+    }
+}
+
+/// Every client that has any of these masters in view, and maybe others, in a repeatable order.
+pub(crate) fn relevant_clients(
+    relevance: &Relevance,
+    masters: &MasterTable,
+    viewers: &Query<&ClientView>,
+    rows: impl IntoIterator<Item = Row>,
+) -> Vec<Entity> {
+    let regions = relevance.regions(viewers);
+    let mut found = Vec::new();
+    for row in rows {
+        regions.find(masters, row, &mut found);
+        found.extend(relevance.introduced.get(&row).copied().map(viewer_id));
+        // Global masters each add every client.
+        if found.len() > 2 * regions.viewers() {
+            found.sort_unstable();
+            found.dedup();
+        }
+    }
+    found.sort_unstable();
+    found.dedup();
+    found.into_iter().map(|viewer| Entity::from_bits(viewer.0)).collect()
+}

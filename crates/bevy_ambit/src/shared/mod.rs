@@ -1,0 +1,88 @@
+//! The lowest layer: ids, the type registry, settings, errors and the clock, and the means by which
+//! the layers above run their steps and hook into each other.
+
+pub(crate) mod clock;
+pub mod disabling;
+pub(crate) mod error;
+pub(crate) mod hierarchy;
+pub(crate) mod hooks;
+pub(crate) mod ids;
+pub(crate) mod level;
+pub(crate) mod loading;
+pub(crate) mod references;
+pub(crate) mod registry;
+pub(crate) mod role;
+pub(crate) mod schedule;
+pub(crate) mod settings;
+pub(crate) mod stats;
+pub(crate) mod steps;
+pub(crate) mod systems;
+
+use bevy::{
+    app::MainScheduleOrder, ecs::schedule::SingleThreadedExecutor, prelude::*, time::TimePlugin,
+    transform::TransformSystems,
+};
+
+use self::{
+    clock::{WorldClock, advance_clock},
+    error::Logged,
+    ids::{NetId, NetIds, OutOfView, Owned, Replica},
+    loading::Loading,
+    registry::Registry,
+    role::Role,
+    schedule::{AfterLast, AmbitSystems},
+    settings::AmbitSettings,
+    stats::AmbitStats,
+    steps::Steps,
+    systems::CalledSystems,
+};
+
+pub(crate) struct SharedPlugin;
+
+impl Plugin for SharedPlugin {
+    fn build(&self, app: &mut App) {
+        use AmbitSystems::*;
+        let mut after_last = Schedule::new(AfterLast);
+        after_last.set_executor(SingleThreadedExecutor::new());
+        app.world_mut().resource_mut::<MainScheduleOrder>().insert_after(Last, AfterLast);
+        app.add_schedule(after_last)
+            .register_type::<AmbitSettings>()
+            .register_type::<AmbitStats>()
+            .register_type::<NetId>()
+            .register_type::<OutOfView>()
+            .register_type::<Owned>()
+            .register_type::<Replica>()
+            .register_type::<Role>()
+            .register_type::<WorldClock>()
+            .init_resource::<AmbitSettings>()
+            .init_resource::<AmbitStats>()
+            .init_resource::<CalledSystems>()
+            .init_resource::<Loading>()
+            .init_resource::<Logged>()
+            .init_resource::<NetIds>()
+            .init_resource::<Registry>()
+            .init_resource::<Role>()
+            .init_resource::<Steps>()
+            .init_resource::<WorldClock>()
+            .configure_sets(
+                PreUpdate,
+                (ReceivePackets, Receive, DeadReckon)
+                    .chain()
+                    .after(bevy::time::check_delayed_command_queues),
+            )
+            .configure_sets(
+                PostUpdate,
+                (DetectChanges, Send, SendPackets, Smooth)
+                    .chain()
+                    .before(TransformSystems::Propagate),
+            )
+            .add_systems(PreUpdate, advance_clock.in_set(ReceivePackets));
+    }
+
+    fn finish(&self, app: &mut App) {
+        assert!(
+            app.is_plugin_added::<TimePlugin>(),
+            "`AmbitPlugins` needs Bevy's clock; add `DefaultPlugins` or `MinimalPlugins` too"
+        );
+    }
+}
