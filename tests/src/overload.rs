@@ -1,16 +1,11 @@
 //! Client evaluation when a client's link, or the server, cannot keep up.
 
-use crate::game::*;
-
-#[derive(Serialize, Deserialize)]
-struct Bulk(Vec<u8>);
-
-impl NetMessage for Bulk {}
+use crate::{game::*, messages::Blob};
 
 fn evaluated_by_clients() -> Simulation {
     let mut sim = simulate_with(|app| {
         evaluated_by(Evaluation::Client)(app);
-        app.add_server_message::<Bulk>();
+        app.add_server_message::<Blob>();
     });
     sim.server().resource_mut::<AmbitSettings>().audit_share = 0.0;
     sim
@@ -59,7 +54,7 @@ fn a_client_behind_a_full_link_is_spared_closures_and_pushes_until_it_has_caught
         [after[0] - before[0], after[1] - before[1]]
     };
     assert_eq!(act(&mut sim), [2, 0]);
-    post(sim.server(), move |post| post.to_clients(To::Client(client), Bulk(vec![0; 100_000])));
+    post(sim.server(), move |post| post.to_clients(To::Client(client), Blob(vec![0; 100_000])));
     assert_eq!(act(&mut sim), [0, 1]);
     assert_eq!(act(&mut sim), [2, 0]);
     assert_eq!(sim.seen(slow.0, slow.1), Some(&Coins(3)));

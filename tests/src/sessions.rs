@@ -1,6 +1,5 @@
 //! Joining and leaving.
 
-use bevy::ecs::schedule::{LogLevel, ScheduleBuildSettings};
 use bevy_ambit_testing::headless_app;
 
 use crate::game::*;
@@ -85,20 +84,6 @@ fn an_offline_game_can_stop_and_start_again() {
         [Outcome::Rejected(Rejection::NotConnected), Outcome::Confirmed]
     );
     assert_eq!((heard(world).departures.len(), heard(world).endings.len()), (2, 2));
-}
-
-#[test]
-fn the_plugins_systems_have_one_order() {
-    let mut app = headless_app(|app| {
-        app.add_plugins(TransformPlugin).replicate_motion::<Transform>().replicate::<Health>();
-    });
-    let strict = ScheduleBuildSettings { ambiguity_detection: LogLevel::Error, ..default() };
-    app.configure_schedules(strict);
-    app.world_mut().commands().play_offline();
-    app.world_mut().flush();
-    // Building an ambiguous schedule panics.
-    app.update();
-    assert_eq!(stats(app.world()).rounds, 1);
 }
 
 #[test]

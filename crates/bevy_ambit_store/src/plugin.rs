@@ -79,6 +79,7 @@ impl Plugin for StorePlugin {
                 (
                     store::flush_and_report
                         .run_if(store::is_open.and_then(on_message::<AppExit>))
+                        .after(bevy::ecs::system::despawn_unused_registered_systems)
                         .in_set(StoreSystems::FlushOnExit),
                     error::trigger_pending
                         .run_if(error::any_pending)

@@ -94,6 +94,10 @@ impl CongestionController {
     /// Reliable messages do not wait for state packets that are over their share. The window is then
     /// overdrawn for one round trip, in which rounds send nothing.
     pub(crate) fn reliable_limit(&self) -> usize {
+        // They come in bursts, so the rate that they have had says little of what the link can carry.
+        if !self.window.is_congested() {
+            return MAX_RELIABLE_BYTES;
+        }
         let window = self.window.size();
         let kept_for_state = self.in_flight.state.min(window / STATE_SHARE_DIVISOR);
         (window - kept_for_state).clamp(MIN_RELIABLE_BYTES, MAX_RELIABLE_BYTES)
@@ -155,9 +159,17 @@ mod tests {
     }
 
     #[test]
-    fn state_takes_at_most_a_quarter_from_reliable_messages() {
+    fn on_a_congested_link_state_takes_at_most_a_quarter_from_reliable_messages() {
         let mut controller = CongestionController::default();
+        controller.handle_round_trip(INTERVAL, Duration::ZERO);
+        controller.update(3 * INTERVAL);
+        assert_eq!(controller.reliable_limit(), MAX_RELIABLE_BYTES);
+
+        controller.handle_round_trip(3 * INTERVAL, 3 * INTERVAL);
+        controller.handle_loss(5_000);
+        controller.update(6 * INTERVAL);
         let window = controller.reliable_limit();
+        assert_eq!(window, 8 << 10);
         controller.set_state_in_flight(1_000);
         assert_eq!(controller.reliable_limit(), window - 1_000);
         controller.set_state_in_flight(window);

@@ -99,8 +99,13 @@ impl Window {
         self.size
     }
 
+    /// Whether packets have lately both queued and been lost.
+    pub fn is_congested(&self) -> bool {
+        self.floor < USUAL_FLOOR
+    }
+
     pub fn congested_rate(&self) -> Option<u64> {
-        (self.floor < USUAL_FLOOR).then_some(self.mean_rate as u64)
+        self.is_congested().then_some(self.mean_rate as u64)
     }
 
     pub fn set_round_interval(&mut self, interval: Duration) {
@@ -172,7 +177,7 @@ impl Window {
     fn handle_queue(&mut self, lost: usize, in_flight: usize, now: Duration) {
         self.last_queue = Some(now);
         let overflows = lost > 0 && in_flight + lost > TOO_LITTLE_TO_CONGEST;
-        if overflows || self.floor < USUAL_FLOOR {
+        if overflows || self.is_congested() {
             self.floor = (self.floor / 2).max(LOWEST_FLOOR);
             if lost > 0 {
                 self.gain_reduction = (self.gain_reduction + 0.1).min(MAX_GAIN_REDUCTION);

@@ -7,7 +7,7 @@ use bevy::prelude::*;
 /// Who runs an action's rules. In every case the result is that of running all actions one at a
 /// time in the server's order, each on the entities that its [area](crate::Area) was resolved to.
 ///
-/// Only [`Low`](Level::Low) and [`Medium`](Level::Medium) actions can leave the server.
+/// Only [`Low`](crate::Level::Low) and [`Medium`](crate::Level::Medium) actions can leave the server.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Reflect)]
 #[non_exhaustive]
 pub enum Evaluation {

@@ -8,7 +8,7 @@ use super::{evaluation::Evaluation, footprint::Footprint, txn::Txn};
 use crate::shared::level::Level;
 
 /// Something that a player does, with its rules. Register it with
-/// [`add_action`](crate::AmbitAppExt::add_action) and submit it with [`Actions`].
+/// [`add_action`](crate::AmbitAppExt::add_action) and submit it with [`Actions`](crate::Actions).
 ///
 /// The client applies it at once, as a prediction. The server applies it again, and its result
 /// stands. Any client can send any value of the type, so `apply` must check what it is given.

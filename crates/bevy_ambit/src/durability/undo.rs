@@ -1,10 +1,13 @@
 //! Takes one change out of a value that has changed again since: a three-way merge.
 
-use std::{any::Any, collections::BTreeMap};
+#[cfg(feature = "sharding")]
+use std::any::Any;
+use std::collections::BTreeMap;
 
 use serde::{Serialize, de::DeserializeOwned};
 use serde_value::Value;
 
+#[cfg(feature = "sharding")]
 use crate::shared::registry::component::Boxed;
 
 /// Larger numbers are ids, such as entities, and not amounts.
@@ -18,6 +21,7 @@ pub fn undo_change<T: Serialize + DeserializeOwned>(before: &T, after: &T, now: 
 }
 
 /// The same, with the type erased.
+#[cfg(feature = "sharding")]
 pub(crate) fn undo_erased<T: Serialize + DeserializeOwned + Send + Sync + 'static>(
     before: &dyn Any,
     after: &dyn Any,

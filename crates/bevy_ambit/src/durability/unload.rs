@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-/// Runs `work`, with all that it queues, while [`loading_or_moving`] holds.
+/// Runs `work`, with all that it queues, while [`loading_or_moving`](crate::loading_or_moving) holds.
 pub fn while_loading<T>(world: &mut World, work: impl FnOnce(&mut World) -> T) -> T {
     // What observers have queued for earlier events is not part of the work.
     world.flush();

@@ -11,7 +11,7 @@ use super::{
     drain::{DisconnectPacket, Drain},
     options::{Connect, Listen, Route},
     packets::{ClientQueues, ServerQueues},
-    token::{ConnectToken, TokenKey},
+    token::ConnectToken,
     udp::{
         client::{EndedClient, UdpClient},
         port::PortParam,
@@ -25,7 +25,7 @@ use super::{
 #[derive(Resource)]
 pub(crate) struct ServerEndpoint {
     pub address: std::net::SocketAddr,
-    pub key: Option<TokenKey>,
+    pub key: Option<super::token::TokenKey>,
 }
 
 #[derive(SystemParam)]

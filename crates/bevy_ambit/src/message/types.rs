@@ -23,7 +23,7 @@ const MAX_UNREAD_WHILE_PAUSED: usize = 4_096;
 /// [`Action`](crate::Action).
 ///
 /// Register it with [`add_server_message`](crate::AmbitAppExt::add_server_message) or
-/// [`add_client_message`](crate::AmbitAppExt::add_client_message), and send it with [`Post`].
+/// [`add_client_message`](crate::AmbitAppExt::add_client_message), and send it with [`Post`](crate::Post).
 pub trait NetMessage: Serialize + DeserializeOwned + Send + Sync + 'static {
     /// Reliable messages arrive once each and in the order sent, for as long as the connection
     /// lasts. Others may be lost or reordered, and must fit a datagram.

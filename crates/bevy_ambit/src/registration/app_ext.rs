@@ -7,6 +7,8 @@ use bevy::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::options::Replicate;
+#[cfg(feature = "sharding")]
+use crate::sharding::replica_writes::check_displaced_by;
 use crate::{
     action::{
         evaluation::Evaluation,
@@ -31,7 +33,6 @@ use crate::{
         },
         visibility::{Sight, Vetoes},
     },
-    sharding::replica_writes::check_displaced_by,
     shared::{
         error::SERDE_LIMITS,
         level::Level,
@@ -83,10 +84,10 @@ pub trait AmbitAppExt: sealed::Sealed {
     /// any earlier one. Only the server's choice matters.
     fn add_action_with<A: Action>(&mut self, evaluation: Evaluation) -> &mut Self;
 
-    /// Lets the server send `M`, which clients read as [`FromServer<M>`].
+    /// Lets the server send `M`, which clients read as [`FromServer<M>`](crate::FromServer).
     fn add_server_message<M: NetMessage>(&mut self) -> &mut Self;
 
-    /// Lets clients send `M`, which the server reads as [`FromClient<M>`].
+    /// Lets clients send `M`, which the server reads as [`FromClient<M>`](crate::FromClient).
     fn add_client_message<M: NetMessage>(&mut self) -> &mut Self;
 
     /// Hides an entity from a client whenever `hides` says so, as for line of sight. Only the server

@@ -67,7 +67,7 @@ impl<T: Component> Replicate<T> {
         Self::new(ComponentType {
             schema: Some(schema),
             skipped: schema.skipped(),
-            #[cfg(feature = "durability")]
+            #[cfg(feature = "sharding")]
             undo: Some(crate::durability::undo::undo_erased::<T>),
             ..ComponentType::new::<T>(|value| schema.encode(value), |bytes| schema.decode(bytes))
         })

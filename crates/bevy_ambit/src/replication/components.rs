@@ -127,7 +127,7 @@ pub(crate) fn unmark_controlled(remove: On<Remove, ControlledBy>, mut commands: 
     commands.entity(remove.entity).try_remove::<Controlled>();
 }
 
-/// This app's own player holds this entity's [`Grant`]. Ambit inserts it.
+/// This app's own player holds this entity's [`Grant`](crate::Grant). Ambit inserts it.
 #[derive(Component, Debug, Reflect)]
 #[reflect(Component)]
 #[component(clone_behavior = Ignore)]

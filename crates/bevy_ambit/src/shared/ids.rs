@@ -24,7 +24,7 @@ pub struct Owned;
 /// [logged](crate::ReplicaWritesAppExt).
 #[derive(Component, Debug, Reflect)]
 #[reflect(Component)]
-#[component(clone_behavior = Ignore)]
+#[component(clone_behavior = Ignore, on_add = index_replica)]
 pub struct Replica {
     pub(crate) updated_at: Duration,
 }
@@ -52,7 +52,7 @@ impl Replica {
     Reflect,
 )]
 #[reflect(Component)]
-#[component(immutable, clone_behavior = Ignore,  on_discard = forget_id)]
+#[component(immutable, clone_behavior = Ignore, on_discard = forget_id)]
 pub struct NetId(pub(crate) ambit_core::NetId);
 
 impl NetId {
@@ -148,6 +148,15 @@ impl NetIds {
         }
         let despawned = || self.despawned.iter().rfind(|known| known.0 == id).map(|known| known.1);
         self.find(id).or_else(despawned).unwrap_or(Entity::PLACEHOLDER)
+    }
+}
+
+/// Lets a client find the entity by its id, unless another entity has that id.
+fn index_replica(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) {
+    if let Some(&NetId(id)) = world.get(entity)
+        && world.resource::<NetIds>().find(id).is_none()
+    {
+        world.resource_mut::<NetIds>().add_replica(id, entity);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use bevy::prelude::*;
 
-/// What this app is in the current session. Read it; [`AmbitCommands`] changes it.
+/// What this app is in the current session. Read it; [`AmbitCommands`](crate::AmbitCommands) changes it.
 #[derive(Resource, Clone, Copy, Debug, Default, PartialEq, Eq, Reflect)]
 #[reflect(Resource)]
 #[non_exhaustive]

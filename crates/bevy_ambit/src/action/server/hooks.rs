@@ -9,7 +9,6 @@ use crate::{action::plan::Plan, shared::registry::component::Boxed};
 
 /// Exists while results are stored. Each function takes the place of the server's own step.
 #[derive(Resource, Clone, Copy)]
-#[cfg_attr(not(feature = "durability"), expect(dead_code, reason = "only a store makes one"))]
 pub(crate) struct CommitHook {
     /// Takes an admitted action, and [dispatches](super::pipeline::dispatch) it when it may run.
     pub schedule: fn(&mut World, Submission),
@@ -23,7 +22,7 @@ pub(crate) struct CommitHook {
 
 /// Exists while some entities here are replicas of other servers' masters.
 #[derive(Resource, Clone, Copy)]
-#[cfg_attr(not(feature = "sharding"), expect(dead_code, reason = "only a cluster makes one"))]
+#[cfg_attr(not(feature = "durability"), expect(dead_code, reason = "only a cluster makes one"))]
 pub(crate) struct RemoteCommit {
     /// Whether an action's footprint has such a replica, so that no client may evaluate it.
     pub involves: fn(&World, &Plan) -> bool,

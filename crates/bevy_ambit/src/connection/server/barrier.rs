@@ -1,7 +1,9 @@
 //! The send barrier: keeps one connection's messages back until the checkpoint that they tell of is stored.
 
+#[cfg(feature = "durability")]
 use std::collections::VecDeque;
 
+#[cfg(feature = "durability")]
 use super::connection::Connection;
 use crate::connection::channels::{MAX_BACKLOG_BYTES, Outbox};
 

@@ -2,9 +2,7 @@
 
 use ambit_core::{
     codec,
-    wire::messages::{
-        Hello, Introduction, JoinReason, PROTOCOL_VERSION, SessionKey, Welcome, WireMessage,
-    },
+    wire::messages::{Hello, Introduction, PROTOCOL_VERSION, SessionKey, Welcome, WireMessage},
 };
 use bevy::prelude::*;
 
@@ -31,7 +29,7 @@ pub(crate) struct JoinAttempt {
     /// Whether `player` is only made from `key`.
     pub is_guest: bool,
     #[cfg(feature = "sharding")]
-    pub reason: JoinReason,
+    pub reason: ambit_core::wire::messages::JoinReason,
     /// The key of the session to take up again, and the number of its oldest unanswered action.
     pub resume: Option<(SessionKey, u64)>,
     /// For its session, if that is new.

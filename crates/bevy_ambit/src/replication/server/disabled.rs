@@ -1,6 +1,6 @@
 //! Takes a disabled master out of every client's view, and brings it back when it is enabled.
 
-use bevy::{ecs::entity_disabling::DefaultQueryFilters, prelude::*};
+use bevy::{ecs::entity_disabling::DefaultQueryFilters, prelude::*, time::TimeSystems};
 
 use super::{
     changes::{DetectionPass, begin_frame},
@@ -26,7 +26,10 @@ pub(crate) struct DisablingChanged {
 pub(super) fn plugin(app: &mut App) {
     app.init_resource::<WatchedDisablers>().add_systems(
         First,
-        watch_disablers.run_if(resource_changed::<DefaultQueryFilters>).after(begin_frame),
+        watch_disablers
+            .run_if(resource_changed::<DefaultQueryFilters>)
+            .after(begin_frame)
+            .after(TimeSystems),
     );
     watch_disablers(app.world_mut());
 }

@@ -45,7 +45,7 @@ pub(crate) struct ComponentType {
     /// Whether actions read that value, and not the one that the entity has.
     pub is_read_undetected: bool,
     /// Given a value before and after a change, and a later one, gives that without the change.
-    #[cfg(feature = "durability")]
+    #[cfg(feature = "sharding")]
     pub undo: Option<fn(&dyn Any, &dyn Any, &dyn Any) -> Option<Boxed>>,
     pub get: for<'a> fn(&'a World, Entity) -> Option<&'a dyn Any>,
     pub audience: Audience,
@@ -114,7 +114,7 @@ impl ComponentType {
             is_applied_last: false,
             undetected: None,
             is_read_undetected: false,
-            #[cfg(feature = "durability")]
+            #[cfg(feature = "sharding")]
             undo: None,
             get: |world, entity| Some(world.get::<T>(entity)?),
             audience: Audience::Everyone,
@@ -158,6 +158,7 @@ impl ComponentType {
         self.audience
     }
 
+    #[cfg(feature = "sharding")]
     pub fn names_entities(&self) -> bool {
         self.names_entities.load(Ordering::Relaxed)
     }
@@ -229,6 +230,7 @@ impl ComponentType {
     }
 
     /// Whether the component that `entity` has refers to `target`.
+    #[cfg(feature = "sharding")]
     pub fn names(&self, world: &World, entity: Entity, target: Entity) -> bool {
         let copy = self.capture_plain(world, entity).and_then(|bytes| (self.decode)(&bytes).ok());
         let Some(mut copy) = copy else { return false };
