@@ -17,7 +17,7 @@ use bevy::{
 };
 use bevy_ambit::{
     Controls, Grants, OutOfView, Pivots, Predicted,
-    transport::{ListeningOn, PeerId},
+    transport::{ClientPackets, ListeningOn, PeerId, ServerPackets},
 };
 use bevy_ambit_testing::headless_app;
 
@@ -69,6 +69,13 @@ fn no_two_of_the_plugins_systems_have_an_ambiguous_order() {
     let ambiguous = ambiguous_schedules(|_| {});
     assert!(ambiguous.is_empty(), "{}", ambiguous.join("\n"));
 
+    let transport = |_: ServerPackets, _: ClientPackets| {};
+    let ambiguous = ambiguous_schedules(|app| {
+        app.add_systems(PreUpdate, transport.in_set(AmbitSystems::ReceivePackets))
+            .add_systems(PostUpdate, transport.in_set(AmbitSystems::SendPackets));
+    });
+    assert!(ambiguous.is_empty(), "with a custom transport: {}", ambiguous.join("\n"));
+
     let unordered = |_: ResMut<AmbitStats>| {};
     let ambiguous = ambiguous_schedules(|app| {
         app.add_systems(PostUpdate, unordered.in_set(AmbitSystems::Send));
@@ -115,6 +122,7 @@ fn the_public_components_and_resources_are_registered_for_reflection() {
     ];
     for (name, id) in components {
         assert!(registry.get_type_data::<ReflectComponent>(id).is_some(), "{name}");
+        assert!(!registry.is_ambiguous(name), "another type is named {name}");
     }
     for (name, id) in ids![AmbitSettings, AmbitStats, ListeningOn, Role, SimulatedLink, WorldClock]
     {
@@ -214,7 +222,8 @@ fn the_log_follows_one_entity_and_one_action_through_both_apps() {
         "replica leaves",
     ];
     assert_story(&log, &format!("id={id}"), &entity);
-    let action = ["action sent", "action received", "outcome sent", "outcome received"];
+    let action =
+        ["action sent", "action received", "action committed", "outcome sent", "outcome received"];
     assert_story(&log, "session=1 number=0", &action);
     assert_story(&log, "session=1", &["client admitted", "admitted by the server"]);
     assert!(log.contains("connection opened") && log.contains("connection ended"));

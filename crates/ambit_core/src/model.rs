@@ -11,6 +11,9 @@ pub const MAX_ENTITY_BYTES: usize = 1 << 20;
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Reflect,
 )]
 #[reflect(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
+// An inspector looks a type up by its short name, which must be left to the component.
+#[type_path = "ambit_core"]
+#[type_name = "RawNetId"]
 pub struct NetId(pub u64);
 
 impl NetId {

@@ -19,6 +19,9 @@ const ROTATION_BYTES: usize = 6;
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, Reflect)]
 #[reflect(opaque, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "PoseFields", into = "PoseFields")]
+// An inspector looks a type up by its short name, which must be left to the component.
+#[type_path = "ambit_core"]
+#[type_name = "RawPose"]
 pub struct Pose {
     /// Which part of the quaternion is left out, as the largest, and the other three.
     rotation: (u8, [i16; 3]),

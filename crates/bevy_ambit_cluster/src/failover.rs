@@ -9,7 +9,7 @@ use bevy_ambit::{
     NetId,
     durability::Journal,
     durability::call,
-    sharding::{Mute, Shard},
+    sharding::{SendingPaused, Shard},
 };
 use bevy_ambit_store::{
     StoreError,
@@ -119,7 +119,7 @@ pub(crate) fn mute_if_isolated(
     checkpoints: Res<Checkpoints>,
     peers: Res<Peers>,
     mut shard: ResMut<Shard>,
-    mut mute: ResMut<Mute>,
+    mut mute: ResMut<SendingPaused>,
 ) {
     let lease = this.settings.lease;
     // With the store down for all, the others are still heard, and no server can be fenced out.

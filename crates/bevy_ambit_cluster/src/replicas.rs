@@ -206,7 +206,7 @@ fn apply_batch(world: &mut World, from: ServerId, changes: Vec<Change>) {
                 let Some(entity) = replica_from(world, id, from) else { continue };
                 trace!(%id, ?entity, %server, %from, "replica updated");
                 if is_eager {
-                    values.hurry(id).apply(world);
+                    values.send_eagerly(id).apply(world);
                 }
                 values.write(world, entity);
             }

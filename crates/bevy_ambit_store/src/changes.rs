@@ -92,7 +92,7 @@ fn note_spawn(
 ) {
     if masters.get(add.entity).is_ok_and(|id| !changes.stored.contains(&id.to_bits())) {
         changes.added.insert(add.entity);
-        journal.hasten();
+        journal.request_urgent_checkpoint();
     }
 }
 
@@ -107,7 +107,7 @@ fn note_despawn(
     if changes.stored.remove(&id) {
         trace!(id = %NetId::from_bits(id), entity = ?removal.entity, "deleting an entity");
         changes.despawned.push(id);
-        journal.hasten();
+        journal.request_urgent_checkpoint();
     }
 }
 

@@ -35,7 +35,7 @@ use crate::{
         values::encode_or_last,
     },
     shared::{
-        error::AmbitError, hooks::HookAppExt, registry::Registry, schedule::AmbitSystems,
+        error::AmbitError, hooks::HookAppExt, ids, registry::Registry, schedule::AmbitSystems,
         settings::AmbitSettings,
     },
 };
@@ -114,7 +114,7 @@ fn forget_grants(
 /// Takes the server's word on what is granted of one replica, each kind with its epoch.
 pub(super) fn apply_grant(world: &mut World, entity: Entity, granted: Vec<(Kind, u64)>) {
     let registry = world.resource::<Registry>().clone();
-    let Some(&crate::NetId(id)) = world.get(entity) else { return };
+    let Some(&ids::NetId(id)) = world.get(entity) else { return };
     let mut granted = BTreeMap::from_iter(granted);
     granted.retain(|kind, _| usize::from(kind.0) < registry.kinds());
     let motion = registry.kind_of::<Motion>();

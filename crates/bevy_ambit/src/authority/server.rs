@@ -40,7 +40,7 @@ use crate::{
         disabling::DisablingAppExt,
         error::AmbitError,
         hooks::{HookAppExt, run_hooks},
-        ids::{NetIds, id_of},
+        ids::{self, NetIds, id_of},
         registry::{
             Registry, Types,
             component::{Boxed, ComponentType, NO_ENTITY, unboxed},
@@ -143,14 +143,14 @@ impl LastEpoch {
 
 pub(super) fn begin(
     insert: On<Insert, Grant>,
-    grants: Query<(&Grant, Option<&Epochs>)>,
+    grants: Query<(&Grant, Option<&Epochs>, Option<&ids::NetId>)>,
     local: Query<(), With<LocalClient>>,
     registry: Res<Registry>,
     mut last: ResMut<LastEpoch>,
     mut commands: Commands,
 ) {
     let entity = insert.entity;
-    let Ok((grant, old)) = grants.get(entity) else { return };
+    let Ok((grant, old, id)) = grants.get(entity) else { return };
     let published = old.map(|old| old.published.clone()).unwrap_or_default();
     let old = old.filter(|old| old.client == grant.client).map_or(&[][..], |old| &old.kinds);
     let mut kinds = Vec::new();
@@ -177,7 +177,8 @@ pub(super) fn begin(
     } else {
         entity.try_remove::<Granted>().queue_silenced(release);
     }
-    debug!(entity = %insert.entity, client = %grant.client, "granted");
+    let id = id.map(bevy::log::tracing::field::display);
+    debug!(id, entity = %insert.entity, client = %grant.client, "granted");
     let writer =
         WrittenBy { client: grant.client, kinds: kinds.iter().map(|(kind, _)| *kind).collect() };
     entity.try_insert((Epochs { client: grant.client, kinds, published }, writer));

@@ -145,7 +145,7 @@ impl Reliability {
     }
 
     /// Whether renet may have messages from this peer. Asking renet costs far more than this does.
-    pub fn take_news(&mut self) -> bool {
+    pub fn take_has_unread(&mut self) -> bool {
         std::mem::take(&mut self.has_unread) || !self.is_used
     }
 

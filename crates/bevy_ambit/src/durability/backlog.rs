@@ -21,7 +21,7 @@ use crate::{
         },
     },
     connection::server::hooks::{AnyUndecided, ClientReleased},
-    shared::{clock::WorldClock, registry::kinds::EXISTS},
+    shared::{clock::WorldClock, ids, registry::kinds::EXISTS},
 };
 
 const MAX_WAITING_EACH: usize = 256;
@@ -162,7 +162,7 @@ fn start_or_wait(world: &mut World, Submission { request, first_spawn, origin }:
             return dispatch(world, plan, origin);
         }
         _ => {
-            trace!(action = %ShortName(plan.name), id = %crate::NetId(plan.request.actor), "action waits for a lock");
+            trace!(action = %ShortName(plan.name), id = %ids::NetId(plan.request.actor), "action waits for a lock");
             let now = world.resource::<WorldClock>().now();
             world.resource_mut::<Backlogs>().wait(plan, origin, spans_servers, now)
         }

@@ -7,7 +7,7 @@ use crate::connection::server::{connection::Connection, hooks::SessionOpened, se
 
 /// On a connection: the checkpoints that what goes to it must wait for.
 #[derive(Component, Default)]
-pub(crate) struct Awaits {
+pub(crate) struct AwaitedCheckpoints {
     /// For what is put in the outbox from now on.
     messages: u64,
     /// Its welcome tells of an action in this one, so it waits for that even if the store is failing.
@@ -22,7 +22,7 @@ pub(crate) struct LastExactAction(pub u64);
 pub(crate) fn keep_back(
     In(clients): In<Vec<Entity>>,
     sessions: Query<&Session>,
-    mut awaits: Query<&mut Awaits>,
+    mut awaits: Query<&mut AwaitedCheckpoints>,
     journal: Res<Journal>,
 ) {
     for connection in sessions.iter_many(clients).filter_map(|session| session.connection) {
@@ -42,12 +42,14 @@ pub(super) fn hold_welcome(
     let Some(connection) = opened.connection else { return };
     let welcome =
         last.get(opened.client).ok().filter(|_| opened.tells_outcomes).map_or(0, |last| last.0);
-    commands.entity(connection).try_insert(Awaits { messages: journal.awaited(), welcome });
+    commands
+        .entity(connection)
+        .try_insert(AwaitedCheckpoints { messages: journal.awaited(), welcome });
 }
 
 /// Holds this frame's messages if they must wait, and lets go those whose checkpoints are stored.
 pub(super) fn pass_barriers(
-    mut connections: Query<(&mut Connection, Option<&Awaits>)>,
+    mut connections: Query<(&mut Connection, Option<&AwaitedCheckpoints>)>,
     journal: Res<Journal>,
 ) {
     for (mut connection, awaits) in &mut connections {

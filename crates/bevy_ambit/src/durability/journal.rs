@@ -201,7 +201,7 @@ impl Journal {
     }
 
     /// Makes the next checkpoint urgent, and keeps nothing back.
-    pub fn hasten(&mut self) {
+    pub fn request_urgent_checkpoint(&mut self) {
         self.is_urgent = true;
     }
 

@@ -29,6 +29,10 @@ use self::{
 };
 use crate::shared::schedule::{AfterLast, AmbitSystems};
 
+/// Where a transport waits for its last packets to arrive, in the frame in which the app exits.
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct DrainOnExit;
+
 pub(crate) struct IoPlugin;
 
 impl Plugin for IoPlugin {
@@ -51,14 +55,17 @@ impl Plugin for IoPlugin {
                         .run_if(|sockets: Res<Sockets>| !sockets.standby.is_empty()),
                 )
                     .chain()
-                    .in_set(AmbitSystems::ReceivePackets),
+                    .in_set(AmbitSystems::ReceivePackets)
+                    // A session has one transport, so a game's own never runs beside these.
+                    .ambiguous_with(AmbitSystems::ReceivePackets),
             )
             .add_systems(
                 PostUpdate,
                 (send_as_server.run_if(is_server), send_as_client.run_if(is_client))
                     .chain()
-                    .in_set(AmbitSystems::SendPackets),
+                    .in_set(AmbitSystems::SendPackets)
+                    .ambiguous_with(AmbitSystems::SendPackets),
             )
-            .add_systems(AfterLast, wait_at_exit.run_if(on_message::<AppExit>));
+            .add_systems(AfterLast, wait_at_exit.run_if(on_message::<AppExit>).in_set(DrainOnExit));
     }
 }

@@ -60,12 +60,12 @@ pub(super) fn watch_pose_writes(app: &mut App, kind: Kind) {
         };
     app.add_systems(
         FindSuspects,
-        (find_turned.in_set(FindWrites), excuse_own_poses.after(FindWrites)),
+        (find_turned.in_set(FindWrites), ignore_own_pose_writes.after(FindWrites)),
     );
 }
 
 /// Ambit also removes a `Pose` with its `Motion`, and adds one to a granted entity that has none.
-fn excuse_own_poses(
+fn ignore_own_pose_writes(
     mut suspects: ResMut<Suspects>,
     replicas: Query<&AppliedValues, With<Motion>>,
     registry: Res<Registry>,

@@ -3,7 +3,7 @@
 use ambit_core::NetId;
 use bevy::{platform::collections::HashMap, prelude::*};
 
-use crate::shared::ids::{NetIds, OutOfView};
+use crate::shared::ids::{self, NetIds, OutOfView};
 
 #[derive(Resource, Default)]
 pub(crate) struct StandIns {
@@ -13,7 +13,7 @@ pub(crate) struct StandIns {
 }
 
 /// The entity for a reference: a master, a replica, or else a stand-in.
-pub fn resolve_reference(world: &mut World, id: crate::NetId) -> Entity {
+pub fn resolve_reference(world: &mut World, id: ids::NetId) -> Entity {
     if let Some(found) = world.resource::<NetIds>().entity(id) {
         return found;
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use ambit_core::zones::{Rings, Zone, ZoneAxes, ZoneError, ZoneShape, Zones};
 use bevy::prelude::*;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::visibility::Class;
 
@@ -40,8 +41,20 @@ pub struct Pivots(smallvec::SmallVec<[Entity; 1]>);
 /// Replace the component on the server at any time; the next round uses the new zones. Clones share
 /// their memory.
 #[derive(Component, Clone, Debug, PartialEq, Reflect)]
-#[reflect(Component)]
+#[reflect(Component, opaque, Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ConsistencyZones(pub(crate) Arc<Zones>);
+
+impl Serialize for ConsistencyZones {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Zones::serialize(&self.0, serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for ConsistencyZones {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Zones::deserialize(deserializer).map(|zones| Self(Arc::new(zones)))
+    }
+}
 
 impl ConsistencyZones {
     /// Round zones in three dimensions, innermost first.

@@ -15,7 +15,7 @@ use crate::{
     connection::{
         events::Client,
         link::close_link,
-        server::{connection::Connection, send::Mute, session::Session},
+        server::{connection::Connection, send::SendingPaused, session::Session},
     },
     durability::{backlog::Backlogs, journal::Journal, unload::unload},
     io::{drain::DisconnectPacket, transport::Transport},
@@ -87,7 +87,7 @@ pub fn close_shard(world: &mut World) {
     world.remove_resource::<Shard>();
     world.remove_resource::<RemoteCommit>();
     world.insert_resource(StandIns::default());
-    world.insert_resource(Mute(false));
+    world.insert_resource(SendingPaused(false));
     let mut masters = world.resource_mut::<MasterTable>();
     masters.log = None;
     masters.despawn_history = Duration::ZERO;

@@ -22,7 +22,7 @@ use crate::{
     replication::{server::despawns::Despawns, visibility::Layer},
     shared::{
         clock::WorldClock,
-        ids::{NetIds, id_of},
+        ids::{self, NetIds, id_of},
         registry::Registry,
         systems::call_later,
     },
@@ -193,7 +193,7 @@ fn post(
         world
             .resource::<NetIds>()
             .find(id)
-            .or_else(|| world.resource::<Despawns>().entity_of(crate::NetId(id)))
+            .or_else(|| world.resource::<Despawns>().entity_of(ids::NetId(id)))
     };
     let to = match forwarded.audience {
         ForwardTo::All => To::All,

@@ -64,7 +64,7 @@ pub use self::{
     values::{Values, final_values, is_replicated, is_replicated_resource},
 };
 pub use crate::{
-    connection::server::send::Mute, replication::stand_ins::resolve_reference,
+    connection::server::send::SendingPaused, replication::stand_ins::resolve_reference,
     shared::steps::run_step,
 };
 

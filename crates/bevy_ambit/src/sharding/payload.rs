@@ -170,7 +170,7 @@ impl HandoffPayload {
         self.masters.iter().map(|master| master.id)
     }
 
-    /// Takes in what `from` has packed. `furnish` gets the new clients and masters, in the order of
+    /// Takes in what `from` has packed. `prepare` gets the new clients and masters, in the order of
     /// the group's, when they have their replicated components and are not yet `Owned`.
     pub fn unpack(
         self,

@@ -120,7 +120,7 @@ impl Values {
     }
 
     /// A command that has those which an action of level medium or above wrote go to this server's clients at once.
-    pub fn hurry(&self, id: NetId) -> impl Command<Out = ()> + use<> {
+    pub fn send_eagerly(&self, id: NetId) -> impl Command<Out = ()> + use<> {
         let keys = Vec::from_iter(self.0.iter().map(|(kind, _)| (id.0, *kind)));
         call_later(
             |In(keys): In<Vec<Key>>, registry: Res<Registry>, mut eager: ResMut<EagerWrites>| {

@@ -28,7 +28,7 @@ const MAX_LOGGED: usize = 256;
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum AmbitError {
-    #[error("cannot listen on {address}: {cause}; {}", listen_cure(.cause))]
+    #[error("cannot listen on {address}: {cause}; {}", listen_advice(.cause))]
     #[non_exhaustive]
     Listen { address: String, cause: io::Error },
 
@@ -166,7 +166,7 @@ fn of_entity(entity: &Option<Entity>) -> String {
     entity.map(|entity| format!(" of entity {entity}")).unwrap_or_default()
 }
 
-fn listen_cure(cause: &io::Error) -> &'static str {
+fn listen_advice(cause: &io::Error) -> &'static str {
     match cause.kind() {
         io::ErrorKind::AddrInUse => "stop the program that has the port, or choose another port",
         io::ErrorKind::PermissionDenied => "choose a port above 1023",

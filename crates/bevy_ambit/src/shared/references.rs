@@ -20,14 +20,14 @@ impl<F: FnMut(Entity) -> Entity> EntityMapper for MapWith<F> {
 const LOW_BITS: u32 = (1 << 31) - 1;
 
 /// An `Entity` whose bits hold a number, so that it can be encoded in that entity's place.
-pub(crate) fn disguise(ambit_core::NetId(number): ambit_core::NetId) -> Entity {
+pub(crate) fn id_as_entity(ambit_core::NetId(number): ambit_core::NetId) -> Entity {
     let index =
         EntityIndex::from_raw_u32(number as u32 & LOW_BITS).expect("31 bits are a valid index");
     let generation = (number >> 31) as u32;
     Entity::from_index_and_generation(index, EntityGeneration::from_bits(generation))
 }
 
-pub(crate) fn reveal(entity: Entity) -> ambit_core::NetId {
+pub(crate) fn entity_as_id(entity: Entity) -> ambit_core::NetId {
     let generation = u64::from(entity.generation().to_bits());
     ambit_core::NetId(generation << 31 | u64::from(entity.index_u32() & LOW_BITS))
 }

@@ -14,7 +14,7 @@ use self::{
     predict::{has_unread, reconcile_optimistic_queue},
     resume::{
         LostActions, leave_server, note_first_unanswered, prepare_disconnect, reject_lost_actions,
-        resume_actions, send_held_actions, wind_up,
+        resolve_at_session_end, resume_actions, send_held_actions,
     },
     state::ClientActions,
 };
@@ -45,7 +45,7 @@ pub(crate) fn plugin(app: &mut App) {
         .add_hook(leave_server)
         .add_hook(send_held_actions)
         .add_hook(prepare_disconnect)
-        .add_hook(wind_up)
+        .add_hook(resolve_at_session_end)
         .add_hook(reject_lost_actions)
         .handle_from_server(note_batch)
         .handle_from_server(note_proposal)

@@ -140,7 +140,7 @@ fn renumber(actions: &mut ClientActions, missed: Option<&[Result<(), Rejection>]
 }
 
 /// Resolves the answered actions of a session that has ended. The rest are kept if it may be resumed.
-pub(crate) fn wind_up(
+pub(crate) fn resolve_at_session_end(
     InMut(ended): InMut<SessionEnded>,
     mut actions: ResMut<ClientActions>,
     mut lost: ResMut<LostActions>,

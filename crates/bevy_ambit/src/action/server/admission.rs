@@ -150,7 +150,13 @@ pub(crate) fn admit_remote_action(
     let checked = admission.check(client, &mut request);
     let Ok((mut session, _)) = admission.senders.get_mut(client) else { return Ok(()) };
     let (serial, number) = (session.serial, session.take_number());
-    debug!(session = serial, number, action = %ShortName(types.get(request.kind).map_or("unknown", |known| known.name)), id = %NetId(request.actor), "action received");
+    debug!(
+        session = serial,
+        number,
+        action = %ShortName(types.get(request.kind).map_or("unknown", |known| known.name)),
+        id = %NetId(request.actor),
+        "action received"
+    );
     let submitter = Submitter::Remote(client, number);
     match if is_within_rate { checked } else { Err(Rejection::TooFast) } {
         Ok(()) => admission.start(request, first_spawn(serial, number), submitter, Some(client)),

@@ -27,7 +27,7 @@ use crate::{
     },
     shared::{
         clock::WorldClock,
-        ids::NetIds,
+        ids::{self, NetIds},
         level::Level,
         settings::AmbitSettings,
         systems::{call, call_later},
@@ -205,7 +205,7 @@ pub(crate) fn end_local_exchange(world: &mut World, id: u64, verdict: Result<(),
 /// A system or a granted client has changed a key. No lock can stop that, so an exchange that holds it aborts.
 pub(crate) fn note_overwritten(
     InMut(published): InMut<Published>,
-    ids: Query<&crate::NetId>,
+    ids: Query<&ids::NetId>,
     locks: Res<Locks>,
     mut exchanges: ResMut<Exchanges>,
 ) {

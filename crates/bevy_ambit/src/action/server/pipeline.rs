@@ -21,6 +21,7 @@ use crate::{
         types::{ActionStage, Announcement},
     },
     connection::server::hooks::ClientReleased,
+    connection::server::session::Session,
     shared::{
         clock::WorldClock,
         hooks::run_hooks,
@@ -98,6 +99,22 @@ pub(crate) fn evaluate(world: &mut World, plan: &Plan) -> queue::Evaluation {
     plan.evaluate(world, world)
 }
 
+fn log_decision(world: &World, plan: &Plan, result: &queue::Evaluation, submitter: &Submitter) {
+    let numbered = || match *submitter {
+        Submitter::Remote(client, number) => Some((world.get::<Session>(client)?.serial, number)),
+        _ => None,
+    };
+    debug!(
+        session = numbered().map(|(session, _)| session),
+        number = numbered().map(|(_, number)| number),
+        action = %ShortName(plan.name),
+        id = %NetId(plan.request.actor),
+        rejection = result.as_ref().err().map(bevy::log::tracing::field::debug),
+        "action {}",
+        if result.is_ok() { "committed" } else { "rejected" }
+    );
+}
+
 /// Installs what the rules decided, and tells everyone who should hear.
 pub(crate) fn commit_action(
     world: &mut World,
@@ -109,7 +126,7 @@ pub(crate) fn commit_action(
     // Decoded first, while the entities that it despawns can still be named.
     let announcement = Announcement::new(world.resource(), world.resource(), &plan.request);
     let outcome = result.as_ref().map(drop).map_err(Rejection::clone);
-    debug!(action = %ShortName(plan.name), id = %NetId(plan.request.actor), ?outcome, "action committed");
+    log_decision(world, plan, &result, &submitter);
     if let Ok(writes) = &result
         && plan.may_duplicate
     {

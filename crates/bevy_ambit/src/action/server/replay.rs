@@ -15,7 +15,7 @@ use crate::{
     motion::time_scale::TimeScale,
     replication::{stand_ins::resolve_reference, values::ValueSource},
     shared::{
-        ids::{NetIds, Owned},
+        ids::{self, NetIds, Owned},
         registry::{Registry, component::Boxed, kinds::EXISTS, skipped::Loss},
     },
 };
@@ -85,7 +85,7 @@ impl<'a> Replay<'a> {
         let found = self
             .ids_in_play(&registry, key, bytes)
             .into_iter()
-            .map(|id| (resolve_reference(world, crate::NetId(id)), id));
+            .map(|id| (resolve_reference(world, ids::NetId(id)), id));
         let ids: EntityHashMap<NetId> =
             found.filter(|(entity, _)| *entity != Entity::PLACEHOLDER).collect();
         let entities =

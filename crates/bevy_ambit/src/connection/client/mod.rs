@@ -23,7 +23,7 @@ use self::{
 };
 use super::server::{ServerSystems, lifecycle::close_server_on_exit, send::send_to_clients};
 use crate::{
-    io::udp::sockets::wait_at_exit,
+    io::DrainOnExit,
     shared::{
         clock::advance_clock,
         schedule::{AfterLast, AmbitSystems},
@@ -68,6 +68,6 @@ pub(crate) fn plugin(app: &mut App) {
             close_client_on_exit
                 .run_if(on_message::<AppExit>.and_then(in_session))
                 .after(close_server_on_exit)
-                .before(wait_at_exit),
+                .before(DrainOnExit),
         );
 }

@@ -9,7 +9,7 @@ use bevy::prelude::*;
 use super::{
     connection::Connection,
     hooks::{Admitting, ClientReleased, JoinRequested, SessionOpened},
-    leaving::{Dismiss, end_connection, hang_up, has_logged_out},
+    leaving::{DespawnClient, end_connection, hang_up, has_logged_out},
     session::{Session, Sessions},
 };
 use crate::{
@@ -58,7 +58,7 @@ pub(crate) fn answer_hello(
     if let Some(&former) = player.and_then(|player| sessions.by_player.get(&player))
         && away.get(former).is_ok_and(has_logged_out)
     {
-        commands.queue(Dismiss::silently(former, DisconnectReason::ClosedByPeer));
+        commands.queue(DespawnClient::silently(former, DisconnectReason::ClosedByPeer));
     }
     let attempt = JoinAttempt {
         connection,
@@ -175,7 +175,14 @@ fn open_session(
     let session = restored.as_mut().or(present.as_deref_mut())?;
     session.connection = Some(attempt.connection);
     let missed_count = missed.as_ref().map(Vec::len);
-    debug!(%client, connection = %attempt.connection, session = session.serial, ?player, is_resumed = missed.is_some(), "client admitted");
+    debug!(
+        %client,
+        connection = %attempt.connection,
+        session = session.serial,
+        ?player,
+        is_resumed = missed.is_some(),
+        "client admitted"
+    );
     let grace_ms = settings.reconnect_grace.as_millis().try_into().unwrap_or(u32::MAX);
     connection.client = Some(client);
     connection.outbox.reliable(

@@ -63,7 +63,7 @@ pub(crate) fn end_connection(world: &mut World, connection: Entity, reason: Disc
         _ => Duration::ZERO,
     };
     if grace.is_zero() {
-        return Dismiss::silently(client, reason).apply(world);
+        return DespawnClient::silently(client, reason).apply(world);
     }
     run_hooks(world, WentAway(client));
     let until = world.resource::<WorldClock>().now().saturating_add(grace);
@@ -80,7 +80,10 @@ pub(crate) fn kick_client(
 ) {
     let Ok(session) = sessions.get(client) else { return };
     commands.queue(run_hooks_later(FlushNow::Ready));
-    commands.queue(Dismiss::with_last_messages(client, DisconnectReason::Refused(reason.clone())));
+    commands.queue(DespawnClient::with_last_messages(
+        client,
+        DisconnectReason::Refused(reason.clone()),
+    ));
     if let Some(connection) = session.connection {
         commands.queue(call_later(hang_up, (connection, Some(reason))));
     }
@@ -103,7 +106,7 @@ pub(crate) fn end_grace(
             if is_overdue
                 || !run_hooks(world, AnyUndecided { client, is_undecided: false }).is_undecided
             {
-                Dismiss::silently(client, reason).apply(world);
+                DespawnClient::silently(client, reason).apply(world);
             }
         }));
     }
@@ -114,13 +117,13 @@ pub(crate) fn has_logged_out(away: &Away) -> bool {
 }
 
 /// Despawns a client, after telling the game.
-pub(crate) struct Dismiss {
+pub(crate) struct DespawnClient {
     client: Entity,
     reason: DisconnectReason,
     sends_last_messages: bool,
 }
 
-impl Dismiss {
+impl DespawnClient {
     /// For a client that has no connection.
     pub fn silently(client: Entity, reason: DisconnectReason) -> Self {
         Self { client, reason, sends_last_messages: false }
@@ -132,7 +135,7 @@ impl Dismiss {
     }
 }
 
-impl Command for Dismiss {
+impl Command for DespawnClient {
     type Out = ();
 
     fn apply(self, world: &mut World) {

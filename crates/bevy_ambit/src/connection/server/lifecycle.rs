@@ -5,8 +5,8 @@ use bevy::{ecs::system::SystemParam, prelude::*};
 use super::{
     connection::{Connection, Connections},
     hooks::{FlushNow, ServerClosing, ServerStarting, SessionOpened},
-    leaving::Dismiss,
-    send::Mute,
+    leaving::DespawnClient,
+    send::SendingPaused,
 };
 use crate::{
     connection::{
@@ -62,10 +62,10 @@ pub(crate) fn stop_server(world: &mut World) {
     run_hooks(world, FlushNow::Ready);
     let mut everyone = world.query_filtered::<Entity, With<Client>>();
     for client in Vec::from_iter(everyone.iter(world)) {
-        Dismiss::with_last_messages(client, DisconnectReason::Requested).apply(world);
+        DespawnClient::with_last_messages(client, DisconnectReason::Requested).apply(world);
     }
     world.flush();
-    let is_mute = world.resource::<Mute>().0;
+    let is_mute = world.resource::<SendingPaused>().0;
     run_hooks(world, ServerClosing::Stopped);
     call(world, end_all_connections, is_mute);
     debug!("session ended");
@@ -92,7 +92,11 @@ fn end_all_connections(
 }
 
 /// Leaves the session as it is, for a store to save, and gives up only its connections.
-pub(crate) fn close_server_on_exit(transport: Transport, mute: Res<Mute>, mut commands: Commands) {
+pub(crate) fn close_server_on_exit(
+    transport: Transport,
+    mute: Res<SendingPaused>,
+    mut commands: Commands,
+) {
     if transport.owns_socket() && !mute.0 {
         commands.queue(run_hooks_later(FlushNow::Ready));
         commands.queue(run_hooks_later(FlushNow::Everything));

@@ -24,12 +24,12 @@ use self::{
     lifecycle::close_server_on_exit,
     peers::{PeerChanges, apply_peer_events, has_peer_events, track_connections},
     receive::receive_from_clients,
-    send::{Mute, send_to_clients},
+    send::{SendingPaused, send_to_clients},
     session::Sessions,
 };
 use super::link::CustomLinger;
 use crate::{
-    io::udp::sockets::wait_at_exit,
+    io::DrainOnExit,
     shared::{
         role::serving,
         schedule::{AfterLast, AmbitSystems},
@@ -56,7 +56,7 @@ pub(crate) fn plugin(app: &mut App) {
     app.init_resource::<BatchedMessages>()
         .init_resource::<ClientMessageHandlers>()
         .init_resource::<Connections>()
-        .init_resource::<Mute>()
+        .init_resource::<SendingPaused>()
         .init_resource::<PeerChanges>()
         .init_resource::<Sessions>()
         .add_observer(track_connections)
@@ -95,6 +95,6 @@ pub(crate) fn plugin(app: &mut App) {
             AfterLast,
             close_server_on_exit
                 .run_if(on_message::<AppExit>.and_then(serving))
-                .before(wait_at_exit),
+                .before(DrainOnExit),
         );
 }

@@ -95,7 +95,7 @@ pub(super) fn receive_from_clients(
 
     for (entity, connection) in &mut connections {
         let connection = connection.into_inner();
-        if connection.reliability.take_news() {
+        if connection.reliability.take_has_unread() {
             for channel in [Channel::Unreliable, Channel::Reliable] {
                 while let Some(bytes) = renet.receive_message(connection.id, channel) {
                     connection.reliability.read += u64::from(channel == Channel::Reliable);

@@ -10,7 +10,7 @@ use crate::{io::packets::ServerQueues, shared::stats::AmbitStats};
 /// Whether the server sends nothing to any client, so that they look for another. A cluster's server that
 /// may have been replaced must tell its clients nothing.
 #[derive(Resource, Default)]
-pub struct Mute(pub bool);
+pub struct SendingPaused(pub bool);
 
 pub(crate) fn send_to_clients(
     mut renet: ResMut<RenetServer>,
@@ -19,7 +19,7 @@ pub(crate) fn send_to_clients(
     mut changes: ResMut<PeerChanges>,
     mut stats: ResMut<AmbitStats>,
     time: Res<Time<Real>>,
-    mute: Res<Mute>,
+    mute: Res<SendingPaused>,
 ) {
     let now = time.elapsed();
     // Whatever no transport has taken is lost.

@@ -29,7 +29,7 @@ use crate::{
     shared::{
         clock::WorldClock,
         hierarchy::descendants,
-        ids::{NetIds, Replica},
+        ids::{self, NetIds, Replica},
         registry::{
             Registry,
             component::NO_ENTITY,
@@ -101,7 +101,7 @@ fn enter(world: &mut World, id: NetId, mut values: Values) {
     // It may be there already, as a predicted spawn.
     let entity =
         find_replica(world, id).unwrap_or_else(|| call(world, materialise, (id, identity(id))));
-    trace!(id = %crate::NetId(id), %entity, "replica enters");
+    trace!(id = %ids::NetId(id), %entity, "replica enters");
     // That can come into view ahead of its outcome, and no rollback may undo it then.
     for hook in ReceiveHooks::on(world, entity) {
         (hook.get_mut)(world)
@@ -119,8 +119,8 @@ fn enter(world: &mut World, id: NetId, mut values: Values) {
 }
 
 /// What a replica has before any of the game's components.
-fn identity(id: NetId) -> (crate::NetId, AppliedValues) {
-    (crate::NetId(id), AppliedValues::default())
+fn identity(id: NetId) -> (ids::NetId, AppliedValues) {
+    (ids::NetId(id), AppliedValues::default())
 }
 
 /// What marks an entity as a replica, once it has its components.
@@ -225,7 +225,7 @@ fn write_components(world: &mut World, writes: &[Write]) {
         let value = write.value.as_deref().map(|bytes| {
             component.read(bytes, |id| {
                 targets.push(id);
-                resolve_reference(world, crate::NetId(id))
+                resolve_reference(world, ids::NetId(id))
             })
         });
         match value.transpose() {

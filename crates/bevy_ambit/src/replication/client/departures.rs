@@ -24,7 +24,7 @@ use crate::{
     shared::{
         disabling::query_all,
         hierarchy::lineage,
-        ids::{NetIds, OutOfView, Replica},
+        ids::{self, NetIds, OutOfView, Replica},
         registry::Registry,
         systems::call,
     },
@@ -174,7 +174,7 @@ fn announce_departures(world: &mut World, leaving: &BTreeMap<NetId, LeaveReason>
         if let Some(entity) = find_replica(world, id)
             && world.get::<Replica>(entity).is_some()
         {
-            trace!(id = %crate::NetId(id), %entity, ?reason, "replica leaves");
+            trace!(id = %ids::NetId(id), %entity, ?reason, "replica leaves");
             world.trigger(ReplicaLeaving { entity, reason });
         }
     }

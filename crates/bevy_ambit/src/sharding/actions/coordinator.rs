@@ -15,7 +15,7 @@ use bevy::prelude::*;
 
 use super::{
     messages::{ActionMessage, Prepare, TransactionEnded, Vote},
-    overlay::{Overlay, evaluate_with, refresh_replicas},
+    remote_values::{RemoteValues, evaluate_with, refresh_replicas},
     transactions::{
         Coordination, MAX_RETRIES, Transaction, Transactions, finish_transaction, split_by_server,
     },
@@ -55,7 +55,13 @@ pub(crate) fn begin_transaction(
 ) {
     let id = params.p2().next_id();
     let parts = split_by_server(params.p0(), &plan.keys);
-    debug!(transaction = id, action = %ShortName(plan.name), id = %NetId(plan.request.actor), participants = ?parts.keys(), "two-phase commit begun");
+    debug!(
+        transaction = id,
+        action = %ShortName(plan.name),
+        id = %NetId(plan.request.actor),
+        participants = ?parts.keys(),
+        "two-phase commit begun"
+    );
     let is_exchange = plan.level == Level::Exact;
     let requests = match is_exchange {
         true => parts
@@ -280,7 +286,7 @@ fn decide(world: &mut World, id: u64, plan: &Plan) -> Option<Evaluation> {
     let mut values = Vec::from_iter(votes.values().flat_map(|vote| vote.values.iter().cloned()));
     values.sort_by_key(|write| write.key);
     // A result from the same values is taken as it is, so rules need not be deterministic.
-    let inputs = Overlay { values: &values, rest: world }.fingerprint(&plan.keys.reads);
+    let inputs = RemoteValues { values: &values, rest: world }.fingerprint(&plan.keys.reads);
     let result = match votes.values().find(|vote| vote.inputs == inputs) {
         Some(vote) => vote.result.clone(),
         None => call(world, evaluate_with, (plan, &values)),

@@ -8,7 +8,7 @@ use bevy::prelude::*;
 
 use super::{
     messages::{ActionMessage, Peers},
-    overlay::own_master,
+    remote_values::own_master,
 };
 use crate::{
     action::server::{

@@ -11,6 +11,7 @@ use crate::{
     action::server::submission::Priority,
     durability::journal::Journal,
     sharding::shard::{Content, Recipient, ServerId, Shard},
+    shared::ids,
 };
 
 /// Each action is named by its coordinator's number for this try at it.
@@ -102,7 +103,7 @@ pub struct TransactionEnded {
     /// As in [`ParticipantPreparing`].
     pub action: u64,
     /// The participants' masters.
-    pub written: Vec<crate::NetId>,
+    pub written: Vec<ids::NetId>,
 }
 
 /// Sends to the other servers, for as long as this one is in the cluster.

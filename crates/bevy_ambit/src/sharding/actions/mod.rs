@@ -4,8 +4,8 @@
 pub(crate) mod coordinator;
 pub(crate) mod independent;
 pub(crate) mod messages;
-pub(crate) mod overlay;
 pub(crate) mod participant;
+pub(crate) mod remote_values;
 pub(crate) mod rollback;
 pub(crate) mod routing;
 pub(crate) mod transactions;
@@ -14,8 +14,8 @@ use bevy::prelude::*;
 
 use self::{
     independent::forward_writes,
-    overlay::change_replica,
     participant::{Participations, abort_participations_of},
+    remote_values::change_replica,
     routing::note_undecided,
     transactions::{Transactions, abort_overdue_transactions, abort_transactions_of},
 };

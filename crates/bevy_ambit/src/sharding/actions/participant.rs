@@ -11,7 +11,7 @@ use super::{
     messages::{
         ActionMessage, ParticipantPreparing, Peers, Prepare, TransactionEnded, Vote, send_to_peer,
     },
-    overlay::{Overlay, evaluate_with, own_master, refresh_replicas},
+    remote_values::{RemoteValues, evaluate_with, own_master, refresh_replicas},
 };
 use crate::{
     action::{
@@ -218,7 +218,7 @@ fn prepare(world: &mut World, coordinator: ServerId, prepare: Prepare) -> Result
     values.sort_by_key(|write| write.key);
     let vote = Vote {
         values: world.values(&keys.reads),
-        inputs: Overlay { values: &values, rest: world }.fingerprint(&plan.keys.reads),
+        inputs: RemoteValues { values: &values, rest: world }.fingerprint(&plan.keys.reads),
         result: call(world, evaluate_with, (&plan, &values)),
     };
     let is_own = |write: &&Write| keys.may_write(&write.key);
@@ -234,7 +234,7 @@ fn prepare(world: &mut World, coordinator: ServerId, prepare: Prepare) -> Result
         world.trigger(ParticipantPreparing { action: id, entity, components });
         world.flush();
     }
-    let inputs = Overlay { values: &values, rest: world };
+    let inputs = RemoteValues { values: &values, rest: world };
     let replay = Replay::prepare(world, &inputs, &plan, vote.result.as_deref().unwrap_or_default());
     let prepared = Some(Unpublished::apply(world, writes, replay, None));
 

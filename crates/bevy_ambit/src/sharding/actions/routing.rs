@@ -7,10 +7,10 @@ use super::{
     coordinator::{begin_transaction, handle_busy, handle_confirmation, handle_held, handle_vote},
     independent::handle_independent_writes,
     messages::ActionMessage,
-    overlay::server_of,
     participant::{
         Participations, ask_own_parties, end_participation, handle_prepare, hold_for_exchange,
     },
+    remote_values::server_of,
     transactions::{Transactions, abort_transaction},
 };
 use crate::{

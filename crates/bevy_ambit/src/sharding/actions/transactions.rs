@@ -10,7 +10,7 @@ use bevy::{ecs::system::SystemParam, prelude::*};
 
 use super::{
     messages::{ActionMessage, Peers, Vote},
-    overlay::server_of,
+    remote_values::server_of,
 };
 use crate::{
     action::{

@@ -20,7 +20,7 @@ use crate::shared::{
     error::AmbitError,
     ids::id_of,
     level::Level,
-    references::{MapWith, disguise, reveal},
+    references::{MapWith, entity_as_id, id_as_entity},
 };
 
 pub(crate) type Boxed = Box<dyn Any + Send + Sync>;
@@ -194,7 +194,7 @@ impl ComponentType {
             let mut has_entities = false;
             map(&mut *copy, &mut |entity| {
                 has_entities = true;
-                disguise(id_of(entity))
+                id_as_entity(id_of(entity))
             });
             if has_entities {
                 self.names_entities.store(true, Ordering::Relaxed);
@@ -259,7 +259,7 @@ impl ComponentType {
         if let Some(map) = self.map {
             map(&mut *value, &mut |entity| {
                 self.names_entities.store(true, Ordering::Relaxed);
-                resolve(reveal(entity))
+                resolve(entity_as_id(entity))
             });
         }
         Ok(value)

@@ -79,7 +79,7 @@ impl Despawns {
 
 pub(crate) fn plugin(app: &mut App) {
     app.init_resource::<Despawns>()
-        .add_observer(judge_linked)
+        .add_observer(classify_linked_despawns)
         .add_observer(record_despawn)
         .add_systems(ChangeDetection, note_detection.in_set(DetectionSystems::Wake));
 }
@@ -118,7 +118,7 @@ fn note_detection(
     }
 }
 
-fn judge_linked(
+fn classify_linked_despawns(
     despawn: On<Despawn, (Children, Controls)>,
     mut params: ParamSet<(DespawnContext, ResMut<Despawns>)>,
 ) {

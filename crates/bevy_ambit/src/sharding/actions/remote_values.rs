@@ -16,13 +16,13 @@ use crate::{
 };
 
 /// Other servers' values, in front of the world's.
-pub(crate) struct Overlay<'a> {
+pub(crate) struct RemoteValues<'a> {
     /// Sorted by key.
     pub values: &'a [Write],
     pub rest: &'a World,
 }
 
-impl ValueSource for Overlay<'_> {
+impl ValueSource for RemoteValues<'_> {
     fn get(&self, key: Key) -> Option<Vec<u8>> {
         match self.values.binary_search_by_key(&key, |write| write.key) {
             Ok(place) => self.values[place].value.clone(),
@@ -51,7 +51,7 @@ pub(crate) fn evaluate_with(
 ) -> Evaluation {
     params.p1().actions_evaluated += 1;
     let world = params.p0();
-    plan.evaluate(world, &Overlay { values, rest: world })
+    plan.evaluate(world, &RemoteValues { values, rest: world })
 }
 
 /// Puts other servers' values on their replicas.
