@@ -2,7 +2,7 @@
 //! in an order that is safe to apply.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, VecDeque},
     hash::{BuildHasher, RandomState},
     ops::RangeInclusive,
 };
@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use crate::{
     Kind, NetId, Version, Write,
+    model::HashMap,
     wire::{
         Malformed,
         ack::Ack,
@@ -118,7 +119,7 @@ impl Inbox {
         Self {
             kinds,
             aliases: Vec::new(),
-            entities: HashMap::new(),
+            entities: HashMap::default(),
             view_bytes: 0,
             reassembler: Reassembler::new(MAX_FRAGMENT_BYTES),
             waiting: Vec::new(),

@@ -3,6 +3,9 @@
 use bevy_reflect::{Reflect, ReflectDeserialize, ReflectSerialize};
 use serde::{Deserialize, Serialize};
 
+/// A map with a hasher that is fast on small keys, and is seeded at random.
+pub(crate) type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
+
 /// The most that all the components of one entity may take up, encoded.
 pub const MAX_ENTITY_BYTES: usize = 1 << 20;
 

@@ -5,10 +5,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::Key;
+use crate::{Key, model::HashMap};
 
 /// Every key of every footprint is looked up several times, so the hash must be cheap.
-type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
 
 /// An action's place in the queue.
 pub type Order = u64;

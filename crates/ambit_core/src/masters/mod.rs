@@ -13,11 +13,7 @@ mod publish;
 mod remote_viewpoint;
 mod round;
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use smallvec::SmallVec;
 
@@ -36,7 +32,7 @@ pub(crate) use self::{
     place::{MAX_DEPTH, Scope},
     placement::LastLocation,
 };
-use crate::{Key, Kind, NetId, Version};
+use crate::{Key, Kind, NetId, Version, model::HashMap};
 
 /// Every master on a server.
 #[derive(Default)]

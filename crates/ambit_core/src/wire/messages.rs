@@ -58,17 +58,15 @@ tags!(
     Answer = 6
 );
 // From a server. `Refused` keeps its tag and its fields too.
-tags!(
-    Refused = 0,
-    Pong = 1,
-    Welcome = 2,
-    Commit = 3,
-    Proposal = 5,
-    ProposalEnded = 6,
-    Redirect = 8
-);
+tags!(Refused = 0, Pong = 1, Welcome = 2, Proposal = 5, ProposalEnded = 6, Redirect = 8);
 // Both ways.
 tags!(GameMessage = 7);
+
+impl WireMessage for Commit {
+    const TAG: u8 = 3;
+    // An outcome and a few writes fit.
+    const USUAL_BYTES: usize = 128;
+}
 
 impl WireMessage for Batch {
     const TAG: u8 = 4;

@@ -67,6 +67,8 @@ pub(crate) struct ActionType {
     pub level: Level,
     pub evaluation: Evaluation,
     pub may_duplicate: bool,
+    /// Whether the game has ever had an observer of its [`ActionApplied`].
+    pub is_observed: fn(&World) -> bool,
 
     pub decode: fn(&[u8], &[Entity]) -> Result<Box<dyn Rules>, CodecError>,
 }
@@ -81,6 +83,7 @@ impl ActionType {
             evaluation: if may_leave_the_server { evaluation } else { Evaluation::Server },
             may_duplicate: A::MAY_DUPLICATE_ACROSS_SERVERS && A::LEVEL <= Level::Low,
 
+            is_observed: |world| world.event_key::<ActionApplied<A>>().is_some(),
             decode: |body, entities| {
                 Ok(Box::new(unpack_entities::<A>(
                     body,
@@ -139,6 +142,16 @@ impl Announcement {
         let rules =
             types.get(request.kind).and_then(|known| (known.decode)(&request.body, &entities).ok());
         Self { actor: find(&request.actor), rules }
+    }
+
+    /// For [`ActionStage::Applied`]. It spares the decoding if the game does not listen.
+    pub fn if_observed(world: &World, request: &ActionRequest) -> Self {
+        let types = world.resource::<ActionTypes>();
+        if types.get(request.kind).is_some_and(|known| (known.is_observed)(world)) {
+            Self::new(types, world.resource(), request)
+        } else {
+            Self { actor: Entity::PLACEHOLDER, rules: None }
+        }
     }
 
     /// A command that triggers the event for `stage`.

@@ -27,7 +27,7 @@ use self::{
         },
     },
 };
-use crate::shared::schedule::{AfterLast, AmbitSystems};
+use crate::shared::schedule::{AmbitSystems, Exiting};
 
 /// Where a transport waits for its last packets to arrive, in the frame in which the app exits.
 #[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
@@ -66,6 +66,6 @@ impl Plugin for IoPlugin {
                     .in_set(AmbitSystems::SendPackets)
                     .ambiguous_with(AmbitSystems::SendPackets),
             )
-            .add_systems(AfterLast, wait_at_exit.run_if(on_message::<AppExit>).in_set(DrainOnExit));
+            .add_systems(Exiting, wait_at_exit.in_set(DrainOnExit));
     }
 }

@@ -24,7 +24,7 @@ pub struct Owned;
 /// [logged](crate::ReplicaWritesAppExt).
 #[derive(Component, Debug, Reflect)]
 #[reflect(Component)]
-#[component(clone_behavior = Ignore, on_add = index_replica)]
+#[component(clone_behavior = Ignore)]
 pub struct Replica {
     pub(crate) updated_at: Duration,
 }
@@ -148,15 +148,6 @@ impl NetIds {
         }
         let despawned = || self.despawned.iter().rfind(|known| known.0 == id).map(|known| known.1);
         self.find(id).or_else(despawned).unwrap_or(Entity::PLACEHOLDER)
-    }
-}
-
-/// Lets a client find the entity by its id, unless another entity has that id.
-fn index_replica(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) {
-    if let Some(&NetId(id)) = world.get(entity)
-        && world.resource::<NetIds>().find(id).is_none()
-    {
-        world.resource_mut::<NetIds>().add_replica(id, entity);
     }
 }
 

@@ -19,7 +19,7 @@ pub(crate) mod steps;
 pub(crate) mod systems;
 
 use bevy::{
-    app::MainScheduleOrder, ecs::schedule::SingleThreadedExecutor, prelude::*, time::TimePlugin,
+    ecs::schedule::SingleThreadedExecutor, prelude::*, time::TimePlugin,
     transform::TransformSystems,
 };
 
@@ -30,7 +30,7 @@ use self::{
     loading::Loading,
     registry::Registry,
     role::Role,
-    schedule::{AfterLast, AmbitSystems},
+    schedule::{AmbitSystems, Exiting, run_exiting},
     settings::AmbitSettings,
     stats::AmbitStats,
     steps::Steps,
@@ -42,10 +42,9 @@ pub(crate) struct SharedPlugin;
 impl Plugin for SharedPlugin {
     fn build(&self, app: &mut App) {
         use AmbitSystems::*;
-        let mut after_last = Schedule::new(AfterLast);
-        after_last.set_executor(SingleThreadedExecutor::new());
-        app.world_mut().resource_mut::<MainScheduleOrder>().insert_after(Last, AfterLast);
-        app.add_schedule(after_last)
+        let mut exiting = Schedule::new(Exiting);
+        exiting.set_executor(SingleThreadedExecutor::new());
+        app.add_schedule(exiting)
             .register_type::<AmbitSettings>()
             .register_type::<AmbitStats>()
             .register_type::<NetId>()
@@ -76,7 +75,8 @@ impl Plugin for SharedPlugin {
                     .chain()
                     .before(TransformSystems::Propagate),
             )
-            .add_systems(PreUpdate, advance_clock.in_set(ReceivePackets));
+            .add_systems(PreUpdate, advance_clock.in_set(ReceivePackets))
+            .add_systems(Main, run_exiting.run_if(on_message::<AppExit>).after(Main::run_main));
     }
 
     fn finish(&self, app: &mut App) {

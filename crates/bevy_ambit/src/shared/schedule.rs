@@ -26,6 +26,11 @@ pub enum AmbitSystems {
     Smooth,
 }
 
-/// Runs after `Last`, and so after every system that may ask the app to exit, or save its world then.
+/// Runs at the very end of a frame in which the app has been asked to exit, and so after every system that
+/// may ask for that, or save its world then.
 #[derive(ScheduleLabel, Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct AfterLast;
+pub(crate) struct Exiting;
+
+pub(crate) fn run_exiting(world: &mut World) {
+    world.run_schedule(Exiting);
+}

@@ -37,7 +37,7 @@ where
     let output = system
         .run(input, world)
         .unwrap_or_else(|error| panic!("`{}` cannot run: {error}", type_name::<S>()));
-    world.resource_mut::<CalledSystems>().0.insert(key, Some(state));
+    *world.resource_mut::<CalledSystems>().0.entry(key).or_default() = Some(state);
     output
 }
 

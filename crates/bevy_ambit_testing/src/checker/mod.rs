@@ -178,8 +178,8 @@ impl Checker {
             };
             checks += 1;
             let verdict = match ids.entity(id) {
-                Some(known) if known == replica.id() => comparison.replica(id, replica, world),
-                _ => Err("has two replicas".into()),
+                Some(known) if known != replica.id() => Err("has two replicas".into()),
+                _ => comparison.replica(id, replica, world),
             };
             if let Err(description) = verdict {
                 violations.push(Violation { id, description });

@@ -20,8 +20,7 @@ use crate::{
         plan::Plan,
         types::{ActionStage, Announcement},
     },
-    connection::server::hooks::ClientReleased,
-    connection::server::session::Session,
+    connection::server::{hooks::ClientReleased, session::Session},
     shared::{
         clock::WorldClock,
         hooks::run_hooks,
@@ -124,7 +123,7 @@ pub(crate) fn commit_action(
     settles: Option<u64>,
 ) {
     // Decoded first, while the entities that it despawns can still be named.
-    let announcement = Announcement::new(world.resource(), world.resource(), &plan.request);
+    let announcement = Announcement::if_observed(world, &plan.request);
     let outcome = result.as_ref().map(drop).map_err(Rejection::clone);
     log_decision(world, plan, &result, &submitter);
     if let Ok(writes) = &result

@@ -10,8 +10,9 @@ use crate::{
     shared::{role::DisconnectReason, systems::call},
 };
 
-/// Runs in each frame after the handlers, in the same step, so that no request of the game's comes between.
-/// Each layer applies there what its handlers have collected.
+/// Runs after a frame's handlers, in the same step, so that no request of the game's comes between. Each
+/// layer applies there what its handlers have collected. A frame with no message skips it, unless a layer
+/// has called [`ClientSession::apply_again`](super::session::ClientSession::apply_again).
 #[derive(ScheduleLabel, Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct ApplyReceived;
 

@@ -80,6 +80,11 @@ impl Migration {
         self.address.as_ref().map(|_| self.since_welcome)
     }
 
+    /// Whether anything here depends on the passing of time, as it does only in a cluster.
+    pub(super) fn has_timers(&self) -> bool {
+        self.stage != Stage::Settled || !self.fallbacks.is_empty() || self.address.is_some()
+    }
+
     /// Whether the present server may have handed the session on already.
     pub(super) fn is_committed(&self) -> bool {
         matches!(self.stage, Stage::Ready | Stage::Between)

@@ -26,7 +26,7 @@ use crate::{
     io::DrainOnExit,
     shared::{
         clock::advance_clock,
-        schedule::{AfterLast, AmbitSystems},
+        schedule::{AmbitSystems, Exiting},
     },
 };
 
@@ -64,10 +64,7 @@ pub(crate) fn plugin(app: &mut App) {
             send_to_server.run_if(in_session).after(send_to_clients).in_set(AmbitSystems::Send),
         )
         .add_systems(
-            AfterLast,
-            close_client_on_exit
-                .run_if(on_message::<AppExit>.and_then(in_session))
-                .after(close_server_on_exit)
-                .before(DrainOnExit),
+            Exiting,
+            close_client_on_exit.run_if(in_session).after(close_server_on_exit).before(DrainOnExit),
         );
 }

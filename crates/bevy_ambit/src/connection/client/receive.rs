@@ -55,7 +55,9 @@ pub(crate) fn receive_from_server(world: &mut World) {
             world.resource_mut::<ClientSession>().fail(reason);
         }
         // Even if the session is ending, since the last message may say why.
-        world.run_schedule(ApplyReceived);
+        if world.resource_mut::<ClientSession>().take_needs_applying() || !messages.is_empty() {
+            world.run_schedule(ApplyReceived);
+        }
         if let Some(reason) = call(world, poll_end, ()) {
             stop_client(world, reason);
         }

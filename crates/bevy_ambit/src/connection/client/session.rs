@@ -34,6 +34,8 @@ pub(crate) struct ClientSession {
     /// Whether the game has been given messages in this frame, which it should read before the session ends.
     pub has_new_messages: bool,
     pub said_hello: bool,
+    /// Whether a layer has work left for the next frame, even if that brings no message.
+    needs_applying: bool,
     pub(super) clock: ClockSync,
     pub(super) reliability: Reliability,
     pub(super) pings: ExtraPings,
@@ -65,6 +67,7 @@ impl ClientSession {
             first_unanswered: 0,
             has_new_messages: false,
             said_hello: false,
+            needs_applying: false,
             clock: ClockSync::default(),
             reliability: Reliability::default(),
             pings: ExtraPings::default(),
@@ -81,6 +84,15 @@ impl ClientSession {
     /// Ends the session once this frame's messages have been applied.
     pub fn fail(&mut self, reason: DisconnectReason) {
         self.fault.get_or_insert(reason);
+    }
+
+    /// Has the next frame run [`ApplyReceived`](super::handlers::ApplyReceived), even if it brings no message.
+    pub fn apply_again(&mut self) {
+        self.needs_applying = true;
+    }
+
+    pub(super) fn take_needs_applying(&mut self) -> bool {
+        std::mem::take(&mut self.needs_applying) || self.migration.has_timers()
     }
 
     /// Whether the server at the other end of the present connection has admitted it.

@@ -32,7 +32,7 @@ use crate::{
     io::DrainOnExit,
     shared::{
         role::serving,
-        schedule::{AfterLast, AmbitSystems},
+        schedule::{AmbitSystems, Exiting},
     },
 };
 
@@ -91,10 +91,5 @@ pub(crate) fn plugin(app: &mut App) {
             PostUpdate,
             send_to_clients.run_if(serving.and_then(has_transport())).in_set(AmbitSystems::Send),
         )
-        .add_systems(
-            AfterLast,
-            close_server_on_exit
-                .run_if(on_message::<AppExit>.and_then(serving))
-                .before(DrainOnExit),
-        );
+        .add_systems(Exiting, close_server_on_exit.run_if(serving).before(DrainOnExit));
 }

@@ -93,7 +93,7 @@ pub(super) fn drop_repeated_despawns(world: &World, changes: &mut Vec<Change>) {
 
 /// Despawns those that are leaving, except despawned hierarchies that an unread message names.
 pub(crate) fn despawn_departed(
-    mut params: ParamSet<(ResMut<Departures>, &World)>,
+    mut params: ParamSet<(ResMut<Departures>, &World, ResMut<ClientSession>)>,
     mut commands: Commands,
 ) {
     let Departures { pending: mut leaving, mut named, newly_named } =
@@ -116,6 +116,9 @@ pub(crate) fn despawn_departed(
     };
     let pending =
         leaving.extract_if(.., |id, why| *why == LeaveReason::Despawned && is_kept(id)).collect();
+    if !named.is_empty() {
+        params.p2().apply_again();
+    }
     *params.p0() = Departures { pending, named, newly_named: Vec::new() };
     if !leaving.is_empty() {
         commands.queue(Depart(leaving));

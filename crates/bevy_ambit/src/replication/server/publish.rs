@@ -83,7 +83,7 @@ pub(crate) fn publish_current(world: &mut World, entity: Entity, kind: Kind) -> 
         return false;
     }
     match world.resource::<Registry>().component(kind).capture(world, entity) {
-        Ok(value) => publish_value(world, entity, kind, value, Author::Server),
+        Ok(value) => publish_unwithheld(world, entity, kind, value, Author::Server),
         Err(error) => {
             error.report(world);
             false
@@ -99,10 +99,18 @@ pub(crate) fn publish_value(
     value: Option<Value>,
     author: Author,
 ) -> bool {
+    Withheld::of(world, entity, kind).is_none()
+        && publish_unwithheld(world, entity, kind, value, author)
+}
+
+fn publish_unwithheld(
+    world: &mut World,
+    entity: Entity,
+    kind: Kind,
+    value: Option<Value>,
+    author: Author,
+) -> bool {
     let Some(&MasterRow { row }) = world.get(entity) else { return false };
-    if Withheld::of(world, entity, kind).is_some() {
-        return false;
-    }
     let now = world.resource::<WorldClock>().now();
     match world.resource_mut::<MasterTable>().publish(row, kind, value, now) {
         Ok(is_new) => {

@@ -6,7 +6,6 @@ pub(crate) mod skipped;
 
 use std::{
     any::{Any, TypeId, type_name},
-    collections::HashMap,
     sync::Arc,
 };
 
@@ -15,7 +14,7 @@ use ambit_core::{
     codec::Schema,
     wire::manifest::{ListedShape, Manifest, listed_names},
 };
-use bevy::{ecs::component::Mutable, prelude::*};
+use bevy::{ecs::component::Mutable, prelude::*, utils::TypeIdMap};
 use serde::{Serialize, de::DeserializeOwned};
 
 use self::{
@@ -31,7 +30,7 @@ pub(crate) struct Registry(Arc<Types>);
 #[derive(Clone)]
 pub(crate) struct Types {
     components: Vec<ComponentType>,
-    kinds: HashMap<TypeId, Kind>,
+    kinds: TypeIdMap<Kind>,
     pub actions: Vec<Declared>,
     pub server_messages: Vec<Declared>,
     pub client_messages: Vec<Declared>,
@@ -67,7 +66,7 @@ impl Default for Registry {
             client_messages: Vec::new(),
 
             components: vec![ComponentType::reserved(); usize::from(EXISTS.0) + 1],
-            kinds: HashMap::new(),
+            kinds: TypeIdMap::default(),
             actions: Vec::new(),
             shared: Vec::new(),
         }))
