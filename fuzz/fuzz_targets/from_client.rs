@@ -7,13 +7,16 @@ use ambit_core::{
     Kind, ViewerId, codec,
     masters::{Masters, Moment, Place},
     snapshot::Value,
+    tick::{input::InputPacket, input_buffer::InputBuffer},
     viewer::{Interest, Round, RoundScratch, Viewer},
     wire::{
         ack::Ack,
+        actions::{ActionRequest, Completion, TimedAction},
         bundle,
         manifest::Manifest,
-        actions::{ActionRequest, Completion},
-messages::{Answer, GameMessage, GrantedWrite, Hello, Introduction, Ping, Ready, WireMessage},
+        messages::{
+            Answer, GameMessage, GrantedWrite, Hello, Introduction, Ping, Ready, WireMessage,
+        },
     },
 };
 
@@ -31,6 +34,7 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
     let (mut masters, mut viewer) =
         (Masters::default(), Viewer::new(ViewerId(0), Default::default()));
     let mut rows = [(); 4].map(|()| masters.insert().0);
+    let mut inputs = InputBuffer::default();
     let interval = Duration::from_millis(100);
     for (tick, (change, message)) in (0..64).zip(messages) {
         let now = interval * tick;
@@ -40,9 +44,15 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
                 .difference(&introduction.manifest);
         }
         _ = (Hello::decode(message), Ping::decode(message), Ready::decode(message));
-_ = (ActionRequest::decode(message), Completion::decode(message), Answer::decode(message));
-_ = (GameMessage::decode(message), GrantedWrite::decode(message));
+        _ = (ActionRequest::decode(message), Completion::decode(message), Answer::decode(message));
+        _ = (GameMessage::decode(message), GrantedWrite::decode(message));
         bundle::parts(message).for_each(drop);
+        _ = TimedAction::decode(message);
+        if let Ok(packet) = InputPacket::decode(message) {
+            _ = inputs.handle(packet);
+        }
+        inputs.take();
+        inputs.take_status();
         if let Ok(Some(ack)) = Ack::decode(message) {
             viewer.handle_ack(&ack, now);
         }

@@ -17,6 +17,7 @@ use bevy::{
 };
 use bevy_ambit::{
     Controls, Grants, OutOfView, Pivots, Predicted,
+    ticks::TicksAppExt,
     transport::{ClientPackets, ListeningOn, PeerId, ServerPackets},
 };
 use bevy_ambit_testing::headless_app;
@@ -43,7 +44,13 @@ fn ambiguous_schedules(extra: impl Fn(&mut App)) -> Vec<String> {
             .replicate_resource::<Weather>()
             .add_server_message::<Point>()
             .add_client_message::<Point>()
-            .add_action::<Glide>();
+            .add_action::<Glide>()
+            .add_input::<u8>()
+            .add_input::<u16>()
+            .add_press::<u8>()
+            .add_press::<u16>()
+            .predict::<Glow>()
+            .interpolate::<Heat>(|from, _, _| from.clone());
         extra(app);
     });
     app.configure_schedules(ScheduleBuildSettings {

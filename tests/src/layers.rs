@@ -16,7 +16,7 @@ const LIBRARIES: [&str; 6] = [
 ];
 
 /// `bevy_ambit`'s layers, lowest first, as docs/architecture.md shows them.
-const LAYERS: [&str; 11] = [
+const LAYERS: [&str; 12] = [
     "shared",
     "io",
     "connection",
@@ -26,13 +26,14 @@ const LAYERS: [&str; 11] = [
     "message",
     "authority",
     "action",
+    "prediction",
     "durability",
     "sharding",
 ];
 
 /// Its modules that only a game calls. No layer may import them.
-const FACADES: [&str; 6] =
-    ["diagnostics", "file", "inspect", "plugins", "registration", "transport"];
+const FACADES: [&str; 7] =
+    ["diagnostics", "file", "inspect", "plugins", "registration", "ticks", "transport"];
 
 /// One source file, without its comments and its tests.
 struct Source {

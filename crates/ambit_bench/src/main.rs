@@ -1,6 +1,7 @@
 //! Benchmarks of the real plugins. `docs/performance.md` has the methods and the figures.
 
 mod actions;
+mod arena;
 mod audit;
 mod bot;
 mod carrier;
@@ -53,6 +54,8 @@ enum Benchmark {
     Schedulers(schedulers::Workload),
     /// The server's cost for each Manhattan move, by evaluation
     Actions(actions::Workload),
+    /// How an action game feels over a slow and lossy link
+    Arena(arena::Workload),
     /// What a stored world loses when its server is killed while players trade
     Crash(crash::Workload),
     /// The second process of `crash`
@@ -78,6 +81,7 @@ fn main() -> ExitCode {
         Benchmark::UdpBots(orders) => udp_bots::run(&orders),
         Benchmark::Schedulers(workload) => Ok(schedulers::run(&workload)),
         Benchmark::Actions(workload) => Ok(actions::run(&workload)),
+        Benchmark::Arena(workload) => Ok(arena::run(&workload)),
         Benchmark::Crash(workload) => crash::run(&workload),
         Benchmark::CrashServer(orders) => traders::serve(&orders),
         Benchmark::Cluster(workload) => cluster::run(&workload),

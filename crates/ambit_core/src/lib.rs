@@ -28,6 +28,7 @@ pub mod reliable;
 pub mod schedule;
 pub mod snapshot;
 mod speed_bound;
+pub mod tick;
 pub mod viewer;
 pub mod wire;
 pub mod zones;

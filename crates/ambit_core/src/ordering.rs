@@ -7,8 +7,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{Key, model::HashMap};
 
-/// Every key of every footprint is looked up several times, so the hash must be cheap.
-
 /// An action's place in the queue.
 pub type Order = u64;
 

@@ -71,6 +71,10 @@ mod papers {}
 mod performance {}
 
 #[cfg(doctest)]
+#[doc = include_str!("../../../docs/physics.md")]
+mod physics {}
+
+#[cfg(doctest)]
 #[doc = include_str!("../../../docs/protocol.md")]
 mod protocol {}
 
@@ -89,6 +93,10 @@ mod store {}
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/testing.md")]
 mod testing {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/ticks.md")]
+mod ticks {}
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/upgrading.md")]

@@ -110,6 +110,7 @@ pub enum Attribute {
     Lock,
     Dial,
     Health,
+    Stride,
     /// The player who holds its grant.
     Grant,
     /// The resource.

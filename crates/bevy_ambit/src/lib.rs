@@ -148,6 +148,7 @@
 //!
 //! # Going further
 //!
+//! - [`ticks`] is for action games: input, rollback, interpolation and lag compensation.
 //! - [`Level`] makes an action looser or stricter, and [`Evaluation`] moves its cost to the clients.
 //! - [`Aura`] and [`TopSpeed`] bring large and fast things into view sooner.
 //! - [`Budget`] and [`Scheduler`] share out bytes when they are short, and [`diagnostics`] says how well.
@@ -207,6 +208,8 @@ mod authority;
 
 mod action;
 
+mod prediction;
+
 #[cfg(feature = "durability")]
 #[doc(hidden)]
 pub mod durability;
@@ -221,6 +224,7 @@ mod file;
 pub mod inspect;
 mod plugins;
 mod registration;
+pub mod ticks;
 pub mod transport;
 
 pub use ambit_core::{

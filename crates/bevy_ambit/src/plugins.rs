@@ -5,7 +5,7 @@ use bevy::{app::PluginGroupBuilder, prelude::*};
 use crate::{
     action::ActionPlugin, authority::AuthorityPlugin, connection::ConnectionPlugin,
     interpolation::InterpolationPlugin, io::IoPlugin, message::MessagePlugin, motion::MotionPlugin,
-    replication::ReplicationPlugin, shared::SharedPlugin,
+    prediction::PredictionPlugin, replication::ReplicationPlugin, shared::SharedPlugin,
 };
 
 /// Everything that Ambit needs, the same in a client, a server, a host and an offline game.
@@ -26,7 +26,8 @@ impl PluginGroup for AmbitPlugins {
             .add(InterpolationPlugin)
             .add(MessagePlugin)
             .add(AuthorityPlugin)
-            .add(ActionPlugin);
+            .add(ActionPlugin)
+            .add(PredictionPlugin);
         #[cfg(feature = "durability")]
         let group = group.add(crate::durability::DurabilityPlugin);
         #[cfg(feature = "sharding")]

@@ -3,7 +3,7 @@
 use bevy::prelude::*;
 use bevy_ambit::{
     WorldClock, sharding,
-    sharding::{ServerId, Shard},
+    sharding::{ServerId, Shard, TickClock},
 };
 
 use crate::{
@@ -110,6 +110,11 @@ fn dispatch(world: &mut World, from: ServerId, message: Message) {
         }
         Message::Handoff(handoff) => handoff::receive(world, from, handoff),
         Message::Durable(number, bytes) => handle_durable(world, from, number, &bytes),
+        Message::Ticks(ticks) => {
+            if let Some(mut own) = world.get_resource_mut::<TickClock>() {
+                *own = ticks;
+            }
+        }
         Message::Time(time) => world
             .run_system_cached_with(time_sync::receive, time)
             .expect("this server is in a cluster"),

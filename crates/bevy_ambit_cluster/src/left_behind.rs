@@ -60,7 +60,8 @@ pub(crate) fn names(world: &World, entity: Entity) -> Vec<String> {
 }
 
 fn belongs_to_ambit(name: &str) -> bool {
-    let crates = ["bevy_ambit::", "bevy_ambit_store::", "bevy_ambit_cluster::"];
+    let crates =
+        ["bevy_ambit::", "bevy_ambit_avian::", "bevy_ambit_store::", "bevy_ambit_cluster::"];
     crates.iter().any(|prefix| name.starts_with(prefix)) && !name.contains("::tests::")
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bevy::prelude::*;
 use bevy_ambit::{
     NetId,
-    sharding::{HandoffPayload, PeerMessage, RemoteViewpoint, ServerId, Values},
+    sharding::{HandoffPayload, PeerMessage, RemoteViewpoint, ServerId, TickClock, Values},
 };
 use bevy_ambit_store::cluster_support::StoredComponents;
 use serde::{Deserialize, Serialize};
@@ -59,6 +59,8 @@ pub(crate) enum Message {
     Durable(u64, Vec<u8>),
     /// The cluster's pause and speed, as far as the sender knows.
     Time(SharedTime),
+    /// The leader's numbering of ticks.
+    Ticks(TickClock),
 }
 
 /// Changes to the sender's viewpoints, each of which has a key. The first subscribes the sender to

@@ -1,12 +1,16 @@
 //! Keeps the pause and the speed of `Time<Virtual>` the same on every server.
 //!
 //! Each of the two is a last-writer-wins register. Every server sends what it knows to every other,
-//! so a change reaches a server that joins later, and outlasts the server that made it.
+//! so a change reaches a server that joins later, and outlasts the server that made it. The numbering of ticks
+//! follows from them, and is the leader's.
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
 use bevy::prelude::*;
-use bevy_ambit::{WorldClock, sharding::ServerId};
+use bevy_ambit::{
+    WorldClock,
+    sharding::{ServerId, TickClock},
+};
 
 use crate::{
     membership::Membership,
@@ -37,11 +41,13 @@ pub(crate) struct TimeSync {
     shared: Option<SharedTime>,
     /// What each server was last sent.
     sent: BTreeMap<ServerId, SharedTime>,
+    sent_ticks: BTreeMap<ServerId, TickClock>,
 }
 
 impl TimeSync {
     pub fn forget(&mut self, server: ServerId) {
         self.sent.remove(&server);
+        self.sent_ticks.remove(&server);
     }
 
     /// The shared time, with any change that the game has made here since the last call.
@@ -65,12 +71,18 @@ pub(crate) fn send(
     membership: Res<Membership>,
     time: Res<Time<Virtual>>,
     clock: Res<WorldClock>,
+    ticks: Option<Res<TickClock>>,
     mut outbox: Outbox,
 ) {
     let shared = *sync.read(&time, &clock, this.id);
     for server in membership.map.running_except(this.id) {
         if sync.sent.insert(server, shared) != Some(shared) {
             outbox.send(server, &Message::Time(shared));
+        }
+        if let Some(&ticks) = ticks.as_deref().filter(|_| membership.leads(this.id))
+            && sync.sent_ticks.insert(server, ticks) != Some(ticks)
+        {
+            outbox.send(server, &Message::Ticks(ticks));
         }
     }
 }

@@ -27,6 +27,7 @@ mod scene;
 mod server;
 mod settings;
 mod style;
+mod tick_view;
 mod world_view;
 mod zone_editor;
 

@@ -10,7 +10,12 @@ use std::{
 };
 
 use bevy::prelude::*;
-use bevy_ambit::{Standing, inspect::ReplicaStatus, prelude::*};
+use bevy_ambit::{
+    Standing,
+    inspect::ReplicaStatus,
+    prelude::*,
+    ticks::{Hitbox, TickStats},
+};
 
 /// Joins a client's overlay to a server `App` in the same process, such as one on another thread.
 ///
@@ -105,6 +110,10 @@ pub(crate) struct ServerView {
     pub budgets: Budgets,
     pub standings: Vec<Standing>,
     pub congested_rate: Option<u64>,
+    /// Where a shot from the client's latest input would find each rewindable entity, and its hitbox if it has one.
+    pub rewound: Vec<(Transform, Option<Hitbox>)>,
+    /// `None` in a game without ticks.
+    pub tick_stats: Option<TickStats>,
 }
 
 /// Where a master is. The two apps' frames differ, so each reads the segment at its own time.

@@ -16,6 +16,7 @@ use crate::{
     scene::{Marker, Scene, Selection},
     settings::Overlay,
     style::{describe_bounds, zone_color},
+    tick_view::TickPanel,
     zone_editor::{Aspect, ZoneEditor},
 };
 
@@ -28,6 +29,7 @@ pub(crate) enum Tab {
     Zones,
     Budget,
     Actions,
+    Ticks,
 }
 
 pub(crate) fn show(
@@ -42,6 +44,7 @@ pub(crate) fn show(
     overlay: Res<Overlay>,
     role: Res<Role>,
     stats: Res<AmbitStats>,
+    mut tick_panel: TickPanel,
 ) {
     let Ok(context) = contexts.ctx_mut() else { return };
     let screen = context.content_rect();
@@ -58,9 +61,10 @@ pub(crate) fn show(
         ui.spacing_mut().slider_width = 150.0;
         ui.spacing_mut().item_spacing.y = 2.0;
         summary(ui, *role, &scene, &stats, &mut selection);
-        // These are tabs, since a small window has no room for all three.
+        // These are tabs, since a small window has no room for them all.
         ui.horizontal(|ui| {
-            for choice in [Tab::Zones, Tab::Budget, Tab::Actions] {
+            let ticks = tick_panel.has_ticks().then_some(Tab::Ticks);
+            for choice in [Tab::Zones, Tab::Budget, Tab::Actions].into_iter().chain(ticks) {
                 ui.selectable_value(&mut *tab, choice, format!("{choice:?}"));
             }
         });
@@ -70,6 +74,7 @@ pub(crate) fn show(
                 budget::show(ui, &scene, &history, &link);
                 editor.show(ui, &scene, &link, Aspect::Service);
             }
+            Tab::Ticks => tick_panel.show(ui, &scene),
             Tab::Actions => {
                 let server = link.state().stats.clone();
                 action_table::show(ui, &stats, server.as_ref());

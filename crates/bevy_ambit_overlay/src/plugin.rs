@@ -13,7 +13,7 @@ use crate::{
     scene::{self, Scene, Selection},
     server::ReportSystems,
     settings::{self, Overlay},
-    world_view,
+    tick_view, world_view,
 };
 
 /// Adds the overlay, and `EguiPlugin` if the game has not already added it.
@@ -47,7 +47,7 @@ impl Plugin for AmbitOverlayPlugin {
             .init_resource::<History>()
             .init_resource::<Scene>()
             .init_resource::<Selection>()
-            .add_plugins(camera::plugin)
+            .add_plugins((camera::plugin, tick_view::plugin))
             // Otherwise the markers would trail what they mark by a frame.
             .configure_sets(
                 PostUpdate,
@@ -63,6 +63,7 @@ impl Plugin for AmbitOverlayPlugin {
                     #[cfg(feature = "cluster")]
                     cluster_view::show,
                     world_view::draw,
+                    tick_view::draw,
                     panel::show,
                 )
                     .chain()

@@ -6,7 +6,7 @@
 use std::f32::consts::TAU;
 
 use bevy::prelude::*;
-use bevy_ambit::prelude::*;
+use bevy_ambit::{prelude::*, ticks::Timeline};
 use bevy_egui::{
     EguiContexts,
     egui::{self, Align2, Color32, FontId, Painter, Pos2, Shape, Stroke},
@@ -113,7 +113,12 @@ impl<'a> View<'a> {
                 if nth == 0 {
                     self.outline(&outline, color.gamma_multiply(0.75), color.gamma_multiply(0.035));
                     if let Some(top) = outline.iter().flatten().min_by(|a, b| a.y.total_cmp(&b.y)) {
-                        let label = format!("{name}{}", describe_bounds(zone.bounds));
+                        let rule = match zone.timeline {
+                            Timeline::Predicted => "predicted".into(),
+                            Timeline::Interpolated => "interpolated".into(),
+                            _ => describe_bounds(zone.bounds),
+                        };
+                        let label = format!("{name}{rule}");
                         let at = *top + egui::vec2(0.0, 7.0);
                         self.painter.text(
                             at,
@@ -175,7 +180,7 @@ impl<'a> View<'a> {
         }
     }
 
-    fn cross(&self, at: Pos2, color: Color32) {
+    pub fn cross(&self, at: Pos2, color: Color32) {
         for arm in [egui::vec2(3.0, 0.0), egui::vec2(0.0, 3.0)] {
             self.painter.line_segment([at - arm, at + arm], Stroke::new(1.0, color));
         }

@@ -38,6 +38,9 @@ pub(crate) mod names {
     pub const PIVOT: &str = "ambit.pivot";
     pub const GRANT: &str = "ambit.grant";
     pub const ZONES: &str = "ambit.zones";
+    pub const ZONE_TIMELINES: &str = "ambit.zone_timelines";
+    pub const TIMELINE: &str = "ambit.timeline";
+    pub const HITBOX: &str = "ambit.hitbox";
     pub const LAYER: &str = "ambit.layer";
     pub const CLASS: &str = "ambit.class";
     pub const AURA: &str = "ambit.aura";

@@ -54,6 +54,7 @@
 mod backend;
 mod bad_values;
 mod built_in;
+mod built_in_ticks;
 mod changes;
 mod checkpoint;
 #[doc(hidden)]

@@ -6,7 +6,7 @@ use bevy::prelude::*;
 use bevy_ambit::{AmbitSettings, AmbitSystems, durability::StoreHooks};
 
 use crate::{
-    built_in, changes,
+    built_in, built_in_ticks, changes,
     cluster_support::{self, StoreSystems},
     entities::Persistent,
     error::{self, PendingErrors},
@@ -57,6 +57,7 @@ impl Plugin for StorePlugin {
             .add_plugins((
                 changes::track_spawns_and_despawns,
                 built_in::register_types,
+                built_in_ticks::register_types,
                 parking::add_observers,
                 cluster_support::log_undo_records,
             ))

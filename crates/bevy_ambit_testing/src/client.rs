@@ -25,6 +25,9 @@ pub(crate) struct SimulatedClient {
     pub bytes_up: u64,
     /// The longest one-way delay that its link has had.
     pub worst_delay: Duration,
+    /// The least length of its frames, and how much time has passed since the last.
+    pub least_frame: Duration,
+    pub since_frame: Duration,
     up: FaultyLink<Vec<u8>>,
     down: FaultyLink<Vec<u8>>,
 }
@@ -41,6 +44,8 @@ impl SimulatedClient {
             bytes_down: 0,
             bytes_up: 0,
             worst_delay: Duration::ZERO,
+            least_frame: Duration::ZERO,
+            since_frame: Duration::ZERO,
             up: FaultyLink::new(0),
             down: FaultyLink::new(0),
         }
@@ -84,6 +89,11 @@ impl SimulatedClient {
     }
 
     pub fn step(&mut self, server: &mut App, frame: Duration, now: Duration) {
+        self.since_frame += frame;
+        if self.since_frame < self.least_frame {
+            return;
+        }
+        let frame = std::mem::take(&mut self.since_frame);
         // A disconnect packet takes no time here, and nor do the acknowledgements that it waits for.
         let is_leaving = self.app.world().contains_resource::<Disconnecting>();
         while let Some(packet) = self.down.poll(if is_leaving { Duration::MAX } else { now }) {

@@ -93,6 +93,11 @@ impl Simulation {
         self.frame = frame;
     }
 
+    /// Slows one client down: it runs a frame only once this much time has passed since its last.
+    pub fn set_client_frame(&mut self, player: Player, frame: Duration) {
+        self.clients[player.0].least_frame = frame;
+    }
+
     /// Has the checker compare `T` too. It always compares presence and motion.
     pub fn watch<T: Component + Clone + PartialEq + Debug>(&mut self) {
         self.watch_with(Watch::<T>::default());
@@ -356,7 +361,9 @@ impl Simulation {
         if self.checking {
             for (player, client) in joined {
                 let remote = &mut self.clients[player.0];
-                self.checker.check(client, remote.app.world_mut(), remote.worst_delay);
+                if remote.since_frame.is_zero() {
+                    self.checker.check(client, remote.app.world_mut(), remote.worst_delay);
+                }
             }
         }
         if self.strict

@@ -20,23 +20,34 @@ pub(super) struct Written {
 /// Fails if the value leaves out a field that its reader expects. The reader would take the next
 /// field's bytes for it, and need not notice.
 pub(super) fn check_fields<T: Serialize>(value: &T) -> Result<(), CodecError> {
-    value.serialize(&mut Inspector(None)).map_err(|error| CodecError(error.to_string()))
+    value.serialize(&mut Inspector::default()).map_err(|error| CodecError(error.to_string()))
 }
 
 /// The variants in a value, in the order in which they are written.
 pub(super) fn variants<T: Serialize>(value: &T) -> Vec<Written> {
-    let mut inspector = Inspector(Some(Vec::new()));
+    let mut inspector = Inspector { variants: Some(Vec::new()), ..Inspector::default() };
     // Those before an error still tell their numbers.
     _ = value.serialize(&mut inspector);
-    inspector.0.unwrap_or_default()
+    inspector.variants.unwrap_or_default()
 }
 
-struct Inspector(Option<Vec<Written>>);
+/// Whether a value holds no NaN and no infinity.
+pub fn is_finite<T: Serialize>(value: &T) -> bool {
+    let mut inspector = Inspector::default();
+    value.serialize(&mut inspector).is_ok() && !inspector.has_non_finite
+}
+
+#[derive(Default)]
+struct Inspector {
+    /// `None` if they are not wanted.
+    variants: Option<Vec<Written>>,
+    has_non_finite: bool,
+}
 
 impl Inspector {
     #[inline]
     fn note(&mut self, of: &'static str, number: u32, name: &'static str) -> &mut Self {
-        if let Some(variants) = &mut self.0 {
+        if let Some(variants) = &mut self.variants {
             variants.push(Written { of, name, number });
         }
         self
@@ -84,7 +95,7 @@ impl Serializer for &mut Inspector {
     ignore! {
         serialize_i8(i8) serialize_i16(i16) serialize_i32(i32) serialize_i64(i64) serialize_i128(i128)
         serialize_u8(u8) serialize_u16(u16) serialize_u32(u32) serialize_u64(u64) serialize_u128(u128)
-        serialize_f32(f32) serialize_f64(f64) serialize_bool(bool) serialize_char(char)
+        serialize_bool(bool) serialize_char(char)
         serialize_str(&str) serialize_bytes(&[u8])
         serialize_none() serialize_unit() serialize_unit_struct(&'static str)
     }
@@ -95,6 +106,17 @@ impl Serializer for &mut Inspector {
     }
 
     open_variant! { serialize_tuple_variant serialize_struct_variant }
+
+    #[inline]
+    fn serialize_f32(self, number: f32) -> Result<(), Error> {
+        self.serialize_f64(number.into())
+    }
+
+    #[inline]
+    fn serialize_f64(self, number: f64) -> Result<(), Error> {
+        self.has_non_finite |= !number.is_finite();
+        Ok(())
+    }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<(), Error> {
         value.serialize(self)

@@ -188,6 +188,11 @@ impl Segment {
         self.jumps
     }
 
+    /// Its count of teleports.
+    pub fn teleports(&self) -> u64 {
+        self.teleports
+    }
+
     /// Whether a client may claim this segment: it has begun by `latest`, and its numbers are in
     /// range then.
     pub fn is_plausible(&self, latest: Duration) -> bool {

@@ -33,7 +33,7 @@ pub use self::{
     regions::Regions,
     round::Round,
     scratch::{RoundScratch, Totals},
-    status::{PairStatus, Presence},
+    status::{InView, PairStatus, Presence},
 };
 use crate::{
     NetId, ViewerId,
@@ -203,6 +203,17 @@ impl Viewer {
             Some(pair) if pair.acked.is_none() => Presence::Entering,
             Some(_) => Presence::Present,
         }
+    }
+
+    /// The entities in its view, in no order.
+    pub fn in_view(&self) -> impl Iterator<Item = InView> {
+        self.replicas.pairs.iter().flatten().map(|pair| InView {
+            id: pair.id,
+            root: pair.root(),
+            zone: pair.filter.zone,
+            controls: pair.filter.controls,
+            last_packet: pair.last_packet,
+        })
     }
 
     /// How each of the viewer's replicas stands. Of one that is behind when this is first called, the

@@ -2,6 +2,7 @@
 
 use crate::{
     NetId,
+    masters::Row,
     motion::Segment,
     zones::{Bounds, Staleness},
 };
@@ -15,6 +16,21 @@ pub enum Presence {
     Entering,
     /// The viewer has a replica.
     Present,
+}
+
+/// One entity in a viewer's view, as of the last round.
+#[derive(Clone, Copy, Debug)]
+pub struct InView {
+    /// The entity.
+    pub id: NetId,
+    /// The top of its hierarchy.
+    pub root: Row,
+    /// The zone that decides which of its components the viewer may see.
+    pub zone: u8,
+    /// Whether the viewer controls it or an ancestor.
+    pub controls: bool,
+    /// The last state packet that had a record of it.
+    pub last_packet: u64,
 }
 
 /// How one replica stands against its bounds.

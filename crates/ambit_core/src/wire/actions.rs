@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::view::View;
 use crate::{NetId, Version, Write, ordering::Order, queue::Evaluation, rejection::Rejection};
 
 /// The most entities that one action can spawn.
@@ -36,6 +37,30 @@ impl ActionRequest {
         let seen = self.seen.iter().map(|value| 1 + value.as_ref().map_or(0, Vec::len));
         self.body.len() + size_of_val(&self.entities[..]) + seen.sum::<usize>()
     }
+}
+
+/// The id that follows `id` among those of what a client's ticks spawn. No action's spawn has the bit that is
+/// set here, short of its session's two billionth. A run of them starts from any number.
+pub fn next_tick_spawn(id: NetId) -> NetId {
+    NetId(1 << 62 | 1 << 37 | (id.0.wrapping_add(1) & ((1 << 62) - 1)))
+}
+
+/// Where an action belongs among its submitter's ticks.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ActionTiming {
+    /// If its actor is predicted, the number of the input that it comes just before.
+    pub before_input: Option<u64>,
+    /// What the player was looking at.
+    pub view: Option<View>,
+}
+
+/// How a client's reliable actions travel in a game that has ticks.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TimedAction {
+    /// When to run it.
+    pub timing: ActionTiming,
+    /// The action.
+    pub request: ActionRequest,
 }
 
 /// Exact values, to be applied together.

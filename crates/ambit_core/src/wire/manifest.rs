@@ -17,9 +17,13 @@ pub struct Manifest {
     pub actions: Vec<String>,
     pub server_messages: Vec<String>,
     pub client_messages: Vec<String>,
+    pub inputs: Vec<String>,
+    pub presses: Vec<String>,
+    pub predicted: Vec<String>,
+    pub interpolated: Vec<String>,
     /// The name and fingerprint of each piece of shared data, sorted.
     pub shared: Vec<(String, u64)>,
-    /// One for each name in the first four lists, in their order.
+    /// One for each name in the first six lists, in their order.
     pub shapes: Vec<ListedShape>,
 }
 
@@ -115,12 +119,16 @@ impl Manifest {
     }
 
     /// Each with the call that adds to it.
-    fn lists(&self) -> [(&'static str, &[String]); 4] {
+    fn lists(&self) -> [(&'static str, &[String]); 8] {
         [
             ("replicate", &self.components),
             ("add_action", &self.actions),
             ("add_server_message", &self.server_messages),
             ("add_client_message", &self.client_messages),
+            ("add_input", &self.inputs),
+            ("add_press", &self.presses),
+            ("predict", &self.predicted),
+            ("interpolate", &self.interpolated),
         ]
     }
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
-    actions::{ActionRequest, Batch, Commit, Completion},
+    actions::{ActionRequest, Batch, Commit, Completion, TimedAction},
     manifest::Manifest,
 };
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Changes whenever the wire format does.
-pub const PROTOCOL_VERSION: u32 = 3;
+pub const PROTOCOL_VERSION: u32 = 4;
 
 /// A message that travels as its tag, and then its fields in bincode.
 ///
@@ -55,7 +55,8 @@ tags!(
     Ready = 3,
     GrantedWrite = 4,
     Completion = 5,
-    Answer = 6
+    Answer = 6,
+    TimedAction = 9
 );
 // From a server. `Refused` keeps its tag and its fields too.
 tags!(Refused = 0, Pong = 1, Welcome = 2, Proposal = 5, ProposalEnded = 6, Redirect = 8);

@@ -11,6 +11,7 @@ pub mod manifest;
 pub mod messages;
 pub mod packet_buffer;
 pub mod state;
+pub mod view;
 
 pub use crate::model::MAX_ENTITY_BYTES;
 

@@ -142,6 +142,13 @@ pub struct Stocked;
 #[derive(Component, Clone, Debug, Serialize, Deserialize)]
 pub struct Dial(pub u8);
 
+/// What an avatar's tick inputs have added up to. It is predicted.
+#[derive(Component, Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Stride {
+    pub distance: i64,
+    pub stomps: Vec<u32>,
+}
+
 /// Only monsters have it.
 #[derive(Component, Clone, Debug, Serialize, Deserialize)]
 pub struct Health(pub u32);
@@ -206,6 +213,7 @@ pub fn read(world: &World, entity: Entity, attribute: Attribute) -> Value {
         Attribute::Armour => text::<Armour>(entity),
         Attribute::Lock => entity.get::<Lock>().map(|lock| number(lock.times_opened.into())),
         Attribute::Dial => text::<Dial>(entity),
+        Attribute::Stride => text::<Stride>(entity),
         Attribute::Health => text::<Health>(entity),
         Attribute::Grant => entity.get::<Grant>().map(|grant| {
             world

@@ -4,7 +4,7 @@ use bevy::{ecs::entity_disabling::Disabled, prelude::*};
 use bevy_ambit::prelude::*;
 use bevy_ambit_testing::Simulation;
 
-use super::{Player, Rules, actions::*, components::*, ledger, messages};
+use super::{Player, Rules, actions::*, components::*, ledger, messages, ticks::Pedals};
 use crate::plan::{ActionLevel, Input, Kind, Switch};
 
 /// What the player does in the next frame.
@@ -81,6 +81,14 @@ fn try_input(world: &mut World, input: Input) -> Option<()> {
             };
             let dial = visible(world, id).filter(is_granted)?;
             world.get_mut::<Dial>(dial)?.0 = value;
+        }
+        Input::Pace { pace } => world.resource_mut::<Pedals>().pace = pace,
+        Input::Stomp {} => {
+            let frame = ledger(world).frame;
+            let stomps = &mut world.resource_mut::<Pedals>().into_inner().stomps;
+            if stomps.is_empty() {
+                stomps.push(frame);
+            }
         }
         Input::Say {} => messages::say(world, false),
         Input::LogOut {} => {

@@ -8,6 +8,7 @@ mod messages;
 mod monsters;
 mod orders;
 mod players;
+mod ticks;
 
 use std::{any::type_name, collections::BTreeSet, fmt::Display, sync::MutexGuard};
 
@@ -92,6 +93,7 @@ pub fn plugin(app: &mut App) {
         messages::plugin,
         monsters::plugin,
         players::plugin,
+        ticks::plugin,
     ))
     .add_systems(Update, (orders::carry_out, inputs::carry_out).chain())
     .add_observer(record_granted_write)

@@ -79,6 +79,9 @@ fn welcome(world: &mut World, client: Entity) {
         Pivot::of(client),
         ConsistencyZones::new([Zone::within(SIGHT)]),
     ));
+    if world.resource::<Rules>().has(Switch::Ticks) {
+        super::ticks::equip(&mut world.entity_mut(avatar));
+    }
 }
 
 /// With no store to park them, the game keeps a leaving player's entities itself.

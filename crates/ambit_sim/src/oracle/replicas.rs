@@ -11,7 +11,7 @@ use crate::{
 };
 
 const POSITION_TOLERANCE: f32 = 0.1;
-const REPLICATED: [Attribute; 10] = [
+const REPLICATED: [Attribute; 11] = [
     Attribute::Parent,
     Attribute::Purse,
     Attribute::Gear,
@@ -22,6 +22,7 @@ const REPLICATED: [Attribute; 10] = [
     Attribute::Lock,
     Attribute::Dial,
     Attribute::Health,
+    Attribute::Stride,
 ];
 
 pub fn check_control(player: &View, masters: &Masters) -> Result<(), Failure> {

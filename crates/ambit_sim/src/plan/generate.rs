@@ -131,6 +131,14 @@ impl Generator {
                 self.input(player, Input::Say {});
                 self.order(Order::Tell { player });
             }
+            Switch::Ticks => {
+                let pace = self.rng.i8(-3..=3);
+                self.input(player, Input::Pace { pace });
+                for _ in 0..self.rng.u8(..4) {
+                    self.input(player, Input::Stomp {});
+                    self.wait_up_to(3);
+                }
+            }
             Switch::Logouts => {
                 self.input(player, Input::LogOut {});
                 self.wait_up_to(15);

@@ -76,6 +76,10 @@ verbs! {
         Open "open" { id: u16 },
         /// Writes a crate's dial, if that is granted.
         Turn "turn" { id: u16, value: u8 },
+        /// Sets a held tick input.
+        Pace "pace" { pace: i8 },
+        /// Makes a press, at most one in a frame.
+        Stomp "stomp" {},
         /// Sends the server a message.
         Say "say" {},
         LogOut "log-out" {},

@@ -65,6 +65,8 @@ words! {
         Messages "messages",
         /// Messages and writes come just before a disconnect or a despawn.
         LastWords "last-words",
+        /// Players give tick inputs, and predict and interpolate what is near.
+        Ticks "ticks",
         /// Players log out and in.
         Logouts "logouts",
         /// A server pauses `Time<Virtual>`.
@@ -116,5 +118,6 @@ impl Switch {
         Self::LastWords,
         Self::HoldReplication,
         Self::Rebalancing,
+        Self::Ticks,
     ];
 }

@@ -133,6 +133,10 @@ pub(crate) struct Reach {
     pub velocity: Vec3,
 }
 
+/// Exists in a game that has ticks. It says where an actor's controller was shown another entity.
+#[derive(Resource, Clone, Copy)]
+pub(crate) struct RewindHook(pub fn(&World, Entity, Entity) -> Option<Transform>);
+
 /// An action with its footprint resolved.
 pub(crate) struct Plan {
     pub request: ActionRequest,
@@ -229,14 +233,23 @@ impl Plan {
 
     /// Runs the rules on the values in `storage`.
     pub fn evaluate(&self, world: &World, storage: &dyn ValueSource) -> queue::Evaluation {
+        let shown = |id| self.shown_transform(world, id);
         let (txn, result) = self.run(
             world.resource(),
             world.resource(),
             *world.resource(),
             storage,
+            &shown,
             BTreeMap::new(),
         )?;
         txn.finish(result)
+    }
+
+    /// Where the submitter was shown an entity.
+    pub fn shown_transform(&self, world: &World, id: NetId) -> Option<Transform> {
+        let &RewindHook(shown) = world.get_resource()?;
+        let ids = world.resource::<NetIds>();
+        shown(world, ids.find(self.request.actor)?, ids.find(id)?)
     }
 
     /// Runs the rules as if they had `written` these values already.
@@ -246,6 +259,7 @@ impl Plan {
         types: &ActionTypes,
         time_scale: TimeScale,
         storage: &'w dyn ValueSource,
+        shown: &'w dyn Fn(NetId) -> Option<Transform>,
         written: BTreeMap<Key, Option<Boxed>>,
     ) -> Result<(Txn<'w>, Result<(), Rejection>), Rejection> {
         let (_, rules, footprint) = open(types, &self.request)?;
@@ -261,6 +275,7 @@ impl Plan {
             time: Duration::from_millis(self.request.time_ms),
             time_scale,
             keys: &self.keys,
+            shown: (self.evaluation == Evaluation::Server).then_some(shown),
             nearby: self.nearby.iter().copied().filter(exists).map(handle).collect(),
             spawned: self.first_spawn.0..self.first_spawn.0,
             read: self.keys.reads.iter().map(|_| OnceCell::new()).collect(),

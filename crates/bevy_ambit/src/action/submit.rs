@@ -124,6 +124,7 @@ fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action:
                 request,
                 stable: None,
                 corrected: false,
+                timing: None,
             };
             predict_and_send(world, pending, A::LEVEL);
         }

@@ -46,6 +46,8 @@ pub struct Txn<'w> {
     pub(super) time: Duration,
     pub(super) time_scale: TimeScale,
     pub(super) keys: &'w Keys,
+    /// Where the submitter was shown an entity. `None` unless the server runs the rules.
+    pub(super) shown: Option<&'w dyn Fn(NetId) -> Option<Transform>>,
     pub(super) nearby: Vec<Entity>,
     /// The ids of what it has spawned so far.
     pub(super) spawned: std::ops::Range<u64>,
@@ -70,6 +72,18 @@ impl<'w> Txn<'w> {
     /// The entities in the footprint's [`Area`](crate::Area), in the same order on every machine.
     pub fn nearby(&self) -> &[Entity] {
         &self.nearby
+    }
+
+    /// Where the submitter was shown a [`Rewindable`](crate::ticks::Rewindable) entity when it acted, in the
+    /// world's frame. `None` for any other entity, and for one that it did not see.
+    ///
+    /// It is for an action that is [evaluated on the server](crate::Evaluation::Server). The prediction goes by
+    /// what is on the screen.
+    pub fn shown_transform(&self, entity: Entity) -> Result<Option<Transform>, Rejection> {
+        let shown = self.shown.ok_or_else(|| {
+            self.misused("rewinds, which no client can check; give it `Evaluation::Server`".into())
+        })?;
+        Ok(shown(id_behind(entity)))
     }
 
     /// Data given to [`share`](crate::AmbitAppExt::share).

@@ -25,14 +25,6 @@ use self::{
     lifecycle::{close_store, open_store},
     sessions::{keep_session, note_departure, restore_session},
 };
-use crate::{
-    action::server::{hooks::ActionsAdvancing, pipeline::advance_actions},
-    connection::server::ServerSystems,
-    message::queue::deliver_messages,
-    replication::server::commits::send_eager_writes,
-    shared::{disabling::DisablingAppExt, hooks::HookAppExt},
-};
-
 pub use self::{
     grants::{grant_where, granted_types, regranted},
     journal::{Checkpoint, Journal, RecoveryPoint},
@@ -40,6 +32,14 @@ pub use self::{
     masters::{level_of, respawn},
     undo::undo_change,
     unload::{unload, while_loading, without_spawns},
+};
+use crate::{
+    action::server::{hooks::ActionsAdvancing, pipeline::advance_actions},
+    connection::server::ServerSystems,
+    message::queue::deliver_messages,
+    prediction::server::ReleaseActions,
+    replication::server::commits::send_eager_writes,
+    shared::{disabling::DisablingAppExt, hooks::HookAppExt},
 };
 pub use crate::{
     connection::events::DisabledByParking,
@@ -74,6 +74,7 @@ impl Plugin for DurabilityPlugin {
                 PreUpdate,
                 tell_what_is_stored
                     .run_if(has_journal)
+                    .after(ReleaseActions)
                     .before(advance_actions)
                     .in_set(ServerSystems::AfterRequests),
             )

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeSet, fmt::Write, path::Path, time::Duration};
 
+use ambit_core::zones::{Timeline, Zone, ZoneAxes, ZoneError, ZoneShape};
 use serde::{Deserialize, de::DeserializeOwned};
 use toml::Spanned;
 
@@ -10,12 +11,7 @@ use super::{
     advice::{Table, tables_of},
     lenient::fold,
 };
-use crate::replication::visibility::Class;
-use crate::replication::zones::ConsistencyZones;
-use ambit_core::zones::Zone;
-use ambit_core::zones::ZoneAxes;
-use ambit_core::zones::ZoneError;
-use ambit_core::zones::ZoneShape;
+use crate::replication::{visibility::Class, zones::ConsistencyZones};
 
 /// The rest of the file is the game's.
 #[derive(Deserialize)]
@@ -71,6 +67,18 @@ struct Ring {
     value: Option<Spanned<f32>>,
     fuzziness: Option<Spanned<f32>>,
     latency_ms: Option<Millis>,
+    #[serde(default)]
+    timeline: TimelineName,
+    snapshot_every: Option<std::num::NonZeroU8>,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum TimelineName {
+    #[default]
+    DeadReckoned,
+    Interpolated,
+    Predicted,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -96,7 +104,12 @@ impl Ring {
             .latency(self.latency_ms.map_or(Duration::ZERO, |millis| millis.0));
         (zone.bounds.time, zone.bounds.sequence, zone.bounds.value) =
             (self.time_ms.map(|millis| millis.0), self.sequence, number(&self.value));
-        zone
+        zone.snapshot_interval = self.snapshot_every.map_or(Zone::SNAPSHOT_INTERVAL, u8::from);
+        match self.timeline {
+            TimelineName::DeadReckoned => zone,
+            TimelineName::Interpolated => zone.interpolated(),
+            TimelineName::Predicted => zone.predicted(),
+        }
     }
 }
 
@@ -212,7 +225,7 @@ fn write_zones(text: &mut String, table: &str, zones: &[Zone]) {
     let millis = |time: Duration| {
         format!("{:?}", time.as_nanos() as f64 / 1e6).trim_end_matches(".0").to_string()
     };
-    for Zone { radius, bounds, service, .. } in zones {
+    for Zone { radius, bounds, service, timeline, snapshot_interval, .. } in zones {
         _ = writeln!(text, "\n[[{table}]]\nradius = {radius:?}");
         for (key, value) in [
             ("time_ms", bounds.time.map(millis)),
@@ -220,6 +233,16 @@ fn write_zones(text: &mut String, table: &str, zones: &[Zone]) {
             ("value", bounds.value.map(|it| format!("{it:?}"))),
             ("fuzziness", (service.fuzziness > 0.0).then(|| format!("{:?}", service.fuzziness))),
             ("latency_ms", (!service.latency.is_zero()).then(|| millis(service.latency))),
+            (
+                "timeline",
+                (*timeline != Timeline::DeadReckoned)
+                    .then(|| format!("\"{timeline:?}\"").to_lowercase()),
+            ),
+            (
+                "snapshot_every",
+                (*snapshot_interval != Zone::SNAPSHOT_INTERVAL)
+                    .then(|| snapshot_interval.max(&1).to_string()),
+            ),
         ] {
             if let Some(value) = value {
                 _ = writeln!(text, "{key} = {value}");

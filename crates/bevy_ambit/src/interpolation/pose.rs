@@ -4,9 +4,17 @@ use bevy::{prelude::*, transform::TransformSystems};
 
 use super::{Interpolated, interpolate_component};
 use crate::{
-    motion::{Restore, SmoothPositions, pose::Pose},
+    motion::{Restore, SmoothPositions, pose::Pose, segment::NotReckoned},
     shared::{role::playing, schedule::AmbitSystems},
 };
+
+/// Puts true rotations and scales back once the blended ones have been propagated.
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct RestorePoses;
+
+/// Puts blended rotations and scales in place of the true ones.
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct BlendPoses;
 
 pub(crate) fn interpolate_poses(app: &mut App) {
     interpolate_component(app, Pose::blend);
@@ -16,8 +24,12 @@ pub(crate) fn interpolate_poses(app: &mut App) {
         .add_systems(
             PostUpdate,
             (
-                show_blends.run_if(playing).after(SmoothPositions).in_set(AmbitSystems::Smooth),
-                restore.after(TransformSystems::Propagate).before(Restore),
+                show_blends
+                    .run_if(playing)
+                    .after(SmoothPositions)
+                    .in_set(BlendPoses)
+                    .in_set(AmbitSystems::Smooth),
+                restore.after(TransformSystems::Propagate).before(Restore).in_set(RestorePoses),
             ),
         );
 }
@@ -34,7 +46,10 @@ fn snap<E: EntityEvent>(event: On<E, ChildOf>, mut poses: Query<&mut Interpolate
 struct TruePoses(Vec<(Entity, Quat, Vec3)>);
 
 fn show_blends(
-    mut entities: Query<(Entity, &Pose, Ref<Interpolated<Pose>>, &mut Transform)>,
+    mut entities: Query<
+        (Entity, &Pose, Ref<Interpolated<Pose>>, &mut Transform),
+        Without<NotReckoned>,
+    >,
     mut truths: ResMut<TruePoses>,
 ) {
     for (entity, pose, shown, mut transform) in &mut entities {

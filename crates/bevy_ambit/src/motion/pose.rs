@@ -11,7 +11,9 @@ use bevy::{
 };
 
 use super::{
-    MotionSystems, replica_writes::watch_pose_writes, segment::Motion,
+    MotionSystems,
+    replica_writes::watch_pose_writes,
+    segment::{Motion, NotReckoned},
     tracking::is_written_by_client,
 };
 use crate::{
@@ -116,6 +118,9 @@ pub(crate) fn use_pose(app: &mut App, kind: Kind) {
 
 fn follow_new_pose(mut world: DeferredWorld, context: HookContext) {
     let Some(&pose) = world.get::<Pose>(context.entity) else { return };
+    if world.get::<NotReckoned>(context.entity).is_some() {
+        return;
+    }
     // A pose that was made from this `Transform` must not round it.
     if let Some(mut transform) = world.get_mut::<Transform>(context.entity)
         && Pose::of(&transform) != Some(pose)

@@ -3,7 +3,10 @@
 use ambit_core::Kind;
 use bevy::prelude::*;
 
-use super::{pose::Pose, segment::Motion};
+use super::{
+    pose::Pose,
+    segment::{Motion, NotReckoned},
+};
 use crate::{
     replication::{
         client::writes::{
@@ -16,9 +19,11 @@ use crate::{
     shared::{clock::WorldClock, ids::Replica, registry::Registry},
 };
 
+type Reckoned = (With<Replica>, Without<NotReckoned>);
+
 pub(super) fn watch_position_writes<P: Position>(app: &mut App, kind: Kind) {
     app.world_mut().resource_mut::<ReplicaWrites>().name_kind::<P>(kind);
-    let find_moved = move |changed: Query<(Entity, &P, &Motion), (Changed<P>, With<Replica>)>,
+    let find_moved = move |changed: Query<(Entity, &P, &Motion), (Changed<P>, Reckoned)>,
                            unplaced: Query<Entity, (With<Motion>, With<Replica>, Without<P>)>,
                            (clock, registry): (Res<WorldClock>, Res<Registry>),
                            writes: Res<ReplicaWrites>,
@@ -46,7 +51,7 @@ pub(super) fn watch_position_writes<P: Position>(app: &mut App, kind: Kind) {
 pub(super) fn watch_pose_writes(app: &mut App, kind: Kind) {
     app.world_mut().resource_mut::<ReplicaWrites>().name_kind::<Transform>(kind);
     let find_turned =
-        move |changed: Query<(Entity, &Transform, &Pose), (Changed<Transform>, With<Replica>)>,
+        move |changed: Query<(Entity, &Transform, &Pose), (Changed<Transform>, Reckoned)>,
               writes: Res<ReplicaWrites>,
               mut suspects: ResMut<Suspects>| {
             if !writes.is_watched(kind) {

@@ -82,6 +82,11 @@ impl Motion {
     }
 }
 
+/// A higher layer places this replica. Its `Motion` and `Pose` stay current, and move nothing.
+#[derive(Component)]
+#[component(clone_behavior = Ignore)]
+pub(crate) struct NotReckoned;
+
 /// Commands for replicated entities.
 pub trait AmbitEntityCommands: sealed::Sealed {
     /// Puts a master at `position`. Replicas jump there in the next round, whatever their bounds,
@@ -112,8 +117,11 @@ fn follow_new_segment(mut world: DeferredWorld, HookContext { entity, .. }: Hook
     let clock = world.resource::<WorldClock>();
     let (now, last_drawn) = (clock.now(), clock.frame_start());
     let Some(&Motion(segment)) = world.get(entity) else { return };
-    if let Some(mut smoothing) = world.get_mut::<Smoothing>(entity) {
-        smoothing.correct(segment, last_drawn);
+    let is_reckoned = world.get::<NotReckoned>(entity).is_none();
+    match world.get_mut::<Smoothing>(entity) {
+        Some(mut smoothing) if is_reckoned => smoothing.correct(segment, last_drawn),
+        Some(mut smoothing) => return smoothing.accept(segment),
+        None => {}
     }
     if world.get_mut::<Track>(entity).is_some_and(|mut track| track.takes_first_segment()) {
         return;
@@ -128,7 +136,7 @@ fn follow_new_segment(mut world: DeferredWorld, HookContext { entity, .. }: Hook
 }
 
 pub(super) fn dead_reckon<P: Position>(
-    mut movers: Query<(&Motion, &mut P, Option<&mut Track>), Awake>,
+    mut movers: Query<(&Motion, &mut P, Option<&mut Track>), (Awake, Without<NotReckoned>)>,
     clock: Res<WorldClock>,
 ) {
     for (motion, mut at, track) in &mut movers {

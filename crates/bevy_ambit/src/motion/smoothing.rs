@@ -31,6 +31,16 @@ impl Smoothing {
         self.segment = segment;
     }
 
+    /// Keeps the entity where it was drawn, although it has been moved back by `offset`.
+    pub fn add_offset(&mut self, offset: Vec3) {
+        self.offset += offset;
+    }
+
+    /// Draws the entity in its true place at once.
+    pub fn jump(&mut self) {
+        self.drawn = false;
+    }
+
     /// Whether the entity is about to be drawn in a new place, with nothing to blend from.
     pub fn has_jumped(&self) -> bool {
         !self.drawn

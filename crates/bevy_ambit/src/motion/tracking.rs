@@ -6,7 +6,7 @@ use bevy::{ecs::system::SystemChangeTick, prelude::*};
 use super::{
     MotionSystems,
     pose::PoseTrack,
-    segment::Motion,
+    segment::{Motion, NotReckoned},
     smoothing::Smoothing,
     time_scale::TimeScale,
     track::{Cadence, Driver, Sampling, Track},
@@ -197,12 +197,21 @@ fn infer_motion<P: Position>(
     }
 }
 
+/// On a server, the entity's motion if that alone moves it, as it does a glide or another server's master.
+pub(crate) fn followed_motion(world: &World, entity: Entity) -> Option<&Motion> {
+    let position = (world.resource::<PositionType>().get)(world, entity)?;
+    let is_followed =
+        world.get::<Track>(entity).is_none_or(|track| track.follows_segment(position));
+    world.get::<Motion>(entity).filter(|_| is_followed)
+}
+
 /// If a system has moved the entity since changes were last detected, a segment from where it is.
 pub(crate) fn unseen_move(world: &World, entity: Entity) -> Option<Motion> {
     let position = (world.resource::<PositionType>().get)(world, entity)?;
-    let motion = world
-        .get::<Motion>(entity)
-        .filter(|_| world.get::<Track>(entity).is_some_and(|track| track.position != position))?;
+    let motion = world.get::<Motion>(entity).filter(|_| match world.get::<Track>(entity) {
+        Some(track) => track.position != position,
+        None => world.get::<NotReckoned>(entity).is_some(),
+    })?;
     let now = world.resource::<WorldClock>().now();
     motion.through(position, motion.game_velocity_at(now), now).ok()
 }

@@ -262,3 +262,7 @@ impl AmbitAppExt for App {
 
 /// Registers a resource under a type of its own, so that no action or grant takes it for a component.
 struct ResourceKey<R>(R);
+
+pub(super) fn resource_kind<R: Resource>(types: &Types) -> Option<Kind> {
+    types.kind_of::<ResourceKey<R>>()
+}

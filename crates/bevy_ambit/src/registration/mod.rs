@@ -2,3 +2,4 @@
 
 pub(crate) mod app_ext;
 pub(crate) mod options;
+pub(crate) mod ticks;

@@ -18,7 +18,7 @@ use crate::shared::{
 #[derive(Resource, Default)]
 pub(crate) struct OmittedLinks(pub BTreeMap<Entity, Entity>);
 
-pub(super) fn parent_type() -> ComponentType {
+pub(crate) fn parent_type() -> ComponentType {
     ComponentType {
         get: |world, entity| {
             let child_of = world.get::<ChildOf>(entity)?;

@@ -21,26 +21,8 @@ pub(crate) mod replicas;
 pub(crate) mod shard;
 pub(crate) mod values;
 
-use bevy::prelude::*;
-
-use self::{
-    admission::{allow_inheriting, identify_guest, queue_join_request},
-    messages::forward_message,
-    parents::detach_incoming_replicas,
-    replica_writes::Reported,
-    replicas::forget_foreign,
-    shard::{follow_leaders_clock, is_in_cluster},
-};
-use crate::{
-    connection::{client::session::steer_clock, server::lifecycle::close_server_on_exit},
-    interpolation::Blend,
-    shared::{
-        clock::advance_clock, disabling::DisablingAppExt, hooks::HookAppExt, role::serving,
-        schedule::AmbitSystems,
-    },
-};
-
 pub use ambit_core::masters::RemoteViewpoint;
+use bevy::prelude::*;
 
 pub use self::{
     actions::{
@@ -63,9 +45,25 @@ pub use self::{
     shard::{PeerMessage, Recipient, ServerId, Shard},
     values::{Values, final_values, is_replicated, is_replicated_resource},
 };
+use self::{
+    admission::{allow_inheriting, identify_guest, queue_join_request},
+    messages::forward_message,
+    parents::detach_incoming_replicas,
+    replica_writes::Reported,
+    replicas::forget_foreign,
+    shard::{follow_leaders_clock, is_in_cluster},
+};
 pub use crate::{
-    connection::server::send::SendingPaused, replication::stand_ins::resolve_reference,
-    shared::steps::run_step,
+    connection::server::send::SendingPaused, prediction::server::clock::TickClock,
+    replication::stand_ins::resolve_reference, shared::steps::run_step,
+};
+use crate::{
+    connection::{client::session::steer_clock, server::lifecycle::close_server_on_exit},
+    interpolation::Blend,
+    shared::{
+        clock::advance_clock, disabling::DisablingAppExt, hooks::HookAppExt, role::serving,
+        schedule::AmbitSystems,
+    },
 };
 
 pub(crate) struct ShardingPlugin;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ambit_core::{Kind, wire::messages::Redirect};
+use ambit_core::{Kind, tick::input_buffer::InputProgress, wire::messages::Redirect};
 use bevy::prelude::*;
 use serde::{Deserialize, Serialize};
 
@@ -33,6 +33,9 @@ use crate::{
     io::token::PlayerId,
     message::queue::MessageQueue,
     motion::tracking::{is_moved_by_systems, resume_motion, stop_inferring, unseen_move},
+    prediction::server::handoff::{
+        InheritedInputs, input_progress, place_waiting, waiting_placement,
+    },
     replication::{
         components::{ControlledBy, MasterRow},
         server::{
@@ -71,6 +74,8 @@ struct Master {
     pivot: Option<usize>,
     grant: Option<(usize, Vec<(Kind, u64)>)>,
     is_moved_by_systems: bool,
+    /// Where it waits for its client's inputs, if it does.
+    waits_at: Option<Transform>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -84,6 +89,7 @@ struct MigratedClient {
     /// When it will leave, if it is away already.
     away_until: Option<Duration>,
     last_messages: LastMessages,
+    inputs: Option<InputProgress>,
 }
 
 impl MigrationGroup {
@@ -106,6 +112,7 @@ impl MigrationGroup {
                 pivot,
                 grant: grantee.zip(world.get::<Epochs>(entity).map(|epochs| epochs.kinds.clone())),
                 is_moved_by_systems: is_moved_by_systems(world, entity),
+                waits_at: waiting_placement(world, entity),
             })
         };
         let migrated = |&client: &Entity| {
@@ -118,6 +125,7 @@ impl MigrationGroup {
                 last_action_time: world.get::<ActionSender>(client)?.last_action_time,
                 away_until: world.get::<Away>(client).map(|away| away.until),
                 last_messages: LastMessages::of(world, client),
+                inputs: input_progress(world, client),
             })
         };
         let payload = HandoffPayload {
@@ -205,6 +213,9 @@ impl HandoffPayload {
             without_spawns(world, |_, _| true, fill);
             for (master, entity) in masters() {
                 call(world, promote_replica, entity);
+                if let Some(at) = master.waits_at {
+                    place_waiting(world, entity, at);
+                }
                 let Ok(mut taken) = world.get_entity_mut(entity) else { continue };
                 debug!(id = %master.id, %entity, server = %from, "master handed in");
                 if let Some(mut master) = taken.get_mut::<MasterRow>() {
@@ -260,6 +271,9 @@ fn spawn_migrated_client(
             session,
             ActionSender { last_action_time: migrated.last_action_time, ..default() },
         ));
+    }
+    if let Some(progress) = migrated.inputs {
+        client.insert(InheritedInputs::new(progress));
     }
     if migrated.is_guest {
         client.insert(Guest(migrated.player));

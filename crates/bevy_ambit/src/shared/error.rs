@@ -157,6 +157,24 @@ pub enum AmbitError {
     )]
     #[non_exhaustive]
     NotUndone { id: NetId, name: &'static str },
+
+    #[error("input `{name}` was not used: {cause}")]
+    #[non_exhaustive]
+    Input { name: &'static str, cause: String },
+
+    #[error(
+        "entity {entity} has a predicted or interpolated zone, in an app that has no ticks, so that zone is \
+     dead reckoned; add `TicksPlugin` on both sides"
+    )]
+    #[non_exhaustive]
+    NoTicks { entity: Entity },
+
+    #[error(
+        "a system in `Simulate` has despawned the predicted entity {entity} on a client, which no rollback can \
+     undo; call `despawn_predicted` there"
+    )]
+    #[non_exhaustive]
+    PredictedDespawned { entity: Entity },
 }
 
 pub(crate) const SERDE_LIMITS: &str = "the encoding does not describe itself, so remove serde's \

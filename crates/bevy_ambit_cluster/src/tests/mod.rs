@@ -18,6 +18,7 @@ mod random;
 #[cfg(feature = "services")]
 mod services;
 mod shapes;
+mod ticks;
 mod time;
 mod worlds;
 

@@ -6,7 +6,12 @@ mod cluster;
 use std::sync::Arc;
 
 use bevy::prelude::*;
-use bevy_ambit::{NetIds, Pivots, inspect::Inspector, prelude::*};
+use bevy_ambit::{
+    Controls, NetIds, Pivots,
+    inspect::Inspector,
+    prelude::*,
+    ticks::{Hitbox, Rewind, TickStats},
+};
 
 use crate::link::{
     Budgets, MasterPosition, PendingEdits, ServerEnd, ServerLink, ServerView, Subject,
@@ -77,6 +82,8 @@ fn report(
     zones: Query<&ConsistencyZones>,
     places: Query<(AnyOf<(&Motion, &Transform)>, Option<&ChildOf>)>,
     masters: Query<(Entity, &NetId), With<Replicated>>,
+    (rewind, hitboxes, tick_stats): (Option<Rewind>, Query<&Hitbox>, Option<Res<TickStats>>),
+    controls: Query<&Controls>,
 ) {
     let is_here = |subject: &mut Subject| match subject {
         Subject::Client(_) => true,
@@ -93,6 +100,7 @@ fn report(
     let mut view = ServerView {
         clients: clients.iter().map(|(client, ..)| client).collect(),
         budgets: Budgets::of(&settings),
+        tick_stats: tick_stats.as_deref().cloned(),
         ..default()
     };
     view.clients.sort_by_key(|client| client.index_u32());
@@ -130,6 +138,12 @@ fn report(
             .collect();
         view.standings = inspector.standings(client);
         view.congested_rate = inspector.congested_rate(client);
+        if let Some((rewind, shooter)) =
+            rewind.as_ref().zip(controls.get(client).ok().and_then(|all| all.iter().next()))
+        {
+            let with_hitbox = |(entity, transform)| (transform, hitboxes.get(entity).ok().copied());
+            view.rewound = rewind.seen_by(shooter).iter().map(with_hitbox).collect();
+        }
         for status in inspector.replicas(client) {
             let master = ids.entity(status.id).filter(|entity| !is_child(*entity));
             if let Some(position) = master.and_then(locate) {

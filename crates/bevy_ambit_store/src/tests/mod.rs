@@ -15,6 +15,7 @@ mod plugin;
 mod restarts;
 mod shapes;
 mod site;
+mod ticks;
 
 /// Runs each test on a file, and on PostgreSQL.
 macro_rules! on_both_back_ends {

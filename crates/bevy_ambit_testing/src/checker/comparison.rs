@@ -4,7 +4,7 @@ use std::{any::Any, time::Duration};
 
 use ambit_core::wire::actions::first_spawn;
 use bevy::prelude::*;
-use bevy_ambit::{Bounds, OutOfView, prelude::*};
+use bevy_ambit::{Bounds, OutOfView, prelude::*, ticks::CurrentTimeline};
 
 use super::{
     coverage::{Coverage, ROUNDING},
@@ -69,9 +69,15 @@ impl Comparison<'_> {
             return Ok(());
         }
 
+        // A snapshot is exact, where a segment is rounded.
+        let allowed = if replica.contains::<CurrentTimeline>() {
+            2.0 * self.history.settings.motion_tolerance.max(0.01)
+        } else {
+            0.0
+        };
         let client_time = world.resource::<WorldClock>().now();
         if let (Some(motion), Some(at)) = (replica.get::<Motion>(), replica.get::<Transform>())
-            && at.translation != motion.position_at(client_time)
+            && at.translation.distance(motion.position_at(client_time)) > allowed
             && !replica.contains::<Granted>()
         {
             return Err("has a replica whose Transform is not on its segment".into());

@@ -12,7 +12,7 @@ mod watched;
 use std::{collections::HashMap, fmt, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::{NetIds, Predicted, prelude::*};
+use bevy_ambit::{NetIds, Predicted, prelude::*, ticks::CurrentTimeline};
 
 pub use self::watched::Watch;
 use self::{comparison::Comparison, history::History, losses::Losses, watched::Watched};
@@ -170,9 +170,11 @@ impl Checker {
         let mut violations = Vec::new();
         let mut checks = 0;
         for (replica, &id) in replicas.iter(world) {
-            let is_ahead = replica.contains::<Predicted>() || replica.contains::<Granted>();
-            let Some(comparison) =
-                comparison_for(id).filter(|comparison| !is_ahead || comparison.since.is_none())
+            let is_out_of_step = replica.contains::<Predicted>()
+                || replica.contains::<Granted>()
+                || replica.contains::<CurrentTimeline>();
+            let Some(comparison) = comparison_for(id)
+                .filter(|comparison| !is_out_of_step || comparison.since.is_none())
             else {
                 continue;
             };

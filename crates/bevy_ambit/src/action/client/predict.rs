@@ -18,6 +18,7 @@ use crate::{
         values::ValueSource,
     },
     shared::{
+        hooks::run_hooks,
         ids::NetId,
         level::Level,
         registry::kinds::EXISTS,
@@ -27,6 +28,9 @@ use crate::{
         systems::{call, call_later},
     },
 };
+
+/// A new action is about to be sent, and its prediction to be shown. A hook may give it a timing.
+pub(crate) struct ActionSending(pub Pending);
 
 /// Predicts a new action and sends it (Algorithm 1, step 2).
 pub(crate) fn predict_and_send(world: &mut World, mut action: Pending, level: Level) {
@@ -45,6 +49,7 @@ pub(crate) fn predict_and_send(world: &mut World, mut action: Pending, level: Le
             action.resolver.resolve(world, Err(rejection), true)
         }
         prediction => {
+            let ActionSending(action) = run_hooks(world, ActionSending(action));
             if let Some(action) = call(world, send_action, action) {
                 show_prediction(world, action, prediction);
             }

@@ -8,7 +8,7 @@ use ambit_core::{
     queue::{Evaluation, OptimisticQueue},
     rejection::Rejection,
     wire::{
-        actions::{ActionRequest, Batch},
+        actions::{ActionRequest, ActionTiming, Batch, TimedAction},
         messages::{Proposal, ProposalEnded, WireMessage},
     },
 };
@@ -33,6 +33,17 @@ pub(crate) struct Pending {
     pub stable: Option<Evaluation>,
     /// Whether that differed from the prediction.
     pub corrected: bool,
+    /// Its place among the client's ticks, in a game that has them.
+    pub timing: Option<ActionTiming>,
+}
+
+impl Pending {
+    fn encode(&self) -> Vec<u8> {
+        match self.timing {
+            Some(timing) => TimedAction { timing, request: self.request.clone() }.encode(),
+            None => self.request.encode(),
+        }
+    }
 }
 
 /// What the server has said about actions in this frame.
@@ -108,7 +119,7 @@ impl ClientActions {
         if session.migration.holds_actions() {
             self.first_held.get_or_insert(action.number);
         } else {
-            session.outbox.reliable(&action.request.encode());
+            session.outbox.reliable(&action.encode());
         }
         if types.get(action.request.kind).is_some_and(|known| known.level == Level::Exact) {
             self.exchanges.push(action);
@@ -121,7 +132,7 @@ impl ClientActions {
     pub fn send_held(&mut self, outbox: &mut Outbox) {
         let Some(first) = self.first_held.take() else { return };
         for action in self.waiting().into_iter().filter(|action| action.number >= first) {
-            outbox.reliable(&action.request.encode());
+            outbox.reliable(&action.encode());
         }
     }
 

@@ -29,6 +29,8 @@ pub(crate) struct Replay<'a> {
     /// The written keys that may have skipped fields.
     keys: Vec<Key>,
     inputs: Inputs,
+    /// Where the submitter was shown the entities of the footprint.
+    shown: BTreeMap<NetId, Transform>,
     time_scale: TimeScale,
 }
 
@@ -70,7 +72,10 @@ impl<'a> Replay<'a> {
         }
         let input = |key: &Key| Some((*key, storage.get(*key)?));
         let inputs = Inputs(plan.keys.reads.iter().filter_map(input).collect());
-        Some(Self { plan, writes, keys, inputs, time_scale: *world.resource() })
+        let entities = plan.keys.reads.iter().filter(|key| key.1 == EXISTS);
+        let shown =
+            entities.filter_map(|&(id, _)| Some((id, plan.shown_transform(world, id)?))).collect();
+        Some(Self { plan, writes, keys, inputs, shown, time_scale: *world.resource() })
     }
 
     pub fn covers(&self, key: Key) -> bool {
@@ -127,8 +132,9 @@ impl<'a> Replay<'a> {
     /// What the rules make of `own`, if all else that they write is as in the result.
     fn run(&self, registry: &Registry, types: &ActionTypes, key: Key, own: Boxed) -> Option<Boxed> {
         let written = BTreeMap::from([(key, Some(own))]);
+        let shown = |id| self.shown.get(&id).copied();
         let (mut txn, result) =
-            self.plan.run(registry, types, self.time_scale, &self.inputs, written).ok()?;
+            self.plan.run(registry, types, self.time_scale, &self.inputs, &shown, written).ok()?;
         let own = txn.written.remove(&key)??;
         let others = txn.finish(result).ok()?;
         let expected = self.writes.iter().filter(|write| write.key != key);

@@ -14,6 +14,7 @@ use smallvec::SmallVec;
 
 use super::{
     departures::{Departures, drop_repeated_despawns},
+    diverted::Diverted,
     hooks::ReceiveHooks,
     insertion::write_together,
     leaving::LeaveReason,
@@ -229,6 +230,7 @@ fn write_components(world: &mut World, writes: &[Write]) {
             })
         });
         match value.transpose() {
+            Ok(_) if world.get_resource::<Diverted>().is_some_and(|all| all.covers(write.key)) => {}
             Ok(value) if component.is_resource => component.write(world, entity, value),
             Ok(value) => {
                 if let Some(applied) = AppliedValue::of(world, write, value.as_deref())

@@ -13,6 +13,7 @@ use bevy::{ecs::entity_disabling::Disabled, prelude::*};
 
 use super::{
     apply::{find_replica, holder, write_replicas},
+    diverted::Diverted,
     hooks::ReceiveHooks,
     leaving::{LeaveReason, ReplicaLeaving},
     references::{References, set_targets},
@@ -44,6 +45,8 @@ pub(crate) struct Departures {
     named: BTreeMap<NetId, Arrival>,
     /// The entities named by this frame's messages.
     pub newly_named: Vec<NetId>,
+    /// The entities that are shown in the past. A despawn waits until its entity is no longer among them.
+    pub delayed: BTreeSet<NetId>,
 }
 
 #[derive(Clone, Copy)]
@@ -91,12 +94,12 @@ pub(super) fn drop_repeated_despawns(world: &World, changes: &mut Vec<Change>) {
     });
 }
 
-/// Despawns those that are leaving, except despawned hierarchies that an unread message names.
+/// Despawns those that are leaving, except despawned hierarchies that an unread message names or that are still shown.
 pub(crate) fn despawn_departed(
     mut params: ParamSet<(ResMut<Departures>, &World, ResMut<ClientSession>)>,
     mut commands: Commands,
 ) {
-    let Departures { pending: mut leaving, mut named, newly_named } =
+    let Departures { pending: mut leaving, mut named, newly_named, delayed } =
         std::mem::take(&mut *params.p0());
     let world = params.p1();
     let now = Arrival {
@@ -110,16 +113,21 @@ pub(crate) fn despawn_departed(
 
     let root = |id: &NetId| lineage(world, find_replica(world, *id)?).last();
     let is_despawned = |id: &&NetId| leaving.get(*id) == Some(&LeaveReason::Despawned);
-    let kept_roots: BTreeSet<Entity> = named.keys().filter(is_despawned).filter_map(root).collect();
+    let kept_roots: BTreeSet<Entity> = leaving
+        .keys()
+        .filter(|id| named.contains_key(id) || delayed.contains(id))
+        .filter(is_despawned)
+        .filter_map(root)
+        .collect();
     let is_kept = |id: &NetId| {
         !kept_roots.is_empty() && root(id).is_some_and(|root| kept_roots.contains(&root))
     };
-    let pending =
+    let pending: BTreeMap<_, _> =
         leaving.extract_if(.., |id, why| *why == LeaveReason::Despawned && is_kept(id)).collect();
-    if !named.is_empty() {
+    if !named.is_empty() || !pending.is_empty() {
         params.p2().apply_again();
     }
-    *params.p0() = Departures { pending, named, newly_named: Vec::new() };
+    *params.p0() = Departures { pending, named, newly_named: Vec::new(), delayed };
     if !leaving.is_empty() {
         commands.queue(Depart(leaving));
     }
@@ -192,6 +200,10 @@ impl Command for Depart {
 
     fn apply(self, world: &mut World) {
         let Self(leaving) = self;
+        if let Some(mut diverted) = world.get_resource_mut::<Diverted>() {
+            let final_values = Vec::from_iter(leaving.keys().flat_map(|id| diverted.end(*id)));
+            write_replicas(world, &final_values);
+        }
         announce_departures(world, &leaving);
         let rewrites = references_to(world, &leaving);
         let mut ids = world.resource_mut::<NetIds>();

@@ -54,9 +54,9 @@ impl ReceiveHooks {
         world.resource::<Self>().0.clone()
     }
 
-    /// Those whose markers `entity` has.
+    /// Those whose markers `entity` has. A resource has no entity, and is offered to all.
     pub fn on(world: &World, entity: Entity) -> SmallVec<[HookEntry; 4]> {
-        let Ok(entity) = world.get_entity(entity) else { return SmallVec::new() };
+        let Ok(entity) = world.get_entity(entity) else { return Self::all(world) };
         world
             .resource::<Self>()
             .0

@@ -3,6 +3,7 @@
 pub(crate) mod apply;
 pub(crate) mod batch;
 pub(crate) mod departures;
+pub(crate) mod diverted;
 pub(crate) mod hooks;
 pub(crate) mod insertion;
 pub(crate) mod leaving;

@@ -202,10 +202,14 @@ fn note_new_parents(
     }
 }
 
+/// Apart from entities' ids, so that a new resource takes none that a stored world uses.
+pub(crate) fn resource_id(kind: Kind) -> ambit_core::NetId {
+    ambit_core::NetId(1 << 61 | u64::from(kind.0))
+}
+
 /// Gives a resource a master of its own, with no entity, that every client sees.
 pub(crate) fn add_resource_master(masters: &mut Masters, kind: Kind) -> Row {
-    // Apart from entities' ids, so that a new resource takes none that a stored world uses.
-    let row = masters.insert_as(ambit_core::NetId(1 << 61 | u64::from(kind.0)));
+    let row = masters.insert_as(resource_id(kind));
     masters.place(row, Place::Everywhere);
     masters.advance();
     let marker = Value { bytes: kind.0.to_le_bytes().into(), ..default() };

@@ -117,6 +117,29 @@ impl Commits<'_, '_> {
         }
     }
 
+    /// Brings a new master into the view of `client` ahead of the next round, unless it is there. `writes` are
+    /// its values, of which the client gets those that it may see in `zone`.
+    pub fn introduce(&mut self, client: Entity, zone: u8, mut commit: Commit, writes: &[Write]) {
+        let Some(id) = writes.first().map(|write| write.key.0) else { return };
+        let Some((view, (_, row))) = self.views.get(client).ok().zip(self.find(id)) else { return };
+        let mut viewer = view.lock();
+        if viewer.presence(row, id) != Presence::Absent {
+            return;
+        }
+        let Some(introduced) = viewer.introduce(row, id) else { return };
+        commit.spawned.push(introduced);
+        self.relevance.note_introduction(row, client);
+        for write in writes {
+            let audience = self.registry.component(write.key.1).audience();
+            let is_too_far = matches!(audience, Audience::InnerZones(count) if zone >= count);
+            if !is_too_far && viewer.include_in_next_commit(row, id, audience, || false) {
+                commit.writes.push(write.clone());
+            }
+        }
+        viewer.count_commit();
+        self.connections.send(client, &commit);
+    }
+
     /// Whether `client` has this master in view, or is being sent it.
     pub fn is_in_view(&self, client: Entity, id: ambit_core::NetId) -> bool {
         let found = self.views.get(client).ok().zip(self.find(id));

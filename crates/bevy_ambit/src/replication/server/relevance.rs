@@ -7,6 +7,7 @@ use ambit_core::{
     viewer::{Regions, Round},
 };
 use bevy::{platform::collections::HashMap, prelude::*};
+use smallvec::SmallVec;
 
 use super::view::ClientView;
 use crate::replication::components::{MasterTable, viewer_id};
@@ -16,8 +17,8 @@ pub(crate) struct Relevance {
     round: Round,
     /// Made when first needed after a round, since many games never need it.
     regions: OnceLock<Regions>,
-    /// Who has been given each master that an action has spawned since the last round.
-    introduced: HashMap<Row, Entity>,
+    /// Who has been given each master that has been spawned since the last round.
+    introduced: HashMap<Row, SmallVec<[Entity; 1]>>,
 }
 
 impl Relevance {
@@ -31,7 +32,7 @@ impl Relevance {
     }
 
     pub fn note_introduction(&mut self, row: Row, client: Entity) {
-        self.introduced.insert(row, client);
+        self.introduced.entry(row).or_default().push(client);
     }
 }
 
@@ -46,7 +47,7 @@ pub(crate) fn relevant_clients(
     let mut found = Vec::new();
     for row in rows {
         regions.find(masters, row, &mut found);
-        found.extend(relevance.introduced.get(&row).copied().map(viewer_id));
+        found.extend(relevance.introduced.get(&row).into_iter().flatten().copied().map(viewer_id));
         // Global masters each add every client.
         if found.len() > 2 * regions.viewers() {
             found.sort_unstable();

@@ -34,15 +34,20 @@ pub(crate) struct Types {
     pub actions: Vec<Declared>,
     pub server_messages: Vec<Declared>,
     pub client_messages: Vec<Declared>,
+    pub inputs: Vec<Declared>,
+    pub presses: Vec<Declared>,
+    /// The names of the types that snapshots carry.
+    pub predicted: Vec<&'static str>,
+    pub interpolated: Vec<&'static str>,
     shared: Vec<SharedData>,
 }
 
-/// What the manifest says of an action or a message type.
+/// What the manifest says of an action, a message or an input type.
 #[derive(Clone)]
 pub(crate) struct Declared {
     pub name: &'static str,
     pub schema: &'static Schema,
-    /// An action's level. A message has the default.
+    /// An action's level. The others have the default.
     pub level: Level,
 }
 
@@ -64,6 +69,10 @@ impl Default for Registry {
         Self(Arc::new(Types {
             server_messages: Vec::new(),
             client_messages: Vec::new(),
+            inputs: Vec::new(),
+            presses: Vec::new(),
+            predicted: Vec::new(),
+            interpolated: Vec::new(),
 
             components: vec![ComponentType::reserved(); usize::from(EXISTS.0) + 1],
             kinds: TypeIdMap::default(),
@@ -154,7 +163,9 @@ impl Types {
             level => format!("{name} at level {level:?}"),
         };
         let actions = wire_names(self.actions.iter().map(|action| action.name));
-        let messages = self.server_messages.iter().chain(&self.client_messages);
+        let messages = [&self.server_messages, &self.client_messages, &self.inputs, &self.presses]
+            .into_iter()
+            .flatten();
         let schemas = (self.components.iter().map(|component| component.schema))
             .chain(self.actions.iter().map(|action| Some(action.schema)))
             .chain(messages.map(|message| Some(message.schema)));
@@ -163,6 +174,10 @@ impl Types {
             actions: actions.into_iter().zip(&self.actions).map(with_level).collect(),
             server_messages: wire_names(self.server_messages.iter().map(|message| message.name)),
             client_messages: wire_names(self.client_messages.iter().map(|message| message.name)),
+            inputs: wire_names(self.inputs.iter().map(|input| input.name)),
+            presses: wire_names(self.presses.iter().map(|press| press.name)),
+            predicted: listed_names(&self.predicted),
+            interpolated: listed_names(&self.interpolated),
             shared,
             shapes: ListedShape::list(schemas.map(|schema| schema.map(Schema::shape))),
         }

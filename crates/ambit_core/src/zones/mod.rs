@@ -1,10 +1,14 @@
 //! Consistency zones: how stale an entity may be at each distance from a pivot.
 
+mod serde_forms;
+
 use std::{collections::BTreeMap, time::Duration};
 
 use bevy_reflect::{Reflect, ReflectDeserialize, ReflectSerialize, std_traits::ReflectDefault};
 use glam::Vec3;
 use serde::{Deserialize, Serialize};
+
+use self::serde_forms::WholeZone;
 
 /// The most zones one pivot can have.
 pub const MAX_ZONES: usize = 32;
@@ -12,7 +16,7 @@ pub const MAX_ZONES: usize = 32;
 /// One ring around a pivot, and the bounds on how stale the entities in it may be.
 ///
 /// An update is sent when any bound calls for it. A zone with no bounds gets every change.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, Reflect)]
+#[derive(Clone, Copy, Debug, PartialEq, Reflect)]
 #[reflect(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Zone {
@@ -22,12 +26,25 @@ pub struct Zone {
     pub bounds: Bounds,
     /// What it can put up with when a budget is short.
     pub service: Service,
+    /// When its entities are shown.
+    pub timeline: Timeline,
+    /// The ticks from one snapshot of a predicted or interpolated entity to the next.
+    pub snapshot_interval: u8,
 }
 
 impl Zone {
+    /// The default [`snapshot_interval`](Self::snapshot_interval). Any longer, and a sharp turn is visibly cut short.
+    pub const SNAPSHOT_INTERVAL: u8 = 2;
+
     /// A zone that reaches `radius` units from the pivot, with no bounds yet.
     pub const fn within(radius: f32) -> Self {
-        Self { radius, bounds: Bounds::EVERY_CHANGE, service: Service::AT_ONCE }
+        Self {
+            radius,
+            bounds: Bounds::EVERY_CHANGE,
+            service: Service::AT_ONCE,
+            timeline: Timeline::DeadReckoned,
+            snapshot_interval: Self::SNAPSHOT_INTERVAL,
+        }
     }
 
     /// A last zone that holds the rest of the world.
@@ -57,6 +74,27 @@ impl Zone {
         self
     }
 
+    /// The client simulates the entities in this zone ahead of the server. See [`Timeline::Predicted`].
+    #[must_use]
+    pub const fn predicted(mut self) -> Self {
+        self.timeline = Timeline::Predicted;
+        self
+    }
+
+    /// The client draws the entities in this zone between snapshots. See [`Timeline::Interpolated`].
+    #[must_use]
+    pub const fn interpolated(mut self) -> Self {
+        self.timeline = Timeline::Interpolated;
+        self
+    }
+
+    /// A predicted or interpolated entity is sent once in so many ticks. The default is two, and zero counts as one.
+    #[must_use]
+    pub const fn snapshot_every(mut self, ticks: u8) -> Self {
+        self.snapshot_interval = ticks;
+        self
+    }
+
     /// When a budget is short, this zone can do without `share` of its due updates, from 0 to 1.
     /// With bytes to spare, it gets them all.
     #[must_use]
@@ -73,6 +111,21 @@ impl Zone {
         self.service.latency = limit;
         self
     }
+}
+
+/// When a client shows an entity.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, Reflect)]
+#[reflect(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Timeline {
+    /// In the present, extrapolated within its zone's bounds. It costs almost nothing, and suits the far crowd.
+    #[default]
+    DeadReckoned,
+    /// Slightly in the past, between true snapshots, and so never where it has not been. It suits what the player aims at.
+    Interpolated,
+    /// Ahead of the server, by running the game's own systems, and rolled back when that was wrong. It suits what
+    /// the player controls or touches.
+    Predicted,
 }
 
 /// What a zone can put up with when a budget is short. The `Scheduler` goes by it.
@@ -225,7 +278,7 @@ pub enum ZoneError {
 /// Zones with growing radii. Reflection sees it only through serde, which checks that.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Reflect)]
 #[reflect(opaque, Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(try_from = "Vec<Zone>")]
+#[serde(try_from = "Vec<WholeZone>", into = "Vec<WholeZone>")]
 pub struct Rings(Vec<Zone>);
 
 impl TryFrom<Vec<Zone>> for Rings {
@@ -236,7 +289,7 @@ impl TryFrom<Vec<Zone>> for Rings {
             return Err(ZoneError::Count { count: rings.len() });
         }
         let mut inner = 0.0;
-        for (zone, &Zone { radius, bounds, service }) in (1..).zip(&rings) {
+        for (zone, &Zone { radius, bounds, service, .. }) in (1..).zip(&rings) {
             if radius.is_nan() || radius <= 0.0 {
                 return Err(ZoneError::Radius { zone, radius });
             }

@@ -1,0 +1,122 @@
+//! Lets avian move just the bodies that this app simulates, and has it follow the rest.
+
+use bevy::prelude::*;
+use bevy_ambit::{prelude::*, ticks::*};
+use serde::{Deserialize, Serialize};
+
+use super::{avian::prelude::*, vector_of};
+
+/// A master's `RigidBody`. It travels in that component's place, which each app sets for itself.
+#[derive(Component, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct BodyKind(RigidBody);
+
+/// Its `RigidBody` is static only because this app does not simulate it.
+#[derive(Component)]
+struct Pinned;
+
+/// It has `SleepingDisabled` only because a player controls it.
+#[derive(Component)]
+struct KeptAwake;
+
+pub(super) fn plugin(app: &mut App) {
+    app.add_observer(note_kind).add_observer(forget_kind).add_observer(forget_body).add_systems(
+        PrepareTick,
+        (pin, unpin, keep_awake, follow_transforms, mark_rewindable).chain(),
+    );
+}
+
+fn note_kind(
+    insert: On<Insert, (RigidBody, Owned)>,
+    masters: Query<(&RigidBody, Option<&BodyKind>), (With<Owned>, Without<Pinned>)>,
+    mut commands: Commands,
+) {
+    if let Ok((&body, kind)) = masters.get(insert.entity)
+        && kind != Some(&BodyKind(body))
+    {
+        commands.entity(insert.entity).try_insert(BodyKind(body));
+    }
+}
+
+fn forget_kind(
+    remove: On<Remove, RigidBody>,
+    masters: Query<(), With<Owned>>,
+    mut commands: Commands,
+) {
+    if masters.contains(remove.entity) {
+        commands.entity(remove.entity).try_remove::<BodyKind>();
+    }
+}
+
+fn forget_body(remove: On<Remove, BodyKind>, mut commands: Commands) {
+    commands.entity(remove.entity).try_remove::<(RigidBody, Pinned)>();
+}
+
+fn pin(
+    bodies: Query<Entity, (With<BodyKind>, Without<Simulated>, Without<Pinned>)>,
+    mut commands: Commands,
+) {
+    for entity in &bodies {
+        commands.entity(entity).try_insert(Pinned).try_insert(RigidBody::Static);
+    }
+}
+
+fn unpin(
+    bodies: Query<
+        (Entity, &BodyKind, Option<&RigidBody>),
+        (With<Simulated>, Or<(With<Pinned>, Changed<BodyKind>)>),
+    >,
+    mut commands: Commands,
+) {
+    for (entity, kind, body) in &bodies {
+        if body != Some(&kind.0) {
+            commands.entity(entity).try_insert(kind.0);
+        }
+        commands.entity(entity).try_remove::<Pinned>();
+    }
+}
+
+/// A body that pushes a wall falls asleep and is woken over and over. A rollback would shift that cycle on the client,
+/// and so cause the next rollback.
+fn keep_awake(
+    controlled: Query<
+        Entity,
+        (With<BodyKind>, Or<(With<Controlled>, With<ControlledBy>)>, Without<SleepingDisabled>),
+    >,
+    released: Query<Entity, (With<KeptAwake>, Without<Controlled>, Without<ControlledBy>)>,
+    mut commands: Commands,
+) {
+    for entity in &controlled {
+        commands.entity(entity).try_insert((KeptAwake, SleepingDisabled));
+    }
+    for entity in &released {
+        commands.entity(entity).try_remove::<(KeptAwake, SleepingDisabled)>();
+    }
+}
+
+/// A rollback or a snapshot sets the `Transform`. avian would see that only after the game's systems have run, and
+/// would pass over a small turn.
+fn follow_transforms(
+    mut bodies: Query<
+        (&Transform, &mut Position, &mut Rotation),
+        (With<Replica>, Without<ChildOf>, Changed<Transform>),
+    >,
+) {
+    for (transform, mut position, mut rotation) in &mut bodies {
+        position.set_if_neq(Position(vector_of(transform.translation)));
+        if Quat::from(*rotation) != transform.rotation {
+            *rotation = transform.rotation.into();
+        }
+    }
+}
+
+fn mark_rewindable(
+    colliders: Query<(Entity, &ColliderOf), (Without<Rewindable>, Without<Sensor>)>,
+    kinds: Query<&BodyKind>,
+    mut commands: Commands,
+) {
+    for (entity, collider_of) in &colliders {
+        if kinds.get(collider_of.body).is_ok_and(|kind| !kind.0.is_static()) {
+            commands.entity(entity).try_insert(Rewindable);
+        }
+    }
+}

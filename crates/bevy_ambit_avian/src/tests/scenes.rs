@@ -1,0 +1,266 @@
+//! A player who runs along x on a floor, with a wall at x = 8.
+
+use std::time::Duration;
+
+use bevy::prelude::*;
+use bevy_ambit::{prelude::*, ticks::*};
+use bevy_ambit_testing::{Player, Simulation};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    avian::{math::Vector, prelude::*},
+    block,
+    integration::{AmbitAvianPlugin, RewindColliders},
+    vector,
+};
+
+const FRAME: Duration = Duration::from_nanos(1_000_000_000 / 60);
+
+#[derive(Resource, Clone, Default, Serialize, Deserialize)]
+struct Stick(f32);
+
+/// Casts a ray and a small block from above the player, towards this point.
+#[derive(Clone, Serialize, Deserialize)]
+struct Fire(Vector);
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Throw;
+
+#[derive(Component, Clone, Serialize, Deserialize)]
+struct Score(u32);
+
+#[derive(Component, Clone, Serialize, Deserialize)]
+struct Patrol;
+
+#[derive(Resource, Default)]
+struct Heard {
+    errors: Vec<String>,
+    hits: Vec<[Option<Entity>; 2]>,
+}
+
+fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+fn game(app: &mut App) {
+    let steer = |avatar: Single<Entity, With<Controlled>>,
+                 stick: Res<Stick>,
+                 mut inputs: Inputs| inputs.set(*avatar, stick.clone());
+    app.add_plugins((TransformPlugin, AmbitAvianPlugin))
+        .insert_resource(Time::<Fixed>::from_duration(FRAME))
+        .init_resource::<Stick>()
+        .init_resource::<Heard>()
+        .add_input::<Stick>()
+        .add_press::<Fire>()
+        .add_press::<Throw>()
+        .predict::<Score>()
+        .replicate::<Patrol>()
+        .add_observer(|error: On<AmbitError>, mut heard: ResMut<Heard>| {
+            heard.errors.push(error.to_string())
+        })
+        .add_systems(PreUpdate, steer)
+        .add_systems(Simulate, (run, patrol, shoot).chain().before(PhysicsSystems::First));
+    app.world_mut().spawn((
+        RigidBody::Static,
+        block(200.0, 1.0),
+        Transform::from_xyz(0.0, -0.5, 0.0),
+    ));
+    app.world_mut().spawn((RigidBody::Static, block(2.0, 4.0), Transform::from_xyz(9.0, 2.0, 0.0)));
+}
+
+fn run(mut players: Query<(&Input<Stick>, &mut LinearVelocity), With<Simulated>>) {
+    for (stick, mut velocity) in players.iter_mut().filter(|(stick, _)| stick.0 != 0.0) {
+        velocity.x += (stick.0 * 4.0 - velocity.x).clamp(-0.7, 0.7);
+    }
+}
+
+fn patrol(
+    mut targets: Query<&mut LinearVelocity, (With<Patrol>, With<Simulated>)>,
+    tick: Res<WorldTick>,
+) {
+    for mut velocity in &mut targets {
+        velocity.x = if (tick.get() / 19).is_multiple_of(2) { 8.0 } else { -8.0 };
+    }
+}
+
+fn shoot(
+    players: Query<(Entity, &Position, &InputPress<Fire>, &InputPress<Throw>), With<Simulated>>,
+    rewind: RewindColliders,
+    mut heard: ResMut<Heard>,
+    mut commands: Commands,
+) {
+    for (player, position, fire, throw) in &players {
+        let origin = position.0 + Vector::Y;
+        let start = Transform::from_xyz(origin.x, origin.y, 0.0);
+        if let Some(Fire(target)) = fire.get() {
+            let (aim, filter) = ((*target - origin).try_into().unwrap(), default());
+            let ray = rewind.cast_ray(player, origin, aim, 100.0, &filter);
+            let shape = rewind.cast_shape(player, &block(0.1, 0.1), start, aim, 100.0, &filter);
+            heard.hits.push([ray, shape].map(|hit| Some(hit?.entity)));
+        }
+        if throw.is_pressed() {
+            let body = (RigidBody::Dynamic, block(0.2, 0.2), LinearVelocity(vector(-3.0, 4.0)));
+            commands.spawn_predicted(player, (body, start, Score(0)));
+        }
+    }
+}
+
+fn join(sim: &mut Simulation, round_trip: u64, x: f32) -> (Player, Entity) {
+    let player = sim.join(LinkConditions::default().with_round_trip(ms(round_trip)));
+    let client = sim.client_entity(player);
+    let zones =
+        ConsistencyZones::new([Zone::within(12.0).predicted(), Zone::within(60.0).interpolated()]);
+    let body = (
+        RigidBody::Dynamic,
+        block(1.0, 1.0),
+        LockedAxes::ROTATION_LOCKED,
+        Transform::from_xyz(x, 0.5, 0.0),
+    );
+    let avatar = sim
+        .server()
+        .spawn((Replicated, body, Score(0), ControlledBy(client), Pivot::of(client), zones))
+        .id();
+    sim.run_for(ms(2_000));
+    (player, avatar)
+}
+
+fn one_player(round_trip: u64) -> (Simulation, Player, Entity) {
+    let mut sim = Simulation::new(1, game);
+    sim.set_frame(FRAME);
+    let (player, avatar) = join(&mut sim, round_trip, 0.0);
+    (sim, player, avatar)
+}
+
+fn drawn(sim: &Simulation, player: Player, master: Entity) -> Vec3 {
+    sim.seen::<GlobalTransform>(player, master).unwrap().translation()
+}
+
+fn rollbacks(sim: &mut Simulation, player: Player) -> u64 {
+    sim.client(player).resource::<TickStats>().rollbacks
+}
+
+fn press<P: TickInput>(sim: &mut Simulation, player: Player, press: P) {
+    let system = |In(press): In<P>,
+                  avatar: Single<Entity, With<Controlled>>,
+                  mut inputs: Inputs| inputs.press(*avatar, press);
+    sim.client(player).run_system_cached_with(system, press).unwrap();
+}
+
+#[track_caller]
+fn assert_agrees(sim: &mut Simulation, player: Player, master: Entity) {
+    let truth = sim.server().get::<Transform>(master).unwrap().translation;
+    assert!(
+        drawn(sim, player, master).distance(truth) < 0.02,
+        "{} and {truth}",
+        drawn(sim, player, master)
+    );
+    assert_eq!(sim.server().resource::<Heard>().errors, [""; 0]);
+    assert_eq!(sim.client(player).resource::<Heard>().errors, [""; 0]);
+}
+
+#[test]
+fn a_rollback_while_pushing_a_crate_that_has_slept_into_a_wall_causes_no_other() {
+    let (mut sim, player, avatar) = one_player(200);
+    let pushed = sim
+        .server()
+        .spawn((
+            Replicated,
+            RigidBody::Dynamic,
+            block(1.0, 1.0),
+            Transform::from_xyz(3.0, 0.5, 0.0),
+        ))
+        .id();
+    sim.run_for(ms(1_500));
+    let before = rollbacks(&mut sim, player);
+    for (stick, time) in [(1.0, 2_500), (-1.0, 400), (0.0, 2_000)] {
+        sim.client(player).insert_resource(Stick(stick));
+        sim.run_for(ms(time));
+    }
+    assert!(sim.server().entity(pushed).contains::<Sleeping>());
+    assert!((drawn(&sim, player, pushed).x - 7.5).abs() < 0.05);
+    sim.client(player).insert_resource(Stick(1.0));
+    sim.run_for(ms(1_500));
+    // A hard impact can come out a little differently, since each side's solver has its own order of contacts.
+    let after_impacts = rollbacks(&mut sim, player);
+    assert!(after_impacts <= before + 3);
+
+    sim.server().get_mut::<Score>(avatar).unwrap().0 += 1;
+    for _ in 0..120 {
+        sim.step();
+        assert!(drawn(&sim, player, avatar).x < 6.55);
+    }
+    assert_eq!(rollbacks(&mut sim, player), after_impacts + 1);
+    assert_agrees(&mut sim, player, avatar);
+    assert_agrees(&mut sim, player, pushed);
+}
+
+#[test]
+fn an_interpolated_body_follows_the_server_and_blocks_a_predicted_one() {
+    let (mut sim, player, avatar) = one_player(100);
+    let (other, walker) = join(&mut sim, 100, 4.0);
+    sim.server().entity_mut(walker).insert(Mass(1e4));
+    assert_eq!(sim.seen(player, walker), Some(&RigidBody::Static));
+    sim.client(other).insert_resource(Stick(1.0));
+    sim.run_for(ms(1_500));
+    assert_agrees(&mut sim, player, walker);
+    sim.client(player).insert_resource(Stick(1.0));
+    for _ in 0..180 {
+        sim.step();
+        assert!(drawn(&sim, player, avatar).x < 6.6);
+    }
+    assert_agrees(&mut sim, player, avatar);
+    assert!(drawn(&sim, player, avatar).x > 6.4);
+}
+
+#[test]
+fn a_thrown_body_is_predicted_from_its_first_tick_until_it_rests() {
+    let (mut sim, player, _) = one_player(200);
+    let before = rollbacks(&mut sim, player);
+    press(&mut sim, player, Throw);
+    sim.run_for(ms(100));
+    let mut thrown = sim
+        .client(player)
+        .query_filtered::<(&NetId, &Transform), (With<Score>, Without<Controlled>)>();
+    let (&id, at) = thrown.single(sim.client(player)).unwrap();
+    assert!(at.translation.x < -0.2);
+    sim.run_for(ms(600));
+    assert_eq!(rollbacks(&mut sim, player), before);
+    sim.run_for(ms(4_000));
+    let master = sim.server().resource::<bevy_ambit::NetIds>().entity(id).unwrap();
+    assert_agrees(&mut sim, player, master);
+    let at_rest = rollbacks(&mut sim, player);
+    sim.run_for(ms(1_000));
+    assert_eq!(rollbacks(&mut sim, player), at_rest);
+}
+
+#[test]
+fn a_ray_and_a_shape_hit_a_collider_where_it_was_drawn_unless_a_wall_is_in_between() {
+    let (mut sim, player, _) = one_player(200);
+    let body = (RigidBody::Kinematic, block(1.0, 1.0), Transform::from_xyz(0.0, 30.0, 0.0));
+    let target = sim.server().spawn((Replicated, Patrol, body)).id();
+    sim.run_for(ms(1_500));
+    let shoot = |sim: &mut Simulation, aside: f32| {
+        for _ in 0..20 {
+            let at = drawn(sim, player, target);
+            press(sim, player, Fire(vector(at.x + aside, at.y)));
+            sim.run_for(7 * FRAME);
+        }
+        sim.run_for(ms(500));
+        std::mem::take(&mut sim.server().resource_mut::<Heard>().hits)
+    };
+    assert_eq!(shoot(&mut sim, 0.0), [[Some(target); 2]; 20]);
+    assert_eq!(shoot(&mut sim, 1.0), [[None; 2]; 20]);
+    let roof = sim
+        .server()
+        .spawn((RigidBody::Static, block(50.0, 1.0), Transform::from_xyz(0.0, 10.0, 0.0)))
+        .id();
+    assert_eq!(shoot(&mut sim, 0.0), [[Some(roof); 2]; 20]);
+}
+
+#[test]
+#[should_panic(expected = "add `PhysicsPlugins::new(Simulate)`")]
+fn physics_in_another_schedule_is_refused() {
+    _ = bevy_ambit_testing::headless_app(|app| {
+        _ = app.add_plugins((PhysicsPlugins::default(), AmbitAvianPlugin))
+    });
+}
