@@ -4,7 +4,10 @@ use bevy::prelude::*;
 use bevy_ambit::{prelude::*, ticks::*};
 use serde::{Deserialize, Serialize};
 
-use super::{avian::prelude::*, vector_of};
+use super::{
+    avian::{physics_transform::PhysicsTransformSystems::PositionToTransform, prelude::*},
+    vector_of,
+};
 
 /// A master's `RigidBody`. It travels in that component's place, which each app sets for itself.
 #[derive(Component, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -18,11 +21,25 @@ struct Pinned;
 #[derive(Component)]
 struct KeptAwake;
 
+/// avian writes a static body's pose back, slightly rounded. A replica must keep the one that its timeline has given it.
+#[derive(Resource, Default)]
+struct PinnedTransforms(Vec<(Entity, Transform)>);
+
 pub(super) fn plugin(app: &mut App) {
-    app.add_observer(note_kind).add_observer(forget_kind).add_observer(forget_body).add_systems(
-        PrepareTick,
-        (pin, unpin, keep_awake, follow_transforms, mark_rewindable).chain(),
-    );
+    app.add_observer(note_kind)
+        .add_observer(forget_kind)
+        .add_observer(forget_body)
+        .init_resource::<PinnedTransforms>()
+        .add_systems(
+            Simulate,
+            (save_pinned.before(PositionToTransform), restore_pinned.after(PositionToTransform))
+                .in_set(PhysicsSystems::Writeback),
+        )
+        // When a `RigidBody` is added, avian sets the `Transform` from the `Position`, so that must be current first.
+        .add_systems(
+            PrepareTick,
+            (follow_transforms, pin, unpin, keep_awake, mark_rewindable).chain(),
+        );
 }
 
 fn note_kind(
@@ -104,7 +121,22 @@ fn follow_transforms(
     for (transform, mut position, mut rotation) in &mut bodies {
         position.set_if_neq(Position(vector_of(transform.translation)));
         if Quat::from(*rotation) != transform.rotation {
-            *rotation = transform.rotation.into();
+            rotation.set_if_neq(transform.rotation.into());
+        }
+    }
+}
+
+fn save_pinned(
+    bodies: Query<(Entity, &Transform), (With<Pinned>, Or<(Changed<Position>, Changed<Rotation>)>)>,
+    mut saved: ResMut<PinnedTransforms>,
+) {
+    saved.0.extend(bodies.iter().map(|(entity, transform)| (entity, *transform)));
+}
+
+fn restore_pinned(mut transforms: Query<&mut Transform>, mut saved: ResMut<PinnedTransforms>) {
+    for (entity, original) in saved.0.drain(..) {
+        if let Ok(mut transform) = transforms.get_mut(entity) {
+            transform.set_if_neq(original);
         }
     }
 }

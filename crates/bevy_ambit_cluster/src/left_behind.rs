@@ -3,7 +3,10 @@
 use std::{any::TypeId, collections::HashSet};
 
 use bevy::{ecs::component::ComponentInfo, prelude::*};
-use bevy_ambit::sharding;
+use bevy_ambit::{
+    sharding,
+    ticks::{Simulated, WorldTick},
+};
 use bevy_ambit_store::cluster_support;
 
 use crate::error::ClusterError;
@@ -32,8 +35,20 @@ impl ClusterAppExt for App {
 pub(crate) struct LeftBehind {
     unneeded: HashSet<TypeId>,
     reported: HashSet<String>,
-    /// The entities that have just come, each with the names of the components that it has left behind.
-    expected: Vec<(Entity, Vec<String>)>,
+    expected: Vec<Arrival>,
+}
+
+/// An entity that has just come.
+struct Arrival {
+    entity: Entity,
+    /// Of the components that it has left behind.
+    names: Vec<String>,
+    /// In a game with ticks, the last that has not simulated it.
+    tick: Option<u64>,
+}
+
+fn current_tick(world: &World) -> Option<u64> {
+    world.get_resource::<WorldTick>().map(WorldTick::get)
 }
 
 fn components(world: &World, entity: Entity) -> impl Iterator<Item = &ComponentInfo> {
@@ -67,11 +82,12 @@ fn belongs_to_ambit(name: &str) -> bool {
 
 /// Has [`report`] check that these entities get the named components back.
 pub(crate) fn expect(world: &mut World, entities: impl Iterator<Item = (Entity, Vec<String>)>) {
+    let tick = current_tick(world);
     let LeftBehind { reported, expected, .. } = world.resource_mut::<LeftBehind>().into_inner();
     for (entity, mut names) in entities {
         names.retain(|name| !reported.contains(name));
         if !names.is_empty() {
-            expected.push((entity, names));
+            expected.push(Arrival { entity, names, tick });
         }
     }
 }
@@ -81,11 +97,17 @@ pub(crate) fn is_expected(left_behind: Res<LeftBehind>) -> bool {
 }
 
 /// Reports each type that an entity still lacks. It runs at the end of the frame, so that the game's
-/// observers and systems have had their turn.
+/// observers and systems have had their turn. With ticks it waits for the entity's first, in which a physics
+/// engine adds its own components again.
 pub(crate) fn report(world: &mut World) {
     let expected = &mut world.resource_mut::<LeftBehind>().into_inner().expected;
-    for (entity, names) in std::mem::take(expected) {
+    for Arrival { entity, names, tick } in std::mem::take(expected) {
         if world.get::<sharding::Foreign>(entity).is_some() || world.get_entity(entity).is_err() {
+            continue;
+        }
+        let now = current_tick(world);
+        if now.is_some() && (now == tick || world.get::<Simulated>(entity).is_none()) {
+            world.resource_mut::<LeftBehind>().expected.push(Arrival { entity, names, tick: now });
             continue;
         }
         let has = Vec::from_iter(components(world, entity).map(|info| info.name().to_string()));

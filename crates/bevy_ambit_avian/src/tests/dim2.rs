@@ -8,6 +8,9 @@ use bevy::prelude::*;
 
 use crate::dim2 as integration;
 
+/// How many rollbacks may follow one that is forced during contact.
+const FURTHER_ROLLBACKS: u64 = 0;
+
 fn vector(x: f32, y: f32) -> Vec2 {
     vec2(x, y)
 }

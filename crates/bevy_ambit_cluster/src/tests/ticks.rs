@@ -26,6 +26,19 @@ struct Target;
 #[derive(Resource, Default)]
 struct Hits(u32);
 
+/// Each server adds it in a tick, as a physics engine does with its solver's state.
+#[derive(Component)]
+struct Scratch;
+
+fn add_scratch(
+    bare: Query<Entity, (With<Runner>, With<Simulated>, Without<Scratch>)>,
+    mut commands: Commands,
+) {
+    for entity in &bare {
+        commands.entity(entity).insert(Scratch);
+    }
+}
+
 fn with_ticks(app: &mut App) {
     let steer =
         |avatar: Single<Entity, With<Controlled>>, stick: Res<Stick>, mut inputs: Inputs| {
@@ -49,7 +62,7 @@ fn with_ticks(app: &mut App) {
         .replicate::<Target>()
         .add_systems(PreUpdate, steer)
         .add_systems(Update, equip)
-        .add_systems(Simulate, (run, patrol).chain());
+        .add_systems(Simulate, (run, patrol, add_scratch).chain());
 }
 
 fn run(
