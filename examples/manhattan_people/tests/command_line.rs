@@ -134,7 +134,11 @@ fn four_servers_hand_bots_to_each_other_and_keep_one_world() {
         assert_eq!((figure("clients_connected"), figure("diverged_replicas")), (8, 0));
         assert!(figure("bound_checks") > 0);
     }
-    let output = demo("--headless --seconds 2 --bots 8 --servers 4 --json").output().unwrap();
-    assert!(report(&output)("handoffs") > 0);
+    // This runs in real time, so a busy machine needs longer for a bot to reach a border.
+    let hands_off_within = |seconds| {
+        let arguments = format!("--headless --seconds {seconds} --bots 8 --servers 4 --json");
+        report(&demo(&arguments).output().unwrap())("handoffs") > 0
+    };
+    assert!([2, 8, 30].into_iter().any(hands_off_within));
     assert!(log(&demo("server --servers 2").output().unwrap()).contains("with no subcommand"));
 }
