@@ -59,7 +59,7 @@ pub use crate::{
         input::{Input, InputPress, Inputs, TickInput},
         rewind::{Hit, Rewind, Rewound},
         settings::{TickSettings, TickStats},
-        simulate::{PrepareTick, Simulate, Simulated, WorldTick, replaying},
+        simulate::{FinishTick, PrepareTick, Simulate, Simulated, WorldTick, replaying},
         spawning::{PredictedCommands, PredictedEntityCommands},
         timeline::{CurrentTimeline, TimelineOverride},
     },

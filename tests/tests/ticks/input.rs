@@ -192,3 +192,17 @@ fn a_client_with_other_inputs_is_refused_and_told_which() {
     let error = &heard(sim.client(player)).errors[0];
     assert!(error.contains("`u8` is registered only on the client; call `add_press`"), "{error}");
 }
+
+#[test]
+fn an_entity_in_an_input_is_an_error_and_a_net_id_is_not() {
+    type Targets = (u8, Vec<Option<Entity>>);
+    let mut sim = simulate_with(|app| _ = app.add_press::<Targets>().add_press::<NetId>());
+    let bot = sim.master((hero(), at(0.0)));
+    sim.step();
+    let world = sim.server();
+    press(world, bot, *world.get::<NetId>(bot).unwrap());
+    press::<Targets>(world, bot, (1, vec![None]));
+    press::<Targets>(world, bot, (1, vec![Some(bot)]));
+    let [error] = &heard(world).errors[..] else { panic!("not one error") };
+    assert!(error.contains("send that entity's `NetId`"), "{error}");
+}

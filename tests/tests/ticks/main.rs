@@ -1,6 +1,7 @@
 //! Tests of ticks through real apps, a module for each topic.
 
 mod game;
+mod hierarchies;
 mod input;
 mod interpolation;
 mod lifetimes;

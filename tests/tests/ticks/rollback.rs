@@ -243,3 +243,47 @@ fn an_action_that_waits_for_its_tick_outlasts_a_logout() {
     sim.run_for(ms(500));
     assert_eq!(heard(sim.server()).hits, 1);
 }
+
+#[test]
+fn the_effect_of_a_press_fires_once_however_late_the_press_arrives() {
+    let shout = |heroes: Query<(Entity, &InputPress<Jump>), With<Simulated>>,
+                 mut effects: Effects| {
+        for (hero, _) in heroes.iter().filter(|(_, jump)| jump.is_pressed()) {
+            effects.trigger(hero, Ouch);
+        }
+    };
+    let mut sim = simulate_with(move |app| _ = app.add_systems(Simulate, shout));
+    let (player, avatar) = sim.player(link(120, 0.0), Vec3::ZERO);
+    for (presses, outage) in (1..).zip([50, 100, 200, 700]) {
+        sim.set_link(player, link(120, 1.0));
+        sim.press(player, avatar, Jump);
+        sim.run_for(ms(outage));
+        sim.set_link(player, link(120, 0.0));
+        sim.run_for(ms(1_000));
+        assert_eq!(
+            (heard(sim.server()).sounds, heard(sim.client(player)).sounds),
+            (presses, presses)
+        );
+    }
+}
+
+#[test]
+fn a_teleport_in_a_tick_is_predicted() {
+    let blink = |heroes: Query<(Entity, &InputPress<Fire>), With<Simulated>>,
+                 mut commands: Commands| {
+        for (hero, _) in heroes.iter().filter(|(_, fire)| fire.is_pressed()) {
+            commands.entity(hero).teleport(Vec3::X * 30.003);
+        }
+    };
+    let mut sim = simulate_with(move |app| _ = app.add_systems(Simulate, blink));
+    let (player, avatar) = sim.player(link(200, 0.0), Vec3::ZERO);
+    let rollbacks = stats(sim.client(player)).rollbacks;
+    sim.press(player, avatar, Fire(Dir3::X));
+    sim.step();
+    for _ in 0..40 {
+        sim.step();
+        assert_within(&[sim.drawn(player, avatar).x], 29.99, 30.01);
+    }
+    assert_eq!(stats(sim.client(player)).rollbacks, rollbacks);
+    sim.assert_no_errors(player);
+}

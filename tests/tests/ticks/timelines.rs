@@ -202,3 +202,16 @@ fn a_timeline_in_a_game_without_ticks_names_its_cure() {
     app.update();
     assert!(heard(app.world()).errors[0].contains("TicksPlugin"));
 }
+
+#[test]
+fn an_aura_brings_a_large_body_onto_a_nearer_timeline() {
+    let (mut sim, player, _) = one_player(link(100, 0.0));
+    for (x, timeline) in [
+        (20.0, Timeline::Predicted),
+        (70.0, Timeline::Interpolated),
+        (80.0, Timeline::DeadReckoned),
+    ] {
+        let platform = sim.master((at(x), Aura(13.0)));
+        assert_eq!(sim.timeline(player, platform), timeline);
+    }
+}

@@ -1,5 +1,7 @@
 //! A serializer that writes nothing, and notes what bincode passes over.
 
+use std::any::type_name;
+
 use serde::{
     Serialize, Serializer,
     de::value::Error,
@@ -37,14 +39,32 @@ pub fn is_finite<T: Serialize>(value: &T) -> bool {
     value.serialize(&mut inspector).is_ok() && !inspector.has_non_finite
 }
 
+/// Whether a value has a `Part` anywhere in it that serde reaches.
+pub fn holds<Part, T: Serialize>(value: &T) -> bool {
+    let mut inspector = Inspector { sought: Some(type_name::<Part>()), ..Inspector::default() };
+    _ = inspector.visit(value);
+    inspector.has_sought
+}
+
 #[derive(Default)]
 struct Inspector {
     /// `None` if they are not wanted.
     variants: Option<Vec<Written>>,
     has_non_finite: bool,
+    /// The name of a type to look for. serde's values need not be `'static`, so they have no id.
+    sought: Option<&'static str>,
+    has_sought: bool,
 }
 
 impl Inspector {
+    #[inline]
+    fn visit<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
+        if let Some(sought) = self.sought {
+            self.has_sought |= type_name::<T>().trim_start_matches('&') == sought;
+        }
+        value.serialize(self)
+    }
+
     #[inline]
     fn note(&mut self, of: &'static str, number: u32, name: &'static str) -> &mut Self {
         if let Some(variants) = &mut self.variants {
@@ -119,7 +139,7 @@ impl Serializer for &mut Inspector {
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<(), Error> {
-        value.serialize(self)
+        self.visit(value)
     }
 
     fn serialize_newtype_struct<T: Serialize + ?Sized>(
@@ -127,7 +147,7 @@ impl Serializer for &mut Inspector {
         _: &'static str,
         value: &T,
     ) -> Result<(), Error> {
-        value.serialize(self)
+        self.visit(value)
     }
 
     #[inline]
@@ -148,7 +168,7 @@ impl Serializer for &mut Inspector {
         name: &'static str,
         value: &T,
     ) -> Result<(), Error> {
-        value.serialize(self.note(of, number, name))
+        self.note(of, number, name).visit(value)
     }
 
     fn collect_str<T: std::fmt::Display + ?Sized>(self, _: &T) -> Result<(), Error> {
@@ -167,7 +187,7 @@ macro_rules! compound {
             type Error = Error;
 
             $(fn $method<T: Serialize + ?Sized>(&mut self, $(_: $name,)? value: &T) -> Result<(), Error> {
-                value.serialize(&mut **self)
+                self.visit(value)
             })*
 
             $(fn $skip(&mut self, name: &'static str) -> Result<(), Error> {

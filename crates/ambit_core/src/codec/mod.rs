@@ -16,7 +16,7 @@ use self::{
     trace::Numbering,
 };
 pub use self::{
-    inspect::is_finite,
+    inspect::{holds, is_finite},
     schema::Schema,
     shape::{Shape, Tolerance},
     trace::Skipped,

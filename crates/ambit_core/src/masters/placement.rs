@@ -106,6 +106,11 @@ impl Masters {
         self.index.get(row.0).map(|entry| entry.position)
     }
 
+    /// How much nearer than it is a master counts as being.
+    pub fn aura(&self, row: Row) -> f32 {
+        self.index.get(row.0).map_or(0.0, |entry| entry.influence.aura)
+    }
+
     pub(crate) fn last_location(&self, row: Row) -> LastLocation {
         if self.get(row).is_none_or(|master| master.inserted_in_round == self.round) {
             return LastLocation::NotYetInserted;

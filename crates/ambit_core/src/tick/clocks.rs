@@ -101,18 +101,28 @@ impl PredictionClock {
 pub struct InterpolationClock {
     now: f64,
     shown: Option<f64>,
-    /// In each recent frame, the newest snapshot's tick less this clock's own count.
+    newest: u64,
+    /// The newest snapshot's tick less this clock's own count, in each recent frame.
     offsets: Window,
+    /// The same in just the frames that brought a snapshot. It shows the jitter, and not the losses.
+    arrivals: Window,
 }
 
 impl InterpolationClock {
-    /// Lets `ticks` pass, and returns the tick to draw. It keeps `margin` ticks further behind than the
-    /// link has lately called for.
+    /// Lets `ticks` pass, and returns the tick to draw. It stays `margin` ticks behind the slowest snapshot of
+    /// late. A loss that fits in the margin does not move it, and a longer gap sets it back for a while.
     pub fn advance(&mut self, ticks: f64, newest: u64, margin: f64) -> f64 {
+        let has_arrived = std::mem::replace(&mut self.newest, newest) != newest;
         let newest = newest as f64;
         self.now += ticks;
         self.offsets.add(self.now, newest - self.now);
-        let wanted = self.now + self.offsets.worst().unwrap_or_default() - margin;
+        if has_arrived {
+            self.arrivals.add(self.now, newest - self.now);
+        }
+        let for_jitter = self.arrivals.worst().map(|offset| offset - margin);
+        let offset =
+            for_jitter.into_iter().chain(self.offsets.worst()).fold(f64::INFINITY, f64::min);
+        let wanted = self.now + offset;
         let shown = match self.shown {
             Some(last) if wanted - last - ticks < MAX_ERROR => {
                 let next = last + ticks;
@@ -162,10 +172,20 @@ mod tests {
         let (mut clock, mut last) = (InterpolationClock::default(), f64::MIN);
         for frame in 100..700 {
             let newest = if (300..330).contains(&frame) { 300 } else { frame / 2 * 2 };
-            let shown = clock.advance(1.0, newest, 2.0);
+            let shown = clock.advance(1.0, newest, 4.0);
             assert!(last <= shown && shown <= newest as f64);
             last = shown;
         }
-        assert_eq!(last, 699.0 - 3.0);
+        assert_eq!(last, 699.0 - 4.0);
+    }
+
+    #[test]
+    fn a_lost_snapshot_does_not_change_the_interpolation_delay() {
+        let mut clock = InterpolationClock::default();
+        for frame in 100..700_u64 {
+            let sent = frame / 2 * 2;
+            let newest = if sent % 300 == 0 { sent - 2 } else { sent };
+            assert_eq!(clock.advance(1.0, newest, 4.0), frame as f64 - 4.0);
+        }
     }
 }

@@ -91,7 +91,7 @@ pub(crate) struct NotReckoned;
 pub trait AmbitEntityCommands: sealed::Sealed {
     /// Puts a master at `position`. Replicas jump there in the next round, whatever their bounds,
     /// and are never drawn in between. A position that a system sets far away is not blended either,
-    /// but waits for the bounds.
+    /// but waits for the bounds. In [`Simulate`](crate::ticks::Simulate), it moves a predicted replica too.
     fn teleport(&mut self, position: Vec3) -> &mut Self;
 }
 
@@ -103,7 +103,14 @@ impl AmbitEntityCommands for EntityCommands<'_> {
                 entity.world_scope(|world| error.report(world));
             } else if let Some(Motion(segment)) = entity.get().copied() {
                 let now = entity.resource::<WorldClock>().now();
-                entity.insert(Motion(segment.teleport(position, now)));
+                let motion = Motion(segment.teleport(position, now));
+                if entity.contains::<NotReckoned>() {
+                    // A prediction, which must be rounded as its master's position will be.
+                    let (id, set) = (entity.id(), entity.resource::<PositionType>().set);
+                    entity.world_scope(|world| set(&mut world.into(), id, motion.position_at(now)));
+                } else {
+                    entity.insert(motion);
+                }
             } else {
                 let (id, set) = (entity.id(), entity.resource::<PositionType>().set);
                 entity.world_scope(|world| set(&mut world.into(), id, position));

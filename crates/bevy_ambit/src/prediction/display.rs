@@ -5,7 +5,7 @@ use ambit_core::tick::is_jump;
 use bevy::{ecs::entity::EntityHashMap, prelude::*};
 
 use super::{
-    placement::{blend, is_valid, placement, set_placement},
+    placement::{Placed, blend, placement, set_placement},
     simulate::Simulated,
 };
 use crate::{
@@ -29,7 +29,7 @@ struct Step {
 pub(super) struct Display {
     /// The part of a tick that has passed since the last one.
     pub overstep: f32,
-    before_tick: Vec<(Entity, Transform)>,
+    before_tick: Vec<(Entity, Placed)>,
     /// Of the entities that the last tick has moved.
     steps: EntityHashMap<Step>,
     /// The longest step that each entity has kept up for two ticks. A start from rest is a jump only if it is far longer.
@@ -68,7 +68,7 @@ pub(super) fn begin_step(
 ) {
     let (world, simulated) = params.p0();
     let placed =
-        simulated.iter().filter_map(|entity| Some((entity, placement(world, entity)?))).collect();
+        simulated.iter().filter_map(|entity| Some((entity, Placed::of(world, entity)?))).collect();
     params.p1().before_tick = placed;
 }
 
@@ -76,10 +76,9 @@ pub(super) fn end_step(mut params: ParamSet<(&World, ResMut<Display>)>) {
     let world = params.p0();
     let display = world.resource::<Display>();
     let length = |step: &Step| step.from.translation.distance(step.to.translation);
-    let step_of = |&(entity, from): &(Entity, Transform)| {
-        let to =
-            placement(world, entity).filter(|to| *to != from && is_valid(to) && is_valid(&from))?;
-        Some((entity, Step { from, to, is_jump: false }))
+    let step_of = |&(entity, before): &(Entity, Placed)| {
+        let to = before.later(world, entity).filter(|to| *to != before.local)?;
+        Some((entity, Step { from: before.local, to, is_jump: false }))
     };
     let mut steps: EntityHashMap<Step> = display.before_tick.iter().filter_map(step_of).collect();
     let display = params.p1().into_inner();
@@ -95,14 +94,14 @@ pub(super) fn end_step(mut params: ParamSet<(&World, ResMut<Display>)>) {
 /// Keeps these entities where they were, although they have been moved, and lets that fade. `None` shows the new
 /// place at once.
 pub(super) fn blend_from(
-    In(moved): In<Vec<(Entity, Option<Transform>)>>,
+    In(moved): In<Vec<(Entity, Option<Placed>)>>,
     mut params: ParamSet<(&World, (Query<&mut Smoothing>, ResMut<Display>))>,
 ) {
     for (entity, before) in moved {
-        let now = placement(params.p0(), entity).filter(is_valid);
+        let now = before.and_then(|before| before.later(params.p0(), entity));
         let (mut smoothings, mut display) = params.p1();
         let Ok(mut smoothing) = smoothings.get_mut(entity) else { continue };
-        match before.filter(is_valid).zip(now) {
+        match before.map(|before| before.local).zip(now) {
             Some((before, now)) if !smoothing.has_jumped() => {
                 smoothing.add_offset(before.translation - now.translation);
                 if before.rotation != now.rotation {

@@ -2,6 +2,7 @@
 
 use std::any::TypeId;
 
+use ambit_core::tick::snapshot::InputStatus;
 use bevy::{ecs::system::SystemParam, prelude::*};
 
 use super::simulate::WorldTick;
@@ -14,24 +15,38 @@ struct Fired {
     source: Entity,
     /// The number of the input of its tick.
     input: u64,
+    /// See [`FiredEffects::press`].
+    press: Option<u64>,
     /// Whether a rollback has undone that tick, and none since has had the effect.
     is_undone: bool,
 }
 
 /// On a client, the effects of the ticks that may yet be rolled back. Oldest first.
 #[derive(Resource, Default)]
-pub(super) struct FiredEffects(Vec<Fired>);
+pub(super) struct FiredEffects {
+    all: Vec<Fired>,
+    /// If the running tick has a press, how many have been taken with it.
+    pub press: Option<u64>,
+}
+
+impl Fired {
+    /// Whether the server has yet to run its tick, or to take a press that came late for that tick.
+    fn is_after(&self, status: InputStatus) -> bool {
+        self.input > status.number || self.press > Some(status.presses)
+    }
+}
 
 impl FiredEffects {
-    pub fn roll_back_to(&mut self, input: u64) {
-        for fired in &mut self.0 {
-            fired.is_undone |= fired.input > input;
+    pub fn roll_back_to(&mut self, status: InputStatus) {
+        for fired in &mut self.all {
+            fired.is_undone |= fired.is_after(status);
         }
     }
 
-    /// The server has run the tick of `input`.
-    pub fn confirm(&mut self, input: u64) {
-        self.0.retain(|fired| fired.input + SLACK_TICKS > input);
+    /// The server has come this far.
+    pub fn confirm(&mut self, status: InputStatus) {
+        self.all
+            .retain(|fired| fired.is_after(status) || fired.input + SLACK_TICKS > status.number);
     }
 
     /// Returns whether it is new, and not one that has been fired before a rollback.
@@ -41,12 +56,13 @@ impl FiredEffects {
                 && (fired.type_id, fired.source) == (type_id, source)
                 && fired.input <= input + SLACK_TICKS
         };
-        if let Some(fired) = self.0.iter_mut().find(is_same) {
+        if let Some(fired) = self.all.iter_mut().find(is_same) {
             fired.input = input;
+            fired.press = self.press;
             fired.is_undone = false;
             return false;
         }
-        self.0.push(Fired { type_id, source, input, is_undone: false });
+        self.all.push(Fired { type_id, source, input, press: self.press, is_undone: false });
         true
     }
 }

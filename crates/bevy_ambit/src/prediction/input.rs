@@ -33,8 +33,8 @@ const MAX_WAITING_PRESSES: usize = 8;
 /// The most that all of a client's held inputs may take up, so that they fit a datagram.
 const MAX_HELD_BYTES: usize = 640;
 
-/// What can be an input: any serde type that encodes to at most 128 bytes. An `Entity` in one is not mapped, so
-/// name an entity by its [`NetId`](crate::NetId).
+/// What can be an input: any serde type that encodes to at most 128 bytes. It names an entity by its
+/// [`NetId`](crate::NetId), and an `Entity` in one is an error.
 pub trait TickInput: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {}
 
 impl<T: Clone + Serialize + DeserializeOwned + Send + Sync + 'static> TickInput for T {}
@@ -208,6 +208,11 @@ impl Inputs<'_, '_> {
         }
         if !codec::is_finite(value) {
             return Err("it has a NaN or an infinity; look for `normalize` of a zero vector".into());
+        }
+        if codec::holds::<Entity, _>(value) {
+            return Err("it has an `Entity`, which is another one on the server; send that entity's `NetId`, and find \
+                        it with `NetIds`"
+                .into());
         }
         let bytes =
             Schema::of::<T>().encode(value).map_err(|cause| format!("{cause}; {SERDE_LIMITS}"))?;

@@ -20,6 +20,26 @@ pub(super) fn placement(world: &World, entity: Entity) -> Option<Transform> {
     }
 }
 
+/// A placement with the parent that it is relative to. Two with different parents cannot be blended.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Placed {
+    pub local: Transform,
+    pub parent: Option<Entity>,
+}
+
+impl Placed {
+    /// `None` if the entity has no valid placement.
+    pub fn of(world: &World, entity: Entity) -> Option<Self> {
+        let local = placement(world, entity).filter(is_valid)?;
+        Some(Self { local, parent: world.get::<ChildOf>(entity).map(ChildOf::parent) })
+    }
+
+    /// The entity's placement now, if that is relative to the same parent.
+    pub fn later(&self, world: &World, entity: Entity) -> Option<Transform> {
+        Self::of(world, entity).filter(|now| now.parent == self.parent).map(|now| now.local)
+    }
+}
+
 /// Does nothing to an entity that has no position.
 pub(super) fn set_placement(world: &mut World, entity: Entity, placement: Transform) {
     let positions = *world.resource::<PositionType>();

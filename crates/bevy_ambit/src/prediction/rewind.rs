@@ -7,6 +7,7 @@ use bevy::{ecs::system::SystemParam, prelude::*};
 
 use super::{
     hitbox::Hitbox,
+    input::TakesInput,
     pose_history::PoseHistory,
     server::stream::{Stream, Streams},
 };
@@ -50,6 +51,7 @@ pub struct Rewind<'w, 's> {
     targets: Query<'w, 's, (Entity, &'static PoseHistory, Option<&'static Hitbox>)>,
     parents: Query<'w, 's, &'static ChildOf>,
     controllers: Query<'w, 's, &'static ControlledBy>,
+    holders: Query<'w, 's, (), With<TakesInput>>,
     streams: Res<'w, Streams>,
     settings: Res<'w, AmbitSettings>,
 }
@@ -59,9 +61,10 @@ impl<'w, 's> Rewind<'w, 's> {
     /// player, that is the world after the last tick.
     pub fn seen_by(&self, shooter: Entity) -> Rewound<'_, 'w, 's> {
         let client = self.lineage(shooter).find_map(|member| self.controllers.get(member).ok());
+        let holder = self.lineage(shooter).find(|member| self.holders.contains(*member));
         Rewound {
             rewind: self,
-            shooter,
+            shooter: holder.unwrap_or(shooter),
             stream: client.and_then(|client| self.streams.0.get(&client.0)),
         }
     }
@@ -98,7 +101,13 @@ impl Rewound<'_, '_, '_> {
         shown(self.rewind.targets.get(entity).ok()?.1, self.stream, &self.rewind.settings)
     }
 
-    /// Each rewindable entity that was in view, and where, but for the shooter and its descendants. Use it to test
+    /// Whether an entity is the shooter or one of its descendants, which its shots pass through. If a weapon shoots,
+    /// its nearest ancestor that takes input counts as the shooter.
+    pub fn is_own(&self, entity: Entity) -> bool {
+        self.rewind.lineage(entity).any(|member| member == self.shooter)
+    }
+
+    /// Each rewindable entity that was in view, and where, but for the shooter's [own](Self::is_own). Use it to test
     /// shapes of your own, or a physics engine's.
     pub fn iter(&self) -> impl Iterator<Item = (Entity, Transform)> {
         self.targets().map(|(entity, transform, _)| (entity, transform))
@@ -128,8 +137,7 @@ impl Rewound<'_, '_, '_> {
     fn targets(&self) -> impl Iterator<Item = (Entity, Transform, Option<&Hitbox>)> {
         self.rewind.targets.iter().filter_map(|(entity, history, hitbox)| {
             let transform = shown(history, self.stream, &self.rewind.settings)?;
-            let is_own = self.rewind.lineage(entity).any(|member| member == self.shooter);
-            (!is_own).then_some((entity, transform, hitbox))
+            (!self.is_own(entity)).then_some((entity, transform, hitbox))
         })
     }
 }

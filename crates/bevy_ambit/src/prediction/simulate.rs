@@ -24,6 +24,11 @@ pub struct Simulate;
 #[derive(ScheduleLabel, Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct PrepareTick;
 
+/// Runs just after each run of [`Simulate`], before the tick's state is recorded or sent. A plugin copies state of its
+/// own into predicted components there.
+#[derive(ScheduleLabel, Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct FinishTick;
+
 /// [`Simulate`] moves this entity in this app. Ambit inserts it on every master, and on the replicas that a client
 /// predicts.
 #[derive(Component, Debug, Reflect)]
@@ -64,7 +69,7 @@ pub fn replaying(tick: Res<WorldTick>) -> bool {
 }
 
 pub(super) fn plugin(app: &mut App) {
-    for label in [Simulate.intern(), PrepareTick.intern()] {
+    for label in [Simulate.intern(), PrepareTick.intern(), FinishTick.intern()] {
         // One thread gives the same order in every run, and a short schedule is faster on it.
         app.edit_schedule(label, |schedule| {
             _ = schedule.set_executor(SingleThreadedExecutor::new())
@@ -91,6 +96,7 @@ pub(super) fn simulate(world: &mut World, tick: WorldTick) {
     *world.resource_mut::<WorldTick>() = tick;
     world.run_schedule(PrepareTick);
     world.run_schedule(Simulate);
+    world.run_schedule(FinishTick);
     *world.resource_mut::<WorldTick>() = WorldTick { is_replay: false, input: None, ..tick };
     *world.resource_mut::<Time>() = frame_time;
 }

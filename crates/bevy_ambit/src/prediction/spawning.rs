@@ -13,6 +13,7 @@ use crate::{
     },
     shared::{
         clock::WorldClock,
+        hierarchy::lineage,
         ids::{NetId, NetIds, Owned},
         role::Role,
     },
@@ -46,7 +47,7 @@ pub(super) fn start_spawn_ids(
 pub trait PredictedCommands: sealed::Sealed {
     /// Spawns a replicated entity, such as a projectile, in the layer of `source`.
     ///
-    /// The client that controls `source` spawns it at once, and predicts it in any zone. That `Entity` becomes the
+    /// The client that controls `source`, or an ancestor of it, spawns it at once, and predicts it in any zone. That `Entity` becomes the
     /// replica, or leaves as [`Mispredicted`](crate::LeaveReason::Mispredicted) if the server spawns none. Other
     /// clients get it from the server.
     ///
@@ -71,6 +72,8 @@ mod sealed {
 impl PredictedCommands for Commands<'_, '_> {
     fn spawn_predicted(&mut self, source: Entity, bundle: impl Bundle<Effect: NoBundleEffect>) {
         self.queue(move |world: &mut World| {
+            let has_ids = |member: &Entity| world.get::<SpawnIds>(*member).is_some();
+            let source = lineage(world, source).find(has_ids).unwrap_or(source);
             let id = world.get_mut::<SpawnIds>(source).map(|mut last| {
                 last.0 = next_tick_spawn(last.0);
                 last.0

@@ -33,8 +33,9 @@ use crate::{
     io::token::PlayerId,
     message::queue::MessageQueue,
     motion::tracking::{is_moved_by_systems, resume_motion, stop_inferring, unseen_move},
-    prediction::server::handoff::{
-        InheritedInputs, input_progress, place_waiting, waiting_placement,
+    prediction::server::{
+        handoff::{input_progress, place_waiting, waiting_placement},
+        stream::InheritedInputs,
     },
     replication::{
         components::{ControlledBy, MasterRow},

@@ -11,7 +11,7 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 
-use super::{lifetimes::set_alive, link::TickLink, timelines::Timelines};
+use super::{existence::set_alive, link::TickLink, timelines::Timelines};
 use crate::{
     action::{
         client::{predict::ActionSending, state::ClientActions},

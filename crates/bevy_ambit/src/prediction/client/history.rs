@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use ambit_core::{NetId, tick::input_history::MAX_HISTORY};
 use bevy::prelude::*;
 
-use super::{lifetimes::is_alive, timelines::Timelines};
+use super::{existence::is_alive, timelines::Timelines};
 use crate::{
     prediction::{
         settings::TickSettings,

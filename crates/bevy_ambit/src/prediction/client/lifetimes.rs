@@ -1,11 +1,14 @@
 //! Replicas that a timeline shows sooner or later than the rounds say that they exist.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 use ambit_core::{NetId, Write, zones::Timeline};
-use bevy::{ecs::entity_disabling::Disabled, prelude::*};
+use bevy::prelude::*;
 
-use super::timelines::{Timelines, set_timeline};
+use super::{
+    existence::{Lifetimes, set_alive},
+    timelines::{Timelines, set_timeline},
+};
 use crate::{
     prediction::simulate::WorldTick,
     replication::client::{
@@ -18,25 +21,6 @@ use crate::{
 
 /// How long a replica whose despawn a snapshot has told of waits for a round to say the same.
 const LONGEST_HIDING: Duration = Duration::from_secs(3);
-
-#[derive(Resource, Default)]
-pub(super) struct Lifetimes {
-    /// The predicted spawns that no snapshot has had yet, each with the number of the input of its tick.
-    pub unconfirmed: BTreeMap<NetId, u64>,
-    /// The replicas that are disabled since a snapshot has told of their despawns, each with the real time of that.
-    pub hidden: BTreeMap<NetId, Duration>,
-}
-
-pub(super) fn is_alive(world: &World, entity: Entity) -> bool {
-    world.get::<Disabled>(entity).is_none()
-}
-
-/// Enables or disables a replica with its children, as an action's predicted spawn or despawn does.
-pub(super) fn set_alive(world: &mut World, id: NetId, alive: bool) {
-    if find_replica(world, id).is_some_and(|entity| is_alive(world, entity) != alive) {
-        write_replicas(world, &[Write { key: (id, EXISTS), value: alive.then(Vec::new) }]);
-    }
-}
 
 pub(in crate::prediction) fn spawn_on_client(world: &mut World, id: NetId, bundle: impl Bundle) {
     let Some(input) = world.resource::<WorldTick>().input else { return };

@@ -121,8 +121,8 @@ pub(super) fn advance_clocks(
     }
     let newest = link.newest.as_ref()?;
     let ticks = time.delta().div_duration_f64(newest.timestep) * scale.rate().speed();
-    // One snapshot may be lost, and an entity with a longer interval than the others waits longer for its next.
-    let margin = (2.0 * f64::from(tracks.longest_interval()) - 2.0).max(2.0);
+    // An entity waits one interval for its next snapshot, and that one may be lost.
+    let margin = 2.0 * f64::from(tracks.longest_interval());
     link.shown = link.interpolation_clock.advance(ticks, newest.tick, margin);
     stats.interpolation_delay = (newest.tick as f64 - link.shown) as f32;
     let due = link.prediction_clock.advance(ticks);

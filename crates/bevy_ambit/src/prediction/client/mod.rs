@@ -1,6 +1,7 @@
 //! The client's side of ticks.
 
 pub(crate) mod actions;
+pub(crate) mod existence;
 pub(crate) mod history;
 pub(crate) mod interpolate;
 pub(crate) mod lifetimes;
@@ -15,9 +16,10 @@ use bevy::prelude::*;
 
 use self::{
     actions::{PendingActions, time_action},
+    existence::Lifetimes,
     history::History,
     interpolate::interpolate,
-    lifetimes::{Lifetimes, end_hidden},
+    lifetimes::end_hidden,
     link::{TickLink, advance_clocks, change_server, note_view, receive_snapshot, send_inputs},
     rollback::reconcile,
     ticks::{make_input, run_tick},

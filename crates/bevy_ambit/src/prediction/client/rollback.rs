@@ -12,8 +12,9 @@ use bevy::prelude::*;
 
 use super::{
     actions::{PendingActions, replay_actions},
+    existence::{Lifetimes, is_alive, set_alive},
     history::{History, Past, Record, max_rollback, record},
-    lifetimes::{Lifetimes, give_up, hide, is_alive, set_alive},
+    lifetimes::{give_up, hide},
     link::TickLink,
     ticks::run_tick,
     timelines::Timelines,
@@ -23,7 +24,7 @@ use crate::{
     prediction::{
         display::blend_from,
         effects::FiredEffects,
-        placement::{self, placement},
+        placement::{self, Placed, placement},
         settings::{TickSettings, TickStats},
         types::{RESOURCES, Scope, TickType, TickTypes},
     },
@@ -69,7 +70,7 @@ pub(super) fn reconcile(world: &mut World) {
     link.is_unreconciled = false;
     let last_input = link.inputs.next_number() - 1;
     world.resource_mut::<TickStats>().ticks_ahead = last_input - status.number;
-    world.resource_mut::<FiredEffects>().confirm(status.number);
+    world.resource_mut::<FiredEffects>().confirm(status);
     world.resource_mut::<PendingActions>().confirm(status.number);
     let predicted = Vec::from_iter(world.resource::<Timelines>().predicted());
     if predicted.is_empty() {
@@ -221,7 +222,7 @@ fn roll_back(
         predicted
             .iter()
             .filter(is_shown)
-            .map(|&(id, entity)| (id, entity, placement(world, entity))),
+            .map(|&(id, entity)| (id, entity, Placed::of(world, entity))),
     );
     let types = world.resource::<TickTypes>().clone();
     for &(id, entity) in predicted {
@@ -245,7 +246,7 @@ fn roll_back(
             }
         }
     }
-    world.resource_mut::<FiredEffects>().roll_back_to(status.number);
+    world.resource_mut::<FiredEffects>().roll_back_to(status);
     world.resource_mut::<History>().presses = status.presses;
 
     let is_reset = last_input - status.number > max_rollback(world.resource());
@@ -268,13 +269,13 @@ fn roll_back(
     }
 
     let replayed = (last_input - status.number).max(1);
-    let blend = |(id, entity, before): (NetId, Entity, Option<Transform>)| {
+    let blend = |(id, entity, before): (NetId, Entity, Option<Placed>)| {
         (entity, before.filter(|_| !has_jumped(world, id, entity, replayed)))
     };
     let moved = Vec::from_iter(
         before
             .into_iter()
-            .filter(|(_, entity, before)| placement(world, *entity) != *before)
+            .filter(|(_, entity, before)| Placed::of(world, *entity) != *before)
             .map(blend),
     );
     call(world, blend_from, moved);

@@ -11,6 +11,7 @@ use super::{
 use crate::{
     prediction::{
         display::{begin_step, end_step},
+        effects::FiredEffects,
         input::{InputRights, LocalInputs, TickInputs},
         simulate::{WorldTick, simulate},
         types::RESOURCES,
@@ -64,6 +65,7 @@ fn load_inputs(
     link: Res<TickLink>,
     mut history: ResMut<History>,
     mut taken: ResMut<TickInputs>,
+    mut fired: ResMut<FiredEffects>,
     ids: Res<NetIds>,
 ) {
     let resolve =
@@ -71,6 +73,7 @@ fn load_inputs(
     taken.held = link.inputs.held(input).unwrap_or_default().iter().filter_map(resolve).collect();
     taken.presses =
         link.inputs.take_presses(input, &mut history.presses).iter().filter_map(resolve).collect();
+    fired.press = (!taken.presses.is_empty()).then_some(history.presses);
 }
 
 fn report_despawns(mut timelines: ResMut<Timelines>, ids: Res<NetIds>, mut commands: Commands) {

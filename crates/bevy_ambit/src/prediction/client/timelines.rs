@@ -5,14 +5,18 @@ use std::collections::BTreeMap;
 use ambit_core::{Kind, NetId, tick::snapshot::Mode, zones::Timeline};
 use bevy::prelude::*;
 
-use super::{lifetimes::Lifetimes, link::TickLink, tracks::Tracks};
+use super::{
+    existence::{Lifetimes, set_alive},
+    link::TickLink,
+    tracks::Tracks,
+};
 use crate::{
     motion::{
         pose::Pose,
         segment::{Motion, NotReckoned},
     },
     prediction::{
-        placement::{placement, set_placement},
+        placement::{Placed, placement, set_placement},
         simulate::Simulated,
         timeline::CurrentTimeline,
         types::{RESOURCES, Scope, TickTypes},
@@ -47,16 +51,16 @@ impl Timelines {
 
 /// Returns where each replica that has left a timeline or become interpolated was before. A rollback blends those
 /// that have become predicted.
-pub(super) fn switch_timelines(world: &mut World) -> Vec<(Entity, Option<Transform>)> {
+pub(super) fn switch_timelines(world: &mut World) -> Vec<(Entity, Option<Placed>)> {
     let mut crossed = Vec::new();
     for (id, entity, timeline) in call(world, list_switches, ()) {
         debug!(id = %crate::shared::ids::NetId(id), ?timeline, "replica changes timeline");
         if timeline != Timeline::Predicted {
-            crossed.push((entity, placement(world, entity)));
+            crossed.push((entity, Placed::of(world, entity)));
         }
         // A despawn that was only predicted can no longer be rolled back.
         if world.resource::<Timelines>().is_predicted(id) {
-            super::lifetimes::set_alive(world, id, true);
+            set_alive(world, id, true);
         }
         set_timeline(world, id, entity, timeline);
     }

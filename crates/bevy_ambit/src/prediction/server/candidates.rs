@@ -56,14 +56,14 @@ fn rank(timeline: Timeline) -> u8 {
 /// The zone that gives an entity its timeline, if every radius is longer by the factor `stretch`.
 pub(super) fn holding(
     viewpoints: &[Viewpoint],
-    position: Vec3,
+    (position, aura): (Vec3, f32),
     (layer, class): (u32, u16),
     stretch: f32,
 ) -> Option<Holding> {
     let held_by = |viewpoint: &Viewpoint| {
         let zones = &viewpoint.zones.0;
         let rings = zones.view(class).filter(|_| viewpoint.layer == layer)?;
-        let distance = zones.distance(position - viewpoint.centre);
+        let distance = (zones.distance(position - viewpoint.centre) - aura).max(0.0);
         let index = rings.index_at(distance / stretch)?;
         Some(Holding { zone: rings.zones()[index], index: index as u8, distance })
     };
@@ -141,9 +141,9 @@ fn candidates(
             all_zones(&viewpoint.zones).filter(|zone| zone.timeline != Timeline::DeadReckoned);
         near.map(|zone| zone.radius * stretch).fold(0.0, f32::max)
     }));
-    let is_in_reach = |position: &Vec3| {
+    let is_in_reach = |&(position, aura): &(Vec3, f32)| {
         let distance =
-            |viewpoint: &Viewpoint| viewpoint.zones.0.distance(*position - viewpoint.centre);
+            |viewpoint: &Viewpoint| viewpoint.zones.0.distance(position - viewpoint.centre) - aura;
         stream
             .viewpoints
             .iter()
@@ -151,13 +151,14 @@ fn candidates(
             .any(|(viewpoint, reach)| distance(viewpoint) <= *reach)
     };
     let holding_of = |seen: &InView| {
-        let position = masters.position(seen.root).filter(is_in_reach)?;
+        let place =
+            Some((masters.position(seen.root)?, masters.aura(seen.root))).filter(is_in_reach)?;
         let root = lineage(world, ids.find(seen.id)?).last()?;
         let profile = (layer_of(world, root), world.get::<Class>(root).map_or(0, |class| class.0));
         // It crosses inwards at a zone's edge and outwards past the margin, so that it does not flicker.
-        let with_margin = holding(&stream.viewpoints, position, profile, stretch);
+        let with_margin = holding(&stream.viewpoints, place, profile, stretch);
         let stays = with_margin.filter(|held| before.get(&seen.id) == Some(&held.zone.timeline));
-        let at_edge = holding(&stream.viewpoints, position, profile, 1.0);
+        let at_edge = holding(&stream.viewpoints, place, profile, 1.0);
         [stays, at_edge].into_iter().flatten().max_by_key(|held| rank(held.zone.timeline))
     };
 

@@ -2,10 +2,11 @@
 //!
 //! Its entities wait there for its first input, and so go through the same ticks as the client has predicted.
 
+#[cfg(feature = "sharding")]
 use ambit_core::tick::input_buffer::InputProgress;
 use bevy::prelude::*;
 
-use super::stream::Streams;
+use super::stream::{InheritedInputs, Streams};
 #[cfg(feature = "sharding")]
 use crate::{
     motion::tracking::is_moved_by_systems,
@@ -18,20 +19,6 @@ use crate::{
 
 /// How many ticks a client's entities wait for it. It could not replay more.
 const LONGEST_WAIT: u32 = 48;
-
-/// On a client that has been handed here, until its inputs come.
-#[derive(Component)]
-pub(crate) struct InheritedInputs {
-    pub(super) progress: InputProgress,
-    ticks_waited: u32,
-}
-
-#[cfg(feature = "sharding")]
-impl InheritedInputs {
-    pub fn new(progress: InputProgress) -> Self {
-        Self { progress, ticks_waited: 0 }
-    }
-}
 
 /// Where another server should go on from, if the client sends inputs.
 #[cfg(feature = "sharding")]

@@ -17,6 +17,7 @@ use crate::{
     prediction::{placement::placement, spawning::PredictedBy},
     replication::{
         components::{ControlledBy, MasterRow, MasterTable},
+        influence::Aura,
         position::layer_of,
         server::{
             commits::{Commits, publish_for_commit},
@@ -95,10 +96,11 @@ fn viewers_of(world: &World, entity: Entity) -> Vec<(Entity, Zone, u8)> {
         return Vec::new();
     };
     let profile = (layer_of(world, entity), world.get::<Class>(entity).map_or(0, |class| class.0));
+    let aura = world.get::<Aura>(entity).and_then(Aura::checked).unwrap_or(0.0);
     let predictor = world.get::<PredictedBy>(entity).map(|by| by.0);
     let mut viewers = Vec::new();
     for (&client, stream) in &world.resource::<Streams>().0 {
-        let held = holding(&stream.viewpoints, position, profile, 1.0);
+        let held = holding(&stream.viewpoints, (position, aura), profile, 1.0);
         let (zone, index) = match held.filter(|held| held.zone.timeline != Timeline::DeadReckoned) {
             Some(held) => (held.zone, held.index),
             None if predictor == Some(client) => (Zone::everywhere(), u8::MAX),

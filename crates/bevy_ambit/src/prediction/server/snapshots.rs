@@ -20,7 +20,7 @@ use crate::{
         timeline::{TimelineOverride, all_zones},
         types::RESOURCES,
     },
-    replication::components::{ControlledBy, WrittenBy, controller_of},
+    replication::components::{WrittenBy, controller_of},
     shared::{
         error::AmbitError,
         ids::{NetIds, Owned},
@@ -180,7 +180,7 @@ impl Builder<'_> {
         let Ok(entity) = self.world.get_entity(sample.entity) else {
             return Timeline::DeadReckoned;
         };
-        let is_own = entity.get() == Some(&ControlledBy(self.client));
+        let is_own = controller_of(self.world, sample.entity) == Some(self.client);
         let is_granted =
             entity.get::<WrittenBy>().is_some_and(|writer| writer.client == self.client);
         let has_inputs = !self.world.resource::<InputTypes>().is_empty();

@@ -7,13 +7,16 @@ use std::{
 
 use ambit_core::{
     NetId,
-    tick::{input_buffer::InputBuffer, stream::SnapshotSender},
+    tick::{
+        input_buffer::{InputBuffer, InputProgress},
+        stream::SnapshotSender,
+    },
     wire::{actions::TimedAction, view::View},
     zones::{Timeline, Zone},
 };
 use bevy::prelude::*;
 
-use super::{clock::ServerTick, handoff::InheritedInputs, sent_motions::SentMotions};
+use super::{clock::ServerTick, sent_motions::SentMotions};
 use crate::{
     connection::server::{
         connection::Connection, handlers::Request, hooks::SessionOpened, session::Session,
@@ -44,6 +47,20 @@ pub(in crate::prediction) struct Stream {
     /// Its pivots that have a predicted or interpolated zone, as of the last round.
     pub viewpoints: Vec<Viewpoint>,
     pub sent_motions: SentMotions,
+}
+
+/// On a client that has been handed here, until its inputs come.
+#[derive(Component)]
+pub(crate) struct InheritedInputs {
+    pub(super) progress: InputProgress,
+    pub(super) ticks_waited: u32,
+}
+
+#[cfg(feature = "sharding")]
+impl InheritedInputs {
+    pub fn new(progress: InputProgress) -> Self {
+        Self { progress, ticks_waited: 0 }
+    }
 }
 
 /// An entity in a client's view that may be predicted or interpolated.
