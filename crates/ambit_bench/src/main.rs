@@ -81,7 +81,7 @@ fn main() -> ExitCode {
         Benchmark::UdpBots(orders) => udp_bots::run(&orders),
         Benchmark::Schedulers(workload) => Ok(schedulers::run(&workload)),
         Benchmark::Actions(workload) => Ok(actions::run(&workload)),
-        Benchmark::Arena(workload) => Ok(arena::run(&workload)),
+        Benchmark::Arena(workload) => arena::run(&workload),
         Benchmark::Crash(workload) => crash::run(&workload),
         Benchmark::CrashServer(orders) => traders::serve(&orders),
         Benchmark::Cluster(workload) => cluster::run(&workload),

@@ -1,6 +1,9 @@
 //! How an action game feels over a slow and lossy link, in virtual time. Every position is read as it is drawn.
 
-mod game;
+mod ambit;
+#[cfg(feature = "lightyear")]
+mod lightyear;
+mod rules;
 mod scenes;
 mod stage;
 
@@ -8,9 +11,15 @@ use std::time::Duration;
 
 use bevy_ambit::LinkConditions;
 use clap::value_parser;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
-use self::{game::Movement, stage::Setting};
+use self::{
+    ambit::AmbitStage,
+    rules::Movement,
+    scenes::Figures,
+    stage::{Setting, Stage},
+};
+use crate::Fallible;
 
 /// For these, less is worse.
 const SHARES_WANTED: [&str; 3] = ["hit_share", "projectiles_seen_share", "flood_inputs_per_tick"];
@@ -32,6 +41,9 @@ pub struct Workload {
     /// Chooses which packets are lost
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Also run lightyear, under `peer`. It needs `--features lightyear`
+    #[arg(long)]
+    peer: bool,
 }
 
 fn parse_loss(text: &str) -> Result<f32, &'static str> {
@@ -39,21 +51,38 @@ fn parse_loss(text: &str) -> Result<f32, &'static str> {
     percent.ok_or("give a percentage from 0 to 50")
 }
 
+pub fn run(workload: &Workload) -> Fallible<Value> {
+    let peer = workload.peer.then(|| measure_peer(workload)).transpose()?;
+    let mut figures = measure::<AmbitStage>(workload);
+    figures.extend(peer.map(|peer| ("peer".into(), peer.into())));
+    Ok(figures.into())
+}
+
+#[cfg(feature = "lightyear")]
+fn measure_peer(workload: &Workload) -> Fallible<Figures> {
+    Ok(measure::<lightyear::LightyearStage>(workload))
+}
+
+#[cfg(not(feature = "lightyear"))]
+fn measure_peer(_: &Workload) -> Fallible<Figures> {
+    Err("this build lacks lightyear; give cargo `--features lightyear`".into())
+}
+
 /// Each key has the worse of its two runs, which follow under `plain` and `avian`.
-pub fn run(workload: &Workload) -> Value {
+fn measure<S: Stage>(workload: &Workload) -> Figures {
     let link = LinkConditions::default()
         .with_round_trip(Duration::from_millis(workload.rtt_ms))
         .with_jitter(Duration::from_millis(workload.jitter_ms))
         .with_loss(workload.loss / 100.0);
     let [plain, avian] = [Movement::Plain, Movement::Avian].map(|movement| {
-        scenes::play_all(Setting {
+        scenes::play_all::<S>(Setting {
             movement,
             link,
             seed: workload.seed,
             frames: workload.seconds as usize * 60,
         })
     });
-    let mut result = Map::new();
+    let mut result = Figures::new();
     for (key, with_avian) in &avian {
         let without = plain.get(key).unwrap_or(with_avian);
         let is_less = without.as_f64() < with_avian.as_f64();
@@ -63,7 +92,7 @@ pub fn run(workload: &Workload) -> Value {
     }
     result.insert("plain".into(), plain.into());
     result.insert("avian".into(), avian.into());
-    result.into()
+    result
 }
 
 #[cfg(test)]
@@ -72,7 +101,15 @@ mod tests {
 
     #[test]
     fn the_game_feels_local_at_200_ms() {
-        let result = run(&Workload { rtt_ms: 200, loss: 2.0, jitter_ms: 0, seconds: 3, seed: 1 });
+        let result = run(&Workload {
+            rtt_ms: 200,
+            loss: 2.0,
+            jitter_ms: 0,
+            seconds: 3,
+            seed: 1,
+            peer: false,
+        })
+        .unwrap();
         for (key, wanted) in [
             ("input_delay_frames", 0.0..=1.0),
             ("backward_steps", 0.0..=0.0),

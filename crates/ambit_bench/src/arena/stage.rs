@@ -1,15 +1,13 @@
-//! A server with a player and an onlooker, and the means to watch their screens.
+//! What the scenes need of a library: a server with two clients, and the means to watch their screens.
 
 use std::time::{Duration, Instant};
 
 use bevy::{
-    prelude::*,
-    time::{TimeSystems, TimeUpdateStrategy},
+    app::MainScheduleOrder, ecs::schedule::ScheduleLabel, prelude::*, time::TimeUpdateStrategy,
 };
-use bevy_ambit::{prelude::*, ticks::*};
-use bevy_ambit_testing::{Player, Simulation};
+use bevy_ambit::LinkConditions;
 
-use super::game::{self, FRAME, HALF_SIZE, HalfWidth, Movement, Stick};
+use super::rules::{FRAME, HalfWidth, Movement, Stick};
 
 #[derive(Clone, Copy)]
 pub struct Setting {
@@ -18,6 +16,67 @@ pub struct Setting {
     pub seed: u64,
     /// The length of a scene.
     pub frames: usize,
+}
+
+/// One of the two players.
+#[derive(Clone, Copy)]
+pub enum Who {
+    Runner,
+    /// It has no body, so it is never in the runner's way.
+    Onlooker,
+}
+
+/// Of the runner's client, since it started. Bytes are those of the packets that the library gives its transport.
+#[derive(Clone, Copy)]
+pub struct Totals {
+    pub bytes_up: u64,
+    pub bytes_down: u64,
+    pub rollbacks: u64,
+}
+
+pub trait Stage: Sized {
+    /// The players need not have joined yet.
+    fn new(setting: Setting, half_width: HalfWidth) -> Self;
+    /// Runs one frame of the server, and then of each client.
+    fn step(&mut self);
+    fn server(&mut self) -> &mut World;
+    fn client(&mut self, who: Who) -> &mut World;
+    /// The runner jumps.
+    fn jump(&mut self);
+    /// The runner launches a projectile.
+    fn launch(&mut self);
+    /// The onlooker shoots.
+    fn fire(&mut self, target: Vec2);
+    fn spawn_crate(&mut self, position: Vec2);
+    /// Where this player's screen has the runner.
+    fn drawn(&mut self, who: Who) -> Vec2;
+    /// Where the server has the runner.
+    fn truth(&mut self) -> Vec2;
+    /// A number for each projectile on the onlooker's screen.
+    fn projectiles_drawn(&mut self) -> Vec<u64>;
+    fn totals(&mut self) -> Totals;
+
+    /// A stage on which both players have joined, and their clocks have settled.
+    fn start(setting: Setting, half_width: f32) -> Self {
+        let mut stage = Self::new(setting, HalfWidth(half_width));
+        stage.run_frames(300);
+        stage
+    }
+
+    fn run_frames(&mut self, frames: usize) {
+        for _ in 0..frames {
+            self.step();
+        }
+    }
+
+    fn hold_stick(&mut self, stick: f32) {
+        self.client(Who::Runner).insert_resource(Stick(stick));
+    }
+
+    /// That of the runner's client.
+    fn work(&mut self) -> Work {
+        *self.client(Who::Runner).resource()
+    }
 }
 
 /// What an app has done so far.
@@ -33,20 +92,14 @@ pub struct Work {
 #[derive(Resource)]
 pub struct SpeedHack(pub u32);
 
-#[derive(Clone, Copy)]
-pub struct Character {
-    pub player: Player,
-    pub master: Entity,
+/// The schedules before and after all the others.
+#[derive(ScheduleLabel, Clone, Debug, PartialEq, Eq, Hash)]
+enum Frame {
+    Start,
+    End,
 }
 
-pub struct Stage {
-    pub sim: Simulation,
-    pub runner: Character,
-    /// It has no body, so it is never in the runner's way.
-    pub onlooker: Character,
-}
-
-fn instrument(app: &mut App) {
+pub fn instrument(app: &mut App) {
     let start = |mut work: ResMut<Work>| work.frame_started = Some(Instant::now());
     let stop = |mut work: ResMut<Work>| {
         let taken = work.frame_started.take().map(|started| started.elapsed());
@@ -56,71 +109,13 @@ fn instrument(app: &mut App) {
         *strategy = TimeUpdateStrategy::ManualDuration(FRAME * hack.0.0);
     };
     app.init_resource::<Work>()
-        .add_systems(First, (start, hack).before(TimeSystems))
-        .add_systems(Simulate, (|mut work: ResMut<Work>| work.ticks += 1).run_if(not(replaying)))
-        .add_systems(Last, stop);
+        .add_systems(Frame::Start, (start, hack))
+        .add_systems(Frame::End, stop);
+    let mut order = app.world_mut().resource_mut::<MainScheduleOrder>();
+    order.labels.insert(0, Frame::Start.intern());
+    order.labels.push(Frame::End.intern());
 }
 
-impl Stage {
-    pub fn new(setting: Setting, half_width: f32) -> Self {
-        let mut sim = Simulation::new(setting.seed, move |app| {
-            game::set_up(app, setting.movement, HalfWidth(half_width));
-            instrument(app);
-        });
-        sim.set_frame(FRAME);
-        sim.skip_checks();
-        let mut join = |position: Vec3| {
-            let player = sim.join(setting.link);
-            let client = sim.client_entity(player);
-            let zones = ConsistencyZones::new([
-                Zone::within(12.0).predicted(),
-                Zone::within(60.0).interpolated(),
-            ]);
-            let at = Transform::from_translation(position);
-            let master = sim
-                .server()
-                .spawn((Replicated, at, ControlledBy(client), Pivot::of(client), zones))
-                .id();
-            Character { player, master }
-        };
-        let (runner, onlooker) = (join(Vec3::Y * HALF_SIZE), join(Vec3::ZERO));
-        game::add_body(&mut sim.server().entity_mut(runner.master), setting.movement);
-        sim.run_for(Duration::from_secs(3));
-        Self { sim, runner, onlooker }
-    }
-
-    pub fn hold_stick(&mut self, stick: f32) {
-        self.sim.client(self.runner.player).insert_resource(Stick(stick));
-    }
-
-    pub fn press<P: TickInput>(&mut self, by: Character, press: P) {
-        let system = |In(press): In<P>,
-                      own: Single<Entity, With<Controlled>>,
-                      mut inputs: Inputs| inputs.press(*own, press);
-        self.sim
-            .client(by.player)
-            .run_system_cached_with(system, press)
-            .expect("the player has its character");
-    }
-
-    /// Where `viewer`'s screen has the runner.
-    pub fn drawn(&self, viewer: Character) -> Vec2 {
-        let drawn = self.sim.seen::<GlobalTransform>(viewer.player, self.runner.master);
-        drawn.expect("the runner is in view").translation().xy()
-    }
-
-    /// Where the server has the runner.
-    pub fn truth(&mut self) -> Vec2 {
-        self.sim
-            .server()
-            .get::<Transform>(self.runner.master)
-            .expect("it has a position")
-            .translation
-            .xy()
-    }
-
-    /// A resource of the runner's client.
-    pub fn of_runner<R: Resource + Clone>(&mut self) -> R {
-        self.sim.client(self.runner.player).resource::<R>().clone()
-    }
+pub fn count_tick(mut work: ResMut<Work>) {
+    work.ticks += 1;
 }
