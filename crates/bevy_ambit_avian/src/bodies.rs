@@ -5,11 +5,15 @@ use bevy_ambit::{prelude::*, ticks::*};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    avian::{physics_transform::PhysicsTransformSystems::PositionToTransform, prelude::*},
+    avian::{
+        collider_tree::{ColliderTreeProxyKey, ColliderTreeType, ColliderTrees, ProxyId},
+        physics_transform::PhysicsTransformSystems::PositionToTransform,
+        prelude::*,
+    },
     vector_of,
 };
 
-/// A master's `RigidBody`. It travels in that component's place, which each app sets for itself.
+/// A simulated body's `RigidBody`. It travels in that component's place, which each app sets for itself.
 #[derive(Component, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) struct BodyKind(RigidBody);
 
@@ -25,10 +29,14 @@ struct KeptAwake;
 #[derive(Resource, Default)]
 struct PinnedTransforms(Vec<(Entity, Transform)>);
 
+/// A new master is not marked as simulated yet.
+type SimulatedHere = Or<(With<Owned>, With<Simulated>)>;
+
 pub(super) fn plugin(app: &mut App) {
     app.add_observer(note_kind)
         .add_observer(forget_kind)
         .add_observer(forget_body)
+        .add_observer(note_standalone_proxy)
         .init_resource::<PinnedTransforms>()
         .add_systems(
             Simulate,
@@ -38,16 +46,25 @@ pub(super) fn plugin(app: &mut App) {
         // When a `RigidBody` is added, avian sets the `Transform` from the `Position`, so that must be current first.
         .add_systems(
             PrepareTick,
-            (follow_transforms, pin, unpin, keep_awake, mark_rewindable).chain(),
+            (
+                follow_transforms,
+                pin,
+                unpin,
+                keep_awake,
+                mark_rewindable,
+                keep_hits::<RayCaster, RayHits>,
+                keep_hits::<ShapeCaster, ShapeHits>,
+            )
+                .chain(),
         );
 }
 
 fn note_kind(
     insert: On<Insert, (RigidBody, Owned)>,
-    masters: Query<(&RigidBody, Option<&BodyKind>), (With<Owned>, Without<Pinned>)>,
+    simulated: Query<(&RigidBody, Option<&BodyKind>), (SimulatedHere, Without<Pinned>)>,
     mut commands: Commands,
 ) {
-    if let Ok((&body, kind)) = masters.get(insert.entity)
+    if let Ok((&body, kind)) = simulated.get(insert.entity)
         && kind != Some(&BodyKind(body))
     {
         commands.entity(insert.entity).try_insert(BodyKind(body));
@@ -56,16 +73,31 @@ fn note_kind(
 
 fn forget_kind(
     remove: On<Remove, RigidBody>,
-    masters: Query<(), With<Owned>>,
+    simulated: Query<(), SimulatedHere>,
     mut commands: Commands,
 ) {
-    if masters.contains(remove.entity) {
+    if simulated.contains(remove.entity) {
         commands.entity(remove.entity).try_remove::<BodyKind>();
     }
 }
 
 fn forget_body(remove: On<Remove, BodyKind>, mut commands: Commands) {
     commands.entity(remove.entity).try_remove::<(RigidBody, Pinned)>();
+}
+
+/// avian 0.7 moves a collider that outlasts its body to another tree, does not note where, and later panics. That
+/// would end a game that picks a body up by removing its `RigidBody`, or a client that undoes adding one.
+fn note_standalone_proxy(remove: On<Remove, ColliderOf>, mut commands: Commands) {
+    commands.entity(remove.entity).queue_silenced(|mut entity: EntityWorldMut| {
+        let proxies = &entity.resource::<ColliderTrees>().standalone_tree.proxies;
+        let index = proxies
+            .iter()
+            .find(|(_, proxy)| proxy.collider == entity.id())
+            .map(|(index, _)| index as u32);
+        if let Some((index, mut key)) = index.zip(entity.get_mut::<ColliderTreeProxyKey>()) {
+            *key = ColliderTreeProxyKey::new(ProxyId::new(index), ColliderTreeType::Standalone);
+        }
+    });
 }
 
 fn pin(
@@ -150,5 +182,15 @@ fn mark_rewindable(
         if kinds.get(collider_of.body).is_ok_and(|kind| !kind.0.is_static()) {
             commands.entity(entity).try_insert(Rewindable);
         }
+    }
+}
+
+/// A rollback to before a caster was added takes its hits away.
+fn keep_hits<Caster: Component, Hits: Component + Default>(
+    casters: Query<Entity, (With<Caster>, Without<Hits>)>,
+    mut commands: Commands,
+) {
+    for entity in &casters {
+        commands.entity(entity).try_insert(Hits::default());
     }
 }

@@ -2,8 +2,12 @@
 
 #[path = "bodies.rs"]
 mod bodies;
+#[path = "contacts.rs"]
+mod contacts;
 #[path = "plugin.rs"]
 mod plugin;
+#[path = "properties.rs"]
+mod properties;
 #[path = "rewind.rs"]
 mod rewind;
 

@@ -6,7 +6,7 @@ use bevy_ambit::{prelude::*, ticks::*};
 use super::{
     avian::{prelude::*, schedule::PhysicsSchedulePlugin},
     bodies::{self, BodyKind},
-    spin_difference,
+    contacts, properties, spin_difference,
 };
 
 /// How far a predicted body may be from the server's, in metres and radians. A client lacks the contact history that
@@ -43,26 +43,13 @@ impl Plugin for AmbitAvianPlugin {
                 ours.distance(theirs.0)
             })
             .predict_within::<AngularVelocity>(VELOCITY_TOLERANCE, spin_difference)
-            .replicate::<BodyKind>()
-            .add_plugins(bodies::plugin);
+            .predict::<BodyKind>()
+            .roll_back::<RayHits>()
+            .roll_back::<ShapeHits>()
+            .add_plugins((bodies::plugin, properties::plugin, contacts::plugin));
         let mut settings = app.world_mut().resource_mut::<TickSettings>();
         settings.transform_tolerance = settings.transform_tolerance.max(POSE_TOLERANCE * metre);
 
-        // avian adds or changes some of these itself, on a client too.
-        macro_rules! replicate {
-            ($($component:ty),*) => { $(app.replicate::<$component>().allow_replica_writes::<$component>();)* };
-        }
-        replicate!(
-            Collider,
-            ColliderDensity,
-            CollisionLayers,
-            CollisionMargin,
-            Sensor,
-            Friction,
-            Restitution
-        );
-        replicate!(Mass, AngularInertia, CenterOfMass, LockedAxes, Dominance, GravityScale);
-        replicate!(LinearDamping, AngularDamping, MaxLinearSpeed, MaxAngularSpeed);
         app.allow_replica_writes::<LinearVelocity>().allow_replica_writes::<AngularVelocity>();
     }
 }

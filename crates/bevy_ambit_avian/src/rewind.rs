@@ -22,7 +22,7 @@ pub struct ColliderHit {
 /// Casts rays and shapes against the colliders as a player was shown them. See [`Rewind`] for where to use it.
 ///
 /// The colliders of replicated bodies that can move are rewound. The others, such as walls, are tested where they are.
-/// Sensors and the shooter's own colliders are left out.
+/// Sensors, disabled colliders and the shooter's own are left out.
 #[derive(SystemParam)]
 pub struct RewindColliders<'w, 's> {
     rewind: Rewind<'w, 's>,
@@ -31,7 +31,7 @@ pub struct RewindColliders<'w, 's> {
         'w,
         's,
         (&'static Collider, &'static CollisionLayers, Has<Rewindable>),
-        Without<Sensor>,
+        (Without<Sensor>, Without<ColliderDisabled>),
     >,
 }
 
@@ -100,7 +100,7 @@ impl RewindColliders<'_, '_> {
     }
 
     fn is_fixed(&self, shooter: Entity, entity: Entity) -> bool {
-        entity != shooter
+        !self.rewind.seen_by(shooter).is_own(entity)
             && self.colliders.get(entity).is_ok_and(|(.., is_rewindable)| !is_rewindable)
     }
 

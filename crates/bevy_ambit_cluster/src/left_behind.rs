@@ -71,7 +71,15 @@ pub(crate) fn names(world: &World, entity: Entity) -> Vec<String> {
     };
     let left = components(world, entity)
         .filter(|info| !info.type_id().is_some_and(is_accounted_for) && !is_target(info));
-    left.map(|info| info.name().to_string()).filter(|name| !belongs_to_ambit(name)).collect()
+    left.map(|info| info.name().to_string())
+        .filter(|name| !belongs_to_ambit(name) && !is_asleep_marker(name))
+        .collect()
+}
+
+/// A body arrives awake, and avian puts it to sleep again. `bevy_ambit_avian` cannot say so, since it knows of no
+/// cluster.
+fn is_asleep_marker(name: &str) -> bool {
+    name.starts_with("avian") && name.ends_with("::Sleeping")
 }
 
 fn belongs_to_ambit(name: &str) -> bool {

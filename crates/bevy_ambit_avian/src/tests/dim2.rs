@@ -1,5 +1,9 @@
 //! The scenes with `avian2d`.
 
+#[path = "game.rs"]
+mod game;
+#[path = "replays.rs"]
+mod replays;
 #[path = "scenes.rs"]
 mod scenes;
 
@@ -7,9 +11,6 @@ use avian2d as avian;
 use bevy::prelude::*;
 
 use crate::dim2 as integration;
-
-/// How many rollbacks may follow one that is forced during contact.
-const FURTHER_ROLLBACKS: u64 = 0;
 
 fn vector(x: f32, y: f32) -> Vec2 {
     vec2(x, y)

@@ -1,5 +1,9 @@
 //! The scenes with `avian3d`.
 
+#[path = "game.rs"]
+mod game;
+#[path = "replays.rs"]
+mod replays;
 #[path = "scenes.rs"]
 mod scenes;
 
@@ -7,10 +11,6 @@ use avian3d as avian;
 use bevy::prelude::*;
 
 use crate::dim3 as integration;
-
-/// How many rollbacks may follow one that is forced during contact. Two boxes that are pressed together slip
-/// sideways, in a way that depends on the contact history which a rollback does not restore.
-const FURTHER_ROLLBACKS: u64 = 2;
 
 fn vector(x: f32, y: f32) -> Vec3 {
     vec3(x, y, 0.0)

@@ -14,6 +14,7 @@ mod interplay;
 mod layouts;
 mod ordinary_games;
 mod parents;
+mod physics;
 mod random;
 #[cfg(feature = "services")]
 mod services;
