@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use super::{deserialize, lenient::fold};
 
 /// What serde says, and what someone who edits a file would.
-const JARGON: [(&str, &str); 12] = [
+const JARGON: [(&str, &str); 13] = [
     (
         "invalid type: map, expected a sequence",
         "this can be repeated, so head it with double brackets",
@@ -15,6 +15,7 @@ const JARGON: [(&str, &str); 12] = [
     ("invalid type: map, expected f64", "this is a table where a number is wanted"),
     ("expected f32", "expected a number, such as 2.5"),
     ("expected f64", "expected a number, such as 2.5"),
+    ("expected a nonzero u8", "expected a whole number from 1 to 255"),
     ("expected u16", "expected a whole number from 0 to 65535"),
     ("expected u32", "expected a whole number from 0 up"),
     ("expected u64", "expected a whole number from 0 up"),
