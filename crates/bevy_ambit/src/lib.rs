@@ -299,8 +299,7 @@ pub use self::{
 };
 #[doc(hidden)]
 pub use self::{
-    message::queue::messages_wait_for,
-    replication::{client::writes::reported_replica_writes, server::unseen::is_unseen},
+    message::queue::messages_wait_for, replication::client::writes::reported_replica_writes,
     shared::disabling,
 };
 

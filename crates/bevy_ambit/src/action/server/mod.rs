@@ -16,7 +16,6 @@ pub(crate) mod push;
 pub(crate) mod queue;
 pub(crate) mod replay;
 pub(crate) mod submission;
-mod unseen;
 
 use bevy::prelude::*;
 
@@ -25,7 +24,7 @@ use self::{
     audit::Auditor,
     exchange::{Exchanges, note_confirmed_exchanges, note_overwritten},
     load::{Load, measure_load},
-    locks::{Locks, keep_locked_awake},
+    locks::Locks,
     pipeline::{advance_actions, release_client},
     proposals::{Proposals, receive_answer},
     queue::{OrderedActions, take_completion},
@@ -47,7 +46,6 @@ pub(crate) fn plugin(app: &mut App) {
         .init_resource::<OrderedActions>()
         .init_resource::<Proposals>()
         .register_required_components::<Session, ActionSender>()
-        .add_hook(keep_locked_awake)
         .add_hook(release_client)
         .add_hook(note_confirmed_exchanges)
         .add_hook_if(|world, _: &Published| !world.resource::<Locks>().is_empty(), note_overwritten)

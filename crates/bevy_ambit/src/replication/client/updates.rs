@@ -7,13 +7,10 @@ use bevy::prelude::*;
 
 use super::{departures::Depart, leaving::LeaveReason};
 use crate::{
-    connection::{
-        channels::Urgency,
-        client::{
-            handlers::{Handled, Incoming},
-            hooks::{Connecting, ServerChanged},
-            session::ClientSession,
-        },
+    connection::client::{
+        handlers::{Handled, Incoming},
+        hooks::{Connecting, ServerChanged},
+        session::ClientSession,
     },
     replication::stand_ins::StandIns,
     shared::{
@@ -71,8 +68,8 @@ pub(crate) fn handle_commit(
     mut updates: ResMut<Updates>,
     mut commands: Commands,
 ) -> Handled {
-    let mut commit = commit.message;
-    updates.inbox.handle_commit(&mut commit).map_err(DisconnectReason::malformed)?;
+    let commit = commit.message;
+    updates.inbox.handle_commit(&commit).map_err(DisconnectReason::malformed)?;
     if commit.outcome.is_some() || commit.settles.is_some() {
         commands.queue(run_hooks_later(CommitReceived { commit }));
     }
@@ -101,6 +98,6 @@ pub(crate) fn drop_carried_replicas(
 
 pub(crate) fn send_ack(mut updates: ResMut<Updates>, mut session: ResMut<ClientSession>) {
     if let Some(ack) = updates.inbox.poll_ack() {
-        session.direct_outbox().unreliable_with(Urgency::Soon, &ack.encode());
+        session.direct_outbox().unreliable(&ack.encode());
     }
 }

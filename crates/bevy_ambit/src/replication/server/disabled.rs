@@ -3,13 +3,17 @@
 use bevy::{ecs::entity_disabling::DefaultQueryFilters, prelude::*, time::TimeSystems};
 
 use super::{
-    changes::{WholeChanges, begin_frame},
+    changes::{DetectionPass, begin_frame},
     placement::mark_for_placement,
     withheld::PendingDespawn,
 };
 use crate::{
     replication::components::{MasterRow, MasterTable},
-    shared::disabling::including_disabled,
+    shared::{
+        clock::WorldClock,
+        disabling::including_disabled,
+        registry::{Registry, kinds::RESOURCE},
+    },
 };
 
 /// A master has gained or lost a disabling component.
@@ -64,11 +68,17 @@ fn disable(
 fn enable(
     removal: On<Remove>,
     mut master: Query<&mut MasterRow>,
-    mut changes: WholeChanges,
+    registry: Res<Registry>,
+    (pass, clock): (Res<DetectionPass>, Res<WorldClock>),
+    mut masters: ResMut<MasterTable>,
     mut commands: Commands,
 ) {
     mark_for_placement(removal.entity, &mut master, &mut commands);
     let Ok(master) = master.get(removal.entity) else { return };
     commands.trigger(DisablingChanged { entity: removal.entity, is_removal: true });
-    changes.touch_all(master.row);
+    for kind in registry.all_kinds() {
+        if kind != RESOURCE && !registry.component(kind).is_resource {
+            masters.touch(master.row, kind, pass.moment(&clock));
+        }
+    }
 }

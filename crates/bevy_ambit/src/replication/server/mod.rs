@@ -13,7 +13,6 @@ pub(crate) mod publish;
 pub(crate) mod relevance;
 pub(crate) mod round;
 pub(crate) mod sleep;
-pub(crate) mod unseen;
 pub(crate) mod view;
 pub(crate) mod withheld;
 pub(crate) mod workers;
@@ -45,7 +44,6 @@ pub(crate) fn plugin(app: &mut App) {
             placement::plugin,
             despawns::plugin,
             diagnostics::plugin,
-            unseen::plugin,
         ))
         .add_hook(open_view)
         .add_hook(close_view)

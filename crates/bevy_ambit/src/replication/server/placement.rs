@@ -13,8 +13,7 @@ use super::{
     changes::{ChangeDetection, DetectionSystems, follows_frame},
     checks::{check_clients, check_pivots, check_reach},
     disabled,
-    sleep::{Asleep, Awake, wake_on, wake_seen_on},
-    unseen::follow_unseen,
+    sleep::{Asleep, Awake, wake_on},
     withheld::Unannounced,
 };
 use crate::{
@@ -65,14 +64,10 @@ pub(super) fn plugin(app: &mut App) {
 /// Places masters by `P`, for as long as that is the game's position type.
 pub(crate) fn locate_by<P: Position>(app: &mut App) {
     let is_the_position = |positions: Res<PositionType>| positions.is::<P>();
-    wake_seen_on::<P>(app);
+    wake_on::<P>(app);
     app.add_observer_for_all(place_again::<P>).add_systems(
         ChangeDetection,
-        (
-            follow_unseen::<P>.in_set(DetectionSystems::Wake),
-            locate::<P>.in_set(DetectionSystems::NoteChanges),
-        )
-            .run_if(is_the_position),
+        locate::<P>.run_if(is_the_position).in_set(DetectionSystems::NoteChanges),
     );
 }
 

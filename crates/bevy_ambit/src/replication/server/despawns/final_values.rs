@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::DespawnContext;
 use crate::{
-    replication::{components::MasterTable, server::sleep::Unseen},
+    replication::components::MasterTable,
     shared::{
         error::AmbitError,
         ids::NetId,
@@ -26,8 +26,7 @@ impl DespawnContext<'_, '_> {
     ) -> Vec<(Kind, Option<Value>)> {
         let registry = self.world.resource::<Registry>();
         let masters = self.world.resource::<MasterTable>();
-        // No change to an unseen master has been noted.
-        let is_new = masters.is_new(row) || entity.contains::<Unseen>();
+        let is_new = masters.is_new(row);
         let mut kinds = SmallVec::<[Kind; 8]>::from_slice(masters.unpublished_kinds(row));
         let is_reparented =
             is_new || kinds.contains(&PARENT) || self.has_changed::<ChildOf>(entity);
