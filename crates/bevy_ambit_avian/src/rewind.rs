@@ -1,7 +1,7 @@
 //! Lag compensation with avian's colliders.
 
 use bevy::{ecs::system::SystemParam, prelude::*};
-use bevy_ambit::ticks::{Rewind, Rewindable};
+use bevy_ambit::ticks::{Rewind, Rewindable, Rewound};
 
 use super::{
     Direction,
@@ -45,7 +45,8 @@ impl RewindColliders<'_, '_> {
         max_distance: f32,
         filter: &SpatialQueryFilter,
     ) -> Option<ColliderHit> {
-        let is_fixed = |entity| self.is_fixed(shooter, entity);
+        let seen = self.rewind.seen_by(shooter);
+        let is_fixed = |entity| self.is_fixed(&seen, entity);
         let fixed = self.spatial.cast_ray_predicate(
             origin,
             direction,
@@ -55,7 +56,7 @@ impl RewindColliders<'_, '_> {
             &is_fixed,
         );
         let fixed = fixed.map(|hit| ColliderHit { entity: hit.entity, distance: hit.distance });
-        self.first_hit(shooter, fixed, filter, |collider, position, rotation| {
+        self.first_hit(&seen, fixed, filter, |collider, position, rotation| {
             Some(collider.cast_ray(position, rotation, origin, *direction, max_distance, true)?.0)
         })
     }
@@ -72,7 +73,8 @@ impl RewindColliders<'_, '_> {
     ) -> Option<ColliderHit> {
         let (origin, turn) = (vector_of(start.translation), Rotation::from(start.rotation));
         let config = ShapeCastConfig::from_max_distance(max_distance);
-        let is_fixed = |entity| self.is_fixed(shooter, entity);
+        let seen = self.rewind.seen_by(shooter);
+        let is_fixed = |entity| self.is_fixed(&seen, entity);
         let fixed = self.spatial.cast_shape_predicate(
             shape,
             origin,
@@ -83,7 +85,7 @@ impl RewindColliders<'_, '_> {
             &is_fixed,
         );
         let fixed = fixed.map(|hit| ColliderHit { entity: hit.entity, distance: hit.distance });
-        self.first_hit(shooter, fixed, filter, |collider, position, rotation| {
+        self.first_hit(&seen, fixed, filter, |collider, position, rotation| {
             let impact = contact_query::time_of_impact(
                 shape,
                 origin,
@@ -99,14 +101,14 @@ impl RewindColliders<'_, '_> {
         })
     }
 
-    fn is_fixed(&self, shooter: Entity, entity: Entity) -> bool {
-        !self.rewind.seen_by(shooter).is_own(entity)
+    fn is_fixed(&self, seen: &Rewound, entity: Entity) -> bool {
+        !seen.is_own(entity)
             && self.colliders.get(entity).is_ok_and(|(.., is_rewindable)| !is_rewindable)
     }
 
     fn first_hit(
         &self,
-        shooter: Entity,
+        seen: &Rewound,
         fixed: Option<ColliderHit>,
         filter: &SpatialQueryFilter,
         cast: impl Fn(&Collider, Vector, Rotation) -> Option<f32>,
@@ -121,7 +123,6 @@ impl RewindColliders<'_, '_> {
                 cast(collider, vector_of(transform.translation), transform.rotation.into())?;
             Some(ColliderHit { entity, distance })
         };
-        let seen = self.rewind.seen_by(shooter);
         seen.iter().filter_map(hit).chain(fixed).min_by(|a, b| a.distance.total_cmp(&b.distance))
     }
 }
