@@ -57,7 +57,7 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<&[u8]>| {
             clock.handle_pong(Duration::from_micros(sent), Duration::from_micros(server), now);
         }
         let handled = match Commit::decode(message) {
-            Ok(commit) => inbox.handle_commit(&commit),
+            Ok(mut commit) => inbox.handle_commit(&mut commit),
             Err(_) if state::is_state(message) => inbox.handle_state(message),
             Err(_) => Ok(()),
         };

@@ -275,6 +275,9 @@ fn run(seed: u64) -> u64 {
     let mut sim = watched(Simulation::new(seed, move |app| {
         (if has_veto { game } else { game_without_veto })(app);
         app.world_mut().resource_mut::<AmbitSettings>().timeout = ms(6_000);
+        if seed % 2 == 1 {
+            app.world_mut().resource_mut::<AmbitSettings>().exact_movers = 0;
+        }
         app.world_mut().resource_mut::<AmbitSettings>().reconnect_grace = ms(600_000);
         // What a departing player had stays in the world, so that its coins can be counted.
         app.add_observer(|left: On<ClientLeft>, mut commands: Commands| {

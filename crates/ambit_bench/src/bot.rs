@@ -1,6 +1,6 @@
 //! A client with no Bevy app. It speaks the real protocol, and decodes and acknowledges all state.
 
-use std::{collections::HashMap, time::Duration};
+use std::{any::type_name, collections::HashMap, time::Duration};
 
 use ambit_core::{
     Kind, NetId,
@@ -10,6 +10,7 @@ use ambit_core::{
     motion::Segment,
     wire::{
         MAX_REQUEST_BYTES,
+        actions::{ActionRequest, Commit},
         bundle::{self, Bundler, Part},
         filter::{RenetPacket, classify, classify_with},
         fragment::{self, Reassembler},
@@ -20,27 +21,33 @@ use ambit_core::{
 };
 use bevy::prelude::*;
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, RenetClient, SendType};
+use serde::Serialize;
 
 use crate::{
     carrier::{self, carrier},
-    walk::{Input, ROUND, Spot, Walk},
+    walk::{Input, ROUND, Spot},
 };
 
 const RELIABLE: u8 = 0;
 const UNRELIABLE: u8 = 1;
+/// The component that only an entity's controller gets.
+const CONTROL: Kind = Kind(0);
+/// For how long a bot that acts holds back its acknowledgements, as a real client does.
+const ACK_DELAY: Duration = Duration::from_millis(49);
 
 /// What a bot must know of the game.
 pub struct Script {
     hello: Vec<u8>,
     kinds: usize,
+    actions: Vec<String>,
     position: Kind,
     reckoning: bool,
 }
 
 impl Script {
     /// Overhears a real client's hello.
-    pub fn of(walk: Walk) -> Self {
-        let (mut server, mut client) = (carrier::server(walk, ROUND), carrier::client(walk, ROUND));
+    pub fn of(game: impl Plugin + Copy, reckoning: bool) -> Self {
+        let (mut server, mut client) = (carrier::server(game, ROUND), carrier::client(game, ROUND));
         carrier(&mut server).opening.push(0);
         let (mut joiner, mut hello) = (Reassembler::new(MAX_REQUEST_BYTES), None);
         for _ in 0..10 {
@@ -65,11 +72,12 @@ impl Script {
             unreachable!("a client's first reliable message is its hello");
         };
         let introduction: Introduction = codec::decode(&introduction).expect("it was just encoded");
-        let components = introduction.manifest.components;
-        let name = if walk.reckoning { "Motion" } else { "Spot" };
+        let (components, actions) =
+            (introduction.manifest.components, introduction.manifest.actions);
+        let name = if reckoning { "Motion" } else { "Spot" };
         let position = components.iter().position(|known| known.contains(name));
-        let position = Kind(position.expect("the walk replicates a position") as u16);
-        Self { hello, kinds: components.len(), position, reckoning: walk.reckoning }
+        let position = Kind(position.expect("the game replicates a position") as u16);
+        Self { hello, kinds: components.len(), actions, position, reckoning }
     }
 }
 
@@ -82,6 +90,12 @@ pub struct Bot {
     joiner: Reassembler,
     clock: ClockSync,
     said_hello: bool,
+    avatar: Option<NetId>,
+    /// Whether it has ever acted, and whether it has in this frame.
+    acts: bool,
+    has_acted: bool,
+    /// When the oldest datagram came that it has not answered.
+    unanswered_since: Option<Duration>,
     owes_renet: bool,
     last_sent: Duration,
     unreliable: Vec<Vec<u8>>,
@@ -112,6 +126,10 @@ impl Bot {
             joiner: Reassembler::new(MAX_REQUEST_BYTES),
             clock: ClockSync::default(),
             said_hello: false,
+            avatar: None,
+            acts: false,
+            has_acted: false,
+            unanswered_since: None,
             owes_renet: false,
             last_sent: Duration::ZERO,
             unreliable: Vec::new(),
@@ -127,7 +145,10 @@ impl Bot {
                 Part::Message(message) => self.read(message, now),
                 Part::Renet(packet) => {
                     self.renet.process_packet(packet);
-                    self.owes_renet |= classify(packet) != Ok(RenetPacket::Ack);
+                    if classify(packet) != Ok(RenetPacket::Ack) {
+                        self.owes_renet = true;
+                        self.unanswered_since.get_or_insert(now);
+                    }
                     while let Some(chunk) = self.renet.receive_message(RELIABLE) {
                         let message =
                             self.joiner.push(&chunk).expect("the server sends sound chunks");
@@ -140,6 +161,9 @@ impl Bot {
             match change {
                 Change::Leave(id, _) => _ = self.replicas.remove(&id),
                 Change::Enter(id, values) | Change::Update(id, values) => {
+                    if values.iter().any(|(kind, value)| *kind == CONTROL && value.is_some()) {
+                        self.avatar = Some(id);
+                    }
                     let position = values.iter().find(|value| value.0 == script.position);
                     let Some((_, Some(bytes))) = position else { continue };
                     let at = if script.reckoning {
@@ -155,6 +179,7 @@ impl Bot {
 
     fn read(&mut self, message: &[u8], now: Duration) {
         if state::is_state(message) {
+            self.unanswered_since.get_or_insert(now);
             if self.joined {
                 self.inbox.handle_state(message).expect("the server sends sound state");
             }
@@ -162,8 +187,12 @@ impl Bot {
         }
         if let Ok(Pong { sent, server }) = Pong::decode(message) {
             self.clock.handle_pong(Duration::from_micros(sent), Duration::from_micros(server), now);
+        } else if message.first() == Some(&Commit::TAG) {
+            let mut commit = Commit::decode(message).expect("the server sends sound commits");
+            self.inbox.handle_commit(&mut commit).expect("the server sends sound commits");
         } else {
-            Welcome::decode(message).expect("a bot is sent only state, pongs and a welcome");
+            Welcome::decode(message)
+                .expect("a bot is sent only state, commits, pongs and a welcome");
             self.joined = true;
         }
     }
@@ -172,6 +201,24 @@ impl Bot {
         let body = codec::encode(input).expect("it is a number");
         let message = GameMessage { kind: 0, entities: Vec::new(), body };
         self.unreliable.push(message.encode());
+    }
+
+    /// Has its avatar act, if it has one. The action must name no entity, and be of level low or medium.
+    pub fn submit<A: Serialize>(&mut self, script: &Script, action: &A, now: Duration) {
+        let (Some(actor), Some(time)) = (self.avatar, self.clock.read(now)) else { return };
+        let name = ShortName(type_name::<A>()).to_string();
+        let kind = script.actions.iter().position(|known| known.contains(&name));
+        let request = ActionRequest {
+            kind: kind.expect("the game has registered it") as u16,
+            time_ms: time.as_millis() as u64,
+            actor,
+            entities: Vec::new(),
+            body: codec::encode(action).expect("it is plain data"),
+            seen: Vec::new(),
+        };
+        fragment::split(&request.encode())
+            .for_each(|chunk| self.renet.send_message(RELIABLE, chunk));
+        (self.acts, self.has_acted) = (true, true);
     }
 
     /// Gives `send` each packet that should leave now.
@@ -184,10 +231,16 @@ impl Bot {
             fragment::split(&script.hello)
                 .for_each(|chunk| self.renet.send_message(RELIABLE, chunk));
         }
+        let has_acted = std::mem::take(&mut self.has_acted);
+        let can_wait = self.unanswered_since.is_none_or(|since| now < since + ACK_DELAY);
+        if self.acts && can_wait && !has_acted && self.unreliable.is_empty() {
+            return;
+        }
+        self.unanswered_since = None;
         self.unreliable.extend(self.inbox.poll_ack().map(|ack| ack.encode()));
         let mut datagrams = PacketBuffer::default();
         let mut out = Bundler::new(&mut datagrams, 0);
-        if std::mem::take(&mut self.owes_renet) || (self.said_hello && !self.joined) {
+        if std::mem::take(&mut self.owes_renet) || has_acted || (self.said_hello && !self.joined) {
             self.renet.update(now - std::mem::replace(&mut self.last_sent, now));
             self.renet.get_packets_to_send().iter().for_each(|packet| out.add(Part::Renet(packet)));
         }

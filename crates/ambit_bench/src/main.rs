@@ -9,6 +9,7 @@ mod cluster;
 mod crash;
 mod crowd;
 mod figures;
+mod game;
 mod heap;
 mod papers;
 mod peer;
@@ -43,6 +44,8 @@ struct Cli {
 enum Benchmark {
     /// The server's time, traffic and memory while players walk, beside bevy_replicon's
     Round(round::Workload),
+    /// The server's time and traffic under a real game's load: actions, NPCs and battles
+    Game(game::Workload),
     /// The walk at several sizes, with a plot
     Scaling(scaling::Workload),
     /// The walk in real time over encrypted UDP, with the bots in a second process
@@ -76,6 +79,7 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let result = match cli.benchmark {
         Benchmark::Round(workload) => Ok(round::run(&workload)),
+        Benchmark::Game(workload) => Ok(game::run(&workload)),
         Benchmark::Scaling(workload) => scaling::run(&workload),
         Benchmark::Udp(workload) => udp::run(&workload),
         Benchmark::UdpBots(orders) => udp_bots::run(&orders),

@@ -26,7 +26,7 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    fn count(&mut self, packet: &[u8]) {
+    pub fn count(&mut self, packet: &[u8]) {
         self.packets += 1;
         self.bytes += packet.len() as u64 + HEADER_BYTES;
     }
@@ -66,7 +66,7 @@ impl Town {
                 prop.insert(Spot(at));
             }
         }
-        let (players, script) = (players as usize, Script::of(walk));
+        let (players, script) = (players as usize, Script::of(walk, walk.reckoning));
         carrier(&mut server).opening.extend(0..players as u64);
         let mut town = Self {
             server,

@@ -90,7 +90,8 @@ pub fn run(orders: &Orders) -> Fallible<Value> {
     let dismissal = std::thread::spawn(|| std::io::stdin().read(&mut [0]));
     rlimit::increase_nofile_limit(u64::from(orders.players) + 64)?;
     let (key, server) = (TokenKey::from_bytes(key), (Ipv4Addr::LOCALHOST, orders.port).into());
-    let (script, mut rng) = (Script::of(udp::walk(orders.players)), fastrand::Rng::with_seed(3));
+    let walk = udp::walk(orders.players);
+    let (script, mut rng) = (Script::of(walk, walk.reckoning), fastrand::Rng::with_seed(3));
 
     let (start, mut players) = (Instant::now(), Vec::new());
     for turn in 0.. {

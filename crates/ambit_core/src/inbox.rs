@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use crate::{
     Kind, NetId, Version, Write,
+    delta::{Decoder, Limits, Slot},
     model::HashMap,
     wire::{
         Malformed,
@@ -93,6 +94,21 @@ impl HeldRecord {
     }
 }
 
+/// Replaces a coded form with its value, and adds that to `total` bytes. Returns false if its baseline is unknown.
+fn decode(
+    decoder: &mut Decoder,
+    slot: Slot,
+    value: &mut Option<Vec<u8>>,
+    total: &mut usize,
+) -> Result<bool, Malformed> {
+    *value = decoder.decode(slot, value.as_deref().unwrap_or_default())?;
+    *total += value.as_ref().map_or(0, Vec::len);
+    if *total > MAX_VIEW_BYTES {
+        return Err(Malformed("one frame's deltas make over 1 GiB"));
+    }
+    Ok(value.is_some())
+}
+
 /// Receives from one server.
 pub struct Inbox {
     kinds: usize,
@@ -100,6 +116,11 @@ pub struct Inbox {
     entities: HashMap<NetId, SmallVec<[KnownComponent; 4]>>,
     view_bytes: usize,
     reassembler: Reassembler,
+    /// The baselines of large values in state packets, by alias, and of those in commits, by id.
+    deltas: Decoder,
+    commit_deltas: Decoder,
+    /// What deltas have grown to since the changes were last taken.
+    decoded_bytes: usize,
     waiting: Vec<HeldRecord>,
     waiting_bytes: usize,
     /// Committed values of entities that had not arrived, oldest first. An entry that was sent
@@ -122,6 +143,9 @@ impl Inbox {
             entities: HashMap::default(),
             view_bytes: 0,
             reassembler: Reassembler::new(MAX_FRAGMENT_BYTES),
+            deltas: Decoder::new(Limits::STATE_PACKETS),
+            commit_deltas: Decoder::new(Limits::COMMITS),
+            decoded_bytes: 0,
             waiting: Vec::new(),
             waiting_bytes: 0,
             early: VecDeque::new(),
@@ -146,7 +170,17 @@ impl Inbox {
     }
 
     fn handle_packet(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
-        let Packet { sequence, version, records } = Packet::decode(bytes, self.kinds)?;
+        let Packet { sequence, version, mut records } = Packet::decode(bytes, self.kinds)?;
+        for record in &mut records {
+            for nth in std::mem::take(&mut record.coded) {
+                let (kind, value) = &mut record.values[nth];
+                let slot = (record.alias.into(), *kind);
+                // It is long overdue. Without an acknowledgement, the server takes it for lost.
+                if !decode(&mut self.deltas, slot, value, &mut self.decoded_bytes)? {
+                    return Ok(());
+                }
+            }
+        }
         for mut record in records {
             let alias = self.alias(record.alias);
             record.after_commit = record.after_commit.max(alias.freed_after_commit);
@@ -168,8 +202,14 @@ impl Inbox {
         self.check_size()
     }
 
-    /// Takes the next commit, then the records that waited for it.
-    pub fn handle_commit(&mut self, commit: &Commit) -> Result<(), Malformed> {
+    /// Takes the next commit, then the records that waited for it. It leaves no value of the commit in coded form.
+    pub fn handle_commit(&mut self, commit: &mut Commit) -> Result<(), Malformed> {
+        for nth in std::mem::take(&mut commit.coded) {
+            let Write { key: (id, kind), value } = &mut commit.writes[nth];
+            if !decode(&mut self.commit_deltas, (id.0, *kind), value, &mut self.decoded_bytes)? {
+                return Err(Malformed("a commit's baseline is unknown"));
+            }
+        }
         self.commits += 1;
         if commit.writes.iter().any(|write| usize::from(write.key.1.0) >= self.kinds) {
             return Err(Malformed("a component type is unknown"));
@@ -216,6 +256,7 @@ impl Inbox {
                 after_commit: 0,
                 despawns: false,
                 values,
+                coded: Vec::new(),
             };
             self.alias(alias).last_packet = after_packet;
             self.apply_record(version, record)?;
@@ -361,6 +402,7 @@ impl Inbox {
 
     /// Takes the changes so far, oldest first.
     pub fn take_changes(&mut self) -> Vec<Change> {
+        self.decoded_bytes = 0;
         std::mem::take(&mut self.changes)
     }
 

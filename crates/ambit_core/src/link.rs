@@ -105,6 +105,11 @@ impl<T: Clone> FaultyLink<T> {
         true
     }
 
+    /// How long a packet that was sent now would queue for a link with a limited bandwidth.
+    pub fn queueing_delay(&self, now: Duration) -> Duration {
+        self.busy_until.saturating_sub(now)
+    }
+
     fn launch(&mut self, packet: T, conditions: &LinkConditions, now: Duration) {
         let delay = conditions.round_trip / 2 + conditions.jitter.mul_f32(self.rng.f32());
         self.sent += 1;

@@ -14,8 +14,10 @@ pub const RESEND_TIME: Duration = Duration::from_millis(200);
 /// However slow the round trip seems, a message counts as lost after this. renet forgets a packet,
 /// and so ignores its acknowledgement, after 3 s.
 const LONGEST_TIMEOUT: Duration = Duration::from_millis(2_500);
-/// With no more than this unacknowledged, an early retransmission costs little and hides a loss sooner.
+/// With no more than so many bytes unacknowledged, from so many frames, an early retransmission costs little and hides a
+/// loss sooner.
 const THIN_STREAM_BYTES: usize = 300;
+const THIN_STREAM_FRAMES: usize = 8;
 
 /// The retransmission timers of one connection's reliable messages.
 #[derive(Default)]
@@ -120,7 +122,9 @@ impl ReliableSender {
                 lost += bytes;
             }
         }
-        if lost == 0 && congestion.reliable_in_flight() > THIN_STREAM_BYTES {
+        let is_thin = congestion.reliable_in_flight() <= THIN_STREAM_BYTES
+            && self.frames.len() <= THIN_STREAM_FRAMES;
+        if lost == 0 && !is_thin {
             return false;
         }
         if self.burst.started + timeout <= now {

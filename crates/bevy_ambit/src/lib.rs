@@ -299,7 +299,8 @@ pub use self::{
 };
 #[doc(hidden)]
 pub use self::{
-    message::queue::messages_wait_for, replication::client::writes::reported_replica_writes,
+    message::queue::messages_wait_for,
+    replication::{client::writes::reported_replica_writes, server::unseen::is_unseen},
     shared::disabling,
 };
 

@@ -294,6 +294,7 @@ pub(crate) fn checkpoint_is_due(checkpointer: Option<Res<Checkpointer>>) -> bool
 /// Gives the idle writer all that has changed.
 pub(crate) fn take_checkpoint(world: &mut World) {
     let now = world.resource::<Time<Real>>().elapsed();
+    durability::sample_unseen(world);
     let mut batch = checkpoint::take_batch(world);
     let server = call(world, Journal::checkpoint, ());
     batch.rows.extend(server.sessions.into_iter().map(|(player, body)| Row::session(player, body)));

@@ -109,7 +109,10 @@ impl SimulatedClient {
         if !sent.disconnects.is_empty() && self.carries_disconnects() {
             mailbox(server).incoming.push((self.peer, Arrival::Closed));
         }
-        let delay = self.conditions.round_trip / 2 + self.conditions.jitter + frame;
+        let delay = self.conditions.round_trip / 2
+            + self.conditions.jitter
+            + self.down.queueing_delay(now)
+            + frame;
         self.worst_delay = self.worst_delay.max(delay);
     }
 }

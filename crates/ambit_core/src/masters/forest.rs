@@ -26,6 +26,16 @@ impl<const N: usize> Projection<N> {
     }
 }
 
+/// The size of the box around some points, and its axes from the longest to the shortest.
+pub(super) fn spread(points: impl Iterator<Item = Vec3>) -> (Vec3, [usize; 3]) {
+    let (low, high) =
+        points.fold((Vec3::MAX, Vec3::MIN), |(low, high), at| (low.min(at), high.max(at)));
+    let extent = high - low;
+    let mut axes = [0, 1, 2];
+    axes.sort_by(|&a, &b| extent[b].total_cmp(&extent[a]));
+    (extent, axes)
+}
+
 enum Tree {
     /// Most worlds are nearly flat, and a tree that also splits the thin axis overlaps badly.
     Flat(Projection<2>),
@@ -34,12 +44,7 @@ enum Tree {
 
 impl Tree {
     fn load(points: &[(u32, Vec3)]) -> Self {
-        let (low, high) = points
-            .iter()
-            .fold((Vec3::MAX, Vec3::MIN), |(low, high), &(_, at)| (low.min(at), high.max(at)));
-        let extent = high - low;
-        let mut axes = [0, 1, 2];
-        axes.sort_by(|&a, &b| extent[b].total_cmp(&extent[a]));
+        let (extent, axes) = spread(points.iter().map(|(_, at)| *at));
         if extent[axes[2]] * 8.0 <= extent[axes[1]] {
             Self::Flat(Projection::load([axes[0], axes[1]], points))
         } else {

@@ -1,5 +1,6 @@
 //! The server's table of replicated entities: where each is, what changed, and its latest snapshot.
 
+mod coverage;
 mod despawn;
 mod despawned;
 mod dirty;
@@ -12,12 +13,14 @@ mod placement;
 mod publish;
 mod remote_viewpoint;
 mod round;
+mod unseen;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use smallvec::SmallVec;
 
 pub use self::{
+    coverage::ViewBox,
     despawned::{DespawnVisibility, Despawned},
     place::{InterestProfile, Place, Row},
     publish::{Moment, TooLarge},

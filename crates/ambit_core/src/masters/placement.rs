@@ -6,7 +6,7 @@ use super::{
     Masters,
     dirty::VISIBILITY_DIRTY,
     forest::Influence,
-    index::Subset,
+    index::{Body, Subset},
     place::{InterestProfile, MAX_DEPTH, Place, Row, Scope},
 };
 use crate::{Kind, NetId};
@@ -148,17 +148,13 @@ impl Masters {
     /// The masters of a layer within `radius` of `centre`, in the order of their ids.
     pub fn within(&self, layer: u32, centre: Vec3, radius: f32) -> Vec<NetId> {
         let mut found = Vec::new();
-        self.index.visit(
-            Subset::All,
-            layer,
-            centre,
-            |_, _| Some(Vec3::splat(radius)),
-            |key, entry| {
-                if entry.position.distance(centre) <= radius {
-                    found.extend(self.get(Row(key)).map(|master| master.id));
-                }
-            },
-        );
+        let mut offer = |key: u32, body: &Body| {
+            if body.position.distance(centre) <= radius {
+                found.extend(self.get(Row(key)).map(|master| master.id));
+            }
+        };
+        self.index.visit(Subset::All, layer, centre, |_, _| Some(Vec3::splat(radius)), &mut offer);
+        self.index.visit_unseen(layer, centre, radius, &mut offer);
         found.sort_unstable();
         found.dedup();
         found

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::round::Round;
 use crate::{
     NetId, ViewerId,
-    masters::{Body, Despawned, MAX_DEPTH, Master, Masters, Place, Row},
+    masters::{Body, Despawned, MAX_DEPTH, Master, Masters, Place, Row, ViewBox},
     speed_bound::SpeedBound,
     zones::{Bounds, Service, Zone, Zones},
 };
@@ -24,6 +24,14 @@ pub struct Viewpoint<'a> {
     pub zones: &'a Arc<Zones>,
     /// The speed that the game says it keeps to, or zero.
     pub top_speed: f32,
+}
+
+impl Viewpoint<'_> {
+    /// A box that holds all that it can see in a round.
+    pub fn view_box(&self, round: &Round) -> ViewBox {
+        let half_extent = round.half_extent(self.zones, self.top_speed);
+        ViewBox { layer: self.layer, centre: self.centre, half_extent }
+    }
 }
 
 /// A master of which a viewer gets every change, wherever it is.

@@ -60,10 +60,13 @@ impl Viewer {
 
         let first = offered.len();
         let mut total = DATAGRAM_OVERHEAD;
-        for &alias in &self.replicas.due {
-            let pair = self.replicas.get(alias);
-            let bytes = pair.record_bytes(pair.master(masters));
-            if !pair.in_transfer && (can_start || !is_large(bytes)) {
+        for nth in 0..self.replicas.due.len() {
+            let alias = self.replicas.due[nth];
+            if self.replicas.get(alias).in_transfer {
+                continue;
+            }
+            let bytes = self.replicas.record_bytes(alias, masters);
+            if can_start || !is_large(bytes) {
                 total += bytes;
                 // Starting a large one sends only its first fragment.
                 let bytes = bytes.min(FRAGMENT_BYTES) as u32;
@@ -75,9 +78,9 @@ impl Viewer {
         let spare = (self.room / 2).min(MAX_MESSAGE_BYTES);
         if total < spare && self.replicas.due.len() < BUSY && !*has_server_budget {
             self.watch_list.offer_piggybacks(masters, watch_scratch, |alias| {
+                let bytes = self.replicas.record_bytes(alias, masters);
                 let pair = self.replicas.get_mut(alias);
                 let master = pair.master(masters);
-                let bytes = pair.record_bytes(master);
                 let can_piggyback = total + bytes < spare
                     && pair.missed_one_change(master)
                     && !pair.in_transfer

@@ -4,6 +4,7 @@
 //! Any one record therefore brings a replica fully up to its version, whatever was lost before it.
 
 mod clarity;
+mod commit_target;
 mod content;
 mod deadline;
 mod index_list;
@@ -29,6 +30,7 @@ use std::time::Duration;
 
 use self::{clarity::Clarity, pair::Pair, replicas::Replicas, watch_list::WatchList};
 pub use self::{
+    commit_target::CommitTarget,
     interest::{Interest, OwnedMaster, Viewpoint},
     regions::Regions,
     round::Round,
@@ -36,13 +38,14 @@ pub use self::{
     status::{InView, PairStatus, Presence},
 };
 use crate::{
-    NetId, ViewerId,
+    NetId, ViewerId, Write,
     budget::TokenBucket,
     congestion::SharedCongestion,
+    delta::Delivery,
     masters::{Masters, Row},
     schedule::{Reserve, Standing},
-    snapshot::{Audience, VisibilityFilter},
-    wire::{ack::Ack, actions::Introduced},
+    snapshot::Audience,
+    wire::{ack::Ack, actions::Introduced, commit::CommitEncoder},
 };
 
 /// One receiver of replicas. A round is [`collect_jobs`](Self::collect_jobs), then [`pack`](Self::pack).
@@ -108,32 +111,41 @@ impl Viewer {
     /// Whether the viewer has this entity, and may see a component of it with this audience.
     /// `controls` is how things stand now, which may have changed since the last round.
     pub fn admits(&self, row: Row, id: NetId, audience: Audience, controls: bool) -> bool {
-        self.pair(row, id).is_some_and(|pair| {
-            VisibilityFilter { controls: controls && pair.filter.controls, ..pair.filter }
-                .admits(audience)
-        })
+        self.pair(row, id).is_some_and(|pair| pair.admits(audience, controls))
     }
 
-    /// Whether the next commit may carry such a write. If so, later values of the entity will wait
+    /// Whether the next commit may carry a write to `target`. If so, later values of the entity will wait
     /// at the viewer for that commit, which the caller must then send and count.
+    #[inline]
     pub fn include_in_next_commit(
         &mut self,
-        row: Row,
-        id: NetId,
-        audience: Audience,
+        target: &CommitTarget,
         controls: impl FnOnce() -> bool,
     ) -> bool {
-        let admitted =
-            self.admits(row, id, audience, audience == Audience::Controller && controls());
-        if admitted && let Some(alias) = self.watch_list.alias(row) {
-            let next_commit = self.replicas.commits_sent + 1;
-            let pair = self.replicas.get_mut(alias);
-            // The viewer will hold something other than the snapshot that its bounds are measured from.
-            pair.after_commit = next_commit;
-            pair.forced = true;
-            self.watch_list.wake(row);
+        let Some(alias) = self.watch_list.alias(target.row) else { return false };
+        let next_commit = self.replicas.commits_sent + 1;
+        let pair = self.replicas.get_mut(alias);
+        if pair.id != target.id
+            || !pair.admits(target.audience, target.audience == Audience::Controller && controls())
+        {
+            return false;
         }
-        admitted
+        pair.after_commit = next_commit;
+        if target.needs_record {
+            pair.forced = true;
+            self.watch_list.wake(target.row);
+        }
+        true
+    }
+
+    /// Adds a write that has been [included](Self::include_in_next_commit) to the commit that the caller will send.
+    #[inline]
+    pub fn encode_write(&mut self, target: &CommitTarget, write: &Write, out: &mut CommitEncoder) {
+        let (deltas, (id, kind)) = (&mut self.replicas.commit_deltas, write.key);
+        let coded =
+            target.large_value.as_ref().and_then(|value| deltas.encode((id.0, kind), value));
+        deltas.finish(Delivery::Ordered);
+        out.add(write.key, coded.as_deref().or(write.value.as_deref()), coded.is_some());
     }
 
     /// Counts a commit that the caller is sending.

@@ -6,6 +6,7 @@ use super::{content::Content, pair::Pair, sent_packets::SentPackets};
 use crate::{
     Version,
     budget::DATAGRAM_OVERHEAD,
+    delta::{Delivery, Encoder},
     masters::Masters,
     wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, packet_buffer::PacketBuffer, state},
 };
@@ -26,6 +27,7 @@ pub(super) fn is_large(records: usize) -> bool {
 
 pub(super) struct Packer<'a> {
     pub sent_packets: &'a mut SentPackets,
+    pub deltas: &'a mut Encoder,
     pub packets: &'a mut PacketBuffer<u64>,
     pub group: &'a mut RecordGroup,
     pub label: u64,
@@ -117,9 +119,12 @@ impl Packer<'_> {
             pairs[alias as usize].as_ref().expect("what is due has a pair")
         }
         if may_be_large {
-            let members = members.iter().map(|&alias| pair(pairs, alias));
-            let bytes = members.clone().map(|pair| pair.record_bytes(pair.master(masters))).sum();
-            if members.clone().any(|pair| pair.in_transfer)
+            let size = |&alias: &u32| {
+                let pair = pair(pairs, alias);
+                pair.record_bytes(pair.master(masters), alias, self.deltas)
+            };
+            let bytes = members.iter().map(size).sum();
+            if members.iter().any(|&alias| pair(pairs, alias).in_transfer)
                 || is_large(bytes) && !self.sent_packets.transfers.can_start(self.left())
             {
                 return;
@@ -133,10 +138,19 @@ impl Packer<'_> {
             let after_commit =
                 Some(pair.after_commit).filter(|&commit| commit > self.commits_acked);
             state::put_record_header(&mut self.group.records, alias, entering, after_commit);
-            pair.put_values(master, &mut self.group.records);
+            pair.put_values(
+                master,
+                |kind, value| self.deltas.encode((alias.into(), kind), value),
+                &mut self.group.records,
+            );
             self.group.contents.push(Content::Values(alias, master.version));
             if nth + 1 == members.len() || self.group.records.len() > MAX_GROUP_BYTES {
                 let (packet, in_transfer) = self.add_group();
+                self.deltas.finish(if in_transfer {
+                    Delivery::Fragments(packet)
+                } else {
+                    Delivery::Packet(packet)
+                });
                 for &alias in &members[first..=nth] {
                     let pair = pairs[alias as usize].as_mut().expect("it was just written");
                     pair.mark_sent(pair.master(masters), packet, in_transfer, self.is_inspected);

@@ -96,6 +96,7 @@ impl Viewer {
             pairs,
             removals,
             sent_packets,
+            deltas,
             commits_sent,
             commits_acked,
             is_inspected,
@@ -103,6 +104,7 @@ impl Viewer {
         } = &mut self.replicas;
         let mut packer = Packer {
             sent_packets,
+            deltas,
             packets: &mut scratch.packets,
             group: &mut scratch.group,
             label,

@@ -9,9 +9,10 @@ use super::{
     status::PairStatus,
 };
 use crate::{
-    NetId, Version, ViewerId,
+    Kind, NetId, Version, ViewerId,
+    delta::{self, Encoder},
     masters::{DISCONTINUITY, DirtyFlags, FirstChange, Master, Masters, Row, VALUE_DIRTY},
-    snapshot::{Audience, Slot, Snapshot, VisibilityFilter},
+    snapshot::{Audience, Slot, Snapshot, Value, VisibilityFilter},
     wire::state,
     zones::{Bounds, Service, Staleness},
 };
@@ -124,6 +125,13 @@ impl Pair {
         if self.zone == u8::MAX { 0 } else { self.zone.into() }
     }
 
+    /// Whether the viewer may see a component with this audience. `controls` is how things stand now.
+    #[inline]
+    pub fn admits(&self, audience: Audience, controls: bool) -> bool {
+        VisibilityFilter { controls: controls && self.filter.controls, ..self.filter }
+            .admits(audience)
+    }
+
     /// Takes a new relevance.
     pub fn observe(&mut self, relevance: &Relevance, master: &Master, next_packet: u64) {
         self.limits = PackedBounds::new(relevance.bounds, relevance.service, relevance.settles);
@@ -161,20 +169,35 @@ impl Pair {
         self.acked.is_none() || self.slots(master).next().is_some()
     }
 
-    pub fn put_values(&self, master: &Master, out: &mut Vec<u8>) {
+    /// The value in a slot, if the viewer may see it and it is large enough for deltas.
+    fn large_value<'a>(&self, slot: &'a Slot) -> Option<&'a Arc<Value>> {
+        let is_large = slot.size as usize >= delta::LEAST_BYTES;
+        slot.value.as_ref().filter(|_| is_large && self.filter.admits(slot.audience))
+    }
+
+    /// Writes the values of its next record. `code` may give a large one another form.
+    pub fn put_values(
+        &self,
+        master: &Master,
+        mut code: impl FnMut(Kind, &Arc<Value>) -> Option<Vec<u8>>,
+        out: &mut Vec<u8>,
+    ) {
         if let Some(ready) = self.ready_values(master) {
             return out.extend_from_slice(ready);
         }
-        let values = self
-            .slots(master)
-            .map(|slot| (slot.kind, slot.value_for(self.filter).map(|value| &value.bytes[..])));
-        state::put_values(out, values);
+        let values = self.slots(master).map(|slot| {
+            let coded = self.large_value(slot).and_then(|value| code(slot.kind, value));
+            (slot.kind, slot.value_for(self.filter).map(|value| &value.bytes[..]), coded)
+        });
+        state::put_coded_values(out, values);
     }
 
     /// The size of its next record, within a few bytes.
-    pub fn record_bytes(&self, master: &Master) -> usize {
-        let size = |slot: &Slot| {
-            1 + if self.filter.admits(slot.audience) { slot.size as usize } else { 0 }
+    pub fn record_bytes(&self, master: &Master, alias: u32, deltas: &mut Encoder) -> usize {
+        let size = |slot: &Slot| match self.large_value(slot) {
+            Some(value) => 3 + deltas.size((alias.into(), slot.kind), value),
+            None if self.filter.admits(slot.audience) => 1 + slot.size as usize,
+            None => 1,
         };
         let values = self
             .ready_values(master)

@@ -1,8 +1,10 @@
 //! The relevant set of a change: the viewers that may hold its master (Edara, section 3.1).
 
+use std::ops::ControlFlow;
+
 use glam::Vec3;
 use rstar::{
-    AABB, RTree,
+    AABB, Envelope, RTree,
     primitives::{GeomWithData, Rectangle},
 };
 
@@ -25,6 +27,8 @@ fn corners(centre: Vec3, half: Vec3) -> ([f32; 3], [f32; 3]) {
 pub struct Regions {
     round: Round,
     tree: RTree<Region>,
+    /// The least outer radius of any pivot.
+    least_reach: f32,
     /// Sorted.
     owners: Vec<(Row, ViewerId)>,
     everyone: Vec<ViewerId>,
@@ -37,34 +41,57 @@ impl Regions {
         viewers: impl Iterator<Item = impl std::ops::Deref<Target = Viewer>>,
     ) -> Self {
         let (mut regions, mut owners, mut everyone) = (Vec::new(), Vec::new(), Vec::new());
+        let mut least_reach = f32::INFINITY;
         for viewer in viewers {
             let id = viewer.replicas.viewer;
             everyone.push(id);
             owners.extend(viewer.watch_list.owned.iter().map(|owned| (owned.row, id)));
             regions.extend(viewer.watch_list.viewpoints.iter().map(|viewpoint| {
-                let reach = (viewpoint.zones.outer_radius() + round.lead(viewpoint.top_speed))
-                    * round.stretch();
-                let (low, high) = corners(viewpoint.centre(), viewpoint.zones.half_extent(reach));
+                least_reach = least_reach.min(viewpoint.zones.outer_radius());
+                let (low, high) = corners(
+                    viewpoint.centre(),
+                    round.half_extent(&viewpoint.zones, viewpoint.top_speed),
+                );
                 Region::new(Rectangle::from_corners(low, high), id)
             }));
         }
         owners.sort_unstable();
-        Self { round, tree: RTree::bulk_load(regions), owners, everyone }
+        Self { round, tree: RTree::bulk_load(regions), least_reach, owners, everyone }
     }
 
-    /// How many viewers there are.
-    pub fn viewers(&self) -> usize {
-        self.everyone.len()
-    }
-
-    /// Adds to `found` every viewer that the round left with this master, and maybe others.
-    pub fn find(&self, masters: &Masters, row: Row, found: &mut Vec<ViewerId>) {
-        match masters.last_location(row) {
-            LastLocation::NotYetInserted => {}
-            LastLocation::Unknown => found.extend(&self.everyone),
-            LastLocation::At { root, position, influence } => {
-                self.near(root, position, influence, found)
+    /// Adds to `found` every viewer that the round left with any of these masters, and maybe others, maybe twice.
+    pub fn find(
+        &self,
+        masters: &Masters,
+        rows: impl Iterator<Item = Row>,
+        found: &mut Vec<ViewerId>,
+    ) {
+        // Masters that are close together, as those in an action's area are, share one query.
+        let mut group: Option<AABB<[f32; 3]>> = None;
+        for row in rows {
+            match masters.last_location(row) {
+                LastLocation::NotYetInserted => {}
+                LastLocation::Unknown => return found.extend(&self.everyone),
+                LastLocation::At { root, position, influence } => {
+                    self.owners_of(root, found);
+                    let own = self.box_around(position, influence);
+                    let joined = group.map_or(own, |group| group.merged(&own));
+                    if (Vec3::from(joined.upper()) - Vec3::from(joined.lower())).max_element()
+                        <= self.least_reach
+                    {
+                        group = Some(joined);
+                    } else if let Some(full) = group.replace(own) {
+                        self.touching(full, found);
+                    }
+                }
             }
+            if found.len() > 4 * self.everyone.len() {
+                found.sort_unstable();
+                found.dedup();
+            }
+        }
+        if let Some(last) = group {
+            self.touching(last, found);
         }
     }
 
@@ -79,7 +106,8 @@ impl Regions {
                     top_speed: profile.top_speed,
                     speed_bound: 0.0,
                 };
-                self.near(*root, *position, influence, found);
+                self.touching(self.box_around(*position, influence), found);
+                self.owners_of(*root, found);
             }
             (Some(_), Some(listed)) => found.extend(listed),
             (Some(_), None) => found.extend(&self.everyone),
@@ -87,11 +115,20 @@ impl Regions {
         found.extend(owners);
     }
 
-    fn near(&self, root: Row, position: Vec3, influence: Influence, found: &mut Vec<ViewerId>) {
+    fn box_around(&self, position: Vec3, influence: Influence) -> AABB<[f32; 3]> {
         let reach = influence.aura + self.round.lead(influence.top_speed) * self.round.stretch();
         let (low, high) = corners(position, Vec3::splat(reach));
-        let near = self.tree.locate_in_envelope_intersecting(AABB::from_corners(low, high));
-        found.extend(near.map(|region| region.data));
+        AABB::from_corners(low, high)
+    }
+
+    fn touching(&self, area: AABB<[f32; 3]>, found: &mut Vec<ViewerId>) {
+        _ = self.tree.locate_in_envelope_intersecting_int(area, |region| {
+            found.push(region.data);
+            ControlFlow::<()>::Continue(())
+        });
+    }
+
+    fn owners_of(&self, root: Row, found: &mut Vec<ViewerId>) {
         let owners = &self.owners[self.owners.partition_point(|owner| owner.0 < root)..];
         found.extend(owners.iter().take_while(|owner| owner.0 == root).map(|owner| owner.1));
     }

@@ -106,7 +106,8 @@ impl Removals {
             was_lost: false,
         };
         if pair.lacks_values(master) && self.final_bytes < MAX_FINAL_BYTES {
-            pair.put_values(master, &mut despawn.values);
+            // They may be sent again after any baseline is forgotten.
+            pair.put_values(master, |_, _| None, &mut despawn.values);
             despawn.is_whole = pair.acked.is_none();
             self.final_bytes += despawn.values.len();
         }

@@ -16,6 +16,7 @@ use super::{
 use crate::{
     NetId, ViewerId,
     congestion::SharedCongestion,
+    delta::{Encoder, Limits},
     masters::{DISCONTINUITY, DirtyFlags, Master, Masters, Row, VALUE_DIRTY},
     wire::{ack::Ack, state::MAX_ALIASES},
 };
@@ -27,6 +28,9 @@ pub(super) struct Replicas {
     /// The lowest is taken first, since it is the shortest on the wire.
     free_aliases: BinaryHeap<Reverse<u32>>,
     pub sent_packets: SentPackets,
+    /// The baselines of large values in state packets, by alias, and of those in commits, by id.
+    pub deltas: Encoder,
+    pub commit_deltas: Encoder,
     pub commits_sent: u64,
     pub commits_acked: u64,
     /// Whether a tool has asked how they stand, and so each keeps the values that it was sent.
@@ -45,6 +49,8 @@ impl Replicas {
             removals: Removals::default(),
             free_aliases: BinaryHeap::new(),
             sent_packets: SentPackets::new(congestion),
+            deltas: Encoder::new(Limits::STATE_PACKETS),
+            commit_deltas: Encoder::new(Limits::COMMITS),
             commits_sent: 0,
             commits_acked: 0,
             is_inspected: false,
@@ -55,6 +61,12 @@ impl Replicas {
 
     pub fn get(&self, alias: u32) -> &Pair {
         self.pairs[alias as usize].as_ref().expect("a watched alias has a pair")
+    }
+
+    /// The size of a replica's next record, within a few bytes.
+    pub fn record_bytes(&mut self, alias: u32, masters: &Masters) -> usize {
+        let pair = self.pairs[alias as usize].as_ref().expect("a watched alias has a pair");
+        pair.record_bytes(pair.master(masters), alias, &mut self.deltas)
     }
 
     pub fn get_mut(&mut self, alias: u32) -> &mut Pair {
@@ -176,6 +188,7 @@ impl Replicas {
         self.sent_packets.acknowledge(&ack.packets, now, |sequence, content| match content {
             Content::Fragment(..) => {}
             Content::Values(alias, version) => {
+                self.deltas.acknowledge(alias.into(), sequence);
                 if let Some(pair) = &mut self.pairs[alias as usize] {
                     pair.in_transfer &= pair.last_packet != sequence;
                     if pair.since_packet <= sequence {

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use crate::schedule::Scheduler;
+use glam::Vec3;
+
+use crate::{schedule::Scheduler, zones::Zones};
 
 /// The settings and time of one round.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,6 +33,16 @@ impl Round {
     /// How far an area of influence grows for this top speed.
     pub(super) fn lead(&self, top_speed: f32) -> f32 {
         top_speed * self.look_ahead
+    }
+
+    /// Half the sides of a box that holds all that a pivot can see, but for the masters' own influence.
+    pub(super) fn half_extent(&self, zones: &Zones, top_speed: f32) -> Vec3 {
+        zones.half_extent((zones.outer_radius() + self.lead(top_speed)) * self.stretch())
+    }
+
+    /// For how many seconds a master's top speed brings it nearer to what holds it.
+    pub fn stretched_look_ahead(&self) -> f32 {
+        self.look_ahead * self.stretch()
     }
 
     /// The settings that a wait worked out in an earlier round depends on.

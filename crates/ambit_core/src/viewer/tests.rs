@@ -140,7 +140,7 @@ proptest! {
             let regions = Regions::new(round, players.iter().map(|player| &player.viewer));
             for thing in &things {
                 let mut found = Vec::new();
-                regions.find(&masters, thing.row, &mut found);
+                regions.find(&masters, [thing.row].into_iter(), &mut found);
                 let holders = (0..).zip(&players).filter(|(_, player)| player.expected.contains_key(&thing.id));
                 for (id, _) in holders {
                     prop_assert!(found.contains(&ViewerId(id)));

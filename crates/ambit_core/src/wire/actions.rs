@@ -64,7 +64,7 @@ pub struct TimedAction {
 }
 
 /// Exact values, to be applied together.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Commit {
     /// Their place in the server's order.
     pub version: Version,
@@ -72,6 +72,8 @@ pub struct Commit {
     pub outcome: Option<(u64, Result<(), Rejection>)>,
     /// Those of the writes that the viewer may see, sorted by key.
     pub writes: Vec<Write>,
+    /// The indices of the writes whose values are in coded form, until an inbox has taken the commit.
+    pub coded: Vec<usize>,
     /// For an action's submitter, the entities that it spawned.
     pub spawned: Vec<Introduced>,
     /// The broadcast action that these writes make final.
@@ -79,7 +81,7 @@ pub struct Commit {
 }
 
 /// An entity that comes into view with a commit, and not with a round.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Introduced {
     /// The entity.
     pub id: NetId,

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
-    actions::{ActionRequest, Batch, Commit, Completion, TimedAction},
+    actions::{ActionRequest, Batch, Completion, TimedAction},
     manifest::Manifest,
 };
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Changes whenever the wire format does.
-pub const PROTOCOL_VERSION: u32 = 4;
+pub const PROTOCOL_VERSION: u32 = 5;
 
 /// A message that travels as its tag, and then its fields in bincode.
 ///
@@ -62,12 +62,6 @@ tags!(
 tags!(Refused = 0, Pong = 1, Welcome = 2, Proposal = 5, ProposalEnded = 6, Redirect = 8);
 // Both ways.
 tags!(GameMessage = 7);
-
-impl WireMessage for Commit {
-    const TAG: u8 = 3;
-    // An outcome and a few writes fit.
-    const USUAL_BYTES: usize = 128;
-}
 
 impl WireMessage for Batch {
     const TAG: u8 = 4;

@@ -5,6 +5,7 @@
 pub mod ack;
 pub mod actions;
 pub mod bundle;
+pub mod commit;
 pub mod filter;
 pub mod fragment;
 pub mod manifest;

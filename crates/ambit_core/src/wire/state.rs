@@ -24,6 +24,8 @@ const DESPAWNS: u64 = 4;
 /// In the head of a value, below its length.
 const MORE: u64 = 1;
 const NAMES_KIND: u64 = 2;
+/// Below a kind that is named: the value is in [coded form](crate::delta).
+const IS_CODED: u64 = 1;
 /// The kind of a record's first value, unless it says otherwise: the first that a game registers.
 const USUAL_KIND: u16 = Kind::EXISTS.0 + 1;
 /// The head that stands for a record with no values, which would otherwise be a removal of a kind
@@ -50,6 +52,8 @@ pub(crate) struct Record {
     /// Whether the entity was despawned, with these as its final values.
     pub despawns: bool,
     pub values: Vec<(Kind, Option<Vec<u8>>)>,
+    /// The indices of the values that are still in coded form.
+    pub coded: Vec<usize>,
 }
 
 impl Record {
@@ -148,12 +152,21 @@ pub(crate) fn put_values<'a>(
     out: &mut Vec<u8>,
     values: impl Iterator<Item = (Kind, Option<&'a [u8]>)>,
 ) {
+    put_coded_values(out, values.map(|(kind, value)| (kind, value, None)));
+}
+
+/// Like [`put_values`], where each value may have a coded form that goes in its place.
+pub(crate) fn put_coded_values<'a>(
+    out: &mut Vec<u8>,
+    values: impl Iterator<Item = (Kind, Option<&'a [u8]>, Option<Vec<u8>>)>,
+) {
     let (mut values, mut expected) = (values.peekable(), USUAL_KIND);
     if values.peek().is_none() {
         put_varint(out, NO_VALUES);
     }
-    while let Some((kind, value)) = values.next() {
-        let names_kind = kind.0 != expected || value.is_none();
+    while let Some((kind, value, coded)) = values.next() {
+        let value = coded.as_deref().or(value);
+        let names_kind = kind.0 != expected || value.is_none() || coded.is_some();
         let length = value.map_or(0, |bytes| bytes.len() as u64 + 1);
         put_varint(
             out,
@@ -162,11 +175,22 @@ pub(crate) fn put_values<'a>(
                 | (MORE * u64::from(values.peek().is_some())),
         );
         if names_kind {
-            put_varint(out, kind.0.into());
+            put_kind(out, kind, coded.is_some());
         }
         out.extend_from_slice(value.unwrap_or_default());
         expected = kind.0.wrapping_add(1);
     }
+}
+
+pub(super) fn put_kind(out: &mut Vec<u8>, kind: Kind, is_coded: bool) {
+    put_varint(out, u64::from(kind.0) << 1 | (IS_CODED * u64::from(is_coded)));
+}
+
+/// A kind, and whether its value is in coded form.
+pub(super) fn read_kind(reader: &mut Reader) -> Result<(Kind, bool), Malformed> {
+    let named = reader.varint()?;
+    let kind = u16::try_from(named >> 1).map_err(|_| Malformed("a component type is unknown"))?;
+    Ok((Kind(kind), named & IS_CODED != 0))
 }
 
 impl Packet {
@@ -204,12 +228,15 @@ impl Record {
         };
         let (mut values, mut expected, mut more) =
             (Vec::new(), USUAL_KIND, operation != Operation::Leave);
+        let mut coded = Vec::new();
         while more {
             let head = reader.varint()?;
             if head == NO_VALUES {
                 break;
             }
-            let kind = Kind(if head & NAMES_KIND == 0 { expected } else { reader.narrow()? });
+            let (kind, is_coded) =
+                if head & NAMES_KIND == 0 { (Kind(expected), false) } else { read_kind(reader)? };
+            coded.extend(is_coded.then_some(values.len()));
             expected = kind.0.wrapping_add(1);
             more = head & MORE != 0;
             if usize::from(kind.0) >= kinds {
@@ -222,6 +249,6 @@ impl Record {
             values
                 .push((kind, length.map(|length| reader.take(length).map(Vec::from)).transpose()?));
         }
-        Ok(Self { alias, operation, after_commit, despawns, values })
+        Ok(Self { alias, operation, after_commit, despawns, values, coded })
     }
 }

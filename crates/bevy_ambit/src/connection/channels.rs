@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use ambit_core::{
     reliable::RESEND_TIME,
-    wire::{MAX_ENTITY_BYTES, fragment, packet_buffer::PacketBuffer},
+    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, fragment, packet_buffer::PacketBuffer},
 };
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
 
@@ -54,22 +54,52 @@ pub(super) fn renet_config() -> ConnectionConfig {
     }
 }
 
+/// When a message leaves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    /// In this frame.
+    Now,
+    /// It may [wait a little](super::coalescing) to share a datagram. It keeps its place in the order.
+    Soon,
+}
+
 /// The messages for one peer that have not been sent yet.
 #[derive(Default)]
 pub(crate) struct Outbox {
     unreliable: PacketBuffer<()>,
     reliable: VecDeque<Vec<u8>>,
     backlog_bytes: usize,
+    /// Whether all that it holds may wait.
+    can_wait: bool,
 }
 
 impl Outbox {
     pub fn unreliable(&mut self, message: &[u8]) {
+        self.unreliable_with(Urgency::Now, message);
+    }
+
+    pub fn unreliable_with(&mut self, urgency: Urgency, message: &[u8]) {
+        self.note_urgency(urgency);
         self.unreliable.push((), message);
     }
 
     pub fn reliable(&mut self, message: &[u8]) {
+        self.reliable_with(Urgency::Now, message);
+    }
+
+    pub fn reliable_with(&mut self, urgency: Urgency, message: &[u8]) {
+        self.note_urgency(urgency);
         self.reliable
             .extend(fragment::split(message).inspect(|chunk| self.backlog_bytes += chunk.len()));
+    }
+
+    fn note_urgency(&mut self, urgency: Urgency) {
+        self.can_wait = urgency == Urgency::Soon && (self.can_wait || self.is_empty());
+    }
+
+    /// Whether it holds a message that must leave in this frame, or enough to fill a datagram.
+    pub fn is_urgent(&self) -> bool {
+        !self.is_empty() && (!self.can_wait || self.size() >= MAX_MESSAGE_BYTES)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -89,6 +119,7 @@ impl Outbox {
             self.unreliable(message);
         }
         self.reliable.append(&mut later.reliable);
+        self.can_wait = false;
         self.backlog_bytes += later.backlog_bytes;
     }
 

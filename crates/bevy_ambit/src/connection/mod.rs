@@ -7,6 +7,7 @@
 
 pub(crate) mod channels;
 pub(crate) mod client;
+pub(crate) mod coalescing;
 pub(crate) mod commands;
 pub(crate) mod drains;
 pub(crate) mod events;

@@ -139,6 +139,9 @@ impl Reliability {
                 let mut congestion = self.congestion.lock();
                 self.sender.handle_ack(&mut congestion, latest, now);
                 self.sender.update(&mut congestion, renet.unacknowledged(), now);
+                if !self.sender.is_waiting() {
+                    self.resends.clear();
+                }
             }
         }
         Ok(())
@@ -151,8 +154,16 @@ impl Reliability {
 
     /// Whether [`send`](Self::send) has anything to do, given an empty outbox.
     pub fn is_due(&self, now: Duration) -> bool {
+        self.owes_ack || self.is_poll_due(now)
+    }
+
+    pub fn owes_ack(&self) -> bool {
         self.owes_ack
-            || self.unpolled > MAX_UNPOLLED
+    }
+
+    /// The same, but for an acknowledgement.
+    pub fn is_poll_due(&self, now: Duration) -> bool {
+        self.unpolled > MAX_UNPOLLED
             || self.resends.front().is_some_and(|time| *time <= now)
             // Acknowledgements that do not pass through here show only in what renet still holds.
             || (!self.is_used && self.sender.is_waiting())

@@ -37,9 +37,13 @@ use crate::{
     action::server::{hooks::ActionsAdvancing, pipeline::advance_actions},
     connection::server::ServerSystems,
     message::queue::deliver_messages,
+    motion::unseen::SampleUnseen,
     prediction::server::ReleaseActions,
-    replication::server::commits::send_eager_writes,
-    shared::{disabling::DisablingAppExt, hooks::HookAppExt},
+    replication::{components::MasterTable, server::commits::send_eager_writes},
+    shared::{
+        disabling::DisablingAppExt,
+        hooks::{HookAppExt, run_hooks},
+    },
 };
 pub use crate::{
     connection::events::DisabledByParking,
@@ -51,6 +55,13 @@ pub use crate::{
         systems::call,
     },
 };
+
+/// Brings up to date the motion of the masters that nobody sees, by which a store finds the positions that have changed.
+pub fn sample_unseen(world: &mut World) {
+    if world.resource::<MasterTable>().any_unseen() {
+        run_hooks(world, SampleUnseen);
+    }
+}
 
 pub(crate) struct DurabilityPlugin;
 

@@ -7,6 +7,7 @@ pub(crate) mod smoothing;
 pub(crate) mod time_scale;
 pub(crate) mod track;
 pub(crate) mod tracking;
+pub(crate) mod unseen;
 pub(crate) mod wire;
 
 use std::hash::Hash;
@@ -48,6 +49,7 @@ pub(super) struct Restore;
 pub(crate) enum MotionSystems {
     Retime,
     Infer,
+    Sample,
     Pose,
 }
 
@@ -62,7 +64,12 @@ impl Plugin for MotionPlugin {
             .init_resource::<TimeScale>()
             .configure_sets(
                 ChangeDetection,
-                (MotionSystems::Retime, MotionSystems::Infer, MotionSystems::Pose)
+                (
+                    MotionSystems::Retime,
+                    MotionSystems::Infer,
+                    MotionSystems::Sample,
+                    MotionSystems::Pose,
+                )
                     .chain()
                     .in_set(DetectionSystems::Derive),
             );
@@ -77,6 +84,7 @@ pub(crate) fn use_position<P: Position>(app: &mut App, kind: Kind) {
     }
     app.world_mut().resource_mut::<Inserters>().derivers.push(stage_position::<P>);
     track_position::<P>(app);
+    unseen::sample_unseen::<P>(app);
     watch_position_writes::<P>(app, kind);
     app.add_plugins(time_scale::plugin)
         .register_required_components::<Motion, P>()

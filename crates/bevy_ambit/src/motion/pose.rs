@@ -6,7 +6,7 @@ use ambit_core::{
     rejection::Rejection,
 };
 use bevy::{
-    ecs::{lifecycle::HookContext, world::DeferredWorld},
+    ecs::{lifecycle::HookContext, query::QueryFilter, world::DeferredWorld},
     prelude::*,
 };
 
@@ -15,16 +15,20 @@ use super::{
     replica_writes::watch_pose_writes,
     segment::{Motion, NotReckoned},
     tracking::is_written_by_client,
+    unseen::{SampleUnseen, follows_round},
 };
 use crate::{
     replication::{
         components::{Granted, WrittenBy},
         server::{
             changes::{ChangeDetection, DetectionPass, follows_frame},
-            sleep::Awake,
+            sleep::{Awake, Unseen},
         },
     },
-    shared::{error::AmbitError, ids::Owned, registry::Registry},
+    shared::{
+        disabling::DisablingAppExt, error::AmbitError, hooks::HookAppExt, ids::Owned,
+        registry::Registry,
+    },
 };
 
 /// A change of less than this in a frame, in radians or as a share of the scale, is never a jump.
@@ -110,9 +114,19 @@ pub(crate) fn use_pose(app: &mut App, kind: Kind) {
     app.add_observer(|remove: On<Remove, Motion>, mut commands: Commands| {
         commands.entity(remove.entity).try_remove::<(Pose, PoseTrack)>();
     })
+    .add_observer_for_all(mirror_on_waking)
+    .add_hook(|_: InMut<SampleUnseen>, written: Turned<With<Unseen>>, commands: Commands| {
+        mirror(written, commands)
+    })
     .add_systems(
         ChangeDetection,
-        (mirror, count_jumps.run_if(follows_frame)).chain().in_set(MotionSystems::Pose),
+        (
+            mirror::<Awake>,
+            mirror::<With<Unseen>>.run_if(follows_round),
+            count_jumps.run_if(follows_frame),
+        )
+            .chain()
+            .in_set(MotionSystems::Pose),
     );
 }
 
@@ -132,26 +146,47 @@ fn follow_new_pose(mut world: DeferredWorld, context: HookContext) {
 
 type WrittenHere = Or<(With<Owned>, With<Granted>)>;
 
-fn mirror(
-    mut written: Query<
-        (Entity, &Transform, Option<&mut Pose>),
-        (With<Motion>, Awake, WrittenHere, Or<(Changed<Transform>, Added<Motion>)>),
-    >,
+type Turned<'w, 's, F> = Query<
+    'w,
+    's,
+    (Entity, &'static Transform, Option<&'static mut Pose>),
+    (With<Motion>, F, WrittenHere, Or<(Changed<Transform>, Added<Motion>)>),
+>;
+
+fn mirror<F: QueryFilter>(mut written: Turned<F>, mut commands: Commands) {
+    written
+        .iter_mut()
+        .for_each(|(entity, transform, pose)| mirror_one(entity, transform, pose, &mut commands));
+}
+
+fn mirror_on_waking(
+    remove: On<Remove, Unseen>,
+    mut masters: Query<(&Transform, &mut Pose)>,
     mut commands: Commands,
 ) {
-    for (entity, transform, pose) in &mut written {
-        // Rounding again what a pose has set could give a neighbouring pose.
-        if pose.as_ref().is_some_and(|old| old.0.is_exactly(transform.rotation, transform.scale)) {
-            continue;
+    if let Ok((transform, pose)) = masters.get_mut(remove.entity) {
+        mirror_one(remove.entity, transform, Some(pose), &mut commands);
+    }
+}
+
+#[inline]
+fn mirror_one(
+    entity: Entity,
+    transform: &Transform,
+    pose: Option<Mut<Pose>>,
+    commands: &mut Commands,
+) {
+    // Rounding again what a pose has set could give a neighbouring pose.
+    if pose.as_ref().is_some_and(|old| old.0.is_exactly(transform.rotation, transform.scale)) {
+        return;
+    }
+    match (Pose::of(transform), pose) {
+        (Some(new), Some(mut old)) => {
+            let jumps = old.0.jumps();
+            old.set_if_neq(new.with_jumps(jumps));
         }
-        match (Pose::of(transform), pose) {
-            (Some(new), Some(mut old)) => {
-                let jumps = old.0.jumps();
-                old.set_if_neq(new.with_jumps(jumps));
-            }
-            (Some(new), None) => _ = commands.entity(entity).try_insert((new, PoseTrack::new(new))),
-            (None, _) => AmbitError::BadPosition { entity }.report_later(&mut commands),
-        }
+        (Some(new), None) => _ = commands.entity(entity).try_insert((new, PoseTrack::new(new))),
+        (None, _) => AmbitError::BadPosition { entity }.report_later(commands),
     }
 }
 

@@ -27,7 +27,7 @@ use crate::{
                 follows_frame,
             },
             disabled::DisablingChanged,
-            sleep::Awake,
+            sleep::{Awake, Unseen},
         },
     },
     shared::{
@@ -124,7 +124,7 @@ fn follow_virtual_time(
 type Mover<'a> = (&'a mut Motion, &'a mut Smoothing, Option<&'a WrittenBy>, Has<Granted>);
 
 fn retime_all(
-    mut masters: Query<(Mover, &mut Track), Awake>,
+    mut masters: Query<(Mover, &mut Track), Or<(Awake, With<Unseen>)>>,
     scale: Res<TimeScale>,
     registry: Res<Registry>,
 ) {

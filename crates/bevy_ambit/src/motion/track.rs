@@ -135,6 +135,40 @@ impl Track {
         Some(inferred.unwrap_or(*segment).with_jumps(jumps))
     }
 
+    /// Like [`observe`](Self::observe), for an entity that the passes leave out, and that is looked at now and then.
+    pub fn sample(
+        &mut self,
+        segment: &Segment,
+        position: Vec3,
+        sampling: &Sampling,
+    ) -> Option<Segment> {
+        let &Sampling { pass, tolerance, rate, are_ticks_stopped, .. } = sampling;
+        let moved = position != self.position;
+        let (cadence, inference) = match self.driver {
+            Driver::Systems { .. } if !moved && segment.rate() == Rate::PAUSED => return None,
+            Driver::Systems { cadence, inference } => (cadence, inference),
+            Driver::Resting if moved => (Cadence::Unknown, None),
+            _ => return None,
+        };
+        let time = if cadence == Cadence::Ticks && !are_ticks_stopped {
+            pass.last_tick
+        } else {
+            pass.until
+        };
+        let mut inference = inference
+            .unwrap_or_else(|| Inference::new(position, segment.velocity_at(time).length(), time));
+        let next = inference.observe(segment, position, time, tolerance, rate);
+        self.position = position;
+        self.frame_position = position;
+        self.driver = if !moved && next.as_ref().unwrap_or(segment).velocity_at(time) == Vec3::ZERO
+        {
+            Driver::Resting
+        } else {
+            Driver::Systems { cadence, inference: Some(inference) }
+        };
+        next
+    }
+
     /// Whether `position` lies between those of the last two ticks, as one that is only drawn does.
     pub fn is_between_ticks(&self, position: Vec3, sampling: &Sampling) -> bool {
         let Driver::Systems { cadence: Cadence::Ticks, inference: Some(inference) } = &self.driver

@@ -1,7 +1,10 @@
 //! Keeps an entity's `Motion` and its position in step, whichever of them the game writes.
 
 use ambit_core::motion::{Inference, Rate, Segment, in_range};
-use bevy::{ecs::system::SystemChangeTick, prelude::*};
+use bevy::{
+    ecs::system::{SystemChangeTick, SystemParam},
+    prelude::*,
+};
 
 use super::{
     MotionSystems,
@@ -151,23 +154,38 @@ fn stop_tracking<P: Position>(
     }
 }
 
+#[derive(SystemParam)]
+pub(super) struct SamplingSources<'w> {
+    pass: Res<'w, DetectionPass>,
+    settings: Res<'w, AmbitSettings>,
+    time: Res<'w, Time<Virtual>>,
+    scale: Res<'w, TimeScale>,
+    role: Res<'w, Role>,
+}
+
+impl SamplingSources<'_> {
+    pub fn sampling(&self) -> Sampling<'_> {
+        let pass = &*self.pass;
+        Sampling {
+            pass,
+            tolerance: self.settings.motion_tolerance.max(LEAST_TOLERANCE),
+            // A client moves what it has been granted in its own time.
+            rate: if self.role.is_serving() { self.scale.rate() } else { Rate::NORMAL },
+            are_ticks_stopped: self.time.effective_speed() == 0.0,
+            frames_per_tick: pass
+                .tick_interval
+                .div_duration_f32(pass.until.saturating_sub(pass.from)),
+        }
+    }
+}
+
 fn infer_motion<P: Position>(
     mut masters: Query<(Ref<P>, &mut Motion, &mut Track, &mut Smoothing), Awake>,
-    pass: Res<DetectionPass>,
-    settings: Res<AmbitSettings>,
-    time: Res<Time<Virtual>>,
-    scale: Res<TimeScale>,
-    role: Res<Role>,
+    sources: SamplingSources,
     tick: SystemChangeTick,
 ) {
-    let sampling = Sampling {
-        pass: &pass,
-        tolerance: settings.motion_tolerance.max(LEAST_TOLERANCE),
-        // A client moves what it has been granted in its own time.
-        rate: if role.is_serving() { scale.rate() } else { Rate::NORMAL },
-        are_ticks_stopped: time.effective_speed() == 0.0,
-        frames_per_tick: pass.tick_interval.div_duration_f32(pass.until.saturating_sub(pass.from)),
-    };
+    let sampling = sources.sampling();
+    let pass = sampling.pass;
     for (at, mut motion, mut track, mut smoothing) in &mut masters {
         let position = Some(at.position()).filter(|at| in_range(*at)).unwrap_or(track.position);
         let segment = match track.driver {

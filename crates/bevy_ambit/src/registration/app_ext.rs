@@ -29,7 +29,7 @@ use crate::{
         position::{Position, PositionType},
         server::{
             changes::{watch_awake, watch_eagerly, watch_resource},
-            sleep::{wake_on, wake_on_insert},
+            sleep::{wake_on_insert, wake_seen_on},
         },
         visibility::{Sight, Vetoes},
     },
@@ -135,7 +135,7 @@ fn add_component<T: Component>(app: &mut App, erased: ComponentType) -> bool {
     }
     let is_new = add_kind::<T>(app, erased).is_some();
     if is_new {
-        wake_on::<T>(app);
+        wake_seen_on::<T>(app);
     }
     is_new
 }

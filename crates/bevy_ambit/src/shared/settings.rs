@@ -43,6 +43,10 @@ pub struct AmbitSettings {
     /// before it gets a new one. The default, 0.01, is also the least: origins are rounded to
     /// 1/128 of a unit.
     pub motion_tolerance: f32,
+    /// Server: with more moving masters than this, those that no client could see have their [`Motion`](crate::Motion)
+    /// and [`Pose`](crate::Pose) brought up to date only once a round, and are not encoded. Clients and actions see no
+    /// difference. Default: 1,000, below which there is little to save.
+    pub exact_movers: usize,
     /// Server: how far into the past a client may date an action. An older one is moved up, and
     /// its prediction corrected. The default, 1 s, allows for a slow link and a few resends.
     pub max_action_age: Duration,
@@ -112,6 +116,7 @@ impl Default for AmbitSettings {
             server_budget: None,
             scheduler: Scheduler::default(),
             motion_tolerance: 0.01,
+            exact_movers: 1_000,
             max_action_age: Duration::from_secs(1),
             shed_above: 1_000,
             exchange_timeout: Duration::from_secs(30),

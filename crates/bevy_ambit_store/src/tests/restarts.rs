@@ -9,6 +9,7 @@ on_both_back_ends!(
     a_world_comes_back_whole,
     removals_and_despawns_are_stored_and_ids_are_not_used_again,
     a_mover_comes_back_where_it_had_got_to_and_stays_there,
+    a_mover_that_nobody_sees_is_stored_where_it_is,
     a_player_who_leaves_is_parked_and_one_with_no_id_is_forgotten,
     a_changed_type_is_migrated_and_an_unregistered_one_is_kept,
     a_world_in_use_is_refused,
@@ -181,6 +182,26 @@ fn a_mover_comes_back_where_it_had_got_to_and_stays_there(site: &Site) {
     sim.run_for(ms(3_000));
     crash(&mut sim, &[]);
     assert_eq!(place(&mut sim), recovered);
+}
+
+fn a_mover_that_nobody_sees_is_stored_where_it_is(site: &Site) {
+    let mut sim = simulate(site);
+    // Each ends in another frame of a round.
+    for frames in 250..256 {
+        sim.server().resource_mut::<AmbitSettings>().exact_movers = 0;
+        let name = format!("runner {frames}");
+        let runner = sim.server().spawn((note(&name), Transform::default())).id();
+        for _ in 0..frames {
+            sim.server().get_mut::<Transform>(runner).unwrap().translation.x += 0.2;
+            sim.step();
+        }
+        *sim.server().get_mut::<Transform>(runner).unwrap() = turned();
+        sim.step();
+        stop(sim.server());
+        crash(&mut sim, &[]);
+        let runner = noted(sim.server(), &name);
+        assert_eq!(sim.server().get(runner), Some(&turned()));
+    }
 }
 
 fn a_player_who_leaves_is_parked_and_one_with_no_id_is_forgotten(site: &Site) {

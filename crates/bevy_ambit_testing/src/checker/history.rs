@@ -184,7 +184,9 @@ impl History {
                 // What moves in fixed ticks trails the clock by part of one.
                 let lag = motion.game_velocity_at(time).length() * fixed.timestep().as_secs_f32();
                 let error = motion.position_at(time).distance(position);
-                if error > self.settings.motion_tolerance + lag + position.length() * 1e-6 {
+                if error > self.settings.motion_tolerance + lag + position.length() * 1e-6
+                    && !bevy_ambit::is_unseen(master)
+                {
                     violations.push(Violation {
                         id,
                         description: format!("is {error} from its own segment"),

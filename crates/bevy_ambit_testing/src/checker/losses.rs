@@ -12,6 +12,9 @@ use bevy_ambit::{NetId, transport::PeerId};
 /// The least that finding a loss may take: the wait before any round trip is known.
 const LEAST_DETECTION: Duration = Duration::from_millis(250);
 
+/// A client that acts may hold back its acknowledgements for this long, which the server counts in the round trip.
+const ACK_DELAY: Duration = Duration::from_millis(50);
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Delivery {
     Arrives,
@@ -134,7 +137,8 @@ impl Losses {
         }
         stalls.sort_unstable();
 
-        let detection = LEAST_DETECTION.max(delay * 4 + Duration::from_millis(30)) + round;
+        let round_trip = delay * 2 + ACK_DELAY;
+        let detection = LEAST_DETECTION.max(round_trip * 2 + Duration::from_millis(30)) + round;
         stalls.into_iter().rev().fold(now.saturating_sub(delay + round), |earliest, stall| {
             if stall + detection >= earliest {
                 earliest.min(stall.saturating_sub(round))

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     action::{plan::Plan, types::misuse_error},
-    connection::server::session::Session,
+    connection::{channels::Urgency, server::session::Session},
     motion::segment::Motion,
     replication::{
         components::{MasterRow, MasterTable, Replicated},
@@ -177,7 +177,10 @@ pub(crate) fn deliver_result(
         } else {
             commits.onlookers(writes)
         };
-        commits.send(
+        // Clients wait for a broadcast action to be settled.
+        let urgency = if header.settles.is_some() { Urgency::Now } else { Urgency::Soon };
+        commits.send_with(
+            urgency,
             clients.into_iter().filter(|client| Some(*client) != submitter),
             &commit,
             writes,

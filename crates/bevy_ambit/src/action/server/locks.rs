@@ -3,14 +3,17 @@
 use std::collections::HashMap;
 
 use ambit_core::{Key, ordering::Keys, rejection::Rejection};
-use bevy::prelude::*;
+use bevy::{ecs::entity::EntityHashSet, prelude::*};
 
 use super::submission::Priority;
-use crate::shared::{
-    hierarchy::lineage,
-    ids::{NetId, NetIds},
-    level::Level,
-    registry::kinds::EXISTS,
+use crate::{
+    replication::server::unseen::GoingUnseen,
+    shared::{
+        hierarchy::lineage,
+        ids::{NetId, NetIds},
+        level::Level,
+        registry::kinds::EXISTS,
+    },
 };
 
 /// Why keys are locked. Where several locks conflict with an action, the least of these decides.
@@ -91,6 +94,16 @@ impl Locks {
     fn on(&self, key: Key) -> impl Iterator<Item = &Lock> {
         self.0.get(&key).into_iter().flatten()
     }
+}
+
+/// A lock hears of a system's change only when that is published.
+pub(crate) fn keep_locked_awake(
+    InMut(GoingUnseen(entities)): InMut<GoingUnseen>,
+    locks: Res<Locks>,
+    ids: Res<NetIds>,
+) {
+    let locked = EntityHashSet::from_iter(locks.0.keys().filter_map(|key| ids.find(key.0)));
+    entities.retain(|entity| !locked.contains(entity));
 }
 
 /// The purpose of the lock that keeps an action with these keys from running now, if one does.

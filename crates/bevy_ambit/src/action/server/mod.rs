@@ -16,6 +16,7 @@ pub(crate) mod push;
 pub(crate) mod queue;
 pub(crate) mod replay;
 pub(crate) mod submission;
+mod unseen;
 
 use bevy::prelude::*;
 
@@ -24,7 +25,7 @@ use self::{
     audit::Auditor,
     exchange::{Exchanges, note_confirmed_exchanges, note_overwritten},
     load::{Load, measure_load},
-    locks::Locks,
+    locks::{Locks, keep_locked_awake},
     pipeline::{advance_actions, release_client},
     proposals::{Proposals, receive_answer},
     queue::{OrderedActions, take_completion},
@@ -46,6 +47,7 @@ pub(crate) fn plugin(app: &mut App) {
         .init_resource::<OrderedActions>()
         .init_resource::<Proposals>()
         .register_required_components::<Session, ActionSender>()
+        .add_hook(keep_locked_awake)
         .add_hook(release_client)
         .add_hook(note_confirmed_exchanges)
         .add_hook_if(|world, _: &Published| !world.resource::<Locks>().is_empty(), note_overwritten)

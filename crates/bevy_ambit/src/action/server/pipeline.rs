@@ -13,6 +13,7 @@ use super::{
     push::push_actions,
     queue::{OrderedActions, decided_actions, install_ordered, install_predecessors, order_action},
     submission::{ActionCounters, Origin, Submission, Submitter},
+    unseen::wake_movers,
 };
 use crate::{
     action::{
@@ -50,6 +51,7 @@ impl Command for Submission {
 
 /// Sends an action that no lock holds up down the path for its type.
 pub(crate) fn dispatch(world: &mut World, plan: Plan, origin: Origin) {
+    wake_movers(world, &plan.keys);
     let involves_replicas = || {
         world.get_resource::<RemoteCommit>().is_some_and(|remote| (remote.involves)(world, &plan))
     };
@@ -94,6 +96,8 @@ pub(crate) fn execute(world: &mut World, mut plan: Plan, origin: Origin) {
 
 /// Runs the rules on the masters, and counts that.
 pub(crate) fn evaluate(world: &mut World, plan: &Plan) -> queue::Evaluation {
+    // It may have waited since it was dispatched, or its area may have been revised.
+    wake_movers(world, &plan.keys);
     world.resource_mut::<AmbitStats>().actions_evaluated += 1;
     plan.evaluate(world, world)
 }

@@ -77,6 +77,7 @@ fn read_packets(
         session.reliability.is_used = true;
     }
     let arrivals = std::mem::take(&mut queues.packets.arrivals);
+    session.unanswered_bytes += arrivals.size();
     let mut messages = PacketBuffer::default();
     let mut read = || -> Result<(), Malformed> {
         let mut unreliable = Vec::new();

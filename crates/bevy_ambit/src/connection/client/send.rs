@@ -9,12 +9,16 @@ use bevy_renet::RenetClient;
 
 use super::{resume::Suspended, session::ClientSession};
 use crate::{
+    connection::coalescing::CLIENT,
     io::{
         packets::{ClientQueues, THE_SERVER},
         transport::LastSession,
     },
     shared::{registry::Registry, stats::AmbitStats},
 };
+
+/// With this much to acknowledge, the server's window may be what holds it back, so a client does not wait.
+const MOST_UNANSWERED_BYTES: usize = 4 << 10;
 
 pub(crate) fn send_to_server(
     session: ResMut<ClientSession>,
@@ -49,6 +53,19 @@ pub(crate) fn send_to_server(
     // Whatever no transport has taken is lost.
     queues.packets.departures.clear();
     let outbox = session.migration.direct.as_mut().unwrap_or(&mut session.outbox);
+    let can_wait = session.reliability.is_used
+        && !outbox.is_urgent()
+        && !session.reliability.is_poll_due(now)
+        && session.unanswered_bytes < MOST_UNANSWERED_BYTES;
+    let has_acks = !outbox.is_empty() || session.reliability.owes_ack();
+    if can_wait && (!has_acks || session.coalescing.poll_wait(&CLIENT, now, time.delta())) {
+        return;
+    }
+    if outbox.has_reliable() {
+        session.coalescing.note_traffic(now);
+    }
+    session.coalescing.note_flush();
+    session.unanswered_bytes = 0;
     let out = Bundler::new(&mut queues.packets.departures, THE_SERVER);
     stats.payload_bytes_sent += session.reliability.send(&mut renet.0, outbox, out, now) as u64;
 }

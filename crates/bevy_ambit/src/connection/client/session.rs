@@ -15,7 +15,7 @@ use bevy::prelude::*;
 
 use super::{migration::Migration, pings::ExtraPings};
 use crate::{
-    connection::{channels::Outbox, reliability::Reliability},
+    connection::{channels::Outbox, coalescing::Coalescing, reliability::Reliability},
     shared::{clock::WorldClock, registry::Registry, role::DisconnectReason},
 };
 
@@ -39,6 +39,9 @@ pub(crate) struct ClientSession {
     pub(super) clock: ClockSync,
     pub(super) reliability: Reliability,
     pub(super) pings: ExtraPings,
+    pub(super) coalescing: Coalescing,
+    /// The bytes that have come since it last sent anything.
+    pub(super) unanswered_bytes: usize,
     /// What has gone wrong in this frame that ends the session.
     pub(super) fault: Option<DisconnectReason>,
     /// Why the session ends in the next frame.
@@ -71,6 +74,8 @@ impl ClientSession {
             clock: ClockSync::default(),
             reliability: Reliability::default(),
             pings: ExtraPings::default(),
+            coalescing: Coalescing::default(),
+            unanswered_bytes: 0,
             fault: None,
             ending: None,
             address,

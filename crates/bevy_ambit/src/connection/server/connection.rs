@@ -20,7 +20,9 @@ use bevy_renet::RenetServer;
 
 use super::{barrier::SendBarrier, session::Session};
 use crate::{
-    connection::{channels::Outbox, flush::Flush, reliability::Reliability},
+    connection::{
+        channels::Outbox, coalescing::Coalescing, flush::Flush, reliability::Reliability,
+    },
     io::token::PlayerId,
     shared::role::DisconnectReason,
 };
@@ -55,6 +57,7 @@ pub(crate) struct Connection {
     pub barrier: Option<Box<SendBarrier>>,
     pub(super) id: u64,
     pub(super) reliability: Reliability,
+    pub(super) coalescing: Coalescing,
     /// What it has done in this frame that ends it.
     pub(super) fault: Option<Box<DisconnectReason>>,
     /// Who the transport says that it is.
@@ -89,6 +92,7 @@ impl Connection {
             barrier: None,
             id,
             reliability: Reliability::new(is_bundled, MAX_MESSAGES_AHEAD),
+            coalescing: Coalescing::default(),
             fault: None,
             player,
             client: None,
@@ -220,6 +224,11 @@ impl ClientConnections<'_, '_> {
     /// `None` for a client that is away, or is the app's own player.
     pub fn get_mut(&mut self, client: Entity) -> Option<Mut<'_, Connection>> {
         self.connections.get_mut(self.sessions.get(client).ok()?.connection?).ok()
+    }
+
+    /// By the connection's own entity.
+    pub fn by_entity(&mut self, connection: Entity) -> Option<Mut<'_, Connection>> {
+        self.connections.get_mut(connection).ok()
     }
 
     /// Sends reliably, unless the client is away.

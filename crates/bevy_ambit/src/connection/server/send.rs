@@ -5,7 +5,11 @@ use bevy::prelude::*;
 use bevy_renet::RenetServer;
 
 use super::{connection::Connection, peers::PeerChanges};
-use crate::{io::packets::ServerQueues, shared::stats::AmbitStats};
+use crate::{
+    connection::{channels::Outbox, coalescing::SERVER},
+    io::packets::ServerQueues,
+    shared::stats::AmbitStats,
+};
 
 /// Whether the server sends nothing to any client, so that they look for another. A cluster's server that
 /// may have been replaced must tell its clients nothing.
@@ -31,8 +35,19 @@ pub(crate) fn send_to_clients(
     };
     if !mute.0 {
         for connection in connections.iter_mut().filter(has_work) {
-            let Connection { id, reliability, outbox, barrier, .. } = connection.into_inner();
-            let outbox = barrier.as_mut().map_or(outbox, |barrier| &mut barrier.ready);
+            let Connection { id, reliability, coalescing, outbox, barrier, .. } =
+                connection.into_inner();
+            let is_urgent = outbox.is_urgent() || reliability.owes_ack() || barrier.is_some();
+            let waits = !is_urgent
+                && (outbox.is_empty() || coalescing.poll_wait(&SERVER, now, time.delta()));
+            let outbox = if waits {
+                // Only retransmissions may go.
+                &mut Outbox::default()
+            } else {
+                coalescing.note_flush();
+                coalescing.note_traffic(now);
+                barrier.as_mut().map_or(outbox, |barrier| &mut barrier.ready)
+            };
             let out = Bundler::new(&mut queues.packets.departures, *id);
             stats.payload_bytes_sent +=
                 reliability.send(&mut (&mut renet.0, *id), outbox, out, now) as u64;

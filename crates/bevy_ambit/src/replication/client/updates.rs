@@ -7,10 +7,13 @@ use bevy::prelude::*;
 
 use super::{departures::Depart, leaving::LeaveReason};
 use crate::{
-    connection::client::{
-        handlers::{Handled, Incoming},
-        hooks::{Connecting, ServerChanged},
-        session::ClientSession,
+    connection::{
+        channels::Urgency,
+        client::{
+            handlers::{Handled, Incoming},
+            hooks::{Connecting, ServerChanged},
+            session::ClientSession,
+        },
     },
     replication::stand_ins::StandIns,
     shared::{
@@ -68,8 +71,8 @@ pub(crate) fn handle_commit(
     mut updates: ResMut<Updates>,
     mut commands: Commands,
 ) -> Handled {
-    let commit = commit.message;
-    updates.inbox.handle_commit(&commit).map_err(DisconnectReason::malformed)?;
+    let mut commit = commit.message;
+    updates.inbox.handle_commit(&mut commit).map_err(DisconnectReason::malformed)?;
     if commit.outcome.is_some() || commit.settles.is_some() {
         commands.queue(run_hooks_later(CommitReceived { commit }));
     }
@@ -98,6 +101,6 @@ pub(crate) fn drop_carried_replicas(
 
 pub(crate) fn send_ack(mut updates: ResMut<Updates>, mut session: ResMut<ClientSession>) {
     if let Some(ack) = updates.inbox.poll_ack() {
-        session.direct_outbox().unreliable(&ack.encode());
+        session.direct_outbox().unreliable_with(Urgency::Soon, &ack.encode());
     }
 }

@@ -11,7 +11,7 @@ use bevy::{
     ecs::{
         change_detection::Tick,
         schedule::{ScheduleLabel, SingleThreadedExecutor},
-        system::SystemChangeTick,
+        system::{SystemChangeTick, SystemParam},
     },
     prelude::*,
 };
@@ -28,7 +28,10 @@ use crate::{
     shared::{
         clock::WorldClock,
         ids::NetId,
-        registry::kinds::{CONTROL, PARENT, PIVOT, RESOURCE},
+        registry::{
+            Registry,
+            kinds::{CONTROL, PARENT, PIVOT, RESOURCE},
+        },
         role::{Role, serving},
         schedule::AmbitSystems,
     },
@@ -65,12 +68,34 @@ pub(crate) struct DetectionPass {
     pub frame_began: Tick,
     /// The world time from one fixed tick to the next.
     pub tick_interval: Duration,
+    /// The world time that the latest fixed tick simulated up to.
+    pub last_tick: Duration,
     ticks: u64,
 }
 
 impl DetectionPass {
     pub fn moment(&self, clock: &WorldClock) -> Moment {
         Moment { time: clock.now(), tick: self.ticks }
+    }
+}
+
+/// For a master whose changes no query has seen.
+#[derive(SystemParam)]
+pub(super) struct WholeChanges<'w> {
+    pub masters: ResMut<'w, MasterTable>,
+    registry: Res<'w, Registry>,
+    pass: Res<'w, DetectionPass>,
+    clock: Res<'w, WorldClock>,
+}
+
+impl WholeChanges<'_> {
+    /// Counts every component as changed, whether the master has it or not.
+    pub fn touch_all(&mut self, row: Row) {
+        for kind in self.registry.all_kinds() {
+            if kind != RESOURCE && !self.registry.component(kind).is_resource {
+                self.masters.touch(row, kind, self.pass.moment(&self.clock));
+            }
+        }
     }
 }
 
@@ -133,6 +158,7 @@ pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
         from,
         frame_began: pass.frame_began,
         tick_interval,
+        last_tick: if FIXED { until } else { pass.last_tick },
         ticks,
     };
     world.run_schedule(ChangeDetection);

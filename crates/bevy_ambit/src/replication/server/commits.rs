@@ -4,19 +4,21 @@ use ambit_core::{
     Key, Write,
     masters::Row,
     snapshot::Audience,
-    viewer::Presence,
-    wire::{MAX_ENTITY_BYTES, actions::Commit},
+    viewer::{CommitTarget, Presence},
+    wire::{MAX_ENTITY_BYTES, actions::Commit, commit::CommitEncoder},
 };
 use bevy::{ecs::system::SystemParam, prelude::*};
+use smallvec::SmallVec;
 
 use super::{
     publish::publish_current,
     relevance::{Relevance, relevant_clients},
+    sleep::{Asleep, Unseen},
     view::ClientView,
     withheld::Withheld,
 };
 use crate::{
-    connection::server::connection::ClientConnections,
+    connection::{channels::Urgency, server::connection::ClientConnections},
     replication::{
         components::{ControlledBy, MasterRow, MasterTable},
         values::ValueSource,
@@ -51,14 +53,7 @@ pub(crate) struct Commits<'w, 's> {
     relevance: ResMut<'w, Relevance>,
     ids: Res<'w, NetIds>,
     registry: Res<'w, Registry>,
-}
-
-/// Where the master that a write is to has its place.
-pub(crate) struct Target<'a> {
-    write: &'a Write,
-    entity: Entity,
-    row: Row,
-    audience: Audience,
+    encoder: Local<'s, CommitEncoder>,
 }
 
 impl Commits<'_, '_> {
@@ -76,45 +71,63 @@ impl Commits<'_, '_> {
         commit: &Commit,
         writes: &[Write],
     ) {
-        let target = |write: &'_ Write| self.find(write.key.0);
-        let targets = Vec::from_iter(writes.iter().filter_map(|write| {
-            let (entity, row) = target(write)?;
-            Some(Target {
-                write,
-                entity,
-                row,
-                audience: self.registry.component(write.key.1).audience(),
-            })
-        }));
-        for client in clients {
-            self.send_to(client, commit.clone(), &targets);
-        }
+        self.send_with(Urgency::Now, clients, commit, writes);
     }
 
-    fn send_to(&mut self, client: Entity, mut commit: Commit, targets: &[Target]) {
-        let Some(view) = self.views.get(client).ok().filter(|view| view.connection.is_some())
-        else {
-            return;
-        };
-        let mut viewer = view.lock();
-        // In a pass of its own, since an entity's `ChildOf` sorts before its spawn.
-        for spawn in
-            targets.iter().filter(|target| target.write.is_spawn() && commit.outcome.is_some())
-        {
-            commit.spawned.extend(viewer.introduce(spawn.row, spawn.write.key.0));
-            self.relevance.note_introduction(spawn.row, client);
-        }
-        for &Target { write, entity, row, audience } in targets {
-            let controls = || self.controller_of(entity) == Some(client);
-            if viewer.include_in_next_commit(row, write.key.0, audience, controls) {
-                commit.writes.push(write.clone());
+    /// Like [`send`](Self::send), and says whether it may wait to share a datagram.
+    pub fn send_with(
+        &mut self,
+        urgency: Urgency,
+        clients: impl IntoIterator<Item = Entity>,
+        commit: &Commit,
+        writes: &[Write],
+    ) {
+        let targets = SmallVec::<[_; 4]>::from_iter(writes.iter().filter_map(|write| {
+            let (entity, row) = self.find(write.key.0)?;
+            Some((write, entity, self.target(row, write).with_record(commit.outcome.is_some())))
+        }));
+        let mut encoder = std::mem::take(&mut *self.encoder);
+        let mut spawned = Vec::new();
+        for client in clients {
+            let Ok(view) = self.views.get(client) else { continue };
+            let Some(connection) = view.connection else { continue };
+            let mut viewer = view.lock();
+            spawned.clear();
+            if commit.outcome.is_some() {
+                // In a pass of its own, since an entity's `ChildOf` sorts before its spawn.
+                for (write, _, target) in targets.iter().filter(|(write, ..)| write.is_spawn()) {
+                    spawned.extend(viewer.introduce(target.row(), write.key.0));
+                    self.relevance.note_introduction(target.row(), client);
+                }
+            }
+            encoder.start(commit, &spawned);
+            let mut count = 0;
+            for (write, entity, target) in &targets {
+                if viewer
+                    .include_in_next_commit(target, || self.controller_of(*entity) == Some(client))
+                {
+                    viewer.encode_write(target, write, &mut encoder);
+                    count += 1;
+                }
+            }
+            if commit.outcome.is_some() || commit.settles.is_some() || count > 0 {
+                trace!(%client, writes = count, "commit sent");
+                viewer.count_commit();
+                if let Some(mut connection) = self.connections.by_entity(connection) {
+                    connection.outbox.reliable_with(urgency, encoder.bytes());
+                }
             }
         }
-        if commit.outcome.is_some() || commit.settles.is_some() || !commit.writes.is_empty() {
-            trace!(%client, writes = commit.writes.len(), "commit sent");
-            viewer.count_commit();
-            self.connections.send(client, &commit);
-        }
+        *self.encoder = encoder;
+    }
+
+    fn target(&self, row: Row, write: &Write) -> CommitTarget {
+        CommitTarget::new(
+            &self.masters,
+            row,
+            write,
+            self.registry.component(write.key.1).audience(),
+        )
     }
 
     /// Brings a new master into the view of `client` ahead of the next round, unless it is there. `writes` are
@@ -132,7 +145,7 @@ impl Commits<'_, '_> {
         for write in writes {
             let audience = self.registry.component(write.key.1).audience();
             let is_too_far = matches!(audience, Audience::InnerZones(count) if zone >= count);
-            if !is_too_far && viewer.include_in_next_commit(row, id, audience, || false) {
+            if !is_too_far && viewer.include_in_next_commit(&self.target(row, write), || false) {
                 commit.writes.push(write.clone());
             }
         }
@@ -170,6 +183,10 @@ pub(crate) fn publish_for_commit(
     let mut writes = Vec::new();
     for &key in keys.iter().filter(|key| key.1 != EXISTS) {
         let Some(entity) = world.resource::<NetIds>().find(key.0) else { continue };
+        // Its later changes must be published too, since a lock on it goes by that.
+        if world.get::<Unseen>(entity).is_some() {
+            world.entity_mut(entity).remove::<Asleep>();
+        }
         if publish_current(world, entity, key.1) || !only_changed {
             let known = Withheld::of(world, entity, key.1).cloned();
             writes

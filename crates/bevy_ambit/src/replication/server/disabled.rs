@@ -3,17 +3,13 @@
 use bevy::{ecs::entity_disabling::DefaultQueryFilters, prelude::*, time::TimeSystems};
 
 use super::{
-    changes::{DetectionPass, begin_frame},
+    changes::{WholeChanges, begin_frame},
     placement::mark_for_placement,
     withheld::PendingDespawn,
 };
 use crate::{
     replication::components::{MasterRow, MasterTable},
-    shared::{
-        clock::WorldClock,
-        disabling::including_disabled,
-        registry::{Registry, kinds::RESOURCE},
-    },
+    shared::disabling::including_disabled,
 };
 
 /// A master has gained or lost a disabling component.
@@ -68,17 +64,11 @@ fn disable(
 fn enable(
     removal: On<Remove>,
     mut master: Query<&mut MasterRow>,
-    registry: Res<Registry>,
-    (pass, clock): (Res<DetectionPass>, Res<WorldClock>),
-    mut masters: ResMut<MasterTable>,
+    mut changes: WholeChanges,
     mut commands: Commands,
 ) {
     mark_for_placement(removal.entity, &mut master, &mut commands);
     let Ok(master) = master.get(removal.entity) else { return };
     commands.trigger(DisablingChanged { entity: removal.entity, is_removal: true });
-    for kind in registry.all_kinds() {
-        if kind != RESOURCE && !registry.component(kind).is_resource {
-            masters.touch(master.row, kind, pass.moment(&clock));
-        }
-    }
+    changes.touch_all(master.row);
 }

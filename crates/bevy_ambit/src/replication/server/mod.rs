@@ -13,6 +13,7 @@ pub(crate) mod publish;
 pub(crate) mod relevance;
 pub(crate) mod round;
 pub(crate) mod sleep;
+pub(crate) mod unseen;
 pub(crate) mod view;
 pub(crate) mod withheld;
 pub(crate) mod workers;
@@ -44,6 +45,7 @@ pub(crate) fn plugin(app: &mut App) {
             placement::plugin,
             despawns::plugin,
             diagnostics::plugin,
+            unseen::plugin,
         ))
         .add_hook(open_view)
         .add_hook(close_view)

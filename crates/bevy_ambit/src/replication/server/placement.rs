@@ -13,7 +13,8 @@ use super::{
     changes::{ChangeDetection, DetectionSystems, follows_frame},
     checks::{check_clients, check_pivots, check_reach},
     disabled,
-    sleep::{Asleep, Awake, wake_on},
+    sleep::{Asleep, Awake, wake_on, wake_seen_on},
+    unseen::follow_unseen,
     withheld::Unannounced,
 };
 use crate::{
@@ -64,10 +65,14 @@ pub(super) fn plugin(app: &mut App) {
 /// Places masters by `P`, for as long as that is the game's position type.
 pub(crate) fn locate_by<P: Position>(app: &mut App) {
     let is_the_position = |positions: Res<PositionType>| positions.is::<P>();
-    wake_on::<P>(app);
+    wake_seen_on::<P>(app);
     app.add_observer_for_all(place_again::<P>).add_systems(
         ChangeDetection,
-        locate::<P>.run_if(is_the_position).in_set(DetectionSystems::NoteChanges),
+        (
+            follow_unseen::<P>.in_set(DetectionSystems::Wake),
+            locate::<P>.in_set(DetectionSystems::NoteChanges),
+        )
+            .run_if(is_the_position),
     );
 }
 

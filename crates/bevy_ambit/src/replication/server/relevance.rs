@@ -43,17 +43,15 @@ pub(crate) fn relevant_clients(
     viewers: &Query<&ClientView>,
     rows: impl IntoIterator<Item = Row>,
 ) -> Vec<Entity> {
-    let regions = relevance.regions(viewers);
-    let mut found = Vec::new();
-    for row in rows {
-        regions.find(masters, row, &mut found);
-        found.extend(relevance.introduced.get(&row).into_iter().flatten().copied().map(viewer_id));
-        // Global masters each add every client.
-        if found.len() > 2 * regions.viewers() {
-            found.sort_unstable();
-            found.dedup();
-        }
-    }
+    let rows = Vec::from_iter(rows);
+    let mut found = Vec::from_iter(
+        rows.iter()
+            .filter_map(|row| relevance.introduced.get(row))
+            .flatten()
+            .copied()
+            .map(viewer_id),
+    );
+    relevance.regions(viewers).find(masters, rows.into_iter(), &mut found);
     found.sort_unstable();
     found.dedup();
     found.into_iter().map(|viewer| Entity::from_bits(viewer.0)).collect()

@@ -17,6 +17,7 @@ use super::{
     publish::publish_dirty,
     relevance::Relevance,
     sleep::put_to_sleep,
+    unseen::{hide_far_masters, wake_in_view},
     view::{Arriving, ClientView},
     workers,
 };
@@ -77,6 +78,7 @@ pub(crate) fn round_triggered(
 fn run_round(world: &mut World, round: Round) {
     let started = Instant::now();
     run_hooks(world, RoundStarting);
+    let sighting = wake_in_view(world, round);
     publish_dirty(world);
     world.resource_mut::<MasterTable>().begin_round(round.now);
     call(world, forget_old_despawns, ());
@@ -85,6 +87,9 @@ fn run_round(world: &mut World, round: Round) {
     // These two leave out disabled pivots and masters.
     world.run_system_cached_with(run_viewers, (round, &mut pool)).expect("its data always exists");
     world.run_system_cached(put_to_sleep).expect("its data always exists");
+    if let Some(sighting) = sighting {
+        hide_far_masters(world, sighting);
+    }
     call(world, collect_packets, &mut pool);
     let totals = pool.last;
     *world.resource_mut::<ScratchPool>() = pool;

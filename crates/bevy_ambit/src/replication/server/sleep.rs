@@ -4,7 +4,7 @@
 //! move to tables of their own, which those queries leave out, and only the change ticks of which
 //! are read, many at a time.
 
-use bevy::prelude::*;
+use bevy::{ecs::query::ArchetypeFilter, prelude::*};
 
 use super::changes::{ChangeDetection, DetectionSystems};
 use crate::{
@@ -13,14 +13,19 @@ use crate::{
 };
 
 /// Looking for quiet masters reads them all, so it is done in one round of this many.
-const LOOK_EVERY: u64 = 8;
+pub(super) const LOOK_EVERY: u64 = 8;
 /// Moving an entity between tables is slow, so a large level falls asleep over several rounds.
-const MOST_AT_ONCE: usize = 8_192;
+pub(super) const MOST_AT_ONCE: usize = 8_192;
 
-/// Nothing that Ambit watches has changed on this master for a while.
+/// Nothing that Ambit watches has changed on this master for a while, or it is [`Unseen`].
 #[derive(Component)]
 #[component(clone_behavior = Ignore)]
 pub(crate) struct Asleep;
+
+/// It is [`Asleep`] although it changes, since no viewer could see it. Removing that removes this.
+#[derive(Component)]
+#[component(clone_behavior = Ignore)]
+pub(crate) struct Unseen;
 
 pub(crate) type Awake = Without<Asleep>;
 
@@ -43,7 +48,12 @@ pub(super) fn put_to_sleep(
 
 /// Wakes a master when its `T` is inserted or changed, in time for the other systems to see that.
 pub(crate) fn wake_on<T: Component>(app: &mut App) {
-    app.add_systems(ChangeDetection, wake::<T>.in_set(DetectionSystems::Wake));
+    app.add_systems(ChangeDetection, wake::<T, ()>.in_set(DetectionSystems::Wake));
+}
+
+/// The same, for a type that has no bearing on who sees its master. It leaves an [`Unseen`] one asleep.
+pub(crate) fn wake_seen_on<T: Component>(app: &mut App) {
+    app.add_systems(ChangeDetection, wake::<T, Without<Unseen>>.in_set(DetectionSystems::Wake));
 }
 
 /// Wakes a master only when its `T` is inserted. It is for a type that otherwise follows another.
@@ -57,7 +67,10 @@ pub(crate) fn wake_on_insert<T: Component>(app: &mut App) {
     );
 }
 
-fn wake<T: Component>(sleepers: Query<(Entity, Ref<T>), With<Asleep>>, mut commands: Commands) {
+fn wake<T: Component, F: ArchetypeFilter>(
+    sleepers: Query<(Entity, Ref<T>), (With<Asleep>, F)>,
+    mut commands: Commands,
+) {
     const RUN: usize = 256;
     let mut wake = |entity| _ = commands.entity(entity).try_remove::<Asleep>();
     let Ok(tables) = sleepers.contiguous_iter() else {

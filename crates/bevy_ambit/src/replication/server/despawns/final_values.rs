@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::DespawnContext;
 use crate::{
-    replication::components::MasterTable,
+    replication::{components::MasterTable, server::sleep::Unseen},
     shared::{
         error::AmbitError,
         ids::NetId,
@@ -26,7 +26,8 @@ impl DespawnContext<'_, '_> {
     ) -> Vec<(Kind, Option<Value>)> {
         let registry = self.world.resource::<Registry>();
         let masters = self.world.resource::<MasterTable>();
-        let is_new = masters.is_new(row);
+        // No change to an unseen master has been noted.
+        let is_new = masters.is_new(row) || entity.contains::<Unseen>();
         let mut kinds = SmallVec::<[Kind; 8]>::from_slice(masters.unpublished_kinds(row));
         let is_reparented =
             is_new || kinds.contains(&PARENT) || self.has_changed::<ChildOf>(entity);

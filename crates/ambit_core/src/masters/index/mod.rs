@@ -3,13 +3,16 @@
 //! Moving an entry of an R-tree costs several times more than bulk loading it, so entries never
 //! move. Entities at rest have trees that are seldom loaded. Movers' trees are loaded once a
 //! second, and queries widen meanwhile by how far they can have gone. The few that fit neither have
-//! small trees that are loaded in every round.
+//! small trees that are loaded in every round. Those that no viewer could see are in no tree.
+
+mod hiding;
 
 use std::time::Duration;
 
 use glam::Vec3;
 
 use super::{
+    coverage::Coverage,
     forest::{Forest, Group, Influence},
     place::InterestProfile,
 };
@@ -29,6 +32,8 @@ enum Partition {
     Recent,
     Moving,
     Resting,
+    /// In no tree, and at no place that the coverage has.
+    Unseen,
 }
 
 /// All that a viewer reads of an entity's place, in half a cache line.
@@ -97,6 +102,14 @@ pub(crate) struct Index {
     movers_loaded: Duration,
     /// The farthest that any entity in a tree has gone since the last round, along any axis.
     drift: f32,
+    coverage: Coverage,
+    /// For how many seconds a top speed counts against the coverage's margin.
+    look_ahead: f32,
+    /// The two axes along which the entities were last found to spread most.
+    widest_axes: Option<[usize; 2]>,
+    unseen_count: usize,
+    /// The keys that have left [`Partition::Unseen`], for the caller to take.
+    revealed: Vec<u32>,
 }
 
 impl Index {
@@ -141,7 +154,10 @@ impl Index {
             track.still_for = 0;
             match body.partition {
                 Partition::Resting => self.mark_dirty(key),
-                Partition::Absent | Partition::Fresh => {}
+                Partition::Unseen if self.coverage.covers(body.layer, position) => {
+                    self.mark_dirty(key)
+                }
+                Partition::Absent | Partition::Fresh | Partition::Unseen => {}
                 Partition::Recent | Partition::Moving => {
                     self.drift =
                         self.drift.max((position - track.speed_bound.at).abs().max_element());
@@ -155,6 +171,10 @@ impl Index {
         let partition =
             std::mem::replace(&mut self.bodies[key as usize].partition, Partition::Fresh);
         self.resting_dead += usize::from(partition == Partition::Resting);
+        if partition == Partition::Unseen {
+            self.unseen_count -= 1;
+            self.revealed.push(key);
+        }
         if partition != Partition::Fresh {
             self.fresh.push(key);
         }
@@ -166,6 +186,7 @@ impl Index {
     pub fn remove(&mut self, key: u32) {
         if let Some(body) = self.bodies.get_mut(key as usize) {
             self.resting_dead += usize::from(body.partition == Partition::Resting);
+            self.unseen_count -= usize::from(body.partition == Partition::Unseen);
             body.partition = Partition::Absent;
         }
     }
@@ -213,6 +234,7 @@ impl Index {
     /// Sorts the active entities into movers and those at rest, of which there are `still`.
     fn reload(&mut self, still: usize) {
         self.movers_loaded = self.last_round;
+        self.widest_axes = None;
         // Reloading only after a share of the trees has changed keeps its cost constant per change.
         let reload_resting = (still + self.resting_dead) * 64 > self.resting_count;
         self.active.retain(|&key| {

@@ -1,0 +1,53 @@
+//! What every viewer needs to know of one write in a commit, worked out once.
+
+use std::sync::Arc;
+
+use crate::{
+    NetId, Write, delta,
+    masters::{Masters, Row},
+    snapshot::{Audience, Measure, Value},
+};
+
+/// The master and the component that a write is to.
+pub struct CommitTarget {
+    pub(super) row: Row,
+    pub(super) id: NetId,
+    pub(super) audience: Audience,
+    /// Whether the next round must follow the commit with a record.
+    pub(super) needs_record: bool,
+    /// A copy of a large value, which all the viewers share as their baseline.
+    pub(super) large_value: Option<Arc<Value>>,
+}
+
+impl CommitTarget {
+    /// For a write to the master in `row`.
+    pub fn new(masters: &Masters, row: Row, write: &Write, audience: Audience) -> Self {
+        // A value bound is measured from the last record, and the viewer will no longer hold that value. Any other
+        // bound only finds the viewer further behind than it is.
+        let published =
+            masters.get(row).and_then(|master| master.snapshot.slot(write.key.1)?.value.as_deref());
+        let is_unmeasured = published.is_some_and(|value| matches!(value.measure, Measure::None));
+        Self {
+            row,
+            id: write.key.0,
+            audience,
+            needs_record: !is_unmeasured || write.value.is_none(),
+            large_value: write
+                .value
+                .as_ref()
+                .filter(|bytes| bytes.len() >= delta::LEAST_BYTES)
+                .map(|bytes| Arc::new(Value { bytes: bytes.clone(), ..Value::default() })),
+        }
+    }
+
+    /// Has the next round follow the commit with a record if `is_needed`. A submitter then learns at once if a
+    /// system has undone its action, whatever its zones allow.
+    pub fn with_record(self, is_needed: bool) -> Self {
+        Self { needs_record: self.needs_record || is_needed, ..self }
+    }
+
+    /// The master's row.
+    pub fn row(&self) -> Row {
+        self.row
+    }
+}
