@@ -1,10 +1,18 @@
-//! Whatever the filters let through must not panic a connected netcode or renet.
+//! Whatever the filters let through must not panic a connected netcode, and nothing may panic the reliable channel.
 #![no_main]
 
 use std::{net::SocketAddr, time::Duration};
 
-use ambit_core::wire::filter::{classify, is_safe_datagram};
-use renet::{ConnectionConfig, RenetClient};
+use ambit_core::{
+    congestion::CongestionController,
+    reliable::{Receiver, Sender},
+    wire::{
+        bundle::Bundler,
+        filter::is_safe_datagram,
+        packet_buffer::PacketBuffer,
+        renet::{Packet, RenetPacket},
+    },
+};
 use renetcode2::{
     ClientAuthentication, NetcodeClient, NetcodeServer, ServerAuthentication, ServerConfig,
     ServerResult, ServerSocketConfig,
@@ -43,23 +51,30 @@ fn connected_pair(address: SocketAddr) -> (NetcodeServer, NetcodeClient) {
 libfuzzer_sys::fuzz_target!(|packets: Vec<&[u8]>| {
     let [peer, stranger] = ["127.0.0.1:1", "127.0.0.1:2"].map(|address| address.parse().unwrap());
     let (mut server, mut client) = connected_pair(peer);
-    let mut renet = RenetClient::new(ConnectionConfig::default());
-    renet.set_connected();
+    let (mut sender, mut receiver) = (Sender::default(), Receiver::default());
+    let (mut congestion, mut now) = (CongestionController::default(), Duration::ZERO);
     for packet in packets {
         if is_safe_datagram(packet) {
             server.process_packet(0, peer, &mut packet.to_vec());
             server.process_packet(0, stranger, &mut packet.to_vec());
             client.process_packet(&mut packet.to_vec());
         }
-        if classify(packet).is_ok() {
-            renet.process_packet(packet);
+        if let Ok(packet) = Packet::open(packet) {
+            _ = match packet.sort {
+                RenetPacket::Reliable => receiver.handle_packet(packet, |_| {}),
+                RenetPacket::Unreliable => packet.for_each_message(|_, _| Ok(())),
+                RenetPacket::Ack => {
+                    receiver.handle_other_packet(&packet);
+                    sender.handle_ack(packet, &mut congestion, now)
+                }
+            };
         }
+        now += Duration::from_millis(100);
+        let mut datagrams = PacketBuffer::default();
+        let mut out = Bundler::new(&mut datagrams, 0);
         // Gives forged acknowledgements something to refer to.
-        for channel in 0..3_u8 {
-            renet.send_message(channel, vec![1]);
-            while renet.receive_message(channel).is_some() {}
-        }
-        renet.update(Duration::from_millis(100));
-        renet.get_packets_to_send();
+        let mut message = Some(vec![1]);
+        sender.send(|| message.take(), &mut congestion, &mut out, now);
+        receiver.send_ack(&mut out);
     }
 });

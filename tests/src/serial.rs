@@ -213,6 +213,7 @@ fn run(seed: u64, evaluations: [Evaluation; 3], is_calm: bool) {
     assert_eq!(actual.values().map(|entity| entity.1).sum::<u32>(), COINS_EACH * 5);
     assert!(model.steps > 50);
     let server = stats(world).clone();
+    assert_eq!(server.deferred_updates, 0, "a lossy link has been taken for a full one");
     assert_eq!(
         (server.evaluation_mismatches, server.actions_queued, server.locked_keys),
         (0, 0, 0)

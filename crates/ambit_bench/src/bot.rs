@@ -1,4 +1,6 @@
 //! A client with no Bevy app. It speaks the real protocol, and decodes and acknowledges all state.
+//!
+//! Its reliable channel is renet's own, so every run also shows that Ambit keeps to renet's packets.
 
 use std::{any::type_name, collections::HashMap, time::Duration};
 
@@ -12,10 +14,11 @@ use ambit_core::{
         MAX_REQUEST_BYTES,
         actions::{ActionRequest, Commit},
         bundle::{self, Bundler, Part},
-        filter::{RenetPacket, classify, classify_with},
+        
         fragment::{self, Reassembler},
         messages::{GameMessage, Hello, Introduction, Ping, Pong, Welcome, WireMessage},
         packet_buffer::PacketBuffer,
+ renet::{Packet, RenetPacket},
         state,
     },
 };
@@ -55,9 +58,8 @@ impl Script {
             carrier(&mut client).outgoing.drain(|peer, packet| {
                 for part in bundle::parts(packet) {
                     if let (Ok(Part::Renet(packet)), None) = (part, &hello) {
-                        let read =
-                            |_, chunk| hello = joiner.push(chunk).expect("a real client sent it");
-                        classify_with(packet, read).expect("a real client sent it");
+                        let read = |_, chunk| joiner.push(chunk).map(|whole| hello = whole);
+                        Packet::open(packet).and_then(|packet| packet.for_each_message(read)).expect("a real client sent it");
                     }
                 }
                 carrier(&mut server).incoming.push(peer, packet);
@@ -145,7 +147,7 @@ impl Bot {
                 Part::Message(message) => self.read(message, now),
                 Part::Renet(packet) => {
                     self.renet.process_packet(packet);
-                    if classify(packet) != Ok(RenetPacket::Ack) {
+                    if Packet::open(packet).is_ok_and(|packet| packet.sort != RenetPacket::Ack) {
                         self.owes_renet = true;
                         self.unanswered_since.get_or_insert(now);
                     }

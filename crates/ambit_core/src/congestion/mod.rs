@@ -20,8 +20,8 @@ const STATE_SHARE_DIVISOR: usize = 4;
 const MAX_ROUND_BYTES: usize = 150_000;
 /// Two full packets of reliable messages may be in flight however small the window is.
 pub(crate) const MIN_RELIABLE_BYTES: usize = 2_400;
-/// No more reliable bytes than this are in flight however large the window is. renet scans them all
-/// whenever it sends, and the peer limits how far ahead of a lost message it will buffer.
+/// No more reliable bytes than this are in flight however large the window is. They are all scanned
+/// for losses, and the peer limits how far ahead of a lost message it will buffer.
 const MAX_RELIABLE_BYTES: usize = 32 << 10;
 
 /// Decides how many bytes one connection may have in flight.
@@ -107,9 +107,21 @@ impl CongestionController {
         self.in_flight.reliable
     }
 
-    /// Takes the bytes of reliable messages that are now unacknowledged.
-    pub(crate) fn set_reliable_in_flight(&mut self, bytes: usize) {
-        self.in_flight.reliable = bytes;
+    /// Takes the bytes of reliable messages that are now unacknowledged. The rest have been delivered.
+    pub fn update_reliable(&mut self, unacknowledged: usize, now: Duration) {
+        self.handle_delivery(self.in_flight.reliable.saturating_sub(unacknowledged));
+        self.in_flight.reliable = unacknowledged;
+        self.update(now);
+    }
+
+    /// Whether another reliable message may be sent.
+    pub fn has_room_for_reliable(&self) -> bool {
+        self.in_flight.reliable < self.reliable_limit()
+    }
+
+    /// Counts a reliable message that is being sent for the first time.
+    pub fn add_reliable(&mut self, bytes: usize) {
+        self.in_flight.reliable += bytes;
     }
 
     /// Counts bytes of either sort that have been acknowledged.
@@ -152,9 +164,9 @@ mod tests {
     fn state_gets_what_reliable_messages_leave_and_at_least_a_quarter() {
         let mut controller = CongestionController::default();
         let window = controller.state_room(Duration::ZERO, INTERVAL);
-        controller.set_reliable_in_flight(1_000);
+        controller.add_reliable(1_000);
         assert_eq!(controller.state_room(Duration::ZERO, INTERVAL), window - 1_000);
-        controller.set_reliable_in_flight(window);
+        controller.add_reliable(window);
         assert_eq!(controller.state_room(Duration::ZERO, INTERVAL), window / 4);
     }
 

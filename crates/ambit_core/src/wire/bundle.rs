@@ -14,7 +14,7 @@ const FULL_BYTES: usize = 1_200;
 /// One thing in a datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part<'a> {
-    /// A packet of renet's, which has not been [checked](super::filter::classify).
+    /// A [packet of the reliable channel](super::renet), which has not been checked.
     Renet(&'a [u8]),
     /// An unreliable message.
     Message(&'a [u8]),

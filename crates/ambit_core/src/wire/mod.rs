@@ -11,12 +11,13 @@ pub mod fragment;
 pub mod manifest;
 pub mod messages;
 pub mod packet_buffer;
+pub mod renet;
 pub mod state;
 pub mod view;
 
 pub use crate::model::MAX_ENTITY_BYTES;
 
-/// The largest message handed to renet. It slices larger ones, and loses them whole.
+/// The largest message that fits one packet. renet would slice a larger one, and lose it whole.
 pub const MAX_MESSAGE_BYTES: usize = 1_190;
 /// The most that a client's action, message or written component may take up, encoded.
 pub const MAX_REQUEST_BYTES: usize = 16 << 10;

@@ -127,9 +127,9 @@ impl Outbox {
         !self.reliable.is_empty()
     }
 
-    /// The next chunk, if its size `fits`.
-    pub fn pop_reliable(&mut self, fits: impl FnOnce(usize) -> bool) -> Option<Vec<u8>> {
-        let chunk = self.reliable.pop_front_if(|chunk| fits(chunk.len()))?;
+    /// The next chunk.
+    pub fn pop_reliable(&mut self) -> Option<Vec<u8>> {
+        let chunk = self.reliable.pop_front()?;
         self.backlog_bytes -= chunk.len();
         Some(chunk)
     }

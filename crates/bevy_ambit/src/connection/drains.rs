@@ -11,7 +11,7 @@ use ambit_core::wire::{
 use bevy_renet::renet::{RenetClient, RenetServer};
 
 use super::{
-    channels::{Channel, Outbox, renet_config},
+    channels::Outbox,
     flush::{Flush, Flushes},
 };
 use crate::io::{drain::Drain, packets::THE_SERVER};
@@ -19,7 +19,6 @@ use crate::io::{drain::Drain, packets::THE_SERVER};
 pub(crate) struct ServerDrain {
     pub renet: RenetServer,
     pub flushes: Flushes,
-    pub updated: Duration,
 }
 
 impl Drain for ServerDrain {
@@ -29,7 +28,7 @@ impl Drain for ServerDrain {
 
     fn receive(&mut self, peer: u64, packet: &[u8], now: Duration) {
         if let Some(flush) = self.flushes.get_mut(&peer) {
-            flush.receive(&mut (&mut self.renet, peer), packet, now);
+            flush.receive(packet, now);
         }
     }
 
@@ -38,8 +37,6 @@ impl Drain for ServerDrain {
     }
 
     fn send(&mut self, out: &mut PacketBuffer<u64>, now: Duration) {
-        self.renet.update(now.saturating_sub(self.updated));
-        self.updated = now;
         self.flushes.retain(|&peer, flush| {
             flush.send(&mut (&mut self.renet, peer), Bundler::new(out, peer), now)
         });
@@ -66,7 +63,6 @@ pub(crate) struct ClientDrain {
     pub renet: RenetClient,
     pub flush: Flush,
     pub handoff: Option<UnfinishedHandoff>,
-    pub updated: Duration,
     pub is_done: bool,
 }
 
@@ -76,7 +72,7 @@ impl Drain for ClientDrain {
     }
 
     fn receive(&mut self, _: u64, packet: &[u8], now: Duration) {
-        self.flush.receive(&mut self.renet, packet, now);
+        self.flush.receive(packet, now);
     }
 
     fn forget(&mut self, _: u64) {
@@ -85,15 +81,14 @@ impl Drain for ClientDrain {
 
     fn poll_switch(&mut self) -> bool {
         while let Some(handoff) = &mut self.handoff
-            && let Some(chunk) = self.renet.receive_message(Channel::Reliable)
+            && let Some(chunk) = self.flush.unread.pop_front()
         {
             let Ok(Some(message)) = handoff.reassembler.push(&chunk) else { continue };
             let redirect = Redirect::decode(&message);
             if matches!(redirect, Ok(Redirect::Switch))
                 && let Some(hello) = handoff.next_hello.take()
             {
-                self.renet = RenetClient::new(renet_config());
-                self.renet.set_connected();
+                
                 self.flush.start_over_with(&hello);
                 return true;
             }
@@ -108,8 +103,7 @@ impl Drain for ClientDrain {
     }
 
     fn send(&mut self, out: &mut PacketBuffer<u64>, now: Duration) {
-        self.renet.update(now.saturating_sub(self.updated));
-        self.updated = now;
+        
         self.flush.expects_more = self.handoff.is_some();
         self.is_done = !self.flush.send(&mut self.renet, Bundler::new(out, THE_SERVER), now);
     }

@@ -1,12 +1,13 @@
 //! Gets a connection's last reliable messages to its peer after the session has ended.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::{BTreeMap, VecDeque}, time::Duration};
 
-use ambit_core::wire::bundle::{self, Bundler, Part};
+use ambit_core::wire::bundle::{self, Bundler};
 
 use super::{
     channels::{Channel, Outbox},
-    reliability::{Reliability, Renet},
+    reliability::Reliability,
+    renet::Renet,
 };
 use crate::shared::clock::LONGEST_STEP;
 
@@ -16,6 +17,8 @@ pub(crate) type Flushes = BTreeMap<u64, Flush>;
 pub(crate) struct Flush {
     /// Whether it goes on even when all has arrived, since more will be appended.
     pub(super) expects_more: bool,
+    /// The reliable fragments that have come since it last sent.
+    pub(super) unread: VecDeque<Vec<u8>>,
     reliability: Reliability,
     outbox: Outbox,
     time_left: Duration,
@@ -26,7 +29,7 @@ pub(crate) struct Flush {
 impl Flush {
     pub fn new(reliability: Reliability, outbox: Outbox, linger: Duration, now: Duration) -> Self {
         Self {
-            expects_more: false,
+            expects_more: false, unread: VecDeque::new(),
             reliability,
             outbox,
             time_left: linger,
@@ -41,22 +44,23 @@ impl Flush {
 
     /// Goes on with the same deadline on a new connection, whose first message is `hello`.
     pub(super) fn start_over_with(&mut self, hello: &[u8]) {
-        self.reliability = Reliability::default();
-        self.reliability.is_used = true;
+        self.reliability = Reliability::new(true);
+ self.unread.clear();
         self.outbox = Outbox::default();
         self.outbox.reliable(hello);
     }
 
     /// Takes the peer's acknowledgements. Its messages are acknowledged and dropped, so that a peer
     /// which is leaving too does not wait for its own deadline.
-    pub fn receive(&mut self, renet: &mut impl Renet, datagram: &[u8], now: Duration) {
+    pub fn receive(&mut self, datagram: &[u8], now: Duration) {
         self.silence = Duration::ZERO;
         for part in bundle::parts(datagram) {
-            let admitted = part.and_then(|part| match part {
-                Part::Renet(packet) => self.reliability.admit(renet, packet, now),
-                Part::Message(_) => Ok(()),
-            });
-            if admitted.is_err() {
+            let keep = |channel, chunk: &[u8]| {
+                if channel == Channel::Reliable {
+                    self.unread.push_back(chunk.to_vec());
+                }
+            };
+            if part.and_then(|part| self.reliability.receive(part, now, keep)).is_err() {
                 self.time_left = Duration::ZERO;
             }
         }
@@ -69,9 +73,8 @@ impl Flush {
         self.time_left = self.time_left.saturating_sub(step);
         self.silence += step;
         while renet.receive(Channel::Unreliable).is_some() {}
-        while renet.receive(Channel::Reliable).is_some() {
-            self.reliability.read += 1;
-        }
+        while renet.receive(Channel::Reliable).is_some() {}
+ self.unread.clear();
         if self.is_over(renet) {
             return false;
         }
@@ -82,7 +85,7 @@ impl Flush {
     pub fn is_over(&self, renet: &impl Renet) -> bool {
         self.time_left.is_zero()
             || !renet.is_open()
-            || (!self.expects_more && Reliability::is_flushed(renet, &self.outbox))
+            || (!self.expects_more && self.reliability.is_flushed(renet, &self.outbox))
     }
 
     /// Gives up if the peer has been silent for longer than `patience`.

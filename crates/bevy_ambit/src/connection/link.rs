@@ -37,7 +37,6 @@ pub(crate) struct Link<'w, 's> {
     server: Option<ResMut<'w, RenetServer>>,
     client: Option<ResMut<'w, RenetClient>>,
     custom_linger: Option<Res<'w, CustomLinger>>,
-    time: Res<'w, Time<Real>>,
     commands: Commands<'w, 's>,
 }
 
@@ -84,7 +83,6 @@ impl Link<'_, '_> {
             self.transport.drain(Box::new(ServerDrain {
                 renet,
                 flushes,
-                updated: self.time.elapsed(),
             }));
         } else if !flushes.is_empty() {
             for peer in server.clients_id() {
@@ -111,7 +109,6 @@ impl Link<'_, '_> {
                 renet,
                 flush,
                 handoff,
-                updated: self.time.elapsed(),
                 is_done: false,
             }));
         }
@@ -164,7 +161,7 @@ fn flush_server(
     let goes_on = !flushes.is_empty();
     for (peer, datagram) in queues.packets.arrivals.iter() {
         if let Some(flush) = flushes.get_mut(&peer) {
-            flush.receive(&mut (&mut renet.0, peer), datagram, now);
+            flush.receive(datagram, now);
         }
     }
     queues.clear_arrivals();
@@ -178,7 +175,7 @@ fn flush_server(
         }
         goes_on
     });
-    changes.end_frame(renet, queues);
+    changes.end_frame(renet, queues, true);
     goes_on
 }
 
@@ -190,7 +187,7 @@ fn flush_client(
 ) -> bool {
     let PacketQueues { arrivals, departures } = &mut queues.packets;
     for (_, datagram) in arrivals.iter() {
-        flush.receive(&mut renet.0, datagram, now);
+        flush.receive(datagram, now);
     }
     arrivals.clear();
     departures.clear();

@@ -14,6 +14,7 @@ pub(crate) mod events;
 pub(crate) mod flush;
 pub(crate) mod link;
 pub(crate) mod reliability;
+pub(crate) mod renet;
 pub(crate) mod server;
 
 use bevy::prelude::*;
@@ -33,7 +34,7 @@ impl Plugin for ConnectionPlugin {
     fn build(&self, app: &mut App) {
         use AmbitSystems::*;
         if !app.is_plugin_added::<RenetServerPlugin>() {
-            app.add_plugins(RenetServerPlugin);
+            app.add_plugins(server::peers::in_place_of_renets_plugin);
         }
         if !app.is_plugin_added::<RenetClientPlugin>() {
             app.add_plugins(RenetClientPlugin);

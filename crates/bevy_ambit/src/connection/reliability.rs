@@ -1,177 +1,88 @@
-//! The reliability layer of one connection: it checks what goes into renet, and sends only what must go.
+//! One connection's two channels: in Ambit's own bundles, or through renet if the transport talks to that.
 
-use std::{collections::VecDeque, ops::RangeInclusive, time::Duration};
+use std::time::Duration;
 
 use ambit_core::{
     congestion::SharedCongestion,
-    reliable::{self, AckHistory, RESEND_TIME, ReliableSender},
+    reliable::{self, Receiver, Sender},
     wire::{
         Malformed,
         bundle::{Bundler, Part},
-        filter::{RenetPacket, classify, classify_with, sequences, trim_ack},
+        renet::{Packet, RenetPacket},
     },
 };
-use bevy_renet::renet::{Bytes, RenetClient, RenetServer};
 
-use super::channels::{CHANNEL_BYTES, Channel, Outbox};
-use crate::{io::quiet::quietly, shared::role::DisconnectReason};
-
-/// renet remembers every packet until it is next asked to send, so it is asked after this many.
-const MAX_UNPOLLED: u32 = 64;
-
-/// renet's state for one connection, on either side.
-pub(crate) trait Renet {
-    fn available(&self) -> usize;
-    fn send(&mut self, channel: Channel, message: Vec<u8>);
-    fn take_packets(&mut self) -> Vec<Vec<u8>>;
-    fn process(&mut self, packet: &[u8]);
-    fn is_open(&self) -> bool;
-    fn receive(&mut self, channel: Channel) -> Option<Bytes>;
-
-    /// Whether a reliable message has been sent and not acknowledged.
-    fn awaits_acks(&self) -> bool {
-        self.unacknowledged() > 0
-    }
-
-    /// The bytes of such messages.
-    fn unacknowledged(&self) -> usize {
-        CHANNEL_BYTES.saturating_sub(self.available())
-    }
-}
-
-impl Renet for RenetClient {
-    fn available(&self) -> usize {
-        self.channel_available_memory(Channel::Reliable)
-    }
-
-    fn send(&mut self, channel: Channel, message: Vec<u8>) {
-        self.send_message(channel, message);
-    }
-
-    fn take_packets(&mut self) -> Vec<Vec<u8>> {
-        self.get_packets_to_send()
-    }
-
-    fn process(&mut self, packet: &[u8]) {
-        self.process_packet(packet);
-    }
-
-    fn is_open(&self) -> bool {
-        self.is_connected()
-    }
-
-    fn receive(&mut self, channel: Channel) -> Option<Bytes> {
-        self.receive_message(channel)
-    }
-}
-
-/// With a peer's id. One that has just been removed has no room, sends nothing and reads nothing.
-impl Renet for (&mut RenetServer, u64) {
-    fn available(&self) -> usize {
-        self.0.channel_available_memory(self.1, Channel::Reliable)
-    }
-
-    fn send(&mut self, channel: Channel, message: Vec<u8>) {
-        self.0.send_message(self.1, channel, message);
-    }
-
-    fn take_packets(&mut self) -> Vec<Vec<u8>> {
-        self.0.get_packets_to_send(self.1).unwrap_or_default()
-    }
-
-    fn process(&mut self, packet: &[u8]) {
-        _ = self.0.process_packet_from(packet, self.1);
-    }
-
-    fn is_open(&self) -> bool {
-        self.0.is_connected(self.1)
-    }
-
-    fn receive(&mut self, channel: Channel) -> Option<Bytes> {
-        self.0.receive_message(self.1, channel)
-    }
-}
+use super::{
+    channels::{Channel, Outbox},
+    renet::Renet,
+};
 
 #[derive(Default)]
 pub(crate) struct Reliability {
     /// Whether its packets pass through here. If not, its transport talks to renet directly.
-    pub is_used: bool,
-    /// How many reliable messages have been read.
-    pub read: u64,
-    /// How far ahead of those the peer's reliable messages may be.
-    most_ahead: Option<u64>,
-    has_unread: bool,
-    owes_ack: bool,
-    unpolled: u32,
-    /// When each batch of reliable messages should be repeated, unless it has been acknowledged.
-    resends: VecDeque<Duration>,
+    pub is_bundled: bool,
     /// The connection's one view of its link. A server shares it with the client's viewer.
     pub congestion: SharedCongestion,
-    sender: ReliableSender,
-    ack_history: AckHistory,
+    sender: Sender,
+    receiver: Receiver,
+    /// Acknowledgements that do not pass through here show only in what renet still holds.
+    renet_holds_messages: bool,
 }
 
 impl Reliability {
-    pub fn new(is_used: bool, most_ahead: u64) -> Self {
-        Self { is_used, most_ahead: Some(most_ahead), ..Self::default() }
+    pub fn new(is_bundled: bool) -> Self {
+        Self { is_bundled, ..Self::default() }
     }
 
-    /// Gives renet a packet, unless it would mishandle it. Then the connection must end.
-    pub fn admit(
+    /// Takes a part of a datagram, and gives `deliver` the messages that can now be read. After an error, the connection
+    /// must end.
+    pub fn receive(
         &mut self,
-        renet: &mut impl Renet,
-        packet: &[u8],
+        part: Part,
         now: Duration,
+        mut deliver: impl FnMut(Channel, &[u8]),
     ) -> Result<(), Malformed> {
-        let sort = classify(packet)?;
-        if let RenetPacket::Reliable { last_message } = sort {
-            if self.most_ahead.is_some_and(|most| last_message.saturating_sub(self.read) > most) {
-                return Err(Malformed("a reliable message is too far ahead"));
+        let packet = match part {
+            Part::Renet(packet) => Packet::open(packet)?,
+            Part::Message(message) => {
+                deliver(Channel::Unreliable, message);
+                return Ok(());
             }
-            self.owes_ack = true;
-        }
-        self.has_unread |= sort != RenetPacket::Ack;
-        self.unpolled = self.unpolled.saturating_add(1);
-        quietly(|| renet.process(packet));
-        if let Ok((number, acknowledged)) = sequences(packet) {
-            self.ack_history.handle_packet(number);
-            if let Some(latest) = acknowledged {
-                let mut congestion = self.congestion.lock();
-                self.sender.handle_ack(&mut congestion, latest, now);
-                self.sender.update(&mut congestion, renet.unacknowledged(), now);
-                if !self.sender.is_waiting() {
-                    self.resends.clear();
-                }
+        };
+        match packet.sort {
+            RenetPacket::Reliable => {
+                self.receiver.handle_packet(packet, |message| deliver(Channel::Reliable, message))
+            }
+            RenetPacket::Unreliable => packet.for_each_message(|_, message| {
+                deliver(Channel::Unreliable, message);
+                Ok(())
+            }),
+            RenetPacket::Ack => {
+                self.receiver.handle_other_packet(&packet);
+                self.sender.handle_ack(packet, &mut self.congestion.lock(), now)
             }
         }
-        Ok(())
-    }
-
-    /// Whether renet may have messages from this peer. Asking renet costs far more than this does.
-    pub fn take_has_unread(&mut self) -> bool {
-        std::mem::take(&mut self.has_unread) || !self.is_used
     }
 
     /// Whether [`send`](Self::send) has anything to do, given an empty outbox.
     pub fn is_due(&self, now: Duration) -> bool {
-        self.owes_ack || self.is_poll_due(now)
+        self.owes_ack() || self.is_timer_due(now)
     }
 
     pub fn owes_ack(&self) -> bool {
-        self.owes_ack
+        self.receiver.owes_ack()
     }
 
     /// The same, but for an acknowledgement.
-    pub fn is_poll_due(&self, now: Duration) -> bool {
-        self.unpolled > MAX_UNPOLLED
-            || self.resends.front().is_some_and(|time| *time <= now)
-            // Acknowledgements that do not pass through here show only in what renet still holds.
-            || (!self.is_used && self.sender.is_waiting())
+    pub fn is_timer_due(&self, now: Duration) -> bool {
+        self.sender.is_due(now) || self.renet_holds_messages
     }
 
     /// Whether the peer has acknowledged every reliable message that was put in `outbox`.
-    pub fn is_flushed(renet: &impl Renet, outbox: &Outbox) -> bool {
-        !outbox.has_reliable() && !renet.awaits_acks()
+    pub fn is_flushed(&self, renet: &impl Renet, outbox: &Outbox) -> bool {
+        let is_waiting =
+            if self.is_bundled { self.sender.is_waiting() } else { renet.unacknowledged() > 0 };
+        !outbox.has_reliable() && !is_waiting
     }
 
     /// About how much later than on an idle link a reliable message put in `outbox` would arrive.
@@ -187,121 +98,42 @@ impl Reliability {
         mut out: Bundler,
         now: Duration,
     ) -> usize {
+        if !self.is_bundled {
+            return self.send_through_renet(renet, outbox, now);
+        }
         let mut bytes = 0;
         if outbox.has_reliable() || self.is_due(now) {
-            bytes += self.send_reliable(renet, outbox, &mut out, now);
+            let next = || outbox.pop_reliable().inspect(|chunk| bytes += chunk.len());
+            self.sender.send(next, &mut self.congestion.lock(), &mut out, now);
+            self.receiver.send_ack(&mut out);
         }
         outbox.drain_unreliable(|message| {
             bytes += message.len();
-            if self.is_used {
-                out.add(Part::Message(message));
-            } else {
-                renet.send(Channel::Unreliable, message.to_vec());
-            }
+            out.add(Part::Message(message));
         });
         bytes
     }
 
-    fn send_reliable(
+    fn send_through_renet(
         &mut self,
         renet: &mut impl Renet,
         outbox: &mut Outbox,
-        out: &mut Bundler,
         now: Duration,
     ) -> usize {
-        let congestion = &mut *self.congestion.lock();
-        self.sender.update(congestion, renet.unacknowledged(), now);
-        let mut must_poll = self.owes_ack || self.unpolled > MAX_UNPOLLED;
-        while self.resends.pop_front_if(|time| *time <= now).is_some() {
-            must_poll |= self.sender.is_waiting();
-        }
-        let mut polled = Polled::default();
-        // Repeats are taken first, so that none shares a packet with a new message.
-        if self.is_used && self.sender.is_waiting() && (must_poll || outbox.has_reliable()) {
-            polled
-                .take(renet, out, |messages| self.sender.try_retransmit(congestion, messages, now));
-            must_poll = false;
-            self.unpolled = 0;
-        }
-        let mut bytes = 0;
-        while let Some(chunk) =
-            outbox.pop_reliable(|size| self.sender.try_send(congestion, size, now))
+        let (mut congestion, mut bytes) = (self.congestion.lock(), 0);
+        congestion.update_reliable(renet.unacknowledged(), now);
+        while congestion.has_room_for_reliable()
+            && let Some(chunk) = outbox.pop_reliable()
         {
             bytes += chunk.len();
+            congestion.add_reliable(chunk.len());
             renet.send(Channel::Reliable, chunk);
         }
-        if self.is_used && (must_poll || bytes > 0) {
-            polled.take(renet, out, |_| true);
-            self.unpolled = 0;
-        }
-        // renet acknowledges every packet, its acknowledgements included, and few need that.
-        if (std::mem::take(&mut self.owes_ack) || polled.sent.is_some())
-            && let Some(ack) = polled.ack
-        {
-            out.add(Part::Renet(&trim_ack(&ack, self.ack_history.take_floor()).unwrap_or(ack)));
-        }
-        let mut wake_after = |wait| {
-            let place = self.resends.partition_point(|time| *time <= now + wait);
-            self.resends.insert(place, now + wait);
-        };
-        if polled.has_withheld {
-            wake_after(RESEND_TIME);
-        }
-        if let Some(sent) = polled.sent {
-            self.sender.handle_sent_packets(sent, now);
-            wake_after(reliable::retransmission_timeout(congestion, now));
-        }
+        self.renet_holds_messages = renet.unacknowledged() > 0;
+        outbox.drain_unreliable(|message| {
+            bytes += message.len();
+            renet.send(Channel::Unreliable, message.to_vec());
+        });
         bytes
-    }
-}
-
-/// What renet has offered in one frame.
-#[derive(Default)]
-struct Polled {
-    /// The numbers of the first packet of messages that went, and of the last packet of any sort.
-    sent: Option<RangeInclusive<u64>>,
-    has_withheld: bool,
-    /// The latest, which covers any before it.
-    ack: Option<Vec<u8>>,
-}
-
-impl Polled {
-    /// Sends the packets that `may_go`, given the number and the size of each of their messages.
-    fn take(
-        &mut self,
-        renet: &mut impl Renet,
-        out: &mut Bundler,
-        mut may_go: impl FnMut(&[(u64, usize)]) -> bool,
-    ) {
-        let mut messages = Vec::new();
-        for packet in renet.take_packets() {
-            messages.clear();
-            let sort =
-                classify_with(&packet, |number, message| messages.push((number, message.len())));
-            let number = sequences(&packet).map_or(0, |numbers| numbers.0);
-            self.sent = self.sent.take().map(|sent| *sent.start()..=number);
-            if sort == Ok(RenetPacket::Ack) {
-                self.ack = Some(packet);
-            } else if may_go(&messages) {
-                self.sent.get_or_insert(number..=number);
-                out.add(Part::Renet(&packet));
-            } else {
-                self.has_withheld = true;
-            }
-        }
-    }
-}
-
-/// Says why renet has ended a connection.
-pub(crate) fn explain_disconnect(reason: bevy_renet::renet::DisconnectReason) -> DisconnectReason {
-    use bevy_renet::renet::DisconnectReason::*;
-    match reason {
-        DisconnectedByClient | DisconnectedByServer => DisconnectReason::ClosedByPeer,
-        PacketDeserialization(_) | ReceivedInvalidChannelId(_) | ReceiveChannelError { .. } => {
-            DisconnectReason::malformed(reason)
-        }
-        Transport | PacketSerialization(_) | SendChannelError { .. } => {
-            DisconnectReason::Transport(reason.to_string())
-        }
     }
 }

@@ -4,7 +4,7 @@ use std::{collections::HashMap, time::Duration};
 
 use ambit_core::wire::{
     bundle::{self, Part},
-    filter::{self, RenetPacket},
+    renet::{Packet, RenetPacket},
     state,
 };
 use bevy_ambit::{NetId, transport::PeerId};
@@ -69,7 +69,7 @@ impl Losses {
                 Part::Message(message) => messages.push(message),
                 Part::Renet(packet) => {
                     let is_reliable =
-                        matches!(filter::classify(packet), Ok(RenetPacket::Reliable { .. }));
+                        Packet::open(packet).is_ok_and(|it| it.sort == RenetPacket::Reliable);
                     if is_reliable && !arrives {
                         self.reliable.push(now);
                     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ambit_core::wire::{
     Malformed,
-    bundle::{self, Part},
+    bundle,
     messages::{Pong, Refused, Welcome},
     packet_buffer::PacketBuffer,
 };
@@ -22,7 +22,7 @@ use crate::{
     connection::{
         channels::Channel,
         events::{Client, Connected, LocalClient, Reconnected},
-        reliability::explain_disconnect,
+        renet::explain_disconnect,
     },
     io::{packets::ClientQueues, transport::LastSession},
     shared::{
@@ -74,44 +74,43 @@ fn read_packets(
 ) -> (PacketBuffer<Channel>, Handled) {
     if queues.is_open && renet.is_connecting() {
         renet.set_connected();
-        session.reliability.is_used = true;
+        session.reliability.is_bundled = true;
     }
     let arrivals = std::mem::take(&mut queues.packets.arrivals);
     session.unanswered_bytes += arrivals.size();
+    // Any datagram shows that the link works, even one that only acknowledges.
+    let mut has_heard = !arrivals.is_empty();
+    let (mut chunks, mut unreliable) = (PacketBuffer::default(), PacketBuffer::default());
+    let mut keep = |channel, bytes: &[u8]| {
+        stats.payload_bytes_received += bytes.len() as u64;
+        if channel == Channel::Reliable { &mut chunks } else { &mut unreliable }.push((), bytes);
+    };
+    let mut parts = arrivals.iter().flat_map(|(_, datagram)| bundle::parts(datagram));
+    let received =
+        parts.try_for_each(|part| session.reliability.receive(part?, time.elapsed(), &mut keep));
+    for channel in [Channel::Reliable, Channel::Unreliable] {
+        while let Some(bytes) = renet.receive_message(channel) {
+            has_heard = true;
+            keep(channel, &bytes);
+        }
+    }
+    if has_heard {
+        session.note_sign_of_life();
+    }
+    // Commits go first, so that the state which waits for them need not be held.
     let mut messages = PacketBuffer::default();
-    let mut read = || -> Result<(), Malformed> {
-        let mut unreliable = Vec::new();
-        for part in arrivals.iter().flat_map(|(_, datagram)| bundle::parts(datagram)) {
-            match part? {
-                Part::Renet(packet) => {
-                    session.reliability.admit(&mut renet.0, packet, time.elapsed())?
-                }
-                Part::Message(message) => unreliable.push(message),
-            }
-        }
-        // Any datagram shows that the link works, even one that only acknowledges.
-        if !arrivals.is_empty() {
-            session.note_sign_of_life();
-        }
-        // Commits go first, so that the state which waits for them need not be held.
-        for channel in [Channel::Reliable, Channel::Unreliable] {
-            while let Some(bytes) = renet.receive_message(channel) {
-                stats.payload_bytes_received += bytes.len() as u64;
-                session.note_sign_of_life();
-                if channel == Channel::Unreliable {
-                    messages.push(channel, &bytes);
-                } else if let Some(whole) = session.reassembler.push(&bytes)? {
-                    messages.push(channel, &whole);
-                }
-            }
-        }
-        for message in unreliable {
-            stats.payload_bytes_received += message.len() as u64;
-            messages.push(Channel::Unreliable, message);
+    let joined = chunks.iter().try_for_each(|((), chunk)| -> Result<(), Malformed> {
+        if let Some(whole) = session.reassembler.push(chunk)? {
+            messages.push(Channel::Reliable, &whole);
         }
         Ok(())
-    };
-    let result = read().map_err(DisconnectReason::malformed);
+    });
+    let result = joined.and(received).map_err(DisconnectReason::malformed);
+    if result.is_ok() {
+        for ((), message) in unreliable.iter() {
+            messages.push(Channel::Unreliable, message);
+        }
+    }
     (messages, result)
 }
 

@@ -53,9 +53,9 @@ pub(crate) fn send_to_server(
     // Whatever no transport has taken is lost.
     queues.packets.departures.clear();
     let outbox = session.migration.direct.as_mut().unwrap_or(&mut session.outbox);
-    let can_wait = session.reliability.is_used
+    let can_wait = session.reliability.is_bundled
         && !outbox.is_urgent()
-        && !session.reliability.is_poll_due(now)
+        && !session.reliability.is_timer_due(now)
         && session.unanswered_bytes < MOST_UNANSWERED_BYTES;
     let has_acks = !outbox.is_empty() || session.reliability.owes_ack();
     if can_wait && (!has_acks || session.coalescing.poll_wait(&CLIENT, now, time.delta())) {

@@ -35,9 +35,6 @@ const LINGER: Duration = Duration::from_secs(2);
 const REFUSAL_REPEATS: usize = 3;
 /// How long it is kept after the last of those, so that the end does not overtake them.
 const LAST_LINGER: Duration = Duration::from_secs(1);
-/// How far ahead of what has been read a client's reliable messages may be. renet counts only their
-/// bytes, and a tiny one takes far more than that to hold.
-const MAX_MESSAGES_AHEAD: u64 = 1 << 14;
 
 /// Despawning its entity disconnects the peer.
 #[derive(Component)]
@@ -91,7 +88,7 @@ impl Connection {
             redirects: 0,
             barrier: None,
             id,
-            reliability: Reliability::new(is_bundled, MAX_MESSAGES_AHEAD),
+            reliability: Reliability::new(is_bundled),
             coalescing: Coalescing::default(),
             fault: None,
             player,
@@ -164,7 +161,7 @@ impl Connection {
         }
         overdue >= linger
             || (self.barrier.is_none()
-                && Reliability::is_flushed(&(&mut renet.0, self.id), &self.outbox))
+                && self.reliability.is_flushed(&(&mut renet.0, self.id), &self.outbox))
     }
 
     /// Takes what may still go to the peer once the session has ended.

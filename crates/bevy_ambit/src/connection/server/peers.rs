@@ -1,19 +1,19 @@
 //! Keeps renet's peers in step with the transport's, and a [`Connection`] for each.
 
 use bevy::{platform::collections::HashMap, prelude::*};
-use bevy_renet::{RenetServer, RenetServerEvent, renet::ServerEvent};
+use bevy_renet::{RenetReceive, RenetServer, RenetServerEvent, RenetServerPlugin, renet::ServerEvent};
 
 use super::{
     connection::{Connection, Connections},
     leaving::end_connection,
 };
 use crate::{
-    connection::{link::CustomLinger, reliability::explain_disconnect},
+    connection::{link::CustomLinger, renet::explain_disconnect},
     io::{
         packets::{PeerEvent, ServerQueues},
         token::PlayerId,
     },
-    shared::{role::DisconnectReason, settings::AmbitSettings, steps::as_step},
+    shared::{role::DisconnectReason, schedule::AmbitSystems, settings::AmbitSettings, steps::as_step},
 };
 
 /// How many connections there may be beyond `max_clients`, joining or being refused.
@@ -27,17 +27,43 @@ pub(crate) struct PeerChanges {
     /// The closed peers that renet keeps for this frame, so that their last packets are read.
     closing: Vec<u64>,
     reasons: HashMap<u64, DisconnectReason>,
+    /// Whether any peer has come by a transport that talks to renet directly.
+    has_direct_peers: bool,
 }
 
 impl PeerChanges {
     /// Removes the peers whose last packets have been read, and tells the transport whom to hang up on.
-    pub fn end_frame(&mut self, renet: &mut RenetServer, queues: &mut ServerQueues) {
+    ///
+    /// Finding those visits every peer, so it is left out unless renet `has_changed` or some are known.
+    pub fn end_frame(&mut self, renet: &mut RenetServer, queues: &mut ServerQueues, has_changed: bool) {
+        if !has_changed && self.closing.is_empty() && queues.hang_ups.is_empty() {
+            return;
+        }
         for peer in self.closing.drain(..) {
             renet.remove_connection(peer);
         }
         queues.hang_ups = renet.disconnections_id();
         // renet lists them in an order that differs from run to run.
         queues.hang_ups.sort_unstable();
+    }
+}
+
+/// `RenetServerPlugin` visits every peer in every frame, which only a transport made for bevy_renet needs.
+pub(crate) fn in_place_of_renets_plugin(app: &mut App) {
+    let is_needed = |changes: Res<PeerChanges>| changes.has_direct_peers;
+    app.add_systems(
+        PreUpdate,
+        (
+            RenetServerPlugin::update_system
+                .run_if(resource_exists::<RenetServer>.and_then(is_needed)),
+            emit_renet_events.after(RenetReceive).before(AmbitSystems::Receive),
+        ),
+    );
+}
+
+fn emit_renet_events(If(mut renet): If<ResMut<RenetServer>>, mut commands: Commands) {
+    while let Some(event) = renet.bypass_change_detection().get_event() {
+        commands.trigger(RenetServerEvent(event));
     }
 }
 
@@ -89,6 +115,7 @@ pub(crate) fn track_connections(
     match event.0 {
         ServerEvent::ClientConnected { client_id: peer } => {
             let opened = changes.opened.remove(&peer);
+ changes.has_direct_peers |= opened.is_none();
             if lingering.is_some()
                 || connections.0.len() >= settings.max_clients.saturating_add(SPARE_CONNECTIONS)
             {

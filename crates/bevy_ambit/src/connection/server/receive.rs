@@ -6,8 +6,9 @@ use ambit_core::{
     limiter::Verdict,
     wire::{
         MAX_REQUEST_BYTES,
-        bundle::{self, Part},
+        bundle,
         messages::{Hello, Ping, Pong, Ready, WireMessage},
+ packet_buffer::PacketBuffer,
     },
 };
 use bevy::prelude::*;
@@ -46,8 +47,11 @@ pub(super) fn receive_from_clients(
     clock: Res<WorldClock>,
     time: Res<Time<Real>>,
     settings: Res<AmbitSettings>,
+    mut delivered: Local<[PacketBuffer<Entity>; 2]>,
     mut commands: Commands,
 ) {
+    // Reading changes nothing that `send_to_clients` looks for.
+    let renet = renet.bypass_change_detection();
     for batch in batches.0.values_mut() {
         batch.clear();
     }
@@ -74,17 +78,10 @@ pub(super) fn receive_from_clients(
             connection.waited = Duration::ZERO;
         }
         for part in bundle::parts(datagram) {
-            let admitted = part.and_then(|part| match part {
-                Part::Renet(packet) => {
-                    let renet = &mut (&mut renet.0, peer);
-                    connection.reliability.admit(renet, packet, time.elapsed())
-                }
-                Part::Message(bytes) => {
-                    read(entity, &mut connection, &mut commands, Channel::Unreliable, bytes);
-                    Ok(())
-                }
-            });
-            if let Err(cause) = admitted {
+            let keep = |channel, bytes: &[u8]| delivered[channel as usize].push(entity, bytes);
+            let received =
+                part.and_then(|part| connection.reliability.receive(part, time.elapsed(), keep));
+            if let Err(cause) = received {
                 connection
                     .fault
                     .get_or_insert_with(|| Box::new(DisconnectReason::malformed(cause)));
@@ -92,13 +89,20 @@ pub(super) fn receive_from_clients(
         }
     }
     queues.clear_arrivals();
+    for channel in [Channel::Unreliable, Channel::Reliable] {
+        for (entity, bytes) in delivered[channel as usize].iter() {
+            if let Ok((_, mut connection)) = connections.get_mut(entity) {
+                read(entity, &mut connection, &mut commands, channel, bytes);
+            }
+        }
+        delivered[channel as usize].clear();
+    }
 
     for (entity, connection) in &mut connections {
         let connection = connection.into_inner();
-        if connection.reliability.take_has_unread() {
+        if !connection.reliability.is_bundled {
             for channel in [Channel::Unreliable, Channel::Reliable] {
                 while let Some(bytes) = renet.receive_message(connection.id, channel) {
-                    connection.reliability.read += u64::from(channel == Channel::Reliable);
                     read(entity, connection, &mut commands, channel, &bytes);
                 }
             }
@@ -106,7 +110,7 @@ pub(super) fn receive_from_clients(
         let waited = connection.waited;
         connection.waited += time.delta().min(LONGEST_STEP);
         let reason = match connection.fault.take() {
-            _ if connection.poll_closed(&mut renet, clock.now(), settings.linger) => {
+            _ if connection.poll_closed(renet, clock.now(), settings.linger) => {
                 DisconnectReason::Requested
             }
             _ if connection.is_closing() => continue,

@@ -26,6 +26,8 @@ pub(crate) fn send_to_clients(
     mute: Res<SendingPaused>,
 ) {
     let now = time.elapsed();
+    let has_renet_changed = renet.is_changed();
+    let renet = renet.bypass_change_detection();
     // Whatever no transport has taken is lost.
     queues.packets.departures.clear();
     let has_work = |connection: &Mut<Connection>| {
@@ -53,5 +55,5 @@ pub(crate) fn send_to_clients(
                 reliability.send(&mut (&mut renet.0, *id), outbox, out, now) as u64;
         }
     }
-    changes.end_frame(&mut renet, &mut queues);
+    changes.end_frame(renet, &mut queues, has_renet_changed);
 }
