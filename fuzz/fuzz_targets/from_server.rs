@@ -11,7 +11,8 @@ use ambit_core::{
     pose::Pose,
     tick::{clocks::PredictionClock, stream::SnapshotReceiver},
     wire::{
-        actions::{Batch, Commit},
+        actions::Batch,
+ commit::CommitRun,
         fragment::Reassembler,
         messages::{
             GameMessage, Pong, Proposal, ProposalEnded, Redirect, Refused, Welcome, WireMessage,
@@ -56,8 +57,8 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<&[u8]>| {
         if let Ok(Pong { sent, server }) = Pong::decode(message) {
             clock.handle_pong(Duration::from_micros(sent), Duration::from_micros(server), now);
         }
-        let handled = match Commit::decode(message) {
-            Ok(mut commit) => inbox.handle_commit(&mut commit),
+        let handled = match CommitRun::decode(message) {
+            Ok(mut run) => run.0.iter_mut().try_for_each(|commit| inbox.handle_commit(commit)),
             Err(_) if state::is_state(message) => inbox.handle_state(message),
             Err(_) => Ok(()),
         };

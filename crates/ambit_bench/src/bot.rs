@@ -12,8 +12,9 @@ use ambit_core::{
     motion::Segment,
     wire::{
         MAX_REQUEST_BYTES,
-        actions::{ActionRequest, Commit},
+        actions::ActionRequest,
         bundle::{self, Bundler, Part},
+ commit::CommitRun,
         
         fragment::{self, Reassembler},
         messages::{GameMessage, Hello, Introduction, Ping, Pong, Welcome, WireMessage},
@@ -189,9 +190,10 @@ impl Bot {
         }
         if let Ok(Pong { sent, server }) = Pong::decode(message) {
             self.clock.handle_pong(Duration::from_micros(sent), Duration::from_micros(server), now);
-        } else if message.first() == Some(&Commit::TAG) {
-            let mut commit = Commit::decode(message).expect("the server sends sound commits");
-            self.inbox.handle_commit(&mut commit).expect("the server sends sound commits");
+        } else if message.first() == Some(&CommitRun::TAG) {
+            for mut commit in CommitRun::decode(message).expect("the server sends sound commits").0 {
+                self.inbox.handle_commit(&mut commit).expect("the server sends sound commits");
+            }
         } else {
             Welcome::decode(message)
                 .expect("a bot is sent only state, commits, pongs and a welcome");

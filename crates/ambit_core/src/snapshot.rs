@@ -100,6 +100,11 @@ impl Value {
         }
     }
 
+    /// Its segment, if every viewer may see that.
+    pub(crate) fn public_segment(&self) -> Option<&Segment> {
+        self.segment().filter(|_| self.audience == Audience::Everyone)
+    }
+
     pub(crate) fn segment(&self) -> Option<&Segment> {
         match &self.measure {
             Measure::Motion(segment) => Some(segment),

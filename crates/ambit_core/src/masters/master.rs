@@ -31,6 +31,10 @@ pub(crate) struct Master {
     /// at that round has been stale since then.
     pub first_change: FirstChange,
     pub latest: Latest,
+    /// How many rounds there had been when a commit last wrote to it for all its viewers. `u64::MAX` if none has.
+    pub committed_after_round: u64,
+    /// How many of its values a value bound measures, other than a motion that every viewer may see.
+    pub other_measures: u16,
     pub profile: InterestProfile,
     pub children: Vec<Row>,
     /// `None` until it is placed.

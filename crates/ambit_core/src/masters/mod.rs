@@ -33,15 +33,17 @@ pub(crate) use self::{
     index::{Body, Subset},
     master::{FirstChange, Master},
     place::{MAX_DEPTH, Scope},
-    placement::LastLocation,
+    
 };
-use crate::{Key, Kind, NetId, Version, model::HashMap};
+use crate::{Key, Kind, NetId, Version, model::HashMap, motion::CompactSegment};
 
 /// Every master on a server.
 #[derive(Default)]
 pub struct Masters {
     rows: Vec<Option<Master>>,
     free: Vec<Row>,
+    /// By row, the last published motion, if every viewer may see it.
+    motions: Vec<CompactSegment>,
     /// The rows of those despawned since the last round. Viewers find a despawn by its row, so these
     /// are not reused before the next.
     vacated: Vec<Row>,
@@ -109,6 +111,8 @@ impl Masters {
             changed_ticks: 0,
             first_change: FirstChange::default(),
             latest: Latest::NONE,
+ committed_after_round: u64::MAX,
+ other_measures: 0,
             last_change: None,
             unpublished: SmallVec::new(),
             refused: Vec::new(),
@@ -131,6 +135,9 @@ impl Masters {
         self.unlist_row(row);
         self.pending.mark(row, VISIBILITY_DIRTY);
         let mut master = self.rows[row.0 as usize].take()?;
+        if let Some(motion) = self.motions.get_mut(row.0 as usize) {
+            *motion = CompactSegment::NONE;
+        }
         if let Some(log) = &mut self.log {
             log.push((master.id, Kind::EXISTS));
         }
@@ -169,6 +176,18 @@ impl Masters {
 
     pub(crate) fn get(&self, row: Row) -> Option<&Master> {
         self.rows[row.0 as usize].as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn motion(&self, row: Row) -> CompactSegment {
+        self.motions.get(row.0 as usize).copied().unwrap_or(CompactSegment::NONE)
+    }
+
+    /// Notes that a commit writes to a master for all its viewers. Its later records will wait for that commit.
+    pub fn note_commit(&mut self, row: Row) {
+        if let Some(master) = &mut self.rows[row.0 as usize] {
+            master.committed_after_round = self.round;
+        }
     }
 
     /// Adds a key to the [`log`](Self::log) although it has not changed.

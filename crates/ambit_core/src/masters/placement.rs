@@ -5,24 +5,11 @@ use glam::Vec3;
 use super::{
     Masters,
     dirty::VISIBILITY_DIRTY,
-    forest::Influence,
+    
     index::{Body, Subset},
     place::{InterestProfile, MAX_DEPTH, Place, Row, Scope},
 };
 use crate::{Kind, NetId};
-
-/// Where the last round found a master.
-pub(crate) enum LastLocation {
-    /// It did not exist yet.
-    NotYetInserted,
-    /// It has no position, or has been placed anew since.
-    Unknown,
-    At {
-        root: Row,
-        position: Vec3,
-        influence: Influence,
-    },
-}
 
 impl Masters {
     /// Says where a master is now.
@@ -109,25 +96,6 @@ impl Masters {
     /// How much nearer than it is a master counts as being.
     pub fn aura(&self, row: Row) -> f32 {
         self.index.get(row.0).map_or(0.0, |entry| entry.influence.aura)
-    }
-
-    pub(crate) fn last_location(&self, row: Row) -> LastLocation {
-        if self.get(row).is_none_or(|master| master.inserted_in_round == self.round) {
-            return LastLocation::NotYetInserted;
-        }
-        let parent = |row: &Row| match self.get(*row)?.place {
-            Some(Place::ChildOf(parent)) => Some(parent),
-            _ => None,
-        };
-        let mut lineage = std::iter::successors(Some(row), parent).take(MAX_DEPTH);
-        let root = lineage
-            .try_fold(row, |_, row| (self.pending.get(row) & VISIBILITY_DIRTY == 0).then_some(row));
-        let found = root.and_then(|root| Some((root, self.index.get(root.0)?)));
-        found.map_or(LastLocation::Unknown, |(root, entry)| LastLocation::At {
-            root,
-            position: self.index.last_position(root.0),
-            influence: entry.influence,
-        })
     }
 
     /// The top of a master's hierarchy, which may be the master itself.

@@ -35,6 +35,13 @@ pub fn in_range(point: Vec3) -> bool {
     point.abs().cmple(Vec3::splat(MAX_COORDINATE)).all()
 }
 
+/// To the nearest whole numbers. `DVec3::round` calls the C library on most processors, which is far slower.
+#[inline]
+fn round(vector: DVec3) -> I64Vec3 {
+    // With exactly a half, the sum of the number just below that would round up.
+    (vector + DVec3::splat(0.5_f64.next_down()).copysign(vector)).as_i64vec3()
+}
+
 /// Constant velocity from an origin, between two times.
 ///
 /// Its velocity and its length are in game time, which passes at its [`Rate`]. Every other time is
@@ -63,7 +70,7 @@ impl Segment {
         let lead = (time - Duration::from_millis(start_ms)).as_secs_f64();
         let coarse_steps = POSITION_STEPS / COARSE as f64;
         let origin = position.as_dvec3() - velocity.as_dvec3() * lead * self.rate.speed();
-        self.next((origin * coarse_steps).round() / coarse_steps, velocity, start_ms, None)
+        self.next(round(origin * coarse_steps).as_dvec3() / coarse_steps, velocity, start_ms, None)
     }
 
     /// Leaves this segment at `time`, or at its start if that is later, and moves at `velocity`
@@ -120,11 +127,11 @@ impl Segment {
     }
 
     fn next(&self, origin: DVec3, velocity: Vec3, start_ms: u64, length_ms: Option<u32>) -> Self {
-        let velocity = (velocity.as_dvec3() * VELOCITY_STEPS).round().as_i64vec3();
+        let velocity = round(velocity.as_dvec3() * VELOCITY_STEPS);
         let moves = velocity != I64Vec3::ZERO && length_ms != Some(0);
         Self {
-            origin: (origin * POSITION_STEPS).round().as_i64vec3(),
-            velocity: if moves { velocity } else { I64Vec3::ZERO },
+            origin: round(origin * POSITION_STEPS),
+ velocity: if moves { velocity } else { I64Vec3::ZERO },
             start_ms,
             length: length_ms
                 .filter(|_| moves)

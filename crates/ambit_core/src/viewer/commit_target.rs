@@ -46,6 +46,16 @@ impl CommitTarget {
         Self { needs_record: self.needs_record || is_needed, ..self }
     }
 
+    /// Whether every viewer of the master gets the same bytes, and none need note that it has.
+    pub fn is_shared(&self) -> bool {
+        self.audience == Audience::Everyone && !self.needs_record && !self.is_large()
+    }
+
+    /// Whether the value travels as a delta.
+    pub fn is_large(&self) -> bool {
+        self.large_value.is_some()
+    }
+
     /// The master's row.
     pub fn row(&self) -> Row {
         self.row

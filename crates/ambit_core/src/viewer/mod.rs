@@ -4,9 +4,12 @@
 //! Any one record therefore brings a replica fully up to its version, whatever was lost before it.
 
 mod clarity;
+mod commit_log;
 mod commit_target;
 mod content;
 mod deadline;
+mod held_motions;
+mod holders;
 mod index_list;
 mod interest;
 mod jobs;
@@ -31,6 +34,7 @@ use std::time::Duration;
 use self::{clarity::Clarity, pair::Pair, replicas::Replicas, watch_list::WatchList};
 pub use self::{
     commit_target::CommitTarget,
+ holders::{Holders, Selection, ViewChange},
     interest::{Interest, OwnedMaster, Viewpoint},
     regions::Regions,
     round::Round,
@@ -38,11 +42,12 @@ pub use self::{
     status::{InView, PairStatus, Presence},
 };
 use crate::{
-    NetId, ViewerId, Write,
+    NetId, Version, ViewerId, Write,
     budget::TokenBucket,
     congestion::SharedCongestion,
     delta::Delivery,
     masters::{Masters, Row},
+ motion::CompactSegment,
     schedule::{Reserve, Standing},
     snapshot::Audience,
     wire::{ack::Ack, actions::Introduced, commit::CommitEncoder},
@@ -101,7 +106,7 @@ impl Viewer {
     /// Acknowledges all that has been sent, for a viewer inside the server's own app.
     pub fn acknowledge_all(&mut self, now: Duration) {
         let packets = std::iter::once(0..=u64::MAX).collect();
-        self.handle_ack(&Ack { packets, commits: self.replicas.commits_sent }, now);
+        self.handle_ack(&Ack { packets, commits: self.replicas.commits.sent }, now);
     }
 
     fn pair(&self, row: Row, id: NetId) -> Option<&Pair> {
@@ -123,7 +128,7 @@ impl Viewer {
         controls: impl FnOnce() -> bool,
     ) -> bool {
         let Some(alias) = self.watch_list.alias(target.row) else { return false };
-        let next_commit = self.replicas.commits_sent + 1;
+        let next_commit = self.replicas.commits.sent + 1;
         let pair = self.replicas.get_mut(alias);
         if pair.id != target.id
             || !pair.admits(target.audience, target.audience == Audience::Controller && controls())
@@ -132,7 +137,7 @@ impl Viewer {
         }
         pair.after_commit = next_commit;
         if target.needs_record {
-            pair.forced = true;
+            pair.follows_commit = true;
             self.watch_list.wake(target.row);
         }
         true
@@ -145,12 +150,21 @@ impl Viewer {
         let coded =
             target.large_value.as_ref().and_then(|value| deltas.encode((id.0, kind), value));
         deltas.finish(Delivery::Ordered);
-        out.add(write.key, coded.as_deref().or(write.value.as_deref()), coded.is_some());
+        out.put(write.key, coded.as_deref().or(write.value.as_deref()), coded.is_some());
+    }
+
+    /// Notes that the next commit has all that is about to be published of a master at `version`. If the viewer
+    /// controls the master and lacks nothing else, no record need repeat that. Call it after including the writes.
+    pub fn spare_record(&mut self, masters: &Masters, row: Row, version: Version) {
+        let Some((alias, master)) = self.watch_list.alias(row).zip(masters.get(row)) else { return };
+        if self.replicas.get_mut(alias).take_as_sent(master, version) {
+            self.replicas.held_motions.set(alias, CompactSegment::NONE);
+        }
     }
 
     /// Counts a commit that the caller is sending.
     pub fn count_commit(&mut self) {
-        self.replicas.commits_sent += 1;
+        self.replicas.commits.sent += 1;
     }
 
     /// Brings a new master into view with the next commit. The next round keeps it or removes it.
@@ -236,10 +250,13 @@ impl Viewer {
         now: Duration,
     ) -> impl Iterator<Item = PairStatus> {
         self.replicas.is_inspected = true;
-        self.replicas.pairs.iter_mut().flatten().filter_map(move |pair| {
+        let Replicas { pairs, held_motions, .. } = &mut self.replicas;
+        (0..).zip(pairs).filter_map(move |(alias, pair)| {
+            let pair = pair.as_mut()?;
             let master = masters.get(pair.row).filter(|master| master.id == pair.id)?;
             pair.keep_values(master);
-            pair.status(master, now)
+            let divergence = held_motions.divergence(alias, masters.motion(pair.row), now.as_secs_f64());
+            pair.status(master, now, (held_motions.get(alias), divergence))
         })
     }
 }

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use super::{content::Content, pair::Pair, sent_packets::SentPackets};
+use super::{commit_log::CommitLog, held_motions::HeldMotions, content::Content, pair::Pair, sent_packets::SentPackets};
 use crate::{
     Version,
     budget::DATAGRAM_OVERHEAD,
     delta::{Delivery, Encoder},
     masters::Masters,
-    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, packet_buffer::PacketBuffer, state},
+ motion::CompactSegment,
+ wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, packet_buffer::PacketBuffer, state},
 };
 
 /// A hierarchy enters as one packet up to this size, and in parts beyond it.
@@ -37,7 +38,8 @@ pub(super) struct Packer<'a> {
     pub spent: usize,
     /// The part of `spent` that went on fragments.
     pub on_fragments: usize,
-    pub commits_acked: u64,
+    pub commits: &'a CommitLog,
+ pub held_motions: &'a mut HeldMotions,
     pub has_server_budget: bool,
     pub is_inspected: bool,
     /// The sequence number of the datagram being filled, which is the last of `packets`.
@@ -63,7 +65,7 @@ impl Packer<'_> {
         let length = self.group.records.len();
         if is_large(length) {
             let (sequence, mut packet) = (self.sent_packets.take_sequence(), Vec::new());
-            state::put_header(&mut packet, sequence, self.version);
+            state::put_header(&mut packet, sequence, self.version, self.commits.counts());
             packet.extend(std::mem::take(&mut self.group.records));
             self.sent_packets.transfers.start(
                 sequence,
@@ -77,7 +79,7 @@ impl Packer<'_> {
                 Some(sequence) => sequence,
                 None => {
                     let sequence = self.sent_packets.take_sequence();
-                    state::put_header(self.packets.start(self.label), sequence, self.version);
+                    state::put_header(self.packets.start(self.label), sequence, self.version, self.commits.counts());
                     self.spent += DATAGRAM_OVERHEAD;
                     *self.open.insert(sequence)
                 }
@@ -135,9 +137,8 @@ impl Packer<'_> {
             let pair = pair(pairs, alias);
             let master = pair.master(masters);
             let entering = pair.acked.is_none().then_some(pair.id);
-            let after_commit =
-                Some(pair.after_commit).filter(|&commit| commit > self.commits_acked);
-            state::put_record_header(&mut self.group.records, alias, entering, after_commit);
+            let wait = self.commits.counts().wait_for(self.commits.needed_by(pair, master));
+            state::put_record_header(&mut self.group.records, alias, entering, wait);
             pair.put_values(
                 master,
                 |kind, value| self.deltas.encode((alias.into(), kind), value),
@@ -153,7 +154,10 @@ impl Packer<'_> {
                 });
                 for &alias in &members[first..=nth] {
                     let pair = pairs[alias as usize].as_mut().expect("it was just written");
-                    pair.mark_sent(pair.master(masters), packet, in_transfer, self.is_inspected);
+                    let master = pair.master(masters);
+                    pair.mark_sent(master, packet, in_transfer, self.is_inspected);
+                    let is_measured = pair.measures_only_motion(master);
+                    self.held_motions.set(alias, if is_measured { masters.motion(pair.row) } else { CompactSegment::NONE });
                 }
                 first = nth + 1;
             }

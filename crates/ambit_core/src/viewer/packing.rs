@@ -11,7 +11,7 @@ use crate::{
 
 /// The members of each hierarchy that has any still entering, parents first. Whenever one of them
 /// is sent, all are, so that a client never has part of a hierarchy that is coming into view.
-fn entering_hierarchies(replicas: &mut Replicas) -> Vec<(Row, Vec<u32>)> {
+fn entering_hierarchies(replicas: &mut Replicas, masters: &Masters) -> Vec<(Row, Vec<u32>)> {
     if replicas.due.iter().all(|alias| replicas.get(*alias).hierarchy().is_none()) {
         return Vec::new();
     }
@@ -27,7 +27,8 @@ fn entering_hierarchies(replicas: &mut Replicas) -> Vec<(Row, Vec<u32>)> {
         let members: Vec<u32> = hierarchy.iter().map(|member| member.2).collect();
         if members.iter().any(|&alias| replicas.get(alias).acked.is_none()) {
             // Nor may one of them wait for a commit alone.
-            let commit = members.iter().map(|&alias| replicas.get(alias).after_commit).max();
+            let pairs = members.iter().map(|&alias| replicas.get(alias));
+            let commit = pairs.map(|pair| replicas.commits.needed_by(pair, pair.master(masters))).max();
             for &alias in &members {
                 replicas.get_mut(alias).after_commit = commit.unwrap_or(0);
             }
@@ -91,15 +92,13 @@ impl Viewer {
         label: u64,
         scratch: &mut RoundScratch,
     ) {
-        let hierarchies = entering_hierarchies(&mut self.replicas);
+        let hierarchies = entering_hierarchies(&mut self.replicas, masters);
         let Replicas {
             pairs,
             removals,
             sent_packets,
             deltas,
-            commits_sent,
-            commits_acked,
-            is_inspected,
+            commits, held_motions, is_inspected,
             ..
         } = &mut self.replicas;
         let mut packer = Packer {
@@ -113,16 +112,13 @@ impl Viewer {
             room: self.room,
             spent: 0,
             on_fragments: 0,
-            commits_acked: *commits_acked,
+            commits: &*commits, held_motions,
             has_server_budget: scratch.has_server_budget,
             is_inspected: *is_inspected,
             open: None,
         };
 
-        if removals.pack(&mut packer, *commits_sent + 1) {
-            *commits_sent += 1;
-            scratch.barriers.push(label);
-        }
+        let needs_barrier = removals.pack(&mut packer, commits.sent + 1);
 
         // In its turn a transfer has first call on half the room. It also has what updates leave.
         let mut fragments = jobs.iter().filter(|job| job.alias == FRAGMENT).count();
@@ -157,5 +153,9 @@ impl Viewer {
         }
         self.bucket.spend(packer.spent);
         scratch.totals.bytes += packer.spent;
+        if needs_barrier {
+            commits.sent += 1;
+            scratch.barriers.push(label);
+        }
     }
 }

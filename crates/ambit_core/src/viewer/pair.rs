@@ -12,10 +12,13 @@ use crate::{
     Kind, NetId, Version, ViewerId,
     delta::{self, Encoder},
     masters::{DISCONTINUITY, DirtyFlags, FirstChange, Master, Masters, Row, VALUE_DIRTY},
-    snapshot::{Audience, Slot, Snapshot, Value, VisibilityFilter},
+    motion::CompactSegment,
+snapshot::{Audience, Slot, Snapshot, Value, VisibilityFilter},
     wire::state,
     zones::{Bounds, Service, Staleness},
 };
+
+const NO_HIERARCHY: u8 = u8::MAX;
 
 /// It fills two cache lines exactly.
 #[repr(align(64))]
@@ -24,20 +27,22 @@ pub(super) struct Pair {
     pub id: NetId,
     pub limits: PackedBounds,
     pub filter: VisibilityFilter,
-    /// The top of its hierarchy, and how far below that it is. `None` if it is in none.
+    /// The top of its hierarchy, and how far below that it is. `NO_HIERARCHY` if it is in none.
     root: Row,
-    depth: Option<u8>,
+    depth: u8,
     /// The version of the latest snapshot known to have arrived.
     pub acked: MaybeVersion,
     /// The first packet that could carry this pair; earlier ones belong to an earlier stay.
     pub since_packet: u64,
     pub last_packet: u64,
-    /// The last commit that wrote to this entity.
+    /// The last commit that wrote to this entity, other than those that [the log](super::commit_log) allows for.
     pub after_commit: u64,
     /// The viewer may hold a replica, so it must be told when the entity leaves.
     pub announced: bool,
     /// Due whatever the bounds say.
     pub forced: bool,
+    /// The same, because a commit has given the viewer a value that the bounds cannot be measured from.
+    pub follows_commit: bool,
     /// Its last record is not worth sending again.
     pub expendable: bool,
     /// This round has found it due, and has not sent it yet.
@@ -64,8 +69,19 @@ pub(super) enum Verdict {
     /// Until the master changes.
     Current,
     /// It is behind, but not due for this long, unless by a change that no bound measures.
-    CanWait(Duration),
+    CanWait(Duration, WaitsOn),
     Due,
+}
+
+/// What else could make a waiting pair due.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum WaitsOn {
+    /// Nothing: a time bound will, so it may as well go a little early.
+    Time,
+    /// Its motion may pass the value bound.
+    Motion,
+    /// The wait itself allows for all that could.
+    Nothing,
 }
 
 /// What separates the snapshot that a viewer was sent from the master's.
@@ -86,13 +102,13 @@ impl Pair {
             limits: PackedBounds::new(Bounds::EVERY_CHANGE, Service::AT_ONCE, true),
             filter: VisibilityFilter { viewer, zone: u8::MAX, controls: false },
             root: row,
-            depth: None,
+            depth: NO_HIERARCHY,
             acked: MaybeVersion::NONE,
             since_packet,
             last_packet: 0,
             after_commit: 0,
             announced: false,
-            forced: true,
+            forced: true, follows_commit: false,
             expendable: false,
             due: false,
             in_transfer: false,
@@ -117,7 +133,7 @@ impl Pair {
 
     /// For a member of a hierarchy, its root and how far below that it is.
     pub fn hierarchy(&self) -> Option<(Row, u8)> {
-        self.depth.map(|depth| (self.root, depth))
+        (self.depth != NO_HIERARCHY).then_some((self.root, self.depth))
     }
 
     /// The index of its zone, which is 0 if distance does not matter to it.
@@ -136,7 +152,7 @@ impl Pair {
     pub fn observe(&mut self, relevance: &Relevance, master: &Master, next_packet: u64) {
         self.limits = PackedBounds::new(relevance.bounds, relevance.service, relevance.settles);
         self.root = relevance.hierarchy.map_or(self.row, |(root, _)| root);
-        self.depth = relevance.hierarchy.map(|(_, depth)| depth);
+        self.depth = relevance.hierarchy.map_or(NO_HIERARCHY, |(_, depth)| depth.min(NO_HIERARCHY - 1));
         self.zone = relevance.zone;
         // It goes inwards at a zone's edge and outwards past the margin, so components do not flicker.
         let zone = self.filter.zone.max(relevance.zone_with_margin).min(relevance.zone);
@@ -205,6 +221,32 @@ impl Pair {
         values + if self.acked.is_none() { 4 } else { 1 }
     }
 
+    /// Whether it has a value bound, and that measures nothing but the motion. The [held
+    /// motions](super::held_motions) then stand in for the values that were sent.
+    pub fn measures_only_motion(&self, master: &Master) -> bool {
+        self.limits.bounds().value.is_some() && master.other_measures == 0
+    }
+
+    /// Whether it was last sent the master's present version.
+    pub fn has_been_sent(&self, master: &Master) -> bool {
+        self.sent == master.version.into()
+    }
+
+    /// See [`Viewer::spare_record`](super::Viewer::spare_record). Returns whether it did.
+    pub fn take_as_sent(&mut self, master: &Master, version: Version) -> bool {
+        let is_spared = self.id == master.id
+            && self.filter.controls
+            && !self.acked.is_none()
+            && self.sent >= master.version.into()
+            && master.version < version;
+        if is_spared {
+            self.sent = version.into();
+            self.sent_values = None;
+            self.follows_commit = false;
+        }
+        is_spared
+    }
+
     /// The divergence is worked out only if there is a time to measure it at. Without the values
     /// that were sent, it is infinite.
     fn difference(&self, sent: Version, current: &Snapshot, at: Option<Duration>) -> Difference {
@@ -244,29 +286,40 @@ impl Pair {
     }
 
     /// Must be asked in the round after a current pair's master changes, to note when it fell behind.
-    pub fn judge(&mut self, master: &Master, dirty: DirtyFlags, round: &Round) -> Verdict {
-        let unless_forced = |forced, verdict| if forced { Verdict::Due } else { verdict };
+    /// `motion_divergence` matters only if it [measures only motion](Self::measures_only_motion).
+    pub fn judge(
+        &mut self,
+        master: &Master,
+        dirty: DirtyFlags,
+        round: &Round,
+        motion_divergence: f32,
+    ) -> Verdict {
+        let is_forced = self.forced || self.follows_commit;
+        let unless_forced = |verdict| if is_forced { Verdict::Due } else { verdict };
         let bounds @ Bounds { time, sequence, value } = self.limits.bounds();
-        let Some(sent) = self.sent.get().filter(|sent| *sent != master.version) else {
-            if value.is_some() {
+        let measures_values = value.is_some() && master.other_measures > 0;
+        let Some(sent) = self.sent.get().filter(|sent| *sent < master.version) else {
+            if measures_values {
                 self.keep_values(master);
             }
-            return unless_forced(self.forced, Verdict::Current);
+            return unless_forced(Verdict::Current);
         };
-        // Only the time bound says in advance when it will be due, and it needs no look at the values.
-        let is_timed_only = !self.limits.settles && sequence.is_none() && value.is_none();
         let mut difference = Difference::default();
-        let needs_values = !is_timed_only && bounds != Bounds::EVERY_CHANGE;
+        let needs_values = (self.limits.settles || sequence.is_some() || measures_values)
+            && bounds != Bounds::EVERY_CHANGE;
         if needs_values
             || dirty & DISCONTINUITY != 0
             || (dirty & VALUE_DIRTY == 0 && !self.is_behind)
         {
-            difference = self.difference(sent, &master.snapshot, value.map(|_| round.now));
+            difference = self.difference(sent, &master.snapshot, measures_values.then_some(round.now));
             if difference.quiet_since.is_none() {
                 self.is_behind = false;
                 self.rounds_deferred = 0;
-                return unless_forced(self.forced, Verdict::Current);
+                return unless_forced(Verdict::Current);
             }
+        }
+        if !measures_values {
+            difference.divergence = motion_divergence;
         }
         if !std::mem::replace(&mut self.is_behind, true) {
             self.behind_since = master.first_change;
@@ -275,20 +328,28 @@ impl Pair {
         // It is due in the last round before the bound would be passed.
         let time_left =
             time.map(|limit| limit.saturating_sub(staleness.time.saturating_add(round.interval)));
-        let has_settled =
-            |since| self.limits.settles && round.now.saturating_sub(since) >= round.settle;
-        let is_due = self.forced
+        // Later changes can only put that off.
+        let settles_in = difference.quiet_since.filter(|_| self.limits.settles).map(|since| round.settle.saturating_sub(round.now.saturating_sub(since)));
+        let wait = time_left.into_iter().chain(settles_in).min();
+        let is_due = is_forced
             || self.rounds_deferred > 0
             || difference.structural
             || bounds == Bounds::EVERY_CHANGE
-            || time_left == Some(Duration::ZERO)
-            || difference.quiet_since.is_some_and(has_settled)
+            || wait == Some(Duration::ZERO)
             || sequence.is_some_and(|limit| staleness.sequence > limit)
             || value.is_some_and(|limit| staleness.value > limit);
-        unless_forced(
-            is_due,
-            Verdict::CanWait(time_left.filter(|_| is_timed_only).unwrap_or_default()),
-        )
+        match wait {
+            _ if is_due => Verdict::Due,
+            Some(wait) if sequence.is_none() && !measures_values => {
+                let waits_on = match value {
+                    Some(_) => WaitsOn::Motion,
+                    None if self.limits.settles => WaitsOn::Nothing,
+                    None => WaitsOn::Time,
+                };
+                Verdict::CanWait(wait, waits_on)
+            }
+            _ => Verdict::CanWait(Duration::ZERO, WaitsOn::Nothing),
+        }
     }
 
     /// Whether it is behind by what changed between two rounds, and by nothing since. The change may
@@ -325,25 +386,29 @@ impl Pair {
                 !self.acked.is_none() && (self.expendable || self.acked == self.sent);
             let mut carried = slots.iter().filter(|slot| self.acked < slot.version.into());
             self.expendable = carries_nothing_else
-                && !self.forced
+                && !(self.forced || self.follows_commit)
                 && carried.all(|slot| slot.expendable && self.sent >= slot.discontinuity_at.into());
             self.had_private |=
                 slots.iter().any(|slot| slot.audience == Audience::Only(self.filter.viewer));
         }
-        let needs_values = self.limits.bounds().value.is_some() || is_inspected;
+        let needs_values = (self.limits.bounds().value.is_some() && master.other_measures > 0) || is_inspected;
         self.sent = master.version.into();
         self.sent_values = needs_values.then(|| master.snapshot.clone());
         self.last_packet = packet;
         self.in_transfer = in_transfer;
         self.announced = true;
         self.due = false;
-        self.forced = false;
+        self.forced = false; self.follows_commit = false;
         self.is_behind = false;
     }
 
-    pub fn status(&self, master: &Master, now: Duration) -> Option<PairStatus> {
+    /// `held` is its held motion, with the divergence of that.
+ pub fn status(&self, master: &Master, now: Duration, held: (CompactSegment, f32)) -> Option<PairStatus> {
         let values = self.sent_values.as_deref();
-        let difference = self.difference(self.sent.get()?, &master.snapshot, values.map(|_| now));
+        let mut difference = self.difference(self.sent.get()?, &master.snapshot, values.map(|_| now));
+        if values.is_none() && !held.0.is_none() {
+            difference.divergence = held.1;
+        }
         let staleness = self.is_behind.then(|| self.staleness(&difference, master, now));
         let segment = values.and_then(|sent| sent.values().find_map(|(_, value)| value.segment()));
         Some(PairStatus {
@@ -351,7 +416,7 @@ impl Pair {
             bounds: self.limits.bounds(),
             zone: self.zone(),
             staleness: staleness.unwrap_or_default(),
-            sent_segment: segment.copied(),
+            sent_segment: segment.copied().or_else(|| held.0.expand()),
         })
     }
 }

@@ -1,17 +1,17 @@
-//! The relevant set of a change: the viewers that may hold its master (Edara, section 3.1).
+//! Finds the viewers that may see a despawn, whether or not they hold its master.
 
 use std::ops::ControlFlow;
 
 use glam::Vec3;
 use rstar::{
-    AABB, Envelope, RTree,
+    AABB, RTree,
     primitives::{GeomWithData, Rectangle},
 };
 
 use super::{Viewer, round::Round};
 use crate::{
     ViewerId,
-    masters::{DespawnVisibility, Influence, LastLocation, Masters, Place, Row},
+    masters::{DespawnVisibility, Influence, Place, Row},
     motion::MAX_COORDINATE,
 };
 
@@ -27,8 +27,7 @@ fn corners(centre: Vec3, half: Vec3) -> ([f32; 3], [f32; 3]) {
 pub struct Regions {
     round: Round,
     tree: RTree<Region>,
-    /// The least outer radius of any pivot.
-    least_reach: f32,
+    
     /// Sorted.
     owners: Vec<(Row, ViewerId)>,
     everyone: Vec<ViewerId>,
@@ -41,13 +40,13 @@ impl Regions {
         viewers: impl Iterator<Item = impl std::ops::Deref<Target = Viewer>>,
     ) -> Self {
         let (mut regions, mut owners, mut everyone) = (Vec::new(), Vec::new(), Vec::new());
-        let mut least_reach = f32::INFINITY;
+        
         for viewer in viewers {
             let id = viewer.replicas.viewer;
             everyone.push(id);
             owners.extend(viewer.watch_list.owned.iter().map(|owned| (owned.row, id)));
             regions.extend(viewer.watch_list.viewpoints.iter().map(|viewpoint| {
-                least_reach = least_reach.min(viewpoint.zones.outer_radius());
+                
                 let (low, high) = corners(
                     viewpoint.centre(),
                     round.half_extent(&viewpoint.zones, viewpoint.top_speed),
@@ -56,43 +55,7 @@ impl Regions {
             }));
         }
         owners.sort_unstable();
-        Self { round, tree: RTree::bulk_load(regions), least_reach, owners, everyone }
-    }
-
-    /// Adds to `found` every viewer that the round left with any of these masters, and maybe others, maybe twice.
-    pub fn find(
-        &self,
-        masters: &Masters,
-        rows: impl Iterator<Item = Row>,
-        found: &mut Vec<ViewerId>,
-    ) {
-        // Masters that are close together, as those in an action's area are, share one query.
-        let mut group: Option<AABB<[f32; 3]>> = None;
-        for row in rows {
-            match masters.last_location(row) {
-                LastLocation::NotYetInserted => {}
-                LastLocation::Unknown => return found.extend(&self.everyone),
-                LastLocation::At { root, position, influence } => {
-                    self.owners_of(root, found);
-                    let own = self.box_around(position, influence);
-                    let joined = group.map_or(own, |group| group.merged(&own));
-                    if (Vec3::from(joined.upper()) - Vec3::from(joined.lower())).max_element()
-                        <= self.least_reach
-                    {
-                        group = Some(joined);
-                    } else if let Some(full) = group.replace(own) {
-                        self.touching(full, found);
-                    }
-                }
-            }
-            if found.len() > 4 * self.everyone.len() {
-                found.sort_unstable();
-                found.dedup();
-            }
-        }
-        if let Some(last) = group {
-            self.touching(last, found);
-        }
+        Self { round, tree: RTree::bulk_load(regions), owners, everyone }
     }
 
     /// Adds to `found` every viewer that sees such a despawn from where it was looking, and maybe others.

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     NetId,
     masters::{Master, Row},
-    wire::state,
+    wire::state::{self, Wait},
 };
 
 /// The most that one viewer's unacknowledged final values may take. Further despawns go without theirs.
@@ -60,15 +60,15 @@ impl Removal {
     }
 
     /// Writes its record. With `only_enters`, that brings the entity and does not yet despawn it.
-    fn put(&self, id: NetId, after_commit: Option<u64>, only_enters: bool, out: &mut Vec<u8>) {
+    fn put(&self, id: NetId, wait: Wait, only_enters: bool, out: &mut Vec<u8>) {
         let Some(despawn) = &self.despawn else {
             return state::put_leave(out, self.alias);
         };
         let entering = despawn.is_whole.then_some(id);
         if only_enters {
-            state::put_record_header(out, self.alias, entering, after_commit);
+            state::put_record_header(out, self.alias, entering, wait);
         } else {
-            state::put_despawn_header(out, self.alias, entering, after_commit);
+            state::put_despawn_header(out, self.alias, entering, wait);
         }
         if despawn.values.is_empty() {
             state::put_values(out, std::iter::empty());
@@ -231,11 +231,11 @@ fn pack_entries(hierarchy: &mut [Member], packer: &mut Packer) {
 fn pack_together(members: &mut [Member], only_enter: bool, packer: &mut Packer) {
     let commits =
         members.iter().filter_map(|(_, removal)| Some(removal.despawn.as_ref()?.after_commit));
-    let after_commit = commits.max().filter(|commit| *commit > packer.commits_acked);
+    let wait = packer.commits.counts().wait_for(commits.max().unwrap_or(0));
     let mut first = 0;
     for nth in 0..members.len() {
         let (id, removal) = &members[nth];
-        removal.put(*id, after_commit, only_enter, &mut packer.group.records);
+        removal.put(*id, wait, only_enter, &mut packer.group.records);
         packer.group.contents.push(if only_enter {
             Content::Enter(*id)
         } else {

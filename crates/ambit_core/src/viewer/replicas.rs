@@ -5,9 +5,10 @@ use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 use smallvec::SmallVec;
 
 use super::{
-    content::Content,
+    commit_log::CommitLog,
+    content::Content, held_motions::HeldMotions,
     interest::{Relevance, RelevanceQuery},
-    pair::{Pair, Verdict},
+    pair::{Pair, Verdict, WaitsOn},
     removals::Removals,
     round::Round,
     sent_packets::SentPackets,
@@ -17,7 +18,7 @@ use crate::{
     NetId, ViewerId,
     congestion::SharedCongestion,
     delta::{Encoder, Limits},
-    masters::{DISCONTINUITY, DirtyFlags, Master, Masters, Row, VALUE_DIRTY},
+    masters::{DirtyFlags, Master, Masters, Row},
     wire::{ack::Ack, state::MAX_ALIASES},
 };
 
@@ -31,8 +32,8 @@ pub(super) struct Replicas {
     /// The baselines of large values in state packets, by alias, and of those in commits, by id.
     pub deltas: Encoder,
     pub commit_deltas: Encoder,
-    pub commits_sent: u64,
-    pub commits_acked: u64,
+    pub commits: CommitLog,
+ pub held_motions: HeldMotions,
     /// Whether a tool has asked how they stand, and so each keeps the values that it was sent.
     pub is_inspected: bool,
     /// Whether the viewer has come from another server, and has yet to have a round here.
@@ -51,8 +52,7 @@ impl Replicas {
             sent_packets: SentPackets::new(congestion),
             deltas: Encoder::new(Limits::STATE_PACKETS),
             commit_deltas: Encoder::new(Limits::COMMITS),
-            commits_sent: 0,
-            commits_acked: 0,
+            commits: CommitLog::default(), held_motions: HeldMotions::default(),
             is_inspected: false,
             has_just_arrived: false,
             due: SmallVec::new(),
@@ -86,7 +86,7 @@ impl Replicas {
         let mut pair = Pair::new(self.viewer, row, id, self.sent_packets.next_sequence());
         pair.announced = returning.is_some();
         // The viewer may have predicted an action on an earlier replica of this entity.
-        pair.after_commit = self.commits_sent;
+        pair.after_commit = self.commits.sent;
         self.pairs[alias as usize] = Some(pair);
         Some(alias)
     }
@@ -103,7 +103,8 @@ impl Replicas {
     /// Like [`leave`](Self::leave), for a master whose despawn the viewer sees.
     pub fn despawn(&mut self, alias: u32, relevance: &Relevance, master: &Master) {
         self.observe(alias, relevance, master);
-        let pair = self.pairs[alias as usize].take().expect("it has just been observed");
+        let mut pair = self.pairs[alias as usize].take().expect("it has just been observed");
+ pair.after_commit = self.commits.needed_by(&pair, master);
         if pair.announced || self.removals.awaited.binary_search(&pair.id).is_ok() {
             self.removals.add_despawn(alias, &pair, master, self.sent_packets.next_sequence());
         } else {
@@ -144,26 +145,39 @@ impl Replicas {
         self.get_mut(alias).observe(relevance, master, next_packet);
     }
 
-    /// Notes a replica that is due. Returns the dirty flags that call for judging it again, and
-    /// how long it can wait without any.
+    /// Says how a replica stands against its bounds, and notes it if it is due.
     pub fn judge(
         &mut self,
         alias: u32,
         masters: &Masters,
         dirty: DirtyFlags,
         round: &Round,
-    ) -> (DirtyFlags, Duration) {
-        let pair = self.get_mut(alias);
-        match pair.judge(pair.master(masters), dirty, round) {
-            Verdict::Current => (VALUE_DIRTY | DISCONTINUITY, Duration::MAX),
-            Verdict::CanWait(wait) => (DISCONTINUITY, wait),
-            // If it is not sent, packing wakes it again.
+    ) -> Verdict {
+        let pair = self.pairs[alias as usize].as_mut().expect("a watched alias has a pair");
+        let (master, mut divergence) = (pair.master(masters), 0.0);
+        if pair.measures_only_motion(master) {
+            let motion = masters.motion(pair.row);
+            if pair.has_been_sent(master) {
+                self.held_motions.set(alias, motion);
+            }
+            divergence = self.held_motions.divergence(alias, motion, round.now.as_secs_f64());
+        }
+        let verdict = pair.judge(master, dirty, round, divergence);
+        match verdict {
             Verdict::Due => {
                 pair.due = true;
                 self.due.push(alias);
-                (VALUE_DIRTY | DISCONTINUITY, Duration::MAX)
             }
+            // It could get a motion only by a change that no bound measures.
+            Verdict::CanWait(wait, WaitsOn::Motion) if masters.motion(pair.row).is_none() => {
+                return Verdict::CanWait(wait, WaitsOn::Nothing);
+            }
+            Verdict::CanWait(_, WaitsOn::Motion) => {
+                self.held_motions.set_limit(alias, pair.limits.bounds().value.unwrap_or(0.0));
+            }
+            _ => {}
         }
+        verdict
     }
 
     /// Gives up on packets that are overdue, and gives `wake` each replica that is due again.
@@ -184,7 +198,7 @@ impl Replicas {
     }
 
     pub fn handle_ack(&mut self, ack: &Ack, now: Duration) {
-        self.commits_acked = self.commits_acked.max(ack.commits);
+        self.commits.acked = self.commits.acked.max(ack.commits);
         self.sent_packets.acknowledge(&ack.packets, now, |sequence, content| match content {
             Content::Fragment(..) => {}
             Content::Values(alias, version) => {

@@ -46,7 +46,8 @@ impl Round {
     }
 
     /// The settings that a wait worked out in an earlier round depends on.
-    pub(super) fn cache_key(&self) -> [u32; 3] {
-        [self.edge_margin.to_bits(), self.look_ahead.to_bits(), self.interval.as_micros() as u32]
+    pub(super) fn cache_key(&self) -> [u32; 5] {
+        let [interval, settle] = [self.interval, self.settle].map(|time| time.as_micros() as u32);
+        [self.edge_margin.to_bits(), self.look_ahead.to_bits(), interval, settle, 0]
     }
 }

@@ -1,6 +1,6 @@
 //! The buffers and counters that the viewers on one thread share during a round.
 
-use super::{packer::RecordGroup, watch_list::WatchScratch};
+use super::{holders::ViewChange, packer::RecordGroup, watch_list::WatchScratch};
 use crate::{schedule::Job, wire::packet_buffer::PacketBuffer};
 
 /// Sums over the viewers of a round.
@@ -45,6 +45,8 @@ pub struct RoundScratch {
     pub packets: PacketBuffer<u64>,
     /// The labels of the viewers that must now be sent an empty commit, which has been counted.
     pub barriers: Vec<u64>,
+    /// What has come into view and left it, for [`Holders`](super::Holders).
+    pub view_changes: Vec<ViewChange>,
     /// What both have counted.
     pub totals: Totals,
     /// Whether a server's budget chooses among the jobs, so that no more than those may be sent.

@@ -109,7 +109,7 @@ proptest! {
         // The deadlines' clock wraps during the run.
         let now = Duration::from_millis(u64::from(u32::MAX) - 10_000);
         let mut round = Round { now, edge_margin: 0.05, look_ahead: 0.3, ..Round::default() };
-        let (mut pairs, mut candidates) = (0, 0);
+        let (mut pairs, mut holders) = (0, Holders::default());
         for _ in 0..300 {
             let elapsed = Duration::from_micros(if rng.u8(..50) == 0 { 3_000_000 } else { rng.u64(80_000..120_000) });
             round.now += elapsed;
@@ -132,23 +132,19 @@ proptest! {
                 player.viewer.collect_jobs(&masters, &round, &Interest { viewpoints: &viewpoints, owned: &[], allows: None }, None, &mut scratch);
                 player.viewer.pack(&masters, &round, &std::mem::take(&mut scratch.jobs), 0, &mut scratch);
                 player.viewer.acknowledge_all(round.real_time);
+                scratch.view_changes.into_iter().for_each(|change| holders.apply(change));
                 player.expect(&things, &round);
                 let seen = player.viewer.statuses(&masters, round.now).map(|status| (status.id, status.zone));
                 prop_assert_eq!(&BTreeMap::from_iter(seen), &player.expected);
             }
 
-            let regions = Regions::new(round, players.iter().map(|player| &player.viewer));
             for thing in &things {
-                let mut found = Vec::new();
-                regions.find(&masters, [thing.row].into_iter(), &mut found);
-                let holders = (0..).zip(&players).filter(|(_, player)| player.expected.contains_key(&thing.id));
-                for (id, _) in holders {
-                    prop_assert!(found.contains(&ViewerId(id)));
-                    pairs += 1;
-                }
-                candidates += found.len();
+                let expected = (0..).zip(&players).filter(|(_, player)| player.expected.contains_key(&thing.id));
+                let expected = Vec::from_iter(expected.map(|(id, _)| ViewerId(id)));
+                pairs += expected.len();
+                prop_assert_eq!(holders.of([(thing.row, thing.id)].into_iter()), expected);
             }
         }
-        prop_assert!(pairs > 5_000 && candidates < 2 * pairs, "{candidates} for {pairs}");
+        prop_assert!(pairs > 5_000);
     }
 }

@@ -11,8 +11,10 @@ use smallvec::SmallVec;
 
 use super::{
     deadline::Deadline,
+    holders::ViewChange,
     index_list::IndexList,
     interest::{FormerInterest, Interest, KnownViewpoint, OwnedMaster, RelevanceQuery},
+    pair::{Verdict, WaitsOn},
     replicas::Replicas,
     round::Round,
 };
@@ -31,6 +33,8 @@ const NO_ALIAS: u32 = u32::MAX;
 /// No relevance has these, since only a pivot's zones have margins.
 const NO_ZONES: (u8, u8) = (0, u8::MAX);
 const PIGGYBACK_STEP_MS: u32 = 32;
+/// Among what a replica wakes on, though no master has it as a dirty flag: its motion passes the value bound.
+const DIVERGENCE: DirtyFlags = 0x40;
 
 /// Kept small, since each round reads every one.
 #[derive(Clone, Copy)]
@@ -53,6 +57,7 @@ pub(super) struct WatchScratch {
     found: Vec<Row>,
     to_check: IndexList,
     to_judge: IndexList,
+ to_measure: IndexList,
     /// Current only in a round that follows a despawn.
     former: FormerInterest,
 }
@@ -62,7 +67,7 @@ struct LastRound {
     number: u64,
     time: Duration,
     /// See [`Round::cache_key`].
-    cache_key: [u32; 3],
+    cache_key: [u32; 5],
 }
 
 #[derive(Default)]
@@ -233,7 +238,8 @@ impl WatchList {
         round: &Round,
         interest: &Interest,
         replicas: &mut Replicas,
-        WatchScratch { found, to_check, to_judge, former }: &mut WatchScratch,
+        WatchScratch { found, to_check, to_judge, to_measure, former }: &mut WatchScratch,
+        changes: &mut Vec<ViewChange>,
     ) {
         let (viewer, now) = (replicas.viewer, Deadline::at(round.now));
         if masters.any_despawned() {
@@ -276,6 +282,23 @@ impl WatchList {
             });
         });
 
+        if replicas.held_motions.any() {
+            to_measure.refill(list.len(), |to_measure| {
+                for (at, watched) in list.iter().enumerate() {
+                    let may_diverge = (watched.wakes_on & DIVERGENCE != 0) & (watched.alias != NO_ALIAS);
+                    to_measure.offer(at, may_diverge & !wants_judging(watched, all_dirty.get(watched.row)));
+                }
+            });
+            let seconds = round.now.as_secs_f64();
+            for at in to_measure.iter() {
+                let watched = &mut self.list[at];
+                if !replicas.held_motions.is_within_limit(watched.alias, masters.motion(watched.row), seconds) {
+                    watched.judge_at = now;
+                    to_judge.push(at);
+                }
+            }
+        }
+
         let next_query = Deadline::at(self.next_query);
         let is_far = |watched: &Watched| {
             (watched.alias == NO_ALIAS) & !watched.check_at.has_passed(next_query)
@@ -292,7 +315,7 @@ impl WatchList {
             {
                 let is_listed = wants_judging(&watched, dirty);
                 let has_changed =
-                    self.recheck(&mut watched, dirty & VISIBILITY_DIRTY != 0, &query, replicas);
+                    self.recheck(&mut watched, dirty & VISIBILITY_DIRTY != 0, &query, replicas, changes);
                 if has_changed && !is_listed {
                     to_judge.push(at);
                 }
@@ -320,13 +343,19 @@ impl WatchList {
             if watched.alias == NO_ALIAS {
                 continue;
             }
-            let (wakes_on, wait) =
-                replicas.judge(watched.alias, masters, masters.dirty(watched.row), round);
+            let verdict = replicas.judge(watched.alias, masters, masters.dirty(watched.row), round);
+            let (wakes_on, wait) = match verdict {
+                // If one that is due is not sent, packing wakes it again.
+                Verdict::Current | Verdict::Due => (VALUE_DIRTY | DISCONTINUITY, Duration::MAX),
+                Verdict::CanWait(wait, WaitsOn::Motion) => (DIVERGENCE | DISCONTINUITY, wait),
+                Verdict::CanWait(wait, _) => (DISCONTINUITY, wait),
+            };
             let wait = wait.as_millis().try_into().unwrap_or(u32::MAX);
             watched.wakes_on = wakes_on;
             watched.judge_at = now.plus(wait);
             // Going half way through its wait at most doubles an entity's updates.
-            let early = if wakes_on & VALUE_DIRTY == 0 { wait / 2 / PIGGYBACK_STEP_MS } else { 0 };
+            let may_go_early = matches!(verdict, Verdict::CanWait(_, WaitsOn::Time));
+ let early = if may_go_early { wait / 2 / PIGGYBACK_STEP_MS } else { 0 };
             watched.piggyback_steps = early.try_into().unwrap_or(u8::MAX);
         }
         if any_far {
@@ -399,9 +428,10 @@ impl WatchList {
         watched: &mut Watched,
         is_visibility_dirty: bool,
         query: &RelevanceQuery,
-        replicas: &mut Replicas,
+        replicas: &mut Replicas, changes: &mut Vec<ViewChange>,
     ) -> bool {
         let (row, masters) = (watched.row, query.masters);
+ let change = |id, enters| ViewChange { viewer: query.viewer, row, id, enters };
         let is_current =
             |row, alias| masters.get(row).is_some_and(|master| master.id == replicas.get(alias).id);
         // Only a row whose visibility is dirty can hold another master than before.
@@ -427,6 +457,7 @@ impl WatchList {
         }
         if watched.alias != NO_ALIAS && !(held && relevance.is_some()) {
             let alias = std::mem::replace(&mut watched.alias, NO_ALIAS);
+ changes.push(change(replicas.get(alias).id, false));
             if let Some(despawned) = masters.despawned(replicas.get(alias).id)
                 && let Some(relevance) = query.despawn_relevance(despawned, true)
             {
@@ -448,6 +479,7 @@ impl WatchList {
                 return false;
             };
             watched.alias = alias;
+ changes.push(change(master.id, true));
         }
         replicas.observe(watched.alias, &relevance, master);
         true

@@ -78,6 +78,8 @@ pub struct Commit {
     pub spawned: Vec<Introduced>,
     /// The broadcast action that these writes make final.
     pub settles: Option<Order>,
+    /// The writes are left out, since they are those of the submitter's own [`Completion`].
+    pub is_as_completed: bool,
 }
 
 /// An entity that comes into view with a commit, and not with a round.

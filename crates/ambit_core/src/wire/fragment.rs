@@ -81,6 +81,13 @@ pub fn split(message: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     })
 }
 
+/// The start of an ordered fragment that holds a whole message. It may grow to [`MAX_MESSAGE_BYTES`].
+pub fn start_whole(capacity: usize) -> Vec<u8> {
+    let mut out = Vec::with_capacity(1 + capacity);
+    Fragment { position: None, is_last: true, payload: &[] }.put(&mut out);
+    out
+}
+
 /// How many numbered fragments a message takes.
 pub(crate) fn count_numbered(message: &[u8]) -> u32 {
     message.len().div_ceil(FRAGMENT_BYTES) as u32

@@ -1,6 +1,6 @@
 //! State packets: a sequence number, a version, and one record for each entity.
 
-use super::{Malformed, Reader, put_varint};
+use super::{Malformed, Reader, put_varint, unzigzag, zigzag};
 use crate::{Kind, NetId, Version};
 
 /// The first bytes of a state packet and of a fragment of one. No other message starts with them.
@@ -10,15 +10,18 @@ const FRAGMENT_TAG: u8 = 0xfe;
 pub const TAGS: [u8; 2] = [TAG, FRAGMENT_TAG];
 /// The most replicas that one viewer can hold.
 pub const MAX_ALIASES: u32 = 1 << 20;
-/// The tag and two varints.
+/// The tag and three varints, none of which comes near its full width.
 pub(crate) const MAX_HEADER_BYTES: usize = 21;
+
+/// Below a packet's sequence number.
+const COUNTS_COMMITS: u64 = 1;
 
 const UPDATE: u64 = 0;
 const ENTER: u64 = 1;
 const LEAVE: u64 = 2;
 /// Comes before a record that waits for a commit or despawns its entity.
 const PREFIX: u64 = 3;
-/// In a prefix, below the number of commits.
+/// In a prefix, below the commit to wait for.
 const DESPAWNS: u64 = 4;
 
 /// In the head of a value, below its length.
@@ -111,10 +114,37 @@ pub(crate) fn read_fragment(datagram: &[u8]) -> Result<Option<(u64, &[u8])>, Mal
     Ok(Some((reader.varint()?, reader.rest())))
 }
 
-pub(crate) fn put_header(out: &mut Vec<u8>, sequence: u64, version: Version) {
+/// How many commits a viewer has been sent, and how many it is known to have applied.
+#[derive(Clone, Copy)]
+pub(crate) struct CommitCounts {
+    pub sent: u64,
+    pub acked: u64,
+}
+
+impl CommitCounts {
+    /// What a packet's records give their commits as differences from.
+    fn base(self) -> u64 {
+        if self.sent > self.acked { self.sent } else { 0 }
+    }
+
+    /// The form of a record's wait for so many commits. It is zero if there is nothing to wait for.
+    pub fn wait_for(self, commits: u64) -> Wait {
+        let offset = commits.wrapping_sub(self.base()) as i64;
+        Wait(if commits > self.acked { zigzag(offset) + 1 } else { 0 })
+    }
+}
+
+/// The commit that a record waits for, as its prefix has it.
+#[derive(Clone, Copy)]
+pub(crate) struct Wait(u64);
+
+pub(crate) fn put_header(out: &mut Vec<u8>, sequence: u64, version: Version, commits: CommitCounts) {
     out.push(TAG);
-    put_varint(out, sequence);
+    put_varint(out, sequence << 1 | (COUNTS_COMMITS * u64::from(commits.base() > 0)));
     put_varint(out, version.0);
+    if commits.base() > 0 {
+        put_varint(out, commits.base());
+    }
 }
 
 pub(crate) fn put_leave(out: &mut Vec<u8>, alias: u32) {
@@ -126,10 +156,10 @@ pub(crate) fn put_despawn_header(
     out: &mut Vec<u8>,
     alias: u32,
     entering: Option<NetId>,
-    after_commit: Option<u64>,
+    wait: Wait,
 ) {
-    put_varint(out, after_commit.unwrap_or(0) << 3 | DESPAWNS | PREFIX);
-    put_record_header(out, alias, entering, None);
+    put_varint(out, wait.0 << 3 | DESPAWNS | PREFIX);
+    put_record_header(out, alias, entering, Wait(0));
 }
 
 /// Starts a record, which its values must follow.
@@ -137,10 +167,10 @@ pub(crate) fn put_record_header(
     out: &mut Vec<u8>,
     alias: u32,
     entering: Option<NetId>,
-    after_commit: Option<u64>,
+    wait: Wait,
 ) {
-    if let Some(commit) = after_commit {
-        put_varint(out, commit << 3 | PREFIX);
+    if wait.0 > 0 {
+        put_varint(out, wait.0 << 3 | PREFIX);
     }
     put_varint(out, u64::from(alias) << 2 | if entering.is_some() { ENTER } else { UPDATE });
     if let Some(id) = entering {
@@ -200,21 +230,23 @@ impl Packet {
         if reader.take(1)? != [TAG] {
             return Err(Malformed("not a state packet"));
         }
-        let (sequence, version) = (reader.varint()?, Version(reader.varint()?));
+        let (head, version) = (reader.varint()?, Version(reader.varint()?));
+        let commits = if head & COUNTS_COMMITS != 0 { reader.varint()? } else { 0 };
         let mut records = Vec::new();
         while !reader.is_empty() {
-            records.push(Record::decode(&mut reader, kinds)?);
+            records.push(Record::decode(&mut reader, kinds, commits)?);
         }
-        Ok(Self { sequence, version, records })
+        Ok(Self { sequence: head >> 1, version, records })
     }
 }
 
 impl Record {
-    fn decode(reader: &mut Reader, kinds: usize) -> Result<Self, Malformed> {
+    fn decode(reader: &mut Reader, kinds: usize, commits: u64) -> Result<Self, Malformed> {
         let mut head = reader.varint()?;
         let (mut after_commit, mut despawns) = (0, false);
         if head & 3 == PREFIX {
-            after_commit = head >> 3;
+            let offset = (head >> 3).checked_sub(1).map(unzigzag);
+            after_commit = offset.map_or(0, |offset| commits.wrapping_add_signed(offset));
             despawns = head & DESPAWNS != 0;
             head = reader.varint()?;
         }

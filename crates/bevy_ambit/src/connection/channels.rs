@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 
 use ambit_core::{
+    Version,
     reliable::RESEND_TIME,
-    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, fragment, packet_buffer::PacketBuffer},
+    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, commit::CommitEncoder, fragment, packet_buffer::PacketBuffer},
 };
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
 
@@ -69,6 +70,8 @@ pub(crate) struct Outbox {
     unreliable: PacketBuffer<()>,
     reliable: VecDeque<Vec<u8>>,
     backlog_bytes: usize,
+    /// If the last reliable message is one fragment of commits, the version of the last of those.
+    last_commit: Option<Version>,
     /// Whether all that it holds may wait.
     can_wait: bool,
 }
@@ -84,11 +87,33 @@ impl Outbox {
     }
 
     pub fn reliable(&mut self, message: &[u8]) {
-        self.reliable_with(Urgency::Now, message);
+        self.note_urgency(Urgency::Now);
+        self.push_reliable(message);
     }
 
-    pub fn reliable_with(&mut self, urgency: Urgency, message: &[u8]) {
+    /// Sends a commit reliably, in the same message as the one before if there is room.
+    pub fn commit(&mut self, urgency: Urgency, commit: &CommitEncoder) {
         self.note_urgency(urgency);
+        let size = CommitEncoder::MAX_HEADER_BYTES + commit.body_len();
+        if size >= MAX_MESSAGE_BYTES {
+            let mut message = Vec::with_capacity(size);
+            commit.write(None, &mut message);
+            return self.push_reliable(&message);
+        }
+        let has_room = self.reliable.back().is_some_and(|last| last.len() + size <= MAX_MESSAGE_BYTES);
+        let previous = self.last_commit.replace(commit.version()).filter(|_| has_room);
+        let mut chunk = self
+            .reliable
+            .pop_back_if(|_| previous.is_some())
+            .inspect(|chunk| self.backlog_bytes -= chunk.len())
+            .unwrap_or_else(|| fragment::start_whole(size));
+        commit.write(previous, &mut chunk);
+        self.backlog_bytes += chunk.len();
+        self.reliable.push_back(chunk);
+    }
+
+    fn push_reliable(&mut self, message: &[u8]) {
+        self.last_commit = None;
         self.reliable
             .extend(fragment::split(message).inspect(|chunk| self.backlog_bytes += chunk.len()));
     }
@@ -120,6 +145,7 @@ impl Outbox {
         }
         self.reliable.append(&mut later.reliable);
         self.can_wait = false;
+ self.last_commit = None;
         self.backlog_bytes += later.backlog_bytes;
     }
 

@@ -16,7 +16,7 @@ use crate::{
         server::{
             despawns::Despawns,
             relevance::{Relevance, relevant_clients},
-            view::{Arriving, ClientView},
+            view::{Arriving, ClientView, HolderIndex},
         },
         zones::{ConsistencyZones, Pivots},
     },
@@ -43,6 +43,7 @@ pub(crate) struct Recipients<'w, 's> {
     world: &'w World,
     masters: Res<'w, MasterTable>,
     relevance: Res<'w, Relevance>,
+ holders: Res<'w, HolderIndex>,
     views: Query<'w, 's, &'static ClientView>,
     clients: Query<'w, 's, (Entity, Option<&'static Pivots>), With<MessageQueue>>,
     arriving: Query<'w, 's, Entity, With<Arriving>>,
@@ -130,7 +131,7 @@ impl Recipients<'_, '_> {
                 found.dedup();
                 found.into_iter().map(|viewer| Entity::from_bits(viewer.0)).collect()
             }
-            None => relevant_clients(&self.relevance, &self.masters, &self.views, [row]),
+            None => relevant_clients(&self.holders, [(row, id)]),
         };
         clients.retain(|client| {
             self.views

@@ -15,11 +15,11 @@ use super::{
     replica_writes::watch_pose_writes,
     segment::{Motion, NotReckoned},
     tracking::is_written_by_client,
-    unseen::{SampleUnseen, follows_round},
+    unseen::{SampleUnseen, follows_round, has_turn},
 };
 use crate::{
     replication::{
-        components::{Granted, WrittenBy},
+        components::{Granted, MasterTable, WrittenBy},
         server::{
             changes::{ChangeDetection, DetectionPass, follows_frame},
             sleep::{Awake, Unseen},
@@ -122,7 +122,7 @@ pub(crate) fn use_pose(app: &mut App, kind: Kind) {
         ChangeDetection,
         (
             mirror::<Awake>,
-            mirror::<With<Unseen>>.run_if(follows_round),
+            mirror_in_turn.run_if(follows_round),
             count_jumps.run_if(follows_frame),
         )
             .chain()
@@ -157,6 +157,18 @@ fn mirror<F: QueryFilter>(mut written: Turned<F>, mut commands: Commands) {
     written
         .iter_mut()
         .for_each(|(entity, transform, pose)| mirror_one(entity, transform, pose, &mut commands));
+}
+
+fn mirror_in_turn(
+    mut masters: Query<(Entity, &Transform, Option<&mut Pose>), (With<Motion>, With<Unseen>, WrittenHere)>,
+    table: Res<MasterTable>,
+    mut commands: Commands,
+) {
+    masters.iter_mut().for_each(|(entity, transform, pose)| {
+        if has_turn(entity, &table) {
+            mirror_one(entity, transform, pose, &mut commands);
+        }
+    });
 }
 
 fn mirror_on_waking(

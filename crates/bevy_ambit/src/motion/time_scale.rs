@@ -32,7 +32,7 @@ use crate::{
     },
     shared::{
         clock::WorldClock,
-        disabling::is_disabled,
+        disabling::{DisablingAppExt, is_disabled},
         registry::{Registry, kinds::TIME_SCALE},
         role::serving,
         schedule::AmbitSystems,
@@ -77,8 +77,21 @@ impl TimeScale {
     }
 }
 
+/// Whether a master may have a glide whose rate is not the server's.
+#[derive(Resource, Default)]
+pub(super) struct HasForeignRate(bool);
+
+fn note_rate(
+    insert: On<Insert, (Motion, Track)>,
+    motions: Query<&Motion>,
+    scale: Res<TimeScale>,
+    mut has_foreign_rate: ResMut<HasForeignRate>,
+) {
+    has_foreign_rate.0 |= motions.get(insert.entity).is_ok_and(|motion| motion.0.rate() != scale.rate);
+}
+
 pub(super) fn plugin(app: &mut App) {
-    app.add_observer(|changed: On<DisablingChanged>, mut commands: Commands| {
+    app.init_resource::<HasForeignRate>().add_observer_for_all(note_rate).add_observer(|changed: On<DisablingChanged>, mut commands: Commands| {
         commands.entity(changed.entity).queue_silenced(follow_disabling);
     })
     .add_systems(
@@ -144,7 +157,13 @@ pub(super) fn retime_new_glides(
     scale: Res<TimeScale>,
     clock: Res<WorldClock>,
     registry: Res<Registry>,
+    mut has_foreign_rate: ResMut<HasForeignRate>,
 ) {
+    // Looking reads every master whose motion has changed.
+    if !has_foreign_rate.0 && scale.rate == Rate::NORMAL {
+        return;
+    }
+    has_foreign_rate.0 = false;
     for ((mut motion, mut smoothing, writer, is_granted_here), track) in &mut masters {
         let rate = motion.0.rate();
         if rate == scale.rate

@@ -1,4 +1,4 @@
-//! The motion of the masters that no viewer could see. It is inferred once a round, before it is stored,
+//! The motion of the masters that no viewer could see. It is inferred in one round of [`SAMPLE_EVERY`], before it is stored,
 //! and when one of them wakes.
 
 use ambit_core::motion::in_range;
@@ -20,16 +20,23 @@ use crate::{
     shared::{disabling::DisablingAppExt, hooks::HookAppExt},
 };
 
+const SAMPLE_EVERY: u64 = 5;
+
+/// Whether an unseen master is sampled after this round. Neighbours in a table mostly have the same turn.
+pub(super) fn has_turn(entity: Entity, masters: &MasterTable) -> bool {
+    u64::from(entity.index_u32() / 256) % SAMPLE_EVERY == masters.rounds() % SAMPLE_EVERY
+}
+
 /// A hook brings every unseen master's [`Motion`] or [`Pose`](super::pose::Pose) up to date.
 pub(crate) struct SampleUnseen;
 
 pub(super) fn sample_unseen<P: Position>(app: &mut App) {
     app.add_hook(|_: InMut<SampleUnseen>, masters: UnseenMovers<P>, sources: SamplingSources| {
-        sample_all(masters, sources)
+        sample(masters, sources, |_| true)
     });
     app.add_hook(keep_gliders_awake).add_observer_for_all(sample_on_waking::<P>).add_systems(
         ChangeDetection,
-        sample_all::<P>.run_if(follows_round).in_set(MotionSystems::Sample),
+        sample_in_turn::<P>.run_if(follows_round).in_set(MotionSystems::Sample),
     );
 }
 
@@ -48,12 +55,16 @@ fn keep_gliders_awake(InMut(GoingUnseen(entities)): InMut<GoingUnseen>, tracks: 
 }
 
 type UnseenMovers<'w, 's, P> =
-    Query<'w, 's, (&'static P, &'static mut Motion, &'static mut Track), With<Unseen>>;
+    Query<'w, 's, (Entity, &'static P, &'static mut Motion, &'static mut Track), With<Unseen>>;
 
-fn sample_all<P: Position>(mut masters: UnseenMovers<P>, sources: SamplingSources) {
+fn sample_in_turn<P: Position>(masters: UnseenMovers<P>, sources: SamplingSources, table: Res<MasterTable>) {
+    sample(masters, sources, |entity| has_turn(entity, &table));
+}
+
+fn sample<P: Position>(mut masters: UnseenMovers<P>, sources: SamplingSources, is_wanted: impl Fn(Entity) -> bool) {
     let sampling = sources.sampling();
-    masters.iter_mut().for_each(|(at, mut motion, mut track)| {
-        if in_range(at.position())
+    masters.iter_mut().for_each(|(entity, at, mut motion, mut track)| {
+        if is_wanted(entity) && in_range(at.position())
             && let Some(segment) = track.sample(&motion.0, at.position(), &sampling)
         {
             *motion = Motion(segment);

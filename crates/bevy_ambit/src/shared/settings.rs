@@ -44,7 +44,7 @@ pub struct AmbitSettings {
     /// 1/128 of a unit.
     pub motion_tolerance: f32,
     /// Server: with more moving masters than this, those that no client could see have their [`Motion`](crate::Motion)
-    /// and [`Pose`](crate::Pose) brought up to date only once a round, and are not encoded. Clients and actions see no
+    /// and [`Pose`](crate::Pose) brought up to date only in every fifth round, and are not encoded. Clients and actions see no
     /// difference. Default: 1,000, below which there is little to save.
     pub exact_movers: usize,
     /// Server: how far into the past a client may date an action. An older one is moved up, and

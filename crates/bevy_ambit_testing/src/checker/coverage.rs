@@ -57,6 +57,12 @@ impl Coverage {
         }
     }
 
+    /// Whether the client controls the entity, or the nearest of its ancestors that any does.
+    pub fn controls(frame: &Frame, client: Entity, id: NetId) -> bool {
+        let mut lineage = std::iter::successors(frame.masters.get(&id), |master| frame.masters.get(&master.parent?));
+        lineage.find_map(|master| master.controller) == Some(client)
+    }
+
     fn regardless_of_distance() -> Self {
         Self {
             inside: vec![Bounds::EVERY_CHANGE],

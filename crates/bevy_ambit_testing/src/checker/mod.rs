@@ -15,7 +15,7 @@ use bevy::prelude::*;
 use bevy_ambit::{NetIds, Predicted, prelude::*, ticks::CurrentTimeline};
 
 pub use self::watched::Watch;
-use self::{comparison::Comparison, history::History, losses::Losses, watched::Watched};
+use self::{comparison::Comparison, coverage::Coverage, history::History, losses::Losses, watched::Watched};
 
 /// How many violations are kept in full. The rest are only counted.
 const KEPT_VIOLATIONS: usize = 32;
@@ -121,11 +121,14 @@ impl Checker {
         let round = self.history.settings.round_interval + self.history.longest_frame();
         let no_losses = Losses::default();
         let losses = self.losses.get(&client).unwrap_or(&no_losses);
-        let (checks, mut violations) =
-            self.compare(client, world, |id| Some(losses.earliest(id, now, delay, round)));
+        let earliest = |id| {
+            let is_controlled = self.history.frames.back().is_some_and(|frame| Coverage::controls(frame, client, id));
+            losses.earliest((id, is_controlled), now, delay, round)
+        };
+        let (checks, mut violations) = self.compare(client, world, |id| Some(earliest(id)));
         // A despawn follows the messages that name its entity, and outlasts them by a tick.
         violations.retain(|&Violation { id, .. }| {
-            let earliest = losses.earliest(id, now, delay, round).saturating_sub(round);
+            let earliest = earliest(id).saturating_sub(round);
             self.history.has_master(id) || !losses.were_messages_delayed_since(earliest)
         });
 

@@ -117,11 +117,6 @@ impl Index {
         self.bodies.get(key as usize).filter(|body| body.partition != Partition::Absent)
     }
 
-    /// Where the last round found an entity that has been here since.
-    pub fn last_position(&self, key: u32) -> Vec3 {
-        self.tracks[key as usize].speed_bound.at
-    }
-
     pub fn is_moving(&self, key: u32) -> bool {
         self.get(key).is_some() && !self.tracks[key as usize].is_still()
     }

@@ -172,19 +172,12 @@ pub(crate) fn deliver_result(
         if commits.masters.log.is_some() {
             eager.logged.extend(writes.iter().map(|write| write.key.0));
         }
-        let clients = if header.settles.is_some() {
-            Vec::from_iter(&viewers)
+        if header.settles.is_some() {
+            // Every client waits for a broadcast action to be settled.
+            commits.send(viewers.iter().filter(|client| Some(*client) != submitter), &commit, writes);
         } else {
-            commits.onlookers(writes)
-        };
-        // Clients wait for a broadcast action to be settled.
-        let urgency = if header.settles.is_some() { Urgency::Now } else { Urgency::Soon };
-        commits.send_with(
-            urgency,
-            clients.into_iter().filter(|client| Some(*client) != submitter),
-            &commit,
-            writes,
-        );
+            commits.send_to_onlookers(Urgency::Soon, submitter, header.version, writes);
+        }
     }
 }
 

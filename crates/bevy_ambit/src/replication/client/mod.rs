@@ -22,7 +22,7 @@ use self::{
     insertion::Inserters,
     references::References,
     updates::{
-        Updates, carry_replicas, drop_carried_replicas, handle_commit, handle_state,
+        Updates, carry_replicas, drop_carried_replicas, handle_commits, handle_state,
         note_own_entities, open_inbox, send_ack,
     },
 };
@@ -49,7 +49,7 @@ pub(crate) fn plugin(app: &mut App) {
         .add_hook(carry_replicas)
         .add_hook(despawn_all_replicas)
         .handle_bytes_from_server(&state::TAGS, handle_state)
-        .handle_from_server(handle_commit)
+        .handle_from_server(handle_commits)
         .add_systems(
             ApplyReceived,
             (

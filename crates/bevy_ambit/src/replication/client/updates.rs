@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use ambit_core::{Kind, NetId, inbox::Inbox, wire::actions::Commit};
+use ambit_core::{Kind, NetId, Write, inbox::Inbox, wire::{actions::Commit, commit::CommitRun}};
 use bevy::prelude::*;
 
 use super::{departures::Depart, leaving::LeaveReason};
@@ -33,6 +33,9 @@ pub(crate) struct Updates {
     pub inbox: Inbox,
     /// The replicas that only an earlier server has spoken of, with their components.
     pub carried: BTreeMap<NetId, Vec<Kind>>,
+    /// The writes that this client has worked out for its own unanswered actions, by number. A server that accepts
+    /// them does not send them back.
+    pub completed: BTreeMap<u64, Vec<Write>>,
 }
 
 /// A commit that answers an action, or ends one that was broadcast, has been put in the inbox.
@@ -50,7 +53,7 @@ pub(crate) fn open_inbox(
     ids.set_client(true);
     *stand_ins = StandIns { is_enabled: true, ..default() };
     commands
-        .insert_resource(Updates { inbox: Inbox::new(registry.kinds()), carried: BTreeMap::new() });
+        .insert_resource(Updates { inbox: Inbox::new(registry.kinds()), carried: BTreeMap::new(), completed: BTreeMap::new() });
 }
 
 pub(crate) fn carry_replicas(
@@ -60,22 +63,28 @@ pub(crate) fn carry_replicas(
 ) {
     let old = std::mem::replace(&mut updates.inbox, Inbox::new(registry.kinds()));
     updates.carried.extend(old.into_view());
+ updates.completed.clear();
 }
 
 pub(crate) fn handle_state(InRef(packet): InRef<[u8]>, mut updates: ResMut<Updates>) -> Handled {
     updates.inbox.handle_state(packet).map_err(DisconnectReason::malformed)
 }
 
-pub(crate) fn handle_commit(
-    In(commit): In<Incoming<Commit>>,
+pub(crate) fn handle_commits(
+    In(run): In<Incoming<CommitRun>>,
     mut updates: ResMut<Updates>,
     mut commands: Commands,
 ) -> Handled {
-    let mut commit = commit.message;
+    for mut commit in run.message.0 {
+    let completed = commit.outcome.as_ref().and_then(|(number, _)| updates.completed.remove(number));
+    if commit.is_as_completed {
+        commit.writes = completed.ok_or_else(|| DisconnectReason::malformed("a commit accepts no result"))?;
+        commit.coded.clear();
+    }
     updates.inbox.handle_commit(&mut commit).map_err(DisconnectReason::malformed)?;
     if commit.outcome.is_some() || commit.settles.is_some() {
         commands.queue(run_hooks_later(CommitReceived { commit }));
-    }
+    }}
     Ok(())
 }
 

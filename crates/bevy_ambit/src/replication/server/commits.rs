@@ -1,10 +1,10 @@
 //! Commits: exact values that go to clients at once, reliably and together, whatever their bounds.
 
 use ambit_core::{
-    Key, Write,
-    masters::Row,
+    Key, Version, Write,
+ masters::Row,
     snapshot::Audience,
-    viewer::{CommitTarget, Presence},
+    viewer::{CommitTarget, Presence, Selection},
     wire::{MAX_ENTITY_BYTES, actions::Commit, commit::CommitEncoder},
 };
 use bevy::{ecs::system::SystemParam, prelude::*};
@@ -12,15 +12,15 @@ use smallvec::SmallVec;
 
 use super::{
     publish::publish_current,
-    relevance::{Relevance, relevant_clients},
+    relevance::relevant_clients,
     sleep::{Asleep, Unseen},
-    view::ClientView,
+    view::{ClientView, HolderIndex},
     withheld::Withheld,
 };
 use crate::{
     connection::{channels::Urgency, server::connection::ClientConnections},
     replication::{
-        components::{ControlledBy, MasterRow, MasterTable},
+        components::{ControlledBy, MasterRow, MasterTable, viewer_id},
         values::ValueSource,
     },
     shared::{
@@ -40,28 +40,26 @@ pub(crate) struct EagerWrites {
     pub logged: Vec<ambit_core::NetId>,
 }
 
+type Rows<'w, 's> = Query<'w, 's, (&'static MasterRow, Option<&'static ChildOf>, Option<&'static ControlledBy>)>;
+
 #[derive(SystemParam)]
 pub(crate) struct Commits<'w, 's> {
     pub connections: ClientConnections<'w, 's>,
-    pub masters: Res<'w, MasterTable>,
+    pub masters: ResMut<'w, MasterTable>,
     views: Query<'w, 's, &'static ClientView>,
-    rows: Query<
-        'w,
-        's,
-        (&'static MasterRow, Option<&'static ChildOf>, Option<&'static ControlledBy>),
-    >,
-    relevance: ResMut<'w, Relevance>,
+    rows: Rows<'w, 's>,
+    holders: ResMut<'w, HolderIndex>,
     ids: Res<'w, NetIds>,
     registry: Res<'w, Registry>,
     encoder: Local<'s, CommitEncoder>,
+ selection: Local<'s, Selection>,
 }
 
 impl Commits<'_, '_> {
-    /// Every client that has in view an entity that `writes` name, and maybe others.
+    /// Every client that has in view an entity that `writes` name.
     pub fn onlookers(&self, writes: &[Write]) -> Vec<Entity> {
-        let entities = writes.chunk_by(|a, b| a.key.0 == b.key.0);
-        let rows = entities.filter_map(|writes| Some(self.find(writes[0].key.0)?.1));
-        relevant_clients(&self.relevance, &self.masters, &self.views, rows)
+        let ids = writes.chunk_by(|a, b| a.key.0 == b.key.0).map(|writes| writes[0].key.0);
+        relevant_clients(&self.holders, ids.filter_map(|id| Some((self.find(id)?.1, id))))
     }
 
     /// Sends each of `clients` `commit`, with those of `writes` that it may see, unless that would say nothing.
@@ -71,54 +69,110 @@ impl Commits<'_, '_> {
         commit: &Commit,
         writes: &[Write],
     ) {
-        self.send_with(Urgency::Now, clients, commit, writes);
-    }
-
-    /// Like [`send`](Self::send), and says whether it may wait to share a datagram.
-    pub fn send_with(
-        &mut self,
-        urgency: Urgency,
-        clients: impl IntoIterator<Item = Entity>,
-        commit: &Commit,
-        writes: &[Write],
-    ) {
-        let targets = SmallVec::<[_; 4]>::from_iter(writes.iter().filter_map(|write| {
-            let (entity, row) = self.find(write.key.0)?;
-            Some((write, entity, self.target(row, write).with_record(commit.outcome.is_some())))
-        }));
+        let targets = self.targets(writes, commit.outcome.is_some());
         let mut encoder = std::mem::take(&mut *self.encoder);
-        let mut spawned = Vec::new();
         for client in clients {
             let Ok(view) = self.views.get(client) else { continue };
             let Some(connection) = view.connection else { continue };
             let mut viewer = view.lock();
-            spawned.clear();
+            let mut spawned = Vec::new();
             if commit.outcome.is_some() {
                 // In a pass of its own, since an entity's `ChildOf` sorts before its spawn.
                 for (write, _, target) in targets.iter().filter(|(write, ..)| write.is_spawn()) {
-                    spawned.extend(viewer.introduce(target.row(), write.key.0));
-                    self.relevance.note_introduction(target.row(), client);
+                    if let Some(introduced) = viewer.introduce(target.row(), write.key.0) {
+                        self.holders.insert(viewer_id(client), target.row(), write.key.0);
+                        spawned.push(introduced);
+                    }
                 }
             }
-            encoder.start(commit, &spawned);
-            let mut count = 0;
-            for (write, entity, target) in &targets {
-                if viewer
-                    .include_in_next_commit(target, || self.controller_of(*entity) == Some(client))
-                {
+            let included = SmallVec::<[_; 4]>::from_iter(targets.iter().filter(|(_, entity, target)| {
+                viewer.include_in_next_commit(target, || controller_in(&self.rows, *entity) == Some(client))
+            }));
+            if commit.outcome.is_none() && commit.settles.is_none() && included.is_empty() {
+                continue;
+            }
+            let has_all = included.len() == writes.len();
+            // A large value must be sent to become the next one's baseline.
+            if commit.is_as_completed && has_all && !targets.iter().any(|(.., target)| target.is_large()) {
+                encoder.start(commit, &spawned);
+            } else {
+                encoder.start(&Commit { is_as_completed: false, ..commit.clone() }, &spawned);
+                for (write, _, target) in &included {
                     viewer.encode_write(target, write, &mut encoder);
-                    count += 1;
                 }
             }
-            if commit.outcome.is_some() || commit.settles.is_some() || count > 0 {
-                trace!(%client, writes = count, "commit sent");
-                viewer.count_commit();
-                if let Some(mut connection) = self.connections.by_entity(connection) {
-                    connection.outbox.reliable_with(urgency, encoder.bytes());
+            if commit.outcome.is_some() && has_all {
+                let entities = included.chunk_by(|a, b| a.1 == b.1);
+                for writes in entities.filter(|writes| writes.iter().all(|(write, ..)| is_update(write))) {
+                    viewer.spare_record(&self.masters, writes[0].2.row(), commit.version);
                 }
+            }
+            trace!(%client, writes = included.len(), "commit sent");
+            viewer.count_commit();
+            if let Some(mut connection) = self.connections.by_entity(connection) {
+                connection.outbox.commit(Urgency::Now, &encoder);
             }
         }
         *self.encoder = encoder;
+    }
+
+    /// Sends every client but one those of `writes` that it may see, as a commit of this version.
+    pub fn send_to_onlookers(
+        &mut self,
+        urgency: Urgency,
+        except: Option<Entity>,
+        version: Version,
+        writes: &[Write],
+    ) {
+        let (commit, targets) = (Commit { version, ..default() }, self.targets(writes, false));
+        for (.., target) in targets.iter().filter(|(.., target)| target.is_shared()) {
+            self.masters.note_commit(target.row());
+        }
+        let Self { connections, views, rows, holders, encoder, selection, .. } = self;
+        // The writes that the encoder has, if they are the same for every viewer. In a crowd, most see them all.
+        let mut encoded = SmallVec::<[u32; 16]>::new();
+        let masters = targets.iter().map(|(write, _, target)| (target.row(), write.key.0));
+        holders.select(masters, selection, |viewer, held| {
+            let client = Entity::from_bits(viewer.0);
+            let Some(view) = views.get(client).ok().filter(|_| Some(client) != except) else { return };
+            let Some(connection) = view.connection else { return };
+            let mut viewer = view.lock_unacknowledged();
+            if *encoded != *held {
+                encoder.start(&commit, &[]);
+                let (mut count, mut is_shared) = (0, true);
+                for (write, entity, target) in held.iter().map(|nth| &targets[*nth as usize]) {
+                    is_shared &= target.is_shared();
+                    if target.is_shared() {
+                        encoder.add(write);
+                    } else if viewer.include_in_next_commit(target, || controller_in(rows, *entity) == Some(client)) {
+                        viewer.encode_write(target, write, encoder);
+                    } else {
+                        continue;
+                    }
+                    count += 1;
+                }
+                encoded.clear();
+                if is_shared {
+                    encoded.extend_from_slice(held);
+                } else if count == 0 {
+                    return;
+                }
+            }
+            trace!(%client, "commit sent");
+            viewer.count_commit();
+            if let Some(mut connection) = connections.by_entity(connection) {
+                connection.outbox.commit(urgency, encoder);
+            }
+        });
+    }
+
+    /// Those of `writes` whose masters exist. See [`CommitTarget::with_record`].
+    fn targets<'a>(&self, writes: &'a [Write], needs_record: bool) -> SmallVec<[(&'a Write, Entity, CommitTarget); 4]> {
+        let target = |write: &'a Write| {
+            let (entity, row) = self.find(write.key.0)?;
+            Some((write, entity, self.target(row, write).with_record(needs_record)))
+        };
+        writes.iter().filter_map(target).collect()
     }
 
     fn target(&self, row: Row, write: &Write) -> CommitTarget {
@@ -141,7 +195,7 @@ impl Commits<'_, '_> {
         }
         let Some(introduced) = viewer.introduce(row, id) else { return };
         commit.spawned.push(introduced);
-        self.relevance.note_introduction(row, client);
+        self.holders.insert(viewer_id(client), row, id);
         for write in writes {
             let audience = self.registry.component(write.key.1).audience();
             let is_too_far = matches!(audience, Audience::InnerZones(count) if zone >= count);
@@ -150,7 +204,10 @@ impl Commits<'_, '_> {
             }
         }
         viewer.count_commit();
-        self.connections.send(client, &commit);
+        self.encoder.start(&commit, &[]);
+        if let Some(mut connection) = self.connections.get_mut(client) {
+            connection.outbox.commit(Urgency::Now, &self.encoder);
+        }
     }
 
     /// Whether `client` has this master in view, or is being sent it.
@@ -164,13 +221,17 @@ impl Commits<'_, '_> {
         Some((entity, self.rows.get(entity).ok()?.0.row))
     }
 
-    fn controller_of(&self, entity: Entity) -> Option<Entity> {
-        let parent_of = |child| self.rows.get(child).ok()?.1.map(ChildOf::parent);
-        let lineage = std::iter::once(entity).chain(walk_up(entity, parent_of));
-        lineage
-            .map_while(|member| self.rows.get(member).ok())
-            .find_map(|(.., controller)| Some(controller?.0))
-    }
+}
+
+fn controller_in(rows: &Rows, entity: Entity) -> Option<Entity> {
+    let parent_of = |child| rows.get(child).ok()?.1.map(ChildOf::parent);
+    let lineage = std::iter::once(entity).chain(walk_up(entity, parent_of));
+    lineage.map_while(|member| rows.get(member).ok()).find_map(|(.., controller)| Some(controller?.0))
+}
+
+/// Whether it sets a component, and neither spawns nor removes anything.
+fn is_update(write: &Write) -> bool {
+    write.key.1 != EXISTS && write.value.is_some()
 }
 
 /// Publishes these keys as they are now. Returns their values, and the commit to put them in.
@@ -215,6 +276,6 @@ pub(crate) fn send_eager_writes(mut eager: ResMut<EagerWrites>, mut commands: Co
 
 fn send_to_onlookers(In((commit, writes)): In<(Commit, Vec<Write>)>, mut commits: Commits) {
     if !writes.is_empty() {
-        commits.send(commits.onlookers(&writes), &commit, &writes);
+        commits.send_to_onlookers(Urgency::Now, None, commit.version, &writes);
     }
 }

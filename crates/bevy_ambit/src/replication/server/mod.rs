@@ -25,7 +25,7 @@ use self::{
     commits::{EagerWrites, send_eager_writes},
     relevance::Relevance,
     round::{NextRound, ScratchPool, round_triggered},
-    view::{close_view, open_view, receive_acks},
+    view::{HolderIndex, close_view, open_view, receive_acks},
     withheld::Withheld,
 };
 use crate::{
@@ -35,7 +35,8 @@ use crate::{
 
 pub(crate) fn plugin(app: &mut App) {
     app.init_resource::<EagerWrites>()
-        .init_resource::<NextRound>()
+        .init_resource::<HolderIndex>()
+.init_resource::<NextRound>()
         .init_resource::<Relevance>()
         .init_resource::<Withheld>()
         .init_resource::<ScratchPool>()

@@ -5,8 +5,8 @@ use std::time::Duration;
 use ambit_core::{
     budget::ServerBudget,
     schedule::Job,
-    viewer::{Round, RoundScratch, Totals},
-    wire::{actions::Commit, messages::WireMessage},
+    viewer::{Round, RoundScratch, Totals, ViewChange},
+    wire::commit::CommitEncoder,
 };
 use bevy::{platform::time::Instant, prelude::*};
 
@@ -18,11 +18,11 @@ use super::{
     relevance::Relevance,
     sleep::put_to_sleep,
     unseen::{hide_far_masters, wake_in_view},
-    view::{Arriving, ClientView},
+    view::{Arriving, ClientView, HolderIndex},
     workers,
 };
 use crate::{
-    connection::server::connection::Connection,
+    connection::{channels::Urgency, server::connection::Connection},
     replication::{components::MasterTable, zones::Budget},
     shared::{
         clock::WorldClock, hooks::run_hooks, settings::AmbitSettings, stats::AmbitStats,
@@ -42,6 +42,8 @@ pub(super) struct ScratchPool {
     scratches: Vec<RoundScratch>,
     budget: ServerBudget,
     last: Totals,
+    /// Those of a host's own player.
+    local_changes: Vec<ViewChange>,
 }
 
 /// A round is about to run. The hooks may tell viewers what to wait for.
@@ -86,7 +88,8 @@ fn run_round(world: &mut World, round: Round) {
     let mut pool = std::mem::take(&mut *world.resource_mut::<ScratchPool>());
     // These two leave out disabled pivots and masters.
     world.run_system_cached_with(run_viewers, (round, &mut pool)).expect("its data always exists");
-    world.run_system_cached(put_to_sleep).expect("its data always exists");
+    call(world, note_view_changes, &mut pool);
+world.run_system_cached(put_to_sleep).expect("its data always exists");
     if let Some(sighting) = sighting {
         hide_far_masters(world, sighting);
     }
@@ -107,7 +110,7 @@ fn run_viewers(
     settings: Res<AmbitSettings>,
     mut commands: Commands,
 ) {
-    let ScratchPool { scratches, budget, last } = pool;
+    let ScratchPool { scratches, budget, last, local_changes } = pool;
     let (masters, in_parallel) = (&**interests.masters, last.watched > WORTH_SHARING);
 
     for (client, viewer) in &arrivals {
@@ -130,6 +133,7 @@ fn run_viewers(
         });
         viewer.pack(masters, &round, &std::mem::take(&mut scratch.jobs), 0, &mut scratch);
         viewer.acknowledge_all(round.real_time);
+ local_changes.append(&mut scratch.view_changes);
     }
 
     workers::for_each(&remote, scratches, in_parallel, |start, batch, scratch| {
@@ -172,6 +176,14 @@ fn run_viewers(
     budget.spend(scratches.iter().map(|scratch| scratch.totals.bytes).sum());
 }
 
+fn note_view_changes(InMut(pool): InMut<ScratchPool>, mut holders: ResMut<HolderIndex>) {
+    let remote = pool.scratches.iter_mut().map(|scratch| &mut scratch.view_changes);
+    // Each is taken whole, since a crowd that joins makes far more than later rounds do.
+    for change in remote.chain([&mut pool.local_changes]).flat_map(std::mem::take) {
+        holders.apply(change);
+    }
+}
+
 fn collect_packets(InMut(pool): InMut<ScratchPool>, mut connections: Query<&mut Connection>) {
     pool.last = Totals::default();
     for scratch in &mut pool.scratches {
@@ -183,7 +195,7 @@ fn collect_packets(InMut(pool): InMut<ScratchPool>, mut connections: Query<&mut 
         scratch.packets.clear();
         for label in scratch.barriers.drain(..) {
             if let Ok(mut connection) = connections.get_mut(Entity::from_bits(label)) {
-                connection.outbox.reliable(&Commit::default().encode());
+                connection.outbox.commit(Urgency::Now, &CommitEncoder::default());
             }
         }
         pool.last += std::mem::take(&mut scratch.totals);

@@ -37,7 +37,7 @@ pub(super) fn plugin(app: &mut App) {
     app.add_observer_for_all(wake_fully).add_observer_for_all(catch_up);
 }
 
-/// Whether a master's motion and pose may be up to a round old, since no viewer could see it.
+/// Whether a master's motion and pose may be a few rounds old, since no viewer could see it.
 pub fn is_unseen(master: EntityRef) -> bool {
     master.contains::<Unseen>()
 }

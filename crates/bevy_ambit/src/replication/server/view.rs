@@ -6,8 +6,8 @@ use std::{
     time::Duration,
 };
 
-use ambit_core::{congestion::SharedCongestion, viewer::Viewer, wire::ack::Ack};
-use bevy::prelude::*;
+use ambit_core::{congestion::SharedCongestion, viewer::{Holders, Viewer}, wire::ack::Ack};
+use bevy::{ecs::{lifecycle::HookContext, world::DeferredWorld}, prelude::*};
 use smallvec::SmallVec;
 
 use super::workers::BATCH;
@@ -40,10 +40,23 @@ impl Inner {
 /// On a client's entity where the masters are. The lock is never contended; it lets viewers run in
 /// parallel while a game's vetoes read the whole world.
 #[derive(Component)]
+#[component(on_discard = forget_viewer)]
 pub(crate) struct ClientView {
     /// `None` for a host's own player.
     pub connection: Option<Entity>,
     inner: Mutex<Inner>,
+}
+
+/// The viewers that hold each master.
+#[derive(Resource, Default, Deref, DerefMut)]
+pub(crate) struct HolderIndex(Holders);
+
+fn forget_viewer(mut world: DeferredWorld, HookContext { entity, .. }: HookContext) {
+    if let Some(changes) = world.get::<ClientView>(entity).map(|view| view.lock().departure())
+        && let Some(mut holders) = world.get_resource_mut::<HolderIndex>()
+    {
+        holders.remove(viewer_id(entity), changes);
+    }
 }
 
 /// On a client that has come from another server, until its first round here says what it sees.
@@ -81,6 +94,11 @@ impl ClientView {
         let mut inner = self.inner.lock().unwrap_or_else(PoisonError::into_inner);
         inner.catch_up();
         ViewerGuard(inner)
+    }
+
+    /// Like [`lock`](Self::lock), for work to which the latest acknowledgement makes no difference.
+    pub fn lock_unacknowledged(&self) -> ViewerGuard<'_> {
+        ViewerGuard(self.inner.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     /// Calls `work` on each of a batch in a round, after fetching their memory together.

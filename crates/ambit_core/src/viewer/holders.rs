@@ -1,0 +1,135 @@
+//! The relevant set of a change: the viewers that hold its master (Edara, section 3.1).
+//!
+//! Asking each viewer whether it holds a master waits for memory every time. Here they are listed side by side.
+
+use smallvec::SmallVec;
+
+use super::Viewer;
+use crate::{NetId, ViewerId, masters::Row, model::HashMap};
+
+/// A master has come into a viewer's view, or has left it.
+#[derive(Clone, Copy)]
+pub struct ViewChange {
+    pub(super) viewer: ViewerId,
+    pub(super) row: Row,
+    pub(super) id: NetId,
+    pub(super) enters: bool,
+}
+
+#[derive(Default)]
+struct List {
+    /// A row can have a new master before the old one's viewers have had their round.
+    id: Option<NetId>,
+    slots: SmallVec<[u32; 2]>,
+}
+
+/// The viewers that have each master in view, or are being sent it.
+#[derive(Default)]
+pub struct Holders {
+    by_row: Vec<List>,
+    /// Each viewer has a *slot*, which is a small number.
+    slots: HashMap<ViewerId, u32>,
+    viewers: Vec<ViewerId>,
+    free_slots: Vec<u32>,
+}
+
+/// Which of some masters each viewer holds. It is kept only for its memory.
+#[derive(Default)]
+pub struct Selection {
+    by_slot: Vec<Vec<u32>>,
+    slots: Vec<u32>,
+}
+
+impl Holders {
+    /// Takes a change that a round has made.
+    pub fn apply(&mut self, ViewChange { viewer, row, id, enters }: ViewChange) {
+        if enters {
+            self.insert(viewer, row, id);
+        } else if let Some(slot) = self.slots.get(&viewer)
+            && let Some(list) = self.by_row.get_mut(row.0 as usize).filter(|list| list.id == Some(id))
+            && let Some(at) = list.slots.iter().position(|other| other == slot)
+        {
+            list.slots.swap_remove(at);
+        }
+    }
+
+    /// Notes that a master is in a viewer's view.
+    pub fn insert(&mut self, viewer: ViewerId, row: Row, id: NetId) {
+        let slot = *self.slots.entry(viewer).or_insert_with(|| {
+            let slot = self.free_slots.pop().unwrap_or(self.viewers.len() as u32);
+            match self.viewers.get_mut(slot as usize) {
+                Some(former) => *former = viewer,
+                None => self.viewers.push(viewer),
+            }
+            slot
+        });
+        if self.by_row.len() <= row.0 as usize {
+            self.by_row.resize_with(row.0 as usize + 1, List::default);
+        }
+        let list = &mut self.by_row[row.0 as usize];
+        if list.id.replace(id) != Some(id) {
+            list.slots.clear();
+        }
+        if !list.slots.contains(&slot) {
+            list.slots.push(slot);
+        }
+    }
+
+    /// Forgets a viewer. `changes` must be its [`departure`](Viewer::departure).
+    pub fn remove(&mut self, viewer: ViewerId, changes: Vec<ViewChange>) {
+        for change in changes {
+            self.apply(change);
+        }
+        self.free_slots.extend(self.slots.remove(&viewer));
+    }
+
+    fn slots_of(&self, row: Row, id: NetId) -> &[u32] {
+        let list = self.by_row.get(row.0 as usize).filter(|list| list.id == Some(id));
+        list.map_or(&[], |list| &list.slots)
+    }
+
+    /// Those that hold any of these masters, sorted.
+    pub fn of(&self, masters: impl Iterator<Item = (Row, NetId)>) -> Vec<ViewerId> {
+        let slots = masters.flat_map(|(row, id)| self.slots_of(row, id));
+        let mut found = Vec::from_iter(slots.map(|slot| self.viewers[*slot as usize]));
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+
+    /// Shows `visit` each viewer that holds any of these masters, in no order, with the indices of those that it holds.
+    pub fn select(
+        &self,
+        masters: impl Iterator<Item = (Row, NetId)>,
+        Selection { by_slot, slots }: &mut Selection,
+        mut visit: impl FnMut(ViewerId, &[u32]),
+    ) {
+        /// A longer list is freed, so that one large commit does not keep its memory.
+        const KEPT: usize = 64;
+        by_slot.resize_with(self.viewers.len(), Vec::new);
+        for (index, (row, id)) in (0..).zip(masters) {
+            for &slot in self.slots_of(row, id) {
+                let held = &mut by_slot[slot as usize];
+                if held.is_empty() {
+                    slots.push(slot);
+                }
+                held.push(index);
+            }
+        }
+        for slot in slots.drain(..) {
+            let held = &mut by_slot[slot as usize];
+            visit(self.viewers[slot as usize], held);
+            held.clear();
+            held.shrink_to(KEPT);
+        }
+    }
+}
+
+impl Viewer {
+    /// What [`Holders`] must be told when this viewer goes.
+    pub fn departure(&self) -> Vec<ViewChange> {
+        let viewer = self.replicas.viewer;
+        let pairs = self.replicas.pairs.iter().flatten();
+        pairs.map(|pair| ViewChange { viewer, row: pair.row, id: pair.id, enters: false }).collect()
+    }
+}
