@@ -82,6 +82,24 @@ impl Action for Volley {
     }
 }
 
+/// Gives the actor another entity's label.
+#[derive(Serialize, Deserialize)]
+struct CopyLabel(Entity);
+
+impl Action for CopyLabel {
+    fn footprint(&self, footprint: &mut Footprint) {
+        footprint.write::<Label>(footprint.actor()).read::<Label>(self.0);
+    }
+
+    fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+        txn.set(txn.actor(), txn.get::<Label>(self.0)?.clone())
+    }
+
+    fn map_entities(&mut self, mapper: &mut impl EntityMapper) {
+        self.0 = mapper.get_mapped(self.0);
+    }
+}
+
 #[derive(Resource, Default)]
 struct Notes {
     stable: Vec<Duration>,
@@ -95,7 +113,7 @@ fn with(evaluation: Evaluation) -> Simulation {
         hear::<Shoot>(app).add_action_with::<Shoot>(evaluation);
         hear::<Scry>(app).add_action_with::<Scry>(evaluation);
         hear::<Earn>(app).add_action_with::<Earn>(evaluation);
-        app.add_action_with::<Volley>(evaluation)
+        app.add_action_with::<Volley>(evaluation).add_action_with::<CopyLabel>(evaluation)
             .share::<Bonus>(Bonus { coins: 1 })
             .init_resource::<Notes>();
         app.add_observer(|stable: On<ActionStable>, mut notes: ResMut<Notes>| {
@@ -385,7 +403,8 @@ fn pushed(
     action: impl Action,
 ) -> u64 {
     let mut sim = with(Evaluation::Client);
-    let [(waiter, own), (actor, theirs)] = [(); 2].map(|()| sim.player(distant(), AURA));
+    settings(&mut sim).push_share = Some(0.5);
+let [(waiter, own), (actor, theirs)] = [(); 2].map(|()| sim.player(distant(), AURA));
     sim.set(theirs, at(-distance));
     arrange(&mut sim, own, theirs);
     sim.submit(waiter, own, Earn);
@@ -516,4 +535,27 @@ fn a_ring_of_a_thousand_philosophers_is_cut_into_short_chains_fairly() {
     let server = stats(sim.server());
     assert!((150..350).contains(&server.actions_dropped), "{}", server.actions_dropped);
     assert!(server.closure_actions <= 5 * server.closures && server.actions_queued == 0);
+}
+
+#[test]
+fn a_client_is_sent_neither_a_value_that_it_has_kept_nor_its_own_result() {
+    let mut sim = with(Evaluation::Client);
+    let (player, avatar) = sim.player(distant(), AURA);
+    let chest = sim.master((at(5.0), Coins(0), Label("x".repeat(100))));
+    sim.assert_converges();
+    let cost_of_copying = |sim: &mut Simulation| {
+        let before = stats(sim.client(player)).payload_bytes_received;
+        sim.submit(player, avatar, CopyLabel(sim.replica(player, chest).unwrap()));
+        sim.run_for(ms(900));
+        assert_eq!(sim.seen::<Label>(player, avatar).cloned().as_ref(), sim.server().get(chest));
+        stats(sim.client(player)).payload_bytes_received - before
+    };
+    // It reads the chest's label and its own, which the first action makes as long.
+    let costs = [(); 3].map(|()| cost_of_copying(&mut sim));
+    assert!(costs[0] > 100 && costs[2] < 60, "{costs:?}");
+    sim.set(chest, Label("y".repeat(100)));
+    sim.assert_converges();
+    let cost = cost_of_copying(&mut sim);
+    assert!((100..200).contains(&cost), "{cost}");
+    assert_eq!(evaluated_on_server(&mut sim), 0);
 }

@@ -39,7 +39,8 @@ fn an_overloaded_server_takes_over_only_so_many_in_a_frame_and_drops_the_rest() 
 #[test]
 fn a_client_behind_a_full_link_is_spared_closures_and_pushes_until_it_has_caught_up() {
     let mut sim = evaluated_by_clients();
-    let slow = sim.player(distant().with_bandwidth(20_000), AURA);
+    sim.server().resource_mut::<AmbitSettings>().push_share = Some(0.5);
+let slow = sim.player(distant().with_bandwidth(20_000), AURA);
     let quick = sim.player(distant(), AURA);
     let client = sim.client_entity(slow.0);
     // What the slow client evaluated, and what the server did, when each player acted once.

@@ -58,6 +58,8 @@ struct Player {
     moves: u32,
     /// When each move with no response was due to be made.
     waiting: HashMap<ActionId, Duration>,
+    /// How long each of the others took. One that is dropped after its stable result counts only as dropped.
+    responses: HashMap<ActionId, Duration>,
 }
 
 struct Measured {
@@ -102,16 +104,17 @@ fn measure(scenario: &Scenario, tuning: Tuning) -> Measured {
         up: FaultyLink::new(1),
         down: FaultyLink::new(2),
         moves: 0,
-        waiting: default(),
+        waiting: default(), responses: default(),
     };
     let mut players = Vec::from_iter((0..scenario.bots).map(player));
     let (mut rng, link, last) =
         (fastrand::Rng::with_seed(1), &scenario.link, JOINING + MOVE_EVERY * MOVES_EACH);
-    let (mut now, mut responses, mut dropped, mut bytes) = (Duration::ZERO, Vec::new(), 0, 0);
+    let (mut now, mut dropped, mut bytes) = (Duration::ZERO, 0, 0);
+    let is_playing = |player: &Player| {
+        player.moves < MOVES_EACH || player.machine.app.world().resource::<AmbitStats>().actions_pending > 0
+    };
 
-    while responses.len() + (dropped as usize) < (MOVES_EACH * scenario.bots) as usize
-        && now < last + PATIENCE
-    {
+    while players.iter().any(is_playing) && now < last + PATIENCE {
         now += TICK;
         if now >= server.free_at {
             carrier(&mut server.app).outgoing.drain(|peer, packet| {
@@ -119,7 +122,7 @@ fn measure(scenario: &Scenario, tuning: Tuning) -> Measured {
                 players[peer as usize].down.send(packet.into(), packet.len(), link, now);
             });
         }
-        for (peer, Player { machine, up, down, moves, waiting }) in (0..).zip(&mut players) {
+        for (peer, Player { machine, up, down, moves, waiting, responses }) in (0..).zip(&mut players) {
             if now >= machine.free_at {
                 carrier(&mut machine.app)
                     .outgoing
@@ -127,9 +130,11 @@ fn measure(scenario: &Scenario, tuning: Tuning) -> Measured {
                 for (id, is_dropped) in
                     machine.app.world_mut().resource_mut::<Responses>().0.drain(..)
                 {
-                    responses
-                        .extend(waiting.remove(&id).filter(|_| !is_dropped).map(|due| now - due));
-                    dropped += u32::from(is_dropped);
+                    responses.extend(waiting.remove(&id).map(|due| (id, now - due)));
+                    if is_dropped {
+                        responses.remove(&id);
+                        dropped += 1;
+                    }
                 }
             }
             std::iter::from_fn(|| up.poll(now))
@@ -162,7 +167,8 @@ fn measure(scenario: &Scenario, tuning: Tuning) -> Measured {
             server.run_frame(now, scenario.move_cost);
         }
     }
-    responses.extend(players.iter().flat_map(|it| it.waiting.values()).map(|due| now - *due));
+    let mut responses = Vec::from_iter(players.iter().flat_map(|it| it.responses.values().copied()));
+responses.extend(players.iter().flat_map(|it| it.waiting.values()).map(|due| now - *due));
     let on_server = server.app.world().resource::<AmbitStats>().actions_evaluated;
     let busy: Duration = players.iter().map(|it| it.machine.busy).sum();
     Measured {
@@ -179,7 +185,7 @@ pub fn response(lab: &Lab) -> Finding {
         (Evaluation::Server, |_| {}),
         (Evaluation::Broadcast, |_| {}),
         (Evaluation::Client, |_| {}),
-        (Evaluation::Client, |settings| settings.push_share = None),
+        (Evaluation::Client, |settings| settings.push_share = Some(0.5)),
     ];
     let run = |bots, (evaluation, tuning)| {
         lab.done(measure(&Scenario { bots, evaluation, ..table_one() }, tuning))
@@ -188,7 +194,7 @@ pub fn response(lab: &Lab) -> Finding {
     let table = |what, of: fn(&Measured) -> f64| {
         Table::new(
             ("clients", what),
-            &["central", "broadcast", "client evaluation", "that, with no pushing"],
+            &["central", "broadcast", "client evaluation", "that, with pushing"],
             runs.iter().map(|(bots, it)| (bots, it.iter().map(of).collect())),
         )
     };

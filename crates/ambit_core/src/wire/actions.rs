@@ -98,7 +98,9 @@ pub struct Introduced {
 pub struct Batch {
     /// Every action before this one is installed, so the client may forget its result.
     pub oldest: Order,
-    /// The installed values of the keys that the actions read.
+    /// Whether the client must first forget the installed values that earlier batches have brought.
+    pub starts_afresh: bool,
+    /// The installed values of the keys that the actions read, where they differ from what the client has kept.
     pub blind: Vec<Write>,
     /// Actions sent earlier, whose results come after the installed values.
     pub known: Vec<Order>,
@@ -111,21 +113,36 @@ pub struct Batch {
 pub struct Ordered {
     /// Its place.
     pub order: Order,
-    /// The action.
-    pub request: ActionRequest,
     /// The entities in its area.
     pub nearby: Vec<NetId>,
-    /// See [`first_spawn`].
-    pub first_spawn: NetId,
-    /// Why this client is sent it.
-    pub purpose: Purpose,
+    /// The action itself.
+    pub source: Source,
 }
 
-/// Why a client is sent an action.
+/// Whose an ordered action is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Source {
+    /// The client's own, which it still has.
+    Own {
+        /// Its number in the session.
+        number: u64,
+        /// The time that the server has given it.
+        time_ms: u64,
+    },
+    /// Another client's.
+    Other {
+        /// The action.
+        request: ActionRequest,
+        /// See [`first_spawn`].
+        first_spawn: NetId,
+        /// Why this client is sent it.
+        purpose: Purpose,
+    },
+}
+
+/// Why a client is sent another's action.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Purpose {
-    /// It is the client's own, with this number.
-    Own(u64),
     /// The client's own depends on it. Its completion can stand in for a silent submitter's.
     Needed,
     /// The client's next action may depend on it.

@@ -65,8 +65,8 @@ tags!(GameMessage = 7);
 
 impl WireMessage for Batch {
     const TAG: u8 = 4;
-    // Most batches fit, and growing to that size takes six allocations.
-    const USUAL_BYTES: usize = 512;
+    // Most batches fit, and growing to that size takes five allocations.
+    const USUAL_BYTES: usize = 256;
 }
 
 /// A client asks to join.

@@ -71,7 +71,8 @@ pub struct AmbitSettings {
     /// actions a frame in their clients' place, and drops the rest. Default: 16.
     pub max_takeovers: usize,
     /// Server: the time between pushes of the actions that a client may soon depend on, as a share
-    /// of its round trip (the paper's omega). `None` pushes nothing. Default: 0.5.
+    /// of its round trip (the paper's omega, 0.5). The default, `None`, pushes nothing, since pushing pays only if
+    /// one evaluation takes much of a frame.
     pub push_share: Option<f32>,
     /// Server: the fastest that actors move, in units a second, for deciding what to push. Too low
     /// a value only makes closures longer. Default: 10.
@@ -125,7 +126,7 @@ impl Default for AmbitSettings {
             max_chain_reach: f32::INFINITY,
             max_chain_length: 128,
             max_takeovers: 16,
-            push_share: Some(0.5),
+            push_share: None,
             top_speed: 10.0,
             max_clients: 4_096,
             reconnect_grace: Duration::from_secs(20),

@@ -180,7 +180,7 @@ pub(crate) fn end_exchange(
     let outcome = match decide(world, plan, checked) {
         Ok(result) => {
             let outcome = result.as_ref().map(drop).map_err(Rejection::clone);
-            commit_action(world, plan, result, exchange.submitter, None);
+            commit_action(world, plan, result, exchange.submitter, default());
             outcome
         }
         Err(rejection) => {

@@ -46,6 +46,8 @@ pub(crate) struct Delivery {
     /// Whether every viewer gets the writes now, and not within its zones' bounds.
     pub eager: bool,
     pub settles: Option<u64>,
+    /// Whether the result is the one that its submitter has sent.
+    pub is_as_completed: bool,
     /// What it spawns goes in this entity's layer.
     pub actor: Option<Entity>,
 }

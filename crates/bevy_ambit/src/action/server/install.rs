@@ -129,7 +129,7 @@ pub(crate) struct ResultHeader {
     version: Version,
     submitter: Option<(Entity, u64, Result<(), Rejection>)>,
     eager: bool,
-    settles: Option<u64>,
+    settles: Option<u64>, is_as_completed: bool,
 }
 
 impl ResultHeader {
@@ -143,7 +143,8 @@ impl ResultHeader {
             Submitter::Remote(client, number) => Some((client, number, outcome.clone())),
             _ => None,
         };
-        Self { version, submitter, eager: delivery.eager, settles: delivery.settles }
+        let &Delivery { eager, settles, is_as_completed, .. } = delivery;
+ Self { version, submitter, eager, settles, is_as_completed }
     }
 }
 
@@ -163,7 +164,7 @@ pub(crate) fn deliver_result(
         session.record(number, &outcome);
         params.p1().send(
             [client],
-            &Commit { outcome: Some((number, outcome)), ..commit.clone() },
+            &Commit { outcome: Some((number, outcome)), is_as_completed: header.is_as_completed, ..commit.clone() },
             writes,
         );
     }

@@ -8,6 +8,7 @@ pub(crate) mod audit;
 pub(crate) mod exchange;
 pub(crate) mod hooks;
 pub(crate) mod install;
+mod kept_values;
 pub(crate) mod load;
 pub(crate) mod locks;
 pub(crate) mod pipeline;

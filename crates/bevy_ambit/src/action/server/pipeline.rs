@@ -90,7 +90,7 @@ pub(crate) fn execute(world: &mut World, mut plan: Plan, origin: Origin) {
         }
     } else {
         let result = evaluate(world, &plan);
-        commit_action(world, &plan, result, origin.submitter, None);
+        commit_action(world, &plan, result, origin.submitter, default());
     }
 }
 
@@ -118,13 +118,21 @@ fn log_decision(world: &World, plan: &Plan, result: &queue::Evaluation, submitte
     );
 }
 
+/// What more there is to say of an action that went through the queue.
+#[derive(Default)]
+pub(crate) struct Ordering {
+    /// Its place, if it was broadcast.
+    pub settles: Option<u64>,
+    pub is_as_completed: bool,
+}
+
 /// Installs what the rules decided, and tells everyone who should hear.
 pub(crate) fn commit_action(
     world: &mut World,
     plan: &Plan,
     result: queue::Evaluation,
     submitter: Submitter,
-    settles: Option<u64>,
+    Ordering { settles, is_as_completed }: Ordering,
 ) {
     // Decoded first, while the entities that it despawns can still be named.
     let announcement = Announcement::if_observed(world, &plan.request);
@@ -137,7 +145,7 @@ pub(crate) fn commit_action(
     }
     let actor = world.resource::<NetIds>().find(plan.request.actor);
     let delivery =
-        Delivery { eager: plan.level >= Level::Medium || settles.is_some(), settles, actor };
+        Delivery { eager: plan.level >= Level::Medium || settles.is_some(), settles, is_as_completed, actor };
     let decision = Decision { result, submitter, delivery };
     match world.get_resource() {
         Some(&CommitHook { commit, .. }) => commit(world, plan, decision),

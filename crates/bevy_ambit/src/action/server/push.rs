@@ -6,12 +6,13 @@ use ambit_core::{
     Key, NetId, Write,
     ordering::{Entry, Order},
     snapshot::Audience,
-    wire::actions::{Batch, Ordered, Purpose},
+    wire::actions::{Batch, Ordered, Purpose, Source},
 };
 use bevy::prelude::*;
 
 use super::{
     admission::ActionSender,
+    kept_values::KeptValues,
     load::can_take_pushes,
     queue::{OrderedActions, Queued},
 };
@@ -46,6 +47,7 @@ pub(crate) struct EvaluatorState {
     next_push: Duration,
     /// Every action up to this one has been considered for pushing to it.
     considered: Order,
+ kept: KeptValues,
 }
 
 impl EvaluatorState {
@@ -107,11 +109,13 @@ pub(super) struct ClosureRequest {
 /// show too much.
 pub(super) fn send_closure(
     In(request): In<ClosureRequest>,
-    mut params: ParamSet<(&World, (ResMut<OrderedActions>, ResMut<AmbitStats>, ClientConnections))>,
+    mut params: ParamSet<(&World, (ResMut<OrderedActions>, ResMut<AmbitStats>, ClientConnections, Query<&mut ActionSender>))>,
 ) -> bool {
     let (client, others) = (request.client, request.others);
-    let Some((connection, batch)) = make_batch(params.p0(), request) else { return false };
-    let (mut queue, mut stats, mut connections) = params.p1();
+    let Some((connection, mut batch)) = make_batch(params.p0(), request) else { return false };
+    let (mut queue, mut stats, mut connections, mut senders) = params.p1();
+    let Ok(mut sender) = senders.get_mut(client) else { return false };
+    batch.starts_afresh = sender.evaluator.kept.retain_changed(connection, &mut batch.blind);
     let count = if others == Purpose::Needed {
         &mut stats.closure_actions
     } else {
@@ -139,36 +143,30 @@ fn make_batch(
     if !may_know(world, client, &closure.keys) {
         return None;
     }
-    let blind = Vec::from_iter(
-        closure
-            .keys
-            .into_iter()
-            .filter_map(|key| Some(Write { key, value: Some(ValueSource::get(world, key)?) })),
-    );
+    let blind = world.values(&closure.keys);
     let ordered = |order: &Order| {
         let queued = &queue.entries()[order].data;
         let plan = &queued.plan;
-        let purpose = match plan.evaluation {
-            _ if queued.client == client => Purpose::Own(queued.number),
-            Evaluation::Broadcast => Purpose::Broadcast,
-            _ => others,
+        let source = if queued.client == client {
+            Source::Own { number: queued.number, time_ms: plan.request.time_ms }
+        } else {
+            let is_broadcast = plan.evaluation == Evaluation::Broadcast;
+            Source::Other {
+                request: plan.request.clone(),
+                first_spawn: plan.first_spawn,
+                purpose: if is_broadcast { Purpose::Broadcast } else { others },
+            }
         };
-        Ordered {
-            order: *order,
-            request: plan.request.clone(),
-            nearby: plan.nearby.clone(),
-            first_spawn: plan.first_spawn,
-            purpose,
-        }
+        Ordered { order: *order, nearby: plan.nearby.clone(), source }
     };
     let actions = Vec::from_iter(closure.new.iter().map(ordered));
-    let sizes =
-        actions.iter().map(|action| action.request.size() + size_of_val(&action.nearby[..]));
+    let plans = closure.new.iter().map(|order| &queue.entries()[order].data.plan);
+    let sizes = plans.map(|plan| plan.request.size() + size_of_val(&plan.nearby[..]));
     if blind.iter().map(Write::size).chain(sizes).sum::<usize>() > MAX_BATCH_BYTES {
         return None;
     }
     let oldest = queue.entries().keys().next().copied().unwrap_or_default();
-    Some((connection, Batch { oldest, blind, known: closure.known.into_iter().collect(), actions }))
+    Some((connection, Batch { oldest, starts_afresh: false, blind, known: closure.known.into_iter().collect(), actions }))
 }
 
 /// Every so often, sends each evaluating client the actions that its next one could depend on, so

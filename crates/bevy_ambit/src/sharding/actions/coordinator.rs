@@ -266,7 +266,7 @@ pub(crate) fn handle_vote(world: &mut World, from: ServerId, id: u64, vote: Vote
         .and_then(|()| decide(world, id, &plan).ok_or(Rejection::Overwritten));
     call(world, announce_decision, (id, &decided.clone().flatten()));
     match decided {
-        Ok(result) => commit_action(world, &plan, result, origin.submitter, None),
+        Ok(result) => commit_action(world, &plan, result, origin.submitter, default()),
         Err(Rejection::Overwritten) if origin.retries < MAX_RETRIES => {
             origin.retries += 1;
             world.resource_mut::<Backlogs>().start_again(plan, origin);
