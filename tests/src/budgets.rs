@@ -280,3 +280,31 @@ fn a_budget_is_spent_when_frames_are_longer_than_rounds() {
     let rates = square.rates();
     assert!((19_000..20_700).contains(&rates[0]), "{rates:?}");
 }
+
+#[test]
+fn a_short_server_budget_keeps_some_quiet_clients_consistent_and_starves_none() {
+    const PLAYERS: usize = 30;
+    let mut sim = simulate();
+    sim.skip_checks();
+    sim.set_frame(ms(100));
+    let zones = [Zone::within(1.0), Zone::within(10.0)];
+    let places = (0..PLAYERS).map(|nth| nth as f32 * 100.0);
+    let watching = Vec::from_iter(places.map(|x| {
+        let (player, avatar) = sim.player(perfect(), &zones);
+        sim.set(avatar, at(x));
+        (player, sim.master((at(x + 5.0), Health(0))))
+    }));
+    sim.run_for(ms(2_000));
+    // Each would need a datagram of about 58 bytes in every round.
+    sim.server().resource_mut::<AmbitSettings>().server_budget = Some(PLAYERS as u64 * 58 * 10 * 2 / 3);
+    let mut worst_lags = [0; PLAYERS];
+    for round in 1..=60 {
+        watching.iter().for_each(|(_, prop)| sim.set(*prop, Health(round)));
+        sim.step();
+        for (worst, &(player, prop)) in worst_lags.iter_mut().zip(&watching) {
+            *worst = (round - sim.seen::<Health>(player, prop).unwrap().0).max(*worst);
+        }
+    }
+    let consistent = worst_lags.iter().filter(|lag| **lag == 0).count();
+    assert!(consistent >= PLAYERS * 2 / 5 && worst_lags.iter().all(|lag| *lag < 15), "{worst_lags:?}");
+}

@@ -9,6 +9,9 @@ pub const DATAGRAM_OVERHEAD: usize = 54;
 /// A budget waits until it has this much, so that it is not spent mostly on headers.
 const LEAST_WORTH_SENDING: usize = 3 * DATAGRAM_OVERHEAD;
 
+/// Long enough that few clients gain or lose their service in any second.
+const PRIORITY_CYCLE: Duration = Duration::from_secs(120);
+
 /// A token bucket. It may be overdrawn by the last thing sent, which later rounds pay off.
 #[derive(Default)]
 pub(crate) struct TokenBucket {
@@ -42,6 +45,46 @@ impl TokenBucket {
     }
 }
 
+/// What one viewer asks of a round.
+#[derive(Clone, Copy, Default)]
+struct Demand {
+    has_jobs: bool,
+    /// The size of those that have not expired.
+    timely_bytes: usize,
+}
+
+impl Demand {
+    /// Whether a datagram's headers are a large part of what it costs.
+    fn is_quiet(self) -> bool {
+        self.timely_bytes <= LEAST_WORTH_SENDING
+    }
+}
+
+/// From 0 to 1. The viewers' are spread evenly, and each goes through them all in [`PRIORITY_CYCLE`].
+fn priority(viewer: u32, now: Duration) -> f32 {
+    const GOLDEN_RATIO: f64 = 1.618_033_988_749_895;
+    (f64::from(viewer) * GOLDEN_RATIO + now.div_duration_f64(PRIORITY_CYCLE)).fract() as f32
+}
+
+/// Keeps the first of `jobs`. A quiet viewer that gets a datagram gets all its timely jobs in it, and so saves the
+/// headers of another.
+fn keep_what_fits(jobs: &mut Vec<Job>, demands: &[Demand], mut room: usize) {
+    let mut has_datagram = vec![false; demands.len()];
+    jobs.retain(|job| {
+        let (demand, has_datagram) = (demands[job.viewer()], &mut has_datagram[job.viewer()]);
+        let goes_along = demand.is_quiet() && !job.is_expired;
+        if room == 0 {
+            return goes_along && *has_datagram;
+        }
+        let mut cost = if goes_along { 0 } else { job.bytes as usize };
+        if !std::mem::replace(has_datagram, true) {
+            cost += DATAGRAM_OVERHEAD + if demand.is_quiet() { demand.timely_bytes } else { 0 };
+        }
+        room = room.saturating_sub(cost);
+        true
+    });
+}
+
 /// Shares a server's budget among its viewers.
 #[derive(Default)]
 pub struct ServerBudget {
@@ -59,26 +102,24 @@ impl ServerBudget {
         now: Duration,
         interval: Duration,
     ) {
-        let mut room = self.bucket.room(Some(rate), now, interval);
-        let viewers = jobs.iter().map(|job| job.viewer as usize + 1).max().unwrap_or(0);
-        let mut has_datagram = vec![false; viewers];
+        let room = self.bucket.room(Some(rate), now, interval);
+        let viewers = jobs.iter().map(|job| job.viewer() + 1).max().unwrap_or(0);
+        let mut demands = vec![Demand::default(); viewers];
         for job in jobs.iter() {
-            has_datagram[job.viewer as usize] = true;
+            let demand = &mut demands[job.viewer()];
+            demand.has_jobs = true;
+            demand.timely_bytes += if job.is_expired { 0 } else { job.bytes as usize };
         }
-        let headers = has_datagram.iter().filter(|has| **has).count() * DATAGRAM_OVERHEAD;
+        let headers = demands.iter().filter(|demand| demand.has_jobs).count() * DATAGRAM_OVERHEAD;
         let records: usize = jobs.iter().map(|job| job.bytes as usize).sum();
         if records + headers > room {
+            for job in jobs.iter_mut().filter(|job| demands[job.viewer()].is_quiet()) {
+                job.profit = scheduler.profit_for_quiet_client(job.profit, priority(job.viewer, now));
+            }
             // The scheduler counts records alone, so it gets their share of the room.
             let share = records as f64 / (records + headers) as f64;
             scheduler.order(jobs, (room as f64 * share) as usize, &mut self.reserve);
-            has_datagram.fill(false);
-            jobs.retain(|job| {
-                let opens = !std::mem::replace(&mut has_datagram[job.viewer as usize], true);
-                let fits = room > 0;
-                room = room
-                    .saturating_sub(job.bytes as usize + usize::from(opens) * DATAGRAM_OVERHEAD);
-                fits
-            });
+            keep_what_fits(jobs, &demands, room);
         }
         // A viewer's own budget may cut its share shorter, so its own order is restored.
         jobs.sort_unstable_by_key(|job| (job.viewer, job.rank));

@@ -27,7 +27,8 @@ pub enum Scheduler {
     MaxJobCount,
     /// The most valuable set of updates that can go within their latencies. A zone with no
     /// [fuzziness](crate::zones::Zone::fuzziness) to spare is worth most, then an inner zone, then
-    /// the client that has missed more.
+    /// the client that has missed more. Under a server's budget, clients that have only a few updates each are
+    /// served whole, in turns.
     #[default]
     MaxProfit,
     /// Like [`MaxProfit`](Self::MaxProfit), with the game's own value for an update.
@@ -45,8 +46,12 @@ fn default_profit_function() -> fn(Standing) -> f32 {
 fn default_profit(standing: Standing) -> f32 {
     // The margin allows for older deliveries fading out of the count.
     let is_needy = standing.clarity_without <= 1.0 - 0.9 * standing.fuzziness;
-    let rank = u8::from(is_needy) * 64 + 63 - standing.zone.min(63) as u8;
-    f32::from(rank) + (1.0 - standing.clarity_without) / 2.0
+    rank(is_needy, standing.zone) + (1.0 - standing.clarity_without) / 2.0
+}
+
+/// The whole part of that.
+fn rank(is_needy: bool, zone: usize) -> f32 {
+    f32::from(u8::from(is_needy) * 64 + 63 - zone.min(63) as u8)
 }
 
 /// How one zone of one client has been served.
@@ -116,6 +121,8 @@ pub struct Job {
     pub(crate) profit: f32,
     /// `Some` for an entity that is coming into view, with its distance.
     pub(crate) entering: Option<f32>,
+    /// Whether every change that it carries is late already, so that sending it puts nothing in time.
+    pub(crate) is_expired: bool,
 }
 
 impl Job {
@@ -200,6 +207,24 @@ impl Scheduler {
         }
     }
 
+    /// Whether an update that can no longer be in time gets only what is left over, and the reserve.
+    pub(crate) fn lets_expire(self, zone: usize) -> bool {
+        match self {
+            Self::EarliestDeadline => false,
+            Self::MaxJobCount => true,
+            Self::MaxProfit | Self::MaxProfitBy(_) => zone > 0,
+        }
+    }
+
+    /// What a job is worth instead if its client has so few that one miss would make it inconsistent. Spreading the
+    /// misses would fail all such clients, so they are served whole, by their `priority` from 0 to 1.
+    pub(crate) fn profit_for_quiet_client(self, profit: f32, priority: f32) -> f32 {
+        match self {
+            Self::MaxProfit if profit < rank(true, 0) => rank(true, 1) + priority / 2.0,
+            _ => profit,
+        }
+    }
+
     /// Puts `jobs` in the order in which to send them, when each round can send `room` bytes.
     pub(crate) fn order(self, jobs: &mut Vec<Job>, room: usize, reserve: &mut Reserve) {
         let first = reserve.draw(jobs, room);
@@ -207,7 +232,11 @@ impl Scheduler {
             let slack = |job: &Job| i64::from(job.allowed) - i64::from(job.waited);
             jobs.sort_unstable_by_key(|job| (slack(job), job.precedence()));
         } else {
+            // Otherwise the late would crowd out the punctual, and make those late too.
+            let mut expired = Vec::from_iter(jobs.extract_if(.., |job| job.is_expired));
             select(jobs, room);
+            expired.sort_unstable_by(Job::by_profit);
+            jobs.append(&mut expired);
         }
         jobs.splice(..0, first);
     }

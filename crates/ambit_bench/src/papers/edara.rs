@@ -116,6 +116,17 @@ impl Space {
         tallies
     }
 
+    /// Just after [`play`](Self::play): the seconds since the oldest of its events that a node in reach still lacks.
+    fn longest_wait(&self, events: &[Vec<usize>]) -> f64 {
+        let first = self.round + 1 - (events.len() + RINGS.len()) as u32;
+        let is_lacking = |round, &(_, entity, place): &(Player, Entity, Vec3)| {
+            let mut in_reach = self.nodes.iter().filter(|node| node.2.distance(place) <= RINGS[2].0);
+            in_reach.any(|node| self.sim.seen::<State>(node.0, entity).is_none_or(|it| u32::from_le_bytes(it.0) < round))
+        };
+        let oldest = (first..).zip(events).find(|(round, nodes)| nodes.iter().any(|node| is_lacking(*round, &self.nodes[*node])));
+        oldest.map_or(0.0, |(round, _)| (ROUND * (self.round + 1 - round)).as_secs_f64())
+    }
+
     /// The bytes a second that would carry the paper's rate of messages, each with its packet's headers.
     fn budget(&mut self, events: &[Vec<usize>]) -> u64 {
         self.ration(default(), None);
@@ -154,13 +165,18 @@ pub fn run(lab: &Lab) -> Finding {
         let events = events(rate);
         let measure = |scheduler| {
             space.ration(scheduler, Some(budget));
-            lab.done(consistent_percent(&space.play(&events)))
+            let consistent = consistent_percent(&space.play(&events));
+            lab.done([consistent, space.longest_wait(&events)])
         };
-        (rate, SCHEDULERS.map(measure).into())
+        (rate, SCHEDULERS.map(measure))
     };
-    let axes = ("events a second", "percent of clients that are consistent");
-    let consistency =
-        Table::new(axes, &["Max-Profit", "Max-Job-Count", "EDF"], [10, 30, 50, 70, 80].map(row));
+    let rows = [10, 30, 50, 70, 80].map(row);
+    let table = |what, nth: usize| {
+        let rows = rows.map(|(rate, runs)| (rate, runs.map(|figures| figures[nth]).into()));
+        Table::new(("events a second", what), &["Max-Profit", "Max-Job-Count", "EDF"], rows)
+    };
+    let consistency = table("percent of clients that are consistent", 0);
+    let waits = table("seconds that the oldest event has waited at the end", 1);
 
     // An event in the middle of three full rings, as often as the outer one's latency allows. The
     // first may use what an idle budget has saved, so only the last epoch counts.
@@ -197,11 +213,12 @@ pub fn run(lab: &Lab) -> Finding {
         claims: vec![
             ("Max-Profit keeps more clients consistent than Max-Job-Count", is_better(0, 1)),
             ("Max-Job-Count keeps more than EDF", is_better(1, 2)),
+ ("Max-Profit keeps most clients consistent at 70 events a second", consistency.column(0)[3] >= 60.0),
             (
                 "100 clients a ring is the limit",
                 served(1).iter().all(|it| *it >= 95.0) && served(2).iter().any(|it| *it < 100.0),
             ),
         ],
-        tables: vec![consistency, capacity],
+        tables: vec![consistency, waits, capacity],
     }
 }

@@ -165,6 +165,12 @@ impl Masters {
                 .is_some_and(|master| self.round - changed_in(master) > index::REST_AFTER.into())
     }
 
+    /// During a round: how many earlier rounds there have been since a master last changed.
+    pub(crate) fn rounds_unchanged(&self, row: Row) -> u64 {
+        let changed_after = self.get(row).and_then(|master| master.last_change);
+        changed_after.map_or(0, |(round, _)| self.round.saturating_sub(round + 1))
+    }
+
     /// The number of rounds so far.
     pub fn rounds(&self) -> u64 {
         self.round

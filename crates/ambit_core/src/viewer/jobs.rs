@@ -153,6 +153,10 @@ impl Viewer {
                 job.waited = pair.rounds_deferred.into();
                 job.allowed = pair.limits.rounds_allowed(round.interval);
                 job.entering = pair.acked.is_none().then(|| self.distance(pair, masters));
+                job.is_expired = job.waited >= job.allowed
+                    && job.entering.is_none()
+                    && round.scheduler.lets_expire(pair.zone())
+                    && masters.rounds_unchanged(pair.row) >= job.allowed.into();
                 at_stake[pair.zone()] += u32::from(job.rounds_left() == 1);
             }
         }
