@@ -1,4 +1,6 @@
-//! Client evaluation when a client's link, or the server, cannot keep up.
+//! When a client's link, or the server, cannot keep up.
+
+use bevy_ambit::SimulatedWorkTime;
 
 use crate::{game::*, messages::Blob};
 
@@ -75,4 +77,95 @@ fn the_servers_own_long_frames_do_not_make_it_take_over() {
     sim.assert_converges();
     let stats = stats(sim.server());
     assert_eq!((stats.closures, stats.actions_dropped), (40, 0));
+}
+
+/// Runs the server for `seconds`, with frames that each take `work` milliseconds of its processor.
+fn work_for(sim: &mut Simulation, seconds: u64, work: u64, mut each_frame: impl FnMut(&mut Simulation)) {
+    let frame = work.max(20);
+    sim.set_frame(ms(frame));
+    sim.server().insert_resource(GameWork(work));
+    for _ in 0..seconds * 1_000 / frame {
+        each_frame(sim);
+        sim.step();
+    }
+}
+
+#[derive(Resource, Default)]
+struct GameWork(u64);
+
+/// Each `Mint` takes the server 20 ms.
+fn with_work(app: &mut App) {
+    let work = |game: Res<GameWork>, mut time: If<ResMut<SimulatedWorkTime>>| time.0.0 += ms(game.0);
+    app.init_resource::<GameWork>().add_systems(Update, work).add_observer(
+        |_: On<ActionApplied<Mint>>, time: Option<ResMut<SimulatedWorkTime>>| {
+            time.into_iter().for_each(|mut time| time.0 += ms(20));
+        },
+    );
+}
+
+#[test]
+fn an_overloaded_server_says_so_loosens_only_the_outer_zones_if_it_may_and_recovers() {
+    for max_loosening in [0.0, 3.0] {
+        let mut sim = simulate_with(|app| _ = app.add_plugins((game, with_work)));
+        sim.skip_checks();
+        sim.server().init_resource::<SimulatedWorkTime>();
+        sim.server().resource_mut::<AmbitSettings>().max_loosening = max_loosening;
+        let (player, _) = sim.player(perfect(), &[Zone::within(10.0), Zone::within(20.0).time(ms(500))]);
+        let props = [5.0, 15.0].map(|x| sim.master((at(x), Health(0))));
+        sim.run_round();
+        // The most milliseconds that each prop's replica is behind.
+        let lags = |sim: &mut Simulation, seconds, work| {
+            let mut worst = [0; 2];
+            work_for(sim, seconds, work, |sim| {
+                let now = sim.server().resource::<WorldClock>().now().as_millis() as i32;
+                for (worst, prop) in worst.iter_mut().zip(props) {
+                    *worst = (now - sim.seen::<Health>(player, prop).unwrap().0).max(*worst);
+                    sim.set(prop, Health(now));
+                }
+            });
+            worst
+        };
+        // A hitch is not overload.
+        work_for(&mut sim, 1, 900, |_| {});
+        lags(&mut sim, 3, 5);
+        assert!(!stats(sim.server()).is_overloaded);
+
+        lags(&mut sim, 7, 200);
+        let [inner, outer] = lags(&mut sim, 5, 200);
+        assert!(stats(sim.server()).is_overloaded);
+        assert_eq!(stats(sim.server()).loosening, max_loosening);
+        let expected = if max_loosening == 0.0 { 0..=800 } else { 1_800..=2_400 };
+        assert!(inner <= 200 && expected.contains(&outer), "{inner} and {outer}");
+
+        lags(&mut sim, 9, 5);
+        assert!(!stats(sim.server()).is_overloaded);
+        assert!(lags(&mut sim, 2, 5)[1] <= 520);
+        assert_eq!(sim.role(player), Role::Client);
+    }
+}
+
+#[test]
+fn a_frame_drops_the_actions_that_it_has_no_time_for_and_their_clients_are_told() {
+    let mut sim = simulate_with(|app| _ = app.add_plugins((game, with_work)));
+    sim.server().init_resource::<SimulatedWorkTime>();
+    let player = sim.player(perfect(), AURA);
+    // A frame's actions would take a second.
+    work_for(&mut sim, 5, 200, |sim| (0..50).for_each(|_| mint(sim, player)));
+    work_for(&mut sim, 5, 5, |_| {});
+    sim.assert_converges();
+    let &AmbitStats { actions_dropped, is_overloaded, .. } = stats(sim.server());
+    assert!((800..1_000).contains(&actions_dropped) && !is_overloaded, "{actions_dropped}");
+    assert_eq!(stats(sim.client(player.0)).actions_rejected, actions_dropped);
+    assert_eq!(sim.seen(player.0, player.1), Some(&Coins(25 * 50 - actions_dropped as u32)));
+}
+
+#[test]
+fn in_virtual_time_no_frame_is_long_enough_to_overload_a_server() {
+    let mut sim = simulate_with(|app| {
+        game(app);
+        app.add_systems(Update, (|| std::thread::sleep(ms(250))).run_if(serving));
+    });
+    sim.set_frame(ms(1_000));
+    sim.run_for(ms(4_000));
+    assert!(!stats(sim.server()).is_overloaded);
 }

@@ -51,7 +51,7 @@ pub enum Rejection {
     #[error("a system has changed what the action was decided on")]
     Overwritten,
     /// The action would have made too long a chain of conflicts for clients to evaluate, or the
-    /// server had no time to evaluate it in a client's place.
+    /// server was overloaded and had no time to evaluate it.
     #[error("the action was dropped, as too much else was going on around it; try again")]
     Dropped,
     /// Too many earlier actions still await their outcomes.

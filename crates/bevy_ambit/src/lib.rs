@@ -301,7 +301,7 @@ pub use self::{
 pub use self::{
     message::queue::messages_wait_for,
     replication::{client::writes::reported_replica_writes, server::unseen::is_unseen},
-    shared::disabling,
+    shared::{disabling, overload::SimulatedWorkTime},
 };
 
 /// What most games need: `use bevy_ambit::prelude::*`.

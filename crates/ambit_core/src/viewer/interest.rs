@@ -168,7 +168,8 @@ impl KnownViewpoint {
         let relevance =
             zones.zip(self.zones.view(body.class)).map(|((zone, zone_with_margin), rings)| {
                 let Zone { bounds, service, .. } = rings.zones()[usize::from(zone)];
-                let settles = bounds.time.is_none();
+                let bounds = round.bounds_of(zone, bounds);
+let settles = bounds.time.is_none();
                 Relevance {
                     bounds,
                     service,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use glam::Vec3;
 
-use crate::{schedule::Scheduler, zones::Zones};
+use crate::{schedule::Scheduler, zones::{Bounds, Zones}};
 
 /// The settings and time of one round.
 #[derive(Clone, Copy, Debug, Default)]
@@ -21,6 +21,8 @@ pub struct Round {
     pub edge_margin: f32,
     /// For how many seconds ahead areas of influence are predicted.
     pub look_ahead: f32,
+    /// The share by which the bounds of every zone but the innermost are loosened.
+    pub loosening: f32,
     /// Orders the updates that do not all fit.
     pub scheduler: Scheduler,
 }
@@ -33,6 +35,22 @@ impl Round {
     /// How far an area of influence grows for this top speed.
     pub(super) fn lead(&self, top_speed: f32) -> f32 {
         top_speed * self.look_ahead
+    }
+
+    /// The bounds that hold in this round for the zone with this index.
+    pub(super) fn bounds_of(&self, zone: u8, bounds: Bounds) -> Bounds {
+        if zone == 0 || self.loosening <= 0.0 {
+            return bounds;
+        }
+        let factor = 1.0 + self.loosening;
+        // Every change goes within a round.
+        let time = bounds.time.or((bounds == Bounds::EVERY_CHANGE).then_some(self.interval));
+        let longer = |time: Duration| Duration::try_from_secs_f32(time.as_secs_f32() * factor);
+        Bounds {
+            time: time.map(|time| longer(time).unwrap_or(Duration::MAX)),
+            sequence: bounds.sequence.map(|count| (count as f32 * factor) as u32),
+            value: bounds.value.map(|value| value * factor),
+        }
     }
 
     /// Half the sides of a box that holds all that a pivot can see, but for the masters' own influence.
@@ -48,6 +66,6 @@ impl Round {
     /// The settings that a wait worked out in an earlier round depends on.
     pub(super) fn cache_key(&self) -> [u32; 5] {
         let [interval, settle] = [self.interval, self.settle].map(|time| time.as_micros() as u32);
-        [self.edge_margin.to_bits(), self.look_ahead.to_bits(), interval, settle, 0]
+        [self.edge_margin.to_bits(), self.look_ahead.to_bits(), interval, settle, self.loosening.to_bits()]
     }
 }

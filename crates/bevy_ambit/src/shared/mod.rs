@@ -9,6 +9,7 @@ pub(crate) mod hooks;
 pub(crate) mod ids;
 pub(crate) mod level;
 pub(crate) mod loading;
+pub(crate) mod overload;
 pub(crate) mod references;
 pub(crate) mod registry;
 pub(crate) mod role;
@@ -45,6 +46,7 @@ impl Plugin for SharedPlugin {
         let mut exiting = Schedule::new(Exiting);
         exiting.set_executor(SingleThreadedExecutor::new());
         app.add_schedule(exiting)
+.add_plugins(overload::plugin)
             .register_type::<AmbitSettings>()
             .register_type::<AmbitStats>()
             .register_type::<NetId>()

@@ -39,6 +39,9 @@ pub struct AmbitSettings {
     pub server_budget: Option<u64>,
     /// Server: chooses among due updates when a budget or a link cannot carry them all.
     pub scheduler: Scheduler,
+    /// Server: while it is [overloaded](crate::AmbitStats::is_overloaded), the share by which it may loosen the bounds of
+    /// every zone but the innermost. With 3, they may become four times as wide. The default, 0, keeps them.
+    pub max_loosening: f32,
     /// Server: how far, in world units, an entity that systems move may stray from its segment
     /// before it gets a new one. The default, 0.01, is also the least: origins are rounded to
     /// 1/128 of a unit.
@@ -115,7 +118,7 @@ impl Default for AmbitSettings {
             look_ahead: Duration::from_millis(500),
             client_budget: None,
             server_budget: None,
-            scheduler: Scheduler::default(),
+            scheduler: Scheduler::default(), max_loosening: 0.0,
             motion_tolerance: 0.01,
             exact_movers: 1_000,
             max_action_age: Duration::from_secs(1),

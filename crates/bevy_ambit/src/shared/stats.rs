@@ -28,6 +28,11 @@ pub struct AmbitStats {
     pub rounds: u64,
     /// Server: the real time that the last round took.
     pub round_time: Duration,
+    /// Server: whether its frames have lately been too long to keep up the rounds. That never holds in virtual time.
+    pub is_overloaded: bool,
+    /// Server: the share by which overload has loosened the outer zones' bounds now, up to
+    /// [`max_loosening`](crate::AmbitSettings::max_loosening).
+    pub loosening: f32,
     /// Server: how often a due update did not fit its round, and so missed its bounds.
     pub deferred_updates: u64,
     /// Server: due updates that went within their zones' [latencies](crate::Zone::latency). One that
@@ -67,7 +72,7 @@ pub struct AmbitStats {
     pub actions_shed: u64,
     /// Server: actions that are ordered and wait to be installed now.
     pub actions_queued: u64,
-    /// Server: actions that were dropped to break a chain, or for want of time to take them over.
+    /// Server: actions that were dropped to break a chain, or for want of time.
     pub actions_dropped: u64,
     /// Server: actions sent to a client that was not waiting for them.
     pub actions_pushed: u64,

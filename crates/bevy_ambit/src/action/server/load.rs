@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use ambit_core::rejection::Rejection;
-use bevy::{ecs::entity::EntityHashMap, prelude::*};
+use bevy::{ecs::{entity::EntityHashMap, system::SystemParam}, prelude::*};
 
 use crate::{
     action::evaluation::Evaluation,
     connection::server::{connection::Connection, session::connection_of},
-    shared::{settings::AmbitSettings, stats::AmbitStats},
+    shared::{overload::{Overload, SimulatedWorkTime}, settings::AmbitSettings, stats::AmbitStats},
 };
 
 /// A client that is further behind is pushed nothing, since it may never need what is pushed.
@@ -54,6 +54,21 @@ pub(super) fn can_take_pushes(world: &World, client: Entity) -> bool {
 /// stopped well short of the deadline.
 pub(super) fn can_evaluate(world: &World, client: Entity) -> bool {
     lag(world, client) <= world.resource::<AmbitSettings>().completion_deadline / 4
+}
+
+/// Limits the time that one frame spends on clients' actions.
+#[derive(SystemParam)]
+pub(crate) struct TimeLimit<'w> {
+    overload: ResMut<'w, Overload>,
+    simulated: Option<Res<'w, SimulatedWorkTime>>,
+    stats: ResMut<'w, AmbitStats>,
+}
+
+impl TimeLimit<'_> {
+    pub fn check(&mut self) -> Result<(), Rejection> {
+        let is_out = self.overload.is_out_of_action_time(&self.stats, self.simulated.as_deref());
+        if is_out { Err(dropped(&mut self.stats)) } else { Ok(()) }
+    }
 }
 
 /// Counts an action as dropped.

@@ -53,7 +53,7 @@ pub(crate) fn round_triggered(
     mut next: ResMut<NextRound>,
     settings: Res<AmbitSettings>,
     clock: Res<WorldClock>,
-    time: Res<Time<Real>>,
+    time: Res<Time<Real>>, stats: Res<AmbitStats>,
     mut commands: Commands,
 ) {
     let now = clock.now();
@@ -64,7 +64,7 @@ pub(crate) fn round_triggered(
         settle: settings.settle_time,
         edge_margin: settings.edge_margin.max(0.0),
         look_ahead: settings.look_ahead.max(settings.round_interval).as_secs_f32(),
-        scheduler: settings.scheduler,
+        loosening: stats.loosening, scheduler: settings.scheduler,
     };
     // The second test notices an interval that has been shortened.
     if now < next.0 && next.0 - now <= round.interval {
