@@ -296,7 +296,8 @@ fn a_short_server_budget_keeps_some_quiet_clients_consistent_and_starves_none() 
     }));
     sim.run_for(ms(2_000));
     // Each would need a datagram of about 58 bytes in every round.
-    sim.server().resource_mut::<AmbitSettings>().server_budget = Some(PLAYERS as u64 * 58 * 10 * 2 / 3);
+    sim.server().resource_mut::<AmbitSettings>().server_budget =
+        Some(PLAYERS as u64 * 58 * 10 * 2 / 3);
     let mut worst_lags = [0; PLAYERS];
     for round in 1..=60 {
         watching.iter().for_each(|(_, prop)| sim.set(*prop, Health(round)));
@@ -306,5 +307,8 @@ fn a_short_server_budget_keeps_some_quiet_clients_consistent_and_starves_none() 
         }
     }
     let consistent = worst_lags.iter().filter(|lag| **lag == 0).count();
-    assert!(consistent >= PLAYERS * 2 / 5 && worst_lags.iter().all(|lag| *lag < 15), "{worst_lags:?}");
+    assert!(
+        consistent >= PLAYERS * 2 / 5 && worst_lags.iter().all(|lag| *lag < 15),
+        "{worst_lags:?}"
+    );
 }

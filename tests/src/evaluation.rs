@@ -113,7 +113,8 @@ fn with(evaluation: Evaluation) -> Simulation {
         hear::<Shoot>(app).add_action_with::<Shoot>(evaluation);
         hear::<Scry>(app).add_action_with::<Scry>(evaluation);
         hear::<Earn>(app).add_action_with::<Earn>(evaluation);
-        app.add_action_with::<Volley>(evaluation).add_action_with::<CopyLabel>(evaluation)
+        app.add_action_with::<Volley>(evaluation)
+            .add_action_with::<CopyLabel>(evaluation)
             .share::<Bonus>(Bonus { coins: 1 })
             .init_resource::<Notes>();
         app.add_observer(|stable: On<ActionStable>, mut notes: ResMut<Notes>| {
@@ -404,7 +405,7 @@ fn pushed(
 ) -> u64 {
     let mut sim = with(Evaluation::Client);
     settings(&mut sim).push_share = Some(0.5);
-let [(waiter, own), (actor, theirs)] = [(); 2].map(|()| sim.player(distant(), AURA));
+    let [(waiter, own), (actor, theirs)] = [(); 2].map(|()| sim.player(distant(), AURA));
     sim.set(theirs, at(-distance));
     arrange(&mut sim, own, theirs);
     sim.submit(waiter, own, Earn);

@@ -42,7 +42,7 @@ fn an_overloaded_server_takes_over_only_so_many_in_a_frame_and_drops_the_rest() 
 fn a_client_behind_a_full_link_is_spared_closures_and_pushes_until_it_has_caught_up() {
     let mut sim = evaluated_by_clients();
     sim.server().resource_mut::<AmbitSettings>().push_share = Some(0.5);
-let slow = sim.player(distant().with_bandwidth(20_000), AURA);
+    let slow = sim.player(distant().with_bandwidth(20_000), AURA);
     let quick = sim.player(distant(), AURA);
     let client = sim.client_entity(slow.0);
     // What the slow client evaluated, and what the server did, when each player acted once.
@@ -80,7 +80,12 @@ fn the_servers_own_long_frames_do_not_make_it_take_over() {
 }
 
 /// Runs the server for `seconds`, with frames that each take `work` milliseconds of its processor.
-fn work_for(sim: &mut Simulation, seconds: u64, work: u64, mut each_frame: impl FnMut(&mut Simulation)) {
+fn work_for(
+    sim: &mut Simulation,
+    seconds: u64,
+    work: u64,
+    mut each_frame: impl FnMut(&mut Simulation),
+) {
     let frame = work.max(20);
     sim.set_frame(ms(frame));
     sim.server().insert_resource(GameWork(work));
@@ -95,7 +100,8 @@ struct GameWork(u64);
 
 /// Each `Mint` takes the server 20 ms.
 fn with_work(app: &mut App) {
-    let work = |game: Res<GameWork>, mut time: If<ResMut<SimulatedWorkTime>>| time.0.0 += ms(game.0);
+    let work =
+        |game: Res<GameWork>, mut time: If<ResMut<SimulatedWorkTime>>| time.0.0 += ms(game.0);
     app.init_resource::<GameWork>().add_systems(Update, work).add_observer(
         |_: On<ActionApplied<Mint>>, time: Option<ResMut<SimulatedWorkTime>>| {
             time.into_iter().for_each(|mut time| time.0 += ms(20));
@@ -106,11 +112,12 @@ fn with_work(app: &mut App) {
 #[test]
 fn an_overloaded_server_says_so_loosens_only_the_outer_zones_if_it_may_and_recovers() {
     for max_loosening in [0.0, 3.0] {
-        let mut sim = simulate_with(|app| _ = app.add_plugins((game, with_work)));
+        let mut sim = simulate_with(with_work);
         sim.skip_checks();
         sim.server().init_resource::<SimulatedWorkTime>();
         sim.server().resource_mut::<AmbitSettings>().max_loosening = max_loosening;
-        let (player, _) = sim.player(perfect(), &[Zone::within(10.0), Zone::within(20.0).time(ms(500))]);
+        let (player, _) =
+            sim.player(perfect(), &[Zone::within(10.0), Zone::within(20.0).time(ms(500))]);
         let props = [5.0, 15.0].map(|x| sim.master((at(x), Health(0))));
         sim.run_round();
         // The most milliseconds that each prop's replica is behind.
@@ -146,7 +153,7 @@ fn an_overloaded_server_says_so_loosens_only_the_outer_zones_if_it_may_and_recov
 
 #[test]
 fn a_frame_drops_the_actions_that_it_has_no_time_for_and_their_clients_are_told() {
-    let mut sim = simulate_with(|app| _ = app.add_plugins((game, with_work)));
+    let mut sim = simulate_with(with_work);
     sim.server().init_resource::<SimulatedWorkTime>();
     let player = sim.player(perfect(), AURA);
     // A frame's actions would take a second.
@@ -162,7 +169,6 @@ fn a_frame_drops_the_actions_that_it_has_no_time_for_and_their_clients_are_told(
 #[test]
 fn in_virtual_time_no_frame_is_long_enough_to_overload_a_server() {
     let mut sim = simulate_with(|app| {
-        game(app);
         app.add_systems(Update, (|| std::thread::sleep(ms(250))).run_if(serving));
     });
     sim.set_frame(ms(1_000));

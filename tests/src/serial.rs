@@ -145,7 +145,7 @@ fn run(seed: u64, evaluations: [Evaluation; 3], is_calm: bool) {
             (0.0, ms(4_000), ms(600_000));
         settings.max_chain_length = if seed.is_multiple_of(3) && !is_calm { 4 } else { 128 };
         settings.max_takeovers = 2;
- settings.push_share = (seed.is_multiple_of(2)).then_some(0.5);
+        settings.push_share = (seed.is_multiple_of(2)).then_some(0.5);
     }));
     let link = |rng: &mut Rng| {
         perfect()

@@ -14,12 +14,11 @@ use ambit_core::{
         MAX_REQUEST_BYTES,
         actions::ActionRequest,
         bundle::{self, Bundler, Part},
- commit::CommitRun,
-        
+        commit::CommitRun,
         fragment::{self, Reassembler},
         messages::{GameMessage, Hello, Introduction, Ping, Pong, Welcome, WireMessage},
         packet_buffer::PacketBuffer,
- renet::{Packet, RenetPacket},
+        renet::{Packet, RenetPacket},
         state,
     },
 };
@@ -60,7 +59,9 @@ impl Script {
                 for part in bundle::parts(packet) {
                     if let (Ok(Part::Renet(packet)), None) = (part, &hello) {
                         let read = |_, chunk| joiner.push(chunk).map(|whole| hello = whole);
-                        Packet::open(packet).and_then(|packet| packet.for_each_message(read)).expect("a real client sent it");
+                        Packet::open(packet)
+                            .and_then(|packet| packet.for_each_message(read))
+                            .expect("a real client sent it");
                     }
                 }
                 carrier(&mut server).incoming.push(peer, packet);
@@ -191,7 +192,8 @@ impl Bot {
         if let Ok(Pong { sent, server }) = Pong::decode(message) {
             self.clock.handle_pong(Duration::from_micros(sent), Duration::from_micros(server), now);
         } else if message.first() == Some(&CommitRun::TAG) {
-            for mut commit in CommitRun::decode(message).expect("the server sends sound commits").0 {
+            for mut commit in CommitRun::decode(message).expect("the server sends sound commits").0
+            {
                 self.inbox.handle_commit(&mut commit).expect("the server sends sound commits");
             }
         } else {

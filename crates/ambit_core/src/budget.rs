@@ -114,7 +114,8 @@ impl ServerBudget {
         let records: usize = jobs.iter().map(|job| job.bytes as usize).sum();
         if records + headers > room {
             for job in jobs.iter_mut().filter(|job| demands[job.viewer()].is_quiet()) {
-                job.profit = scheduler.profit_for_quiet_client(job.profit, priority(job.viewer, now));
+                job.profit =
+                    scheduler.profit_for_quiet_client(job.profit, priority(job.viewer, now));
             }
             // The scheduler counts records alone, so it gets their share of the room.
             let share = records as f64 / (records + headers) as f64;

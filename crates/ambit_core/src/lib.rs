@@ -12,7 +12,7 @@ pub mod budget;
 pub mod clock;
 pub mod codec;
 pub mod congestion;
-mod delta;
+pub mod delta;
 pub mod inbox;
 pub mod limiter;
 pub mod link;

@@ -43,7 +43,7 @@ impl Kind {
 }
 
 /// Names a viewer on one server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ViewerId(pub u64);
 
 /// One component of one entity.

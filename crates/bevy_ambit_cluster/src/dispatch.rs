@@ -103,6 +103,14 @@ fn dispatch(world: &mut World, from: ServerId, message: Message) {
             world.resource_mut::<Interest>().prefetch(viewpoints, now);
         }
         Message::Changes(changes) => replicas::apply(world, from, changes),
+        Message::CodedChanges { mut changes, coded } => {
+            match world.resource_mut::<Peers>().deltas(from).decode(&mut changes, &coded) {
+                Ok(()) => replicas::apply(world, from, changes),
+                Err(cause) => {
+                    ClusterError::Garbled { server: from, cause: cause.to_string() }.report(world)
+                }
+            }
+        }
         Message::Resend(id) => world.resource_mut::<Subscribers>().subscribe(from).resend(id),
         Message::WhoHolds(id) => parents::answer(world, from, id),
         Message::Holds { id, is_here } => {

@@ -58,6 +58,7 @@ mod admission;
 mod balance;
 mod bus;
 mod checkpoints;
+mod deltas;
 mod departures;
 mod directory;
 mod dispatch;

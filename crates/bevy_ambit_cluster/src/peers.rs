@@ -15,10 +15,11 @@ use serde_bytes::ByteBuf;
 use crate::{
     bus::Bus,
     checkpoints::Checkpoints,
+    deltas::Deltas,
     encoding::encode,
     link::{Link, Segment},
     membership::Membership,
-    protocol::{Message, Packet},
+    protocol::{Change, Message, Packet},
     status::Cluster,
     storage::changes::{DurableMessage, RecordChanges},
     this_server::ThisServer,
@@ -32,6 +33,7 @@ const MAX_BACKLOG_BYTES: usize = 128 << 20;
 #[derive(Default)]
 struct Peer {
     link: Link,
+    deltas: Deltas,
     durables_sent: u64,
     is_overflowing: bool,
 }
@@ -80,6 +82,11 @@ impl Peers {
 
     pub fn next_message(&mut self, from: ServerId) -> Option<Vec<u8>> {
         self.peers.get_mut(&from)?.link.next_message()
+    }
+
+    /// The baselines of the link to a server.
+    pub fn deltas(&mut self, server: ServerId) -> &mut Deltas {
+        &mut self.peers.entry(server).or_default().deltas
     }
 
     /// Whether this is the next durable message from that server. Each comes both on the bus and
@@ -168,6 +175,14 @@ pub(crate) fn send(world: &mut World, to: ServerId, message: &Message) {
         outbox.send(to, message);
     }
     world.run_system_cached_with(system, (to, message)).expect("this server is in a cluster");
+}
+
+/// Sends a server changes to what it sees, with the large values as deltas.
+pub(crate) fn send_changes(world: &mut World, to: ServerId, changes: Vec<Change>) {
+    if world.resource::<Membership>().map.is_running(to) {
+        let message = world.resource_mut::<Peers>().deltas(to).encode(changes);
+        send(world, to, &message);
+    }
 }
 
 /// [`Outbox::send_durably`], for an exclusive system.

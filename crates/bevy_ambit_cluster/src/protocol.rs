@@ -61,6 +61,11 @@ pub(crate) enum Message {
     Time(SharedTime),
     /// The leader's numbering of ticks.
     Ticks(TickClock),
+    /// Like [`Changes`](Self::Changes), where the values with these indices are [deltas](crate::deltas). It is never durable.
+    CodedChanges {
+        changes: Vec<Change>,
+        coded: Vec<u32>,
+    },
 }
 
 /// Changes to the sender's viewpoints, each of which has a key. The first subscribes the sender to

@@ -127,14 +127,14 @@ pub(crate) fn send_changes(world: &mut World) {
         }
         let changes = subscriber.collect_changes(world, server, &mut frame);
         if !changes.is_empty() {
-            messages.push((server, Message::Changes(changes)));
+            messages.push((server, changes));
         }
     }
     world.resource_mut::<Subscribers>().0 = subscribers;
     let early_despawns = early_despawns(world, &frame.dirty);
 
-    for (server, message) in messages {
-        peers::send(world, server, &message);
+    for (server, changes) in messages {
+        peers::send_changes(world, server, changes);
     }
     if !early_despawns.is_empty() {
         let message = Message::Changes(early_despawns);

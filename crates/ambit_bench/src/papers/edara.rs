@@ -120,10 +120,17 @@ impl Space {
     fn longest_wait(&self, events: &[Vec<usize>]) -> f64 {
         let first = self.round + 1 - (events.len() + RINGS.len()) as u32;
         let is_lacking = |round, &(_, entity, place): &(Player, Entity, Vec3)| {
-            let mut in_reach = self.nodes.iter().filter(|node| node.2.distance(place) <= RINGS[2].0);
-            in_reach.any(|node| self.sim.seen::<State>(node.0, entity).is_none_or(|it| u32::from_le_bytes(it.0) < round))
+            let mut in_reach =
+                self.nodes.iter().filter(|node| node.2.distance(place) <= RINGS[2].0);
+            in_reach.any(|node| {
+                self.sim
+                    .seen::<State>(node.0, entity)
+                    .is_none_or(|it| u32::from_le_bytes(it.0) < round)
+            })
         };
-        let oldest = (first..).zip(events).find(|(round, nodes)| nodes.iter().any(|node| is_lacking(*round, &self.nodes[*node])));
+        let oldest = (first..)
+            .zip(events)
+            .find(|(round, nodes)| nodes.iter().any(|node| is_lacking(*round, &self.nodes[*node])));
         oldest.map_or(0.0, |(round, _)| (ROUND * (self.round + 1 - round)).as_secs_f64())
     }
 
@@ -213,7 +220,10 @@ pub fn run(lab: &Lab) -> Finding {
         claims: vec![
             ("Max-Profit keeps more clients consistent than Max-Job-Count", is_better(0, 1)),
             ("Max-Job-Count keeps more than EDF", is_better(1, 2)),
- ("Max-Profit keeps most clients consistent at 70 events a second", consistency.column(0)[3] >= 60.0),
+            (
+                "Max-Profit keeps most clients consistent at 70 events a second",
+                consistency.column(0)[3] >= 60.0,
+            ),
             (
                 "100 clients a ring is the limit",
                 served(1).iter().all(|it| *it >= 95.0) && served(2).iter().any(|it| *it < 100.0),

@@ -104,14 +104,16 @@ fn measure(scenario: &Scenario, tuning: Tuning) -> Measured {
         up: FaultyLink::new(1),
         down: FaultyLink::new(2),
         moves: 0,
-        waiting: default(), responses: default(),
+        waiting: default(),
+        responses: default(),
     };
     let mut players = Vec::from_iter((0..scenario.bots).map(player));
     let (mut rng, link, last) =
         (fastrand::Rng::with_seed(1), &scenario.link, JOINING + MOVE_EVERY * MOVES_EACH);
     let (mut now, mut dropped, mut bytes) = (Duration::ZERO, 0, 0);
     let is_playing = |player: &Player| {
-        player.moves < MOVES_EACH || player.machine.app.world().resource::<AmbitStats>().actions_pending > 0
+        player.moves < MOVES_EACH
+            || player.machine.app.world().resource::<AmbitStats>().actions_pending > 0
     };
 
     while players.iter().any(is_playing) && now < last + PATIENCE {
@@ -122,7 +124,9 @@ fn measure(scenario: &Scenario, tuning: Tuning) -> Measured {
                 players[peer as usize].down.send(packet.into(), packet.len(), link, now);
             });
         }
-        for (peer, Player { machine, up, down, moves, waiting, responses }) in (0..).zip(&mut players) {
+        for (peer, Player { machine, up, down, moves, waiting, responses }) in
+            (0..).zip(&mut players)
+        {
             if now >= machine.free_at {
                 carrier(&mut machine.app)
                     .outgoing
@@ -167,8 +171,9 @@ fn measure(scenario: &Scenario, tuning: Tuning) -> Measured {
             server.run_frame(now, scenario.move_cost);
         }
     }
-    let mut responses = Vec::from_iter(players.iter().flat_map(|it| it.responses.values().copied()));
-responses.extend(players.iter().flat_map(|it| it.waiting.values()).map(|due| now - *due));
+    let mut responses =
+        Vec::from_iter(players.iter().flat_map(|it| it.responses.values().copied()));
+    responses.extend(players.iter().flat_map(|it| it.waiting.values()).map(|due| now - *due));
     let on_server = server.app.world().resource::<AmbitStats>().actions_evaluated;
     let busy: Duration = players.iter().map(|it| it.machine.busy).sum();
     Measured {

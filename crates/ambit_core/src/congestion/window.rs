@@ -162,7 +162,12 @@ impl Window {
 
         let Some(latest) = ended.min_round_trip else { return };
         let base = self.base_round_trip();
-        if base.is_some_and(|base| latest > base + self.round_interval + if std::env::var_os("NOALLOW").is_some() { 0.0 } else { ACK_DELAY }) {
+        if base.is_some_and(|base| {
+            latest
+                > base
+                    + self.round_interval
+                    + if std::env::var_os("NOALLOW").is_some() { 0.0 } else { ACK_DELAY }
+        }) {
             self.handle_queue(ended.lost, in_flight, now);
         } else {
             self.gain_reduction = (self.gain_reduction - 0.05).max(0.0);

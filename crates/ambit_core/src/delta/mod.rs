@@ -2,13 +2,15 @@
 //!
 //! The large values that one side sends form a *stream*, in which each has a *position*: the sum of the lengths of
 //! those before it. A value travels whole, or as its difference from a *baseline*, which is an earlier value in the
-//! same [`Slot`] that the receiver is known to have. Both sides forget what is more than a window behind the newest
+//! same `Slot` that the receiver is known to have. Both sides forget what is more than a window behind the newest
 //! position, which bounds their memory without any message to agree on that.
 
 mod decoder;
 mod diff;
 mod encoder;
+mod ordered;
 
+pub use self::ordered::{OrderedDecoder, OrderedEncoder};
 pub(crate) use self::{
     decoder::Decoder,
     encoder::{Delivery, Encoder},

@@ -33,7 +33,6 @@ pub(crate) use self::{
     index::{Body, Subset},
     master::{FirstChange, Master},
     place::{MAX_DEPTH, Scope},
-    
 };
 use crate::{Key, Kind, NetId, Version, model::HashMap, motion::CompactSegment};
 
@@ -111,8 +110,8 @@ impl Masters {
             changed_ticks: 0,
             first_change: FirstChange::default(),
             latest: Latest::NONE,
- committed_after_round: u64::MAX,
- other_measures: 0,
+            committed_after_round: u64::MAX,
+            other_measures: 0,
             last_change: None,
             unpublished: SmallVec::new(),
             refused: Vec::new(),

@@ -5,7 +5,6 @@ use glam::Vec3;
 use super::{
     Masters,
     dirty::VISIBILITY_DIRTY,
-    
     index::{Body, Subset},
     place::{InterestProfile, MAX_DEPTH, Place, Row, Scope},
 };

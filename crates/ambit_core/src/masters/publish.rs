@@ -12,7 +12,7 @@ use super::{
 use crate::{
     Kind, NetId, Version,
     model::MAX_ENTITY_BYTES,
- motion::CompactSegment,
+    motion::CompactSegment,
     snapshot::{Audience, Slot, Value},
 };
 
@@ -133,10 +133,13 @@ impl Masters {
         let new = value.as_ref();
         if new.or(old).is_some_and(|value| value.segment().is_some()) {
             self.motions.resize(self.motions.len().max(row.0 as usize + 1), CompactSegment::NONE);
-            self.motions[row.0 as usize] = new.and_then(Value::public_segment).map_or(CompactSegment::NONE, CompactSegment::new);
+            self.motions[row.0 as usize] = new
+                .and_then(Value::public_segment)
+                .map_or(CompactSegment::NONE, CompactSegment::new);
         }
         let is_other = |value: &Value| value.is_measured() && value.public_segment().is_none();
-        master.other_measures = master.other_measures + u16::from(new.is_some_and(is_other)) - u16::from(old.is_some_and(is_other));
+        master.other_measures = master.other_measures + u16::from(new.is_some_and(is_other))
+            - u16::from(old.is_some_and(is_other));
         let (version, size) = (self.version, own_size as u32);
         let slot = Slot {
             expendable,

@@ -131,7 +131,7 @@ impl Segment {
         let moves = velocity != I64Vec3::ZERO && length_ms != Some(0);
         Self {
             origin: round(origin * POSITION_STEPS),
- velocity: if moves { velocity } else { I64Vec3::ZERO },
+            velocity: if moves { velocity } else { I64Vec3::ZERO },
             start_ms,
             length: length_ms
                 .filter(|_| moves)

@@ -37,7 +37,8 @@ impl CommitLog {
 
     /// During a round, how many commits must come before a record of this pair.
     pub fn needed_by(&self, pair: &Pair, master: &Master) -> u64 {
-        let entry = self.entries.iter().find(|(rounds, _)| rounds.contains(&master.committed_after_round));
+        let entry =
+            self.entries.iter().find(|(rounds, _)| rounds.contains(&master.committed_after_round));
         entry.map_or(0, |(_, count)| *count).max(pair.after_commit)
     }
 

@@ -17,10 +17,10 @@ impl HeldMotions {
     const UNKNOWN: HeldMotion = HeldMotion { segment: CompactSegment::NONE, limit: 0.0 };
 
     pub fn any(&self) -> bool {
- !self.0.is_empty()
-}
+        !self.0.is_empty()
+    }
 
-pub fn get(&self, alias: u32) -> CompactSegment {
+    pub fn get(&self, alias: u32) -> CompactSegment {
         self.0.get(alias as usize).unwrap_or(&Self::UNKNOWN).segment
     }
 

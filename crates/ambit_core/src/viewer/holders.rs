@@ -46,7 +46,8 @@ impl Holders {
         if enters {
             self.insert(viewer, row, id);
         } else if let Some(slot) = self.slots.get(&viewer)
-            && let Some(list) = self.by_row.get_mut(row.0 as usize).filter(|list| list.id == Some(id))
+            && let Some(list) =
+                self.by_row.get_mut(row.0 as usize).filter(|list| list.id == Some(id))
             && let Some(at) = list.slots.iter().position(|other| other == slot)
         {
             list.slots.swap_remove(at);

@@ -169,7 +169,7 @@ impl KnownViewpoint {
             zones.zip(self.zones.view(body.class)).map(|((zone, zone_with_margin), rings)| {
                 let Zone { bounds, service, .. } = rings.zones()[usize::from(zone)];
                 let bounds = round.bounds_of(zone, bounds);
-let settles = bounds.time.is_none();
+                let settles = bounds.time.is_none();
                 Relevance {
                     bounds,
                     service,

@@ -30,14 +30,15 @@ impl Viewer {
         scratch: &mut RoundScratch,
     ) {
         self.clarity.advance(round.now);
- self.replicas.commits.begin_round(masters.rounds().saturating_sub(1));
+        self.replicas.commits.begin_round(masters.rounds().saturating_sub(1));
         self.replicas.resend_lost(round.real_time, |row| self.watch_list.wake(row));
         self.watch_list.update(
             masters,
             round,
             interest,
             &mut self.replicas,
-            &mut scratch.watch_scratch, &mut scratch.view_changes,
+            &mut scratch.watch_scratch,
+            &mut scratch.view_changes,
         );
         scratch.totals.watched += self.watch_list.len();
         self.room = self.bucket.room(budget, round.now, round.interval);

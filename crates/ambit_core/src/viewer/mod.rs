@@ -34,7 +34,7 @@ use std::time::Duration;
 use self::{clarity::Clarity, pair::Pair, replicas::Replicas, watch_list::WatchList};
 pub use self::{
     commit_target::CommitTarget,
- holders::{Holders, Selection, ViewChange},
+    holders::{Holders, Selection, ViewChange},
     interest::{Interest, OwnedMaster, Viewpoint},
     regions::Regions,
     round::Round,
@@ -47,7 +47,7 @@ use crate::{
     congestion::SharedCongestion,
     delta::Delivery,
     masters::{Masters, Row},
- motion::CompactSegment,
+    motion::CompactSegment,
     schedule::{Reserve, Standing},
     snapshot::Audience,
     wire::{ack::Ack, actions::Introduced, commit::CommitEncoder},
@@ -156,7 +156,9 @@ impl Viewer {
     /// Notes that the next commit has all that is about to be published of a master at `version`. If the viewer
     /// controls the master and lacks nothing else, no record need repeat that. Call it after including the writes.
     pub fn spare_record(&mut self, masters: &Masters, row: Row, version: Version) {
-        let Some((alias, master)) = self.watch_list.alias(row).zip(masters.get(row)) else { return };
+        let Some((alias, master)) = self.watch_list.alias(row).zip(masters.get(row)) else {
+            return;
+        };
         if self.replicas.get_mut(alias).take_as_sent(master, version) {
             self.replicas.held_motions.set(alias, CompactSegment::NONE);
         }
@@ -255,7 +257,8 @@ impl Viewer {
             let pair = pair.as_mut()?;
             let master = masters.get(pair.row).filter(|master| master.id == pair.id)?;
             pair.keep_values(master);
-            let divergence = held_motions.divergence(alias, masters.motion(pair.row), now.as_secs_f64());
+            let divergence =
+                held_motions.divergence(alias, masters.motion(pair.row), now.as_secs_f64());
             pair.status(master, now, (held_motions.get(alias), divergence))
         })
     }

@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
-use super::{commit_log::CommitLog, held_motions::HeldMotions, content::Content, pair::Pair, sent_packets::SentPackets};
+use super::{
+    commit_log::CommitLog, content::Content, held_motions::HeldMotions, pair::Pair,
+    sent_packets::SentPackets,
+};
 use crate::{
     Version,
     budget::DATAGRAM_OVERHEAD,
     delta::{Delivery, Encoder},
     masters::Masters,
- motion::CompactSegment,
- wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, packet_buffer::PacketBuffer, state},
+    motion::CompactSegment,
+    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, packet_buffer::PacketBuffer, state},
 };
 
 /// A hierarchy enters as one packet up to this size, and in parts beyond it.
@@ -39,7 +42,7 @@ pub(super) struct Packer<'a> {
     /// The part of `spent` that went on fragments.
     pub on_fragments: usize,
     pub commits: &'a CommitLog,
- pub held_motions: &'a mut HeldMotions,
+    pub held_motions: &'a mut HeldMotions,
     pub has_server_budget: bool,
     pub is_inspected: bool,
     /// The sequence number of the datagram being filled, which is the last of `packets`.
@@ -79,7 +82,12 @@ impl Packer<'_> {
                 Some(sequence) => sequence,
                 None => {
                     let sequence = self.sent_packets.take_sequence();
-                    state::put_header(self.packets.start(self.label), sequence, self.version, self.commits.counts());
+                    state::put_header(
+                        self.packets.start(self.label),
+                        sequence,
+                        self.version,
+                        self.commits.counts(),
+                    );
                     self.spent += DATAGRAM_OVERHEAD;
                     *self.open.insert(sequence)
                 }
@@ -157,7 +165,10 @@ impl Packer<'_> {
                     let master = pair.master(masters);
                     pair.mark_sent(master, packet, in_transfer, self.is_inspected);
                     let is_measured = pair.measures_only_motion(master);
-                    self.held_motions.set(alias, if is_measured { masters.motion(pair.row) } else { CompactSegment::NONE });
+                    self.held_motions.set(
+                        alias,
+                        if is_measured { masters.motion(pair.row) } else { CompactSegment::NONE },
+                    );
                 }
                 first = nth + 1;
             }

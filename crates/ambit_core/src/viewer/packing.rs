@@ -28,7 +28,8 @@ fn entering_hierarchies(replicas: &mut Replicas, masters: &Masters) -> Vec<(Row,
         if members.iter().any(|&alias| replicas.get(alias).acked.is_none()) {
             // Nor may one of them wait for a commit alone.
             let pairs = members.iter().map(|&alias| replicas.get(alias));
-            let commit = pairs.map(|pair| replicas.commits.needed_by(pair, pair.master(masters))).max();
+            let commit =
+                pairs.map(|pair| replicas.commits.needed_by(pair, pair.master(masters))).max();
             for &alias in &members {
                 replicas.get_mut(alias).after_commit = commit.unwrap_or(0);
             }
@@ -98,7 +99,9 @@ impl Viewer {
             removals,
             sent_packets,
             deltas,
-            commits, held_motions, is_inspected,
+            commits,
+            held_motions,
+            is_inspected,
             ..
         } = &mut self.replicas;
         let mut packer = Packer {
@@ -112,7 +115,8 @@ impl Viewer {
             room: self.room,
             spent: 0,
             on_fragments: 0,
-            commits: &*commits, held_motions,
+            commits: &*commits,
+            held_motions,
             has_server_budget: scratch.has_server_budget,
             is_inspected: *is_inspected,
             open: None,

@@ -13,7 +13,7 @@ use crate::{
     delta::{self, Encoder},
     masters::{DISCONTINUITY, DirtyFlags, FirstChange, Master, Masters, Row, VALUE_DIRTY},
     motion::CompactSegment,
-snapshot::{Audience, Slot, Snapshot, Value, VisibilityFilter},
+    snapshot::{Audience, Slot, Snapshot, Value, VisibilityFilter},
     wire::state,
     zones::{Bounds, Service, Staleness},
 };
@@ -108,7 +108,8 @@ impl Pair {
             last_packet: 0,
             after_commit: 0,
             announced: false,
-            forced: true, follows_commit: false,
+            forced: true,
+            follows_commit: false,
             expendable: false,
             due: false,
             in_transfer: false,
@@ -152,7 +153,8 @@ impl Pair {
     pub fn observe(&mut self, relevance: &Relevance, master: &Master, next_packet: u64) {
         self.limits = PackedBounds::new(relevance.bounds, relevance.service, relevance.settles);
         self.root = relevance.hierarchy.map_or(self.row, |(root, _)| root);
-        self.depth = relevance.hierarchy.map_or(NO_HIERARCHY, |(_, depth)| depth.min(NO_HIERARCHY - 1));
+        self.depth =
+            relevance.hierarchy.map_or(NO_HIERARCHY, |(_, depth)| depth.min(NO_HIERARCHY - 1));
         self.zone = relevance.zone;
         // It goes inwards at a zone's edge and outwards past the margin, so components do not flicker.
         let zone = self.filter.zone.max(relevance.zone_with_margin).min(relevance.zone);
@@ -311,7 +313,8 @@ impl Pair {
             || dirty & DISCONTINUITY != 0
             || (dirty & VALUE_DIRTY == 0 && !self.is_behind)
         {
-            difference = self.difference(sent, &master.snapshot, measures_values.then_some(round.now));
+            difference =
+                self.difference(sent, &master.snapshot, measures_values.then_some(round.now));
             if difference.quiet_since.is_none() {
                 self.is_behind = false;
                 self.rounds_deferred = 0;
@@ -329,7 +332,10 @@ impl Pair {
         let time_left =
             time.map(|limit| limit.saturating_sub(staleness.time.saturating_add(round.interval)));
         // Later changes can only put that off.
-        let settles_in = difference.quiet_since.filter(|_| self.limits.settles).map(|since| round.settle.saturating_sub(round.now.saturating_sub(since)));
+        let settles_in = difference
+            .quiet_since
+            .filter(|_| self.limits.settles)
+            .map(|since| round.settle.saturating_sub(round.now.saturating_sub(since)));
         let wait = time_left.into_iter().chain(settles_in).min();
         let is_due = is_forced
             || self.rounds_deferred > 0
@@ -391,21 +397,29 @@ impl Pair {
             self.had_private |=
                 slots.iter().any(|slot| slot.audience == Audience::Only(self.filter.viewer));
         }
-        let needs_values = (self.limits.bounds().value.is_some() && master.other_measures > 0) || is_inspected;
+        let needs_values =
+            (self.limits.bounds().value.is_some() && master.other_measures > 0) || is_inspected;
         self.sent = master.version.into();
         self.sent_values = needs_values.then(|| master.snapshot.clone());
         self.last_packet = packet;
         self.in_transfer = in_transfer;
         self.announced = true;
         self.due = false;
-        self.forced = false; self.follows_commit = false;
+        self.forced = false;
+        self.follows_commit = false;
         self.is_behind = false;
     }
 
     /// `held` is its held motion, with the divergence of that.
- pub fn status(&self, master: &Master, now: Duration, held: (CompactSegment, f32)) -> Option<PairStatus> {
+    pub fn status(
+        &self,
+        master: &Master,
+        now: Duration,
+        held: (CompactSegment, f32),
+    ) -> Option<PairStatus> {
         let values = self.sent_values.as_deref();
-        let mut difference = self.difference(self.sent.get()?, &master.snapshot, values.map(|_| now));
+        let mut difference =
+            self.difference(self.sent.get()?, &master.snapshot, values.map(|_| now));
         if values.is_none() && !held.0.is_none() {
             difference.divergence = held.1;
         }

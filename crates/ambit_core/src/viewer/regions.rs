@@ -27,7 +27,7 @@ fn corners(centre: Vec3, half: Vec3) -> ([f32; 3], [f32; 3]) {
 pub struct Regions {
     round: Round,
     tree: RTree<Region>,
-    
+
     /// Sorted.
     owners: Vec<(Row, ViewerId)>,
     everyone: Vec<ViewerId>,
@@ -40,13 +40,12 @@ impl Regions {
         viewers: impl Iterator<Item = impl std::ops::Deref<Target = Viewer>>,
     ) -> Self {
         let (mut regions, mut owners, mut everyone) = (Vec::new(), Vec::new(), Vec::new());
-        
+
         for viewer in viewers {
             let id = viewer.replicas.viewer;
             everyone.push(id);
             owners.extend(viewer.watch_list.owned.iter().map(|owned| (owned.row, id)));
             regions.extend(viewer.watch_list.viewpoints.iter().map(|viewpoint| {
-                
                 let (low, high) = corners(
                     viewpoint.centre(),
                     round.half_extent(&viewpoint.zones, viewpoint.top_speed),

@@ -6,7 +6,8 @@ use smallvec::SmallVec;
 
 use super::{
     commit_log::CommitLog,
-    content::Content, held_motions::HeldMotions,
+    content::Content,
+    held_motions::HeldMotions,
     interest::{Relevance, RelevanceQuery},
     pair::{Pair, Verdict, WaitsOn},
     removals::Removals,
@@ -33,7 +34,7 @@ pub(super) struct Replicas {
     pub deltas: Encoder,
     pub commit_deltas: Encoder,
     pub commits: CommitLog,
- pub held_motions: HeldMotions,
+    pub held_motions: HeldMotions,
     /// Whether a tool has asked how they stand, and so each keeps the values that it was sent.
     pub is_inspected: bool,
     /// Whether the viewer has come from another server, and has yet to have a round here.
@@ -52,7 +53,8 @@ impl Replicas {
             sent_packets: SentPackets::new(congestion),
             deltas: Encoder::new(Limits::STATE_PACKETS),
             commit_deltas: Encoder::new(Limits::COMMITS),
-            commits: CommitLog::default(), held_motions: HeldMotions::default(),
+            commits: CommitLog::default(),
+            held_motions: HeldMotions::default(),
             is_inspected: false,
             has_just_arrived: false,
             due: SmallVec::new(),
@@ -104,7 +106,7 @@ impl Replicas {
     pub fn despawn(&mut self, alias: u32, relevance: &Relevance, master: &Master) {
         self.observe(alias, relevance, master);
         let mut pair = self.pairs[alias as usize].take().expect("it has just been observed");
- pair.after_commit = self.commits.needed_by(&pair, master);
+        pair.after_commit = self.commits.needed_by(&pair, master);
         if pair.announced || self.removals.awaited.binary_search(&pair.id).is_ok() {
             self.removals.add_despawn(alias, &pair, master, self.sent_packets.next_sequence());
         } else {

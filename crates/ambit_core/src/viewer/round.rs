@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use glam::Vec3;
 
-use crate::{schedule::Scheduler, zones::{Bounds, Zones}};
+use crate::{
+    schedule::Scheduler,
+    zones::{Bounds, Zones},
+};
 
 /// The settings and time of one round.
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,6 +69,12 @@ impl Round {
     /// The settings that a wait worked out in an earlier round depends on.
     pub(super) fn cache_key(&self) -> [u32; 5] {
         let [interval, settle] = [self.interval, self.settle].map(|time| time.as_micros() as u32);
-        [self.edge_margin.to_bits(), self.look_ahead.to_bits(), interval, settle, self.loosening.to_bits()]
+        [
+            self.edge_margin.to_bits(),
+            self.look_ahead.to_bits(),
+            interval,
+            settle,
+            self.loosening.to_bits(),
+        ]
     }
 }

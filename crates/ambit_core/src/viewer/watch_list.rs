@@ -57,7 +57,7 @@ pub(super) struct WatchScratch {
     found: Vec<Row>,
     to_check: IndexList,
     to_judge: IndexList,
- to_measure: IndexList,
+    to_measure: IndexList,
     /// Current only in a round that follows a despawn.
     former: FormerInterest,
 }
@@ -285,14 +285,22 @@ impl WatchList {
         if replicas.held_motions.any() {
             to_measure.refill(list.len(), |to_measure| {
                 for (at, watched) in list.iter().enumerate() {
-                    let may_diverge = (watched.wakes_on & DIVERGENCE != 0) & (watched.alias != NO_ALIAS);
-                    to_measure.offer(at, may_diverge & !wants_judging(watched, all_dirty.get(watched.row)));
+                    let may_diverge =
+                        (watched.wakes_on & DIVERGENCE != 0) & (watched.alias != NO_ALIAS);
+                    to_measure.offer(
+                        at,
+                        may_diverge & !wants_judging(watched, all_dirty.get(watched.row)),
+                    );
                 }
             });
             let seconds = round.now.as_secs_f64();
             for at in to_measure.iter() {
                 let watched = &mut self.list[at];
-                if !replicas.held_motions.is_within_limit(watched.alias, masters.motion(watched.row), seconds) {
+                if !replicas.held_motions.is_within_limit(
+                    watched.alias,
+                    masters.motion(watched.row),
+                    seconds,
+                ) {
                     watched.judge_at = now;
                     to_judge.push(at);
                 }
@@ -314,8 +322,13 @@ impl WatchList {
                 || !self.recheck_distance(&mut watched, masters, round, now)
             {
                 let is_listed = wants_judging(&watched, dirty);
-                let has_changed =
-                    self.recheck(&mut watched, dirty & VISIBILITY_DIRTY != 0, &query, replicas, changes);
+                let has_changed = self.recheck(
+                    &mut watched,
+                    dirty & VISIBILITY_DIRTY != 0,
+                    &query,
+                    replicas,
+                    changes,
+                );
                 if has_changed && !is_listed {
                     to_judge.push(at);
                 }
@@ -355,7 +368,7 @@ impl WatchList {
             watched.judge_at = now.plus(wait);
             // Going half way through its wait at most doubles an entity's updates.
             let may_go_early = matches!(verdict, Verdict::CanWait(_, WaitsOn::Time));
- let early = if may_go_early { wait / 2 / PIGGYBACK_STEP_MS } else { 0 };
+            let early = if may_go_early { wait / 2 / PIGGYBACK_STEP_MS } else { 0 };
             watched.piggyback_steps = early.try_into().unwrap_or(u8::MAX);
         }
         if any_far {
@@ -428,10 +441,11 @@ impl WatchList {
         watched: &mut Watched,
         is_visibility_dirty: bool,
         query: &RelevanceQuery,
-        replicas: &mut Replicas, changes: &mut Vec<ViewChange>,
+        replicas: &mut Replicas,
+        changes: &mut Vec<ViewChange>,
     ) -> bool {
         let (row, masters) = (watched.row, query.masters);
- let change = |id, enters| ViewChange { viewer: query.viewer, row, id, enters };
+        let change = |id, enters| ViewChange { viewer: query.viewer, row, id, enters };
         let is_current =
             |row, alias| masters.get(row).is_some_and(|master| master.id == replicas.get(alias).id);
         // Only a row whose visibility is dirty can hold another master than before.
@@ -457,7 +471,7 @@ impl WatchList {
         }
         if watched.alias != NO_ALIAS && !(held && relevance.is_some()) {
             let alias = std::mem::replace(&mut watched.alias, NO_ALIAS);
- changes.push(change(replicas.get(alias).id, false));
+            changes.push(change(replicas.get(alias).id, false));
             if let Some(despawned) = masters.despawned(replicas.get(alias).id)
                 && let Some(relevance) = query.despawn_relevance(despawned, true)
             {
@@ -479,7 +493,7 @@ impl WatchList {
                 return false;
             };
             watched.alias = alias;
- changes.push(change(master.id, true));
+            changes.push(change(master.id, true));
         }
         replicas.observe(watched.alias, &relevance, master);
         true

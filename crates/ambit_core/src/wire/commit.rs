@@ -105,11 +105,15 @@ impl CommitEncoder {
         let ((id, kind), (last_id, last_kind)) = (key, std::mem::replace(&mut self.last_key, key));
         let length = value.map_or(0, |bytes| bytes.len() as u64 + 1);
         let is_as_long = std::mem::replace(&mut self.last_length, length) == length;
-        let (step, names_kind) = (id.0.wrapping_sub(last_id.0) as i64, kind != last_kind || is_coded);
+        let (step, names_kind) =
+            (id.0.wrapping_sub(last_id.0) as i64, kind != last_kind || is_coded);
         if is_as_long && !names_kind && step >= 0 {
             put_varint(&mut self.body, (step as u64) << 1 | REPEATS);
         } else {
-            put_varint(&mut self.body, length << 3 | (NAMES_KIND * u64::from(names_kind)) | IS_IN_FULL);
+            put_varint(
+                &mut self.body,
+                length << 3 | (NAMES_KIND * u64::from(names_kind)) | IS_IN_FULL,
+            );
             put_signed(&mut self.body, step);
             if names_kind {
                 put_kind(&mut self.body, kind, is_coded);

@@ -138,7 +138,12 @@ impl CommitCounts {
 #[derive(Clone, Copy)]
 pub(crate) struct Wait(u64);
 
-pub(crate) fn put_header(out: &mut Vec<u8>, sequence: u64, version: Version, commits: CommitCounts) {
+pub(crate) fn put_header(
+    out: &mut Vec<u8>,
+    sequence: u64,
+    version: Version,
+    commits: CommitCounts,
+) {
     out.push(TAG);
     put_varint(out, sequence << 1 | (COUNTS_COMMITS * u64::from(commits.base() > 0)));
     put_varint(out, version.0);

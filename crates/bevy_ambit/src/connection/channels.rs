@@ -5,7 +5,10 @@ use std::collections::VecDeque;
 use ambit_core::{
     Version,
     reliable::RESEND_TIME,
-    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, commit::CommitEncoder, fragment, packet_buffer::PacketBuffer},
+    wire::{
+        MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, commit::CommitEncoder, fragment,
+        packet_buffer::PacketBuffer,
+    },
 };
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
 
@@ -100,7 +103,8 @@ impl Outbox {
             commit.write(None, &mut message);
             return self.push_reliable(&message);
         }
-        let has_room = self.reliable.back().is_some_and(|last| last.len() + size <= MAX_MESSAGE_BYTES);
+        let has_room =
+            self.reliable.back().is_some_and(|last| last.len() + size <= MAX_MESSAGE_BYTES);
         let previous = self.last_commit.replace(commit.version()).filter(|_| has_room);
         let mut chunk = self
             .reliable
@@ -145,7 +149,7 @@ impl Outbox {
         }
         self.reliable.append(&mut later.reliable);
         self.can_wait = false;
- self.last_commit = None;
+        self.last_commit = None;
         self.backlog_bytes += later.backlog_bytes;
     }
 

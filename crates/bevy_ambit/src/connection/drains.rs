@@ -88,7 +88,6 @@ impl Drain for ClientDrain {
             if matches!(redirect, Ok(Redirect::Switch))
                 && let Some(hello) = handoff.next_hello.take()
             {
-                
                 self.flush.start_over_with(&hello);
                 return true;
             }
@@ -103,7 +102,6 @@ impl Drain for ClientDrain {
     }
 
     fn send(&mut self, out: &mut PacketBuffer<u64>, now: Duration) {
-        
         self.flush.expects_more = self.handoff.is_some();
         self.is_done = !self.flush.send(&mut self.renet, Bundler::new(out, THE_SERVER), now);
     }

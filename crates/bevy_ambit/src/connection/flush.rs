@@ -1,6 +1,9 @@
 //! Gets a connection's last reliable messages to its peer after the session has ended.
 
-use std::{collections::{BTreeMap, VecDeque}, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
 
 use ambit_core::wire::bundle::{self, Bundler};
 
@@ -29,7 +32,8 @@ pub(crate) struct Flush {
 impl Flush {
     pub fn new(reliability: Reliability, outbox: Outbox, linger: Duration, now: Duration) -> Self {
         Self {
-            expects_more: false, unread: VecDeque::new(),
+            expects_more: false,
+            unread: VecDeque::new(),
             reliability,
             outbox,
             time_left: linger,
@@ -45,7 +49,7 @@ impl Flush {
     /// Goes on with the same deadline on a new connection, whose first message is `hello`.
     pub(super) fn start_over_with(&mut self, hello: &[u8]) {
         self.reliability = Reliability::new(true);
- self.unread.clear();
+        self.unread.clear();
         self.outbox = Outbox::default();
         self.outbox.reliable(hello);
     }
@@ -74,7 +78,7 @@ impl Flush {
         self.silence += step;
         while renet.receive(Channel::Unreliable).is_some() {}
         while renet.receive(Channel::Reliable).is_some() {}
- self.unread.clear();
+        self.unread.clear();
         if self.is_over(renet) {
             return false;
         }

@@ -80,10 +80,7 @@ impl Link<'_, '_> {
         flushes.retain(|&peer, flush| !flush.is_over(&(&mut server.0, peer)));
         if self.transport.owns_socket() {
             let renet = std::mem::replace(&mut server.0, renet::RenetServer::new(renet_config()));
-            self.transport.drain(Box::new(ServerDrain {
-                renet,
-                flushes,
-            }));
+            self.transport.drain(Box::new(ServerDrain { renet, flushes }));
         } else if !flushes.is_empty() {
             for peer in server.clients_id() {
                 if !flushes.contains_key(&peer) {
@@ -105,12 +102,7 @@ impl Link<'_, '_> {
                 return self.commands.insert_resource(CustomLinger::Client(Box::new(flush)));
             }
             let renet = std::mem::replace(&mut client.0, renet::RenetClient::new(renet_config()));
-            self.transport.drain(Box::new(ClientDrain {
-                renet,
-                flush,
-                handoff,
-                is_done: false,
-            }));
+            self.transport.drain(Box::new(ClientDrain { renet, flush, handoff, is_done: false }));
         }
         self.close(DisconnectPacket::Send);
     }

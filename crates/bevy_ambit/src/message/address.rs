@@ -43,7 +43,7 @@ pub(crate) struct Recipients<'w, 's> {
     world: &'w World,
     masters: Res<'w, MasterTable>,
     relevance: Res<'w, Relevance>,
- holders: Res<'w, HolderIndex>,
+    holders: Res<'w, HolderIndex>,
     views: Query<'w, 's, &'static ClientView>,
     clients: Query<'w, 's, (Entity, Option<&'static Pivots>), With<MessageQueue>>,
     arriving: Query<'w, 's, Entity, With<Arriving>>,

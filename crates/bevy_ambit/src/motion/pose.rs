@@ -120,11 +120,7 @@ pub(crate) fn use_pose(app: &mut App, kind: Kind) {
     })
     .add_systems(
         ChangeDetection,
-        (
-            mirror::<Awake>,
-            mirror_in_turn.run_if(follows_round),
-            count_jumps.run_if(follows_frame),
-        )
+        (mirror::<Awake>, mirror_in_turn.run_if(follows_round), count_jumps.run_if(follows_frame))
             .chain()
             .in_set(MotionSystems::Pose),
     );
@@ -160,7 +156,10 @@ fn mirror<F: QueryFilter>(mut written: Turned<F>, mut commands: Commands) {
 }
 
 fn mirror_in_turn(
-    mut masters: Query<(Entity, &Transform, Option<&mut Pose>), (With<Motion>, With<Unseen>, WrittenHere)>,
+    mut masters: Query<
+        (Entity, &Transform, Option<&mut Pose>),
+        (With<Motion>, With<Unseen>, WrittenHere),
+    >,
     table: Res<MasterTable>,
     mut commands: Commands,
 ) {

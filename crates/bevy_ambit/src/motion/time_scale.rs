@@ -87,33 +87,36 @@ fn note_rate(
     scale: Res<TimeScale>,
     mut has_foreign_rate: ResMut<HasForeignRate>,
 ) {
-    has_foreign_rate.0 |= motions.get(insert.entity).is_ok_and(|motion| motion.0.rate() != scale.rate);
+    has_foreign_rate.0 |=
+        motions.get(insert.entity).is_ok_and(|motion| motion.0.rate() != scale.rate);
 }
 
 pub(super) fn plugin(app: &mut App) {
-    app.init_resource::<HasForeignRate>().add_observer_for_all(note_rate).add_observer(|changed: On<DisablingChanged>, mut commands: Commands| {
-        commands.entity(changed.entity).queue_silenced(follow_disabling);
-    })
-    .add_systems(
-        PreUpdate,
-        (
-            forget_last_server.run_if(resource_added::<ClientSession>),
-            (follow_virtual_time, retime_all.run_if(resource_changed::<TimeScale>))
+    app.init_resource::<HasForeignRate>()
+        .add_observer_for_all(note_rate)
+        .add_observer(|changed: On<DisablingChanged>, mut commands: Commands| {
+            commands.entity(changed.entity).queue_silenced(follow_disabling);
+        })
+        .add_systems(
+            PreUpdate,
+            (
+                forget_last_server.run_if(resource_added::<ClientSession>),
+                (follow_virtual_time, retime_all.run_if(resource_changed::<TimeScale>))
+                    .chain()
+                    .run_if(not(resource_exists::<ClientSession>)),
+            )
                 .chain()
-                .run_if(not(resource_exists::<ClientSession>)),
+                .before(steer_clock)
+                .in_set(AmbitSystems::ReceivePackets),
         )
-            .chain()
-            .before(steer_clock)
-            .in_set(AmbitSystems::ReceivePackets),
-    )
-    .add_systems(
-        ChangeDetection,
-        (
-            retime_new_glides.in_set(MotionSystems::Retime),
-            (replicate_time_scale, hurry_last_moves).in_set(DetectionSystems::NoteChanges),
-        )
-            .run_if(follows_frame.and_then(serving)),
-    );
+        .add_systems(
+            ChangeDetection,
+            (
+                retime_new_glides.in_set(MotionSystems::Retime),
+                (replicate_time_scale, hurry_last_moves).in_set(DetectionSystems::NoteChanges),
+            )
+                .run_if(follows_frame.and_then(serving)),
+        );
 }
 
 fn forget_last_server(mut scale: ResMut<TimeScale>) {

@@ -57,14 +57,23 @@ fn keep_gliders_awake(InMut(GoingUnseen(entities)): InMut<GoingUnseen>, tracks: 
 type UnseenMovers<'w, 's, P> =
     Query<'w, 's, (Entity, &'static P, &'static mut Motion, &'static mut Track), With<Unseen>>;
 
-fn sample_in_turn<P: Position>(masters: UnseenMovers<P>, sources: SamplingSources, table: Res<MasterTable>) {
+fn sample_in_turn<P: Position>(
+    masters: UnseenMovers<P>,
+    sources: SamplingSources,
+    table: Res<MasterTable>,
+) {
     sample(masters, sources, |entity| has_turn(entity, &table));
 }
 
-fn sample<P: Position>(mut masters: UnseenMovers<P>, sources: SamplingSources, is_wanted: impl Fn(Entity) -> bool) {
+fn sample<P: Position>(
+    mut masters: UnseenMovers<P>,
+    sources: SamplingSources,
+    is_wanted: impl Fn(Entity) -> bool,
+) {
     let sampling = sources.sampling();
     masters.iter_mut().for_each(|(entity, at, mut motion, mut track)| {
-        if is_wanted(entity) && in_range(at.position())
+        if is_wanted(entity)
+            && in_range(at.position())
             && let Some(segment) = track.sample(&motion.0, at.position(), &sampling)
         {
             *motion = Motion(segment);

@@ -63,6 +63,11 @@ impl Values {
         Self(kinds.filter_map(value).collect())
     }
 
+    /// The encoded values, without the absences.
+    pub fn bytes_mut(&mut self) -> impl Iterator<Item = (Kind, &mut Vec<u8>)> {
+        self.0.iter_mut().filter_map(|(kind, value)| Some((*kind, value.as_mut()?)))
+    }
+
     /// Whether there are none.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()

@@ -46,7 +46,7 @@ impl Plugin for SharedPlugin {
         let mut exiting = Schedule::new(Exiting);
         exiting.set_executor(SingleThreadedExecutor::new());
         app.add_schedule(exiting)
-.add_plugins(overload::plugin)
+            .add_plugins(overload::plugin)
             .register_type::<AmbitSettings>()
             .register_type::<AmbitStats>()
             .register_type::<NetId>()

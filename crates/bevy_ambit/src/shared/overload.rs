@@ -49,11 +49,16 @@ struct Window {
 
 impl Overload {
     fn work_time(&mut self, simulated: Option<&SimulatedWorkTime>) -> Duration {
-        simulated.map_or_else(|| self.epoch.get_or_insert_with(Instant::now).elapsed(), |time| time.0)
+        simulated
+            .map_or_else(|| self.epoch.get_or_insert_with(Instant::now).elapsed(), |time| time.0)
     }
 
     /// Whether this frame has spent all the time that it may on actions. Ask before each.
-    pub fn is_out_of_action_time(&mut self, stats: &AmbitStats, simulated: Option<&SimulatedWorkTime>) -> bool {
+    pub fn is_out_of_action_time(
+        &mut self,
+        stats: &AmbitStats,
+        simulated: Option<&SimulatedWorkTime>,
+    ) -> bool {
         if self.frame_began.is_none() {
             return false;
         }
@@ -66,7 +71,10 @@ impl Overload {
 pub(super) fn plugin(app: &mut App) {
     app.init_resource::<Overload>().add_systems(
         Main,
-        (begin_frame.before(Main::run_main), end_frame.run_if(serving).after(Main::run_main).before(run_exiting)),
+        (
+            begin_frame.before(Main::run_main),
+            end_frame.run_if(serving).after(Main::run_main).before(run_exiting),
+        ),
     );
 }
 
@@ -76,7 +84,8 @@ fn begin_frame(
     simulated: Option<Res<SimulatedWorkTime>>,
 ) {
     let is_real_time = matches!(strategy.as_deref(), Some(TimeUpdateStrategy::Automatic));
-    overload.frame_began = (is_real_time || simulated.is_some()).then(|| overload.work_time(simulated.as_deref()));
+    overload.frame_began =
+        (is_real_time || simulated.is_some()).then(|| overload.work_time(simulated.as_deref()));
     overload.first_action = None;
 }
 

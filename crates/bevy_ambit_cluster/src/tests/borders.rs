@@ -227,3 +227,22 @@ fn round_robin_keeps_clients_where_they_were_assigned_and_updates_viewpoints_at_
     cluster.assert_converges();
     assert_eq!(avatars.map(|id| cluster.home(id).unwrap()), homes);
 }
+
+#[test]
+fn a_small_change_to_a_large_value_crosses_a_border_as_a_delta() {
+    let mut cluster = TestCluster::new(2);
+    let list = cluster.spawn(1, (Replicated, at(50.0), Counted((1_000..3_000).collect())));
+    let client = cluster.join(0, -20.0);
+    cluster.assert_converges();
+    let sent = cluster.status(1).stats.bytes_sent;
+    for step in 0..100 {
+        cluster.master(list).get_mut::<Counted>().unwrap().0[step * 7] += 1;
+        cluster.step();
+    }
+    cluster.run_for(ms(500));
+    // Whole, each would take 6,000 bytes.
+    let sent = cluster.status(1).stats.bytes_sent - sent;
+    assert!(sent < 100 * 100, "{sent}");
+    let expected = cluster.master(list).get::<Counted>().cloned();
+    assert_eq!(cluster.seen::<Counted>(client, list), expected);
+}

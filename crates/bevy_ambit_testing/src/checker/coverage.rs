@@ -59,7 +59,9 @@ impl Coverage {
 
     /// Whether the client controls the entity, or the nearest of its ancestors that any does.
     pub fn controls(frame: &Frame, client: Entity, id: NetId) -> bool {
-        let mut lineage = std::iter::successors(frame.masters.get(&id), |master| frame.masters.get(&master.parent?));
+        let mut lineage = std::iter::successors(frame.masters.get(&id), |master| {
+            frame.masters.get(&master.parent?)
+        });
         lineage.find_map(|master| master.controller) == Some(client)
     }
 

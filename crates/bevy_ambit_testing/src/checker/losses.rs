@@ -114,7 +114,13 @@ impl Losses {
 
     /// The earliest moment that the client's replica of `id` may be showing. The outcome of its action may be all
     /// that it hears of a change to an entity that `is_controlled`.
-    pub fn earliest(&self, (id, is_controlled): (NetId, bool), now: Duration, delay: Duration, round: Duration) -> Duration {
+    pub fn earliest(
+        &self,
+        (id, is_controlled): (NetId, bool),
+        now: Duration,
+        delay: Duration,
+        round: Duration,
+    ) -> Duration {
         let records = self.records.get(&id.to_bits()).map_or(&[][..], Vec::as_slice);
         // A record that has arrived makes up for all those before it.
         let arrived = records

@@ -15,7 +15,9 @@ use bevy::prelude::*;
 use bevy_ambit::{NetIds, Predicted, prelude::*, ticks::CurrentTimeline};
 
 pub use self::watched::Watch;
-use self::{comparison::Comparison, coverage::Coverage, history::History, losses::Losses, watched::Watched};
+use self::{
+    comparison::Comparison, coverage::Coverage, history::History, losses::Losses, watched::Watched,
+};
 
 /// How many violations are kept in full. The rest are only counted.
 const KEPT_VIOLATIONS: usize = 32;
@@ -122,7 +124,11 @@ impl Checker {
         let no_losses = Losses::default();
         let losses = self.losses.get(&client).unwrap_or(&no_losses);
         let earliest = |id| {
-            let is_controlled = self.history.frames.back().is_some_and(|frame| Coverage::controls(frame, client, id));
+            let is_controlled = self
+                .history
+                .frames
+                .back()
+                .is_some_and(|frame| Coverage::controls(frame, client, id));
             losses.earliest((id, is_controlled), now, delay, round)
         };
         let (checks, mut violations) = self.compare(client, world, |id| Some(earliest(id)));

@@ -68,15 +68,13 @@ fn size(writes: &[Write]) -> usize {
 #[derive(Default)]
 struct Versions {
     values: BTreeMap<(Key, Order), Option<Vec<u8>>>,
-    
 }
 
 impl Versions {
     fn add(&mut self, order: Order, writes: impl IntoIterator<Item = Write>) {
         self.values.extend(writes.into_iter().map(|write| ((write.key, order), write.value)));
     }
-
-    }
+}
 
 /// What one action reads.
 struct Inputs<'a> {

@@ -134,7 +134,8 @@ pub(crate) fn admit_local_action(
 pub(crate) fn admit_remote_action(
     In(received): In<Request<ActionRequest>>,
     mut admission: ActionAdmission,
-    mut arrivals: ResMut<Arrivals>, mut time_limit: TimeLimit,
+    mut arrivals: ResMut<Arrivals>,
+    mut time_limit: TimeLimit,
     types: Res<ActionTypes>,
 ) -> Result<(), Violation> {
     let Request { client, message: mut request, channel, is_within_rate } = received;
@@ -159,7 +160,7 @@ pub(crate) fn admit_remote_action(
     );
     let submitter = Submitter::Remote(client, number);
     let checked = if is_within_rate { checked } else { Err(Rejection::TooFast) };
- match checked.and_then(|()| time_limit.check()) {
+    match checked.and_then(|()| time_limit.check()) {
         Ok(()) => admission.start(request, first_spawn(serial, number), submitter, Some(client)),
         Err(rejection) => admission.commands.queue(Reject(submitter, rejection)),
     }

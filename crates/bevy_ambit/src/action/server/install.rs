@@ -129,7 +129,8 @@ pub(crate) struct ResultHeader {
     version: Version,
     submitter: Option<(Entity, u64, Result<(), Rejection>)>,
     eager: bool,
-    settles: Option<u64>, is_as_completed: bool,
+    settles: Option<u64>,
+    is_as_completed: bool,
 }
 
 impl ResultHeader {
@@ -144,7 +145,7 @@ impl ResultHeader {
             _ => None,
         };
         let &Delivery { eager, settles, is_as_completed, .. } = delivery;
- Self { version, submitter, eager, settles, is_as_completed }
+        Self { version, submitter, eager, settles, is_as_completed }
     }
 }
 
@@ -164,7 +165,11 @@ pub(crate) fn deliver_result(
         session.record(number, &outcome);
         params.p1().send(
             [client],
-            &Commit { outcome: Some((number, outcome)), is_as_completed: header.is_as_completed, ..commit.clone() },
+            &Commit {
+                outcome: Some((number, outcome)),
+                is_as_completed: header.is_as_completed,
+                ..commit.clone()
+            },
             writes,
         );
     }
@@ -175,7 +180,11 @@ pub(crate) fn deliver_result(
         }
         if header.settles.is_some() {
             // Every client waits for a broadcast action to be settled.
-            commits.send(viewers.iter().filter(|client| Some(*client) != submitter), &commit, writes);
+            commits.send(
+                viewers.iter().filter(|client| Some(*client) != submitter),
+                &commit,
+                writes,
+            );
         } else {
             commits.send_to_onlookers(Urgency::Soon, submitter, header.version, writes);
         }

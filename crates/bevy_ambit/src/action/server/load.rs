@@ -3,12 +3,19 @@
 use std::time::Duration;
 
 use ambit_core::rejection::Rejection;
-use bevy::{ecs::{entity::EntityHashMap, system::SystemParam}, prelude::*};
+use bevy::{
+    ecs::{entity::EntityHashMap, system::SystemParam},
+    prelude::*,
+};
 
 use crate::{
     action::evaluation::Evaluation,
     connection::server::{connection::Connection, session::connection_of},
-    shared::{overload::{Overload, SimulatedWorkTime}, settings::AmbitSettings, stats::AmbitStats},
+    shared::{
+        overload::{Overload, SimulatedWorkTime},
+        settings::AmbitSettings,
+        stats::AmbitStats,
+    },
 };
 
 /// A client that is further behind is pushed nothing, since it may never need what is pushed.

@@ -144,8 +144,12 @@ pub(crate) fn commit_action(
         run_hooks(world, IndependentWrites(writes.clone()));
     }
     let actor = world.resource::<NetIds>().find(plan.request.actor);
-    let delivery =
-        Delivery { eager: plan.level >= Level::Medium || settles.is_some(), settles, is_as_completed, actor };
+    let delivery = Delivery {
+        eager: plan.level >= Level::Medium || settles.is_some(),
+        settles,
+        is_as_completed,
+        actor,
+    };
     let decision = Decision { result, submitter, delivery };
     match world.get_resource() {
         Some(&CommitHook { commit, .. }) => commit(world, plan, decision),

@@ -47,7 +47,7 @@ pub(crate) struct EvaluatorState {
     next_push: Duration,
     /// Every action up to this one has been considered for pushing to it.
     considered: Order,
- kept: KeptValues,
+    kept: KeptValues,
 }
 
 impl EvaluatorState {
@@ -109,7 +109,10 @@ pub(super) struct ClosureRequest {
 /// show too much.
 pub(super) fn send_closure(
     In(request): In<ClosureRequest>,
-    mut params: ParamSet<(&World, (ResMut<OrderedActions>, ResMut<AmbitStats>, ClientConnections, Query<&mut ActionSender>))>,
+    mut params: ParamSet<(
+        &World,
+        (ResMut<OrderedActions>, ResMut<AmbitStats>, ClientConnections, Query<&mut ActionSender>),
+    )>,
 ) -> bool {
     let (client, others) = (request.client, request.others);
     let Some((connection, mut batch)) = make_batch(params.p0(), request) else { return false };
@@ -166,7 +169,16 @@ fn make_batch(
         return None;
     }
     let oldest = queue.entries().keys().next().copied().unwrap_or_default();
-    Some((connection, Batch { oldest, starts_afresh: false, blind, known: closure.known.into_iter().collect(), actions }))
+    Some((
+        connection,
+        Batch {
+            oldest,
+            starts_afresh: false,
+            blind,
+            known: closure.known.into_iter().collect(),
+            actions,
+        },
+    ))
 }
 
 /// Every so often, sends each evaluating client the actions that its next one could depend on, so

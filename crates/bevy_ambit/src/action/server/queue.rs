@@ -219,7 +219,7 @@ pub(super) fn install_ordered(world: &mut World, order: Order, overdue: bool) {
         mut plan, client, number, ordered_at, area_is_stale, completion, stand_in, ..
     } = data;
     let completed = completion.as_ref().and_then(|own| own.result.as_ref().ok()).cloned();
-let revised = area_is_stale.then(|| plan.revised(world, ordered_at)).flatten();
+    let revised = area_is_stale.then(|| plan.revised(world, ordered_at)).flatten();
     let result = match revised.map(|revised| plan = revised) {
         // A replica has come into its footprint, and the queue cannot wait for another server.
         _ if world
@@ -238,6 +238,12 @@ let revised = area_is_stale.then(|| plan.revised(world, ordered_at)).flatten();
     };
 
     let is_as_completed = result.as_ref().is_ok_and(|writes| Some(writes) == completed.as_ref());
-let settles = (plan.evaluation == Evaluation::Broadcast).then_some(order);
-    commit_action(world, &plan, result, Submitter::Remote(client, number), Ordering { settles, is_as_completed });
+    let settles = (plan.evaluation == Evaluation::Broadcast).then_some(order);
+    commit_action(
+        world,
+        &plan,
+        result,
+        Submitter::Remote(client, number),
+        Ordering { settles, is_as_completed },
+    );
 }

@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use ambit_core::wire::{
-    Malformed,
-    bundle,
+    Malformed, bundle,
     messages::{Pong, Refused, Welcome},
     packet_buffer::PacketBuffer,
 };

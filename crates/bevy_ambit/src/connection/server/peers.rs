@@ -1,7 +1,9 @@
 //! Keeps renet's peers in step with the transport's, and a [`Connection`] for each.
 
 use bevy::{platform::collections::HashMap, prelude::*};
-use bevy_renet::{RenetReceive, RenetServer, RenetServerEvent, RenetServerPlugin, renet::ServerEvent};
+use bevy_renet::{
+    RenetReceive, RenetServer, RenetServerEvent, RenetServerPlugin, renet::ServerEvent,
+};
 
 use super::{
     connection::{Connection, Connections},
@@ -13,7 +15,9 @@ use crate::{
         packets::{PeerEvent, ServerQueues},
         token::PlayerId,
     },
-    shared::{role::DisconnectReason, schedule::AmbitSystems, settings::AmbitSettings, steps::as_step},
+    shared::{
+        role::DisconnectReason, schedule::AmbitSystems, settings::AmbitSettings, steps::as_step,
+    },
 };
 
 /// How many connections there may be beyond `max_clients`, joining or being refused.
@@ -35,7 +39,12 @@ impl PeerChanges {
     /// Removes the peers whose last packets have been read, and tells the transport whom to hang up on.
     ///
     /// Finding those visits every peer, so it is left out unless renet `has_changed` or some are known.
-    pub fn end_frame(&mut self, renet: &mut RenetServer, queues: &mut ServerQueues, has_changed: bool) {
+    pub fn end_frame(
+        &mut self,
+        renet: &mut RenetServer,
+        queues: &mut ServerQueues,
+        has_changed: bool,
+    ) {
         if !has_changed && self.closing.is_empty() && queues.hang_ups.is_empty() {
             return;
         }
@@ -115,7 +124,7 @@ pub(crate) fn track_connections(
     match event.0 {
         ServerEvent::ClientConnected { client_id: peer } => {
             let opened = changes.opened.remove(&peer);
- changes.has_direct_peers |= opened.is_none();
+            changes.has_direct_peers |= opened.is_none();
             if lingering.is_some()
                 || connections.0.len() >= settings.max_clients.saturating_add(SPARE_CONNECTIONS)
             {

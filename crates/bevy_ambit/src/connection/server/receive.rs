@@ -5,10 +5,9 @@ use std::time::Duration;
 use ambit_core::{
     limiter::Verdict,
     wire::{
-        MAX_REQUEST_BYTES,
-        bundle,
+        MAX_REQUEST_BYTES, bundle,
         messages::{Hello, Ping, Pong, Ready, WireMessage},
- packet_buffer::PacketBuffer,
+        packet_buffer::PacketBuffer,
     },
 };
 use bevy::prelude::*;

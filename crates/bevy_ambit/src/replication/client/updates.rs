@@ -2,7 +2,11 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use ambit_core::{Kind, NetId, Write, inbox::Inbox, wire::{actions::Commit, commit::CommitRun}};
+use ambit_core::{
+    Kind, NetId, Write,
+    inbox::Inbox,
+    wire::{actions::Commit, commit::CommitRun},
+};
 use bevy::prelude::*;
 
 use super::{departures::Depart, leaving::LeaveReason};
@@ -52,8 +56,11 @@ pub(crate) fn open_inbox(
 ) {
     ids.set_client(true);
     *stand_ins = StandIns { is_enabled: true, ..default() };
-    commands
-        .insert_resource(Updates { inbox: Inbox::new(registry.kinds()), carried: BTreeMap::new(), completed: BTreeMap::new() });
+    commands.insert_resource(Updates {
+        inbox: Inbox::new(registry.kinds()),
+        carried: BTreeMap::new(),
+        completed: BTreeMap::new(),
+    });
 }
 
 pub(crate) fn carry_replicas(
@@ -63,7 +70,7 @@ pub(crate) fn carry_replicas(
 ) {
     let old = std::mem::replace(&mut updates.inbox, Inbox::new(registry.kinds()));
     updates.carried.extend(old.into_view());
- updates.completed.clear();
+    updates.completed.clear();
 }
 
 pub(crate) fn handle_state(InRef(packet): InRef<[u8]>, mut updates: ResMut<Updates>) -> Handled {
@@ -76,15 +83,18 @@ pub(crate) fn handle_commits(
     mut commands: Commands,
 ) -> Handled {
     for mut commit in run.message.0 {
-    let completed = commit.outcome.as_ref().and_then(|(number, _)| updates.completed.remove(number));
-    if commit.is_as_completed {
-        commit.writes = completed.ok_or_else(|| DisconnectReason::malformed("a commit accepts no result"))?;
-        commit.coded.clear();
+        let completed =
+            commit.outcome.as_ref().and_then(|(number, _)| updates.completed.remove(number));
+        if commit.is_as_completed {
+            commit.writes = completed
+                .ok_or_else(|| DisconnectReason::malformed("a commit accepts no result"))?;
+            commit.coded.clear();
+        }
+        updates.inbox.handle_commit(&mut commit).map_err(DisconnectReason::malformed)?;
+        if commit.outcome.is_some() || commit.settles.is_some() {
+            commands.queue(run_hooks_later(CommitReceived { commit }));
+        }
     }
-    updates.inbox.handle_commit(&mut commit).map_err(DisconnectReason::malformed)?;
-    if commit.outcome.is_some() || commit.settles.is_some() {
-        commands.queue(run_hooks_later(CommitReceived { commit }));
-    }}
     Ok(())
 }
 

@@ -2,7 +2,7 @@
 
 use ambit_core::{
     Key, Version, Write,
- masters::Row,
+    masters::Row,
     snapshot::Audience,
     viewer::{CommitTarget, Presence, Selection},
     wire::{MAX_ENTITY_BYTES, actions::Commit, commit::CommitEncoder},
@@ -40,7 +40,8 @@ pub(crate) struct EagerWrites {
     pub logged: Vec<ambit_core::NetId>,
 }
 
-type Rows<'w, 's> = Query<'w, 's, (&'static MasterRow, Option<&'static ChildOf>, Option<&'static ControlledBy>)>;
+type Rows<'w, 's> =
+    Query<'w, 's, (&'static MasterRow, Option<&'static ChildOf>, Option<&'static ControlledBy>)>;
 
 #[derive(SystemParam)]
 pub(crate) struct Commits<'w, 's> {
@@ -52,7 +53,7 @@ pub(crate) struct Commits<'w, 's> {
     ids: Res<'w, NetIds>,
     registry: Res<'w, Registry>,
     encoder: Local<'s, CommitEncoder>,
- selection: Local<'s, Selection>,
+    selection: Local<'s, Selection>,
 }
 
 impl Commits<'_, '_> {
@@ -85,15 +86,21 @@ impl Commits<'_, '_> {
                     }
                 }
             }
-            let included = SmallVec::<[_; 4]>::from_iter(targets.iter().filter(|(_, entity, target)| {
-                viewer.include_in_next_commit(target, || controller_in(&self.rows, *entity) == Some(client))
-            }));
+            let included =
+                SmallVec::<[_; 4]>::from_iter(targets.iter().filter(|(_, entity, target)| {
+                    viewer.include_in_next_commit(target, || {
+                        controller_in(&self.rows, *entity) == Some(client)
+                    })
+                }));
             if commit.outcome.is_none() && commit.settles.is_none() && included.is_empty() {
                 continue;
             }
             let has_all = included.len() == writes.len();
             // A large value must be sent to become the next one's baseline.
-            if commit.is_as_completed && has_all && !targets.iter().any(|(.., target)| target.is_large()) {
+            if commit.is_as_completed
+                && has_all
+                && !targets.iter().any(|(.., target)| target.is_large())
+            {
                 encoder.start(commit, &spawned);
             } else {
                 encoder.start(&Commit { is_as_completed: false, ..commit.clone() }, &spawned);
@@ -103,7 +110,9 @@ impl Commits<'_, '_> {
             }
             if commit.outcome.is_some() && has_all {
                 let entities = included.chunk_by(|a, b| a.1 == b.1);
-                for writes in entities.filter(|writes| writes.iter().all(|(write, ..)| is_update(write))) {
+                for writes in
+                    entities.filter(|writes| writes.iter().all(|(write, ..)| is_update(write)))
+                {
                     viewer.spare_record(&self.masters, writes[0].2.row(), commit.version);
                 }
             }
@@ -134,7 +143,9 @@ impl Commits<'_, '_> {
         let masters = targets.iter().map(|(write, _, target)| (target.row(), write.key.0));
         holders.select(masters, selection, |viewer, held| {
             let client = Entity::from_bits(viewer.0);
-            let Some(view) = views.get(client).ok().filter(|_| Some(client) != except) else { return };
+            let Some(view) = views.get(client).ok().filter(|_| Some(client) != except) else {
+                return;
+            };
             let Some(connection) = view.connection else { return };
             let mut viewer = view.lock_unacknowledged();
             if *encoded != *held {
@@ -144,7 +155,9 @@ impl Commits<'_, '_> {
                     is_shared &= target.is_shared();
                     if target.is_shared() {
                         encoder.add(write);
-                    } else if viewer.include_in_next_commit(target, || controller_in(rows, *entity) == Some(client)) {
+                    } else if viewer.include_in_next_commit(target, || {
+                        controller_in(rows, *entity) == Some(client)
+                    }) {
                         viewer.encode_write(target, write, encoder);
                     } else {
                         continue;
@@ -167,7 +180,11 @@ impl Commits<'_, '_> {
     }
 
     /// Those of `writes` whose masters exist. See [`CommitTarget::with_record`].
-    fn targets<'a>(&self, writes: &'a [Write], needs_record: bool) -> SmallVec<[(&'a Write, Entity, CommitTarget); 4]> {
+    fn targets<'a>(
+        &self,
+        writes: &'a [Write],
+        needs_record: bool,
+    ) -> SmallVec<[(&'a Write, Entity, CommitTarget); 4]> {
         let target = |write: &'a Write| {
             let (entity, row) = self.find(write.key.0)?;
             Some((write, entity, self.target(row, write).with_record(needs_record)))
@@ -220,13 +237,14 @@ impl Commits<'_, '_> {
         let entity = self.ids.find(id)?;
         Some((entity, self.rows.get(entity).ok()?.0.row))
     }
-
 }
 
 fn controller_in(rows: &Rows, entity: Entity) -> Option<Entity> {
     let parent_of = |child| rows.get(child).ok()?.1.map(ChildOf::parent);
     let lineage = std::iter::once(entity).chain(walk_up(entity, parent_of));
-    lineage.map_while(|member| rows.get(member).ok()).find_map(|(.., controller)| Some(controller?.0))
+    lineage
+        .map_while(|member| rows.get(member).ok())
+        .find_map(|(.., controller)| Some(controller?.0))
 }
 
 /// Whether it sets a component, and neither spawns nor removes anything.

@@ -36,7 +36,7 @@ use crate::{
 pub(crate) fn plugin(app: &mut App) {
     app.init_resource::<EagerWrites>()
         .init_resource::<HolderIndex>()
-.init_resource::<NextRound>()
+        .init_resource::<NextRound>()
         .init_resource::<Relevance>()
         .init_resource::<Withheld>()
         .init_resource::<ScratchPool>()

@@ -53,7 +53,8 @@ pub(crate) fn round_triggered(
     mut next: ResMut<NextRound>,
     settings: Res<AmbitSettings>,
     clock: Res<WorldClock>,
-    time: Res<Time<Real>>, stats: Res<AmbitStats>,
+    time: Res<Time<Real>>,
+    stats: Res<AmbitStats>,
     mut commands: Commands,
 ) {
     let now = clock.now();
@@ -64,7 +65,8 @@ pub(crate) fn round_triggered(
         settle: settings.settle_time,
         edge_margin: settings.edge_margin.max(0.0),
         look_ahead: settings.look_ahead.max(settings.round_interval).as_secs_f32(),
-        loosening: stats.loosening, scheduler: settings.scheduler,
+        loosening: stats.loosening,
+        scheduler: settings.scheduler,
     };
     // The second test notices an interval that has been shortened.
     if now < next.0 && next.0 - now <= round.interval {
@@ -89,7 +91,7 @@ fn run_round(world: &mut World, round: Round) {
     // These two leave out disabled pivots and masters.
     world.run_system_cached_with(run_viewers, (round, &mut pool)).expect("its data always exists");
     call(world, note_view_changes, &mut pool);
-world.run_system_cached(put_to_sleep).expect("its data always exists");
+    world.run_system_cached(put_to_sleep).expect("its data always exists");
     if let Some(sighting) = sighting {
         hide_far_masters(world, sighting);
     }
@@ -133,7 +135,7 @@ fn run_viewers(
         });
         viewer.pack(masters, &round, &std::mem::take(&mut scratch.jobs), 0, &mut scratch);
         viewer.acknowledge_all(round.real_time);
- local_changes.append(&mut scratch.view_changes);
+        local_changes.append(&mut scratch.view_changes);
     }
 
     workers::for_each(&remote, scratches, in_parallel, |start, batch, scratch| {

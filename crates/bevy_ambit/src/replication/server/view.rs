@@ -6,8 +6,15 @@ use std::{
     time::Duration,
 };
 
-use ambit_core::{congestion::SharedCongestion, viewer::{Holders, Viewer}, wire::ack::Ack};
-use bevy::{ecs::{lifecycle::HookContext, world::DeferredWorld}, prelude::*};
+use ambit_core::{
+    congestion::SharedCongestion,
+    viewer::{Holders, Viewer},
+    wire::ack::Ack,
+};
+use bevy::{
+    ecs::{lifecycle::HookContext, world::DeferredWorld},
+    prelude::*,
+};
 use smallvec::SmallVec;
 
 use super::workers::BATCH;
