@@ -18,6 +18,7 @@ use crate::{
             locks::{LockPurpose, Locks, find_conflict},
             pipeline::dispatch,
             submission::{Origin, Priority, Submission, Submitter},
+            unseen::plan_action,
         },
     },
     connection::server::hooks::{AnyUndecided, ClientReleased},
@@ -143,7 +144,7 @@ pub(super) fn start_in_order(world: &mut World, submission: Submission) {
 
 /// Dispatches an action whose turn has come, unless a lock holds it up.
 fn start_or_wait(world: &mut World, Submission { request, first_spawn, origin }: Submission) {
-    let plan = Plan::new(world, request, first_spawn, None);
+    let plan = plan_action(world, request, first_spawn);
     let plan = match plan.and_then(|plan| check_store(world, &plan).map(|()| plan)) {
         Ok(plan) => plan,
         Err(rejection) => return Reject(origin.submitter, rejection).apply(world),

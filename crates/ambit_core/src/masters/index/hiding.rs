@@ -80,6 +80,8 @@ impl Index {
             body.partition == Partition::Unseen && !self.coverage.covers(body.layer, position);
         if stays {
             body.position = position;
+        } else if body.partition != Partition::Absent {
+            self.shift(key, position);
         }
         stays
     }

@@ -17,7 +17,7 @@ pub(crate) mod push;
 pub(crate) mod queue;
 pub(crate) mod replay;
 pub(crate) mod submission;
-mod unseen;
+pub(crate) mod unseen;
 
 use bevy::prelude::*;
 

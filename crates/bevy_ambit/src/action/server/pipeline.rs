@@ -13,7 +13,7 @@ use super::{
     push::push_actions,
     queue::{OrderedActions, decided_actions, install_ordered, install_predecessors, order_action},
     submission::{ActionCounters, Origin, Submission, Submitter},
-    unseen::wake_movers,
+    unseen::{plan_action, wake_movers},
 };
 use crate::{
     action::{
@@ -41,7 +41,7 @@ impl Command for Submission {
         if let Some(&CommitHook { schedule, .. }) = world.get_resource() {
             return schedule(world, self);
         }
-        let plan = Plan::new(world, self.request, self.first_spawn, None);
+        let plan = plan_action(world, self.request, self.first_spawn);
         match plan.and_then(|plan| check_unlocked(world, &plan.keys, plan.level).map(|()| plan)) {
             Ok(plan) => dispatch(world, plan, self.origin),
             Err(rejection) => Reject(self.origin.submitter, rejection).apply(world),

@@ -26,7 +26,7 @@ use crate::{
         handlers::{Request, Violation},
         session::Session,
     },
-    replication::server::view::ClientView,
+    replication::server::{unseen::follow_unseen, view::ClientView},
     shared::{
         clock::WorldClock, ids::NetIds, settings::AmbitSettings, stats::AmbitStats, systems::call,
     },
@@ -219,6 +219,9 @@ pub(super) fn install_ordered(world: &mut World, order: Order, overdue: bool) {
         mut plan, client, number, ordered_at, area_is_stale, completion, stand_in, ..
     } = data;
     let completed = completion.as_ref().and_then(|own| own.result.as_ref().ok()).cloned();
+    if area_is_stale {
+        follow_unseen(world);
+    }
     let revised = area_is_stale.then(|| plan.revised(world, ordered_at)).flatten();
     let result = match revised.map(|revised| plan = revised) {
         // A replica has come into its footprint, and the queue cannot wait for another server.

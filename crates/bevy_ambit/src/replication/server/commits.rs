@@ -12,7 +12,6 @@ use smallvec::SmallVec;
 
 use super::{
     publish::publish_current,
-    relevance::relevant_clients,
     sleep::{Asleep, Unseen},
     view::{ClientView, HolderIndex},
     withheld::Withheld,
@@ -58,9 +57,13 @@ pub(crate) struct Commits<'w, 's> {
 
 impl Commits<'_, '_> {
     /// Every client that has in view an entity that `writes` name.
+    #[cfg(feature = "durability")]
     pub fn onlookers(&self, writes: &[Write]) -> Vec<Entity> {
         let ids = writes.chunk_by(|a, b| a.key.0 == b.key.0).map(|writes| writes[0].key.0);
-        relevant_clients(&self.holders, ids.filter_map(|id| Some((self.find(id)?.1, id))))
+        super::relevance::relevant_clients(
+            &self.holders,
+            ids.filter_map(|id| Some((self.find(id)?.1, id))),
+        )
     }
 
     /// Sends each of `clients` `commit`, with those of `writes` that it may see, unless that would say nothing.

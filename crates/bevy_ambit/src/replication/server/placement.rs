@@ -14,7 +14,7 @@ use super::{
     checks::{check_clients, check_pivots, check_reach},
     disabled,
     sleep::{Asleep, Awake, wake_on, wake_seen_on},
-    unseen::follow_unseen,
+    unseen::{FollowUnseen, read_positions},
     withheld::Unannounced,
 };
 use crate::{
@@ -28,6 +28,7 @@ use crate::{
     shared::{
         disabling::DisablingAppExt,
         error::AmbitError,
+        hooks::HookAppExt,
         ids::{OutOfView, Owned},
         systems::call_later,
     },
@@ -66,13 +67,14 @@ pub(super) fn plugin(app: &mut App) {
 pub(crate) fn locate_by<P: Position>(app: &mut App) {
     let is_the_position = |positions: Res<PositionType>| positions.is::<P>();
     wake_seen_on::<P>(app);
-    app.add_observer_for_all(place_again::<P>).add_systems(
+    app.add_hook_if(
+        |world, _: &FollowUnseen| world.resource::<PositionType>().is::<P>(),
+        read_positions::<P>,
+    )
+    .add_observer_for_all(place_again::<P>)
+    .add_systems(
         ChangeDetection,
-        (
-            follow_unseen::<P>.in_set(DetectionSystems::Wake),
-            locate::<P>.in_set(DetectionSystems::NoteChanges),
-        )
-            .run_if(is_the_position),
+        locate::<P>.in_set(DetectionSystems::NoteChanges).run_if(is_the_position),
     );
 }
 

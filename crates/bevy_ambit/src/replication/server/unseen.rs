@@ -1,13 +1,13 @@
 //! Keeps masters that change where nobody could see them from costing much.
 //!
-//! They are [asleep](super::sleep) although they change, and only their positions are followed. When one wakes, all
+//! They are [asleep](super::sleep) although they change, and only their positions are read, when needed. When one wakes, all
 //! of it counts as changed. That happens before the round in which any viewer could first see it.
 
 use ambit_core::{masters::Row, motion::in_range, viewer::Round};
 use bevy::prelude::*;
 
 use super::{
-    changes::WholeChanges,
+    changes::{ChangeDetection, DetectionSystems, WholeChanges},
     interest::{ClientRelations, Interests},
     sleep::{Asleep, Awake, LOOK_EVERY, MOST_AT_ONCE, Unseen},
     view::ClientView,
@@ -34,7 +34,10 @@ pub(super) struct Sighting {
 }
 
 pub(super) fn plugin(app: &mut App) {
-    app.add_observer_for_all(wake_fully).add_observer_for_all(catch_up);
+    app.init_resource::<MayHaveMoved>()
+        .add_observer_for_all(wake_fully)
+        .add_observer_for_all(catch_up)
+        .add_systems(ChangeDetection, note_pass.in_set(DetectionSystems::Wake));
 }
 
 /// Whether a master's motion and pose may be a few rounds old, since no viewer could see it.
@@ -49,15 +52,43 @@ fn wake_fully(remove: On<Remove, Asleep>, unseen: Query<(), With<Unseen>>, mut c
     }
 }
 
-fn catch_up(remove: On<Remove, Unseen>, masters: Query<&MasterRow>, mut changes: WholeChanges) {
-    if let Ok(master) = masters.get(remove.entity) {
+fn catch_up(
+    remove: On<Remove, Unseen>,
+    mut masters: Query<&mut MasterRow>,
+    mut changes: WholeChanges,
+) {
+    if let Ok(mut master) = masters.get_mut(remove.entity) {
+        // That has the next pass place it.
+        master.set_changed();
         changes.masters.reveal(master.row);
         changes.touch_all(master.row);
     }
 }
 
-/// A master that it wakes is placed by the usual system, later in the same pass.
-pub(super) fn follow_unseen<P: Position>(
+/// Whether a system may have moved an unseen master since their positions were last read.
+#[derive(Resource, Default)]
+struct MayHaveMoved(bool);
+
+fn note_pass(mut may_have_moved: ResMut<MayHaveMoved>) {
+    may_have_moved.0 = true;
+}
+
+/// A hook reads the unseen masters' positions into the table.
+pub(super) struct FollowUnseen;
+
+/// Brings the unseen masters' positions up to date, for a round or for an action's area. Returns whether any may have
+/// changed.
+pub(crate) fn follow_unseen(world: &mut World) -> bool {
+    let is_needed = world.resource::<MasterTable>().any_unseen()
+        && std::mem::take(&mut world.resource_mut::<MayHaveMoved>().0);
+    if is_needed {
+        run_hooks(world, FollowUnseen);
+    }
+    is_needed
+}
+
+pub(super) fn read_positions<P: Position>(
+    _: InMut<FollowUnseen>,
     moved: Query<(Entity, &MasterRow, &P), (With<Unseen>, Changed<P>)>,
     masters: ResMut<MasterTable>,
     mut commands: Commands,
@@ -73,6 +104,7 @@ pub(super) fn follow_unseen<P: Position>(
 
 /// Before a round publishes: wakes the unseen masters that its viewers could see.
 pub(super) fn wake_in_view(world: &mut World, round: Round) -> Option<Sighting> {
+    follow_unseen(world);
     let masters = world.resource::<MasterTable>();
     // A cluster's other servers are told of every change.
     let is_enabled =
