@@ -166,3 +166,19 @@ fn it_notices_what_should_have_been_hidden() {
         assert!(sim.checker().violations()[0].to_string().contains(words));
     }
 }
+
+#[test]
+fn a_long_frame_is_allowed_for_as_long_as_the_entry_that_it_held_up_keeps_being_lost() {
+    let (mut sim, player, _) = one_player(AURA);
+    sim.set_frame(ms(20));
+    sim.run_round();
+    let prop = sim.master(at(1.0));
+    sim.set_link(player, perfect().with_loss(1.0));
+    for (frame, time) in [(20, 40), (150, 150), (20, 1_500)] {
+        sim.set_frame(ms(frame));
+        sim.run_for(ms(time));
+    }
+    assert_eq!(sim.replica(player, prop), None);
+    sim.set_link(player, perfect());
+    sim.assert_converges();
+}

@@ -232,7 +232,7 @@ fn run(seed: u64, evaluations: [Evaluation; 3], is_calm: bool) {
 }
 
 proptest! {
-    #![proptest_config(seeded(std::env::var("CASES").map_or(8, |n| n.parse().unwrap())))]
+    #![proptest_config(seeded(8))]
 
     #[test]
     fn in_each_evaluation(seed: u64) {

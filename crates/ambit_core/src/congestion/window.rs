@@ -21,8 +21,6 @@ const MAX_GAIN_REDUCTION: f32 = 0.5;
 const RECOVERY_TIME: Duration = Duration::from_secs(10);
 /// Stands in for the round interval on a connection that has no rounds, such as a client's.
 const DEFAULT_INTERVAL: Duration = Duration::from_millis(100);
-/// A peer may hold back its acknowledgements for so many seconds, which is no sign of a queue either.
-const ACK_DELAY: f32 = 0.05;
 /// The delivery rate is measured over this long.
 const PERIOD: Duration = Duration::from_millis(200);
 /// The best of this many periods, or up to twice as many, is believed, so a link that slows is
@@ -162,12 +160,7 @@ impl Window {
 
         let Some(latest) = ended.min_round_trip else { return };
         let base = self.base_round_trip();
-        if base.is_some_and(|base| {
-            latest
-                > base
-                    + self.round_interval
-                    + if std::env::var_os("NOALLOW").is_some() { 0.0 } else { ACK_DELAY }
-        }) {
+        if base.is_some_and(|base| latest > base + self.round_interval) {
             self.handle_queue(ended.lost, in_flight, now);
         } else {
             self.gain_reduction = (self.gain_reduction - 0.05).max(0.0);

@@ -137,10 +137,13 @@ impl History {
         self.now().saturating_sub(LENGTH)
     }
 
-    /// Among the last few, since a round that falls due in a frame waits for the frame's end.
-    pub fn longest_frame(&self) -> Duration {
-        let times = || self.frames.iter().rev().take(32).map(|frame| frame.time);
-        times().zip(times().skip(1)).map(|(end, start)| end - start).max().unwrap_or_default()
+    /// Among the last few, and any others that ended after `since`. A round that falls due in a frame waits for the
+    /// frame's end.
+    pub fn longest_frame(&self, since: Duration) -> Duration {
+        let times = || self.frames.iter().rev().map(|frame| frame.time);
+        let frames = times().zip(times().skip(1)).enumerate();
+        let recent = frames.take_while(|(nth, (end, _))| *nth < 31 || *end >= since);
+        recent.map(|(_, (end, start))| end - start).max().unwrap_or_default()
     }
 
     pub fn has_master(&self, id: NetId) -> bool {

@@ -120,7 +120,9 @@ impl Checker {
             return self.note_loss(client);
         }
         let now = self.history.now();
-        let round = self.history.settings.round_interval + self.history.longest_frame();
+        let round_since =
+            |time| self.history.settings.round_interval + self.history.longest_frame(time);
+        let round = round_since(now);
         let no_losses = Losses::default();
         let losses = self.losses.get(&client).unwrap_or(&no_losses);
         let earliest = |id| {
@@ -129,7 +131,12 @@ impl Checker {
                 .frames
                 .back()
                 .is_some_and(|frame| Coverage::controls(frame, client, id));
-            losses.earliest((id, is_controlled), now, delay, round)
+            let earliest = losses.earliest((id, is_controlled), now, delay, round);
+            if earliest >= now.saturating_sub(delay + round) {
+                return earliest;
+            }
+            // Losses reach back further, perhaps to a long frame that held up the first record.
+            losses.earliest((id, is_controlled), now, delay, round_since(earliest))
         };
         let (checks, mut violations) = self.compare(client, world, |id| Some(earliest(id)));
         // A despawn follows the messages that name its entity, and outlasts them by a tick.
