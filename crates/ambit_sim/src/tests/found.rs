@@ -250,3 +250,33 @@ fn a_replica_that_leaves_a_server_and_is_back_before_its_round_loses_what_its_ma
         player 0 give to=1 level=low; player 0 log-out",
     );
 }
+
+#[test]
+fn a_predicted_rider_outlasts_its_mount() {
+    assert_plan_passes(
+        "seed 327; deployment dedicated; players 3; options ticks; server 1 spawn id=13 kind=crate x=-64 z=8;
+        servers attach id=2 parent=13; wait frames=4; servers despawn id=13",
+    );
+}
+
+#[test]
+fn a_child_on_a_timeline_outlasts_a_parent_that_is_out_of_view_during_a_handoff() {
+    assert_plan_passes(
+        "seed 83; deployment cluster 3; players 1; options ticks; server 1 close;
+        server 0 spawn id=45 kind=prop x=2 z=-15; wait frames=5; servers attach id=0 parent=45",
+    );
+    assert_plan_passes(
+        "seed 131; deployment cluster 2; players 2; options ticks; exit server=0; wait frames=25; start server=0;
+        wait frames=11; server 0 spawn id=58 kind=prop x=-27 z=5; wait frames=6; servers attach id=1 parent=58;
+        exit server=1",
+    );
+}
+
+#[test]
+fn an_entity_that_is_granted_while_on_a_timeline_keeps_the_servers_pose() {
+    assert_plan_passes(
+        "seed 174; deployment cluster 2; players 1; options ticks; server 1 spawn id=12 kind=crate x=3 z=-11;
+        wait frames=2; servers disable id=12 own=false; wait frames=4; servers write id=12 value=60; wait frames=2;
+        servers enable id=12; wait frames=5; kill server=0; wait frames=35; servers grant id=12 player=0",
+    );
+}

@@ -140,7 +140,8 @@ fn follow_new_pose(mut world: DeferredWorld, context: HookContext) {
     }
 }
 
-type WrittenHere = Or<(With<Owned>, With<Granted>)>;
+/// A replica that has just been granted may still be where a timeline has put it.
+type WrittenHere = (Or<(With<Owned>, With<Granted>)>, Without<NotReckoned>);
 
 type Turned<'w, 's, F> = Query<
     'w,

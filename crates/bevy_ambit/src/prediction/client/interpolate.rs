@@ -13,9 +13,12 @@ use super::{
 };
 use crate::{
     prediction::types::{Scope, TickTypes},
-    replication::client::departures::Departures,
+    replication::client::{apply::enable_if_detached, departures::Departures},
     shared::{
-        registry::component::{Boxed, typed},
+        registry::{
+            component::{Boxed, typed},
+            kinds::PARENT,
+        },
         systems::call,
     },
 };
@@ -33,6 +36,9 @@ pub(super) fn interpolate(world: &mut World) {
     let types = world.resource::<TickTypes>().clone();
     for (entity, index, value) in values {
         types[index].put(world, entity, value);
+        if types[index].scope == Scope::Parent {
+            world.get_entity_mut(entity).into_iter().for_each(enable_if_detached);
+        }
     }
     for id in despawns {
         world.resource_mut::<Departures>().delayed.remove(&id);
@@ -77,7 +83,9 @@ fn blend_values(
     let share = ((tick - from.tick as f64) / (to.tick - from.tick).max(1) as f64) as f32;
     let is_jump = from.tick != to.tick && track.jumps_into(next, None);
     let is_steady = from.state == to.state;
-    if is_steady && track.written.as_ref() == Some(&from.state) {
+    // It loses its link if its parent leaves the view for a while.
+    let is_linked = from.state.get(PARENT).is_some() == world.get::<ChildOf>(entity).is_some();
+    if is_steady && is_linked && track.written.as_ref() == Some(&from.state) {
         return;
     }
 

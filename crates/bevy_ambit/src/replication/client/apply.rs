@@ -192,16 +192,19 @@ pub(crate) fn write_replicas(world: &mut World, writes: &[Write]) {
                 world.entity_mut(below).insert(DisabledWithAncestor);
             }
         }
-        // The server has taken it out from under what was despawned.
         if writes.iter().any(|write| write.key.1 == PARENT)
             && let Some(entity) = find_replica(world, id)
-            && world.get::<DisabledWithAncestor>(entity).is_some()
-            && !is_under_disabled(world, entity)
         {
-            world
-                .entity_mut(entity)
-                .remove_recursive::<Children, (Disabled, DisabledWithAncestor)>();
+            enable_if_detached(world.entity_mut(entity));
         }
+    }
+}
+
+/// Enables a replica that has been taken out from under what was despawned.
+pub(crate) fn enable_if_detached(mut entity: EntityWorldMut) {
+    if entity.contains::<DisabledWithAncestor>() && !is_under_disabled(entity.world(), entity.id())
+    {
+        entity.remove_recursive::<Children, (Disabled, DisabledWithAncestor)>();
     }
 }
 

@@ -12,8 +12,8 @@ use ambit_core::{
 use bevy::{ecs::entity_disabling::Disabled, prelude::*};
 
 use super::{
-    apply::{find_replica, holder, write_replicas},
-    diverted::Diverted,
+    apply::{enable_if_detached, find_replica, holder, write_replicas},
+    diverted::{Diverted, unlink_diverted},
     hooks::ReceiveHooks,
     leaving::{LeaveReason, ReplicaLeaving},
     references::{References, set_targets},
@@ -205,6 +205,9 @@ impl Command for Depart {
             write_replicas(world, &final_values);
         }
         announce_departures(world, &leaving);
+        for entity in unlink_diverted(world, |id| leaving.contains_key(&id)) {
+            world.get_entity_mut(entity).into_iter().for_each(enable_if_detached);
+        }
         let rewrites = references_to(world, &leaving);
         let mut ids = world.resource_mut::<NetIds>();
         let mut entities = Vec::new();

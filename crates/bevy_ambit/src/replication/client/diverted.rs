@@ -4,6 +4,10 @@ use ambit_core::{Key, Kind, NetId, Write};
 use bevy::{platform::collections::HashMap, prelude::*};
 
 use super::hooks::ReceiveHook;
+use crate::{
+    replication::values::encode_or_last,
+    shared::{ids::NetIds, registry::Registry},
+};
 
 /// Exists in a game that has ticks. Nothing that a round, a commit or an action says reaches a diverted component.
 #[derive(Resource, Default)]
@@ -51,6 +55,32 @@ impl Diverted {
     pub fn note_spawned_here(&mut self, id: NetId) {
         self.0.entry(id).or_default().is_spawned_here = true;
     }
+}
+
+/// Removes the diverted relationships to the entities that are about to go, and returns whose they were.
+///
+/// Their timelines have yet to change them, and the rounds cannot. Bevy would despawn a child with its parent.
+pub(super) fn unlink_diverted(world: &mut World, is_going: impl Fn(NetId) -> bool) -> Vec<Entity> {
+    let Some(diverted) = world.get_resource::<Diverted>() else { return Vec::new() };
+    let registry = world.resource::<Registry>().clone();
+    let link = |(id, kind): Key| {
+        let component =
+            Some(registry.component(kind)).filter(|it| it.is_relationship && !is_going(id))?;
+        let (entity, mut names_one) = (world.resource::<NetIds>().find(id)?, false);
+        let note = |target| {
+            names_one |= is_going(target);
+            Entity::PLACEHOLDER
+        };
+        component.read(&encode_or_last(world, entity, kind)?, note).ok()?;
+        names_one.then_some((entity, kind))
+    };
+    let keys = diverted.0.values().flat_map(|entity| &entity.values).map(|write| write.key);
+    let mut links = Vec::from_iter(keys.filter_map(link));
+    links.sort_unstable();
+    for &(entity, kind) in &links {
+        registry.component(kind).write(world, entity, None);
+    }
+    links.into_iter().map(|(entity, _)| entity).collect()
 }
 
 impl ReceiveHook for Diverted {

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use ambit_core::{Key, NetId};
 use bevy::prelude::*;
 
+use super::diverted::unlink_diverted;
 use crate::replication::stand_ins::StandIns;
 
 #[derive(Resource, Default)]
@@ -53,6 +54,9 @@ pub(crate) fn set_targets(
         if references.referrers.get(&id).is_some_and(BTreeSet::is_empty) {
             references.referrers.remove(&id);
             if let Some(stand_in) = stand_ins.by_id.remove(&id) {
+                commands.queue(move |world: &mut World| {
+                    _ = unlink_diverted(world, |target| target == id)
+                });
                 commands.entity(stand_in).try_despawn();
             }
         }
