@@ -12,7 +12,7 @@ use ambit_core::{
     tick::{clocks::PredictionClock, stream::SnapshotReceiver},
     wire::{
         actions::Batch,
- commit::CommitRun,
+        commit::CommitRun,
         fragment::Reassembler,
         messages::{
             GameMessage, Pong, Proposal, ProposalEnded, Redirect, Refused, Welcome, WireMessage,

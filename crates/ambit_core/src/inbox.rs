@@ -391,11 +391,12 @@ impl Inbox {
             .is_some_and(|all| all.iter().any(|held| held.kind == kind && held.digest.is_some()))
     }
 
-    /// Each entity in view, with the components that it has.
+    /// Each entity in view, with the components that it has. [`Kind::EXISTS`] is among them if a commit has
+    /// despawned it.
     pub fn into_view(self) -> impl Iterator<Item = (NetId, Vec<Kind>)> {
         self.entities.into_iter().map(|(id, all)| {
             let present =
-                all.iter().filter(|known| known.digest.is_some() && known.kind != Kind::EXISTS);
+                all.iter().filter(|known| known.digest.is_some() != (known.kind == Kind::EXISTS));
             (id, present.map(|held| held.kind).collect())
         })
     }

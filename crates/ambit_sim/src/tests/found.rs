@@ -280,3 +280,11 @@ fn an_entity_that_is_granted_while_on_a_timeline_keeps_the_servers_pose() {
         servers enable id=12; wait frames=5; kill server=0; wait frames=35; servers grant id=12 player=0",
     );
 }
+
+#[test]
+fn a_coin_is_shown_again_if_a_takeover_undoes_picking_it_up() {
+    assert_plan_passes(
+        "seed 1085; deployment round-robin 3; players 2; server 1 spawn id=10 kind=coin x=22 z=-5; wait frames=7;
+        player 0 pick-up coin=10 level=low; wait frames=5; kill server=0",
+    );
+}

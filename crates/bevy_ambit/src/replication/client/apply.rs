@@ -111,7 +111,8 @@ fn enter(world: &mut World, id: NetId, mut values: Values) {
     let had = world.resource_mut::<Updates>().carried.remove(&id).unwrap_or_default();
     let lost =
         Vec::from_iter(had.into_iter().filter(|kind| values.iter().all(|value| value.0 != *kind)));
-    values.extend(lost.into_iter().map(|kind| (kind, None)));
+    // A server that has taken over may not have heard of a despawn that the last one committed.
+    values.extend(lost.into_iter().map(|kind| (kind, (kind == EXISTS).then(Vec::new))));
     receive_values(world, id, values);
     let markers = replica_markers(world);
     if let Some(entity) = find_replica(world, id) {
