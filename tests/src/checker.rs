@@ -172,7 +172,7 @@ fn a_long_frame_is_allowed_for_as_long_as_the_entry_that_it_held_up_keeps_being_
     let (mut sim, player, _) = one_player(AURA);
     sim.set_frame(ms(20));
     sim.run_round();
-    let prop = sim.master(at(1.0));
+    let prop = sim.server().spawn((Replicated, at(1.0))).id();
     sim.set_link(player, perfect().with_loss(1.0));
     for (frame, time) in [(20, 40), (150, 150), (20, 1_500)] {
         sim.set_frame(ms(frame));
