@@ -2,7 +2,7 @@
 //!
 //! Its reliable channel is renet's own, so every run also shows that Ambit keeps to renet's packets.
 
-use std::{any::type_name, collections::HashMap, time::Duration};
+use std::{any::type_name, time::Duration};
 
 use ambit_core::{
     Kind, NetId,
@@ -22,7 +22,7 @@ use ambit_core::{
         state,
     },
 };
-use bevy::prelude::*;
+use bevy::{platform::collections::HashMap, prelude::*};
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, RenetClient, SendType};
 use serde::Serialize;
 
@@ -58,7 +58,8 @@ impl Script {
             carrier(&mut client).outgoing.drain(|peer, packet| {
                 for part in bundle::parts(packet) {
                     if let (Ok(Part::Renet(packet)), None) = (part, &hello) {
-                        let read = |_, chunk| joiner.push(chunk).map(|whole| hello = whole);
+                        let read =
+                            |_, chunk| joiner.push(chunk).map(|whole| hello = whole.map(Vec::from));
                         Packet::open(packet)
                             .and_then(|packet| packet.for_each_message(read))
                             .expect("a real client sent it");

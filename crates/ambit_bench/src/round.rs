@@ -137,7 +137,7 @@ pub fn run(workload: &Workload) -> Value {
     }
     if workload.peer {
         drop((town.apps, town.bots));
-        let [plain, tuned] = [false, true].map(|tuned| peer::run(workload, side, tuned));
+        let [plain, tuned] = [false, true].map(|tuned| peer::walk::run(workload, side, tuned));
         result["peer"] =
             json!({ "plain": plain.to_json(players), "tuned": tuned.to_json(players) });
         result["times_faster_than_peer"] =

@@ -9,6 +9,7 @@
 //! sides, a connection's [`congestion::CongestionController`] says how much may be in flight.
 
 pub mod budget;
+pub mod cache;
 pub mod clock;
 pub mod codec;
 pub mod congestion;

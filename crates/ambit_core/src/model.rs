@@ -6,6 +6,12 @@ use serde::{Deserialize, Serialize};
 /// A map with a hasher that is fast on small keys, and is seeded at random.
 pub(crate) type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
 
+/// A time in nanoseconds, which last for centuries. Arithmetic on a `Duration` is several times slower.
+#[inline]
+pub(crate) fn nanos(time: std::time::Duration) -> u64 {
+    time.as_nanos().min(i64::MAX as u128) as u64
+}
+
 /// The most that all the components of one entity may take up, encoded.
 pub const MAX_ENTITY_BYTES: usize = 1 << 20;
 

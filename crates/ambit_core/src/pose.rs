@@ -61,6 +61,7 @@ impl Pose {
     }
 
     /// Whether these are its own rotation and scale, to the bit.
+    #[inline]
     pub fn is_exactly(&self, rotation: Quat, scale: Vec3) -> bool {
         let is_unturned = self.rotation == Self::IDENTITY.rotation;
         self.scale == scale

@@ -119,7 +119,8 @@ pub(crate) struct Slot {
     pub version: Version,
     /// The version of its last change that no bound measures: it came, went, teleported or changed hands.
     pub discontinuity_at: Version,
-    pub changed_at: Duration,
+    /// World time, in nanoseconds.
+    pub changed_at: u64,
     /// `None` after a removal, which a viewer that is behind still has to hear of.
     pub value: Option<Arc<Value>>,
     /// The number of bytes in the value.
@@ -169,7 +170,7 @@ impl Snapshot {
         }
     }
 
-    pub(crate) fn values(&self) -> impl Iterator<Item = (Kind, &Value)> {
+    pub(crate) fn values(&self) -> impl Iterator<Item = (Kind, &Value)> + Clone {
         self.slots.iter().filter_map(|slot| Some((slot.kind, slot.value.as_deref()?)))
     }
 }

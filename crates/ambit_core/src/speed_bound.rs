@@ -30,6 +30,7 @@ impl SpeedBound {
 
     /// Takes its position `elapsed` seconds after the last. Returns whether it kept to its limit,
     /// which rises only if it did not.
+    #[inline]
     pub fn observe(&mut self, at: Vec3, elapsed: f32, top_speed: f32) -> bool {
         let step = at.distance(std::mem::replace(&mut self.at, at));
         let speed = (step / elapsed.max(1e-6)).min(FASTEST);

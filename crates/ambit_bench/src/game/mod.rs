@@ -1,10 +1,10 @@
 //! Times a server under a real game's load, in virtual time and with no sockets.
 
-mod rules;
+pub mod rules;
 mod session;
 
 use bevy::prelude::*;
-use bevy_ambit::transport::PeerId;
+use bevy_ambit::{AmbitSettings, transport::PeerId};
 use bevy_ambit_testing::{Checker, Watch};
 use clap::value_parser;
 use serde_json::{Value, json};
@@ -15,6 +15,7 @@ use self::{
 };
 use crate::{
     figures::{FULL_CLIENTS, millis},
+    peer,
     walk::ROUND,
 };
 
@@ -49,6 +50,12 @@ pub struct Workload {
     /// How many seconds of the game to time
     #[arg(long, default_value_t = 4, value_parser = value_parser!(u32).range(1..=3_600))]
     seconds: u32,
+    /// Give each client a budget of so many bytes a second
+    #[arg(long)]
+    budget: Option<u64>,
+    /// Run it on bevy_replicon too
+    #[arg(long)]
+    peer: bool,
     /// Skip the checker, which is slow in a large world
     #[arg(long)]
     no_check: bool,
@@ -84,6 +91,7 @@ pub fn run(workload: &Workload) -> Value {
     let (players, npcs) = (workload.players.unwrap_or(players), workload.npcs.unwrap_or(npcs));
     let rules = Rules { side: workload.side.unwrap_or(side) as f32 };
     let mut session = Session::new(rules, players as usize, npcs, players_act);
+    session.server.world_mut().resource_mut::<AmbitSettings>().client_budget = workload.budget;
     (0..WARM_UP_FRAMES).for_each(|_| _ = session.step());
     assert!(session.bots.iter().all(|bot| bot.joined), "not every bot has joined");
 
@@ -110,6 +118,15 @@ pub fn run(workload: &Workload) -> Value {
     let checker = (!workload.no_check).then(|| check(&mut session));
     result["bound_checks"] = json!(checker.as_ref().map(Checker::checks));
     result["bound_violations"] = json!(checker.as_ref().map(Checker::violation_count));
+    drop(session);
+    if workload.peer {
+        result["bevy_replicon"] = peer::game::run(
+            rules,
+            (players as usize, npcs as usize),
+            players_act,
+            workload.seconds,
+        );
+    }
     result
 }
 

@@ -11,8 +11,8 @@ use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
 pub const FRAME: Duration = Duration::from_nanos(1_000_000_000 / 60);
-const SPEED: f32 = 5.0;
-const STRIKE_RADIUS: f32 = 10.0;
+pub const SPEED: f32 = 5.0;
+pub const STRIKE_RADIUS: f32 = 10.0;
 
 #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Wounds(pub u32);
@@ -25,7 +25,7 @@ struct Npc {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Turn(Vec2);
+pub struct Turn(pub Vec2);
 
 impl Action for Turn {
     fn footprint(&self, footprint: &mut Footprint) {

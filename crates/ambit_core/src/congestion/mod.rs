@@ -148,9 +148,10 @@ impl SharedCongestion {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Reads from the lock's cache line without taking the lock.
-    pub(crate) fn prefetch(&self) -> u32 {
-        self.0.is_poisoned().into()
+    /// Starts [fetching](crate::cache) the controller.
+    #[inline]
+    pub fn prefetch(&self) {
+        crate::cache::prefetch(&*self.0);
     }
 }
 

@@ -32,6 +32,7 @@ impl DirtyByRow<'_> {
 }
 
 impl DirtyTable {
+    #[inline]
     pub fn get(&self, row: Row) -> DirtyFlags {
         self.by_row().get(row)
     }

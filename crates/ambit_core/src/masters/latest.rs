@@ -11,6 +11,7 @@ const MOST_BYTES: usize = 55;
 
 /// Most updates bring a viewer one small change that everyone may see. Reading that from the
 /// snapshot takes three dependent fetches from memory, and from here it takes one.
+#[derive(Clone)]
 pub(crate) struct Latest {
     /// The version of the change before.
     after: Version,
@@ -22,9 +23,9 @@ pub(crate) struct Latest {
 impl Latest {
     pub const NONE: Self = Self { after: Version(0), length: 0, bytes: [0; MOST_BYTES] };
 
-    /// The slots of `snapshot` that have this `version`, its largest. `buffer` is for scratch.
+    /// The slots of `snapshot` that have this version or a larger one. `buffer` is for scratch.
     pub fn of(snapshot: &Snapshot, version: Version, buffer: &mut Vec<u8>) -> Self {
-        let newest = || snapshot.slots.iter().filter(|slot| slot.version == version);
+        let newest = || snapshot.slots.iter().filter(|slot| slot.version >= version);
         let is_small = |size: u32| (size as usize) < MOST_BYTES;
         if !newest().all(|slot| {
             slot.audience == Audience::Everyone && !slot.expendable && is_small(slot.size)
@@ -48,6 +49,7 @@ impl Latest {
     }
 
     /// A record's values, if a viewer that has everything up to `known` lacks no more than this.
+    #[inline]
     pub fn values_after(&self, known: Version) -> Option<&[u8]> {
         (self.length > 0 && known >= self.after).then(|| &self.bytes[..self.length.into()])
     }

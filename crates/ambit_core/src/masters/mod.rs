@@ -10,27 +10,31 @@ mod latest;
 mod master;
 mod place;
 mod placement;
+mod prefetch;
 mod publish;
 mod remote_viewpoint;
 mod round;
+mod share;
+mod touch;
 mod unseen;
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
-
-use smallvec::SmallVec;
+use std::{collections::BTreeSet, time::Duration};
 
 pub use self::{
     coverage::ViewBox,
     despawned::{DespawnVisibility, Despawned},
     place::{InterestProfile, Place, Row},
-    publish::{Moment, TooLarge},
+    publish::TooLarge,
     remote_viewpoint::RemoteViewpoint,
+    share::Share,
+    touch::{Moment, Touched},
 };
-use self::{dirty::DirtyTable, index::Index, latest::Latest};
+use self::{dirty::DirtyTable, index::Index, master::Entry};
 pub(crate) use self::{
     dirty::{DISCONTINUITY, DirtyFlags, VALUE_DIRTY, VISIBILITY_DIRTY},
     forest::Influence,
     index::{Body, Subset},
+    latest::Latest,
     master::{FirstChange, Master},
     place::{MAX_DEPTH, Scope},
 };
@@ -39,7 +43,7 @@ use crate::{Key, Kind, NetId, Version, model::HashMap, motion::CompactSegment};
 /// Every master on a server.
 #[derive(Default)]
 pub struct Masters {
-    rows: Vec<Option<Master>>,
+    rows: Vec<Entry>,
     free: Vec<Row>,
     /// By row, the last published motion, if every viewer may see it.
     motions: Vec<CompactSegment>,
@@ -95,27 +99,11 @@ impl Masters {
             self.despawned_earlier.remove(&id);
         }
         let row = self.free.pop().unwrap_or_else(|| {
-            self.rows.push(None);
+            self.rows.push(Entry::vacant());
+            self.motions.push(CompactSegment::NONE);
             Row(self.rows.len() as u32 - 1)
         });
-        self.rows[row.0 as usize] = Some(Master {
-            id,
-            snapshot: Arc::default(),
-            version: Version::default(),
-            profile: InterestProfile::default(),
-            children: Vec::new(),
-            place: None,
-            inserted_in_round: self.round,
-            first_placed_in_round: None,
-            changed_ticks: 0,
-            first_change: FirstChange::default(),
-            latest: Latest::NONE,
-            committed_after_round: u64::MAX,
-            other_measures: 0,
-            last_change: None,
-            unpublished: SmallVec::new(),
-            refused: Vec::new(),
-        });
+        self.rows[row.0 as usize] = Entry::new(Master::new(id, self.round));
         row
     }
 
@@ -134,9 +122,7 @@ impl Masters {
         self.unlist_row(row);
         self.pending.mark(row, VISIBILITY_DIRTY);
         let mut master = self.rows[row.0 as usize].take()?;
-        if let Some(motion) = self.motions.get_mut(row.0 as usize) {
-            *motion = CompactSegment::NONE;
-        }
+        self.motions[row.0 as usize] = CompactSegment::NONE;
         if let Some(log) = &mut self.log {
             log.push((master.id, Kind::EXISTS));
         }
@@ -176,21 +162,22 @@ impl Masters {
     }
 
     fn get_mut(&mut self, row: Row) -> Option<&mut Master> {
-        self.rows[row.0 as usize].as_mut()
-    }
-
-    pub(crate) fn get(&self, row: Row) -> Option<&Master> {
-        self.rows[row.0 as usize].as_ref()
+        self.rows[row.0 as usize].get_mut()
     }
 
     #[inline]
-    pub(crate) fn motion(&self, row: Row) -> CompactSegment {
-        self.motions.get(row.0 as usize).copied().unwrap_or(CompactSegment::NONE)
+    pub(crate) fn get(&self, row: Row) -> Option<&Master> {
+        self.rows[row.0 as usize].get()
+    }
+
+    #[inline]
+    pub(crate) fn motion(&self, row: Row) -> &CompactSegment {
+        &self.motions[row.0 as usize]
     }
 
     /// Notes that a commit writes to a master for all its viewers. Its later records will wait for that commit.
     pub fn note_commit(&mut self, row: Row) {
-        if let Some(master) = &mut self.rows[row.0 as usize] {
+        if let Some(master) = self.rows[row.0 as usize].get_mut() {
             master.committed_after_round = self.round;
         }
     }

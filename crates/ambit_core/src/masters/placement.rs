@@ -12,18 +12,23 @@ use crate::{Kind, NetId};
 
 impl Masters {
     /// Says where a master is now.
+    #[inline]
     pub fn place(&mut self, row: Row, place: Place) {
         if let Place::At(position) = place
             && self.index.get(row.0).is_some()
         {
             return self.index.shift(row.0, position);
         }
+        self.place_anew(row, place);
+    }
+
+    fn place_anew(&mut self, row: Row, place: Place) {
         if self.get(row).is_none_or(|master| master.place == Some(place)) {
             return;
         }
         self.unlist_row(row);
         self.pending.mark(row, VISIBILITY_DIRTY);
-        let Some(master) = &mut self.rows[row.0 as usize] else { return };
+        let Some(master) = self.rows[row.0 as usize].get_mut() else { return };
         master.place = Some(place);
         master.first_placed_in_round.get_or_insert(self.round);
         match place {
@@ -52,7 +57,7 @@ impl Masters {
     pub fn set_profile(&mut self, row: Row, profile: InterestProfile) {
         if self.get(row).is_some_and(|master| master.profile != profile) {
             let place = self.unlist_row(row);
-            let master = self.rows[row.0 as usize].as_mut().expect("it was just found");
+            let master = self.rows[row.0 as usize].get_mut().expect("it was just found");
             master.profile = profile;
             if let Some(log) = &mut self.log {
                 log.push((master.id, Kind::EXISTS));
@@ -65,7 +70,7 @@ impl Masters {
 
     /// Takes a master out of every list, and returns where it was.
     pub(super) fn unlist_row(&mut self, row: Row) -> Option<Place> {
-        let master = self.rows[row.0 as usize].as_mut()?;
+        let master = self.rows[row.0 as usize].get_mut()?;
         self.pending.mark(row, VISIBILITY_DIRTY);
         let mut place = master.place.take()?;
         match place {

@@ -1,82 +1,93 @@
-//! How a change gets into the table: it is touched when noticed, and published once it is encoded.
+//! Makes an encoded value the one that viewers get.
 
 use std::{sync::Arc, time::Duration};
 
 use super::{
     Masters,
-    dirty::{DISCONTINUITY, VALUE_DIRTY},
+    dirty::{DISCONTINUITY, DirtyFlags, VALUE_DIRTY},
     latest::Latest,
-    master::{FirstChange, Master},
+    master::Master,
     place::Row,
+    touch::Moment,
 };
 use crate::{
-    Kind, NetId, Version,
-    model::MAX_ENTITY_BYTES,
+    Kind, Version,
+    model::{MAX_ENTITY_BYTES, nanos},
     motion::CompactSegment,
     snapshot::{Audience, Slot, Value},
 };
-
-/// When a change was noticed.
-#[derive(Clone, Copy, Debug)]
-pub struct Moment {
-    /// World time.
-    pub time: Duration,
-    /// The number of fixed ticks so far.
-    pub tick: u64,
-}
 
 /// A value would take its entity past [`MAX_ENTITY_BYTES`], to this size.
 #[derive(Debug, PartialEq, Eq)]
 pub struct TooLarge(pub usize);
 
-impl Masters {
-    /// Notes that a component changed, in constant time. It is encoded later, once.
-    pub fn touch(&mut self, row: Row, kind: Kind, moment: Moment) {
-        let Some(master) = &mut self.rows[row.0 as usize] else { return };
-        if let Some(log) = &mut self.log {
-            log.push((master.id, kind));
-        }
-        let (round, tick) = master.last_change.replace((self.round, moment.tick)).unzip();
-        master.changed_ticks += u64::from(tick != Some(moment.tick));
-        if round != Some(self.round) {
-            let changed_ticks_before = master.changed_ticks - 1;
-            master.first_change =
-                FirstChange { nanos: moment.time.as_nanos() as u64, changed_ticks_before };
-        }
-        if master.unpublished.is_empty() {
-            self.unpublished.push(row);
-        }
-        if !master.unpublished.contains(&kind) {
-            master.unpublished.push(kind);
-        }
-    }
+/// The part of publishing that touches only one row.
+pub(super) struct Publisher<'a> {
+    pub version: Version,
+    pub now: Duration,
+    /// For scratch.
+    pub buffer: &'a mut Vec<u8>,
+}
 
-    /// Takes the components touched since the last call, for the caller to publish.
-    pub fn take_touched(&mut self) -> Vec<(Row, NetId, Kind)> {
-        let mut touched = Vec::with_capacity(self.unpublished.len());
-        for row in self.unpublished.drain(..) {
-            if let Some(Master { id, unpublished, .. }) = &mut self.rows[row.0 as usize] {
-                touched.extend(unpublished.drain(..).map(|kind| (row, *id, kind)));
-            }
-        }
-        touched
-    }
-
-    /// Brings into the processor's caches what publishing these will read. Short loops let
-    /// the fetches overlap.
-    pub fn prefetch(&self, touched: &[(Row, NetId, Kind)]) {
-        let snapshots = || {
-            touched.iter().filter_map(|(row, _, kind)| Some((&*self.get(*row)?.snapshot, *kind)))
+impl Publisher<'_> {
+    /// Returns the flags to set on the row, or `None` if the value equals the last.
+    pub fn publish(
+        &mut self,
+        master: &mut Master,
+        motion: &mut CompactSegment,
+        kind: Kind,
+        value: Option<Value>,
+    ) -> Result<Option<DirtyFlags>, TooLarge> {
+        let old_slot = master.snapshot.slot(kind);
+        let (old, new) = (old_slot.and_then(|slot| slot.value.as_deref()), value.as_ref());
+        let unchanged = match (old, new) {
+            (Some(old), Some(new)) => old.bytes == new.bytes && old.audience == new.audience,
+            (old, new) => old.is_none() && new.is_none(),
         };
-        let sizes = snapshots().flat_map(|(snapshot, _)| &snapshot.slots).map(|slot| slot.size);
-        std::hint::black_box(sizes.fold(0, u32::wrapping_add));
-        let values =
-            snapshots().filter_map(|(snapshot, kind)| snapshot.slot(kind)?.value.as_deref());
-        std::hint::black_box(
-            values.filter_map(|value| value.bytes.first()).fold(0, |sum, byte| sum ^ byte),
-        );
-    }
+        if unchanged {
+            return Ok(None);
+        }
+        let own_size = new.map_or(0, |value| value.bytes.len());
+        let others = master.snapshot.slots.iter().filter(|slot| slot.kind != kind);
+        let size = own_size + others.map(|slot| slot.size as usize).sum::<usize>();
+        if size > MAX_ENTITY_BYTES {
+            return Err(TooLarge(size));
+        }
 
+        if new.or(old).is_some_and(|value| value.segment().is_some()) {
+            *motion = new
+                .and_then(Value::public_segment)
+                .map_or(CompactSegment::NONE, CompactSegment::new);
+        }
+        let is_other = |value: &Value| value.is_measured() && value.public_segment().is_none();
+        master.other_measures = master.other_measures + u16::from(new.is_some_and(is_other))
+            - u16::from(old.is_some_and(is_other));
+
+        let audience = new.or(old).map(|value| value.audience).unwrap_or_default();
+        let is_gradual = old
+            .zip(new)
+            .is_some_and(|(old, new)| old.audience == new.audience && !new.breaks_with(old));
+        let slot = Slot {
+            expendable: new.is_some_and(|value| value.expendable) && old.is_some(),
+            kind,
+            version: self.version,
+            discontinuity_at: old_slot
+                .filter(|_| is_gradual)
+                .map_or(self.version, |slot| slot.discontinuity_at),
+            changed_at: nanos(self.now),
+            value: None,
+            size: own_size as u32,
+            audience,
+        };
+        Arc::make_mut(&mut master.snapshot).set(slot, value);
+        master.version = self.version;
+        master.latest = Latest::of(&master.snapshot, self.version, self.buffer);
+        let is_measurable = is_gradual && audience == Audience::Everyone;
+        Ok(Some(if is_measurable { VALUE_DIRTY } else { VALUE_DIRTY | DISCONTINUITY }))
+    }
+}
+
+impl Masters {
     /// Starts the next place in the server's order, which values published from now on will have.
     pub fn advance(&mut self) -> Version {
         self.version.0 += 1;
@@ -95,68 +106,19 @@ impl Masters {
         value: Option<Value>,
         now: Duration,
     ) -> Result<bool, TooLarge> {
-        let Some(master) = &mut self.rows[row.0 as usize] else { return Ok(false) };
-        let old = master.snapshot.slot(kind).and_then(|slot| slot.value.as_deref());
-        let unchanged = match (old, &value) {
-            (Some(old), Some(new)) => old.bytes == new.bytes && old.audience == new.audience,
-            (old, new) => old.is_none() && new.is_none(),
-        };
-        if unchanged {
-            return Ok(false);
+        let Some(master) = self.rows[row.0 as usize].get_mut() else { return Ok(false) };
+        let mut publisher = Publisher { version: self.version, now, buffer: &mut self.buffer };
+        let published = publisher.publish(master, &mut self.motions[row.0 as usize], kind, value);
+        if published.is_err() && !master.refused.contains(&kind) {
+            master.refused = master.refused.iter().copied().chain([kind]).collect();
         }
-        let own_size = value.as_ref().map_or(0, |value| value.bytes.len());
-        let others = master.snapshot.slots.iter().filter(|slot| slot.kind != kind);
-        let size = own_size + others.map(|slot| slot.size as usize).sum::<usize>();
-        master.refused.retain(|refused| *refused != kind);
-        if size > MAX_ENTITY_BYTES {
-            master.refused.push(kind);
-            return Err(TooLarge(size));
-        }
-        let audience = value.as_ref().or(old).map(|value| value.audience).unwrap_or_default();
-        let expendable = value.as_ref().is_some_and(|value| value.expendable) && old.is_some();
-        let is_gradual = old
-            .zip(value.as_ref())
-            .is_some_and(|(old, new)| old.audience == new.audience && !new.breaks_with(old));
-        let discontinuity_at = master
-            .snapshot
-            .slot(kind)
-            .filter(|_| is_gradual)
-            .map_or(self.version, |slot| slot.discontinuity_at);
-        self.pending.mark(
-            row,
-            if is_gradual && audience == Audience::Everyone {
-                VALUE_DIRTY
-            } else {
-                VALUE_DIRTY | DISCONTINUITY
-            },
-        );
-        let new = value.as_ref();
-        if new.or(old).is_some_and(|value| value.segment().is_some()) {
-            self.motions.resize(self.motions.len().max(row.0 as usize + 1), CompactSegment::NONE);
-            self.motions[row.0 as usize] = new
-                .and_then(Value::public_segment)
-                .map_or(CompactSegment::NONE, CompactSegment::new);
-        }
-        let is_other = |value: &Value| value.is_measured() && value.public_segment().is_none();
-        master.other_measures = master.other_measures + u16::from(new.is_some_and(is_other))
-            - u16::from(old.is_some_and(is_other));
-        let (version, size) = (self.version, own_size as u32);
-        let slot = Slot {
-            expendable,
-            kind,
-            version,
-            discontinuity_at,
-            changed_at: now,
-            value: None,
-            size,
-            audience,
-        };
-        Arc::make_mut(&mut master.snapshot).set(slot, value);
-        master.version = version;
-        master.latest = Latest::of(&master.snapshot, version, &mut self.buffer);
+        let Some(dirty) = published? else { return Ok(false) };
+        self.pending.mark(row, dirty);
         let tick = master.last_change.map_or(0, |(_, tick)| tick);
-        for kind in std::mem::take(&mut master.refused) {
-            self.touch(row, kind, Moment { time: now, tick });
+        for refused in
+            std::mem::take(&mut master.refused).into_iter().filter(|refused| *refused != kind)
+        {
+            self.touch(row, refused, Moment { time: now, tick });
         }
         Ok(true)
     }
@@ -178,7 +140,7 @@ impl Masters {
     pub fn expedite(&mut self, kind: Kind) {
         let may_wait = |slot: &Slot| slot.kind == kind && slot.discontinuity_at < slot.version;
         for (row, master) in (0..).map(Row).zip(&mut self.rows) {
-            let Some(master) = master else { continue };
+            let Some(master) = master.get_mut() else { continue };
             if let Some(at) = master.snapshot.slots.iter().position(may_wait) {
                 let slot = &mut Arc::make_mut(&mut master.snapshot).slots[at];
                 slot.discontinuity_at = slot.version;

@@ -8,6 +8,7 @@ use super::{
 
 impl Masters {
     /// What happened to a master between the last two rounds.
+    #[inline]
     pub(crate) fn dirty(&self, row: Row) -> DirtyFlags {
         self.published.get(row)
     }
@@ -15,6 +16,11 @@ impl Masters {
     /// The same for every master.
     pub(crate) fn dirty_by_row(&self) -> DirtyByRow<'_> {
         self.published.by_row()
+    }
+
+    /// Does ahead of time some work that would otherwise make a round's frame longer.
+    pub fn between_rounds(&mut self) {
+        self.index.between_rounds();
     }
 
     /// Call after publishing and before the viewers' rounds.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use glam::Vec3;
 
 use super::{rate::Rate, segment::Segment};
+use crate::model::nanos;
 
 /// A step this many times faster than the one before may be a jump and not a new speed. It is
 /// believed only when the next step agrees, so that a jump does not fling the replica onwards.
@@ -13,13 +14,20 @@ const SUSPECT_SPEEDUP: f32 = 3.0;
 #[derive(Clone, Copy, Debug)]
 struct Sample {
     position: Vec3,
-    time: Duration,
+    nanos: u64,
 }
 
 impl Sample {
+    #[inline]
+    fn seconds_since(self, earlier: Self) -> f32 {
+        self.nanos.saturating_sub(earlier.nanos) as i64 as f32 / 1e9
+    }
+
+    #[inline]
+
     fn velocity_since(self, earlier: Self) -> Option<Vec3> {
-        let elapsed = self.time.checked_sub(earlier.time).filter(|elapsed| !elapsed.is_zero())?;
-        Some((self.position - earlier.position) / elapsed.as_secs_f32())
+        (self.nanos > earlier.nanos)
+            .then(|| (self.position - earlier.position) / self.seconds_since(earlier))
     }
 }
 
@@ -38,11 +46,12 @@ pub struct Inference {
 impl Inference {
     /// Starts from a known position and speed.
     pub fn new(position: Vec3, speed: f32, time: Duration) -> Self {
-        let sample = Sample { position, time };
+        let sample = Sample { position, nanos: nanos(time) };
         Self { last: sample, previous: position, last_speed: speed, run: sample }
     }
 
     /// Whether `position` is between the last two positions, on a straight or a curved path.
+    #[inline]
     pub fn is_along_last_step(&self, position: Vec3, tolerance: f32) -> bool {
         let middle = self.previous.midpoint(self.last.position);
         position.distance(middle) <= middle.distance(self.previous) + tolerance
@@ -50,6 +59,7 @@ impl Inference {
 
     /// Takes the true position at `time`. Returns a new segment if `current` misses it by more
     /// than `tolerance`, or goes on moving when the entity has stopped. Game time passes at `rate`.
+    #[inline]
     pub fn observe(
         &mut self,
         current: &Segment,
@@ -58,7 +68,7 @@ impl Inference {
         tolerance: f32,
         rate: Rate,
     ) -> Option<Segment> {
-        let sample = Sample { position, time };
+        let sample = Sample { position, nanos: nanos(time) };
         let previous = std::mem::replace(&mut self.last, sample);
         self.previous = previous.position;
         let old_velocity = current.velocity_at(time);
@@ -73,7 +83,7 @@ impl Inference {
             return None;
         }
 
-        let elapsed = time.saturating_sub(previous.time).as_secs_f32();
+        let elapsed = sample.seconds_since(previous);
         let along_run = sample
             .velocity_since(self.run)
             .filter(|run| !stopped && run.distance(step) * elapsed <= noise);

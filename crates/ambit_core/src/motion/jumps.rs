@@ -61,6 +61,7 @@ pub struct JumpDetector {
 
 impl JumpDetector {
     /// Takes a frame's step, and returns what the count of `jumps` becomes.
+    #[inline]
     pub fn observe(&mut self, jumps: Jumps, step: Step) -> Jumps {
         let elapsed = step.until.saturating_sub(step.from);
         if step.distance == 0.0 {

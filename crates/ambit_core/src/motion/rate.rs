@@ -18,6 +18,7 @@ impl Rate {
     }
 
     /// The rate as a factor.
+    #[inline]
     pub fn speed(self) -> f64 {
         f64::from(self.0) / f64::from(Self::NORMAL.0)
     }

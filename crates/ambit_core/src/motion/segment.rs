@@ -7,7 +7,10 @@ use glam::{DVec3, I64Vec3, Vec3};
 use serde::{Deserialize, Serialize};
 
 use super::{jumps::Jumps, rate::Rate};
-use crate::wire::{Malformed, Reader, put_signed, put_varint};
+use crate::{
+    model::nanos,
+    wire::{Malformed, Reader, put_signed, put_varint},
+};
 
 /// The farthest a coordinate may be from the origin. The index multiplies three extents in `f32`.
 pub const MAX_COORDINATE: f32 = 1e9;
@@ -31,6 +34,7 @@ const IS_FINE: u8 = 16;
 const JUMPS_SHIFT: u8 = 5;
 
 /// Whether `point` is finite and within [`MAX_COORDINATE`].
+#[inline]
 pub fn in_range(point: Vec3) -> bool {
     point.abs().cmple(Vec3::splat(MAX_COORDINATE)).all()
 }
@@ -67,7 +71,7 @@ impl Segment {
     /// does not end.
     pub fn through(&self, position: Vec3, velocity: Vec3, time: Duration) -> Self {
         let start_ms = time.as_millis() as u64;
-        let lead = (time - Duration::from_millis(start_ms)).as_secs_f64();
+        let lead = f64::from(time.subsec_nanos() % NANOS_PER_MILLI as u32) / 1e9;
         let coarse_steps = POSITION_STEPS / COARSE as f64;
         let origin = position.as_dvec3() - velocity.as_dvec3() * lead * self.rate.speed();
         self.next(round(origin * coarse_steps).as_dvec3() / coarse_steps, velocity, start_ms, None)
@@ -126,6 +130,7 @@ impl Segment {
         Self { jumps, ..*self }
     }
 
+    #[inline]
     fn next(&self, origin: DVec3, velocity: Vec3, start_ms: u64, length_ms: Option<u32>) -> Self {
         let velocity = round(velocity.as_dvec3() * VELOCITY_STEPS);
         let moves = velocity != I64Vec3::ZERO && length_ms != Some(0);
@@ -142,8 +147,15 @@ impl Segment {
         }
     }
 
+    /// The world time since its start, which is zero before that.
+    #[inline]
+    fn elapsed_nanos(&self, time: Duration) -> u64 {
+        nanos(time).saturating_sub(self.start_ms.saturating_mul(NANOS_PER_MILLI as u64))
+    }
+
+    #[inline]
     fn exact_position_at(&self, time: Duration) -> DVec3 {
-        let mut elapsed = time.saturating_sub(self.start()).as_secs_f64() * self.rate.speed();
+        let mut elapsed = self.elapsed_nanos(time) as i64 as f64 / 1e9 * self.rate.speed();
         if let Some(length) = self.length {
             elapsed = elapsed.min(length.get() as f64 / (LENGTH_STEPS * 1_000) as f64);
         }
@@ -152,19 +164,22 @@ impl Segment {
     }
 
     /// The position at `time`: the origin before the start, and the resting place after the end.
+    #[inline]
     pub fn position_at(&self, time: Duration) -> Vec3 {
         self.exact_position_at(time).as_vec3()
     }
 
     /// The velocity at `time`, in units a second of world time: zero while paused, and after the end.
+    #[inline]
     pub fn velocity_at(&self, time: Duration) -> Vec3 {
         self.game_velocity_at(time) * self.rate.speed() as f32
     }
 
     /// The velocity at `time`, in units a second of game time: zero after the end.
+    #[inline]
     pub fn game_velocity_at(&self, time: Duration) -> Vec3 {
         let has_ended = |length: NonZeroU64| {
-            let used = time.saturating_sub(self.start()).as_nanos() * u128::from(self.rate.0);
+            let used = u128::from(self.elapsed_nanos(time)) * u128::from(self.rate.0);
             used >= u128::from(length.get()) * NANOS_PER_MILLI
         };
         if self.length.is_some_and(has_ended) {
@@ -186,6 +201,7 @@ impl Segment {
     }
 
     /// How fast its game time passes.
+    #[inline]
     pub fn rate(&self) -> Rate {
         self.rate
     }

@@ -4,6 +4,7 @@
 //! fixed interval, whatever the round trip and the congestion window. Its bookkeeping was also a third of the time of
 //! a server whose players act.
 
+mod queue;
 mod receiver;
 mod sender;
 #[cfg(test)]
@@ -11,7 +12,7 @@ mod tests;
 
 use std::time::Duration;
 
-pub use self::{receiver::Receiver, sender::Sender};
+pub use self::{queue::MessageQueue, receiver::Receiver, sender::Sender};
 use crate::congestion::CongestionController;
 
 /// No message is sent again sooner than this. Shorter would double the traffic on every distant link that renet

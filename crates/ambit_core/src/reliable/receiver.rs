@@ -93,6 +93,7 @@ impl Receiver {
     }
 
     /// Whether a packet has come since the last acknowledgement.
+    #[inline]
     pub fn owes_ack(&self) -> bool {
         self.owes_ack
     }

@@ -2,8 +2,9 @@
 
 use std::{collections::VecDeque, ops::Range, time::Duration};
 
-use super::{LONGEST_TIMEOUT, RESEND_TIME, retransmission_timeout};
+use super::{LONGEST_TIMEOUT, MessageQueue, RESEND_TIME, retransmission_timeout};
 use crate::{
+    cache,
     congestion::{CongestionController, MIN_RELIABLE_BYTES},
     wire::{
         Malformed,
@@ -20,8 +21,8 @@ const THIN_STREAM_BYTES: usize = 300;
 const THIN_STREAM_PACKETS: u64 = 8;
 
 struct SentMessage {
-    /// Empty once it has been acknowledged.
-    bytes: Vec<u8>,
+    /// Zero once it has been acknowledged.
+    length: usize,
     sent_at: Duration,
 }
 
@@ -68,19 +69,20 @@ impl Packets {
     fn add(
         &mut self,
         open: &mut Option<PacketWriter>,
-        (number, message): (u64, &SentMessage),
+        (number, message): (u64, &[u8]),
+        sent_at: Duration,
         out: &mut Bundler,
     ) {
-        if open.as_ref().is_some_and(|writer| !writer.fits(&message.bytes)) {
+        if open.as_ref().is_some_and(|writer| !writer.fits(message)) {
             close(open, out);
         }
         let writer = open.get_or_insert_with(|| {
             self.last_sequence += 1;
-            let (sequence, sent_at) = (self.last_sequence, message.sent_at);
+            let sequence = self.last_sequence;
             self.sent.push_back(SentPacket { sequence, sent_at, messages: number..number });
             PacketWriter::reliable(sequence)
         });
-        writer.add(number, &message.bytes);
+        writer.add(number, message);
         self.sent.back_mut().expect("the open packet is the last").messages.end = number + 1;
     }
 }
@@ -97,6 +99,8 @@ fn close(open: &mut Option<PacketWriter>, out: &mut Bundler) {
 pub struct Sender {
     /// From the oldest unacknowledged message on, which has the number `first_message`.
     messages: VecDeque<SentMessage>,
+    /// The bytes of each of those.
+    contents: MessageQueue,
     first_message: u64,
     unacknowledged_bytes: usize,
     packets: Packets,
@@ -108,11 +112,40 @@ pub struct Sender {
 
 impl Sender {
     /// Whether anything is unacknowledged.
+    #[inline]
     pub fn is_waiting(&self) -> bool {
         self.unacknowledged_bytes > 0
     }
 
+    /// No message has to be sent again before this.
+    #[inline]
+    pub fn next_timeout(&self) -> Option<Duration> {
+        self.next_timeout
+    }
+
+    /// Starts [fetching](crate::cache) what sending or an acknowledgement will read.
+    pub fn prefetch(&self) {
+        self.contents.prefetch();
+        for message in [self.messages.front(), self.messages.back()].into_iter().flatten() {
+            cache::prefetch(message);
+        }
+        for packet in [self.packets.sent.front(), self.packets.sent.back()].into_iter().flatten() {
+            cache::prefetch(packet);
+        }
+        if self.messages.is_empty() && self.messages.capacity() > 0 {
+            cache::prefetch_bytes(
+                self.messages.as_slices().0.as_ptr().cast(),
+                size_of::<SentMessage>(),
+            );
+            cache::prefetch_bytes(
+                self.packets.sent.as_slices().0.as_ptr().cast(),
+                size_of::<SentPacket>(),
+            );
+        }
+    }
+
     /// Whether a message may have to be sent again.
+    #[inline]
     pub fn is_due(&self, now: Duration) -> bool {
         self.next_timeout.is_some_and(|time| time <= now)
     }
@@ -138,11 +171,12 @@ impl Sender {
             let index = |number: u64| number.saturating_sub(self.first_message) as usize;
             let carried = index(packet.messages.start)..index(packet.messages.end);
             for message in self.messages.range_mut(carried) {
-                self.unacknowledged_bytes -= std::mem::take(&mut message.bytes).len();
+                self.unacknowledged_bytes -= std::mem::take(&mut message.length);
             }
             false
         });
-        while self.messages.pop_front_if(|message| message.bytes.is_empty()).is_some() {
+        while self.messages.pop_front_if(|message| message.length == 0).is_some() {
+            self.contents.pop();
             self.first_message += 1;
         }
         let is_spent = |packet: &mut SentPacket| packet.messages.end <= self.first_message;
@@ -158,36 +192,39 @@ impl Sender {
     }
 
     /// Sends what is overdue, and then as many new messages as the window allows. None of those may be empty, or
-    /// larger than [`MAX_MESSAGE_BYTES`](crate::wire::MAX_MESSAGE_BYTES).
+    /// larger than [`MAX_MESSAGE_BYTES`](crate::wire::MAX_MESSAGE_BYTES). Returns the bytes of the new ones.
     pub fn send(
         &mut self,
-        mut next_message: impl FnMut() -> Option<Vec<u8>>,
+        unsent: &mut MessageQueue,
         congestion: &mut CongestionController,
         out: &mut Bundler,
         now: Duration,
-    ) {
+    ) -> usize {
         congestion.update_reliable(self.unacknowledged_bytes, now);
         let timeout = retransmission_timeout(congestion, now);
         let is_thin = self.unacknowledged_bytes <= THIN_STREAM_BYTES
             && self.packets.last_sequence <= self.largest_acknowledged + THIN_STREAM_PACKETS;
-        let mut open = None;
+        let (mut open, before) = (None, self.unacknowledged_bytes);
         if self.is_due(now) || (is_thin && self.is_waiting()) {
             let age = if is_thin { RESEND_TIME } else { timeout };
             self.retransmit((age, timeout), congestion, &mut open, out, now);
         }
         while self.messages.len() < MAX_MESSAGES_AHEAD
             && congestion.has_room_for_reliable()
-            && let Some(bytes) = next_message()
+            && let Some(bytes) = unsent.front()
         {
             self.unacknowledged_bytes += bytes.len();
             congestion.add_reliable(bytes.len());
-            let message = SentMessage { bytes, sent_at: now };
+
             let number = self.first_message + self.messages.len() as u64;
-            self.packets.add(&mut open, (number, &message), out);
-            self.messages.push_back(message);
+            self.packets.add(&mut open, (number, bytes), now, out);
+            self.messages.push_back(SentMessage { length: bytes.len(), sent_at: now });
+            self.contents.push(bytes);
+            unsent.pop();
             self.wake_by(now + timeout);
         }
         close(&mut open, out);
+        self.unacknowledged_bytes - before
     }
 
     /// Sends again the messages that have reached `age`. Those that have reached `timeout` count as lost.
@@ -202,17 +239,17 @@ impl Sender {
         let is_forgotten = |packet: &mut SentPacket| packet.sent_at + 2 * LONGEST_TIMEOUT <= now;
         while self.packets.sent.pop_front_if(is_forgotten).is_some() {}
         let (window, mut next_timeout) = (congestion.reliable_limit(), now + timeout);
-        let messages = (self.first_message..).zip(&mut self.messages);
-        for (number, message) in messages.filter(|(_, message)| !message.bytes.is_empty()) {
+        let messages = (self.first_message..).zip(self.contents.iter()).zip(&mut self.messages);
+        for (numbered, message) in messages.filter(|(_, message)| message.length > 0) {
             if message.sent_at + age > now {
                 next_timeout = next_timeout.min(message.sent_at + timeout);
                 close(open, out);
-            } else if self.burst.try_add(message.bytes.len(), window, timeout, now) {
+            } else if self.burst.try_add(message.length, window, timeout, now) {
                 if message.sent_at + timeout <= now {
-                    congestion.handle_loss(message.bytes.len());
+                    congestion.handle_loss(message.length);
                 }
                 message.sent_at = now;
-                self.packets.add(open, (number, message), out);
+                self.packets.add(open, numbered, now, out);
             } else {
                 next_timeout = next_timeout.min(self.burst.started + timeout);
                 close(open, out);

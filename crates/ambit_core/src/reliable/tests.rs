@@ -1,7 +1,5 @@
 //! Two ends of a channel, on a link that loses, repeats and reorders.
 
-use std::collections::VecDeque;
-
 use proptest::prelude::*;
 
 use super::*;
@@ -20,7 +18,7 @@ struct End {
     sender: Sender,
     receiver: Receiver,
     congestion: CongestionController,
-    unsent: VecDeque<Vec<u8>>,
+    unsent: MessageQueue,
     received: Vec<Vec<u8>>,
 }
 
@@ -43,7 +41,7 @@ impl End {
         let out = &mut Bundler::new(&mut datagrams, 0);
         self.receiver.send_ack(out);
         if !self.unsent.is_empty() || self.sender.is_due(now) {
-            self.sender.send(|| self.unsent.pop_front(), &mut self.congestion, out, now);
+            self.sender.send(&mut self.unsent, &mut self.congestion, out, now);
         }
         datagrams
     }
@@ -69,7 +67,7 @@ proptest! {
                 for _ in 0..if frame < 200 { rng.usize(..4) } else { 0 } {
                     let message = vec![rng.u8(..); [1, 20, 20, MAX_MESSAGE_BYTES][rng.usize(..4)]];
                     sent[side].push(message.clone());
-                    ends[side].unsent.push_back(message);
+                    ends[side].unsent.push(&message);
                 }
                 for (_, datagram) in ends[side].send(now).iter() {
                     prop_assert!(datagram.len() < 1_230);

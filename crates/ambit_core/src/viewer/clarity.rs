@@ -40,6 +40,7 @@ impl Clarity {
         self.fading = (self.period_ends - now).div_duration_f32(PERIOD);
     }
 
+    #[inline]
     pub fn count(&mut self, zone: usize, fuzziness: f32, delivered: u32, missed: u32) {
         if self.zones.len() <= zone {
             self.zones.resize(zone + 1, Tally::default());

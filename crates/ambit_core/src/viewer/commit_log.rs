@@ -36,12 +36,14 @@ impl CommitLog {
     }
 
     /// During a round, how many commits must come before a record of this pair.
+    #[inline]
     pub fn needed_by(&self, pair: &Pair, master: &Master) -> u64 {
         let entry =
             self.entries.iter().find(|(rounds, _)| rounds.contains(&master.committed_after_round));
         entry.map_or(0, |(_, count)| *count).max(pair.after_commit)
     }
 
+    #[inline]
     pub fn counts(&self) -> CommitCounts {
         CommitCounts { sent: self.sent, acked: self.acked }
     }

@@ -1,6 +1,6 @@
 //! The segments that a viewer holds under a value bound, side by side, so that a round can measure them all quickly.
 
-use crate::motion::CompactSegment;
+use crate::{cache, motion::CompactSegment};
 
 #[derive(Clone, Copy)]
 struct HeldMotion {
@@ -16,21 +16,22 @@ pub(super) struct HeldMotions(Vec<HeldMotion>);
 impl HeldMotions {
     const UNKNOWN: HeldMotion = HeldMotion { segment: CompactSegment::NONE, limit: 0.0 };
 
-    pub fn any(&self) -> bool {
-        !self.0.is_empty()
+    pub fn get(&self, alias: u32) -> &CompactSegment {
+        &self.0.get(alias as usize).unwrap_or(&Self::UNKNOWN).segment
     }
 
-    pub fn get(&self, alias: u32) -> CompactSegment {
-        self.0.get(alias as usize).unwrap_or(&Self::UNKNOWN).segment
-    }
-
-    pub fn set(&mut self, alias: u32, segment: CompactSegment) {
+    #[inline]
+    pub fn set(&mut self, alias: u32, segment: &CompactSegment) {
         if self.0.len() <= alias as usize && !segment.is_none() {
             self.0.resize(alias as usize + 1, Self::UNKNOWN);
         }
         if let Some(held) = self.0.get_mut(alias as usize) {
-            held.segment = segment;
+            held.segment = *segment;
         }
+    }
+
+    pub fn prefetch(&self) {
+        cache::prefetch(&self.0[..]);
     }
 
     pub fn set_limit(&mut self, alias: u32, limit: f32) {
@@ -40,7 +41,8 @@ impl HeldMotions {
     }
 
     /// How far a replica is from its master's segment. It is infinite if what the viewer holds is not known.
-    pub fn divergence(&self, alias: u32, master: CompactSegment, seconds: f64) -> f32 {
+    #[inline]
+    pub fn divergence(&self, alias: u32, master: &CompactSegment, seconds: f64) -> f32 {
         let distance = self.get(alias).position_at(seconds).distance(master.position_at(seconds));
         match distance.is_nan() {
             false => distance,
@@ -51,7 +53,7 @@ impl HeldMotions {
 
     /// Whether a replica is known to be within its limit.
     #[inline]
-    pub fn is_within_limit(&self, alias: u32, master: CompactSegment, seconds: f64) -> bool {
+    pub fn is_within_limit(&self, alias: u32, master: &CompactSegment, seconds: f64) -> bool {
         let held = self.0.get(alias as usize).unwrap_or(&Self::UNKNOWN);
         held.segment.position_at(seconds).distance(master.position_at(seconds)) <= held.limit
     }

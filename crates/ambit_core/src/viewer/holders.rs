@@ -33,11 +33,25 @@ pub struct Holders {
     free_slots: Vec<u32>,
 }
 
-/// Which of some masters each viewer holds. It is kept only for its memory.
+/// Which of some masters each viewer holds.
 #[derive(Default)]
 pub struct Selection {
-    by_slot: Vec<Vec<u32>>,
+    /// Each with where its part of `held` ends.
+    viewers: Vec<(ViewerId, u32)>,
+    held: Vec<u32>,
+    /// For scratch: a count or a place for each slot, which is zero between uses, and the slots in use.
+    by_slot: Vec<u32>,
     slots: Vec<u32>,
+}
+
+impl Selection {
+    /// Each viewer that holds any of the masters, in no order, with the indices of those that it holds.
+    pub fn iter(&self) -> impl Iterator<Item = (ViewerId, &[u32])> {
+        let mut start = 0;
+        self.viewers.iter().map(move |&(viewer, end)| {
+            (viewer, &self.held[std::mem::replace(&mut start, end as usize)..end as usize])
+        })
+    }
 }
 
 impl Holders {
@@ -84,6 +98,7 @@ impl Holders {
         self.free_slots.extend(self.slots.remove(&viewer));
     }
 
+    #[inline]
     fn slots_of(&self, row: Row, id: NetId) -> &[u32] {
         let list = self.by_row.get(row.0 as usize).filter(|list| list.id == Some(id));
         list.map_or(&[], |list| &list.slots)
@@ -98,30 +113,37 @@ impl Holders {
         found
     }
 
-    /// Shows `visit` each viewer that holds any of these masters, in no order, with the indices of those that it holds.
+    /// Fills `selection` with the viewers that hold any of these masters.
     pub fn select(
         &self,
-        masters: impl Iterator<Item = (Row, NetId)>,
-        Selection { by_slot, slots }: &mut Selection,
-        mut visit: impl FnMut(ViewerId, &[u32]),
+        masters: impl Iterator<Item = (Row, NetId)> + Clone,
+        Selection { viewers, held, by_slot, slots }: &mut Selection,
     ) {
-        /// A longer list is freed, so that one large commit does not keep its memory.
-        const KEPT: usize = 64;
-        by_slot.resize_with(self.viewers.len(), Vec::new);
+        /// So that one large commit does not keep its memory.
+        const KEPT: usize = 1 << 14;
+        by_slot.resize(self.viewers.len(), 0);
+        for &slot in masters.clone().flat_map(|(row, id)| self.slots_of(row, id)) {
+            if by_slot[slot as usize] == 0 {
+                slots.push(slot);
+            }
+            by_slot[slot as usize] += 1;
+        }
+        viewers.clear();
+        let mut end = 0;
+        for &slot in &*slots {
+            end += std::mem::replace(&mut by_slot[slot as usize], end);
+            viewers.push((self.viewers[slot as usize], end));
+        }
+        held.resize(end as usize, 0);
+        held.shrink_to(KEPT);
         for (index, (row, id)) in (0..).zip(masters) {
             for &slot in self.slots_of(row, id) {
-                let held = &mut by_slot[slot as usize];
-                if held.is_empty() {
-                    slots.push(slot);
-                }
-                held.push(index);
+                held[by_slot[slot as usize] as usize] = index;
+                by_slot[slot as usize] += 1;
             }
         }
         for slot in slots.drain(..) {
-            let held = &mut by_slot[slot as usize];
-            visit(self.viewers[slot as usize], held);
-            held.clear();
-            held.shrink_to(KEPT);
+            by_slot[slot as usize] = 0;
         }
     }
 }

@@ -12,11 +12,19 @@ impl IndexList {
     #[inline]
     pub fn refill(&mut self, most: usize, fill: impl FnOnce(&mut Appender)) {
         self.indices.resize(self.indices.len().max(most), 0);
-        let mut appender = Appender { indices: &mut self.indices, count: 0 };
+        self.count = 0;
+        self.extend(fill);
+    }
+
+    /// Has `fill` offer it some of those that it has declined.
+    #[inline]
+    pub fn extend(&mut self, fill: impl FnOnce(&mut Appender)) {
+        let mut appender = Appender { indices: &mut self.indices, count: self.count };
         fill(&mut appender);
         self.count = appender.count;
     }
 
+    #[inline]
     pub fn push(&mut self, index: usize) {
         self.indices[self.count] = index as u32;
         self.count += 1;

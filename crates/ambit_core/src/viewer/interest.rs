@@ -124,6 +124,18 @@ impl KnownViewpoint {
         self.speed_bound.at
     }
 
+    /// Its layer, and its cell's place along a Z-order curve. A cell is half as wide as it can see.
+    pub fn locality(&self) -> u32 {
+        let cell = (self.centre() * 2.0 / self.zones.outer_radius()).as_ivec3();
+        let spread = |coordinate: i32| {
+            let bits = coordinate as u32 & 0xff;
+            let bits = (bits | bits << 8) & 0x00_f00f;
+            let bits = (bits | bits << 4) & 0x0c_30c3;
+            (bits | bits << 2) & 0x24_9249
+        };
+        self.layer << 24 | spread(cell.z) << 2 | spread(cell.y) << 1 | spread(cell.x)
+    }
+
     /// As its zones measure distance.
     #[inline]
     pub fn distance_to(&self, position: Vec3) -> f32 {

@@ -17,6 +17,7 @@ mod packed_bounds;
 mod packer;
 mod packing;
 mod pair;
+mod ready_records;
 mod regions;
 mod removals;
 mod replicas;
@@ -31,7 +32,10 @@ mod watch_list;
 
 use std::time::Duration;
 
-use self::{clarity::Clarity, pair::Pair, replicas::Replicas, watch_list::WatchList};
+use self::{
+    clarity::Clarity, interest::KnownViewpoint, pair::Pair, replicas::Replicas,
+    watch_list::WatchList,
+};
 pub use self::{
     commit_target::CommitTarget,
     holders::{Holders, Selection, ViewChange},
@@ -44,6 +48,7 @@ pub use self::{
 use crate::{
     NetId, Version, ViewerId, Write,
     budget::TokenBucket,
+    cache,
     congestion::SharedCongestion,
     delta::Delivery,
     masters::{Masters, Row},
@@ -52,6 +57,9 @@ use crate::{
     snapshot::Audience,
     wire::{ack::Ack, actions::Introduced, commit::CommitEncoder},
 };
+
+/// Few rounds send a viewer more.
+const PACKETS_A_ROUND: usize = 4;
 
 /// One receiver of replicas. A round is [`collect_jobs`](Self::collect_jobs), then [`pack`](Self::pack).
 pub struct Viewer {
@@ -77,24 +85,43 @@ impl Viewer {
         }
     }
 
-    /// Brings into the processor's caches what a round of these viewers is about to read.
-    ///
-    /// On a large server none of it is there, and a round follows one pointer after another. Short
-    /// loops over many viewers let the processor fetch from them all at once.
-    pub fn prefetch<'a>(viewers: impl Iterator<Item = &'a Self> + Clone) {
-        let mut sum = 0;
-        for Self { watch_list, replicas, .. } in viewers.clone() {
-            let sent = &replicas.sent_packets;
-            let first_alias = sent.oldest_contents().first().and_then(|content| content.alias());
-            sum ^= watch_list.prefetch() ^ sent.congestion.prefetch() ^ first_alias.unwrap_or(0);
+    /// Starts [fetching](crate::cache) what an acknowledgement or a commit reads first.
+    pub fn prefetch_connection(&self) {
+        self.replicas.sent_packets.congestion.prefetch();
+        self.replicas.sent_packets.contents().take(PACKETS_A_ROUND).for_each(cache::prefetch);
+    }
+
+    /// After that, starts fetching the pairs that an acknowledgement is about to name.
+    pub fn prefetch_in_flight(&self) {
+        let contents = self.replicas.sent_packets.contents().take(PACKETS_A_ROUND).flatten();
+        for alias in contents.filter_map(|content| content.alias()) {
+            self.replicas.prefetch(alias);
         }
-        for Self { replicas, .. } in viewers {
-            let contents = replicas.sent_packets.oldest_contents();
-            for alias in contents.iter().filter_map(|content| content.alias()) {
-                sum ^= replicas.pairs[alias as usize].as_ref().map_or(0, Pair::prefetch);
-            }
+    }
+
+    /// Starts fetching the lists that a round reads whole.
+    pub fn prefetch_lists(&self) {
+        self.watch_list.prefetch();
+        self.replicas.held_motions.prefetch();
+    }
+
+    /// Starts fetching what a commit for the viewer's own master reads.
+    pub fn prefetch_own(&self) {
+        if let Some(alias) = self.watch_list.own_alias() {
+            self.replicas.prefetch(alias);
+            cache::prefetch(self.replicas.held_motions.get(alias));
         }
-        std::hint::black_box(sum);
+    }
+
+    /// Starts fetching what [`count_commit`](Self::count_commit) reads.
+    #[inline]
+    pub fn prefetch_commit_count(&self) {
+        cache::prefetch(&self.replicas.commits.sent);
+    }
+
+    /// A key by which viewers that were near each other in the last round mostly sort together.
+    pub fn locality(&self) -> u32 {
+        self.watch_list.viewpoints.first().map_or(0, KnownViewpoint::locality)
     }
 
     /// Takes an acknowledgement that came at `now`, on the clock of [`Round::real_time`]. Numbers of
@@ -160,11 +187,12 @@ impl Viewer {
             return;
         };
         if self.replicas.get_mut(alias).take_as_sent(master, version) {
-            self.replicas.held_motions.set(alias, CompactSegment::NONE);
+            self.replicas.held_motions.set(alias, &CompactSegment::NONE);
         }
     }
 
     /// Counts a commit that the caller is sending.
+    #[inline]
     pub fn count_commit(&mut self) {
         self.replicas.commits.sent += 1;
     }
@@ -259,7 +287,7 @@ impl Viewer {
             pair.keep_values(master);
             let divergence =
                 held_motions.divergence(alias, masters.motion(pair.row), now.as_secs_f64());
-            pair.status(master, now, (held_motions.get(alias), divergence))
+            pair.status(master, now, (*held_motions.get(alias), divergence))
         })
     }
 }

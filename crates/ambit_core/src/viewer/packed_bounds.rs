@@ -4,13 +4,9 @@ use std::{num::NonZeroU64, time::Duration};
 
 use crate::{
     Version,
+    model::nanos,
     zones::{Bounds, Service},
 };
-
-/// Nanoseconds, which last for centuries.
-fn nanos(time: Duration) -> u64 {
-    time.as_nanos().try_into().unwrap_or(u64::MAX)
-}
 
 #[derive(Clone, Copy)]
 pub(super) struct PackedBounds {
@@ -42,10 +38,31 @@ impl PackedBounds {
 
     pub fn bounds(self) -> Bounds {
         Bounds {
-            time: (self.present & 1 != 0).then(|| Duration::from_nanos(self.time)),
-            sequence: (self.present & 2 != 0).then_some(self.sequence),
-            value: (self.present & 4 != 0).then_some(self.value),
+            time: self.time().map(Duration::from_nanos),
+            sequence: self.sequence(),
+            value: self.value(),
         }
+    }
+
+    /// In nanoseconds.
+    #[inline]
+    pub fn time(&self) -> Option<u64> {
+        (self.present & 1 != 0).then_some(self.time)
+    }
+
+    #[inline]
+    pub fn sequence(&self) -> Option<u32> {
+        (self.present & 2 != 0).then_some(self.sequence)
+    }
+
+    #[inline]
+    pub fn value(&self) -> Option<f32> {
+        (self.present & 4 != 0).then_some(self.value)
+    }
+
+    #[inline]
+    pub fn sends_every_change(&self) -> bool {
+        self.present == 0
     }
 
     pub fn fuzziness(self) -> f32 {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{
     commit_log::CommitLog, content::Content, held_motions::HeldMotions, pair::Pair,
-    sent_packets::SentPackets,
+    ready_records::ReadyRecords, sent_packets::SentPackets,
 };
 use crate::{
     Version,
@@ -17,6 +17,9 @@ use crate::{
 
 /// A hierarchy enters as one packet up to this size, and in parts beyond it.
 pub(super) const MAX_GROUP_BYTES: usize = 2 * MAX_ENTITY_BYTES;
+
+/// Few datagrams have more.
+const USUAL_MOST_RECORDS: usize = 64;
 
 /// Records that must arrive together.
 #[derive(Default)]
@@ -34,6 +37,9 @@ pub(super) struct Packer<'a> {
     pub deltas: &'a mut Encoder,
     pub packets: &'a mut PacketBuffer<u64>,
     pub group: &'a mut RecordGroup,
+    pub ready_records: &'a mut ReadyRecords,
+    /// About how many records are still to come.
+    pub expected: usize,
     pub label: u64,
     pub version: Version,
     pub now: Duration,
@@ -77,25 +83,60 @@ impl Packer<'_> {
             );
             return (sequence, true);
         }
-        let sequence =
-            match self.open.filter(|_| self.packets.last_len() + length <= MAX_MESSAGE_BYTES) {
-                Some(sequence) => sequence,
-                None => {
-                    let sequence = self.sent_packets.take_sequence();
-                    state::put_header(
-                        self.packets.start(self.label),
-                        sequence,
-                        self.version,
-                        self.commits.counts(),
-                    );
-                    self.spent += DATAGRAM_OVERHEAD;
-                    *self.open.insert(sequence)
-                }
-            };
+        let sequence = self
+            .open
+            .filter(|_| self.packets.last_len() + length <= MAX_MESSAGE_BYTES)
+            .unwrap_or_else(|| self.start_datagram());
         self.packets.last_mut().append(&mut self.group.records);
-        self.sent_packets.record(sequence, self.now, length, self.group.contents.drain(..));
+        self.sent_packets.record(length, self.group.contents.drain(..));
         self.spent += length;
         (sequence, false)
+    }
+
+    fn start_datagram(&mut self) -> u64 {
+        let sequence = self.sent_packets.start(self.now, self.expected.min(USUAL_MOST_RECORDS));
+        state::put_header(
+            self.packets.start(self.label),
+            sequence,
+            self.version,
+            self.commits.counts(),
+        );
+        self.spent += DATAGRAM_OVERHEAD;
+        *self.open.insert(sequence)
+    }
+
+    /// Sends the usual sort of update, which is [ready](super::ready_records), straight into the datagram. Returns false if
+    /// this is of another sort.
+    #[inline]
+    pub fn add_ready(&mut self, pair: &mut Pair, alias: u32, masters: &Masters) -> bool {
+        let Some(known) = pair.acked.get() else { return false };
+        let master = pair.master(masters);
+        let Some(values) = self.ready_records.values_after(known, (pair.row, master), masters)
+        else {
+            return false;
+        };
+        let wait = self.commits.counts().wait_for(self.commits.needed_by(pair, master));
+        let length = state::update_header_bytes(alias, wait) + values.len();
+        let Some(sequence) =
+            self.open.filter(|_| self.packets.last_len() + length <= MAX_MESSAGE_BYTES)
+        else {
+            self.start_datagram();
+            return self.add_ready(pair, alias, masters);
+        };
+        state::put_record_header(self.packets.last_mut(), alias, None, wait);
+        self.packets.last_mut().extend_from_slice(values);
+        self.sent_packets.record(length, [Content::Values(alias, master.version)]);
+        self.spent += length;
+        pair.mark_ready_sent(master, sequence, self.is_inspected);
+        self.note_motion(pair, alias, masters);
+        true
+    }
+
+    #[inline]
+    fn note_motion(&mut self, pair: &Pair, alias: u32, masters: &Masters) {
+        let is_measured = pair.measures_only_motion(pair.master(masters));
+        self.held_motions
+            .set(alias, if is_measured { masters.motion(pair.row) } else { &CompactSegment::NONE });
     }
 
     /// Sends at most `most` fragments, until only `spare` bytes of room are left. Returns how many.
@@ -106,8 +147,8 @@ impl Packer<'_> {
             && let sequence = self.sent_packets.next_sequence()
             && let Some((fragment, content)) = self.sent_packets.transfers.next_fragment(sequence)
         {
-            self.sent_packets.take_sequence();
-            self.sent_packets.record(sequence, self.now, fragment.len(), [content]);
+            self.sent_packets.start(self.now, 1);
+            self.sent_packets.record(fragment.len(), [content]);
             self.spent += fragment.len() + DATAGRAM_OVERHEAD;
             self.on_fragments += fragment.len() + DATAGRAM_OVERHEAD;
             self.packets.push(self.label, &fragment);
@@ -162,13 +203,8 @@ impl Packer<'_> {
                 });
                 for &alias in &members[first..=nth] {
                     let pair = pairs[alias as usize].as_mut().expect("it was just written");
-                    let master = pair.master(masters);
-                    pair.mark_sent(master, packet, in_transfer, self.is_inspected);
-                    let is_measured = pair.measures_only_motion(master);
-                    self.held_motions.set(
-                        alias,
-                        if is_measured { masters.motion(pair.row) } else { CompactSegment::NONE },
-                    );
+                    pair.mark_sent(pair.master(masters), packet, in_transfer, self.is_inspected);
+                    self.note_motion(pair, alias, masters);
                 }
                 first = nth + 1;
             }

@@ -1,7 +1,8 @@
 //! Packs a round's removals and its chosen updates into packets.
 
 use super::{
-    Viewer, jobs::FRAGMENT, packer::Packer, replicas::Replicas, round::Round, scratch::RoundScratch,
+    Viewer, interest::Interest, jobs::FRAGMENT, packer::Packer, replicas::Replicas, round::Round,
+    scratch::RoundScratch,
 };
 use crate::{
     masters::{Masters, Row},
@@ -62,9 +63,14 @@ impl Viewer {
         let mut due = std::mem::take(&mut self.replicas.due);
         for alias in due.drain(..) {
             let pair = self.replicas.get_mut(alias);
-            let (events, allowed) =
-                (u32::from(pair.rounds_deferred) + 1, pair.limits.rounds_allowed(round.interval));
-            let is_deferred = std::mem::take(&mut pair.due);
+            let (events, is_deferred) =
+                (u32::from(pair.rounds_deferred) + 1, std::mem::take(&mut pair.due));
+            // One round is always allowed.
+            let allowed = if events > 1 || is_deferred {
+                pair.limits.rounds_allowed(round.interval)
+            } else {
+                1
+            };
             let (delivered, missed) = if is_deferred {
                 (0, u32::from(events >= allowed))
             } else {
@@ -83,6 +89,25 @@ impl Viewer {
         self.replicas.due = due;
         totals.viewers += 1;
         totals.consistent += u64::from(self.clarity.is_consistent());
+    }
+
+    /// Between rounds: packs all that a new viewer sees, if it has had nothing yet. Every change must have been published.
+    pub fn pack_first_view(
+        &mut self,
+        masters: &Masters,
+        round: &Round,
+        interest: &Interest,
+        budget: Option<u64>,
+        label: u64,
+        scratch: &mut RoundScratch,
+    ) {
+        // With anything else in hand, it would need a round's dirty flags.
+        if !self.replicas.pairs.is_empty() {
+            return;
+        }
+        self.collect_jobs(masters, round, interest, budget, scratch);
+        self.pack(masters, round, &std::mem::take(&mut scratch.jobs), label, scratch);
+        self.watch_list.invalidate();
     }
 
     fn write(
@@ -109,6 +134,8 @@ impl Viewer {
             deltas,
             packets: &mut scratch.packets,
             group: &mut scratch.group,
+            ready_records: &mut scratch.ready_records,
+            expected: jobs.len(),
             label,
             version: masters.version(),
             now: round.real_time,
@@ -130,13 +157,19 @@ impl Viewer {
             fragments -= packer.add_fragments(fragments, self.room / 2);
         }
         for job in jobs.iter().filter(|job| job.alias != FRAGMENT) {
-            let Some(pair) = pairs[job.alias as usize].as_ref().filter(|pair| pair.due) else {
+            let Some(pair) = pairs[job.alias as usize].as_mut().filter(|pair| pair.due) else {
                 continue;
             };
             if packer.left() == 0 {
                 break;
             }
+            packer.expected -= 1;
             let root = pair.hierarchy().map(|(root, _)| root);
+            if (root.is_none() || hierarchies.is_empty())
+                && packer.add_ready(pair, job.alias, masters)
+            {
+                continue;
+            }
             let hierarchy =
                 hierarchies.binary_search_by_key(&root, |hierarchy| Some(hierarchy.0)).ok();
             let members =

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use super::{
     interest::Relevance,
     packed_bounds::{MaybeVersion, PackedBounds},
-    round::Round,
+    round::RoundTimes,
     status::PairStatus,
 };
 use crate::{
@@ -68,8 +68,8 @@ pub(super) struct Pair {
 pub(super) enum Verdict {
     /// Until the master changes.
     Current,
-    /// It is behind, but not due for this long, unless by a change that no bound measures.
-    CanWait(Duration, WaitsOn),
+    /// It is behind, but not due for so many milliseconds, unless by a change that no bound measures.
+    CanWait(u32, WaitsOn),
     Due,
 }
 
@@ -91,7 +91,7 @@ struct Difference {
     structural: bool,
     divergence: f32,
     /// When the stale component that has been quiet longest last changed. `None` if none is stale.
-    quiet_since: Option<Duration>,
+    quiet_since: Option<u64>,
 }
 
 impl Pair {
@@ -124,6 +124,7 @@ impl Pair {
     }
 
     /// Its master, during a round.
+    #[inline]
     pub fn master<'a>(&self, masters: &'a Masters) -> &'a Master {
         masters.get(self.row).expect("a master's removal marks it dirty, and so ends its pairs")
     }
@@ -178,6 +179,7 @@ impl Pair {
     }
 
     /// The values of its next record, if those are just the master's latest.
+    #[inline]
     fn ready_values<'a>(&self, master: &'a Master) -> Option<&'a [u8]> {
         master.latest.values_after(self.acked.get().filter(|acked| *acked < master.version)?)
     }
@@ -211,22 +213,26 @@ impl Pair {
     }
 
     /// The size of its next record, within a few bytes.
+    #[inline]
     pub fn record_bytes(&self, master: &Master, alias: u32, deltas: &mut Encoder) -> usize {
+        self.ready_values(master)
+            .map_or_else(|| self.measure_record(master, alias, deltas), |ready| ready.len() + 1)
+    }
+
+    fn measure_record(&self, master: &Master, alias: u32, deltas: &mut Encoder) -> usize {
         let size = |slot: &Slot| match self.large_value(slot) {
             Some(value) => 3 + deltas.size((alias.into(), slot.kind), value),
             None if self.filter.admits(slot.audience) => 1 + slot.size as usize,
             None => 1,
         };
-        let values = self
-            .ready_values(master)
-            .map_or_else(|| self.slots(master).map(size).sum(), <[u8]>::len);
-        values + if self.acked.is_none() { 4 } else { 1 }
+        self.slots(master).map(size).sum::<usize>() + if self.acked.is_none() { 4 } else { 1 }
     }
 
     /// Whether it has a value bound, and that measures nothing but the motion. The [held
     /// motions](super::held_motions) then stand in for the values that were sent.
+    #[inline]
     pub fn measures_only_motion(&self, master: &Master) -> bool {
-        self.limits.bounds().value.is_some() && master.other_measures == 0
+        self.limits.value().is_some() && master.other_measures == 0
     }
 
     /// Whether it was last sent the master's present version.
@@ -275,30 +281,27 @@ impl Pair {
         difference
     }
 
-    fn staleness(&self, difference: &Difference, master: &Master, now: Duration) -> Staleness {
+    fn missed_ticks(&self, master: &Master) -> u32 {
         // A master that has gone and come back under the same id counts from zero again, and may
         // have changed any number of times in between.
         let missed = master.changed_ticks.checked_sub(self.behind_since.changed_ticks_before);
-        let missed = missed.unwrap_or(u64::MAX);
-        Staleness {
-            time: now.saturating_sub(Duration::from_nanos(self.behind_since.nanos)),
-            sequence: missed.try_into().unwrap_or(u32::MAX),
-            value: difference.divergence,
-        }
+        missed.and_then(|missed| missed.try_into().ok()).unwrap_or(u32::MAX)
     }
 
     /// Must be asked in the round after a current pair's master changes, to note when it fell behind.
     /// `motion_divergence` matters only if it [measures only motion](Self::measures_only_motion).
+    #[inline]
     pub fn judge(
         &mut self,
         master: &Master,
         dirty: DirtyFlags,
-        round: &Round,
+        times: &RoundTimes,
         motion_divergence: f32,
     ) -> Verdict {
         let is_forced = self.forced || self.follows_commit;
         let unless_forced = |verdict| if is_forced { Verdict::Due } else { verdict };
-        let bounds @ Bounds { time, sequence, value } = self.limits.bounds();
+        let (time, sequence, value) =
+            (self.limits.time(), self.limits.sequence(), self.limits.value());
         let measures_values = value.is_some() && master.other_measures > 0;
         let Some(sent) = self.sent.get().filter(|sent| *sent < master.version) else {
             if measures_values {
@@ -306,55 +309,58 @@ impl Pair {
             }
             return unless_forced(Verdict::Current);
         };
+
+        // A motion that is known to have passed its bound leaves nothing to work out.
+        let has_diverged =
+            motion_divergence.is_finite() && value.is_some_and(|limit| motion_divergence > limit);
+        let sends_every_change = self.limits.sends_every_change();
+        let needs_values =
+            (self.limits.settles || sequence.is_some() || measures_values) && !sends_every_change;
+        let may_be_unseen =
+            dirty & DISCONTINUITY != 0 || (dirty & VALUE_DIRTY == 0 && !self.is_behind);
         let mut difference = Difference::default();
-        let needs_values = (self.limits.settles || sequence.is_some() || measures_values)
-            && bounds != Bounds::EVERY_CHANGE;
-        if needs_values
-            || dirty & DISCONTINUITY != 0
-            || (dirty & VALUE_DIRTY == 0 && !self.is_behind)
-        {
+        if !has_diverged && (needs_values || may_be_unseen) {
             difference =
-                self.difference(sent, &master.snapshot, measures_values.then_some(round.now));
+                self.difference(sent, &master.snapshot, measures_values.then_some(times.now));
             if difference.quiet_since.is_none() {
                 self.is_behind = false;
                 self.rounds_deferred = 0;
                 return unless_forced(Verdict::Current);
             }
         }
-        if !measures_values {
-            difference.divergence = motion_divergence;
-        }
         if !std::mem::replace(&mut self.is_behind, true) {
             self.behind_since = master.first_change;
         }
-        let staleness = self.staleness(&difference, master, round.now);
+        let divergence = if measures_values { difference.divergence } else { motion_divergence };
+        if is_forced
+            || self.rounds_deferred > 0
+            || difference.structural
+            || sends_every_change
+            || value.is_some_and(|limit| divergence > limit)
+            || sequence.is_some_and(|limit| self.missed_ticks(master) > limit)
+        {
+            return Verdict::Due;
+        }
+
         // It is due in the last round before the bound would be passed.
-        let time_left =
-            time.map(|limit| limit.saturating_sub(staleness.time.saturating_add(round.interval)));
+        let stale_for = times.now_nanos.saturating_sub(self.behind_since.nanos);
+        let time_left = time.map(|limit| limit.saturating_sub(stale_for + times.interval_nanos));
         // Later changes can only put that off.
         let settles_in = difference
             .quiet_since
             .filter(|_| self.limits.settles)
-            .map(|since| round.settle.saturating_sub(round.now.saturating_sub(since)));
-        let wait = time_left.into_iter().chain(settles_in).min();
-        let is_due = is_forced
-            || self.rounds_deferred > 0
-            || difference.structural
-            || bounds == Bounds::EVERY_CHANGE
-            || wait == Some(Duration::ZERO)
-            || sequence.is_some_and(|limit| staleness.sequence > limit)
-            || value.is_some_and(|limit| staleness.value > limit);
-        match wait {
-            _ if is_due => Verdict::Due,
+            .map(|since| times.settle_nanos.saturating_sub(times.now_nanos.saturating_sub(since)));
+        match time_left.into_iter().chain(settles_in).min() {
+            Some(0) => Verdict::Due,
             Some(wait) if sequence.is_none() && !measures_values => {
                 let waits_on = match value {
                     Some(_) => WaitsOn::Motion,
                     None if self.limits.settles => WaitsOn::Nothing,
                     None => WaitsOn::Time,
                 };
-                Verdict::CanWait(wait, waits_on)
+                Verdict::CanWait((wait / 1_000_000).try_into().unwrap_or(u32::MAX), waits_on)
             }
-            _ => Verdict::CanWait(Duration::ZERO, WaitsOn::Nothing),
+            _ => Verdict::CanWait(0, WaitsOn::Nothing),
         }
     }
 
@@ -362,12 +368,6 @@ impl Pair {
     /// then well be the last before a time bound sends it.
     pub fn missed_one_change(&self, master: &Master) -> bool {
         self.is_behind && self.behind_since.nanos == master.first_change.nanos
-    }
-
-    /// Reads from both its cache lines. See `Viewer::prefetch`.
-    pub fn prefetch(&self) -> u32 {
-        let words = [self.since_packet, self.last_packet, self.id.0, self.behind_since.nanos];
-        words.into_iter().fold(self.row.0 ^ u32::from(self.due), |sum, word| sum ^ word as u32)
     }
 
     /// Holds on to the values that were sent, if they are still the master's.
@@ -397,8 +397,26 @@ impl Pair {
             self.had_private |=
                 slots.iter().any(|slot| slot.audience == Audience::Only(self.filter.viewer));
         }
+        self.finish_sending(master, packet, in_transfer, is_inspected);
+    }
+
+    /// Like [`mark_sent`](Self::mark_sent), for a record that was [ready](super::ready_records).
+    #[inline]
+    pub fn mark_ready_sent(&mut self, master: &Master, packet: u64, is_inspected: bool) {
+        self.expendable = false;
+        self.finish_sending(master, packet, false, is_inspected);
+    }
+
+    #[inline]
+    fn finish_sending(
+        &mut self,
+        master: &Master,
+        packet: u64,
+        in_transfer: bool,
+        is_inspected: bool,
+    ) {
         let needs_values =
-            (self.limits.bounds().value.is_some() && master.other_measures > 0) || is_inspected;
+            (self.limits.value().is_some() && master.other_measures > 0) || is_inspected;
         self.sent = master.version.into();
         self.sent_values = needs_values.then(|| master.snapshot.clone());
         self.last_packet = packet;
@@ -423,7 +441,11 @@ impl Pair {
         if values.is_none() && !held.0.is_none() {
             difference.divergence = held.1;
         }
-        let staleness = self.is_behind.then(|| self.staleness(&difference, master, now));
+        let staleness = self.is_behind.then(|| Staleness {
+            time: now.saturating_sub(Duration::from_nanos(self.behind_since.nanos)),
+            sequence: self.missed_ticks(master),
+            value: difference.divergence,
+        });
         let segment = values.and_then(|sent| sent.values().find_map(|(_, value)| value.segment()));
         Some(PairStatus {
             id: self.id,

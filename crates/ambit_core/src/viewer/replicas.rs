@@ -11,12 +11,12 @@ use super::{
     interest::{Relevance, RelevanceQuery},
     pair::{Pair, Verdict, WaitsOn},
     removals::Removals,
-    round::Round,
+    round::RoundTimes,
     sent_packets::SentPackets,
     status::Presence,
 };
 use crate::{
-    NetId, ViewerId,
+    NetId, ViewerId, cache,
     congestion::SharedCongestion,
     delta::{Encoder, Limits},
     masters::{DirtyFlags, Master, Masters, Row},
@@ -61,18 +61,27 @@ impl Replicas {
         }
     }
 
+    #[inline]
     pub fn get(&self, alias: u32) -> &Pair {
         self.pairs[alias as usize].as_ref().expect("a watched alias has a pair")
     }
 
     /// The size of a replica's next record, within a few bytes.
+    #[inline]
     pub fn record_bytes(&mut self, alias: u32, masters: &Masters) -> usize {
         let pair = self.pairs[alias as usize].as_ref().expect("a watched alias has a pair");
         pair.record_bytes(pair.master(masters), alias, &mut self.deltas)
     }
 
+    #[inline]
     pub fn get_mut(&mut self, alias: u32) -> &mut Pair {
         self.pairs[alias as usize].as_mut().expect("a watched alias has a pair")
+    }
+
+    /// Starts fetching a pair.
+    #[inline]
+    pub fn prefetch(&self, alias: u32) {
+        cache::prefetch(&self.pairs[alias as usize]);
     }
 
     /// Returns its alias, unless they have run out.
@@ -148,12 +157,13 @@ impl Replicas {
     }
 
     /// Says how a replica stands against its bounds, and notes it if it is due.
+    #[inline]
     pub fn judge(
         &mut self,
         alias: u32,
         masters: &Masters,
         dirty: DirtyFlags,
-        round: &Round,
+        times: &RoundTimes,
     ) -> Verdict {
         let pair = self.pairs[alias as usize].as_mut().expect("a watched alias has a pair");
         let (master, mut divergence) = (pair.master(masters), 0.0);
@@ -162,9 +172,9 @@ impl Replicas {
             if pair.has_been_sent(master) {
                 self.held_motions.set(alias, motion);
             }
-            divergence = self.held_motions.divergence(alias, motion, round.now.as_secs_f64());
+            divergence = self.held_motions.divergence(alias, motion, times.now_seconds);
         }
-        let verdict = pair.judge(master, dirty, round, divergence);
+        let verdict = pair.judge(master, dirty, times, divergence);
         match verdict {
             Verdict::Due => {
                 pair.due = true;
@@ -175,7 +185,7 @@ impl Replicas {
                 return Verdict::CanWait(wait, WaitsOn::Nothing);
             }
             Verdict::CanWait(_, WaitsOn::Motion) => {
-                self.held_motions.set_limit(alias, pair.limits.bounds().value.unwrap_or(0.0));
+                self.held_motions.set_limit(alias, pair.limits.value().unwrap_or(0.0));
             }
             _ => {}
         }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use glam::Vec3;
 
 use crate::{
+    model::nanos,
     schedule::Scheduler,
     zones::{Bounds, Zones},
 };
@@ -76,5 +77,26 @@ impl Round {
             settle,
             self.loosening.to_bits(),
         ]
+    }
+}
+
+/// A round's times in the forms that judging a pair needs.
+pub(super) struct RoundTimes {
+    pub now: Duration,
+    pub now_seconds: f64,
+    pub now_nanos: u64,
+    pub interval_nanos: u64,
+    pub settle_nanos: u64,
+}
+
+impl RoundTimes {
+    pub fn of(round: &Round) -> Self {
+        Self {
+            now: round.now,
+            now_seconds: round.now.as_secs_f64(),
+            now_nanos: nanos(round.now),
+            interval_nanos: nanos(round.interval),
+            settle_nanos: nanos(round.settle),
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! The buffers and counters that the viewers on one thread share during a round.
 
-use super::{holders::ViewChange, packer::RecordGroup, watch_list::WatchScratch};
+use super::{
+    holders::ViewChange, packer::RecordGroup, ready_records::ReadyRecords, watch_list::WatchScratch,
+};
 use crate::{schedule::Job, wire::packet_buffer::PacketBuffer};
 
 /// Sums over the viewers of a round.
@@ -53,4 +55,5 @@ pub struct RoundScratch {
     pub has_server_budget: bool,
     pub(super) watch_scratch: WatchScratch,
     pub(super) group: RecordGroup,
+    pub(super) ready_records: ReadyRecords,
 }

@@ -59,9 +59,9 @@ impl SentPackets {
         self.last_sequence + 1
     }
 
-    /// What the oldest packet in flight carries.
-    pub fn oldest_contents(&self) -> &[Content] {
-        self.packets.first().map_or(&[], |packet| &packet.contents)
+    /// What each packet in flight carries, oldest first.
+    pub fn contents(&self) -> impl Iterator<Item = &[Content]> {
+        self.packets.iter().filter(|packet| !packet.is_lost).map(|packet| &packet.contents[..])
     }
 
     pub fn take_sequence(&mut self) -> u64 {
@@ -69,20 +69,26 @@ impl SentPackets {
         self.last_sequence
     }
 
-    /// Notes that the newest datagram, which leaves at `now`, carries `bytes` more.
-    pub fn record(
-        &mut self,
-        sequence: u64,
-        now: Duration,
-        bytes: usize,
-        contents: impl IntoIterator<Item = Content>,
-    ) {
-        if self.packets.last().is_none_or(|newest| newest.sequence != sequence) {
-            let contents = std::mem::take(&mut self.recycled);
-            let packet = SentPacket { sequence, sent_at: now, contents, bytes: 0, is_lost: false };
-            self.packets.push(packet);
+    /// Notes a datagram that leaves at `now`, and will have about so many records. Returns its sequence number.
+    pub fn start(&mut self, now: Duration, expected: usize) -> u64 {
+        let (sequence, mut contents) = (self.take_sequence(), std::mem::take(&mut self.recycled));
+        if contents.capacity() < expected {
+            contents = Vec::with_capacity(expected);
         }
-        let packet = self.packets.last_mut().expect("there is at least the one just made");
+        self.packets.push(SentPacket {
+            sequence,
+            sent_at: now,
+            contents,
+            bytes: 0,
+            is_lost: false,
+        });
+        sequence
+    }
+
+    /// Notes that the newest datagram carries `bytes` more.
+    #[inline]
+    pub fn record(&mut self, bytes: usize, contents: impl IntoIterator<Item = Content>) {
+        let packet = self.packets.last_mut().expect("a datagram has been started");
         packet.contents.extend(contents);
         packet.bytes += bytes;
         self.bytes_in_flight += bytes;

@@ -16,12 +16,12 @@ use super::{
     interest::{FormerInterest, Interest, KnownViewpoint, OwnedMaster, RelevanceQuery},
     pair::{Verdict, WaitsOn},
     replicas::Replicas,
-    round::Round,
+    round::{Round, RoundTimes},
 };
 use crate::{
-    ViewerId,
+    ViewerId, cache,
     masters::{
-        DISCONTINUITY, DirtyFlags, Influence, Master, Masters, Row, Scope, Subset, VALUE_DIRTY,
+        DISCONTINUITY, DirtyFlags, Influence, Masters, Row, Scope, Subset, VALUE_DIRTY,
         VISIBILITY_DIRTY,
     },
     speed_bound::SpeedBound,
@@ -78,6 +78,8 @@ pub(super) struct WatchList {
     pub owned: SmallVec<[OwnedMaster; 2]>,
     next_query: Duration,
     last_round: LastRound,
+    /// Where in the list the viewer's first own master was last found, and its alias there. Most of its actions write to that.
+    own: Option<(u32, u32)>,
 }
 
 impl WatchList {
@@ -85,13 +87,27 @@ impl WatchList {
         self.list.len()
     }
 
+    #[inline]
     fn find(&self, row: Row) -> Result<usize, usize> {
+        let is_there = |at: &usize| self.list.get(*at).is_some_and(|watched| watched.row == row);
+        if self.owned.first().is_some_and(|owned| owned.row == row)
+            && let Some(at) = self.own.map(|(at, _)| at as usize).filter(is_there)
+        {
+            return Ok(at);
+        }
         self.list.binary_search_by_key(&row, |watched| watched.row)
     }
 
     /// The alias of the replica in this row, which may be of a master since removed.
     pub fn alias(&self, row: Row) -> Option<u32> {
         Some(self.list[self.find(row).ok()?].alias).filter(|alias| *alias != NO_ALIAS)
+    }
+
+    /// Starts fetching the entry of the viewer's first own master, and returns the alias that it last had.
+    pub fn own_alias(&self) -> Option<u32> {
+        let (at, alias) = self.own?;
+        cache::prefetch(self.list.get(at as usize)?);
+        Some(alias)
     }
 
     /// Has the next round judge a replica.
@@ -121,6 +137,11 @@ impl WatchList {
             piggyback_steps: 0,
             zones: NO_ZONES,
         }
+    }
+
+    /// Has the next round work everything out again. Speed bounds say nothing of what was found between two rounds.
+    pub fn invalidate(&mut self) {
+        self.last_round.cache_key = Default::default();
     }
 
     /// Takes this round's interest. Returns whether what earlier rounds worked out is still valid.
@@ -253,7 +274,8 @@ impl WatchList {
                 watched.zones = NO_ZONES;
             }
         }
-        if !is_valid || round.now >= self.next_query {
+        let is_query_due = !is_valid || round.now >= self.next_query;
+        if is_query_due {
             let Range { start, end } = QUERY_INTERVAL_MS;
             let scattered = viewer.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
             self.next_query = round.now + Duration::from_millis(start + scattered % (end - start));
@@ -270,41 +292,49 @@ impl WatchList {
             (watched.alias != NO_ALIAS)
                 & ((dirty & watched.wakes_on != 0) | watched.judge_at.has_passed(now))
         };
-        let (list, all_dirty) = (&self.list[..], masters.dirty_by_row());
+        let (list, all_dirty, times) =
+            (&self.list[..], masters.dirty_by_row(), RoundTimes::of(round));
         to_check.refill(list.len(), |to_check| {
             to_judge.refill(list.len(), |to_judge| {
-                for (at, watched) in list.iter().enumerate() {
-                    let dirty = all_dirty.get(watched.row);
-                    let is_visibility_dirty = dirty & VISIBILITY_DIRTY != 0;
-                    to_check.offer(at, is_visibility_dirty | watched.check_at.has_passed(now));
-                    to_judge.offer(at, wants_judging(watched, dirty));
-                }
+                to_measure.refill(list.len(), |to_measure| {
+                    for (at, watched) in list.iter().enumerate() {
+                        let dirty = all_dirty.get(watched.row);
+                        let is_visibility_dirty = dirty & VISIBILITY_DIRTY != 0;
+                        let is_judged = wants_judging(watched, dirty);
+                        let may_diverge =
+                            (watched.wakes_on & DIVERGENCE != 0) & (watched.alias != NO_ALIAS);
+                        to_check.offer(at, is_visibility_dirty | watched.check_at.has_passed(now));
+                        to_judge.offer(at, is_judged);
+                        to_measure.offer(at, may_diverge & !is_judged);
+                    }
+                });
             });
         });
-
-        if replicas.held_motions.any() {
-            to_measure.refill(list.len(), |to_measure| {
-                for (at, watched) in list.iter().enumerate() {
-                    let may_diverge =
-                        (watched.wakes_on & DIVERGENCE != 0) & (watched.alias != NO_ALIAS);
-                    to_measure.offer(
-                        at,
-                        may_diverge & !wants_judging(watched, all_dirty.get(watched.row)),
-                    );
-                }
-            });
-            let seconds = round.now.as_secs_f64();
+        for at in to_check.iter() {
+            masters.index.prefetch_body(list[at].row.0);
+        }
+        for at in to_measure.iter() {
+            cache::prefetch(masters.motion(list[at].row));
+        }
+        for at in to_measure.iter() {
+            let watched = &mut self.list[at];
+            let is_within_limit = replicas.held_motions.is_within_limit(
+                watched.alias,
+                masters.motion(watched.row),
+                times.now_seconds,
+            );
+            watched.judge_at =
+                std::hint::select_unpredictable(is_within_limit, watched.judge_at, now);
+        }
+        to_judge.extend(|to_judge| {
             for at in to_measure.iter() {
-                let watched = &mut self.list[at];
-                if !replicas.held_motions.is_within_limit(
-                    watched.alias,
-                    masters.motion(watched.row),
-                    seconds,
-                ) {
-                    watched.judge_at = now;
-                    to_judge.push(at);
-                }
+                to_judge.offer(at, self.list[at].judge_at.has_passed(now));
             }
+        });
+        for Watched { alias, row, .. } in to_judge.iter().map(|at| self.list[at]) {
+            replicas.prefetch(alias);
+            masters.prefetch_values(row);
+            cache::prefetch(masters.motion(row));
         }
 
         let next_query = Deadline::at(self.next_query);
@@ -313,7 +343,7 @@ impl WatchList {
         };
         let viewpoints = &self.viewpoints[..];
         let query = RelevanceQuery { viewer, masters, round, viewpoints, interest, former };
-        let mut any_far = false;
+        let mut newly_far = 0;
         for at in to_check.iter() {
             let mut watched = self.list[at];
             let dirty = masters.dirty(watched.row);
@@ -333,7 +363,7 @@ impl WatchList {
                     to_judge.push(at);
                 }
             }
-            any_far |= is_far(&watched);
+            newly_far += usize::from(is_far(&watched));
             self.list[at] = watched;
         }
         if std::mem::take(&mut replicas.has_just_arrived) {
@@ -344,26 +374,20 @@ impl WatchList {
             replicas.add_short_lived(&query);
         }
 
-        let held =
-            to_judge.iter().map(|at| &self.list[at]).filter(|watched| watched.alias != NO_ALIAS);
-        let prefetch = |watched: &Watched| {
-            replicas.get(watched.alias).prefetch()
-                ^ masters.get(watched.row).map_or(0, Master::prefetch)
-        };
-        std::hint::black_box(held.fold(0, |sum, watched| sum ^ prefetch(watched)));
         for at in to_judge.iter() {
             let watched = &mut self.list[at];
             if watched.alias == NO_ALIAS {
                 continue;
             }
-            let verdict = replicas.judge(watched.alias, masters, masters.dirty(watched.row), round);
+            let verdict =
+                replicas.judge(watched.alias, masters, all_dirty.get(watched.row), &times);
             let (wakes_on, wait) = match verdict {
                 // If one that is due is not sent, packing wakes it again.
-                Verdict::Current | Verdict::Due => (VALUE_DIRTY | DISCONTINUITY, Duration::MAX),
+                Verdict::Current | Verdict::Due => (VALUE_DIRTY | DISCONTINUITY, u32::MAX),
                 Verdict::CanWait(wait, WaitsOn::Motion) => (DIVERGENCE | DISCONTINUITY, wait),
                 Verdict::CanWait(wait, _) => (DISCONTINUITY, wait),
             };
-            let wait = wait.as_millis().try_into().unwrap_or(u32::MAX);
+
             watched.wakes_on = wakes_on;
             watched.judge_at = now.plus(wait);
             // Going half way through its wait at most doubles an entity's updates.
@@ -371,9 +395,13 @@ impl WatchList {
             let early = if may_go_early { wait / 2 / PIGGYBACK_STEP_MS } else { 0 };
             watched.piggyback_steps = early.try_into().unwrap_or(u8::MAX);
         }
-        if any_far {
+        // Taking them out reads the whole list, and a few cost less to keep until the next query.
+        if is_query_due || newly_far * 16 > self.list.len() {
             self.list.retain(|watched| !is_far(watched));
         }
+        let own = self.owned.first().and_then(|owned| self.find(owned.row).ok());
+        self.own =
+            own.map(|at| (at as u32, self.list[at].alias)).filter(|(_, alias)| *alias != NO_ALIAS);
     }
 
     /// Gives `piggyback` each replica that a time bound will soon make due, and whose master is quiet.
@@ -430,9 +458,8 @@ impl WatchList {
         }
     }
 
-    /// Reads a byte of each part of its memory. See `Viewer::prefetch`.
-    pub fn prefetch(&self) -> u32 {
-        self.list.iter().step_by(3).fold(0, |sum, watched| sum ^ watched.alias)
+    pub fn prefetch(&self) {
+        cache::prefetch(&self.list[..]);
     }
 
     /// Works out a master's relevance again. Returns whether its replica has to be judged again.

@@ -123,16 +123,19 @@ impl CommitEncoder {
     }
 
     /// The commit's version.
+    #[inline]
     pub fn version(&self) -> Version {
         self.version
     }
 
     /// The size of the commit so far, but for its header.
+    #[inline]
     pub fn body_len(&self) -> usize {
         self.body.len()
     }
 
     /// Writes the commit as the start of a message, or after one of the `previous` version in the same message.
+    #[inline]
     pub fn write(&self, previous: Option<Version>, out: &mut Vec<u8>) {
         out.push(if previous.is_some() { NEXT_COMMIT as u8 } else { CommitRun::TAG });
         put_signed(out, self.version.0.wrapping_sub(previous.unwrap_or_default().0) as i64);

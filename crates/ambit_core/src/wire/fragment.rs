@@ -12,7 +12,7 @@
 //! renet can slice messages itself, but a forged slice panics it, and it loses an unreliable message
 //! whole if one slice is lost. Ambit drops every slice unread.
 
-use std::collections::BTreeMap;
+use std::{borrow::Cow, collections::BTreeMap};
 
 use super::{MAX_MESSAGE_BYTES, Malformed, Reader, put_varint};
 
@@ -81,11 +81,9 @@ pub fn split(message: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     })
 }
 
-/// The start of an ordered fragment that holds a whole message. It may grow to [`MAX_MESSAGE_BYTES`].
-pub fn start_whole(capacity: usize) -> Vec<u8> {
-    let mut out = Vec::with_capacity(1 + capacity);
-    Fragment { position: None, is_last: true, payload: &[] }.put(&mut out);
-    out
+/// Writes the start of an ordered fragment that holds a whole message. It may grow to [`MAX_MESSAGE_BYTES`].
+pub fn start_whole(out: &mut Vec<u8>) {
+    Fragment { position: None, is_last: true, payload: &[] }.put(out);
 }
 
 /// How many numbered fragments a message takes.
@@ -159,20 +157,23 @@ impl Reassembler {
     }
 
     /// Takes a fragment, and returns the message that it completes. After an error, end the connection.
-    pub fn push(&mut self, fragment: &[u8]) -> Result<Option<Vec<u8>>, Malformed> {
+    pub fn push<'a>(&mut self, fragment: &'a [u8]) -> Result<Option<Cow<'a, [u8]>>, Malformed> {
         let fragment = Fragment::decode(fragment)?;
         let Some(position) = fragment.position else { return self.push_ordered(&fragment) };
         self.forget_before(position.oldest_unfinished);
         if position.message < self.oldest_unfinished {
             return Ok(None);
         }
-        self.add(position.message, position.index.into(), &fragment)
+        Ok(self.add(position.message, position.index.into(), &fragment)?.map(Cow::Owned))
     }
 
-    fn push_ordered(&mut self, fragment: &Fragment) -> Result<Option<Vec<u8>>, Malformed> {
+    fn push_ordered<'a>(
+        &mut self,
+        fragment: &Fragment<'a>,
+    ) -> Result<Option<Cow<'a, [u8]>>, Malformed> {
         // Nearly every message is one fragment, which needs no bookkeeping.
         if fragment.is_last && self.partials.is_empty() && fragment.payload.len() <= self.limit {
-            return Ok(Some(fragment.payload.to_vec()));
+            return Ok(Some(fragment.payload.into()));
         }
         let number = self.oldest_unfinished;
         let index = self.partials.get(&number).map_or(0, |partial| partial.next_index);
@@ -180,7 +181,7 @@ impl Reassembler {
         if message.is_some() {
             self.forget_before(number.saturating_add(1));
         }
-        Ok(message)
+        Ok(message.map(Cow::Owned))
     }
 
     fn add(
@@ -238,8 +239,9 @@ mod tests {
         let mut reassembler = Reassembler::new(5_000);
         for length in [1, MAX_MESSAGE_BYTES - 1, MAX_MESSAGE_BYTES, 5_000, 1] {
             let message = message(length);
-            let joined: Vec<_> =
-                split(&message).filter_map(|part| reassembler.push(&part).unwrap()).collect();
+            let joined: Vec<_> = split(&message)
+                .filter_map(|part| reassembler.push(&part).unwrap().map(Cow::into_owned))
+                .collect();
             assert_eq!(joined, [message]);
         }
         assert!(split(&[0; 5_001]).any(|part| reassembler.push(&part).is_err()));

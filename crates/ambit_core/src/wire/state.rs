@@ -128,6 +128,7 @@ impl CommitCounts {
     }
 
     /// The form of a record's wait for so many commits. It is zero if there is nothing to wait for.
+    #[inline]
     pub fn wait_for(self, commits: u64) -> Wait {
         let offset = commits.wrapping_sub(self.base()) as i64;
         Wait(if commits > self.acked { zigzag(offset) + 1 } else { 0 })
@@ -167,7 +168,15 @@ pub(crate) fn put_despawn_header(
     put_record_header(out, alias, entering, Wait(0));
 }
 
+/// What [`put_record_header`] writes for an entity that is not entering.
+#[inline]
+pub(crate) fn update_header_bytes(alias: u32, wait: Wait) -> usize {
+    let bytes = |value: u64| (u64::BITS - value.leading_zeros()).div_ceil(7) as usize;
+    bytes(wait.0 << 3) + bytes(u64::from(alias) << 2 | 1)
+}
+
 /// Starts a record, which its values must follow.
+#[inline]
 pub(crate) fn put_record_header(
     out: &mut Vec<u8>,
     alias: u32,

@@ -350,7 +350,11 @@ impl Zones {
     }
 
     /// The zones for a class, unless it is hidden.
+    #[inline]
     pub fn view(&self, class: u16) -> Option<&Rings> {
+        if self.views.is_empty() {
+            return Some(&self.rings);
+        }
         self.views.get(&class).map_or(Some(&self.rings), Option::as_ref)
     }
 
@@ -364,6 +368,7 @@ impl Zones {
     }
 
     /// The distance, as these zones measure it, of a point at `offset` from the pivot.
+    #[inline]
     pub fn distance(&self, offset: Vec3) -> f32 {
         self.shape.distance(self.axes, offset)
     }

@@ -1,14 +1,9 @@
 //! renet's channels, and messages waiting to enter them.
 
-use std::collections::VecDeque;
-
 use ambit_core::{
     Version,
-    reliable::RESEND_TIME,
-    wire::{
-        MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, commit::CommitEncoder, fragment,
-        packet_buffer::PacketBuffer,
-    },
+    reliable::{MessageQueue, RESEND_TIME},
+    wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, commit::CommitEncoder, fragment},
 };
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
 
@@ -70,9 +65,9 @@ pub(crate) enum Urgency {
 /// The messages for one peer that have not been sent yet.
 #[derive(Default)]
 pub(crate) struct Outbox {
-    unreliable: PacketBuffer<()>,
-    reliable: VecDeque<Vec<u8>>,
-    backlog_bytes: usize,
+    unreliable: MessageQueue,
+    /// In fragments that each fit a packet.
+    reliable: MessageQueue,
     /// If the last reliable message is one fragment of commits, the version of the last of those.
     last_commit: Option<Version>,
     /// Whether all that it holds may wait.
@@ -86,7 +81,7 @@ impl Outbox {
 
     pub fn unreliable_with(&mut self, urgency: Urgency, message: &[u8]) {
         self.note_urgency(urgency);
-        self.unreliable.push((), message);
+        self.unreliable.push(message);
     }
 
     pub fn reliable(&mut self, message: &[u8]) {
@@ -104,22 +99,19 @@ impl Outbox {
             return self.push_reliable(&message);
         }
         let has_room =
-            self.reliable.back().is_some_and(|last| last.len() + size <= MAX_MESSAGE_BYTES);
+            self.reliable.last_len().is_some_and(|length| length + size <= MAX_MESSAGE_BYTES);
         let previous = self.last_commit.replace(commit.version()).filter(|_| has_room);
-        let mut chunk = self
-            .reliable
-            .pop_back_if(|_| previous.is_some())
-            .inspect(|chunk| self.backlog_bytes -= chunk.len())
-            .unwrap_or_else(|| fragment::start_whole(size));
-        commit.write(previous, &mut chunk);
-        self.backlog_bytes += chunk.len();
-        self.reliable.push_back(chunk);
+        if previous.is_none() {
+            self.reliable.push_with(fragment::start_whole);
+        }
+        self.reliable.extend_last(|out| commit.write(previous, out));
     }
 
     fn push_reliable(&mut self, message: &[u8]) {
         self.last_commit = None;
-        self.reliable
-            .extend(fragment::split(message).inspect(|chunk| self.backlog_bytes += chunk.len()));
+        for chunk in fragment::split(message) {
+            self.reliable.push(&chunk);
+        }
     }
 
     fn note_urgency(&mut self, urgency: Urgency) {
@@ -131,43 +123,49 @@ impl Outbox {
         !self.is_empty() && (!self.can_wait || self.size() >= MAX_MESSAGE_BYTES)
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.unreliable.is_empty() && self.reliable.is_empty()
     }
 
     pub fn is_overfull(&self) -> bool {
-        self.backlog_bytes > MAX_BACKLOG_BYTES
+        self.reliable.size() > MAX_BACKLOG_BYTES
     }
 
     pub fn size(&self) -> usize {
-        self.backlog_bytes + self.unreliable.size()
+        self.reliable.size() + self.unreliable.size()
     }
 
-    pub fn append(&mut self, mut later: Self) {
-        for ((), message) in later.unreliable.iter() {
+    pub fn append(&mut self, later: Self) {
+        for message in later.unreliable.iter() {
             self.unreliable(message);
         }
-        self.reliable.append(&mut later.reliable);
+        for chunk in later.reliable.iter() {
+            self.reliable.push(chunk);
+        }
         self.can_wait = false;
         self.last_commit = None;
-        self.backlog_bytes += later.backlog_bytes;
+    }
+
+    /// Starts [fetching](ambit_core::cache) what it points to.
+    pub fn prefetch_buffers(&self) {
+        self.unreliable.prefetch();
+        self.reliable.prefetch();
     }
 
     pub fn has_reliable(&self) -> bool {
         !self.reliable.is_empty()
     }
 
-    /// The next chunk.
-    pub fn pop_reliable(&mut self) -> Option<Vec<u8>> {
-        let chunk = self.reliable.pop_front()?;
-        self.backlog_bytes -= chunk.len();
-        Some(chunk)
+    /// The fragments of reliable messages, for the channel to take from.
+    pub(super) fn reliable_chunks(&mut self) -> &mut MessageQueue {
+        &mut self.reliable
     }
 
     /// Past a frame's worth, they are dropped.
     pub fn drain_unreliable(&mut self, mut send: impl FnMut(&[u8])) {
         let mut total = 0;
-        for ((), message) in self.unreliable.iter() {
+        for message in self.unreliable.iter() {
             total += message.len() as u64;
             if total <= BYTES_PER_FRAME {
                 send(message);

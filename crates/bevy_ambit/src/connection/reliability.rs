@@ -78,6 +78,20 @@ impl Reliability {
         self.sender.is_due(now) || self.renet_holds_messages
     }
 
+    /// Given an empty outbox, [`send`](Self::send) has nothing to do before this.
+    pub fn next_due(&self) -> Duration {
+        if self.owes_ack() || self.renet_holds_messages {
+            return Duration::ZERO;
+        }
+        self.sender.next_timeout().unwrap_or(Duration::MAX)
+    }
+
+    /// Starts [fetching](ambit_core::cache) what it points to.
+    pub fn prefetch(&self) {
+        self.congestion.prefetch();
+        self.sender.prefetch();
+    }
+
     /// Whether the peer has acknowledged every reliable message that was put in `outbox`.
     pub fn is_flushed(&self, renet: &impl Renet, outbox: &Outbox) -> bool {
         let is_waiting =
@@ -103,8 +117,12 @@ impl Reliability {
         }
         let mut bytes = 0;
         if outbox.has_reliable() || self.is_due(now) {
-            let next = || outbox.pop_reliable().inspect(|chunk| bytes += chunk.len());
-            self.sender.send(next, &mut self.congestion.lock(), &mut out, now);
+            bytes = self.sender.send(
+                outbox.reliable_chunks(),
+                &mut self.congestion.lock(),
+                &mut out,
+                now,
+            );
             self.receiver.send_ack(&mut out);
         }
         outbox.drain_unreliable(|message| {
@@ -123,8 +141,9 @@ impl Reliability {
         let (mut congestion, mut bytes) = (self.congestion.lock(), 0);
         congestion.update_reliable(renet.unacknowledged(), now);
         while congestion.has_room_for_reliable()
-            && let Some(chunk) = outbox.pop_reliable()
+            && let Some(chunk) = outbox.reliable_chunks().front().map(Vec::from)
         {
+            outbox.reliable_chunks().pop();
             bytes += chunk.len();
             congestion.add_reliable(chunk.len());
             renet.send(Channel::Reliable, chunk);

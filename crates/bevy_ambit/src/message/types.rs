@@ -11,7 +11,6 @@ use crate::{
     shared::{
         references::unpack_entities,
         registry::{Declared, Types, registered},
-        systems::call_later,
     },
 };
 
@@ -100,7 +99,7 @@ pub(crate) struct MessageTypes {
 pub(crate) fn register_server_message<M: NetMessage>(app: &mut App) {
     let deliver = |commands: &mut Commands, _, body: &[u8], entities: &[Entity]| {
         let message = decode_message::<M>(body, entities)?;
-        commands.queue(call_later(write_message, FromServer { message }));
+        commands.queue(|world: &mut World| write_message(world, FromServer { message }));
         Ok(())
     };
     let known = MessageType { name: type_name::<M>(), type_id: TypeId::of::<M>(), deliver };
@@ -113,7 +112,8 @@ pub(crate) fn register_server_message<M: NetMessage>(app: &mut App) {
 pub(crate) fn register_client_message<M: NetMessage>(app: &mut App) {
     let deliver = |commands: &mut Commands, client, body: &[u8], entities: &[Entity]| {
         let message = decode_message::<M>(body, entities)?;
-        commands.queue(call_later(write_message, FromClient { client, message }));
+        commands
+            .queue(move |world: &mut World| write_message(world, FromClient { client, message }));
         Ok(())
     };
     let known = MessageType { name: type_name::<M>(), type_id: TypeId::of::<M>(), deliver };
@@ -132,14 +132,10 @@ fn add_once(list: &mut Vec<MessageType>, new: MessageType) -> bool {
     is_new
 }
 
-fn write_message<M: Message>(
-    In(message): In<M>,
-    mut messages: ResMut<Messages<M>>,
-    time: Res<Time<Virtual>>,
-) {
-    if time.effective_speed() == 0.0
-        && messages.iter_current_update_messages().len() >= MAX_UNREAD_WHILE_PAUSED
-    {
+fn write_message<M: Message>(world: &mut World, message: M) {
+    let is_paused = world.resource::<Time<Virtual>>().effective_speed() == 0.0;
+    let mut messages = world.resource_mut::<Messages<M>>();
+    if is_paused && messages.iter_current_update_messages().len() >= MAX_UNREAD_WHILE_PAUSED {
         messages.update();
     }
     messages.write(message);

@@ -74,15 +74,18 @@ impl Track {
     }
 
     /// Whether a segment moves the entity, and the game has not moved it since the last time.
+    #[inline]
     pub fn follows_segment(&self, position: Vec3) -> bool {
         self.is_gliding() && position == self.position
     }
 
     /// Whether `position` differs from where the last pass or the last frame left the entity.
+    #[inline]
     pub fn has_moved(&self, position: Vec3) -> bool {
         position != self.position || position != self.frame_position
     }
 
+    #[inline]
     pub fn reckoned(&mut self, position: Vec3, goes_on: bool) {
         self.position = position;
         self.frame_position = position;
@@ -104,7 +107,28 @@ impl Track {
 
     /// Takes the position that a pass has found, and returns what `segment` becomes, if that may
     /// be anything else.
+    #[inline]
     pub fn observe(
+        &mut self,
+        segment: &Segment,
+        position: Vec3,
+        sampling: &Sampling,
+    ) -> Option<Segment> {
+        let &Sampling { pass, tolerance, rate, .. } = sampling;
+        // The usual case, in which a tick has moved it as the last did, changes nothing but the inference.
+        if let Driver::Systems { cadence: Cadence::Ticks, inference: Some(inference) } =
+            &mut self.driver
+            && pass.fixed
+            && position != self.position
+            && segment.rate() != Rate::PAUSED
+        {
+            self.position = position;
+            return inference.observe(segment, position, pass.until, tolerance, rate);
+        }
+        self.observe_any(segment, position, sampling)
+    }
+
+    fn observe_any(
         &mut self,
         segment: &Segment,
         position: Vec3,
@@ -170,6 +194,7 @@ impl Track {
     }
 
     /// Whether `position` lies between those of the last two ticks, as one that is only drawn does.
+    #[inline]
     pub fn is_between_ticks(&self, position: Vec3, sampling: &Sampling) -> bool {
         let Driver::Systems { cadence: Cadence::Ticks, inference: Some(inference) } = &self.driver
         else {
@@ -180,6 +205,7 @@ impl Track {
             && inference.is_along_last_step(position, sampling.tolerance)
     }
 
+    #[inline]
     fn infer(&mut self, segment: &Segment, position: Vec3, sampling: &Sampling) -> Option<Segment> {
         let &Sampling { pass, tolerance, rate, are_ticks_stopped, .. } = sampling;
         let moved = position != self.position;

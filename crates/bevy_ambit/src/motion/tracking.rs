@@ -186,7 +186,7 @@ fn infer_motion<P: Position>(
 ) {
     let sampling = sources.sampling();
     let pass = sampling.pass;
-    for (at, mut motion, mut track, mut smoothing) in &mut masters {
+    masters.iter_mut().for_each(|(at, mut motion, mut track, mut smoothing)| {
         let position = Some(at.position()).filter(|at| in_range(*at)).unwrap_or(track.position);
         let segment = match track.driver {
             Driver::Reparented => {
@@ -200,19 +200,19 @@ fn infer_motion<P: Position>(
                     !at.last_changed().is_newer_than(pass.frame_began, tick.this_run());
                 if is_left_over && track.is_between_ticks(position, &sampling) {
                     track.position = position;
-                    continue;
+                    return;
                 }
                 track.observe(&motion.0, position, &sampling)
             }
             _ if track.has_moved(position) => track.observe(&motion.0, position, &sampling),
-            _ => continue,
+            _ => return,
         };
         if let Some(segment) = segment
             && motion.set_if_neq(Motion(segment))
         {
             smoothing.accept(segment);
         }
-    }
+    });
 }
 
 /// On a server, the entity's motion if that alone moves it, as it does a glide or another server's master.

@@ -67,6 +67,12 @@ pub(crate) fn run_hooks<E: 'static>(world: &mut World, mut event: E) -> E {
     event
 }
 
+/// Tells whether any hook would run for an event, for code that cannot run one.
+pub(crate) fn would_hook<E: 'static>(world: &World) -> impl Fn(&E) -> bool + Sync {
+    let hooks = world.get_resource::<Hooks<E>>().map_or(&[][..], |hooks| &hooks.0);
+    move |event| hooks.iter().any(|hook| (hook.condition)(world, event))
+}
+
 /// A command that [runs the hooks](run_hooks) for `event`.
 pub(crate) fn run_hooks_later<E: Send + 'static>(event: E) -> impl Command<Out = ()> {
     move |world: &mut World| {

@@ -63,6 +63,31 @@ fn a_client_keeps_its_session_and_its_replicas_across_a_border() {
 }
 
 #[test]
+fn a_client_that_has_crossed_does_not_wait_for_a_round() {
+    for delay in [0, 130, 260] {
+        let mut cluster = TestCluster::new(2);
+        cluster.server(1).resource_mut::<AmbitSettings>().round_interval = ms(400);
+        cluster.server(1).add_observer(|arrived: On<HandedIn>, mut purses: Query<&mut Purse>| {
+            if let Ok(mut purse) = purses.get_mut(arrived.entity) {
+                purse.0 = 777;
+            }
+        });
+        let walker = cluster.join(0, -10.0);
+        let avatar = cluster.avatar(walker);
+        cluster.run_for(ms(delay));
+        cluster.act(walker, Walk(Vec3::X * 30.0));
+        cluster.run_until(|cluster| cluster.changes(walker) == 1);
+        let waited = cluster.run_until(|cluster| {
+            cluster.seen::<Purse>(walker, avatar).is_some_and(|purse| purse.0 == 777)
+        });
+        assert!(waited <= ms(80), "{waited:?} after a delay of {delay} ms");
+        cluster.run_for(ms(2_000));
+        cluster.assert_converges();
+        cluster.assert_no_errors();
+    }
+}
+
+#[test]
 fn numbered_actions_across_many_crossings_are_each_applied_once_and_in_order() {
     for (seed, evaluation) in
         [(1, Evaluation::Server), (2, Evaluation::Client), (3, Evaluation::Broadcast)]

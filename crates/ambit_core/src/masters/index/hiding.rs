@@ -58,7 +58,9 @@ impl Index {
     /// It asks for more distance than revealing does, so that an entity at the edge does not go to and fro.
     pub fn is_far_from_views(&self, key: u32) -> bool {
         self.get(key).is_some_and(|body| {
-            self.fits_margin(body) && !self.coverage.is_near(body.layer, body.position)
+            !self.coverage.covers(body.layer, body.position)
+                && self.fits_margin(body)
+                && !self.coverage.is_near(body.layer, body.position)
         })
     }
 

@@ -16,11 +16,14 @@ use super::{
     forest::{Forest, Group, Influence},
     place::InterestProfile,
 };
-use crate::speed_bound::SpeedBound;
+use crate::{cache, speed_bound::SpeedBound};
 
 /// An entity that has not moved for this many rounds goes to the resting trees.
 pub(super) const REST_AFTER: u32 = 10;
 const RELOAD_MOVERS_AFTER: Duration = Duration::from_secs(1);
+
+/// If there are frames between rounds, one of those reloads them first.
+const RELOAD_EARLY_AFTER: Duration = Duration::from_millis(850);
 
 /// Where an entity's live entry is. Entries elsewhere are left behind and skipped.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -113,8 +116,25 @@ pub(crate) struct Index {
 }
 
 impl Index {
+    #[inline]
     pub fn get(&self, key: u32) -> Option<&Body> {
         self.bodies.get(key as usize).filter(|body| body.partition != Partition::Absent)
+    }
+
+    pub fn prefetch(&self, key: u32) {
+        if let Some((body, track)) =
+            self.bodies.get(key as usize).zip(self.tracks.get(key as usize))
+        {
+            cache::prefetch(body);
+            cache::prefetch(track);
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_body(&self, key: u32) {
+        if let Some(body) = self.bodies.get(key as usize) {
+            cache::prefetch(body);
+        }
     }
 
     pub fn is_moving(&self, key: u32) -> bool {
@@ -142,6 +162,7 @@ impl Index {
         self.mark_dirty(key);
     }
 
+    #[inline]
     pub fn shift(&mut self, key: u32, position: Vec3) {
         let (body, track) = (&mut self.bodies[key as usize], &mut self.tracks[key as usize]);
         if body.position != position {
@@ -226,6 +247,16 @@ impl Index {
         dirty
     }
 
+    pub fn between_rounds(&mut self) {
+        if self.last_round.saturating_sub(self.movers_loaded) >= RELOAD_EARLY_AFTER {
+            self.reload(
+                self.active.iter().filter(|key| self.tracks[**key as usize].is_still()).count(),
+            );
+            self.moving = self.load(self.active.iter().copied(), Partition::Moving);
+            self.recent = Forest::default();
+        }
+    }
+
     /// Sorts the active entities into movers and those at rest, of which there are `still`.
     fn reload(&mut self, still: usize) {
         self.movers_loaded = self.last_round;
@@ -234,7 +265,7 @@ impl Index {
         let reload_resting = (still + self.resting_dead) * 64 > self.resting_count;
         self.active.retain(|&key| {
             let (body, track) = (&mut self.bodies[key as usize], &mut self.tracks[key as usize]);
-            if body.partition != Partition::Absent {
+            if !matches!(body.partition, Partition::Absent | Partition::Fresh) {
                 body.partition = Partition::Moving;
                 if reload_resting && track.is_still() {
                     track.speed_bound = SpeedBound::new(body.position, body.influence.top_speed);
@@ -242,7 +273,7 @@ impl Index {
                     body.influence.speed_bound = track.speed_bound.limit;
                 }
             }
-            track.in_active = body.partition == Partition::Moving;
+            track.in_active = matches!(body.partition, Partition::Moving | Partition::Fresh);
             track.in_active
         });
         if reload_resting {
@@ -254,6 +285,7 @@ impl Index {
         }
     }
 
+    /// The trees have each entity where the last round found it.
     fn load(&self, keys: impl Iterator<Item = u32>, partition: Partition) -> Forest {
         Forest::load(keys.filter_map(|key| {
             let body = &self.bodies[key as usize];
@@ -261,7 +293,7 @@ impl Index {
                 key,
                 (body.layer, body.class),
                 body.influence,
-                body.position,
+                self.tracks[key as usize].speed_bound.at,
             ))
         }))
     }

@@ -12,6 +12,7 @@ mod kept_values;
 pub(crate) mod load;
 pub(crate) mod locks;
 pub(crate) mod pipeline;
+mod prefetch;
 pub(crate) mod proposals;
 pub(crate) mod push;
 pub(crate) mod queue;
@@ -28,6 +29,7 @@ use self::{
     load::{Load, measure_load},
     locks::{Locks, keep_locked_awake},
     pipeline::{advance_actions, release_client},
+    prefetch::prefetch_requesters,
     proposals::{Proposals, receive_answer},
     queue::{OrderedActions, take_completion},
     submission::ActionCounters,
@@ -62,6 +64,7 @@ pub(crate) fn plugin(app: &mut App) {
                     .run_if(serving)
                     .before(ServerSystems::Read)
                     .in_set(AmbitSystems::Receive),
+                prefetch_requesters.in_set(ServerSystems::ReadBatches),
                 advance_actions.in_set(ServerSystems::AfterRequests),
             ),
         );

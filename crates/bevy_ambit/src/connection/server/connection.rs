@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ambit_core::{
+    cache,
     congestion::SharedCongestion,
     limiter::Limiter,
     wire::{
@@ -38,6 +39,7 @@ const LAST_LINGER: Duration = Duration::from_secs(1);
 
 /// Despawning its entity disconnects the peer.
 #[derive(Component)]
+#[require(Timers)]
 #[component(on_remove = disconnect_peer)]
 pub(crate) struct Connection {
     pub outbox: Outbox,
@@ -62,13 +64,33 @@ pub(crate) struct Connection {
     /// `None` before it has joined, and after it has been refused.
     pub(super) client: Option<Entity>,
     pub(super) said_hello: bool,
-    /// Once it has joined, how long it has been silent; before that, how long joining has taken.
-    pub(super) waited: Duration,
+
     closes_at: Option<Duration>,
     refusal: Option<Box<Refusal>>,
     pub(super) reassembler: Reassembler,
     pub(super) requests: Limiter,
     pub(super) bytes: Limiter,
+}
+
+/// When a [`Connection`] next needs attention. It is small, so that a frame need not read the idle ones.
+#[derive(Component, Default)]
+pub(crate) struct Timers {
+    /// Once it has joined, how long it has been silent; before that, how long joining has taken.
+    pub(super) waited: Duration,
+    /// Unless the connection changes, it has nothing to send before this real time.
+    pub(super) send_at: Duration,
+    /// Whether it was last found open and within its limits, with a transport that brings its packets here.
+    pub(super) is_settled: bool,
+}
+
+impl Timers {
+    /// Call it when something from the peer has been read.
+    pub(super) fn note_packet(&mut self, connection: &Connection) {
+        if connection.client.is_some() || connection.is_queueing {
+            self.waited = Duration::ZERO;
+        }
+        self.is_settled &= connection.fault.is_none();
+    }
 }
 
 /// Why a peer is refused, and how often it is still to be told so unreliably.
@@ -94,7 +116,7 @@ impl Connection {
             player,
             client: None,
             said_hello: false,
-            waited: Duration::ZERO,
+
             closes_at: None,
             refusal: None,
             reassembler: Reassembler::new(MAX_JOINED_BYTES),
@@ -126,6 +148,21 @@ impl Connection {
     pub(super) fn is_overfull(&self) -> bool {
         self.outbox.is_overfull()
             || self.barrier.as_ref().is_some_and(|barrier| barrier.is_overfull())
+    }
+
+    /// Whether only a timeout or a packet could end it.
+    pub(super) fn is_settled(&self) -> bool {
+        self.reliability.is_bundled
+            && self.fault.is_none()
+            && !self.is_closing()
+            && !self.too_slow
+            && !self.is_overfull()
+    }
+
+    /// Starts [fetching](cache) what it points to. It should have been fetched itself.
+    pub(super) fn prefetch_buffers(&self) {
+        self.reliability.prefetch();
+        self.outbox.prefetch_buffers();
     }
 
     pub fn is_closing(&self) -> bool {
@@ -210,6 +247,19 @@ fn disconnect_peer(mut world: DeferredWorld, context: HookContext) {
     }
 }
 
+/// [Fetches](cache) what adding a message to these connections reads.
+pub(crate) fn prefetch_outboxes(
+    connections: &Query<&Connection>,
+    entities: impl Iterator<Item = Entity> + Clone,
+) {
+    for connection in connections.iter_many(entities.clone()) {
+        cache::prefetch(&connection.outbox);
+    }
+    for connection in connections.iter_many(entities) {
+        connection.outbox.prefetch_buffers();
+    }
+}
+
 /// Sends to remote clients, by their `Client` entities.
 #[derive(SystemParam)]
 pub(crate) struct ClientConnections<'w, 's> {
@@ -226,6 +276,11 @@ impl ClientConnections<'_, '_> {
     /// By the connection's own entity.
     pub fn by_entity(&mut self, connection: Entity) -> Option<Mut<'_, Connection>> {
         self.connections.get_mut(connection).ok()
+    }
+
+    /// By the connections' own entities. See [`prefetch_outboxes`].
+    pub fn prefetch_outboxes(&self, entities: impl Iterator<Item = Entity> + Clone) {
+        prefetch_outboxes(&self.connections.as_readonly(), entities);
     }
 
     /// Sends reliably, unless the client is away.

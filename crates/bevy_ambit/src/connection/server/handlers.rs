@@ -60,6 +60,10 @@ impl ClientMessageHandlers {
 #[derive(Resource, Default)]
 pub(crate) struct BatchedMessages(pub BTreeMap<u8, PacketBuffer<(Entity, Entity)>>);
 
+/// The clients whose reliable messages are about to be handled, for a layer to [fetch](ambit_core::cache) what it keeps of them.
+#[derive(Resource, Default)]
+pub(crate) struct Requesters(pub Vec<Entity>);
+
 pub(crate) trait ClientMessageAppExt {
     /// Runs `handler` for each `M` from a client, as a step, in the order of arrival.
     fn handle_from_client<M: WireMessage, Marker, S>(

@@ -19,7 +19,7 @@ use bevy_renet::{RenetReceive, RenetServer};
 
 use self::{
     connection::Connections,
-    handlers::{BatchedMessages, ClientMessageHandlers},
+    handlers::{BatchedMessages, ClientMessageHandlers, Requesters},
     leaving::end_grace,
     lifecycle::close_server_on_exit,
     peers::{PeerChanges, apply_peer_events, has_peer_events, track_connections},
@@ -56,6 +56,7 @@ pub(crate) fn plugin(app: &mut App) {
     app.init_resource::<BatchedMessages>()
         .init_resource::<ClientMessageHandlers>()
         .init_resource::<Connections>()
+        .init_resource::<Requesters>()
         .init_resource::<SendingPaused>()
         .init_resource::<PeerChanges>()
         .init_resource::<Sessions>()

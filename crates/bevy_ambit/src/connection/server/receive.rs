@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ambit_core::{
+    cache,
     limiter::Verdict,
     wire::{
         MAX_REQUEST_BYTES, bundle,
@@ -14,8 +15,8 @@ use bevy::prelude::*;
 use bevy_renet::RenetServer;
 
 use super::{
-    connection::{Connection, Connections},
-    handlers::{BatchedMessages, ClientMessageHandlers, Handle, Quota, Violation},
+    connection::{Connection, Connections, Timers},
+    handlers::{BatchedMessages, ClientMessageHandlers, Handle, Quota, Requesters, Violation},
     handshake::answer_hello,
     leaving::end_connection,
 };
@@ -37,9 +38,9 @@ const MESSAGE_OVERHEAD: usize = 64;
 
 pub(super) fn receive_from_clients(
     mut renet: ResMut<RenetServer>,
-    mut connections: Query<(Entity, &mut Connection)>,
+    mut connections: Query<(Entity, &mut Connection, &mut Timers)>,
     handlers: Res<ClientMessageHandlers>,
-    mut batches: ResMut<BatchedMessages>,
+    (mut batches, mut requesters): (ResMut<BatchedMessages>, ResMut<Requesters>),
     peers: Res<Connections>,
     mut queues: ResMut<ServerQueues>,
     mut stats: ResMut<AmbitStats>,
@@ -54,60 +55,58 @@ pub(super) fn receive_from_clients(
     for batch in batches.0.values_mut() {
         batch.clear();
     }
-    let mut read =
-        |entity, connection: &mut Connection, commands: &mut Commands, channel, bytes: &[u8]| {
-            stats.payload_bytes_received += bytes.len() as u64;
-            if connection.fault.is_none() && !connection.is_closing() {
-                let mut reader = Reader {
-                    entity,
-                    handlers: &handlers,
-                    batches: &mut batches,
-                    now: clock.now(),
-                    settings: &settings,
-                    commands,
-                };
-                connection.fault = reader.read(connection, channel, bytes).err().map(Box::new);
-            }
-        };
-    for (peer, datagram) in queues.packets.arrivals.iter() {
-        let found = peers.0.get(&peer).and_then(|entity| connections.get_mut(*entity).ok());
-        let Some((entity, mut connection)) = found else { continue };
-        // Any datagram shows that the link works, even one whose messages wait for a lost one.
-        if connection.client.is_some() || connection.is_queueing {
-            connection.waited = Duration::ZERO;
+    requesters.0.clear();
+    let mut read = |entity,
+                    (connection, timers): (&mut Connection, &mut Timers),
+                    commands: &mut Commands,
+                    channel,
+                    bytes: &[u8]| {
+        stats.payload_bytes_received += bytes.len() as u64;
+        if connection.fault.is_none() && !connection.is_closing() {
+            let mut reader = Reader {
+                entity,
+                handlers: &handlers,
+                batches: &mut batches,
+                requesters: &mut requesters,
+                now: clock.now(),
+                settings: &settings,
+                commands,
+            };
+            connection.fault = reader.read(connection, channel, bytes).err().map(Box::new);
+            timers.note_packet(connection);
         }
-        for part in bundle::parts(datagram) {
-            let keep = |channel, bytes: &[u8]| delivered[channel as usize].push(entity, bytes);
-            let received =
-                part.and_then(|part| connection.reliability.receive(part, time.elapsed(), keep));
-            if let Err(cause) = received {
-                connection
-                    .fault
-                    .get_or_insert_with(|| Box::new(DisconnectReason::malformed(cause)));
-            }
-        }
-    }
+    };
+    let arrivals = queues.packets.arrivals.iter();
+    let arrivals = arrivals.filter_map(|(peer, datagram)| Some((*peers.0.get(&peer)?, datagram)));
+    cache::in_batches(arrivals, |batch| {
+        unbundle(batch, &mut connections, &mut delivered, time.elapsed())
+    });
     queues.clear_arrivals();
     for channel in [Channel::Unreliable, Channel::Reliable] {
         for (entity, bytes) in delivered[channel as usize].iter() {
-            if let Ok((_, mut connection)) = connections.get_mut(entity) {
-                read(entity, &mut connection, &mut commands, channel, bytes);
+            if let Ok((_, mut connection, mut timers)) = connections.get_mut(entity) {
+                read(entity, (&mut connection, &mut timers), &mut commands, channel, bytes);
             }
         }
         delivered[channel as usize].clear();
     }
 
-    for (entity, connection) in &mut connections {
+    let step = time.delta().min(LONGEST_STEP);
+    for (entity, connection, mut timers) in &mut connections {
+        if timers.is_settled && timers.waited <= settings.timeout {
+            timers.waited += step;
+            continue;
+        }
         let connection = connection.into_inner();
         if !connection.reliability.is_bundled {
             for channel in [Channel::Unreliable, Channel::Reliable] {
                 while let Some(bytes) = renet.receive_message(connection.id, channel) {
-                    read(entity, connection, &mut commands, channel, &bytes);
+                    read(entity, (connection, &mut timers), &mut commands, channel, &bytes);
                 }
             }
         }
-        let waited = connection.waited;
-        connection.waited += time.delta().min(LONGEST_STEP);
+        let waited = timers.waited;
+        timers.waited += step;
         let reason = match connection.fault.take() {
             _ if connection.poll_closed(renet, clock.now(), settings.linger) => {
                 DisconnectReason::Requested
@@ -122,11 +121,38 @@ pub(super) fn receive_from_clients(
     }
 }
 
+/// Gives each datagram to its connection, and puts the messages that can now be read in `delivered`, by channel.
+fn unbundle(
+    arrivals: &[(Entity, &[u8])],
+    connections: &mut Query<(Entity, &mut Connection, &mut Timers)>,
+    delivered: &mut [PacketBuffer<Entity>; 2],
+    now: Duration,
+) {
+    let senders =
+        || arrivals.iter().filter_map(|(entity, _)| Some(connections.get(*entity).ok()?.1));
+    senders().for_each(cache::prefetch);
+    senders().for_each(Connection::prefetch_buffers);
+    for &(entity, datagram) in arrivals {
+        let Ok((_, mut connection, mut timers)) = connections.get_mut(entity) else { continue };
+        for part in bundle::parts(datagram) {
+            let keep = |channel, bytes: &[u8]| delivered[channel as usize].push(entity, bytes);
+            if let Err(cause) =
+                part.and_then(|part| connection.reliability.receive(part, now, keep))
+            {
+                connection.fail(DisconnectReason::malformed(cause));
+            }
+        }
+        // Any datagram shows that the link works, even one whose messages wait for a lost one.
+        timers.note_packet(&connection);
+    }
+}
+
 struct Reader<'a, 'w, 's> {
     /// The connection's.
     entity: Entity,
     handlers: &'a ClientMessageHandlers,
     batches: &'a mut BatchedMessages,
+    requesters: &'a mut Requesters,
     now: Duration,
     settings: &'a AmbitSettings,
     commands: &'a mut Commands<'w, 's>,
@@ -147,9 +173,6 @@ impl Reader<'_, '_, '_> {
                 "this client sends more than its `max_receive_rate` of {limit} bytes a second"
             );
             return Err(DisconnectReason::Refused(why));
-        }
-        if connection.client.is_some() || connection.is_queueing {
-            connection.waited = Duration::ZERO;
         }
         match channel {
             Channel::Unreliable => self.dispatch(connection, channel, bytes),
@@ -200,6 +223,9 @@ impl Reader<'_, '_, '_> {
                 let (quota, handle) = decoded.map_err(DisconnectReason::malformed)?;
                 let is_within_rate = self.spend(connection, quota, channel)?;
                 if is_within_rate || channel == Channel::Reliable {
+                    self.requesters
+                        .0
+                        .extend(connection.client.filter(|_| channel == Channel::Reliable));
                     self.queue(handle, is_within_rate);
                 }
             }

@@ -1,13 +1,15 @@
 //! A remote client's session on the server. It outlasts any one connection, and numbers the client's actions
 //! so that none is applied twice.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 
 use ambit_core::{rejection::Rejection, wire::messages::SessionKey};
 use bevy::{
     ecs::{lifecycle::HookContext, world::DeferredWorld},
     prelude::*,
 };
+
+use smallvec::SmallVec;
 
 use super::connection::Connection;
 use crate::{
@@ -38,8 +40,8 @@ pub(crate) struct Session {
     /// The rejections among the latest outcomes, by their numbers. The rest were successes.
     pub rejections: BTreeMap<u64, Rejection>,
     pub forgotten: Option<u64>,
-    /// The actions that have no outcome yet.
-    pub undecided: BTreeSet<u64>,
+    /// The actions that have no outcome yet, in order.
+    pub undecided: SmallVec<[u64; 2]>,
     pub is_saved: bool,
 }
 
@@ -57,14 +59,14 @@ impl Session {
             received: 0,
             rejections: BTreeMap::new(),
             forgotten: None,
-            undecided: BTreeSet::new(),
+            undecided: SmallVec::new(),
             is_saved: false,
         }
     }
 
     /// The number of the action that has just arrived.
     pub fn take_number(&mut self) -> u64 {
-        self.undecided.insert(self.received);
+        self.undecided.push(self.received);
         self.received += 1;
         self.is_saved = false;
         self.received - 1
@@ -72,7 +74,9 @@ impl Session {
 
     /// Remembers an action's outcome, in case the link is lost before it arrives.
     pub fn record(&mut self, number: u64, outcome: &Result<(), Rejection>) {
-        self.undecided.remove(&number);
+        if let Ok(at) = self.undecided.binary_search(&number) {
+            self.undecided.remove(at);
+        }
         self.is_saved = false;
         self.rejections.extend(outcome.clone().err().map(|rejection| (number, rejection)));
         if self.rejections.len() > KEPT_OUTCOMES {

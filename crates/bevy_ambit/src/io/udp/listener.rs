@@ -1,11 +1,12 @@
 //! A server's side of netcode: handshakes, and the encrypted connections that follow them.
 
 use std::{
-    collections::{BTreeSet, HashMap, VecDeque},
+    collections::{BTreeSet, VecDeque},
     net::{Ipv4Addr, SocketAddr},
     time::Duration,
 };
 
+use bevy::platform::hash::RandomState;
 use renetcode2::{Packet, PacketType, ServerResult};
 
 use super::{
@@ -23,6 +24,9 @@ use crate::{
     },
     shared::clock::LONGEST_STEP,
 };
+
+/// Its hasher is fast, and is seeded at random.
+type HashMap<K, V> = std::collections::HashMap<K, V, RandomState>;
 
 /// A handshake is given up after this long, or once this many have begun after it.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -88,10 +92,10 @@ impl Listener {
         Self {
             admission: key.is_some().then(|| TokenAdmission::new(wall_time)),
             pool: NetcodePool::new(key, addresses),
-            handshakes: HashMap::new(),
+            handshakes: HashMap::default(),
             begun: VecDeque::new(),
-            routes: HashMap::new(),
-            connections: HashMap::new(),
+            routes: HashMap::default(),
+            connections: HashMap::default(),
             unconfirmed: BTreeSet::new(),
             aliases: 0,
             uptime: Duration::ZERO,

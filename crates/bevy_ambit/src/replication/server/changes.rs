@@ -176,9 +176,12 @@ pub(crate) fn watch_awake<T: Component>(app: &mut App, kind: Kind) {
         move |changed: Query<&MasterRow, (With<T>, Awake, Or<(Changed<T>, Added<MasterRow>)>)>,
               pass: Res<DetectionPass>,
               clock: Res<WorldClock>,
+              mut rows: Local<Vec<Row>>,
               mut masters: ResMut<MasterTable>| {
-            for master in &changed {
-                masters.touch(master.row, kind, pass.moment(&clock));
+            changed.iter().for_each(|master| rows.push(master.row));
+            if !rows.is_empty() {
+                masters.touch_each(&rows, kind, pass.moment(&clock));
+                rows.clear();
             }
         };
     let note_removal = move |removal: On<Remove, T>,

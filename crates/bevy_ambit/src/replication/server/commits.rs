@@ -46,7 +46,7 @@ type Rows<'w, 's> =
 pub(crate) struct Commits<'w, 's> {
     pub connections: ClientConnections<'w, 's>,
     pub masters: ResMut<'w, MasterTable>,
-    views: Query<'w, 's, &'static ClientView>,
+    views: Query<'w, 's, &'static mut ClientView>,
     rows: Rows<'w, 's>,
     holders: ResMut<'w, HolderIndex>,
     ids: Res<'w, NetIds>,
@@ -76,9 +76,9 @@ impl Commits<'_, '_> {
         let targets = self.targets(writes, commit.outcome.is_some());
         let mut encoder = std::mem::take(&mut *self.encoder);
         for client in clients {
-            let Ok(view) = self.views.get(client) else { continue };
+            let Ok(view) = self.views.get_mut(client) else { continue };
             let Some(connection) = view.connection else { continue };
-            let mut viewer = view.lock();
+            let viewer = view.into_inner().viewer_mut();
             let mut spawned = Vec::new();
             if commit.outcome.is_some() {
                 // In a pass of its own, since an entity's `ChildOf` sorts before its spawn.
@@ -144,13 +144,18 @@ impl Commits<'_, '_> {
         // The writes that the encoder has, if they are the same for every viewer. In a crowd, most see them all.
         let mut encoded = SmallVec::<[u32; 16]>::new();
         let masters = targets.iter().map(|(write, _, target)| (target.row(), write.key.0));
-        holders.select(masters, selection, |viewer, held| {
-            let client = Entity::from_bits(viewer.0);
-            let Some(view) = views.get(client).ok().filter(|_| Some(client) != except) else {
-                return;
-            };
-            let Some(connection) = view.connection else { return };
-            let mut viewer = view.lock_unacknowledged();
+        holders.select(masters, selection);
+        let onlookers = || {
+            selection
+                .iter()
+                .map(|(viewer, held)| (Entity::from_bits(viewer.0), held))
+                .filter(|(client, _)| Some(*client) != except)
+        };
+        prefetch_onlookers(views, connections, onlookers().map(|(client, _)| client));
+        for (client, held) in onlookers() {
+            let Ok(view) = views.get_mut(client) else { continue };
+            let Some(connection) = view.connection else { continue };
+            let viewer = view.into_inner().viewer_mut();
             if *encoded != *held {
                 encoder.start(&commit, &[]);
                 let (mut count, mut is_shared) = (0, true);
@@ -171,7 +176,7 @@ impl Commits<'_, '_> {
                 if is_shared {
                     encoded.extend_from_slice(held);
                 } else if count == 0 {
-                    return;
+                    continue;
                 }
             }
             trace!(%client, "commit sent");
@@ -179,7 +184,7 @@ impl Commits<'_, '_> {
             if let Some(mut connection) = connections.by_entity(connection) {
                 connection.outbox.commit(urgency, encoder);
             }
-        });
+        }
     }
 
     /// Those of `writes` whose masters exist. See [`CommitTarget::with_record`].
@@ -240,6 +245,25 @@ impl Commits<'_, '_> {
         let entity = self.ids.find(id)?;
         Some((entity, self.rows.get(entity).ok()?.0.row))
     }
+}
+
+/// [Fetches](ambit_core::cache) what a commit to each of a few clients reads. A crowd's is in the caches already, since
+/// each of its actions goes to most of it.
+fn prefetch_onlookers(
+    views: &mut Query<&mut ClientView>,
+    connections: &ClientConnections,
+    clients: impl Iterator<Item = Entity>,
+) {
+    const FEW: usize = 48;
+    let clients = SmallVec::<[_; FEW]>::from_iter(clients.take(FEW));
+    for &client in &clients {
+        if let Ok(view) = views.get_mut(client) {
+            view.prefetch_head();
+            view.into_inner().viewer_mut().prefetch_commit_count();
+        }
+    }
+    let found = clients.iter().filter_map(|client| views.get(*client).ok()?.connection);
+    connections.prefetch_outboxes(SmallVec::<[_; FEW]>::from_iter(found).iter().copied());
 }
 
 fn controller_in(rows: &Rows, entity: Entity) -> Option<Entity> {

@@ -1,5 +1,6 @@
 //! The side that holds the masters.
 
+mod arrivals;
 pub(crate) mod changes;
 pub(crate) mod checks;
 pub(crate) mod commits;

@@ -134,7 +134,7 @@ fn locate<P: Position>(
     (parents, stand_ins): (Query<&MasterRow>, Query<(), With<OutOfView>>),
 
     (entities, archetypes, row_id): (&Entities, &Archetypes, ComponentIdFor<MasterRow>),
-    mut masters: ResMut<MasterTable>,
+    masters: ResMut<MasterTable>,
     mut commands: Commands,
 ) {
     // No query in a schedule can include the entities that any disabling component hides.
@@ -142,7 +142,8 @@ fn locate<P: Position>(
         let location = entities.get_spawned(*entity);
         location.is_ok_and(|location| archetypes[location.archetype_id].contains(row_id.get()))
     };
-    for (entity, master, position, child_of) in &moved {
+    let masters = masters.into_inner();
+    moved.iter().for_each(|(entity, master, position, child_of)| {
         let position = position.map(P::position);
         let is_bad = position.is_some_and(|position| !in_range(position));
         let place = position.map_or(Place::Everywhere, Place::At);
@@ -158,7 +159,7 @@ fn locate<P: Position>(
         if is_bad {
             AmbitError::BadPosition { entity }.report_later(&mut commands);
         }
-    }
+    });
     for (entity, _) in moved_pivots.iter().filter(|(_, at)| !in_range(at.position())) {
         AmbitError::BadPosition { entity }.report_later(&mut commands);
     }

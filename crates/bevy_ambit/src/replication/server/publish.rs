@@ -2,23 +2,26 @@
 
 use ambit_core::{
     Kind,
-    masters::{Row, TooLarge},
+    masters::{Row, Share, TooLarge, Touched},
     snapshot::Value,
 };
 use bevy::prelude::*;
 
-use super::withheld::Withheld;
+use super::{withheld::Withheld, workers};
 use crate::{
     replication::components::{MasterRow, MasterTable},
     shared::{
         clock::WorldClock,
         error::AmbitError,
-        hooks::run_hooks,
+        hooks::{run_hooks, would_hook},
         ids::NetIds,
         registry::{Registry, component::NO_ENTITY},
         systems::call,
     },
 };
+
+/// With fewer components than this to encode, waking another thread costs more than it saves.
+const WORTH_SHARING: usize = 600;
 
 /// Who made a value.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,18 +47,35 @@ pub(crate) struct Published {
 
 /// Publishes everything that has changed since the last round.
 pub(super) fn publish_dirty(world: &mut World) {
-    let mut masters = world.resource_mut::<MasterTable>();
+    let mut masters = std::mem::take(&mut *world.resource_mut::<MasterTable>());
     masters.advance();
-    for batch in masters.take_touched().chunks(32) {
-        world.resource::<MasterTable>().prefetch(batch);
-        for &(row, id, kind) in batch {
-            match world.resource::<NetIds>().find(id) {
-                Some(entity) => _ = publish_current(world, entity, kind),
-                // A resource, unless an error's observer has just despawned the entity.
-                None => call(world, publish_resource, (row, kind)),
-            }
+    let (touched, now) = (masters.take_touched(), world.resource::<WorldClock>().now());
+    let in_parallel = touched.len() > WORTH_SHARING;
+    let left_over = masters
+        .publish_in_shares(&touched, now, |shares| publish_plain(world, shares, in_parallel));
+    *world.resource_mut::<MasterTable>() = masters;
+    for Touched { row, id, kind } in left_over {
+        match world.resource::<NetIds>().find(id) {
+            Some(entity) => _ = publish_current(world, entity, kind),
+            // A resource, unless an error's observer has just despawned the entity.
+            None => call(world, publish_resource, (row, kind)),
         }
     }
+}
+
+/// Publishes the components that concern no hook and make no error, which are nearly all.
+fn publish_plain(world: &World, shares: &mut [Share], in_parallel: bool) {
+    let (ids, registry, withheld) =
+        (world.resource::<NetIds>(), world.resource::<Registry>(), world.resource::<Withheld>());
+    let (hooks_before, hooks_after) = (would_hook(world), would_hook(world));
+    let capture = |&Touched { id, kind, .. }: &Touched| {
+        let entity = ids.find(id)?;
+        let is_plain = !withheld.contains((id, kind))
+            && !hooks_before(&BeforePublish { entity, kind, is_current: false })
+            && !hooks_after(&Published { entity, kind, author: Author::Server });
+        is_plain.then(|| registry.component(kind).capture(world, entity).ok())?
+    };
+    workers::for_each_mut(shares, in_parallel, |share| share.publish(capture));
 }
 
 fn publish_resource(

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use ambit_core::{
     budget::ServerBudget,
+    cache,
     schedule::Job,
     viewer::{Round, RoundScratch, Totals, ViewChange},
     wire::commit::CommitEncoder,
@@ -11,6 +12,7 @@ use ambit_core::{
 use bevy::{platform::time::Instant, prelude::*};
 
 use super::{
+    arrivals::{NewArrivals, send_first_views},
     despawns::forget_old_despawns,
     diagnostics::measure_round,
     interest::{ClientRelations, Interests},
@@ -22,7 +24,10 @@ use super::{
     workers,
 };
 use crate::{
-    connection::{channels::Urgency, server::connection::Connection},
+    connection::{
+        channels::Urgency,
+        server::connection::{Connection, prefetch_outboxes},
+    },
     replication::{components::MasterTable, zones::Budget},
     shared::{
         clock::WorldClock, hooks::run_hooks, settings::AmbitSettings, stats::AmbitStats,
@@ -55,6 +60,8 @@ pub(crate) fn round_triggered(
     clock: Res<WorldClock>,
     time: Res<Time<Real>>,
     stats: Res<AmbitStats>,
+    mut masters: ResMut<MasterTable>,
+    arrivals: NewArrivals,
     mut commands: Commands,
 ) {
     let now = clock.now();
@@ -70,7 +77,12 @@ pub(crate) fn round_triggered(
     };
     // The second test notices an interval that has been shortened.
     if now < next.0 && next.0 - now <= round.interval {
-        return;
+        let arrivals = Vec::from_iter(&arrivals);
+        if !arrivals.is_empty() {
+            commands
+                .queue(as_step(move |world: &mut World| send_first_views(world, round, arrivals)));
+        }
+        return masters.between_rounds();
     }
     // Keep the beat through uneven frames, but do not run the rounds that a stall skipped.
     let on_beat = next.0.saturating_add(round.interval);
@@ -127,6 +139,10 @@ fn run_viewers(
         }
     }
 
+    // Neighbours read the same masters, which then stay in the caches. A server's budget breaks ties by this order.
+    if in_parallel && settings.server_budget.is_none() {
+        remote.sort_by_cached_key(|(_, (_, view, ..))| view.locality());
+    }
     // A host's own player sees the masters. Its viewer serves messages and the overlay.
     for (client, viewer, relations, _) in local {
         let (mut viewer, mut scratch) = (viewer.lock(), RoundScratch::default());
@@ -189,11 +205,19 @@ fn note_view_changes(InMut(pool): InMut<ScratchPool>, mut holders: ResMut<Holder
 fn collect_packets(InMut(pool): InMut<ScratchPool>, mut connections: Query<&mut Connection>) {
     pool.last = Totals::default();
     for scratch in &mut pool.scratches {
-        for (label, packet) in scratch.packets.iter() {
-            if let Ok(mut connection) = connections.get_mut(Entity::from_bits(label)) {
-                connection.outbox.unreliable(packet);
+        let packets =
+            scratch.packets.iter().map(|(label, packet)| (Entity::from_bits(label), packet));
+        cache::in_batches(packets, |batch| {
+            prefetch_outboxes(
+                &connections.as_readonly(),
+                batch.iter().map(|(connection, _)| *connection),
+            );
+            for &(connection, packet) in &*batch {
+                if let Ok(mut connection) = connections.get_mut(connection) {
+                    connection.outbox.unreliable(packet);
+                }
             }
-        }
+        });
         scratch.packets.clear();
         for label in scratch.barriers.drain(..) {
             if let Ok(mut connection) = connections.get_mut(Entity::from_bits(label)) {

@@ -109,7 +109,9 @@ pub(super) fn wake_in_view(world: &mut World, round: Round) -> Option<Sighting> 
     // A cluster's other servers are told of every change.
     let is_enabled =
         masters.log.is_none() && masters.movers() > world.resource::<AmbitSettings>().exact_movers;
-    let sighting = if is_enabled {
+    // While none is unseen, only a round that looks for far masters needs to know where the viewers are.
+    let is_needed = masters.any_unseen() || looks_for_far_masters(masters.rounds() + 1);
+    let sighting = if is_enabled && is_needed {
         // This leaves out disabled pivots.
         Some(world.run_system_cached_with(map_views, round).expect("its data always exists"))
     } else {
@@ -159,14 +161,18 @@ pub(super) fn hide_far_masters(world: &mut World, sighting: Sighting) {
     }
 }
 
+/// Not in the rounds that look for quiet masters.
+fn looks_for_far_masters(round: u64) -> bool {
+    round % LOOK_EVERY == LOOK_EVERY / 2
+}
+
 fn find_far(
     In(Sighting { owned }): In<Sighting>,
     awake: Query<(Entity, &MasterRow), (Awake, Without<Unannounced>, Without<PendingDespawn>)>,
     masters: Res<MasterTable>,
     mut has_more: Local<bool>,
 ) -> Vec<Entity> {
-    // Not in the rounds that look for quiet masters.
-    if !*has_more && masters.rounds() % LOOK_EVERY != LOOK_EVERY / 2 {
+    if !*has_more && !looks_for_far_masters(masters.rounds()) {
         return Vec::new();
     }
     let is_far = |row: Row| masters.is_worth_hiding(row) && owned.binary_search(&row).is_err();

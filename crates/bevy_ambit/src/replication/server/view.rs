@@ -2,11 +2,15 @@
 
 use std::{
     ops::{Deref, DerefMut},
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{
+        Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU32, Ordering},
+    },
     time::Duration,
 };
 
 use ambit_core::{
+    cache,
     congestion::SharedCongestion,
     viewer::{Holders, Viewer},
     wire::ack::Ack,
@@ -28,6 +32,7 @@ use crate::{
     shared::role::DisconnectReason,
 };
 
+#[repr(C)]
 struct Inner {
     /// The latest acknowledgement, and when it came. It is read when the viewer is next used, which
     /// is most often by a round: in parallel, and with the same memory at hand.
@@ -48,9 +53,12 @@ impl Inner {
 /// parallel while a game's vetoes read the whole world.
 #[derive(Component)]
 #[component(on_discard = forget_viewer)]
+#[repr(C)]
 pub(crate) struct ClientView {
     /// `None` for a host's own player.
     pub connection: Option<Entity>,
+    /// See [`Viewer::locality`]. It is kept here, so that sorting by it takes no lock.
+    locality: AtomicU32,
     inner: Mutex<Inner>,
 }
 
@@ -90,6 +98,7 @@ impl ClientView {
     pub fn new(client: Entity, connection: Option<Entity>, congestion: SharedCongestion) -> Self {
         Self {
             connection,
+            locality: AtomicU32::new(0),
             inner: Mutex::new(Inner {
                 unread: None,
                 viewer: Viewer::new(viewer_id(client), congestion),
@@ -103,29 +112,70 @@ impl ClientView {
         ViewerGuard(inner)
     }
 
-    /// Like [`lock`](Self::lock), for work to which the latest acknowledgement makes no difference.
-    pub fn lock_unacknowledged(&self) -> ViewerGuard<'_> {
-        ViewerGuard(self.inner.lock().unwrap_or_else(PoisonError::into_inner))
-    }
-
-    /// Calls `work` on each of a batch in a round, after fetching their memory together.
+    /// Calls `work` on each of a batch in a round, while it [fetches](cache) the memory of the next.
     pub fn for_each<'a>(
-        batch: impl Iterator<Item = &'a Self>,
+        batch: impl Iterator<Item = &'a Self> + Clone,
 
         mut work: impl FnMut(usize, &mut Viewer),
     ) {
-        let lock = |view: &'a Self| view.inner.lock().unwrap_or_else(PoisonError::into_inner);
+        let lock = |view: &'a Self| {
+            (&view.locality, view.inner.lock().unwrap_or_else(PoisonError::into_inner))
+        };
+        batch.clone().for_each(cache::prefetch);
         let mut batch: SmallVec<[_; BATCH]> = batch.map(lock).collect();
-        Viewer::prefetch(batch.iter().map(|inner| &inner.viewer));
-        for (nth, inner) in batch.iter_mut().enumerate() {
-            work(nth, inner.catch_up());
+        for (_, inner) in &batch {
+            inner.viewer.prefetch_connection();
+        }
+        for nth in 0..=batch.len() {
+            if let Some((_, next)) = batch.get(nth) {
+                next.viewer.prefetch_in_flight();
+                next.viewer.prefetch_lists();
+            }
+            if let Some(nth) = nth.checked_sub(1) {
+                let (locality, inner) = &mut batch[nth];
+                work(nth, inner.catch_up());
+                locality.store(inner.viewer.locality(), Ordering::Relaxed);
+            }
         }
     }
 
+    /// Starts [fetching](cache) its connection, its lock and its unread acknowledgement, which come first.
+    pub fn prefetch_head(&self) {
+        let length = size_of::<Self>() - size_of::<Viewer>();
+        cache::prefetch_bytes(std::ptr::from_ref(self).cast(), length);
+    }
+
+    /// Starts [fetching](cache) what a commit for the client's own master reads.
+    pub fn prefetch_own(&self) {
+        self.inner.lock().unwrap_or_else(PoisonError::into_inner).viewer.prefetch_own();
+    }
+
+    pub fn locality(&self) -> u32 {
+        self.locality.load(Ordering::Relaxed)
+    }
+
+    fn inner_mut(&mut self) -> &mut Inner {
+        self.inner.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Like [`lock`](Self::lock), for work to which the latest acknowledgement makes no difference.
+    #[inline]
+    pub fn viewer_mut(&mut self) -> &mut Viewer {
+        &mut self.inner_mut().viewer
+    }
+
     pub fn note_ack(&mut self, ack: Ack, now: Duration) {
-        let inner = self.inner.get_mut().unwrap_or_else(PoisonError::into_inner);
-        inner.catch_up();
-        inner.unread = Some((ack, now));
+        let inner = self.inner_mut();
+        match &mut inner.unread {
+            // Between rounds, most tell only of more commits.
+            Some((unread, _)) if unread.packets == ack.packets => {
+                unread.commits = unread.commits.max(ack.commits)
+            }
+            _ => {
+                inner.catch_up();
+                inner.unread = Some((ack, now));
+            }
+        }
     }
 }
 
@@ -153,7 +203,13 @@ pub(crate) fn receive_acks(
     mut connections: Query<&mut Connection>,
     time: Res<Time<Real>>,
 ) {
-    for ((connection, client), message) in batches.0[&ambit_core::wire::ack::TAG].iter() {
+    let acks = &batches.0[&ambit_core::wire::ack::TAG];
+    for ((_, client), _) in acks.iter() {
+        if let Ok(view) = views.get(client) {
+            view.prefetch_head();
+        }
+    }
+    for ((connection, client), message) in acks.iter() {
         match Ack::decode(message) {
             Ok(ack) => {
                 if let Some(ack) = ack

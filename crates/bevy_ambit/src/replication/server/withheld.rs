@@ -20,6 +20,10 @@ impl Withheld {
         self.0.remove(&key).flatten()
     }
 
+    pub fn contains(&self, key: Key) -> bool {
+        !self.0.is_empty() && self.0.contains_key(&key)
+    }
+
     /// If the key is withheld, the value that others may know.
     pub fn of(world: &World, entity: Entity, kind: ambit_core::Kind) -> Option<&Option<Vec<u8>>> {
         let all = Some(&world.resource::<Self>().0).filter(|all| !all.is_empty())?;

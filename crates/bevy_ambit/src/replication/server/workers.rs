@@ -1,4 +1,4 @@
-//! Shares a round's viewers among threads.
+//! Shares a round's work among threads.
 
 use std::sync::{Mutex, PoisonError};
 
@@ -23,7 +23,7 @@ pub(super) fn for_each<T: Sync, D: Default + Send>(
     }
     // Each thread starts on the same share in every round, which its caches may still hold, and then
     // helps the others from the far ends of theirs.
-    let size = (items.len() / (threads * 4)).clamp(1, BATCH);
+    let size = (items.len() / (threads * 8)).clamp(1, BATCH);
     let batches = items.len().div_ceil(size);
     let share = |nth| Mutex::new(batches * nth / threads..batches * (nth + 1) / threads);
     let shares = Vec::from_iter((0..threads).map(share));
@@ -49,4 +49,18 @@ pub(super) fn for_each<T: Sync, D: Default + Send>(
         }
         None => take_batches(0, own),
     }
+}
+
+/// Calls `work` on each of a few large items.
+pub(super) fn for_each_mut<T: Send>(
+    items: &mut [T],
+    in_parallel: bool,
+    work: impl Fn(&mut T) + Sync,
+) {
+    let items = Vec::from_iter(items.iter_mut().map(Mutex::new));
+    for_each(&items, &mut Vec::<()>::new(), in_parallel, |_, batch, ()| {
+        for item in batch {
+            work(&mut item.lock().unwrap_or_else(PoisonError::into_inner));
+        }
+    });
 }

@@ -1,11 +1,15 @@
-//! The walk on bevy_replicon. It has no transport here, and choosing what each client sees is done
+//! Ambit's workloads on bevy_replicon. It has no transport here, and choosing what each client sees is done
 //! for it between its frames, untimed.
+
+pub mod game;
+pub mod walk;
 
 use std::time::{Duration, Instant};
 
 use bevy::{
-    ecs::schedule::SingleThreadedExecutor, prelude::*, state::app::StatesPlugin,
-    time::TimeUpdateStrategy,
+    ecs::schedule::{ScheduleLabel, SingleThreadedExecutor},
+    prelude::*,
+    state::app::StatesPlugin,
 };
 use bevy_replicon::{
     bytes::Bytes,
@@ -16,36 +20,26 @@ use bevy_replicon::{
     shared::{
         backend::channels::{ClientChannel, ServerChannel},
         replication::registry::ReplicationRegistry,
-        server_entity_map::ServerEntityMap,
     },
 };
 use rstar::{RTree, primitives::GeomWithData};
 
-use crate::{
-    figures::{FULL_CLIENTS, Figures, SAMPLED_ROUNDS, WARM_UP_ROUNDS},
-    round::Workload,
-    walk::{Heading, ROUND, Spot, Square, ZONES},
-};
+use crate::{figures::FULL_CLIENTS, walk::Spot};
 
 /// Where a message of mutations has the index that acknowledges it.
 const ACK_BYTES: std::ops::Range<usize> = 1..3;
 
-fn app(side: f32) -> App {
-    let walk = |mut avatars: Query<(&mut Spot, &mut Heading)>, mut square: ResMut<Square>| {
-        for (mut spot, mut heading) in &mut avatars {
-            spot.0 = square.stride(spot.0, &mut heading);
-        }
-    };
+/// Running it has bevy_replicon replicate in the next frame.
+#[derive(ScheduleLabel, Clone, Debug, PartialEq, Eq, Hash)]
+struct Round;
+
+fn app(game: impl Fn(&mut App)) -> App {
     let replicon = RepliconPlugins
         .set(RepliconSharedPlugin { auth_method: AuthMethod::None })
-        .set(ServerPlugin::new(PostUpdate));
+        .set(ServerPlugin::new(Round));
     let mut app = App::new();
-    app.add_plugins((MinimalPlugins, StatesPlugin, replicon))
-        .replicate::<Spot>()
-        .insert_resource(Square::new(side))
-        .insert_resource(Time::<Fixed>::from_duration(ROUND))
-        .insert_resource(TimeUpdateStrategy::ManualDuration(ROUND))
-        .add_systems(FixedUpdate, walk);
+    app.add_plugins((MinimalPlugins, StatesPlugin, replicon)).replicate::<Spot>();
+    game(&mut app);
     app.finish();
     app.cleanup();
     for (_, schedule) in app.world_mut().resource_mut::<Schedules>().iter_mut() {
@@ -67,13 +61,23 @@ struct Town {
     apps: Vec<App>,
     players: Vec<Player>,
     in_range: FilterBit,
+    /// Each zone's radius, and its time bound in rounds.
+    zones: [(f32, u32); 3],
     tuned: bool,
     payload_bytes: u64,
+    messages: u64,
 }
 
 impl Town {
-    fn new(players: usize, side: f32, tuned: bool) -> Self {
-        let mut server = app(side);
+    /// It calls `spawn` for each player's avatar, and then for each NPC.
+    fn new(
+        game: impl Fn(&mut App),
+        mut spawn: impl FnMut(&mut World) -> Entity,
+        (players, npcs): (usize, usize),
+        zones: [(f32, u32); 3],
+        tuned: bool,
+    ) -> Self {
+        let mut server = app(&game);
         let world = server.world_mut();
         world.resource_mut::<NextState<ServerState>>().set(ServerState::Running);
         let in_range = world.resource_scope(|world, mut filters: Mut<FilterRegistry>| {
@@ -82,38 +86,37 @@ impl Town {
             })
         });
         let join = |_| {
-            let (at, heading) = world.resource_mut::<Square>().any_start();
             let client = world.spawn(ConnectedClient { max_size: 1_200 }).id();
-            Player {
-                client,
-                avatar: world.spawn((Replicated, Spot(at), heading)).id(),
-                sees: Vec::new(),
-            }
+            Player { client, avatar: spawn(world), sees: Vec::new() }
         };
         let players: Vec<_> = (0..players).map(join).collect();
+        let everyone = Vec::from_iter(
+            players.iter().map(|player| player.avatar).chain((0..npcs).map(|_| spawn(world))),
+        );
         for player in &players {
             let mut visibility =
                 world.get_mut::<ClientVisibility>(player.client).expect("it has joined");
-            players.iter().for_each(|other| visibility.set(other.avatar, in_range, false));
+            everyone.iter().for_each(|other| visibility.set(*other, in_range, false));
         }
         let connect = |_| {
-            let mut app = app(side);
+            let mut app = app(&game);
             app.world_mut().resource_mut::<NextState<ClientState>>().set(ClientState::Connected);
             app.update();
             app
         };
         let apps = (0..FULL_CLIENTS.min(players.len())).map(connect).collect();
-        Self { server, apps, players, in_range, tuned, payload_bytes: 0 }
+        Self { server, apps, players, in_range, zones, tuned, payload_bytes: 0, messages: 0 }
     }
 
     fn choose_what_each_sees(&mut self) {
         let world = self.server.world_mut();
         let spot = |world: &World, avatar| world.get::<Spot>(avatar).expect("it walks").0;
-        let entry = |it: &Player| GeomWithData::new(spot(world, it.avatar).to_array(), it.avatar);
-        let tree = RTree::bulk_load(self.players.iter().map(entry).collect());
+        let entry = |(entity, spot): (Entity, &Spot)| GeomWithData::new(spot.0.to_array(), entity);
+        let tree =
+            RTree::bulk_load(world.query::<(Entity, &Spot)>().iter(world).map(entry).collect());
         for player in &mut self.players {
             let centre = spot(world, player.avatar);
-            let near = tree.locate_within_distance(centre.to_array(), ZONES[2].0.powi(2));
+            let near = tree.locate_within_distance(centre.to_array(), self.zones[2].0.powi(2));
             let mut near =
                 Vec::from_iter(near.map(|it| (it.data, centre.distance(Vec2::from(*it.geom())))));
             near.sort_unstable_by_key(|near| near.0);
@@ -131,15 +134,20 @@ impl Town {
                 let mut priorities = client.get_mut::<PriorityMap>().expect("it has joined");
                 priorities.clear();
                 priorities.extend(near.iter().map(|&(avatar, distance)| {
-                    let zone = ZONES.iter().find(|zone| distance <= zone.0).unwrap_or(&ZONES[2]);
+                    let zone =
+                        self.zones.iter().find(|zone| distance <= zone.0).unwrap_or(&self.zones[2]);
                     (avatar, 1.0 / zone.1 as f32)
                 }));
             }
         }
     }
 
-    fn round(&mut self) -> Duration {
-        self.choose_what_each_sees();
+    /// Runs a frame of the server, then of every client. Returns the time that the server took.
+    fn step(&mut self, is_round: bool) -> Duration {
+        if is_round {
+            self.choose_what_each_sees();
+            self.server.world_mut().run_schedule(Round);
+        }
         let started = Instant::now();
         self.server.update();
         let took = started.elapsed();
@@ -147,6 +155,7 @@ impl Town {
         let mut messages = self.server.world_mut().resource_mut::<ServerMessages>();
         for (client, channel, message) in Vec::from_iter(messages.drain_sent()) {
             self.payload_bytes += message.len() as u64;
+            self.messages += 1;
             match self.players.iter().zip(&mut self.apps).find(|(it, _)| it.client == client) {
                 Some((_, app)) => app
                     .world_mut()
@@ -168,28 +177,4 @@ impl Town {
         }
         took
     }
-}
-
-/// `tuned` gives each zone its rate. Otherwise everything in range is sent in every round.
-pub fn run(workload: &Workload, side: f32, tuned: bool) -> Figures {
-    eprintln!("measuring bevy_replicon, {}", if tuned { "tuned" } else { "plain" });
-    let mut town = Town::new(workload.players as usize, side, tuned);
-    (0..WARM_UP_ROUNDS).for_each(|_| _ = town.round());
-    town.payload_bytes = 0;
-    let rounds = (0..workload.rounds).map(|_| town.round()).collect();
-    let mut figures = Figures { rounds, payload_bytes: town.payload_bytes, ..default() };
-    town.players.iter().for_each(|player| figures.replicas.add(player.sees.len() as f64));
-    for _ in (0..SAMPLED_ROUNDS).filter(|_| !workload.no_check) {
-        town.round();
-        for world in town.apps.iter().map(App::world) {
-            for (master, replica) in world.resource::<ServerEntityMap>().to_client() {
-                let (truth, shown) =
-                    (town.server.world().get::<Spot>(*master), world.get::<Spot>(*replica));
-                figures
-                    .position_error
-                    .add(truth.expect("it walks").0.distance(shown.expect("it walks").0));
-            }
-        }
-    }
-    figures
 }

@@ -1,0 +1,164 @@
+//! A queue of messages in one allocation.
+
+use crate::cache;
+
+/// Each message follows its length, in so many bytes.
+const PREFIX_BYTES: usize = size_of::<u32>();
+
+/// An empty queue keeps this much memory, or up to sixteen times as much if it was well used.
+const KEPT_BYTES: usize = 4 << 10;
+
+/// Byte strings, first in and first out. It allocates nothing for each.
+#[derive(Default)]
+pub struct MessageQueue {
+    bytes: Vec<u8>,
+    /// Where the first message's length is, and the last's.
+    first: u32,
+    last: u32,
+}
+
+impl MessageQueue {
+    /// Whether it holds no message.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    /// The memory that its messages take.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.bytes.len() - self.first as usize
+    }
+
+    /// Adds a message.
+    pub fn push(&mut self, message: &[u8]) {
+        self.push_with(|out| out.extend_from_slice(message));
+    }
+
+    /// Adds the message that `write` appends to a buffer.
+    #[inline]
+    pub fn push_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        self.last = self
+            .bytes
+            .len()
+            .try_into()
+            .expect("a connection ends long before gigabytes wait for it");
+        self.bytes.extend_from_slice(&[0; PREFIX_BYTES]);
+        self.extend_last(write);
+    }
+
+    /// Lengthens the last message, which must exist, by what `write` appends to a buffer.
+    #[inline]
+    pub fn extend_last(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        write(&mut self.bytes);
+        let (prefix, message) = self.bytes[self.last as usize..].split_at_mut(PREFIX_BYTES);
+        prefix.copy_from_slice(&(message.len() as u32).to_ne_bytes());
+    }
+
+    /// The length of the last message.
+    #[inline]
+    pub fn last_len(&self) -> Option<usize> {
+        self.bytes.len().checked_sub(self.last as usize + PREFIX_BYTES)
+    }
+
+    /// The oldest message.
+    #[inline]
+    pub fn front(&self) -> Option<&[u8]> {
+        self.iter().next()
+    }
+
+    /// Removes the oldest message.
+    pub fn pop(&mut self) {
+        let Some(length) = self.front().map(<[u8]>::len) else { return };
+        self.first += (PREFIX_BYTES + length) as u32;
+        if self.size() == 0 {
+            self.clear();
+        } else if self.first as usize >= self.size() {
+            // Moving the rest only after as much has gone keeps the cost constant for each byte.
+            self.bytes.drain(..self.first as usize);
+            self.last -= std::mem::take(&mut self.first);
+        }
+    }
+
+    /// Removes every message.
+    pub fn clear(&mut self) {
+        let is_well_used = self.bytes.len() * 8 > self.bytes.capacity()
+            && self.bytes.capacity() <= 16 * KEPT_BYTES;
+        if self.bytes.capacity() > KEPT_BYTES && !self.is_empty() && !is_well_used {
+            self.bytes = Vec::new();
+        }
+        self.bytes.clear();
+        (self.first, self.last) = (0, 0);
+    }
+
+    /// Each message, oldest first.
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.bytes[self.first as usize..];
+        std::iter::from_fn(move || {
+            let (prefix, after) = rest.split_first_chunk()?;
+            rest = after;
+            rest.split_off(..u32::from_ne_bytes(*prefix) as usize)
+        })
+    }
+
+    /// Starts [fetching](crate::cache) both its ends.
+    #[inline]
+    pub fn prefetch(&self) {
+        const LINE: usize = 64;
+        let (start, first) = (self.bytes.as_ptr(), self.first as usize);
+        let length = (self.size() + LINE / 2).min(self.bytes.capacity() - first);
+        cache::prefetch_bytes(start.wrapping_add(first), length.min(2 * LINE));
+        if length > 2 * LINE {
+            cache::prefetch_bytes(start.wrapping_add(self.last as usize), 1);
+            cache::prefetch_bytes(start.wrapping_add(self.bytes.len()), 1);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::wire::seeded())]
+
+        #[test]
+        fn it_holds_what_a_plain_queue_would(steps in vec((0..4, vec(any::<u8>(), 0..900)), 0..200)) {
+            let (mut queue, mut plain) = (MessageQueue::default(), VecDeque::<Vec<u8>>::new());
+            for (step, bytes) in steps {
+                match (step, plain.back_mut()) {
+                    (0, Some(last)) => {
+                        queue.extend_last(|out| out.extend(&bytes));
+                        last.extend(bytes);
+                    }
+                    (1, _) => {
+                        queue.pop();
+                        plain.pop_front();
+                    }
+                    _ => {
+                        queue.push(&bytes);
+                        plain.push_back(bytes);
+                    }
+                }
+                prop_assert!(queue.iter().eq(plain.iter().map(Vec::as_slice)));
+                prop_assert_eq!(queue.last_len(), plain.back().map(Vec::len));
+            }
+        }
+    }
+
+    #[test]
+    fn a_queue_that_is_never_empty_stays_small() {
+        let mut queue = MessageQueue::default();
+        queue.push(&[0; 100]);
+        for _ in 0..10_000 {
+            queue.push(&[0; 100]);
+            queue.pop();
+        }
+        assert!(queue.bytes.capacity() < 1_000);
+    }
+}
