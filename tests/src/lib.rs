@@ -23,6 +23,7 @@ mod layers;
 mod levels;
 mod limits;
 mod manhattan;
+mod many_changes;
 mod messages;
 mod motion;
 mod options;

@@ -46,16 +46,19 @@ pub(crate) fn prefetch_shared<T>(value: &T) {
     );
 }
 
-/// Gives `work` the items a batch at a time.
+/// Gives `work` the items a batch at a time, with the next batch to prefetch. The first batch is empty.
 #[inline]
-pub fn in_batches<T>(items: impl Iterator<Item = T>, mut work: impl FnMut(&mut [T])) {
-    let mut batch = smallvec::SmallVec::<[T; BATCH]>::new();
+pub fn in_batches<T>(items: impl Iterator<Item = T>, mut work: impl FnMut(&mut [T], &[T])) {
+    let [mut batch, mut next] = [(); 2].map(|()| smallvec::SmallVec::<[T; BATCH]>::new());
+    let (mut batch, mut next) = (&mut batch, &mut next);
     items.for_each(|item| {
-        batch.push(item);
-        if batch.len() == BATCH {
-            work(&mut batch);
+        next.push(item);
+        if next.len() == BATCH {
+            work(batch, next);
             batch.clear();
+            std::mem::swap(&mut batch, &mut next);
         }
     });
-    work(&mut batch);
+    work(batch, next);
+    work(next, &[]);
 }

@@ -137,8 +137,16 @@ mod tests {
     #[test]
     fn at_toy_size_the_bots_strikes_land_and_the_bounds_hold() {
         let (players, npcs, side) = (Some(20), Some(30), Some(200));
-        let result =
-            run(&Workload { name: Name::Realm, players, npcs, side, seconds: 1, no_check: false });
+        let result = run(&Workload {
+            name: Name::Realm,
+            players,
+            npcs,
+            side,
+            seconds: 1,
+            budget: None,
+            peer: false,
+            no_check: false,
+        });
         // A strike wounds at least its own player, and the whole apps alone would make about 20.
         assert!(result["wounds"].as_u64().unwrap() > 70, "{result}");
         assert!(result["bound_checks"].as_u64().unwrap() > 500, "{result}");

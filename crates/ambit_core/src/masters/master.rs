@@ -111,6 +111,14 @@ impl Entry {
         cache::prefetch(&self.0.id);
     }
 
+    /// Starts fetching what decides who sees it.
+    #[inline]
+    pub fn prefetch_visibility(&self) {
+        self.prefetch_values();
+        cache::prefetch(&self.0.profile);
+        cache::prefetch(&self.0.place);
+    }
+
     /// Starts fetching what a viewer reads.
     #[inline]
     pub fn prefetch_values(&self) {

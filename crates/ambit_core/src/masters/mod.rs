@@ -132,7 +132,7 @@ impl Masters {
         Some(master)
     }
 
-    /// Whether no round has run since the master was first placed, so that no viewer has had it yet.
+    /// Whether no round has run since the master was first placed, so that few viewers or none have had it yet.
     pub fn is_new(&self, row: Row) -> bool {
         self.get(row).is_some_and(|master| {
             master.first_placed_in_round.is_none_or(|round| round == self.round)

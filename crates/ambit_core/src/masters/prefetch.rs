@@ -36,6 +36,18 @@ impl Masters {
         prefetch_for_publishing(rows.iter().map(|row| (&self.rows[row.0 as usize], None)));
     }
 
+    /// Starts fetching a master's [position](Self::position).
+    #[inline]
+    pub fn prefetch_position(&self, row: Row) {
+        self.index.prefetch_body(row.0);
+    }
+
+    /// Starts fetching what decides who sees a master.
+    #[inline]
+    pub(crate) fn prefetch_visibility(&self, row: Row) {
+        self.rows[row.0 as usize].prefetch_visibility();
+    }
+
     /// Starts fetching what a viewer reads of a master.
     #[inline]
     pub(crate) fn prefetch_values(&self, row: Row) {

@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
-use super::{Masters, master::FirstChange, place::Row};
+use super::{
+    Masters,
+    master::{FirstChange, Master},
+    place::Row,
+};
 use crate::{Kind, NetId, cache, model::nanos};
 
 /// When a change was noticed.
@@ -25,6 +29,16 @@ pub struct Touched {
     pub kind: Kind,
 }
 
+#[inline]
+fn note_unpublished(master: &mut Master, (row, kind): (Row, Kind), rows: &mut Vec<Row>) {
+    if master.unpublished.is_empty() {
+        rows.push(row);
+    }
+    if !master.unpublished.contains(&kind) {
+        master.unpublished.push(kind);
+    }
+}
+
 impl Masters {
     /// Notes that a component changed, in constant time.
     #[inline]
@@ -39,12 +53,7 @@ impl Masters {
             let changed_ticks_before = master.changed_ticks - 1;
             master.first_change = FirstChange { nanos: nanos(moment.time), changed_ticks_before };
         }
-        if master.unpublished.is_empty() {
-            self.unpublished.push(row);
-        }
-        if !master.unpublished.iter().any(|known| *known == kind) {
-            master.unpublished.push(kind);
-        }
+        note_unpublished(master, (row, kind), &mut self.unpublished);
     }
 
     /// The same for many masters.
@@ -55,24 +64,40 @@ impl Masters {
         }
     }
 
-    /// Takes the components touched since the last call, by row, for the caller to publish.
-    pub fn take_touched(&mut self) -> Vec<Touched> {
+    /// Takes the components of the wanted kinds that have been touched since they were last taken, by row, for the caller to publish.
+    pub fn take_touched(&mut self, is_wanted: impl Fn(Kind) -> bool) -> Vec<Touched> {
         // They come in a few runs that are each in order, which this sort makes use of.
         self.unpublished.sort();
-        let mut touched = Vec::with_capacity(self.unpublished.len());
-        for (nth, &row) in self.unpublished.iter().enumerate() {
-            self.prefetch_changes_ahead(&self.unpublished, nth);
-            if let Some(master) = self.rows[row.0 as usize].get_mut() {
-                touched.extend(master.unpublished.iter().map(|&kind| Touched {
-                    row,
-                    id: master.id,
-                    kind,
-                }));
-                master.unpublished.clear();
+        let mut rows = std::mem::take(&mut self.unpublished);
+        let mut touched = Vec::with_capacity(rows.len());
+        for (nth, &row) in rows.iter().enumerate() {
+            self.prefetch_changes_ahead(&rows, nth);
+            let Some(master) = self.rows[row.0 as usize].get_mut() else { continue };
+            master.unpublished.retain(|&mut kind| {
+                touched.extend(is_wanted(kind).then_some(Touched { row, id: master.id, kind }));
+                !is_wanted(kind)
+            });
+            if !master.unpublished.is_empty() {
+                self.unpublished.push(row);
             }
         }
-        self.unpublished.clear();
+        if self.unpublished.is_empty() {
+            rows.clear();
+            self.unpublished = rows;
+        }
         touched
+    }
+
+    /// Undoes the taking of a component that has not been published.
+    pub fn put_back(&mut self, Touched { row, kind, .. }: Touched) {
+        if let Some(master) = self.rows[row.0 as usize].get_mut() {
+            note_unpublished(master, (row, kind), &mut self.unpublished);
+        }
+    }
+
+    /// About how many masters have been touched since they were last taken.
+    pub fn touched_count(&self) -> usize {
+        self.unpublished.len()
     }
 
     #[inline]

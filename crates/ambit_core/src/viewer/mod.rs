@@ -29,6 +29,7 @@ mod status;
 mod tests;
 mod transfers;
 mod watch_list;
+mod watched;
 
 use std::time::Duration;
 

@@ -17,6 +17,7 @@ use super::{
     pair::{Verdict, WaitsOn},
     replicas::Replicas,
     round::{Round, RoundTimes},
+    watched::{DIVERGENCE, NO_ALIAS, NO_ZONES, PIGGYBACK_STEP_MS, Watched},
 };
 use crate::{
     ViewerId, cache,
@@ -29,28 +30,6 @@ use crate::{
 
 /// The time between a viewer's range queries is in this range, so that they do not all come at once.
 const QUERY_INTERVAL_MS: Range<u64> = 1_500..2_500;
-const NO_ALIAS: u32 = u32::MAX;
-/// No relevance has these, since only a pivot's zones have margins.
-const NO_ZONES: (u8, u8) = (0, u8::MAX);
-const PIGGYBACK_STEP_MS: u32 = 32;
-/// Among what a replica wakes on, though no master has it as a dirty flag: its motion passes the value bound.
-const DIVERGENCE: DirtyFlags = 0x40;
-
-/// Kept small, since each round reads every one.
-#[derive(Clone, Copy)]
-struct Watched {
-    row: Row,
-    alias: u32,
-    check_at: Deadline,
-    judge_at: Deadline,
-    /// What calls for judging it sooner.
-    wakes_on: DirtyFlags,
-    /// How long before it is judged it may piggyback on a datagram that is going anyway, in steps.
-    piggyback_steps: u8,
-    /// The two zones of its last relevance, if nothing else decides that relevance.
-    zones: (u8, u8),
-}
-
 /// For one round of one viewer.
 #[derive(Default)]
 pub(super) struct WatchScratch {
@@ -344,24 +323,38 @@ impl WatchList {
         let viewpoints = &self.viewpoints[..];
         let query = RelevanceQuery { viewer, masters, round, viewpoints, interest, former };
         let mut newly_far = 0;
-        for at in to_check.iter() {
+        // Those that the distance alone does not settle take the place of the measured.
+        let to_recheck = to_measure;
+        to_recheck.refill(self.list.len(), |to_recheck| {
+            for at in to_check.iter() {
+                let mut watched = self.list[at];
+                let is_settled = all_dirty.get(watched.row) & VISIBILITY_DIRTY == 0
+                    && interest.allows.is_none()
+                    && watched.recheck_distance(&query, now);
+                newly_far += usize::from(is_settled & is_far(&watched));
+                to_recheck.offer(at, !is_settled);
+                self.list[at] = watched;
+            }
+        });
+        for Watched { alias, row, .. } in to_recheck.iter().map(|at| self.list[at]) {
+            masters.prefetch_visibility(row);
+            if alias != NO_ALIAS {
+                replicas.prefetch(alias);
+            }
+        }
+        for at in to_recheck.iter() {
             let mut watched = self.list[at];
-            let dirty = masters.dirty(watched.row);
-            if dirty & VISIBILITY_DIRTY != 0
-                || interest.allows.is_some()
-                || !self.recheck_distance(&mut watched, masters, round, now)
-            {
-                let is_listed = wants_judging(&watched, dirty);
-                let has_changed = self.recheck(
-                    &mut watched,
-                    dirty & VISIBILITY_DIRTY != 0,
-                    &query,
-                    replicas,
-                    changes,
-                );
-                if has_changed && !is_listed {
-                    to_judge.push(at);
-                }
+            let dirty = all_dirty.get(watched.row);
+            let is_listed = wants_judging(&watched, dirty);
+            let has_changed = self.recheck(
+                &mut watched,
+                dirty & VISIBILITY_DIRTY != 0,
+                &query,
+                replicas,
+                changes,
+            );
+            if has_changed && !is_listed {
+                to_judge.push(at);
             }
             newly_far += usize::from(is_far(&watched));
             self.list[at] = watched;
@@ -431,30 +424,6 @@ impl WatchList {
                 watched.wakes_on = VALUE_DIRTY | DISCONTINUITY;
                 watched.judge_at = now.plus(u32::MAX);
             }
-        }
-    }
-
-    /// Settles the usual case, in which nothing but the distance can have changed, and that has
-    /// crossed no edge. Returns whether it was that case.
-    fn recheck_distance(
-        &self,
-        watched: &mut Watched,
-        masters: &Masters,
-        round: &Round,
-        now: Deadline,
-    ) -> bool {
-        let ([viewpoint], Some(body)) = (&self.viewpoints[..], masters.index.get(watched.row.0))
-        else {
-            return false;
-        };
-        let held = watched.alias != NO_ALIAS;
-        let found = viewpoint.match_zones(body, held, round);
-        watched.check_at = now.plus((found.lasts * 1e3) as u32);
-        if held {
-            found.zones == Some(watched.zones)
-        } else {
-            !found.inside
-                && self.owned.binary_search_by_key(&watched.row, |owned| owned.row).is_err()
         }
     }
 

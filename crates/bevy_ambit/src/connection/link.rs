@@ -58,8 +58,13 @@ impl Link<'_, '_> {
 
     /// Makes the standby connection the client's own, and returns the address of its server.
     pub fn promote_standby(&mut self, disconnect_packet: DisconnectPacket) -> Option<String> {
+        let mut renet = RenetClient::new(renet_config());
+        // The hello can then leave in this frame.
+        if self.transport.is_standby_connected() {
+            renet.set_connected();
+        }
         let address = self.transport.promote_standby(disconnect_packet)?;
-        self.commands.insert_resource(RenetClient::new(renet_config()));
+        self.commands.insert_resource(renet);
         Some(address)
     }
 

@@ -30,6 +30,7 @@ use crate::{
         position::{Position, PositionType},
         server::{
             changes::{ChangeDetection, DetectionSystems},
+            early_publishing::EarlyPublishing,
             placement::locate_by,
         },
     },
@@ -83,6 +84,7 @@ pub(crate) fn use_position<P: Position>(app: &mut App, kind: Kind) {
         locate_by::<P>(app);
     }
     app.world_mut().resource_mut::<Inserters>().derivers.push(stage_position::<P>);
+    app.world_mut().resource_mut::<EarlyPublishing>().kind = Some(kind);
     track_position::<P>(app);
     unseen::sample_unseen::<P>(app);
     watch_position_writes::<P>(app, kind);

@@ -365,6 +365,7 @@ mod tests {
                         }
                         index.begin_round(now);
                     }
+                    4 => index.between_rounds(),
                     _ => match truth.insert(key, point(&mut rng)) {
                         Some(_) => index.shift(key, truth[&key]),
                         None => {

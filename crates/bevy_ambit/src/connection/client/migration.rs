@@ -269,7 +269,8 @@ fn switch_server(
 ) {
     let Some(address) = link.promote_standby(disconnect_packet) else { return };
     debug!(address, "switched to another server");
-    session.reliability = Reliability::default();
+    // A standby connection is on a socket of Ambit's own.
+    session.reliability = Reliability::new(true);
     session.said_hello = false;
     session.waited = Duration::ZERO;
     session.reassembler = Reassembler::new(MAX_JOINED_FROM_SERVER);

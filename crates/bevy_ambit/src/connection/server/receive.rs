@@ -78,8 +78,11 @@ pub(super) fn receive_from_clients(
     };
     let arrivals = queues.packets.arrivals.iter();
     let arrivals = arrivals.filter_map(|(peer, datagram)| Some((*peers.0.get(&peer)?, datagram)));
-    cache::in_batches(arrivals, |batch| {
-        unbundle(batch, &mut connections, &mut delivered, time.elapsed())
+    cache::in_batches(arrivals, |batch, next| {
+        let sender = |(entity, _): &(Entity, &[u8])| Some(connections.get(*entity).ok()?.1);
+        batch.iter().filter_map(sender).for_each(Connection::prefetch_buffers);
+        next.iter().filter_map(sender).for_each(cache::prefetch);
+        unbundle(batch, &mut connections, &mut delivered, time.elapsed());
     });
     queues.clear_arrivals();
     for channel in [Channel::Unreliable, Channel::Reliable] {
@@ -128,10 +131,6 @@ fn unbundle(
     delivered: &mut [PacketBuffer<Entity>; 2],
     now: Duration,
 ) {
-    let senders =
-        || arrivals.iter().filter_map(|(entity, _)| Some(connections.get(*entity).ok()?.1));
-    senders().for_each(cache::prefetch);
-    senders().for_each(Connection::prefetch_buffers);
     for &(entity, datagram) in arrivals {
         let Ok((_, mut connection, mut timers)) = connections.get_mut(entity) else { continue };
         for part in bundle::parts(datagram) {

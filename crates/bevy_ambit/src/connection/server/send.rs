@@ -41,12 +41,12 @@ pub(crate) fn send_to_clients(
     let busy = connections
         .iter_mut()
         .filter(|(connection, timers)| connection.is_changed() || timers.send_at <= now);
-    cache::in_batches(busy, |batch| {
-        for (connection, _) in &*batch {
-            cache::prefetch(&**connection);
-        }
+    cache::in_batches(busy, |batch, next| {
         for (connection, _) in &*batch {
             connection.prefetch_buffers();
+        }
+        for (connection, _) in next {
+            cache::prefetch(&**connection);
         }
         for (connection, timers) in batch {
             let has_messages = |connection: &Connection| {

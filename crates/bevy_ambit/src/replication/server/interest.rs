@@ -1,6 +1,7 @@
 //! Reads from the world where a client looks from, and what is its own.
 
 use ambit_core::{
+    cache,
     motion::in_range,
     viewer::{Interest, OwnedMaster, Viewpoint},
 };
@@ -68,6 +69,26 @@ impl Interests<'_, '_> {
             own.extend(
                 ancestors.map(|(master, _)| OwnedMaster { row: master.row, controls: false }),
             );
+        }
+    }
+
+    /// Starts [fetching](cache) the lists themselves.
+    pub fn prefetch_relations((pivots, controls, _): ClientRelations) {
+        pivots.inspect(|pivots| cache::prefetch(*pivots));
+        controls.inspect(|controls| cache::prefetch(*controls));
+    }
+
+    /// Starts [fetching](cache) the first pivot of each of these clients.
+    pub fn prefetch<'a>(&self, clients: impl Iterator<Item = ClientRelations<'a>>) {
+        let pivots =
+            clients.filter_map(|(pivots, ..)| self.pivots.get(pivots?.iter().next()?).ok());
+        let rows =
+            SmallVec::<[_; cache::BATCH]>::from_iter(pivots.filter_map(|(zones, master, ..)| {
+                cache::prefetch(zones);
+                master
+            }));
+        for master in rows {
+            self.masters.prefetch_position(master.row);
         }
     }
 

@@ -8,6 +8,7 @@ pub(crate) mod cycles;
 pub(crate) mod despawns;
 pub(crate) mod diagnostics;
 pub(crate) mod disabled;
+pub(crate) mod early_publishing;
 pub(crate) mod interest;
 pub(crate) mod placement;
 pub(crate) mod publish;
@@ -24,6 +25,7 @@ use bevy::prelude::*;
 
 use self::{
     commits::{EagerWrites, send_eager_writes},
+    early_publishing::EarlyPublishing,
     relevance::Relevance,
     round::{NextRound, ScratchPool, round_triggered},
     view::{HolderIndex, close_view, open_view, receive_acks},
@@ -36,6 +38,7 @@ use crate::{
 
 pub(crate) fn plugin(app: &mut App) {
     app.init_resource::<EagerWrites>()
+        .init_resource::<EarlyPublishing>()
         .init_resource::<HolderIndex>()
         .init_resource::<NextRound>()
         .init_resource::<Relevance>()

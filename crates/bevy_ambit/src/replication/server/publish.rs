@@ -47,20 +47,25 @@ pub(crate) struct Published {
 
 /// Publishes everything that has changed since the last round.
 pub(super) fn publish_dirty(world: &mut World) {
-    let mut masters = std::mem::take(&mut *world.resource_mut::<MasterTable>());
-    masters.advance();
-    let (touched, now) = (masters.take_touched(), world.resource::<WorldClock>().now());
-    let in_parallel = touched.len() > WORTH_SHARING;
-    let left_over = masters
-        .publish_in_shares(&touched, now, |shares| publish_plain(world, shares, in_parallel));
-    *world.resource_mut::<MasterTable>() = masters;
-    for Touched { row, id, kind } in left_over {
+    for Touched { row, id, kind } in publish_in_bulk(world, |_| true) {
         match world.resource::<NetIds>().find(id) {
             Some(entity) => _ = publish_current(world, entity, kind),
             // A resource, unless an error's observer has just despawned the entity.
             None => call(world, publish_resource, (row, kind)),
         }
     }
+}
+
+/// Publishes what has changed of the wanted kinds. Returns the few components that must be published one at a time.
+pub(super) fn publish_in_bulk(world: &mut World, is_wanted: impl Fn(Kind) -> bool) -> Vec<Touched> {
+    let mut masters = std::mem::take(&mut *world.resource_mut::<MasterTable>());
+    masters.advance();
+    let (touched, now) = (masters.take_touched(is_wanted), world.resource::<WorldClock>().now());
+    let in_parallel = touched.len() > WORTH_SHARING;
+    let left_over = masters
+        .publish_in_shares(&touched, now, |shares| publish_plain(world, shares, in_parallel));
+    *world.resource_mut::<MasterTable>() = masters;
+    left_over
 }
 
 /// Publishes the components that concern no hook and make no error, which are nearly all.

@@ -15,6 +15,7 @@ use super::{
     arrivals::{NewArrivals, send_first_views},
     despawns::forget_old_despawns,
     diagnostics::measure_round,
+    early_publishing::{EarlyPublishing, publish_early},
     interest::{ClientRelations, Interests},
     publish::publish_dirty,
     relevance::Relevance,
@@ -62,6 +63,7 @@ pub(crate) fn round_triggered(
     stats: Res<AmbitStats>,
     mut masters: ResMut<MasterTable>,
     arrivals: NewArrivals,
+    mut early: ResMut<EarlyPublishing>,
     mut commands: Commands,
 ) {
     let now = clock.now();
@@ -82,8 +84,13 @@ pub(crate) fn round_triggered(
             commands
                 .queue(as_step(move |world: &mut World| send_first_views(world, round, arrivals)));
         }
+        // The round is due in the next frame, if that is as long as this one.
+        if next.0 - now <= time.delta() && early.is_wanted(&masters) {
+            commands.queue(as_step(publish_early));
+        }
         return masters.between_rounds();
     }
+    early.begin_round(&masters);
     // Keep the beat through uneven frames, but do not run the rounds that a stall skipped.
     let on_beat = next.0.saturating_add(round.interval);
     next.0 =
@@ -156,7 +163,13 @@ fn run_viewers(
 
     workers::for_each(&remote, scratches, in_parallel, |start, batch, scratch| {
         scratch.has_server_budget = settings.server_budget.is_some();
+        interests.prefetch(batch.iter().map(|(_, item)| item.2));
         ClientView::for_each(batch.iter().map(|(_, item)| item.1), |nth, viewer| {
+            // This thread most likely takes the next batch too.
+            if let Some((_, (_, view, relations, _))) = remote.get(start + batch.len() + nth) {
+                cache::prefetch(*view);
+                Interests::prefetch_relations(*relations);
+            }
             let (label, (client, _, relations, own_budget)) = batch[nth];
             let (index, first) = (start + nth, scratch.jobs.len());
             let limit = own_budget.map(|budget| budget.0).or(settings.client_budget);
@@ -207,7 +220,11 @@ fn collect_packets(InMut(pool): InMut<ScratchPool>, mut connections: Query<&mut 
     for scratch in &mut pool.scratches {
         let packets =
             scratch.packets.iter().map(|(label, packet)| (Entity::from_bits(label), packet));
-        cache::in_batches(packets, |batch| {
+        cache::in_batches(packets, |batch, next| {
+            for connection in connections.iter_many(next.iter().map(|(connection, _)| *connection))
+            {
+                cache::prefetch(&connection.outbox);
+            }
             prefetch_outboxes(
                 &connections.as_readonly(),
                 batch.iter().map(|(connection, _)| *connection),
