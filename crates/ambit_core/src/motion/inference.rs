@@ -24,7 +24,6 @@ impl Sample {
     }
 
     #[inline]
-
     fn velocity_since(self, earlier: Self) -> Option<Vec3> {
         (self.nanos > earlier.nanos)
             .then(|| (self.position - earlier.position) / self.seconds_since(earlier))

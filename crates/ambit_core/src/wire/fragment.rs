@@ -263,7 +263,7 @@ mod tests {
             let mut reassembler = Reassembler::new(200_000);
             let mut joined: Vec<_> =
                 fragments.iter().filter_map(|part| reassembler.push(part).unwrap()).collect();
-            joined.sort_by_key(Vec::len);
+            joined.sort_by_key(|message| message.len());
             assert_eq!(joined, messages);
             assert_eq!(reassembler.bytes, 0);
         }

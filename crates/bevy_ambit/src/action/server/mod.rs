@@ -64,7 +64,10 @@ pub(crate) fn plugin(app: &mut App) {
                     .run_if(serving)
                     .before(ServerSystems::Read)
                     .in_set(AmbitSystems::Receive),
-                prefetch_requesters.in_set(ServerSystems::ReadBatches),
+                // It changes nothing, so its order does not matter.
+                prefetch_requesters
+                    .in_set(ServerSystems::ReadBatches)
+                    .ambiguous_with(ServerSystems::ReadBatches),
                 advance_actions.in_set(ServerSystems::AfterRequests),
             ),
         );

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// The clients whose connections have just been admitted.
-pub(super) type NewArrivals<'w, 's> = Query<'w, 's, Entity, (With<Arriving>, Changed<ClientView>)>;
+pub(super) type NewArrivals<'w, 's> = Query<'w, 's, Entity, (With<Arriving>, Added<ClientView>)>;
 
 pub(super) fn send_first_views(world: &mut World, round: Round, clients: Vec<Entity>) {
     // Only a round can share that out.

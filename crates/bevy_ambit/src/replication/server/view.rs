@@ -115,7 +115,6 @@ impl ClientView {
     /// Calls `work` on each of a batch in a round, while it [fetches](cache) the memory of the next.
     pub fn for_each<'a>(
         batch: impl Iterator<Item = &'a Self> + Clone,
-
         mut work: impl FnMut(usize, &mut Viewer),
     ) {
         let lock = |view: &'a Self| {
