@@ -208,8 +208,6 @@ pub fn response(lab: &Lab) -> Finding {
         table("KB a second from the server", |it| it.kilobytes_per_s),
     );
     let growth = |table: &Table, mode, to| table.column(mode)[to] / table.column(mode)[0];
-    // A central server that has collapsed sends little, since it answers few moves.
-    let served = times.column(0).iter().rposition(|response_ms| *response_ms < 1_000.0);
     Finding {
         claims: vec![
             (
@@ -221,7 +219,7 @@ pub fn response(lab: &Lab) -> Finding {
             ("broadcast traffic is quadratic", growth(&traffic, 1, 2) > 6.0),
             (
                 "client evaluation sends about what central does",
-                served.is_some_and(|row| traffic.column(2)[row] < 1.5 * traffic.column(0)[row]),
+                traffic.column(2)[3] < 1.5 * traffic.column(0)[3],
             ),
         ],
         tables: vec![times, traffic, table("percent of moves dropped", |it| it.dropped_percent)],
