@@ -73,7 +73,9 @@ libfuzzer_sys::fuzz_target!(|packets: Vec<&[u8]>| {
         let mut datagrams = PacketBuffer::default();
         let mut out = Bundler::new(&mut datagrams, 0);
         // Gives forged acknowledgements something to refer to.
-        let mut unsent = MessageQueue::default(); unsent.push(&[1]); sender.send(&mut unsent, &mut congestion, &mut out, now);
+        let mut unsent = MessageQueue::default();
+        unsent.push(&[1]);
+        sender.send(&mut unsent, &mut congestion, &mut out, now);
         receiver.send_ack(&mut out);
     }
 });
