@@ -234,15 +234,25 @@ impl RelevanceQuery<'_> {
         let Some(mut relevance) = relevance.filter(|relevance| relevance.inside || held) else {
             return (None, holds_for);
         };
-        if self.interest.allows.is_some() {
-            holds_for = 0.0;
-        }
         let mut admitted = self.admit(root, top, &mut relevance);
         relevance.hierarchy = (!top.children.is_empty()).then_some((root, below.len() as u8));
         for &(row, master) in below.iter().rev() {
             admitted = admitted && self.admit(row, master, &mut relevance);
         }
+        // A veto may change its mind in any round. `is_vetoed` is enough for a lone master that is in view.
+        if self.interest.allows.is_some() && (!admitted || relevance.hierarchy.is_some()) {
+            holds_for = 0.0;
+        }
         (admitted.then_some(relevance), holds_for)
+    }
+
+    /// Whether the game now hides a master that the viewer has in view.
+    pub fn is_vetoed(&self, row: Row) -> bool {
+        let hides = |allows: &dyn Fn(NetId) -> bool| {
+            self.owned(row).next().is_none()
+                && self.masters.get(row).is_some_and(|master| !allows(master.id))
+        };
+        self.interest.allows.is_some_and(hides)
     }
 
     fn root_relevance(&self, row: Row, master: &Master, held: bool) -> (Option<Relevance>, f32) {

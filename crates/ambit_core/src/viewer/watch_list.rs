@@ -266,6 +266,12 @@ impl WatchList {
             self.add(masters, found);
         }
 
+        let viewpoints = &self.viewpoints[..];
+        let query = RelevanceQuery { viewer, masters, round, viewpoints, interest, former };
+        if interest.allows.is_some() {
+            ask_vetoes(&mut self.list, &query, now);
+        }
+
         // Each stage is a short loop with few branches, so its fetches from memory overlap.
         let wants_judging = |watched: &Watched, dirty: DirtyFlags| {
             (watched.alias != NO_ALIAS)
@@ -320,8 +326,6 @@ impl WatchList {
         let is_far = |watched: &Watched| {
             (watched.alias == NO_ALIAS) & !watched.check_at.has_passed(next_query)
         };
-        let viewpoints = &self.viewpoints[..];
-        let query = RelevanceQuery { viewer, masters, round, viewpoints, interest, former };
         let mut newly_far = 0;
         // Those that the distance alone does not settle take the place of the measured.
         let to_recheck = to_measure;
@@ -493,5 +497,18 @@ impl WatchList {
         }
         replicas.observe(watched.alias, &relevance, master);
         true
+    }
+}
+
+/// Has this round check the replicas that a veto now hides. Those that it checks anyway are asked about then.
+fn ask_vetoes(list: &mut [Watched], query: &RelevanceQuery, now: Deadline) {
+    for watched in list {
+        if watched.alias != NO_ALIAS
+            && !watched.check_at.has_passed(now)
+            && query.masters.dirty(watched.row) & VISIBILITY_DIRTY == 0
+            && query.is_vetoed(watched.row)
+        {
+            watched.check_at = now;
+        }
     }
 }
