@@ -6,13 +6,15 @@ use std::{
     path::{Path, PathBuf},
 };
 
-const LIBRARIES: [&str; 6] = [
+const LIBRARIES: [&str; 8] = [
     "ambit_core",
     "bevy_ambit",
+    "bevy_ambit_aeronet",
     "bevy_ambit_cluster",
     "bevy_ambit_overlay",
     "bevy_ambit_store",
     "bevy_ambit_testing",
+    "bevy_ambit_web",
 ];
 
 /// `bevy_ambit`'s layers, lowest first, as docs/architecture.md shows them.

@@ -44,6 +44,7 @@ mod spawning;
 mod streaming;
 mod time;
 mod tokens;
+mod transports;
 mod udp;
 mod unseen;
 mod visibility;

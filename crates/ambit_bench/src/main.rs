@@ -4,6 +4,7 @@ mod actions;
 mod arena;
 mod audit;
 mod bot;
+mod bot_links;
 mod carrier;
 mod cluster;
 mod crash;
@@ -48,7 +49,7 @@ enum Benchmark {
     Game(game::Workload),
     /// The walk at several sizes, with a plot
     Scaling(scaling::Workload),
-    /// The walk in real time over encrypted UDP, with the bots in a second process
+    /// The walk in real time over encrypted UDP or a web transport, with the bots in a second process
     Udp(udp::Workload),
     /// The second process of `udp`
     #[command(hide = true)]

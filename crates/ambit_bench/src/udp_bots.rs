@@ -3,17 +3,18 @@
 use std::{
     f32::consts::TAU,
     io::Read,
-    net::{Ipv4Addr, SocketAddr, UdpSocket},
+    net::{Ipv4Addr, SocketAddr},
     time::{Duration, Instant, SystemTime},
 };
 
 use bevy_ambit::prelude::*;
-use renetcode2::{ClientAuthentication, NETCODE_MAX_PACKET_BYTES, NetcodeClient};
+use renetcode2::{ClientAuthentication, NetcodeClient};
 use serde_json::{Value, json};
 
 use crate::{
     Fallible,
     bot::{Bot, Script},
+    bot_links::{BotLink, Dialer, Over},
     udp,
     walk::{Input, ROUND, TURN_CHANCE},
 };
@@ -27,6 +28,11 @@ const JOINING_AT_ONCE: usize = 8;
 pub struct Orders {
     #[arg(long)]
     port: u16,
+    #[arg(long, value_enum)]
+    over: Over,
+    /// Of the server's web transports
+    #[arg(long, default_value = "")]
+    address: String,
     #[arg(long)]
     players: u32,
     /// The longest that they may run. They stop sooner when standard input, which has the key, ends
@@ -35,38 +41,37 @@ pub struct Orders {
 }
 
 struct Player {
-    socket: UdpSocket,
+    link: BotLink,
     netcode: NetcodeClient,
     bot: Bot,
     input: Input,
 }
 
 impl Player {
-    fn new(id: usize, server: SocketAddr, key: &TokenKey, script: &Script) -> Fallible<Self> {
-        let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).map_err(|cause| {
-            format!("bot {id} cannot open a socket: {cause}; raise `ulimit -n`")
-        })?;
-        socket.connect(server)?;
-        socket.set_nonblocking(true)?;
+    fn new(
+        id: usize,
+        link: BotLink,
+        server: SocketAddr,
+        key: &TokenKey,
+        script: &Script,
+    ) -> Fallible<Self> {
         let token = key.issue(PlayerId(id as u64), server, udp::JOINING_TIME).to_bytes();
         let connect_token = renetcode2::ConnectToken::read(&mut &token[..])?;
         let now = SystemTime::UNIX_EPOCH.elapsed()?;
         let netcode = NetcodeClient::new(now, ClientAuthentication::Secure { connect_token })?;
-        Ok(Self { socket, netcode, bot: Bot::new(script), input: Input(0.0) })
+        Ok(Self { link, netcode, bot: Bot::new(script), input: Input(0.0) })
     }
 
-    /// A datagram that cannot be sent or read is one more lost packet.
     fn take_turn(&mut self, script: &Script, now: Duration, rng: &mut fastrand::Rng) {
-        let mut buffer = [0; NETCODE_MAX_PACKET_BYTES];
-        while let Ok(length) = self.socket.recv(&mut buffer) {
-            if let Some(packet) = self.netcode.process_packet(&mut buffer[..length]) {
+        self.link.receive(|datagram| {
+            if let Some(packet) = self.netcode.process_packet(datagram) {
                 self.bot.receive(script, packet, now);
             }
-        }
+        });
         self.netcode.update(ROUND);
         if !self.netcode.is_connected() {
             if let Some((datagram, _)) = self.netcode.generate_ping() {
-                _ = self.socket.send(datagram);
+                self.link.send(datagram);
             }
             return;
         }
@@ -78,7 +83,7 @@ impl Player {
         }
         self.bot.poll(script, now, |packet| {
             if let Ok((_, datagram)) = self.netcode.generate_payload_packet(packet) {
-                _ = self.socket.send(datagram);
+                self.link.send(datagram);
             }
         });
     }
@@ -90,6 +95,7 @@ pub fn run(orders: &Orders) -> Fallible<Value> {
     let dismissal = std::thread::spawn(|| std::io::stdin().read(&mut [0]));
     rlimit::increase_nofile_limit(u64::from(orders.players) + 64)?;
     let (key, server) = (TokenKey::from_bytes(key), (Ipv4Addr::LOCALHOST, orders.port).into());
+    let dialer = Dialer::new(orders.over, server, &orders.address);
     let walk = udp::walk(orders.players);
     let (script, mut rng) = (Script::of(walk, walk.reckoning), fastrand::Rng::with_seed(3));
 
@@ -99,7 +105,7 @@ pub fn run(orders: &Orders) -> Fallible<Value> {
             break;
         }
         for id in (players.len()..orders.players as usize).take(JOINING_AT_ONCE) {
-            players.push(Player::new(id, server, &key, &script)?);
+            players.push(Player::new(id, dialer.dial()?, server, &key, &script)?);
         }
         for player in players.iter_mut().skip((turn % GROUPS) as usize).step_by(GROUPS as usize) {
             player.take_turn(&script, start.elapsed(), &mut rng);

@@ -23,6 +23,10 @@ mod architecture {}
 mod authority {}
 
 #[cfg(doctest)]
+#[doc = include_str!("../../../docs/browser.md")]
+mod browser {}
+
+#[cfg(doctest)]
 #[doc = include_str!("../../../docs/budgets.md")]
 mod budgets {}
 

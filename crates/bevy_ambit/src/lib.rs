@@ -257,9 +257,9 @@ pub use self::{
     file::{FileError, TomlFile},
     interpolation::Interpolated,
     io::{
+        netcode::port::SimulatedLink,
         options::{Connect, Listen},
         token::{ConnectToken, PlayerId, TokenKey},
-        udp::port::SimulatedLink,
     },
     message::{
         send::Post,

@@ -24,6 +24,8 @@ const MAX_RENEWALS_PER_ROUND: usize = 64;
 pub(crate) struct GivenFallbacks {
     addresses: Vec<SocketAddr>,
     at: Duration,
+    /// Whether the address of some server's added transports has changed since.
+    pub is_outdated: bool,
 }
 
 /// The fallback servers for the clients of `server`, with its likely successors first.
@@ -43,7 +45,7 @@ fn give(world: &mut World, client: Entity, addresses: Vec<SocketAddr>) {
     call(world, sharding::give_fallbacks, (client, &addresses));
     let at = world.resource::<ThisServer>().now;
     if let Ok(mut client) = world.get_entity_mut(client) {
-        client.insert(GivenFallbacks { addresses, at });
+        client.insert(GivenFallbacks { addresses, at, is_outdated: false });
     }
 }
 
@@ -68,7 +70,7 @@ pub(crate) fn renew(
 ) {
     let current = of(&membership.map, this.id);
     let is_stale = |given: &GivenFallbacks| {
-        given.addresses != current || this.now - given.at > RENEWAL_INTERVAL
+        given.is_outdated || given.addresses != current || this.now - given.at > RENEWAL_INTERVAL
     };
     let due = clients
         .iter()

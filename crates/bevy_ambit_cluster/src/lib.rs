@@ -97,6 +97,7 @@ mod subscriptions;
 mod tests;
 mod this_server;
 mod time_sync;
+mod transport_addresses;
 
 #[doc(inline)]
 pub use bevy_ambit::sharding::{Foreign, ServerId};

@@ -3,7 +3,10 @@
 use std::time::Instant;
 
 use bevy::prelude::*;
-use bevy_ambit::{WorldClock, durability::Journal, durability::call, sharding, sharding::Shard};
+use bevy_ambit::{
+    WorldClock, durability::Journal, durability::call, sharding, sharding::Shard,
+    transport::TransportAddress,
+};
 use bevy_ambit_store::{StoreSettings, cluster_support::ShardStore};
 
 use crate::{
@@ -77,8 +80,10 @@ fn join(world: &mut World) -> Result<(), String> {
     debug!(%name, %address, "joining the cluster");
     let (mut bus, table) = engines.connect()?;
     let member = Member { name, address, state: MemberState::Live };
+    let transport_address =
+        world.get_resource::<TransportAddress>().map(|address| address.as_str());
     let Joined { client, me, mut snapshot, time, serial } =
-        joining::join(table, member, &GameSchema::of(world), &settings)?;
+        joining::join(table, member, transport_address, &GameSchema::of(world), &settings)?;
     bus.listen(snapshot.map.token, me);
     let has_thread = engines.location.is_some();
     let worker = Worker::start(client, has_thread).map_err(|cause| cause.to_string())?;

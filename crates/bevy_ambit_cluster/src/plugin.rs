@@ -5,7 +5,10 @@ use bevy::{
     platform::time::Instant,
     prelude::*,
 };
-use bevy_ambit::{AmbitSystems, disabling::including_disabled, durability::StoreHooks, sharding};
+use bevy_ambit::{
+    AmbitSystems, disabling::including_disabled, durability::StoreHooks, sharding,
+    transport::TransportAddress,
+};
 use bevy_ambit_store::{
     StorePlugin, StoreSettings,
     cluster_support::{ShardStore, StoreSystems},
@@ -21,7 +24,7 @@ use crate::{
     status::Cluster,
     store_reports, subscriptions,
     this_server::{self, ThisServer},
-    time_sync,
+    time_sync, transport_addresses,
 };
 
 /// Joins a cluster whenever this app listens. Add it after `AmbitPlugins`, in place of `StorePlugin`.
@@ -159,6 +162,7 @@ fn send_schedule() -> Schedule {
         // them has the world just before them.
         (sharding::prepare_requests, forwarding::forward_all).chain().run_if(checkpoints::is_idle),
         ShardStore::collect_changes,
+        transport_addresses::publish.run_if(resource_exists_and_changed::<TransportAddress>),
         checkpoints::report_lag,
         checkpoints::decide,
         add_requests.chain().run_if(checkpoints::is_polling),

@@ -26,6 +26,7 @@ use crate::{
     subscriptions::Subscribers,
     this_server::{Exit, ThisServer},
     time_sync::TimeSync,
+    transport_addresses,
 };
 
 pub(crate) fn read(world: &mut World) {
@@ -55,7 +56,7 @@ pub(crate) fn read(world: &mut World) {
 }
 
 pub(crate) fn apply_snapshot(world: &mut World, snapshot: Snapshot) {
-    let Snapshot { map, leases, mailbox, locations, shards } = snapshot;
+    let Snapshot { map, leases, transport_addresses, mailbox, locations, shards } = snapshot;
     let ThisServer { id: me, now, ref settings, .. } = *world.resource();
     let lease_time = settings.lease;
     if !map.is_running(me) {
@@ -63,6 +64,7 @@ pub(crate) fn apply_snapshot(world: &mut World, snapshot: Snapshot) {
         return;
     }
     let change = world.resource_mut::<Membership>().update(map, leases, now, lease_time);
+    transport_addresses::update(world, transport_addresses);
     for peer in change.joined {
         debug!(server = %me, %peer, "another server has joined");
     }

@@ -48,7 +48,7 @@ pub struct Cli {
     /// Keep the world in this file, which is made if it is missing; for a process with a server
     #[arg(long, global = true, value_name = "FILE")]
     pub world: Option<PathBuf>,
-    /// Spread the town over this many servers in this process; only with no subcommand [default: 1]
+    /// Spread the town over this many servers in this process; only with no subcommand, or with `web` [default: 1]
     #[arg(long, global = true, value_name = "N", value_parser = value_parser!(u32).range(1..=16))]
     servers: Option<u32>,
     /// End standard output with the report as one JSON object
@@ -66,6 +66,8 @@ pub enum Part {
     Client(Joining),
     /// Join a server with bots
     Bots(Joining),
+    /// Run servers and bots, and serve the game as a page; `cargo run --release -p manhattan_page` builds one and runs this
+    Web(Serving),
 }
 
 #[derive(clap::Args, Clone)]
@@ -80,9 +82,28 @@ pub struct Listening {
 
 #[derive(clap::Args, Clone)]
 pub struct Joining {
-    /// The server
+    /// The server: a host and a port for UDP, or a ws:// URL
     #[arg(long, default_value = USUAL_ADDRESS)]
     pub address: String,
+}
+
+#[derive(clap::Args, Clone)]
+pub struct Serving {
+    /// The folder with the built page
+    #[arg(long, value_name = "FOLDER")]
+    pub page: PathBuf,
+    /// The port of the page, on loopback; 0 takes any free one
+    #[arg(long, default_value_t = 8_080)]
+    pub port: u16,
+    /// Also serve /masters, /pause and /resume, for a test
+    #[arg(long)]
+    pub inspect: bool,
+}
+
+impl Joining {
+    pub fn is_url(&self) -> bool {
+        self.address.contains("://")
+    }
 }
 
 impl Listening {

@@ -6,7 +6,12 @@ use bevy::prelude::*;
 use bevy_ambit::prelude::*;
 use manhattan_people::{Steering, market};
 
-use crate::{cli::Cli, report::Report, town::Town, watch::Watch};
+use crate::{
+    cli::{Cli, Joining},
+    report::Report,
+    town::Town,
+    watch::Watch,
+};
 
 /// How long a run waits at its end for answers and for replicas to catch up.
 const SETTLING_LIMIT: Duration = Duration::from_secs(10);
@@ -94,8 +99,10 @@ pub fn run_server(cli: &Cli, listen: Listen) -> Option<Report> {
     Some(report)
 }
 
-pub fn run_bots(cli: &Cli, count: u32, address: &str) -> Option<Report> {
+pub fn run_bots(cli: &Cli, count: u32, joining: &Joining) -> Option<Report> {
+    let address = joining.address.as_str();
     let mut town = Town::new(cli.game());
+    town.uses_web = joining.is_url();
     // One goes ahead, so that a wrong address is reported once and not by every bot.
     for batch in [count.min(1), count.saturating_sub(1)] {
         town.start_bots(cli, batch, |_, _| address.into());

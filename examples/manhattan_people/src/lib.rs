@@ -21,7 +21,7 @@ pub use self::{
     city::{City, Heading},
     errands::{Bot, Errand, NobodyNear, PriceRose},
     rules::{Gait, Move, Walker},
-    scenario::{Evaluator, Scenario},
+    scenario::{Evaluator, Scenario, SharedRules},
     steering::Steering,
 };
 

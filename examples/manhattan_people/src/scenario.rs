@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bevy_ambit::{FileError, TomlFile, prelude::*};
-use serde::{Deserialize, de::IgnoredAny};
+use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use crate::{City, ManhattanPlugin};
 
@@ -25,6 +25,34 @@ pub struct Scenario {
     pub stay: Option<Duration>,
     pub link: LinkConditions,
     pub zones: ConsistencyZones,
+}
+
+/// The part of a [`Scenario`] that a client must have in common with its server. A page fetches it.
+#[derive(Serialize, Deserialize)]
+pub struct SharedRules {
+    side: f32,
+    walls: u32,
+    seed: u64,
+    market: bool,
+    speed: f32,
+    move_reach: f32,
+    move_cost: Duration,
+}
+
+impl From<&Scenario> for SharedRules {
+    fn from(
+        &Scenario { side, walls, seed, market, speed, move_reach, move_cost, .. }: &Scenario,
+    ) -> Self {
+        Self { side, walls, seed, market, speed, move_reach, move_cost }
+    }
+}
+
+impl From<SharedRules> for Scenario {
+    fn from(
+        SharedRules { side, walls, seed, market, speed, move_reach, move_cost }: SharedRules,
+    ) -> Self {
+        Self { side, walls, seed, market, speed, move_reach, move_cost, ..Self::default() }
+    }
 }
 
 /// Who evaluates walking and picking up.

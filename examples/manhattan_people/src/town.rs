@@ -3,10 +3,14 @@
 use std::time::{Duration, Instant};
 
 use bevy::prelude::*;
-use bevy_ambit::{prelude::*, transport::ListeningOn};
+use bevy_ambit::{
+    prelude::*,
+    transport::{ListeningOn, TransportAddress},
+};
 use bevy_ambit_cluster::prelude::*;
 use bevy_ambit_store::Store;
 use bevy_ambit_testing::headless_app;
+use bevy_ambit_web::{Login, WebPlugin};
 use manhattan_people::{Bot, ManhattanPlugin, Move, Steering};
 
 use crate::cli::Cli;
@@ -27,6 +31,8 @@ pub struct Town {
     /// The bots that have been made to leave, and how often one has come back.
     pub absent: Vec<usize>,
     pub returns: u64,
+    /// Whether its apps get `WebPlugin`.
+    pub uses_web: bool,
     rng: fastrand::Rng,
     next_frame: Instant,
 }
@@ -49,13 +55,19 @@ impl Town {
             key: None,
             absent: Vec::new(),
             returns: 0,
+            uses_web: false,
             rng: fastrand::Rng::with_seed(1),
             next_frame: Instant::now(),
         }
     }
 
     fn app(&self, extra: impl FnOnce(&mut App), start: impl FnOnce(&mut Commands)) -> App {
-        let mut app = headless_app(|app| extra(app.add_plugins(self.game.clone())));
+        let mut app = headless_app(|app| {
+            if self.uses_web {
+                app.add_plugins(WebPlugin::default());
+            }
+            extra(app.add_plugins(self.game.clone()));
+        });
         start(&mut app.world_mut().commands());
         app.world_mut().flush();
         app
@@ -73,11 +85,12 @@ impl Town {
     pub fn start_servers(&mut self, count: u32, extra: impl Fn(&mut App)) -> Option<()> {
         let listen = Listen::on("127.0.0.1:0");
         if count == 1 {
+            let listen = self.key.iter().cloned().fold(listen, Listen::with_tokens);
             return self.start_server(listen, extra);
         }
         let engines = self.game.world.take().map_or(Ok(Engines::in_process()), Engines::in_file);
         let engines = engines.map_err(|error| error!("{error}")).ok()?;
-        let listen = listen.with_tokens(self.key.insert(TokenKey::generate()).clone());
+        let listen = listen.with_tokens(self.require_tokens());
         let mut settings = ClusterSettings::default();
         settings.extent =
             Region::xy(Rect::from_center_size(Vec2::ZERO, Vec2::splat(self.game.city.side())));
@@ -90,13 +103,36 @@ impl Town {
 
     /// How a player reaches the town's own servers. Any will do, so they take turns.
     pub fn entrance(&self, player: u32) -> Connect {
-        let server = &self.servers[player as usize % self.servers.len()];
-        let address = **server.world().resource::<ListeningOn>();
-        let token = self
-            .key
-            .as_ref()
-            .map(|key| key.issue(PlayerId(player.into()), address, TOKEN_LIFETIME));
-        token.map_or(Connect::to(address), Connect::with_token)
+        let (server, token) = self.server_for(player);
+        token.map_or(Connect::to(**server.resource::<ListeningOn>()), Connect::with_token)
+    }
+
+    /// The same for a page. `None` if that server has stopped.
+    pub fn login(&self, player: u32) -> Option<Login> {
+        let address = self.servers[player as usize % self.servers.len()]
+            .world()
+            .get_resource::<TransportAddress>()?;
+        let login = Login::new(address);
+        Some(match self.server_for(player) {
+            (_, Some(token)) => login.with_token(token),
+            (_, None) => login,
+        })
+    }
+
+    fn server_for(&self, player: u32) -> (&World, Option<ConnectToken>) {
+        let server = self.servers[player as usize % self.servers.len()].world();
+        let address = **server.resource::<ListeningOn>();
+        (
+            server,
+            self.key
+                .as_ref()
+                .map(|key| key.issue(PlayerId(player.into()), address, TOKEN_LIFETIME)),
+        )
+    }
+
+    /// Has its servers take tokens, even if there is only one.
+    pub fn require_tokens(&mut self) -> TokenKey {
+        self.key.get_or_insert_with(TokenKey::generate).clone()
     }
 
     /// Stores the world, if it is kept. `None` means that the cause has been logged.

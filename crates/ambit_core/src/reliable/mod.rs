@@ -12,7 +12,7 @@ mod tests;
 
 use std::time::Duration;
 
-pub use self::{queue::MessageQueue, receiver::Receiver, sender::Sender};
+pub use self::{queue::OutgoingMessages, receiver::Receiver, sender::Sender};
 use crate::congestion::CongestionController;
 
 /// No message is sent again sooner than this. Shorter would double the traffic on every distant link that renet

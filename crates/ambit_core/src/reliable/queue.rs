@@ -10,14 +10,14 @@ const KEPT_BYTES: usize = 4 << 10;
 
 /// Byte strings, first in and first out. It allocates nothing for each.
 #[derive(Default)]
-pub struct MessageQueue {
+pub struct OutgoingMessages {
     bytes: Vec<u8>,
     /// Where the first message's length is, and the last's.
     first: u32,
     last: u32,
 }
 
-impl MessageQueue {
+impl OutgoingMessages {
     /// Whether it holds no message.
     #[inline]
     pub fn is_empty(&self) -> bool {
@@ -129,7 +129,7 @@ mod tests {
 
         #[test]
         fn it_holds_what_a_plain_queue_would(steps in vec((0..4, vec(any::<u8>(), 0..900)), 0..200)) {
-            let (mut queue, mut plain) = (MessageQueue::default(), VecDeque::<Vec<u8>>::new());
+            let (mut queue, mut plain) = (OutgoingMessages::default(), VecDeque::<Vec<u8>>::new());
             for (step, bytes) in steps {
                 match (step, plain.back_mut()) {
                     (0, Some(last)) => {
@@ -153,7 +153,7 @@ mod tests {
 
     #[test]
     fn a_queue_that_is_never_empty_stays_small() {
-        let mut queue = MessageQueue::default();
+        let mut queue = OutgoingMessages::default();
         queue.push(&[0; 100]);
         for _ in 0..10_000 {
             queue.push(&[0; 100]);

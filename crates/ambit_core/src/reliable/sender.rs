@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, ops::Range, time::Duration};
 
-use super::{LONGEST_TIMEOUT, MessageQueue, RESEND_TIME, retransmission_timeout};
+use super::{LONGEST_TIMEOUT, OutgoingMessages, RESEND_TIME, retransmission_timeout};
 use crate::{
     cache,
     congestion::{CongestionController, MIN_RELIABLE_BYTES},
@@ -100,7 +100,7 @@ pub struct Sender {
     /// From the oldest unacknowledged message on, which has the number `first_message`.
     messages: VecDeque<SentMessage>,
     /// The bytes of each of those.
-    contents: MessageQueue,
+    contents: OutgoingMessages,
     first_message: u64,
     unacknowledged_bytes: usize,
     packets: Packets,
@@ -195,7 +195,7 @@ impl Sender {
     /// larger than [`MAX_MESSAGE_BYTES`](crate::wire::MAX_MESSAGE_BYTES). Returns the bytes of the new ones.
     pub fn send(
         &mut self,
-        unsent: &mut MessageQueue,
+        unsent: &mut OutgoingMessages,
         congestion: &mut CongestionController,
         out: &mut Bundler,
         now: Duration,

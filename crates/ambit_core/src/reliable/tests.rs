@@ -18,7 +18,7 @@ struct End {
     sender: Sender,
     receiver: Receiver,
     congestion: CongestionController,
-    unsent: MessageQueue,
+    unsent: OutgoingMessages,
     received: Vec<Vec<u8>>,
 }
 

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Changes whenever the wire format does.
-pub const PROTOCOL_VERSION: u32 = 5;
+pub const PROTOCOL_VERSION: u32 = 6;
 
 /// A message that travels as its tag, and then its fields in bincode.
 ///
@@ -161,7 +161,16 @@ pub struct FallbackServers {
 
 /// What a client needs in order to connect to one server.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Endpoint {
+pub struct Endpoint {
+    /// What lets the client in. It has the server's UDP address.
+    pub credential: Credential,
+    /// The addresses of the server's other transports, if it has any.
+    pub transport_address: String,
+}
+
+/// What lets a client into one server.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Credential {
     /// The address of a server that takes no tokens.
     Open(std::net::SocketAddr),
     /// A connect token.

@@ -2,7 +2,7 @@
 
 use ambit_core::{
     Version,
-    reliable::{MessageQueue, RESEND_TIME},
+    reliable::{OutgoingMessages, RESEND_TIME},
     wire::{MAX_ENTITY_BYTES, MAX_MESSAGE_BYTES, commit::CommitEncoder, fragment},
 };
 use bevy_renet::renet::{ChannelConfig, ConnectionConfig, SendType};
@@ -65,9 +65,9 @@ pub(crate) enum Urgency {
 /// The messages for one peer that have not been sent yet.
 #[derive(Default)]
 pub(crate) struct Outbox {
-    unreliable: MessageQueue,
+    unreliable: OutgoingMessages,
     /// In fragments that each fit a packet.
-    reliable: MessageQueue,
+    reliable: OutgoingMessages,
     /// If the last reliable message is one fragment of commits, the version of the last of those.
     last_commit: Option<Version>,
     /// Whether all that it holds may wait.
@@ -158,7 +158,7 @@ impl Outbox {
     }
 
     /// The fragments of reliable messages, for the channel to take from.
-    pub(super) fn reliable_chunks(&mut self) -> &mut MessageQueue {
+    pub(super) fn reliable_chunks(&mut self) -> &mut OutgoingMessages {
         &mut self.reliable
     }
 

@@ -17,8 +17,8 @@ use crate::{
     io::{
         drain::DisconnectPacket,
         options::{Connect, Listen},
-        packets::{ClientQueues, PacketQueues, ServerQueues, THE_SERVER},
-        transport::Transport,
+        packets::{ClientQueues, PacketQueues, Peers, ServerQueues, THE_SERVER},
+        transport::SessionTransport,
     },
     shared::systems::call_later,
 };
@@ -33,7 +33,7 @@ pub(crate) enum CustomLinger {
 
 #[derive(SystemParam)]
 pub(crate) struct Link<'w, 's> {
-    pub transport: Transport<'w, 's>,
+    pub transport: SessionTransport<'w, 's>,
     server: Option<ResMut<'w, RenetServer>>,
     client: Option<ResMut<'w, RenetClient>>,
     custom_linger: Option<Res<'w, CustomLinger>>,
@@ -84,9 +84,16 @@ impl Link<'_, '_> {
         };
         flushes.retain(|&peer, flush| !flush.is_over(&(&mut server.0, peer)));
         if self.transport.owns_socket() {
-            let renet = std::mem::replace(&mut server.0, renet::RenetServer::new(renet_config()));
-            self.transport.drain(Box::new(ServerDrain { renet, flushes }));
-        } else if !flushes.is_empty() {
+            let own = Flushes::from_iter(
+                flushes.extract_if(.., |&peer, _| Peers::of(peer) == Peers::Own),
+            );
+            let mut renet = renet::RenetServer::new(renet_config());
+            for &peer in own.keys() {
+                renet.add_connection(peer);
+            }
+            self.transport.drain(Box::new(ServerDrain { renet, flushes: own }));
+        }
+        if !flushes.is_empty() {
             for peer in server.clients_id() {
                 if !flushes.contains_key(&peer) {
                     server.disconnect(peer);

@@ -3,22 +3,22 @@
 //! A transport moves datagrams between its sockets and the [`packets`] queues, with the same calls
 //! that a game's own transport uses. [`transport`] opens the one that the game has asked for.
 
+pub(crate) mod added;
 pub(crate) mod drain;
+pub(crate) mod netcode;
 pub(crate) mod options;
 pub(crate) mod packets;
 pub(crate) mod quiet;
 pub(crate) mod token;
 pub(crate) mod transport;
-pub(crate) mod udp;
 pub(crate) mod virtual_network;
 pub(crate) mod wall_clock;
 
 use bevy::prelude::*;
 
 use self::{
-    packets::PeerId,
-    token::PlayerId,
-    udp::{
+    added::registry::{AddedTransports, TransportAddress},
+    netcode::{
         port::SimulatedLink,
         server::ListeningOn,
         sockets::{
@@ -26,6 +26,8 @@ use self::{
             send_as_client, send_as_server, serve_ended_sessions, wait_at_exit,
         },
     },
+    packets::PeerId,
+    token::PlayerId,
 };
 use crate::shared::schedule::{AmbitSystems, Exiting};
 
@@ -43,6 +45,8 @@ impl Plugin for IoPlugin {
             .register_type::<PeerId>()
             .register_type::<PlayerId>()
             .register_type::<SimulatedLink>()
+            .register_type::<TransportAddress>()
+            .init_resource::<AddedTransports>()
             .init_resource::<SimulatedLink>()
             .init_resource::<Sockets>()
             .add_systems(
@@ -56,7 +60,7 @@ impl Plugin for IoPlugin {
                 )
                     .chain()
                     .in_set(AmbitSystems::ReceivePackets)
-                    // A session has one transport, so a game's own never runs beside these.
+                    // A game's own transport has other peers, so their order does not matter.
                     .ambiguous_with(AmbitSystems::ReceivePackets),
             )
             .add_systems(

@@ -15,7 +15,7 @@ pub struct Listen {
 }
 
 impl Listen {
-    /// Listens for UDP on `address`. Port 0 takes any free port, which
+    /// Listens for UDP on `address`, and with every [added transport](crate::transport) beside it. Port 0 takes any free port, which
     /// [`ListeningOn`](crate::transport::ListeningOn) then gives.
     pub fn on(address: impl ToString) -> Self {
         Self { address: Some(address.to_string()), ..Self::custom_transport() }
@@ -63,19 +63,21 @@ pub struct Connect(pub(crate) Route);
 #[derive(Clone, Debug)]
 pub(crate) enum Route {
     Address(String),
-    Token(ConnectToken),
+    /// With what to dial, if that is not the server in the token.
+    Token(ConnectToken, Option<String>),
     Custom,
 }
 
 impl Connect {
-    /// Connects over UDP to a server that takes no tokens. Looking up a host name blocks the frame.
+    /// Connects to a server that takes no tokens. It uses UDP, unless an [added transport](crate::transport) knows the
+    /// address. With UDP, looking up a host name blocks the frame.
     pub fn to(address: impl ToString) -> Self {
         Self(Route::Address(address.to_string()))
     }
 
-    /// Connects over UDP to the server that the token is for.
+    /// Connects to the server that the token is for.
     pub fn with_token(token: ConnectToken) -> Self {
-        Self(Route::Token(token))
+        Self(Route::Token(token, None))
     }
 
     /// Opens no socket: the game [brings a transport](crate::transport).
@@ -83,16 +85,26 @@ impl Connect {
         Self(Route::Custom)
     }
 
+    /// Dials `address`, and keeps any token. That is how a client with a token reaches its server at a URL, such as
+    /// the server's [`TransportAddress`](crate::transport::TransportAddress).
+    #[must_use]
+    pub fn at(self, address: impl ToString) -> Self {
+        match self.0 {
+            Route::Token(token, _) => Self(Route::Token(token, Some(address.to_string()))),
+            Route::Address(_) | Route::Custom => Self::to(address),
+        }
+    }
+
     pub(crate) fn address(&self) -> Option<String> {
         match &self.0 {
-            Route::Address(address) => Some(address.clone()),
-            Route::Token(token) => Some(token.server().to_string()),
+            Route::Address(address) | Route::Token(_, Some(address)) => Some(address.clone()),
+            Route::Token(token, None) => Some(token.server().to_string()),
             Route::Custom => None,
         }
     }
 
     pub(crate) fn has_token(&self) -> bool {
-        matches!(self.0, Route::Token(_))
+        matches!(self.0, Route::Token(..))
     }
 }
 

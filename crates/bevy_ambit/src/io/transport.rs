@@ -4,20 +4,21 @@
 
 use std::io;
 
-use ambit_core::wire::messages::Endpoint;
+use ambit_core::wire::messages::{Credential, Endpoint};
 use bevy::{ecs::system::SystemParam, prelude::*};
 
 use super::{
+    added::registry::TransportAddress,
     drain::{DisconnectPacket, Drain},
+    netcode::{
+        client::{ClientEnd, EndedClient, Target},
+        port::PortParam,
+        server::{ListeningOn, ServerEnd},
+        sockets::Sockets,
+    },
     options::{Connect, Listen, Route},
     packets::{ClientQueues, ServerQueues},
     token::ConnectToken,
-    udp::{
-        client::{EndedClient, UdpClient},
-        port::PortParam,
-        server::{ListeningOn, UdpServer},
-        sockets::Sockets,
-    },
 };
 
 /// How clients reach this server. It exists while the server listens on a socket of Ambit's own.
@@ -29,19 +30,24 @@ pub(crate) struct ServerEndpoint {
 }
 
 #[derive(SystemParam)]
-pub(crate) struct Transport<'w, 's> {
+pub(crate) struct SessionTransport<'w, 's> {
     sockets: ResMut<'w, Sockets>,
     param: PortParam<'w>,
     commands: Commands<'w, 's>,
 }
 
-impl Transport<'_, '_> {
+impl SessionTransport<'_, '_> {
     pub fn open_server(&mut self, listen: &Listen) -> io::Result<()> {
         if let Some(address) = &listen.address {
             let server =
-                UdpServer::bind(address, listen, &mut self.sockets.ended_servers, &self.param)?;
+                ServerEnd::bind(address, listen, &mut self.sockets.ended_servers, &self.param)?;
             let listening = server.address();
             info!("listening on {}", *listening);
+            let address = server.transport_address();
+            if !address.is_empty() {
+                info!("listening on {address}");
+                self.commands.insert_resource(TransportAddress(address));
+            }
             #[cfg(feature = "sharding")]
             self.commands.insert_resource(ServerEndpoint {
                 address: listen.public_addresses.first().copied().unwrap_or(*listening),
@@ -50,15 +56,18 @@ impl Transport<'_, '_> {
             self.commands.insert_resource(listening);
             self.sockets.server = Some(server);
         }
-        self.commands.insert_resource(ServerQueues::default());
+        self.commands.insert_resource(ServerQueues::new(listen.address.is_some()));
         Ok(())
     }
 
-    pub fn open_client(&mut self, Connect(route): Connect) -> io::Result<()> {
-        self.sockets.client = match route {
-            Route::Address(address) => Some(UdpClient::dial(&address, &self.param)?),
-            Route::Token(token) => Some(UdpClient::with_token(token, &self.param)?),
-            Route::Custom => None,
+    pub fn open_client(&mut self, connect: Connect) -> io::Result<()> {
+        let address = connect.address();
+        let token = if let Route::Token(token, _) = connect.0 { Some(token) } else { None };
+        self.sockets.client = match &address {
+            Some(address) => {
+                Some(ClientEnd::dial(Target { address, token, in_use: None }, &self.param)?)
+            }
+            None => None,
         };
         self.commands.insert_resource(ClientQueues::default());
         Ok(())
@@ -66,6 +75,12 @@ impl Transport<'_, '_> {
 
     /// Closes the session's transport at once, whatever is still on its way.
     pub fn close(&mut self, disconnect_packet: DisconnectPacket) {
+        self.close_sockets(disconnect_packet);
+        self.commands.remove_resource::<ServerQueues>();
+        self.commands.remove_resource::<ClientQueues>();
+    }
+
+    fn close_sockets(&mut self, disconnect_packet: DisconnectPacket) {
         if let Some(mut server) = self.sockets.server.take() {
             server.disconnect_packet = disconnect_packet;
         }
@@ -76,8 +91,7 @@ impl Transport<'_, '_> {
         #[cfg(feature = "sharding")]
         self.commands.remove_resource::<ServerEndpoint>();
         self.commands.remove_resource::<ListeningOn>();
-        self.commands.remove_resource::<ServerQueues>();
-        self.commands.remove_resource::<ClientQueues>();
+        self.commands.remove_resource::<TransportAddress>();
     }
 
     /// Whether the session runs on a socket of Ambit's own, and so can be [drained](Self::drain).
@@ -92,7 +106,8 @@ impl Transport<'_, '_> {
         }
     }
 
-    /// Like [`close`](Self::close), but the socket stays open apart from any new session until `drain` is done.
+    /// Keeps the sockets open apart from any new session, until `drain` is done. The packet queues stay, for the
+    /// game's own transport.
     pub fn drain(&mut self, drain: Box<dyn Drain>) {
         if let Some(mut server) = self.sockets.server.take() {
             server.end_session(drain);
@@ -104,25 +119,35 @@ impl Transport<'_, '_> {
         }
         // The last messages go once at least, even if the app never runs another frame.
         self.sockets.linger(&mut self.param.context());
-        self.close(DisconnectPacket::Send);
+        self.close_sockets(DisconnectPacket::Send);
     }
 
     /// Dials one more server beside the present one. A token works once, so a handshake that is merely slow
     /// goes on.
     pub fn dial_standby(&mut self, endpoint: &Endpoint) -> io::Result<()> {
-        let client = match endpoint {
-            Endpoint::Open(address) => UdpClient::dial(&address.to_string(), &self.param)?,
-            Endpoint::Token(bytes) => {
-                UdpClient::with_token(ConnectToken::from_bytes(bytes)?, &self.param)?
+        let (server, token) = match &endpoint.credential {
+            Credential::Open(address) => (*address, None),
+            Credential::Token(bytes) => {
+                let token = ConnectToken::from_bytes(bytes)?;
+                (token.server(), Some(token))
             }
         };
+        let udp_address = server.to_string();
+        // A client stays on the sort of transport that has worked for it.
+        let added = self.sockets.client.as_ref().filter(|client| !client.is_on_udp());
+        let address = match added {
+            Some(_) if !endpoint.transport_address.is_empty() => &endpoint.transport_address,
+            _ => &udp_address,
+        };
+        let in_use = added.map(|client| client.transport().map(|transport| transport.name));
+
         let attempts = &mut self.sockets.standby;
-        attempts.retain(|attempt| !attempt.netcode.is_disconnected());
-        if attempts
-            .iter()
-            .all(|attempt| attempt.netcode.server_addr() != client.netcode.server_addr())
-        {
-            attempts.push(client);
+        attempts.retain(|attempt| !attempt.has_ended());
+        if attempts.iter().all(|attempt| attempt.address != *address) {
+            attempts.push(match in_use {
+                Some(in_use) => ClientEnd::dial(Target { address, token, in_use }, &self.param)?,
+                None => ClientEnd::dial_udp(address, token, &self.param)?,
+            });
         }
         Ok(())
     }
@@ -132,7 +157,7 @@ impl Transport<'_, '_> {
     }
 
     pub fn is_standby_connected(&self) -> bool {
-        self.sockets.standby.iter().any(|attempt| attempt.netcode.is_connected())
+        self.sockets.standby.iter().any(ClientEnd::is_connected)
     }
 
     pub fn drop_standby(&mut self) {
@@ -142,7 +167,7 @@ impl Transport<'_, '_> {
     /// Makes the standby connection the client's own, and returns the address of its server.
     pub fn promote_standby(&mut self, disconnect_packet: DisconnectPacket) -> Option<String> {
         let client = self.sockets.take_standby()?;
-        let address = client.netcode.server_addr().to_string();
+        let address = client.address.clone();
         self.close(disconnect_packet);
         self.sockets.client = Some(client);
         self.commands.insert_resource(ClientQueues::default());

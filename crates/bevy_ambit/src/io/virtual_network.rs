@@ -12,8 +12,8 @@ use std::{
 use bevy::prelude::*;
 
 use super::{
+    netcode::{path::UdpPath, sockets::Sockets},
     token::{ConnectToken, PlayerId, TokenKey},
-    udp::{socket::Path, sockets::Sockets},
 };
 
 /// The wall clock of a new network, since the Unix epoch.
@@ -38,7 +38,7 @@ pub struct VirtualNetwork {
 #[derive(Default)]
 struct Shared {
     elapsed: Duration,
-    queues: BTreeMap<u16, VecDeque<(Path, Vec<u8>)>>,
+    queues: BTreeMap<u16, VecDeque<(UdpPath, Vec<u8>)>>,
     ports_tried: usize,
     numbers_drawn: u64,
 }
@@ -132,7 +132,7 @@ pub(super) struct VirtualSocket {
 }
 
 impl VirtualSocket {
-    pub fn send(&self, Path { peer: to, local }: Path, datagram: &[u8]) {
+    pub fn send(&self, UdpPath { peer: to, local }: UdpPath, datagram: &[u8]) {
         let mut from = self.address;
         if from.ip().is_unspecified() {
             from.set_ip(local.unwrap_or(match to.ip() {
@@ -143,12 +143,12 @@ impl VirtualSocket {
         if let Some(queue) = self.network.lock().queues.get_mut(&to.port())
             && queue.len() < MAX_QUEUED
         {
-            queue.push_back((Path { peer: from, local: Some(to.ip()) }, datagram.to_vec()));
+            queue.push_back((UdpPath { peer: from, local: Some(to.ip()) }, datagram.to_vec()));
         }
     }
 
     /// The oldest datagram that waits.
-    pub fn receive(&self) -> Option<(Path, Vec<u8>)> {
+    pub fn receive(&self) -> Option<(UdpPath, Vec<u8>)> {
         self.network.lock().queues.get_mut(&self.address.port())?.pop_front()
     }
 }

@@ -1,6 +1,9 @@
 //! The time that tokens are dated by.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
+
+// These are the standard library's, except in a browser, where those panic.
+use web_time::{Instant, SystemTime};
 
 use super::virtual_network::VirtualNetwork;
 

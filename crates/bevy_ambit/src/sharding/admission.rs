@@ -2,7 +2,9 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use ambit_core::wire::messages::{Endpoint, FallbackServers, JoinReason, Redirect, WireMessage};
+use ambit_core::wire::messages::{
+    Credential, Endpoint, FallbackServers, JoinReason, Redirect, WireMessage,
+};
 use bevy::{ecs::system::SystemParam, prelude::*};
 
 use super::shard::Shard;
@@ -150,12 +152,15 @@ impl Redirects<'_, '_> {
     }
 
     pub(super) fn endpoint(&self, player: PlayerId, address: SocketAddr) -> Endpoint {
-        match self.endpoint.as_ref().and_then(|endpoint| endpoint.key.as_ref()) {
-            Some(key) => Endpoint::Token(
+        let credential = match self.endpoint.as_ref().and_then(|endpoint| endpoint.key.as_ref()) {
+            Some(key) => Credential::Token(
                 key.issue_in(self.network.as_deref(), player, address, TOKEN_LIFETIME).to_bytes(),
             ),
-            None => Endpoint::Open(address),
-        }
+            None => Credential::Open(address),
+        };
+        let transport_address =
+            self.shard.transport_addresses.get(&address).cloned().unwrap_or_default();
+        Endpoint { credential, transport_address }
     }
 
     fn fallbacks(&self, player: PlayerId, addresses: &[SocketAddr]) -> FallbackServers {

@@ -18,7 +18,7 @@ use crate::{
         server::{connection::Connection, send::SendingPaused, session::Session},
     },
     durability::{backlog::Backlogs, journal::Journal, unload::unload},
-    io::{drain::DisconnectPacket, transport::Transport},
+    io::{drain::DisconnectPacket, transport::SessionTransport},
     replication::{
         components::{MasterRow, MasterTable, Replicated},
         stand_ins::StandIns,
@@ -63,7 +63,7 @@ pub fn open_shard(
     state.epochs.0 = base;
     *state.stand_ins = StandIns { is_enabled: true, ..default() };
     // If the app is dropped, as in a panic, its clients go to other servers and do not take that for the end.
-    commands.run_system_cached(|mut transport: Transport| {
+    commands.run_system_cached(|mut transport: SessionTransport| {
         transport.set_disconnect_packet(DisconnectPacket::Withhold)
     });
     // Other servers have given the same ids to what they spawned before they joined.

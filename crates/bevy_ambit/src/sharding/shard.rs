@@ -1,6 +1,6 @@
 //! This server's state as one of a cluster's, and what it has to say to the others.
 
-use std::{fmt, hash::Hash, net::SocketAddr, time::Duration};
+use std::{collections::BTreeMap, fmt, hash::Hash, net::SocketAddr, time::Duration};
 
 use ambit_core::clock::ClockSync;
 use bevy::prelude::*;
@@ -59,6 +59,8 @@ pub enum Recipient {
 pub struct Shard {
     /// How long a client waits for a silent server before it tries a fallback server.
     pub patience: Duration,
+    /// The [`TransportAddress`](crate::transport::TransportAddress) of each server that has one, by its UDP address.
+    pub transport_addresses: BTreeMap<SocketAddr, String>,
     pub(crate) me: ServerId,
     pub(crate) clock: ClockSync,
     pub(crate) join_attempts: Vec<JoinAttempt>,
@@ -77,6 +79,7 @@ impl Shard {
     pub(crate) fn new(me: ServerId) -> Self {
         Self {
             patience: Duration::MAX,
+            transport_addresses: default(),
             me,
             clock: default(),
             join_attempts: default(),

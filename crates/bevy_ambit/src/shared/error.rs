@@ -28,7 +28,7 @@ const MAX_LOGGED: usize = 256;
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum AmbitError {
-    #[error("cannot listen on {address}: {cause}; {}", listen_advice(.cause))]
+    #[error("cannot listen on {address}: {cause}{}", listen_advice(.cause))]
     #[non_exhaustive]
     Listen { address: String, cause: io::Error },
 
@@ -186,15 +186,17 @@ fn of_entity(entity: &Option<Entity>) -> String {
 
 fn listen_advice(cause: &io::Error) -> &'static str {
     match cause.kind() {
-        io::ErrorKind::AddrInUse => "stop the program that has the port, or choose another port",
-        io::ErrorKind::PermissionDenied => "choose a port above 1023",
+        io::ErrorKind::AddrInUse => "; stop the program that has the port, or choose another port",
+        io::ErrorKind::PermissionDenied => "; choose a port above 1023",
         io::ErrorKind::Unsupported => {
-            "call `Listen::with_tokens`, or `Listen::allow_unauthenticated` if that is intended"
+            "; call `Listen::with_tokens`, or `Listen::allow_unauthenticated` if that is intended"
         }
         io::ErrorKind::NotFound => {
-            "call `Listen::public_address` with the address that clients use"
+            "; call `Listen::public_address` with the address that clients use"
         }
-        _ => "give an address of this machine with a port, such as 127.0.0.1:5000",
+        // A transport's own error names its cure.
+        io::ErrorKind::Other => "",
+        _ => "; give an address of this machine with a port, such as 127.0.0.1:5000",
     }
 }
 

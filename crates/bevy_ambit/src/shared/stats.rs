@@ -16,9 +16,9 @@ pub struct AmbitStats {
     pub payload_bytes_sent: u64,
     /// Bytes of Ambit's messages received.
     pub payload_bytes_received: u64,
-    /// Bytes sent by the UDP transport, with the UDP and IP headers.
+    /// Bytes sent over UDP, with the UDP and IP headers, and over added transports, without theirs.
     pub wire_bytes_sent: u64,
-    /// Bytes received by the UDP transport, with the UDP and IP headers.
+    /// Bytes received, counted in the same way.
     pub wire_bytes_received: u64,
     /// Datagrams that the [`SimulatedLink`](crate::SimulatedLink) lost on purpose.
     pub simulated_losses: u64,

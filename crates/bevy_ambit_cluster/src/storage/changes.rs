@@ -30,12 +30,17 @@ pub(crate) struct RecordChanges {
     pub adopted: Vec<PlayerId>,
     /// The players whose sessions this server has dropped.
     pub expired: Vec<PlayerId>,
+    /// The new address of this server's added transports.
+    pub transport_address: Option<String>,
 }
 
 impl RecordChanges {
     pub fn add_to(self, commit: &mut Commit, me: ServerId) {
         for DurableMessage { peer, number, bytes } in self.sent {
             commit.put(keys::mailbox(peer), &keys::message(me, number), bytes);
+        }
+        if let Some(address) = self.transport_address {
+            put_transport_address(me, commit, &address);
         }
         for (from, number) in self.read {
             commit.remove(keys::mailbox(me), &keys::message(from, number));
@@ -57,4 +62,9 @@ impl RecordChanges {
             }
         }
     }
+}
+
+/// Has a commit store the address of this server's added transports.
+pub(super) fn put_transport_address(me: ServerId, commit: &mut Commit, address: &str) {
+    commit.put(keys::TRANSPORT_ADDRESSES, &keys::lease(me), address.into());
 }

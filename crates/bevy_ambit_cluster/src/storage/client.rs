@@ -10,7 +10,7 @@ use bevy_ambit_store::{
 
 use super::{
     changes::DurableMessage,
-    keys::{self, MAP, MEMBERS, PLAYERS},
+    keys::{self, MAP, MEMBERS, PLAYERS, TRANSPORT_ADDRESSES},
     requests::{LoadedShard, PlayerLocation, PlayerLookup, Proposal, Requests, Snapshot},
 };
 use crate::{
@@ -52,8 +52,11 @@ pub(super) fn read_snapshot(
 ) -> Result<Option<Snapshot>, StoreError> {
     let mut map = None;
     let mut leases = BTreeMap::new();
+    let mut transport_addresses = BTreeMap::new();
     let mut mailbox = Vec::new();
-    let shelves = Vec::from_iter([MEMBERS].into_iter().chain(mailbox_of.map(keys::mailbox)));
+    let shelves = Vec::from_iter(
+        [MEMBERS, TRANSPORT_ADDRESSES].into_iter().chain(mailbox_of.map(keys::mailbox)),
+    );
     for (shelf, name, bytes) in table.list(&shelves)? {
         let mut numbers = name.split(' ').map(|word| word.parse::<u64>().ok());
         let server = numbers.next().flatten().map(|number| ServerId(number as u32));
@@ -64,12 +67,15 @@ pub(super) fn read_snapshot(
                     leases.insert(server, lease);
                 }
             }
+            (TRANSPORT_ADDRESSES, Some(server), _) => {
+                transport_addresses.insert(server, String::from_utf8_lossy(&bytes).into_owned());
+            }
             (_, Some(peer), Some(number)) => mailbox.push(DurableMessage { peer, number, bytes }),
             _ => {}
         }
     }
     mailbox.sort_by_key(|message| (message.peer, message.number));
-    Ok(map.map(|map| Snapshot { mailbox, ..Snapshot::new(map, leases) }))
+    Ok(map.map(|map| Snapshot { transport_addresses, mailbox, ..Snapshot::new(map, leases) }))
 }
 
 /// Replaces the map and ends the leases in `ended`, if those records and `own_lease` are unchanged.
@@ -163,6 +169,7 @@ impl StoreClient {
                 {
                     new.remove_ended(server, self.me);
                     commit.remove(MEMBERS, &keys::lease(server));
+                    commit.remove(TRANSPORT_ADDRESSES, &keys::lease(server));
                     commit.clear(keys::mailbox(server));
                     commit.clear(keys::sessions_kept_by(server));
                 }
@@ -233,6 +240,7 @@ impl StoreClient {
         } else {
             self.table.allocate(false, 0, Some(time))?;
             commit.clear(MEMBERS);
+            commit.clear(TRANSPORT_ADDRESSES);
             for server in map.members.keys() {
                 commit.clear(keys::mailbox(*server));
                 commit.clear(keys::sessions_kept_by(*server));

@@ -11,8 +11,9 @@ use bevy_ambit_store::{
 };
 
 use super::{
+    changes::put_transport_address,
     client::{SERIALS_AT_ONCE, StoreClient, read_snapshot, renew_lease, replace_map},
-    keys::{FOUNDING, MAP, MEMBERS, SCHEMA},
+    keys::{FOUNDING, MAP, MEMBERS, SCHEMA, TRANSPORT_ADDRESSES},
     requests::{LoadedShard, Snapshot},
 };
 use crate::{
@@ -39,6 +40,7 @@ pub(crate) struct Joined {
 pub(crate) fn join(
     table: Table,
     member: Member,
+    transport_address: Option<&str>,
     schema: &GameSchema,
     settings: &ClusterSettings,
 ) -> Result<Joined, String> {
@@ -62,7 +64,8 @@ pub(crate) fn join(
             has_waited = true;
             clear_if_dead(&table, settings.lease).map_err(describe)?;
         } else if let Some(joined) =
-            try_join(&table, found, &member, &encoded_schema, settings).map_err(describe)?
+            try_join(&table, found, &member, transport_address, &encoded_schema, settings)
+                .map_err(describe)?
         {
             return Ok(joined);
         }
@@ -76,15 +79,16 @@ fn try_join(
     table: &Table,
     found: Option<Snapshot>,
     member: &Member,
+    transport_address: Option<&str>,
     schema: &[u8],
     settings: &ClusterSettings,
 ) -> Result<Option<Joined>, StoreError> {
     // The id is taken after the map was read, so that it is above those of all earlier members.
     let Some(mut allotted) = table.allocate(true, SERIALS_AT_ONCE, None)? else { return Ok(None) };
     let me = allotted.server;
-    let (old, mut leases) = match found {
-        Some(snapshot) => (Some(snapshot.map), snapshot.leases),
-        None => (None, BTreeMap::new()),
+    let (old, mut leases, transport_addresses) = match found {
+        Some(snapshot) => (Some(snapshot.map), snapshot.leases, snapshot.transport_addresses),
+        None => (None, BTreeMap::new(), BTreeMap::new()),
     };
     let mut map = match &old {
         Some(old) => old.clone(),
@@ -107,6 +111,10 @@ fn try_join(
     let lease = Lease { map_version: map.version, time, ..default() };
     let mut commit = Commit::default();
     let stored_lease = renew_lease(me, &mut commit, &lease);
+    // No server can then know of this one without knowing where its clients must go.
+    if let Some(address) = transport_address {
+        put_transport_address(me, &mut commit, address);
+    }
     let is_member = match &old {
         Some(old) => replace_map(table, old, map.clone(), &[], commit, None)?,
         None => {
@@ -120,7 +128,7 @@ fn try_join(
     }
 
     leases.insert(me, lease);
-    let mut snapshot = Snapshot::new(map, leases);
+    let mut snapshot = Snapshot { transport_addresses, ..Snapshot::new(map, leases) };
     if old.is_none() {
         let contents = table.shard_before(me)?;
         snapshot.shards.push(LoadedShard { server: PREVIOUS_RUN, contents, players: Vec::new() });
@@ -178,6 +186,7 @@ fn clear_if_dead(table: &Table, lease: Duration) -> Result<(), StoreError> {
     let unchanged = records.iter().map(|(shelf, name, body)| (*shelf, &name[..], Some(&body[..])));
     let mut commit = Commit::default();
     commit.clear(MEMBERS);
+    commit.clear(TRANSPORT_ADDRESSES);
     table.commit_if(&Vec::from_iter(unchanged), &commit)?;
     Ok(())
 }

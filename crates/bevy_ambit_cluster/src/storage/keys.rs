@@ -8,6 +8,9 @@ pub(super) const MEMBERS: Keyspace = Keyspace(0);
 pub(super) const MAP: &str = "map";
 /// The player directory: the server that each player was last stored as being on.
 pub(super) const PLAYERS: Keyspace = Keyspace(1);
+/// The address of each member's added transports, as text, if it has one. It is named like the member's lease.
+pub(super) const TRANSPORT_ADDRESSES: Keyspace = Keyspace(2);
+
 /// Has the founder's schema, which is written with the first map.
 pub(super) const FOUNDING: Keyspace = Keyspace(15);
 pub(super) const SCHEMA: &str = "game";

@@ -67,6 +67,7 @@ pub(crate) struct LoadedShard {
 pub(crate) struct Snapshot {
     pub map: ClusterMap,
     pub leases: BTreeMap<ServerId, Lease>,
+    pub transport_addresses: BTreeMap<ServerId, String>,
     /// This server's mailbox, sorted by sender and number.
     pub mailbox: Vec<DurableMessage>,
     pub locations: Vec<PlayerLocation>,
@@ -75,6 +76,13 @@ pub(crate) struct Snapshot {
 
 impl Snapshot {
     pub(super) fn new(map: ClusterMap, leases: BTreeMap<ServerId, Lease>) -> Self {
-        Self { map, leases, mailbox: Vec::new(), locations: Vec::new(), shards: Vec::new() }
+        Self {
+            map,
+            leases,
+            transport_addresses: BTreeMap::new(),
+            mailbox: Vec::new(),
+            locations: Vec::new(),
+            shards: Vec::new(),
+        }
     }
 }

@@ -7,7 +7,11 @@ use bevy::{
     prelude::*,
     time::TimeUpdateStrategy,
 };
-use bevy_ambit::{NetIds, prelude::*, transport::ListeningOn};
+use bevy_ambit::{
+    NetIds,
+    prelude::*,
+    transport::{ListeningOn, TransportAddress},
+};
 use bevy_ambit_testing::{Simulation, headless_app};
 
 use super::{
@@ -33,6 +37,8 @@ pub struct TestCluster {
     pub clients: Vec<App>,
     pub now: Duration,
     pub seed: u64,
+    /// Real time that each step waits, for transports that have threads of their own.
+    pub pause: Duration,
 }
 
 pub fn run(app: &mut App, command: impl FnOnce(&mut Commands)) {
@@ -54,6 +60,7 @@ impl TestCluster {
             clients: default(),
             now: default(),
             seed: 0,
+            pause: Duration::ZERO,
         }
     }
 
@@ -145,9 +152,11 @@ impl TestCluster {
             .key
             .as_ref()
             .map(|key| key.issue(PlayerId(client as u64), address, Duration::from_secs(600)));
-        run(&mut self.clients[client], |commands| {
-            commands.connect(token.map_or(Connect::to(address), Connect::with_token))
-        });
+        let mut connect = token.map_or(Connect::to(address), Connect::with_token);
+        if let Some(address) = self.server(server).get_resource::<TransportAddress>() {
+            connect = connect.at(address);
+        }
+        run(&mut self.clients[client], |commands| commands.connect(connect));
     }
 
     /// Adds a client whose avatar starts at `x`, and runs until it has that.
@@ -288,6 +297,7 @@ impl TestCluster {
     /// Runs a frame everywhere, and checks that no entity has two masters.
     #[track_caller]
     pub fn step(&mut self) {
+        std::thread::sleep(self.pause);
         self.now += FRAME;
         for (n, server) in self.servers.iter_mut().enumerate() {
             if let Some(server) = server

@@ -21,6 +21,7 @@ mod services;
 mod shapes;
 mod ticks;
 mod time;
+mod web;
 mod worlds;
 
 use std::time::Duration;

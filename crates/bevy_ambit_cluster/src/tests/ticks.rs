@@ -8,15 +8,15 @@ use super::{harness::TestCluster, ms};
 use crate::Engines;
 
 #[derive(Resource, Clone, Default, Serialize, Deserialize)]
-struct Stick(Vec3);
+pub struct Stick(pub Vec3);
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Fire(Dir3);
 
 #[derive(Component, Clone, Default, Serialize, Deserialize)]
-struct Runner {
+pub struct Runner {
     velocity: Vec3,
-    shots: u32,
+    pub shots: u32,
 }
 
 /// It runs to and fro along z.
@@ -39,7 +39,7 @@ fn add_scratch(
     }
 }
 
-fn with_ticks(app: &mut App) {
+pub fn with_ticks(app: &mut App) {
     let steer =
         |avatar: Single<Entity, With<Controlled>>, stick: Res<Stick>, mut inputs: Inputs| {
             inputs.set(*avatar, stick.clone());
@@ -103,7 +103,7 @@ fn two_servers(round_trip: u64) -> TestCluster {
     cluster.with_strips(2)
 }
 
-fn fire(cluster: &mut TestCluster, client: usize, aim: Dir3) {
+pub fn fire(cluster: &mut TestCluster, client: usize, aim: Dir3) {
     let press =
         |In(aim): In<Dir3>, avatar: Single<Entity, With<Controlled>>, mut inputs: Inputs| {
             inputs.press(*avatar, Fire(aim));

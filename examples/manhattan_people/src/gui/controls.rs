@@ -1,7 +1,7 @@
 //! The keys that steer, and the card that lists them.
 
 use bevy::prelude::*;
-use bevy_ambit::prelude::*;
+use bevy_ambit::{prelude::*, transport::Transports};
 use bevy_egui::{
     EguiContexts, EguiPrimaryContextPass,
     egui::{self, Align2, Color32, RichText},
@@ -14,6 +14,7 @@ pub fn plugin(app: &mut App) {
         .add_observer(|ended: On<Disconnected>, mut ending: ResMut<Ending>| {
             ending.0 = Some(ended.reason.clone())
         })
+        .add_observer(|_: On<Connected>, mut ending: ResMut<Ending>| ending.0 = None)
         .add_systems(PreUpdate, read_keys.after(bevy::input::InputSystems))
         .add_systems(EguiPrimaryContextPass, show_card);
 }
@@ -73,6 +74,7 @@ fn show_card(
     mut contexts: EguiContexts,
     purse: Option<Single<&Purse, With<Controlled>>>,
     ending: Res<Ending>,
+    transports: Transports,
 ) {
     let Ok(context) = contexts.ctx_mut() else { return };
     let area = egui::Area::new("card".into())
@@ -81,7 +83,10 @@ fn show_card(
     area.show(context, |ui| {
         card(ui, |ui| {
             ui.label(RichText::new("Manhattan People").size(17.0).color(Color32::WHITE));
-            match (&ending.0, purse) {
+            if let Some(transport) = transports.to_server() {
+ui.weak(format!("over {}", transport.name));
+}
+match (&ending.0, purse) {
                 (Some(reason), _) => ui.colored_label(Color32::LIGHT_RED, format!("Disconnected: {reason}.")),
                 (None, None) => ui.label("Connecting…"),
                 (None, Some(purse)) => {

@@ -17,7 +17,7 @@ use crate::{
         flush::Flush,
         link::{Link, close_link},
     },
-    io::{drain::DisconnectPacket, options::Connect, transport::Transport},
+    io::{drain::DisconnectPacket, options::Connect, transport::SessionTransport},
     shared::{
         error::AmbitError,
         hooks::{run_hooks, run_hooks_later},
@@ -44,7 +44,11 @@ pub(crate) fn start_client(
     commands.queue(run_hooks_later(Connecting));
     commands.queue(move |world: &mut World| {
         if let Err(cause) = call(world, open_client_link, connect) {
-            let cause = format!("{cause}; give a host and a port, such as 127.0.0.1:5000");
+            let cause = match cause.kind() {
+                // A transport's own error names its cure.
+                std::io::ErrorKind::Other => cause.to_string(),
+                _ => format!("{cause}; give a host and a port, such as 127.0.0.1:5000"),
+            };
             stop_client(world, DisconnectReason::Transport(cause));
         }
     });
@@ -170,7 +174,7 @@ fn close_with(
 }
 
 /// The game sees no `Disconnected`, since it has not asked for one.
-pub(crate) fn close_client_on_exit(transport: Transport, mut commands: Commands) {
+pub(crate) fn close_client_on_exit(transport: SessionTransport, mut commands: Commands) {
     if transport.owns_socket() {
         commands.run_system_cached(close_after_flushing);
         // If the app runs on after all, the session times out on a transport that carries nothing.

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     connection::{channels::Outbox, link::Link, reliability::Reliability},
-    io::{drain::DisconnectPacket, transport::Transport},
+    io::{drain::DisconnectPacket, transport::SessionTransport},
     shared::{clock::LONGEST_STEP, hooks::run_hooks_later, role::DisconnectReason},
 };
 
@@ -85,6 +85,11 @@ impl Migration {
         self.stage != Stage::Settled || !self.fallbacks.is_empty() || self.address.is_some()
     }
 
+    /// Whether it is on its way to another server, or knows of one to fall back on.
+    pub(super) fn has_other_servers(&self) -> bool {
+        matches!(self.stage, Stage::Ready | Stage::Switching) || !self.fallbacks.is_empty()
+    }
+
     /// Whether the present server may have handed the session on already.
     pub(super) fn is_committed(&self) -> bool {
         matches!(self.stage, Stage::Ready | Stage::Between)
@@ -106,7 +111,7 @@ impl Migration {
 
     fn dial(
         &mut self,
-        transport: &mut Transport,
+        transport: &mut SessionTransport,
         endpoint: &Endpoint,
         stage: Stage,
         reason: JoinReason,
@@ -120,7 +125,7 @@ impl Migration {
         })
     }
 
-    fn try_fallback(&mut self, transport: &mut Transport) {
+    fn try_fallback(&mut self, transport: &mut SessionTransport) {
         let Some(endpoint) = self.fallbacks.pop_front() else { return };
         debug!(silence = ?self.silence, "dialling a fallback server");
         self.tried_at = Some(self.silence);
@@ -172,7 +177,7 @@ pub(crate) fn settle_migration(session: &mut ClientSession, commands: &mut Comma
 pub(crate) fn follow_direction(
     In(redirect): In<Incoming<Redirect>>,
     mut session: ResMut<ClientSession>,
-    mut transport: Transport,
+    mut transport: SessionTransport,
     mut commands: Commands,
 ) -> Handled {
     let is_welcome = session.is_welcome();

@@ -205,10 +205,13 @@ fn poll_end(
         session.waited += time.delta().min(LONGEST_STEP);
     }
     let has_new_messages = std::mem::take(&mut session.has_new_messages);
+    // In a cluster, a lost connection counts as silence, after which the client finds another server.
+    let lost = queues.lost.clone().filter(|_| !session.migration.has_other_servers());
     let closed = session
         .fault
         .take()
         .or_else(|| queues.closed.clone())
+        .or(lost.map(Transport))
         .or_else(|| renet.disconnect_reason().map(explain_disconnect));
     match closed {
         // The game gets a frame to read them in while it is still `playing`.

@@ -14,7 +14,7 @@ use crate::{
         flush::Flushes,
         link::{Link, close_link},
     },
-    io::{drain::DisconnectPacket, options::Listen, transport::Transport},
+    io::{drain::DisconnectPacket, options::Listen, transport::SessionTransport},
     shared::{
         error::AmbitError,
         hooks::{run_hooks, run_hooks_later},
@@ -93,7 +93,7 @@ fn end_all_connections(
 
 /// Leaves the session as it is, for a store to save, and gives up only its connections.
 pub(crate) fn close_server_on_exit(
-    transport: Transport,
+    transport: SessionTransport,
     mute: Res<SendingPaused>,
     mut commands: Commands,
 ) {

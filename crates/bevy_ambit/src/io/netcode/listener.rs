@@ -13,12 +13,13 @@ use super::{
     DISCONNECT_REPEATS,
     admission::TokenAdmission,
     netcode_pool::NetcodePool,
+    path::{Path, Remote},
     port::{Port, PortContext},
-    socket::Path,
 };
 use crate::{
     io::{
         drain::DisconnectPacket,
+        packets::own_peer_id,
         quiet::quietly,
         token::{Claims, PlayerId, TokenKey},
     },
@@ -50,11 +51,17 @@ pub(crate) enum Received<'a> {
     Closed {
         peer: u64,
     },
+    /// An added transport has lost the connection.
+    Lost {
+        peer: u64,
+        cause: String,
+    },
 }
 
 /// Where netcode keeps one handshake, and then its connection.
 #[derive(Clone, Copy)]
 struct Route {
+    /// Zero until the handshake has finished.
     peer: u64,
     member: usize,
     /// The address that netcode knows it by, which is new for each handshake. Netcode would keep
@@ -65,6 +72,8 @@ struct Route {
 }
 
 struct Connection {
+    /// Netcode's id for it. A client that has no token chooses that, so it could be another transport's peer id.
+    token: u64,
     member: usize,
     slot: usize,
     path: Path,
@@ -74,11 +83,14 @@ pub(super) struct Listener {
     pool: NetcodePool,
     /// `None` if the server takes no tokens.
     admission: Option<TokenAdmission>,
-    handshakes: HashMap<SocketAddr, Route>,
+    handshakes: HashMap<Remote, Route>,
     /// When each recent handshake began, with its address and its alias.
-    begun: VecDeque<(Duration, SocketAddr, SocketAddr)>,
-    routes: HashMap<SocketAddr, Route>,
+    begun: VecDeque<(Duration, Remote, SocketAddr)>,
+    routes: HashMap<Remote, Route>,
     connections: HashMap<u64, Connection>,
+    /// Their netcode ids.
+    tokens: BTreeSet<u64>,
+    last_peer: u32,
     /// The peers that may not know yet that they are connected. Netcode's keep-alive tells them;
     /// after that, Ambit's own pings keep the link alive.
     unconfirmed: BTreeSet<u64>,
@@ -96,6 +108,8 @@ impl Listener {
             begun: VecDeque::new(),
             routes: HashMap::default(),
             connections: HashMap::default(),
+            tokens: BTreeSet::new(),
+            last_peer: 0,
             unconfirmed: BTreeSet::new(),
             aliases: 0,
             uptime: Duration::ZERO,
@@ -123,7 +137,7 @@ impl Listener {
         }
     }
 
-    fn give_up_handshake(&mut self, address: SocketAddr) {
+    fn give_up_handshake(&mut self, address: Remote) {
         if let Some(route) = self.handshakes.remove(&address) {
             self.pool.vacate(route.member);
         }
@@ -134,7 +148,7 @@ impl Listener {
         self.connections.keys().copied().collect()
     }
 
-    pub fn is_connected_to(&self, address: SocketAddr) -> bool {
+    pub fn is_connected_to(&self, address: Remote) -> bool {
         self.routes.contains_key(&address)
     }
 
@@ -150,7 +164,7 @@ impl Listener {
                 self.answer_request(port, context, path, datagram).map(|()| None)
             }
             Ok(PacketType::Response) => self.answer_response(port, context, path, datagram),
-            _ => self.decrypt(path.peer, datagram),
+            _ => self.decrypt(port, path.remote(), datagram),
         };
         received.unwrap_or_else(|Rejected| {
             context.stats.rejected_datagrams += 1;
@@ -161,10 +175,23 @@ impl Listener {
     /// Like [`receive`](Self::receive), for a server that takes no new connections.
     pub fn receive_from_connected<'a>(
         &mut self,
-        sender: SocketAddr,
+        port: &mut Port,
+        sender: Remote,
         datagram: &'a mut [u8],
     ) -> Option<Received<'a>> {
-        self.decrypt(sender, datagram).ok()?
+        self.decrypt(port, sender, datagram).ok()?
+    }
+
+    /// Forgets a connection that its transport has lost, and returns its peer.
+    pub fn lose(&mut self, port: &mut Port, remote: Remote) -> Option<u64> {
+        self.give_up_handshake(remote);
+        let peer = self.routes.get(&remote)?.peer;
+        self.hang_up(port, peer, DisconnectPacket::Withhold);
+        Some(peer)
+    }
+
+    pub fn path_to(&self, peer: u64) -> Option<Path> {
+        self.connections.get(&peer).map(|connection| connection.path)
     }
 
     fn answer_request(
@@ -175,20 +202,21 @@ impl Listener {
         request: &mut [u8],
     ) -> Result<(), Rejected> {
         let mac = *request.get(MAC_AT..).and_then(<[u8]>::first_chunk).ok_or(Rejected)?;
-        if self.routes.get(&path.peer).is_some_and(|route| route.mac == mac) {
+        if self.routes.get(&path.remote()).is_some_and(|route| route.mac == mac) {
             return Ok(());
         }
         let expires = match &self.admission {
             Some(admission) => admission.expiry(request).ok_or(Rejected)?,
             None => Duration::MAX,
         };
-        let repeated = self.handshakes.get(&path.peer).filter(|route| route.mac == mac).copied();
+        let repeated =
+            self.handshakes.get(&path.remote()).filter(|route| route.mac == mac).copied();
         let (member, alias) = match repeated {
             Some(route) => (route.member, route.alias),
             None => (self.pool.find_room(), self.new_alias()),
         };
         let netcode = self.pool.netcode(member);
-        let ServerResult::ConnectionAccepted { client_id: peer, payload: challenge, .. } =
+        let ServerResult::ConnectionAccepted { client_id: token, payload: challenge, .. } =
             quietly(|| netcode.process_packet(0, alias, request))
         else {
             return Err(Rejected);
@@ -198,7 +226,7 @@ impl Listener {
             return Ok(());
         }
         let is_unused =
-            self.admission.as_mut().is_none_or(|admission| admission.spend(peer, expires));
+            self.admission.as_mut().is_none_or(|admission| admission.spend(token, expires));
         if is_unused {
             port.send(context, path, challenge);
         }
@@ -207,9 +235,9 @@ impl Listener {
             self.pool.vacate(member);
             return Err(Rejected);
         }
-        self.give_up_handshake(path.peer);
-        self.handshakes.insert(path.peer, Route { peer, member, alias, mac });
-        self.begun.push_back((self.uptime, path.peer, alias));
+        self.give_up_handshake(path.remote());
+        self.handshakes.insert(path.remote(), Route { peer: 0, member, alias, mac });
+        self.begun.push_back((self.uptime, path.remote(), alias));
         self.give_up_old_handshakes();
         Ok(())
     }
@@ -219,6 +247,16 @@ impl Listener {
         (Ipv4Addr::from_bits(self.aliases as u32), (self.aliases >> 32) as u16).into()
     }
 
+    fn new_peer(&mut self) -> u64 {
+        loop {
+            self.last_peer = self.last_peer.wrapping_add(1);
+            let peer = own_peer_id(self.last_peer);
+            if !self.connections.contains_key(&peer) {
+                return peer;
+            }
+        }
+    }
+
     fn answer_response(
         &mut self,
         port: &mut Port,
@@ -226,55 +264,59 @@ impl Listener {
         path: Path,
         response: &mut [u8],
     ) -> Result<Option<Received<'static>>, Rejected> {
-        let Some(&route) = self.handshakes.get(&path.peer) else {
+        let Some(&route) = self.handshakes.get(&path.remote()) else {
             // A client repeats its response until it hears that it is connected.
-            return if self.is_connected_to(path.peer) { Ok(None) } else { Err(Rejected) };
+            return if self.is_connected_to(path.remote()) { Ok(None) } else { Err(Rejected) };
         };
         let netcode = self.pool.netcode(route.member);
-        let ServerResult::ClientConnected { client_id: peer, user_data, payload, .. } =
+        let ServerResult::ClientConnected { client_id: token, user_data, payload, .. } =
             quietly(|| netcode.process_packet(0, route.alias, response))
         else {
             return Err(Rejected);
         };
         let keep_alive = payload.to_vec();
-        let slot = netcode.clients_id_iter_with_slots().find(|(_, id)| *id == peer);
+        let slot = netcode.clients_id_iter_with_slots().find(|(_, id)| *id == token);
         self.pool.finish_handshake(route.member);
         let claims = Claims::decode(&user_data);
-        let player = self.admission.as_ref().and_then(|admission| admission.admit(peer, &claims));
+        let player = self.admission.as_ref().and_then(|admission| admission.admit(token, &claims));
         // A member knows only its own ids, so a duplicate in another is caught here.
         let is_refused =
-            (self.admission.is_some() && player.is_none()) || self.connections.contains_key(&peer);
+            (self.admission.is_some() && player.is_none()) || self.tokens.contains(&token);
         let Some((slot, _)) = slot.filter(|_| !is_refused) else {
-            self.pool.netcode(route.member).disconnect(peer);
-            self.give_up_handshake(path.peer);
+            self.pool.netcode(route.member).disconnect(token);
+            self.give_up_handshake(path.remote());
             return Err(Rejected);
         };
         port.send(context, path, &keep_alive);
-        self.handshakes.remove(&path.peer);
-        let replaced = self.routes.get(&path.peer).map(|old| old.peer);
+        self.handshakes.remove(&path.remote());
+        let replaced = self.routes.get(&path.remote()).map(|old| old.peer);
         if let Some(old) = replaced {
             self.hang_up(port, old, DisconnectPacket::Withhold);
         }
-        self.routes.insert(path.peer, route);
-        self.connections.insert(peer, Connection { member: route.member, slot, path });
+        let peer = self.new_peer();
+        port.keep(path);
+        self.routes.insert(path.remote(), Route { peer, ..route });
+        self.tokens.insert(token);
+        self.connections.insert(peer, Connection { token, member: route.member, slot, path });
         self.unconfirmed.insert(peer);
         Ok(Some(Received::Opened { peer, player, replaced }))
     }
 
     fn decrypt<'a>(
         &mut self,
-        sender: SocketAddr,
+        port: &mut Port,
+        sender: Remote,
         datagram: &'a mut [u8],
     ) -> Result<Option<Received<'a>>, Rejected> {
-        let route = self.routes.get(&sender).ok_or(Rejected)?;
-        let netcode = self.pool.netcode(route.member);
-        match quietly(|| netcode.process_packet(0, route.alias, datagram)) {
-            ServerResult::Payload { client_id: peer, payload: packet } => {
+        let &Route { peer, member, alias, .. } = self.routes.get(&sender).ok_or(Rejected)?;
+        let netcode = self.pool.netcode(member);
+        match quietly(|| netcode.process_packet(0, alias, datagram)) {
+            ServerResult::Payload { payload: packet, .. } => {
                 self.unconfirmed.remove(&peer);
                 Ok(Some(Received::Packet { peer, packet }))
             }
-            ServerResult::ClientDisconnected { client_id: peer, .. } => {
-                self.forget(peer);
+            ServerResult::ClientDisconnected { .. } => {
+                self.forget(port, peer);
                 Ok(Some(Received::Closed { peer }))
             }
             ServerResult::None => Ok(None),
@@ -283,9 +325,9 @@ impl Listener {
     }
 
     pub fn send(&mut self, port: &mut Port, context: &mut PortContext, peer: u64, packet: &[u8]) {
-        if let Some(&Connection { member, slot, path }) = self.connections.get(&peer)
+        if let Some(&Connection { token, member, slot, path }) = self.connections.get(&peer)
             && let Ok((.., datagram)) =
-                self.pool.netcode(member).generate_payload_packet(slot, peer, packet)
+                self.pool.netcode(member).generate_payload_packet(slot, token, packet)
         {
             port.send(context, path, datagram);
         }
@@ -293,33 +335,35 @@ impl Listener {
 
     pub fn send_keep_alives(&mut self, port: &mut Port, context: &mut PortContext) {
         for peer in &self.unconfirmed {
-            if let Some(&Connection { member, slot, path }) = self.connections.get(peer)
+            if let Some(&Connection { token, member, slot, path }) = self.connections.get(peer)
                 && let ServerResult::PacketToSend { payload, .. } =
-                    self.pool.netcode(member).generate_client_ping(slot, *peer)
+                    self.pool.netcode(member).generate_client_ping(slot, token)
             {
                 port.send(context, path, payload);
             }
         }
     }
 
-    pub fn hang_up(&mut self, port: &Port, peer: u64, disconnect_packet: DisconnectPacket) {
-        if let Some(&Connection { member, path, .. }) = self.connections.get(&peer)
+    pub fn hang_up(&mut self, port: &mut Port, peer: u64, disconnect_packet: DisconnectPacket) {
+        if let Some(&Connection { token, member, path, .. }) = self.connections.get(&peer)
             && let ServerResult::ClientDisconnected { payload: Some(datagram), .. } =
-                self.pool.netcode(member).disconnect(peer)
+                self.pool.netcode(member).disconnect(token)
             && disconnect_packet == DisconnectPacket::Send
         {
             for _ in 0..DISCONNECT_REPEATS {
                 port.send_now(path, datagram);
             }
         }
-        self.forget(peer);
+        self.forget(port, peer);
     }
 
-    fn forget(&mut self, peer: u64) {
+    fn forget(&mut self, port: &mut Port, peer: u64) {
         if let Some(connection) = self.connections.remove(&peer) {
-            self.routes.remove(&connection.path.peer);
+            self.routes.remove(&connection.path.remote());
             self.unconfirmed.remove(&peer);
+            self.tokens.remove(&connection.token);
             self.pool.vacate(connection.member);
+            port.release(connection.path);
         }
     }
 }

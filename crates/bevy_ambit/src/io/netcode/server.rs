@@ -1,4 +1,4 @@
-//! The server's end of the UDP transport.
+//! The server's end of Ambit's own connections.
 
 use std::{io, net::SocketAddr, time::Duration};
 
@@ -8,26 +8,31 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     listener::{Listener, Received},
+    path::{Remote, TransportInUse},
     port::{Port, PortContext, PortParam, resolve},
     socket::Socket,
 };
 use crate::{
     io::{
+        added::interface::ListenOptions,
         drain::{DisconnectPacket, Drain},
         options::Listen,
-        packets::ServerPackets,
+        packets::{Peers, ServerQueues},
         virtual_network::VirtualNetwork,
         wall_clock::WallClock,
     },
     shared::role::DisconnectReason,
 };
 
+/// How many free ports are tried, if an added transport needs the same number and finds it taken.
+const PORT_ATTEMPTS: usize = 16;
+
 /// The address that this app listens on, while it does.
 #[derive(Resource, Clone, Copy, Debug, Deref, Reflect, Serialize, Deserialize)]
 #[reflect(Resource, opaque, Debug, Serialize, Deserialize)]
 pub struct ListeningOn(SocketAddr);
 
-pub(crate) struct UdpServer {
+pub(crate) struct ServerEnd {
     pub disconnect_packet: DisconnectPacket,
     port: Port,
     address: SocketAddr,
@@ -44,7 +49,7 @@ struct EndedSession {
     drain: Box<dyn Drain>,
 }
 
-impl UdpServer {
+impl ServerEnd {
     /// `lingering` are the sockets of ended sessions, one of which may hold the port.
     pub fn bind(
         address: &str,
@@ -66,7 +71,7 @@ impl UdpServer {
                 "no token can be issued for that address",
             ));
         }
-        let mut server = Self::open_port(address, lingering, param)?;
+        let mut server = Self::open_port(address, listen, lingering, param)?;
         let mut addresses = listen.public_addresses.clone();
         addresses.push(server.address);
         server.disconnect_packet = DisconnectPacket::Send;
@@ -79,6 +84,7 @@ impl UdpServer {
     /// If an ended session of this app still holds the port, the new one shares it.
     fn open_port(
         address: SocketAddr,
+        listen: &Listen,
         lingering: &mut Vec<Self>,
         param: &PortParam,
     ) -> io::Result<Self> {
@@ -88,11 +94,19 @@ impl UdpServer {
             Some(mut server) => std::mem::take(&mut server.ended),
             None => Vec::new(),
         };
-        let socket = Socket::for_server(address, param.network())?;
+        let mut opened = open_sockets(address, listen, param);
+        for _ in 1..PORT_ATTEMPTS {
+            if address.port() == 0
+                && opened.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
+            {
+                opened = open_sockets(address, listen, param);
+            }
+        }
+        let (port, address) = opened?;
         Ok(Self {
             disconnect_packet: DisconnectPacket::Send,
-            address: socket.local_addr()?,
-            port: Port::new(socket, &param.link),
+            address,
+            port,
             clock: WallClock::new(),
             listener: None,
             ended,
@@ -103,12 +117,22 @@ impl UdpServer {
         ListeningOn(self.address)
     }
 
+    /// The added transports' addresses.
+    pub fn transport_address(&self) -> String {
+        let addresses = self.port.added().iter().map(|socket| socket.address());
+        Vec::from_iter(addresses.filter(|address| !address.is_empty())).join(" ")
+    }
+
+    pub fn transport_of(&self, peer: u64) -> Option<TransportInUse> {
+        self.port.transport_of(self.listener.as_ref()?.path_to(peer)?)
+    }
+
     /// Stops listening, and hangs up on every peer but those that `drain` has more for.
     pub fn end_session(&mut self, drain: Box<dyn Drain>) {
         let Some(mut listener) = self.listener.take() else { return };
         for peer in listener.peers() {
             if !drain.is_waiting_for(peer) {
-                listener.hang_up(&self.port, peer, self.disconnect_packet);
+                listener.hang_up(&mut self.port, peer, self.disconnect_packet);
             }
         }
         let disconnect_packet = self.disconnect_packet;
@@ -145,12 +169,12 @@ impl UdpServer {
     }
 
     /// Ends a frame.
-    pub fn send(&mut self, packets: &mut ServerPackets, context: &mut PortContext) {
+    pub fn send(&mut self, queues: &mut ServerQueues, context: &mut PortContext) {
         if let Self { port, listener: Some(listener), .. } = self {
-            packets.drain(|peer, packet| listener.send(port, context, peer, packet));
-            for peer in packets.closing() {
+            queues.drain(Peers::Own, |peer, packet| listener.send(port, context, peer, packet));
+            for peer in queues.closing(Peers::Own) {
                 listener.hang_up(port, peer, DisconnectPacket::Send);
-                packets.close(peer, DisconnectReason::Requested);
+                queues.close(peer, DisconnectReason::Requested);
             }
             listener.send_keep_alives(port, context);
         }
@@ -160,15 +184,28 @@ impl UdpServer {
 
     pub fn receive(&mut self, context: &mut PortContext, mut handle: impl FnMut(Received)) {
         self.port.receive(context, |port, context, path, datagram| {
-            let is_its = |session: &&mut EndedSession| session.listener.is_connected_to(path.peer);
+            let is_its =
+                |session: &&mut EndedSession| session.listener.is_connected_to(path.remote());
             if let Some(session) = self.ended.iter_mut().find(is_its) {
-                session.receive(path.peer, datagram, context.now);
+                session.receive(port, path.remote(), datagram, context.now);
             } else if let Some(listener) = &mut self.listener
                 && let Some(received) = listener.receive(port, context, path, datagram)
             {
                 handle(received);
             }
         });
+        while let Some((remote, cause)) = self.port.poll_lost(context.now) {
+            for session in &mut self.ended {
+                if let Some(peer) = session.listener.lose(&mut self.port, remote) {
+                    session.drain.forget(peer);
+                }
+            }
+            if let Some(listener) = &mut self.listener
+                && let Some(peer) = listener.lose(&mut self.port, remote)
+            {
+                handle(Received::Lost { peer, cause });
+            }
+        }
     }
 
     fn flush_ended_sessions(&mut self, context: &mut PortContext) {
@@ -179,22 +216,40 @@ impl UdpServer {
     }
 }
 
-impl Drop for UdpServer {
+/// Binds the UDP socket, and has the added transports listen beside it. Also returns the address that was bound.
+fn open_sockets(
+    address: SocketAddr,
+    listen: &Listen,
+    param: &PortParam,
+) -> io::Result<(Port, SocketAddr)> {
+    let socket = Socket::for_server(address, param.network())?;
+    let address = socket.local_addr()?;
+    let added = param.transports.listen(&ListenOptions {
+        address,
+        public_address: listen.public_addresses.first().copied().unwrap_or(address),
+        is_private: listen.key.is_none() && !listen.allow_unauthenticated,
+        max_clients: param.settings.max_clients,
+        max_receive_rate: param.settings.max_receive_rate,
+    })?;
+    Ok((Port::new(Some(socket), added, &param.link), address))
+}
+
+impl Drop for ServerEnd {
     fn drop(&mut self) {
         let present = self.listener.iter_mut().map(|listener| (listener, self.disconnect_packet));
         let ended =
             self.ended.iter_mut().map(|session| (&mut session.listener, session.disconnect_packet));
         for (listener, disconnect_packet) in present.chain(ended) {
             for peer in listener.peers() {
-                listener.hang_up(&self.port, peer, disconnect_packet);
+                listener.hang_up(&mut self.port, peer, disconnect_packet);
             }
         }
     }
 }
 
 impl EndedSession {
-    fn receive(&mut self, sender: SocketAddr, datagram: &mut [u8], now: Duration) {
-        match self.listener.receive_from_connected(sender, datagram) {
+    fn receive(&mut self, port: &mut Port, sender: Remote, datagram: &mut [u8], now: Duration) {
+        match self.listener.receive_from_connected(port, sender, datagram) {
             Some(Received::Packet { peer, packet }) => self.drain.receive(peer, packet, now),
             Some(Received::Closed { peer }) => self.drain.forget(peer),
             _ => {}

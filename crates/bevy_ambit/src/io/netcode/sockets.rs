@@ -1,19 +1,20 @@
-//! The UDP sockets that an app has open, and the systems that serve them.
+//! The sockets that an app has open, and the systems that serve them.
 
 use std::time::Duration;
 
 use bevy::prelude::*;
 
 use super::{
-    client::{EndedClient, UdpClient},
+    client::{ClientEnd, EndedClient},
     listener::Received,
     port::{PortContext, PortParam},
-    server::UdpServer,
+    server::ServerEnd,
 };
 use crate::{
     io::{
+        added::registry::TransportAddress,
         drain::DisconnectPacket,
-        packets::{ClientPackets, ServerPackets},
+        packets::{ClientPackets, ServerQueues},
     },
     shared::role::DisconnectReason,
 };
@@ -24,12 +25,12 @@ const POLL_INTERVAL_AT_EXIT: Duration = Duration::from_millis(2);
 
 #[derive(Resource, Default)]
 pub(crate) struct Sockets {
-    pub server: Option<UdpServer>,
-    pub client: Option<UdpClient>,
+    pub server: Option<ServerEnd>,
+    pub client: Option<ClientEnd>,
     /// A client's handshakes with other servers, oldest first. They carry no messages.
-    pub standby: Vec<UdpClient>,
+    pub standby: Vec<ClientEnd>,
     /// The sockets of ended sessions, which linger apart from any new session.
-    pub ended_servers: Vec<UdpServer>,
+    pub ended_servers: Vec<ServerEnd>,
     pub ended_clients: Vec<EndedClient>,
 }
 
@@ -45,9 +46,9 @@ impl Sockets {
     }
 
     /// Takes the standby connection that has connected, or else the latest, and drops the rest.
-    pub fn take_standby(&mut self) -> Option<UdpClient> {
+    pub fn take_standby(&mut self) -> Option<ClientEnd> {
         let mut attempts = std::mem::take(&mut self.standby);
-        match attempts.iter().position(|attempt| attempt.netcode.is_connected()) {
+        match attempts.iter().position(|attempt| attempt.is_connected()) {
             Some(index) => Some(attempts.swap_remove(index)),
             None => attempts.pop(),
         }
@@ -72,7 +73,8 @@ pub(crate) fn serve_ended_sessions(mut sockets: ResMut<Sockets>, mut param: Port
 
 pub(crate) fn receive_as_server(
     mut sockets: ResMut<Sockets>,
-    mut packets: ServerPackets,
+    If(mut queues): If<ResMut<ServerQueues>>,
+    address: Option<ResMut<TransportAddress>>,
     mut param: PortParam,
 ) {
     let Some(server) = &mut sockets.server else { return };
@@ -82,22 +84,26 @@ pub(crate) fn receive_as_server(
     server.receive(&mut param.context(), |received| match received {
         Received::Opened { peer, player, replaced } => {
             if let Some(old) = replaced {
-                packets.close(old, DisconnectReason::TimedOut);
+                queues.close(old, DisconnectReason::TimedOut);
             }
-            packets.open(peer, player);
+            queues.open(peer, player);
         }
-        Received::Packet { peer, packet } => packets.receive(peer, packet),
-        Received::Closed { peer } => packets.close(peer, DisconnectReason::ClosedByPeer),
+        Received::Packet { peer, packet } => queues.packets.arrive(peer, packet),
+        Received::Closed { peer } => queues.close(peer, DisconnectReason::ClosedByPeer),
+        Received::Lost { peer, cause } => queues.close(peer, DisconnectReason::Transport(cause)),
     });
+    if let Some(mut address) = address {
+        address.set_if_neq(TransportAddress(server.transport_address()));
+    }
 }
 
 pub(crate) fn send_as_server(
     mut sockets: ResMut<Sockets>,
-    mut packets: ServerPackets,
+    If(mut queues): If<ResMut<ServerQueues>>,
     mut param: PortParam,
 ) {
     let Some(server) = &mut sockets.server else { return };
-    server.send(&mut packets, &mut param.context());
+    server.send(&mut queues, &mut param.context());
 }
 
 pub(crate) fn receive_as_client(
@@ -110,6 +116,9 @@ pub(crate) fn receive_as_client(
     let Some(client) = &mut sockets.client else { return };
     let step = param.time.delta();
     client.receive(&mut param.context(), step, |packet| packets.receive(packet));
+    if let Some(cause) = &client.lost {
+        packets.lose(cause);
+    }
     let netcode = &client.netcode;
     match netcode.disconnect_reason() {
         None if netcode.is_connected() => packets.open(),
@@ -149,8 +158,8 @@ pub(crate) fn advance_standby_handshakes(mut sockets: ResMut<Sockets>, mut param
 
 /// There will be no more frames, so this one lasts until the ended sessions have delivered all.
 pub(crate) fn wait_at_exit(mut sockets: ResMut<Sockets>, mut param: PortParam) {
-    // On a virtual network no peer runs while this app waits.
-    if param.network().is_some() {
+    // On a virtual network no peer runs while this app waits, and a page cannot wait.
+    if param.network().is_some() || cfg!(target_family = "wasm") {
         return;
     }
     let mut context = param.context();
@@ -166,4 +175,5 @@ pub(crate) fn wait_at_exit(mut sockets: ResMut<Sockets>, mut param: PortParam) {
             client.drain.limit_silence(SILENCE_AT_EXIT);
         }
     }
+    param.transports.wait_at_exit();
 }
