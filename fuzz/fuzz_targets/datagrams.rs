@@ -5,7 +5,7 @@ use std::{net::SocketAddr, time::Duration};
 
 use ambit_core::{
     congestion::CongestionController,
-    reliable::{MessageQueue, Receiver, Sender},
+    reliable::{OutgoingMessages, Receiver, Sender},
     wire::{
         bundle::Bundler,
         filter::is_safe_datagram,
@@ -73,7 +73,7 @@ libfuzzer_sys::fuzz_target!(|packets: Vec<&[u8]>| {
         let mut datagrams = PacketBuffer::default();
         let mut out = Bundler::new(&mut datagrams, 0);
         // Gives forged acknowledgements something to refer to.
-        let mut unsent = MessageQueue::default();
+        let mut unsent = OutgoingMessages::default();
         unsent.push(&[1]);
         sender.send(&mut unsent, &mut congestion, &mut out, now);
         receiver.send_ack(&mut out);

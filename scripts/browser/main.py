@@ -32,11 +32,12 @@ CASES = [
 ]
 
 
-def play(browser, site, number, case, screenshots):
+def play(browser, site, case, screenshots):
     _, name, query, script, expected = case
     if script:
         browser.run_before_each_page(script)
-    player = Player(browser, site, f"player={number}&{query}")
+    # The first player starts in the middle of the town, and so near the border.
+    player = Player(browser, site, f"player=1&{query}")
     player.hold("e", 0.3)
     player.cross_a_border()
     diverged = player.diverged()
@@ -46,6 +47,8 @@ def play(browser, site, number, case, screenshots):
         browser.screenshot(screenshots / f"{browser.name} {name}.png".replace(" ", "_"))
 
     state, errors = player.state(), browser.console_errors()
+    if not state["transport"]:
+        raise RuntimeError(f"the page has lost its session: {player.failure()}")
     failures = diverged + errors
     if expected and state["transport"] != expected:
         failures.append(f"it played over {state['transport']}, and not {expected}")
@@ -93,11 +96,12 @@ def main():
             if not site:
                 sys.exit("error: the demo did not start; see above")
             results = []
-            for number, case in enumerate(CASES, start=1):
+            for case in CASES:
                 if case[0] == "chromium" or options.firefox:
                     print(f"playing in {case[0]}, {case[1]}", file=sys.stderr)
                     with Browser(case[0]) as browser:
-                        results.append(play(browser, site, number, case, options.screenshots))
+                        results.append(play(browser, site, case, options.screenshots))
+                    print(results[-1], file=sys.stderr)
             message = message_without_server(site, demo, options.screenshots)
         finally:
             demo.kill()

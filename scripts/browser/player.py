@@ -2,6 +2,7 @@
 
 import json
 import math
+import random
 import time
 
 from webdriver import fetch, wait_for
@@ -38,7 +39,7 @@ class Player:
     def cross_a_border(self):
         """Walks towards the far side of the town until the page has changed server."""
         before = self.state()["handoffs"]
-        deadline = time.monotonic() + 120
+        deadline, whim = time.monotonic() + 180, random.Random(1)
         target = [-math.copysign(PAST_THE_BORDER, along) for along in self.position()]
         while self.state()["handoffs"] == before:
             if time.monotonic() > deadline:
@@ -46,6 +47,9 @@ class Player:
             way = [goal - along for goal, along in zip(target, self.position())]
             if max(map(abs, way)) < 25:
                 target = [-goal for goal in target]
+            elif whim.random() < 0.3:
+                # Going straight for the target can end in a dead end of walls.
+                self.hold(whim.choice("wasd"), 1.5)
             elif abs(way[0]) > abs(way[1]):
                 self.hold("d" if way[0] > 0 else "a", 0.8)
             else:

@@ -12,7 +12,9 @@ import urllib.request
 
 # Nothing here may go through a proxy that the environment names.
 OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-WINDOW = (1280, 720)
+# Drawing in software is slow, so a test plays in a small window.
+WINDOW = (500, 400)
+SCREENSHOT_WINDOW = (1280, 860)
 
 
 def fetch(url, body=None, method=None):
@@ -96,7 +98,7 @@ class Browser:
         self.version = session["capabilities"]["browserVersion"]
 
     def __enter__(self):
-        self._call("/window/rect", {"width": WINDOW[0], "height": WINDOW[1]})
+        self._resize(*WINDOW)
         return self
 
     def __exit__(self, *_):
@@ -105,6 +107,9 @@ class Browser:
         finally:
             self.driver.kill()
             self.driver.wait()
+
+    def _resize(self, width, height):
+        self._call("/window/rect", {"width": width, "height": height})
 
     def _is_ready(self):
         try:
@@ -149,4 +154,7 @@ class Browser:
         return [entry["message"] for entry in self._call("/se/log", {"type": "browser"}) if entry["level"] == "SEVERE"]
 
     def screenshot(self, path):
+        self._resize(*SCREENSHOT_WINDOW)
+        time.sleep(3)
         path.write_bytes(base64.b64decode(self._call("/screenshot")))
+        self._resize(*WINDOW)

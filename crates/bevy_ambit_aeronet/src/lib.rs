@@ -8,7 +8,8 @@
 //! use bevy_ambit_aeronet::{AcceptSessions, AeronetPlugin, Dial};
 //!
 //! fn serve(mut commands: Commands) {
-//!     commands.listen("127.0.0.1:5000");
+//!     // Sessions come from beyond this machine, so the server needs this, or tokens.
+//!     commands.listen(Listen::on("127.0.0.1:5000").allow_unauthenticated());
 //!     // Open an aeronet server on this entity, as with `SteamNetServer::open`.
 //!     commands.spawn(AcceptSessions);
 //! }

@@ -11,6 +11,8 @@ use crate::{
 };
 
 /// Carries Ambit's connections over aeronet's sessions. Add it to the server and to the clients.
+///
+/// An app has one. To dial several kinds of session, tell them apart by what follows the scheme, as in `game://steam/7`.
 #[derive(Clone, Debug)]
 pub struct AeronetPlugin {
     scheme: &'static str,

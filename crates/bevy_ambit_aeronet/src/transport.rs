@@ -15,7 +15,11 @@ pub(crate) struct Aeronet {
 }
 
 impl Transport for Aeronet {
-    fn listen(&self, _: &ListenOptions) -> io::Result<Option<Box<dyn TransportSocket>>> {
+    fn listen(&self, options: &ListenOptions) -> io::Result<Option<Box<dyn TransportSocket>>> {
+        if options.is_private {
+            let cause = format!("anyone who can reach it over {} could join", self.scheme);
+            return Err(io::Error::new(io::ErrorKind::Unsupported, cause));
+        }
         let mut new_links = self.new_links.lock();
         new_links.last_server += 1;
         new_links.is_listening = true;

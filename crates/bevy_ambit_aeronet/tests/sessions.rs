@@ -67,7 +67,7 @@ impl Pair {
     fn joined() -> Self {
         let mut server = app(AeronetPlugin::new("channel").reached_at(7));
         let acceptor = server.world_mut().spawn(AcceptSessions).id();
-        server.world_mut().commands().listen("127.0.0.1:0");
+        server.world_mut().commands().listen(Listen::on("127.0.0.1:0").allow_unauthenticated());
         server.world_mut().flush();
         let mut pair = Self { server, client: app(AeronetPlugin::new("channel")), acceptor };
         pair.connect();

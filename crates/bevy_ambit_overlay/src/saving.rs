@@ -22,6 +22,11 @@ impl Default for Saver {
 
 impl Saver {
     pub fn show(&mut self, ui: &mut Ui, zones: &ConsistencyZones) {
+        // A page has no files.
+        if cfg!(target_family = "wasm") {
+            ui.collapsing("As a file", |ui| ui.monospace(zones.to_toml()));
+            return;
+        }
         let is_taken =
             matches!(&self.result, Some(Err(cause)) if cause.kind() == ErrorKind::AlreadyExists);
         ui.horizontal(|ui| {

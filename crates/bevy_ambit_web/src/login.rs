@@ -11,7 +11,7 @@ use bevy_ambit::prelude::*;
 
 use crate::{hex, platform};
 
-const TOKEN_PREFIX: &str = "token=";
+pub(crate) const TOKEN_PREFIX: &str = "token=";
 
 /// What a login endpoint answers with: a server's address, with its certificate's hash, and a token for it.
 ///
@@ -32,6 +32,11 @@ impl Login {
     #[must_use]
     pub fn with_token(self, token: ConnectToken) -> Self {
         Self { token: Some(token), ..self }
+    }
+
+    /// The token alone. A native client can pass that to `connect`, and so use UDP.
+    pub fn token(&self) -> Option<&ConnectToken> {
+        self.token.as_ref()
     }
 }
 
@@ -126,7 +131,13 @@ impl WebCommands for Commands<'_, '_> {
         let (url, answer) = (url.into(), Arc::new(OnceLock::new()));
         let slot = answer.clone();
         platform::post(url.clone(), move |result| _ = slot.set(result));
-        self.insert_resource(PendingLogin { url, answer });
+        self.queue(|world: &mut World| {
+            if world.contains_resource::<AwaitsLogins>() {
+                world.insert_resource(PendingLogin { url, answer });
+            } else {
+                fail(&mut world.commands(), &url, "this app lacks `WebPlugin`; add it");
+            }
+        });
     }
 }
 
@@ -136,8 +147,19 @@ struct PendingLogin {
     answer: Arc<OnceLock<Result<String, String>>>,
 }
 
+/// Shows that the plugin has been added.
+#[derive(Resource)]
+struct AwaitsLogins;
+
+fn fail(commands: &mut Commands, url: &str, cause: &str) {
+    let cause = format!("cannot log in at {url}: {cause}");
+    error!("{cause}");
+    commands.trigger(LoginFailed { cause });
+}
+
 pub(crate) fn plugin(app: &mut App) {
-    app.add_systems(First, connect_when_answered.run_if(resource_exists::<PendingLogin>));
+    app.insert_resource(AwaitsLogins)
+        .add_systems(First, connect_when_answered.run_if(resource_exists::<PendingLogin>));
 }
 
 fn connect_when_answered(pending: Res<PendingLogin>, mut commands: Commands) {
@@ -145,11 +167,7 @@ fn connect_when_answered(pending: Res<PendingLogin>, mut commands: Commands) {
     commands.remove_resource::<PendingLogin>();
     match answer.clone().and_then(|text| text.parse::<Login>().map_err(|error| error.to_string())) {
         Ok(login) => commands.connect(login),
-        Err(cause) => {
-            let cause = format!("cannot log in at {}: {cause}", pending.url);
-            error!("{cause}");
-            commands.trigger(LoginFailed { cause });
-        }
+        Err(cause) => fail(&mut commands, &pending.url, &cause),
     }
 }
 

@@ -17,8 +17,10 @@ pub(crate) const MAX_PACKET_BYTES: usize = 1_400;
 pub(crate) const PROBE: &[u8] = &[0];
 /// What each packet counts for beyond its own bytes, so that tiny ones are not free.
 pub(crate) const PACKET_OVERHEAD: usize = 64;
-/// Each direction holds at most this, which is more than a round sends to a client.
-const MAX_QUEUED_BYTES: usize = 256 << 10;
+/// A queue holds at most this, which is more than Ambit sends to one peer in a frame.
+const MAX_QUEUED_BYTES: usize = 768 << 10;
+/// A server holds less of what a client sends, since it has many and trusts none.
+const MAX_BYTES_FROM_CLIENT: usize = 256 << 10;
 /// A packet that has waited this long for a full link makes way for newer ones. Ambit sends again what still matters.
 const MAX_WAIT: Duration = Duration::from_millis(250);
 /// The task takes this much at a time, so that the rest can still be dropped.
@@ -32,10 +34,10 @@ struct Queue {
 }
 
 impl Queue {
-    fn push(&mut self, packet: &[u8], now: Instant) {
+    fn push(&mut self, packet: &[u8], now: Instant, limit: usize) {
         self.bytes += packet.len() + PACKET_OVERHEAD;
         self.packets.push_back((now, packet.to_vec()));
-        while self.bytes > MAX_QUEUED_BYTES {
+        while self.bytes > limit {
             self.pop();
         }
     }
@@ -144,7 +146,8 @@ impl Pipe {
     /// Takes a packet from the peer. One that is too large is cut to one byte over, for Ambit to count as rejected.
     pub fn deliver(&self, packet: &[u8]) {
         let packet = &packet[..packet.len().min(MAX_PACKET_BYTES + 1)];
-        self.change(|state| state.incoming.push(packet, Instant::now()));
+        let limit = if self.announce.is_some() { MAX_BYTES_FROM_CLIENT } else { MAX_QUEUED_BYTES };
+        self.change(|state| state.incoming.push(packet, Instant::now(), limit));
     }
 
     /// Waits for packets to send. Returns `None` once the pipe is closed, or is released and empty.
@@ -217,7 +220,7 @@ impl GameEnd {
     pub fn send(&self, packet: &[u8], now: Instant) -> Option<Waker> {
         let mut state = self.0.lock();
         state.outgoing.drop_stale(now);
-        state.outgoing.push(packet, now);
+        state.outgoing.push(packet, now, MAX_QUEUED_BYTES);
         state.writer.take()
     }
 }
@@ -263,7 +266,7 @@ mod tests {
         }
         assert_eq!(announcements.load(Ordering::Relaxed), 1);
         let packets = game.read().packets;
-        assert_eq!(packets.len(), MAX_QUEUED_BYTES / (1_000 + PACKET_OVERHEAD));
+        assert_eq!(packets.len(), MAX_BYTES_FROM_CLIENT / (1_000 + PACKET_OVERHEAD));
         assert!(packets.last().unwrap().starts_with(&9_999_u32.to_le_bytes()));
 
         drop(task);

@@ -74,7 +74,7 @@ impl WebPlugin {
         self
     }
 
-    /// Both: uses only WebSocket.
+    /// Both: leaves WebTransport out. UDP is not affected.
     #[must_use]
     pub fn only_websocket(mut self) -> Self {
         self.settings.uses_webtransport = false;
@@ -82,7 +82,7 @@ impl WebPlugin {
         self
     }
 
-    /// Both: uses only WebTransport. A client then needs the server's whole
+    /// Both: leaves WebSocket out. A client then needs the server's whole
     /// [`TransportAddress`](bevy_ambit::transport::TransportAddress).
     #[must_use]
     pub fn only_webtransport(mut self) -> Self {
@@ -131,6 +131,11 @@ impl Transport for Web {
     }
 
     fn dial(&self, options: &DialOptions) -> io::Result<Option<Box<dyn TransportSocket>>> {
+        if options.address.split_whitespace().any(|word| word.starts_with(login::TOKEN_PREFIX)) {
+            return Err(io::Error::other(
+                "that is the text of a `Login`; parse it as one, and connect with the result",
+            ));
+        }
         let mut address = match WebAddress::parse(options.address).map_err(io::Error::other)? {
             Some(address) => address,
             None => match platform::without_scheme(options.address) {

@@ -85,7 +85,12 @@ fn log_in(mut commands: Commands) {
 fn return_or_give_up(ended: On<Disconnected>, mut sessions: ResMut<Sessions>, commands: Commands) {
     let has_played = std::mem::take(&mut sessions.is_playing);
     match &ended.reason {
-        DisconnectReason::TimedOut | DisconnectReason::Transport(_) if has_played => {
+        // A server that has timed this client out closes the connection.
+        DisconnectReason::TimedOut
+        | DisconnectReason::Transport(_)
+        | DisconnectReason::ClosedByPeer
+            if has_played =>
+        {
             log_in(commands)
         }
         reason => show_failure(&reason.to_string()),

@@ -1,12 +1,13 @@
 //! The client in a browser, on the browser's own WebTransport and WebSocket.
 
 mod fetch;
+mod hidden_tab;
 mod js;
 mod websocket;
 mod webtransport;
 
 use bevy::prelude::*;
-use bevy_web_keepalive::WebKeepalivePlugin;
+
 use wasm_bindgen_futures::spawn_local;
 
 pub(crate) use self::fetch::post;
@@ -18,10 +19,8 @@ use crate::{
 };
 
 pub(crate) fn set_up(app: &mut App, settings: &Settings) {
-    if let Some(interval) = settings.hidden_frame_interval
-        && !app.is_plugin_added::<WebKeepalivePlugin>()
-    {
-        app.add_plugins(WebKeepalivePlugin { wake_delay: interval.as_secs_f64() * 1e3 });
+    if let Some(interval) = settings.hidden_frame_interval {
+        hidden_tab::keep_running(app, interval);
     }
 }
 

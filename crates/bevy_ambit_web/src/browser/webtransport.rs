@@ -18,7 +18,7 @@ use crate::{
 /// What every browser sends, where it does not say.
 const USUAL_DATAGRAM_BYTES: usize = 1_024;
 /// A browser's default is to buffer as little as one datagram.
-const BUFFERED_DATAGRAMS: u32 = 256;
+const BUFFERED_DATAGRAMS: u32 = 1_024;
 /// Closing drops the datagrams that have not left yet.
 const CLOSE_DELAY: Duration = Duration::from_millis(100);
 

@@ -204,7 +204,7 @@ async fn connect_webtransport(
     };
     let config = ClientConfig::builder()
         .with_bind_address(SocketAddr::new(local, 0))
-        .with_custom_tls_and_transport(tls, webtransport::transport_config())
+        .with_custom_tls_and_transport(tls, webtransport::transport_config(Side::Client))
         .dns_resolver(Resolved(server))
         .build();
     let endpoint = Endpoint::client(config).map_err(|error| error.to_string())?;

@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    net::{SocketAddr, TcpListener, UdpSocket},
+    net::{IpAddr, SocketAddr, TcpListener, UdpSocket},
     sync::{Arc, atomic::Ordering},
     time::{Duration, SystemTime},
 };
@@ -18,7 +18,7 @@ use super::{
     certificates::{Certificates, provider},
     hub::Hub,
     origins::Origins,
-    webtransport,
+    webtransport::{self, Side},
 };
 use crate::{
     address::{Url, WebAddress, WebTransportAddress, authority},
@@ -45,6 +45,7 @@ pub(super) struct Listeners {
 
 impl Listeners {
     pub fn bind(settings: &Settings, options: &ListenOptions, hub: Arc<Hub>) -> io::Result<Self> {
+        check(settings, options)?;
         let origins = Origins::new(settings.origins.as_deref(), options.is_private)
             .map_err(io::Error::other)?;
         let certificates =
@@ -76,8 +77,8 @@ impl Listeners {
         }
 
         let mut webtransport = None;
-        let is_hidden_by_proxy = settings.proxy_url.is_some() && options.address.ip().is_loopback();
-        if settings.uses_webtransport && !is_hidden_by_proxy {
+
+        if settings.uses_webtransport && !is_only_behind_proxy(settings, options) {
             let port = settings.webtransport_port;
             let socket =
                 bind_udp(SocketAddr::new(options.address.ip(), port)).map_err(|cause| {
@@ -107,7 +108,7 @@ impl Listeners {
             tls.alpn_protocols = vec![wtransport::tls::WEBTRANSPORT_ALPN.to_vec()];
             let mut config = ServerConfig::builder()
                 .with_bind_socket(socket)
-                .with_custom_tls_and_transport(tls, webtransport::transport_config())
+                .with_custom_tls_and_transport(tls, webtransport::transport_config(Side::Server))
                 .build();
             // These bound what waits for the accepting task. The defaults allow over 100 MiB.
             config
@@ -152,6 +153,33 @@ impl Listeners {
             }
         };
         _ = tokio::time::timeout(LAST_PACKETS, all_sent).await;
+    }
+}
+
+fn is_only_behind_proxy(settings: &Settings, options: &ListenOptions) -> bool {
+    settings.proxy_url.is_some() && options.address.ip().is_loopback()
+}
+
+/// Refuses the settings that would leave the server open to all, or to nobody.
+fn check(settings: &Settings, options: &ListenOptions) -> io::Result<()> {
+    if settings.proxy_url.is_some() && options.is_private {
+        return Err(io::Error::new(
+            io::ErrorKind::Unsupported,
+            "anyone who can reach its proxy could join",
+        ));
+    }
+    if !settings.uses_websocket && is_only_behind_proxy(settings, options) {
+        return Err(io::Error::other(
+            "a proxy carries only WebSocket; remove `only_webtransport` or `behind_proxy`",
+        ));
+    }
+    match &settings.host {
+        Some(host) if host.contains([':', '/']) && host.parse::<IpAddr>().is_err() => {
+            Err(io::Error::other(format!(
+                "`{host}` is not a host's name; give `certificate` one with no scheme or port"
+            )))
+        }
+        _ => Ok(()),
     }
 }
 

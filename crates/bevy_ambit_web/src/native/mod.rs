@@ -1,6 +1,7 @@
 //! The server, and the client outside a browser. Their sockets are served by tokio, on threads of their own.
 
 mod acceptor;
+mod backlog;
 mod certificates;
 mod dialer;
 mod handshakes;

@@ -1,23 +1,26 @@
 //! Carries one connection's packets over WebSocket, on either side. Each binary message is one packet.
 
+use std::time::{Duration, Instant};
+
 use futures_util::{SinkExt, StreamExt};
 use socket2::SockRef;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
+    sync::watch,
 };
 use tokio_tungstenite::{
     WebSocketStream,
     tungstenite::{Error, Message, protocol::WebSocketConfig},
 };
 
-use super::rate::ReadRate;
+use super::{backlog::Backlog, rate::ReadRate};
 use crate::pipe::Pipe;
 
 /// A larger message ends the connection. It has room for a packet, and for the server's greeting.
 const MAX_MESSAGE_BYTES: usize = 4 << 10;
 /// How often a write that is blocked checks whether anyone still wants it.
-const RELEASE_CHECK: std::time::Duration = std::time::Duration::from_secs(1);
+const RELEASE_CHECK: Duration = Duration::from_secs(1);
 
 /// A TCP connection, with or without TLS.
 pub(super) trait ByteStream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -49,6 +52,7 @@ pub(super) fn tune(stream: &TcpStream) {
 /// Runs until either side ends the connection.
 pub(super) async fn carry(socket: Socket, pipe: &Pipe, mut rate: ReadRate) {
     let (mut sink, mut stream) = socket.split();
+    let (backlog, mut room) = watch::channel(Backlog::default());
     let read = async {
         loop {
             let message = match stream.next().await {
@@ -66,6 +70,9 @@ pub(super) async fn carry(socket: Socket, pipe: &Pipe, mut rate: ReadRate) {
             match &message {
                 Message::Binary(packet) => pipe.deliver(packet),
                 Message::Text(greeting) => pipe.greet(greeting),
+                Message::Pong(_) => {
+                    backlog.send_modify(|backlog| backlog.handle_pong(Instant::now()))
+                }
                 _ => {}
             }
             rate.spend(message.len()).await;
@@ -73,10 +80,21 @@ pub(super) async fn carry(socket: Socket, pipe: &Pipe, mut rate: ReadRate) {
     };
     let write = async {
         while let Some(batch) = pipe.next_batch().await {
+            let mut needs_ping = false;
+            let bytes = batch.iter().map(Vec::len).sum();
+            backlog.send_if_modified(|backlog| {
+                needs_ping = backlog.handle_write(bytes, Instant::now());
+                false
+            });
             for packet in batch {
                 sink.feed(Message::binary(packet)).await?;
             }
+            if needs_ping {
+                sink.feed(Message::Ping(Default::default())).await?;
+            }
             sink.flush().await?;
+            // Meanwhile the pipe drops what goes stale.
+            _ = room.wait_for(|backlog| !backlog.is_full(Instant::now())).await;
         }
         sink.close().await?;
         // Closing a socket with unread bytes resets it, and the peer could then lose the last packets.

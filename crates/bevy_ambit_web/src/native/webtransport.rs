@@ -11,13 +11,21 @@ use crate::pipe::{PROBE, Pipe};
 /// Closing drops the datagrams that have not left yet.
 const CLOSE_DELAY: Duration = Duration::from_millis(40);
 
+/// QUIC's own queue is kept short, since what waits there cannot be dropped when it is stale.
+const SEND_BUFFER_BYTES: usize = 64 << 10;
+const MOST_UNSENT_BYTES: usize = 8 << 10;
+const ROOM_CHECK: Duration = Duration::from_millis(2);
+/// Past this many checks the link counts as stalled, and is checked less often.
+const QUICK_CHECKS: u32 = 50;
+const STALLED_CHECK: Duration = Duration::from_millis(50);
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Side {
     Server,
     Client,
 }
 
-pub(super) fn transport_config() -> quinn::TransportConfig {
+pub(super) fn transport_config(side: Side) -> quinn::TransportConfig {
     let mut config = quinn::TransportConfig::default();
     // Streams carry only HTTP/3's request and settings. The defaults would let a peer fill megabytes with them.
     config
@@ -25,10 +33,15 @@ pub(super) fn transport_config() -> quinn::TransportConfig {
         .max_concurrent_uni_streams(8_u8.into())
         .stream_receive_window((16_u32 << 10).into())
         .receive_window((64_u32 << 10).into())
-        .datagram_receive_buffer_size(Some(128 << 10))
-        // When this is full the oldest datagrams are dropped. It holds the largest round.
-        .datagram_send_buffer_size(192 << 10)
-        // Ambit's own timeout decides when a silent peer has gone, even if it is longer than QUIC's.
+        .datagram_receive_buffer_size(Some(if side == Side::Server {
+            256 << 10
+        } else {
+            768 << 10
+        }))
+        .datagram_send_buffer_size(SEND_BUFFER_BYTES)
+        // Ambit's own timeout decides when a silent peer has gone.
+        .max_idle_timeout(None)
+        // A browser has an idle timeout of its own.
         .keep_alive_interval(Some(Duration::from_secs(10)));
     config
 }
@@ -67,6 +80,9 @@ pub(super) async fn carry(connection: &Connection, pipe: &Pipe, mut rate: ReadRa
                 }
             }
             open(connection, pipe);
+            if !wait_for_room(connection, pipe).await {
+                break;
+            }
         }
         tokio::time::sleep(CLOSE_DELAY).await;
     };
@@ -75,4 +91,20 @@ pub(super) async fn carry(connection: &Connection, pipe: &Pipe, mut rate: ReadRa
         () = write => {}
     }
     connection.close(VarInt::from_u32(0), b"");
+}
+
+/// Returns false if the link has stalled, and the game has given the connection up.
+async fn wait_for_room(connection: &Connection, pipe: &Pipe) -> bool {
+    let mut checks = 0;
+    while connection.quic_connection().datagram_send_buffer_space() + MOST_UNSENT_BYTES
+        < SEND_BUFFER_BYTES
+    {
+        let is_stalled = checks >= QUICK_CHECKS;
+        if is_stalled && pipe.is_released() {
+            return false;
+        }
+        checks = QUICK_CHECKS.min(checks + 1);
+        tokio::time::sleep(if is_stalled { STALLED_CHECK } else { ROOM_CHECK }).await;
+    }
+    true
 }

@@ -23,6 +23,24 @@ fn a_renewal_changes_the_address_and_drops_nobody() {
         run_until(&mut [&mut server, &mut player], |apps| address(apps[0]) != before);
     }
     assert_plays(&mut server, &mut player);
+
+    // A player who has timed out is known again at the address with the new hashes.
+    let timeout = |server: &mut App, seconds| {
+        server.world_mut().resource_mut::<AmbitSettings>().timeout = Duration::from_secs(seconds)
+    };
+    let clients = |server: &mut App| {
+        let world = server.world_mut();
+        Vec::from_iter(world.query_filtered::<Has<Away>, With<Client>>().iter(world))
+    };
+    server.world_mut().resource_mut::<AmbitSettings>().reconnect_grace = Duration::from_secs(600);
+    timeout(&mut server, 1);
+    run_until(&mut [&mut server], |apps| clients(apps[0]) == [true]);
+    timeout(&mut server, 300);
+    run_until(&mut [&mut server, &mut player], |apps| role(apps[1]) == Role::Idle);
+    command(&mut player, |commands| commands.connect(address(&server)));
+    run_until(&mut [&mut server, &mut player], |apps| role(apps[1]) == Role::Client);
+    assert_eq!(clients(&mut server), [false]);
+
     let latest = address(&server);
     drop(joined(&mut server, web.clone(), latest));
     assert_eq!(role(&dialled(&mut server, web, first)), Role::Idle);
@@ -75,7 +93,16 @@ fn pem_files_serve_both_transports_and_are_read_again_without_dropping_players()
 fn a_server_behind_a_proxy_sends_its_clients_through_that() {
     let proxy = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("ws://{}/game", proxy.local_addr().unwrap());
-    let mut server = server(WebPlugin::default().behind_proxy(&url));
+    assert_error(
+        &server(WebPlugin::default().behind_proxy(&url)),
+        &["proxy could join", "with_tokens"],
+    );
+    let open_server = |url: &str| {
+        app(WebPlugin::default().behind_proxy(url), |commands| {
+            commands.listen(Listen::on("127.0.0.1:0").allow_unauthenticated())
+        })
+    };
+    let mut server = open_server(&url);
     assert_eq!(address(&server), url);
     let port = port(&server);
     thread::spawn(move || {
@@ -88,8 +115,5 @@ fn a_server_behind_a_proxy_sends_its_clients_through_that() {
     let mut client = joined(&mut server, default(), url);
     assert_plays(&mut server, &mut client);
 
-    assert_error(
-        &crate::game::server(WebPlugin::default().behind_proxy("example.com")),
-        &["wss://example.com/game"],
-    );
+    assert_error(&open_server("example.com"), &["wss://example.com/game"]);
 }

@@ -141,3 +141,16 @@ fn a_flood_is_read_no_faster_than_the_limit() {
     let read = server.world().resource::<AmbitStats>().wire_bytes_received;
     assert!((1..=allowed).contains(&read), "{read} of {allowed}");
 }
+
+#[test]
+fn a_new_session_has_its_own_origins_while_the_last_one_lingers_on_the_port() {
+    let mut server = app(default(), |commands| {
+        commands.listen(Listen::on("127.0.0.1:0").allow_unauthenticated())
+    });
+    let (whole, port) = (address(&server), port(&server));
+    let _player = joined(&mut server, default(), whole);
+    post(&mut server, Numbered(0, vec![0; 50_000]));
+    command(&mut server, |commands| commands.disconnect());
+    command(&mut server, |commands| commands.listen(format!("127.0.0.1:{port}")));
+    assert!(websocket(&server, "https://example.com").read().unwrap().is_close());
+}

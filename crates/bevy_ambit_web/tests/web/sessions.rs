@@ -86,6 +86,12 @@ fn a_client_says_why_nothing_works() {
     hanging_up.join().unwrap();
 
     assert_error(&dialled(&mut server, default(), "http://localhost:8080"), &["a page's address"]);
+    let token =
+        TokenKey::generate().issue(PlayerId(1), ([127, 0, 0, 1], port(&server)).into(), FRAME);
+    let unparsed = Login::new(&whole).with_token(token).to_string();
+    let mistaken = dialled(&mut server, default(), &unparsed);
+    assert_error(&mistaken, &["the text of a `Login`"]);
+    assert!(!heard(&mistaken).errors[0].contains(&unparsed[unparsed.len() - 64..]));
     assert_error(
         &dialled(&mut server, WebPlugin::default().only_websocket(), whole),
         &["limited to a transport"],

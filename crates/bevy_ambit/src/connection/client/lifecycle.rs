@@ -29,12 +29,16 @@ use crate::{
     },
 };
 
+/// No real address is longer. One that is may be a token's text, given by mistake, whose keys must not be logged.
+const MAX_ADDRESS_BYTES: usize = 512;
+
 pub(crate) fn start_client(
     In(connect): In<Connect>,
     suspended: Option<Res<Suspended>>,
     mut commands: Commands,
 ) {
-    let address = connect.address().unwrap_or_else(|| "the server".into());
+    let mut address = connect.address().unwrap_or_else(|| "the server".into());
+    address.truncate(address.floor_char_boundary(MAX_ADDRESS_BYTES));
     debug!(address, "connecting");
     if suspended.is_some_and(|suspended| !suspended.may_resume_at(&address, connect.has_token())) {
         abandon_resume(&mut commands);

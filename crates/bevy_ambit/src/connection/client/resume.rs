@@ -25,9 +25,18 @@ pub(crate) struct Suspended {
 impl Suspended {
     /// Whether the server at `address` may be shown the key. Without a connect token the key alone gets
     /// the session, so it is a secret. With one it only tells this process from the player's others.
-    pub fn may_resume_at(&self, address: &String, has_token: bool) -> bool {
-        (self.had_token && has_token) || self.addresses.contains(address)
+    pub fn may_resume_at(&self, address: &str, has_token: bool) -> bool {
+        let is_same_server =
+            |known: &String| places(address).all(|place| places(known).any(|other| other == place));
+        (self.had_token && has_token) || self.addresses.iter().any(is_same_server)
     }
+}
+
+/// The places that an address lists. A URL's fragment is left out, since it has what changes, such as a certificate's hash.
+fn places(address: &str) -> impl Iterator<Item = &str> {
+    address
+        .split_whitespace()
+        .map(|word| word.split('#').next().unwrap_or(word).trim_end_matches('/'))
 }
 
 /// Forgets the session that was lost, if there is one.

@@ -83,7 +83,7 @@ pub enum SocketEvent<'a> {
 }
 
 /// What a [`Transport`] is told of a server that starts to listen.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ListenOptions {
     /// The address of its UDP socket.

@@ -33,6 +33,7 @@ impl RawConnection {
     /// The datagram is lost if the connection is not open.
     pub fn send(&mut self, datagram: &[u8]) {
         if let Some(peer) = self.0.only_peer() {
+            self.0.keep(peer);
             self.0.send(peer, datagram);
             self.0.flush();
         }

@@ -25,6 +25,9 @@ const CLOSE_DELAY: Duration = Duration::from_secs(1);
 /// What arrives in one frame beyond this is dropped, as a full UDP socket would drop it.
 const MAX_ARRIVED_BYTES: usize = 64 << 20;
 
+/// In one frame, from a connection that has no session. So such connections cannot crowd out the players' packets.
+const MAX_PACKETS_WITHOUT_SESSION: usize = 8;
+
 /// One connection of one [`AddedSocket`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct AddedPeer {
@@ -103,6 +106,7 @@ impl AddedSocket {
         self.uptime += now.saturating_sub(last_read).min(LONGEST_STEP);
         let Self { id, socket, connections, handshakes, lost, uptime, .. } = self;
         let peer = |connection| AddedPeer { socket: *id, connection };
+        let mut strangers = HashMap::<u64, usize>::new();
         socket.receive(&mut |event| match event {
             SocketEvent::Opened { connection, transport } => {
                 let (splitter, joiner) = default();
@@ -112,6 +116,14 @@ impl AddedSocket {
             }
             SocketEvent::Packet { connection, packet } => {
                 let Some(open) = connections.get_mut(&connection) else { return };
+                if open.stage != Stage::Connected {
+                    let count = strangers.entry(connection).or_default();
+                    *count += 1;
+                    if *count > MAX_PACKETS_WITHOUT_SESSION {
+                        stats.rejected_datagrams += 1;
+                        return;
+                    }
+                }
                 let keep = |datagram: &[u8]| {
                     if arrivals.size() < MAX_ARRIVED_BYTES {
                         arrivals.push(peer(connection), datagram);

@@ -36,6 +36,8 @@ pub(crate) struct ServerEnd {
     pub disconnect_packet: DisconnectPacket,
     port: Port,
     address: SocketAddr,
+    /// What the added transports were told.
+    options: ListenOptions,
     clock: WallClock,
     /// `None` once the session has ended.
     listener: Option<Listener>,
@@ -90,7 +92,14 @@ impl ServerEnd {
     ) -> io::Result<Self> {
         let holder = lingering.iter().position(|server| server.address.port() == address.port());
         let ended = match holder.map(|index| lingering.remove(index)) {
-            Some(server) if server.address == address => return Ok(server),
+            // The added transports must start afresh if they would now be told something else.
+            Some(server)
+                if server.address == address
+                    && (server.port.added().is_empty()
+                        || server.options == listen_options(address, listen, param)) =>
+            {
+                return Ok(server);
+            }
             Some(mut server) => std::mem::take(&mut server.ended),
             None => Vec::new(),
         };
@@ -106,6 +115,7 @@ impl ServerEnd {
         Ok(Self {
             disconnect_packet: DisconnectPacket::Send,
             address,
+            options: listen_options(address, listen, param),
             port,
             clock: WallClock::new(),
             listener: None,
@@ -216,6 +226,16 @@ impl ServerEnd {
     }
 }
 
+fn listen_options(address: SocketAddr, listen: &Listen, param: &PortParam) -> ListenOptions {
+    ListenOptions {
+        address,
+        public_address: listen.public_addresses.first().copied().unwrap_or(address),
+        is_private: listen.key.is_none() && !listen.allow_unauthenticated,
+        max_clients: param.settings.max_clients,
+        max_receive_rate: param.settings.max_receive_rate,
+    }
+}
+
 /// Binds the UDP socket, and has the added transports listen beside it. Also returns the address that was bound.
 fn open_sockets(
     address: SocketAddr,
@@ -224,13 +244,7 @@ fn open_sockets(
 ) -> io::Result<(Port, SocketAddr)> {
     let socket = Socket::for_server(address, param.network())?;
     let address = socket.local_addr()?;
-    let added = param.transports.listen(&ListenOptions {
-        address,
-        public_address: listen.public_addresses.first().copied().unwrap_or(address),
-        is_private: listen.key.is_none() && !listen.allow_unauthenticated,
-        max_clients: param.settings.max_clients,
-        max_receive_rate: param.settings.max_receive_rate,
-    })?;
+    let added = param.transports.listen(&listen_options(address, listen, param))?;
     Ok((Port::new(Some(socket), added, &param.link), address))
 }
 
