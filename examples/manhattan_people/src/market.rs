@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bevy::{prelude::*, time::common_conditions::on_timer};
 use bevy_ambit::prelude::*;
-use bevy_ambit_store::{Persistent, WorldOpened};
+use bevy_ambit_store::{Persistent, StoreSettings, WorldOpened};
 use serde::{Deserialize, Serialize};
 
 use crate::City;
@@ -36,15 +36,14 @@ pub(crate) fn open(app: &mut App) {
     let rng = fastrand::Rng::with_seed(app.world().resource::<Shared<City>>().seed());
     let every = |millis| on_timer(Duration::from_millis(millis));
     app.add_observer(|opened: On<WorldOpened>, mut commands: Commands| {
-        if !opened.is_new {
-            commands.insert_resource(AlreadySetUp);
+        if opened.is_new {
+            commands.insert_resource(NewWorld);
         }
     });
     app.insert_resource(Luck(rng)).add_systems(
         Update,
         (
-            set_up
-                .run_if(serving.and_then(run_once).and_then(not(resource_exists::<AlreadySetUp>))),
+            set_up.run_if(serving.and_then(is_world_new).and_then(run_once)),
             change_a_price.run_if(every(150)),
             scatter_a_coin.run_if(every(200)),
         )
@@ -73,9 +72,14 @@ pub struct Price(pub u32);
 #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Coin;
 
-/// The world has come from the store, or another server has made it.
+/// The store has no world yet, and no other server will make it.
 #[derive(Resource)]
-struct AlreadySetUp;
+struct NewWorld;
+
+/// A server that joins a cluster hears of its world only some frames after it has started.
+fn is_world_new(new: Option<Res<NewWorld>>, store: Option<Res<StoreSettings>>) -> bool {
+    new.is_some() || store.is_none()
+}
 
 /// While a server has this, its prices stay as they are and it scatters no coins.
 #[derive(Resource)]
