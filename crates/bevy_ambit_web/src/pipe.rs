@@ -84,7 +84,6 @@ struct State {
     writer: Option<Waker>,
 }
 
-#[derive(Default)]
 pub(crate) struct Pipe {
     state: Mutex<State>,
     /// Tells a server that there is something to read, so that a frame need not visit every connection.

@@ -109,7 +109,7 @@ impl WebPlugin {
 
 impl Plugin for WebPlugin {
     fn build(&self, app: &mut App) {
-        let settings = Arc::new(self.settings.clone());
+        let settings = self.settings.clone();
         let dialer = Arc::new(Dialer::new(&settings));
         platform::set_up(app, &settings);
         app.add_plugins(login::plugin).add_transport(Web { settings, dialer });
@@ -117,7 +117,7 @@ impl Plugin for WebPlugin {
 }
 
 struct Web {
-    settings: Arc<Settings>,
+    settings: Settings,
     dialer: Arc<Dialer>,
 }
 

@@ -103,31 +103,29 @@ impl Town {
 
     /// How a player reaches the town's own servers. Any will do, so they take turns.
     pub fn entrance(&self, player: u32) -> Connect {
-        let (server, token) = self.server_for(player);
+        let server = self.server_for(player);
+        let token = self.token_for(player, server);
         token.map_or(Connect::to(**server.resource::<ListeningOn>()), Connect::with_token)
     }
 
     /// The same for a page. `None` if that server has stopped.
     pub fn login(&self, player: u32) -> Option<Login> {
-        let address = self.servers[player as usize % self.servers.len()]
-            .world()
-            .get_resource::<TransportAddress>()?;
-        let login = Login::new(address);
-        Some(match self.server_for(player) {
-            (_, Some(token)) => login.with_token(token),
-            (_, None) => login,
+        let server = self.server_for(player);
+        let login = Login::new(server.get_resource::<TransportAddress>()?);
+        Some(match self.token_for(player, server) {
+            Some(token) => login.with_token(token),
+            None => login,
         })
     }
 
-    fn server_for(&self, player: u32) -> (&World, Option<ConnectToken>) {
-        let server = self.servers[player as usize % self.servers.len()].world();
+    fn server_for(&self, player: u32) -> &World {
+        self.servers[player as usize % self.servers.len()].world()
+    }
+
+    /// `None` if the town takes no tokens.
+    fn token_for(&self, player: u32, server: &World) -> Option<ConnectToken> {
         let address = **server.resource::<ListeningOn>();
-        (
-            server,
-            self.key
-                .as_ref()
-                .map(|key| key.issue(PlayerId(player.into()), address, TOKEN_LIFETIME)),
-        )
+        Some(self.key.as_ref()?.issue(PlayerId(player.into()), address, TOKEN_LIFETIME))
     }
 
     /// Has its servers take tokens, even if there is only one.
