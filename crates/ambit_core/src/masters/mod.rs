@@ -47,6 +47,8 @@ pub struct Masters {
     free: Vec<Row>,
     /// By row, the last published motion, if every viewer may see it.
     motions: Vec<CompactSegment>,
+    /// By row, whether the master has ever been a child or a parent. A range query need not read the others.
+    may_be_in_hierarchy: Vec<bool>,
     /// The rows of those despawned since the last round. Viewers find a despawn by its row, so these
     /// are not reused before the next.
     vacated: Vec<Row>,
@@ -101,9 +103,11 @@ impl Masters {
         let row = self.free.pop().unwrap_or_else(|| {
             self.rows.push(Entry::vacant());
             self.motions.push(CompactSegment::NONE);
+            self.may_be_in_hierarchy.push(false);
             Row(self.rows.len() as u32 - 1)
         });
         self.rows[row.0 as usize] = Entry::new(Master::new(id, self.round));
+        self.may_be_in_hierarchy[row.0 as usize] = false;
         row
     }
 

@@ -41,6 +41,9 @@ impl Masters {
                     .extend(master.profile.scopes().into_iter().map(|scope| (scope, row)));
             }
             Place::ChildOf(parent) => {
+                for member in [row, parent] {
+                    self.may_be_in_hierarchy[member.0 as usize] = true;
+                }
                 if let Some(parent) = self.get_mut(parent) {
                     parent.children.push(row);
                 }
@@ -111,6 +114,12 @@ impl Masters {
             }
         }
         None
+    }
+
+    /// Whether a master is sure to have no parent and no children, without reading it.
+    #[inline]
+    pub(crate) fn is_alone(&self, row: Row) -> bool {
+        !self.may_be_in_hierarchy[row.0 as usize]
     }
 
     pub(crate) fn placeless(&self, scope: Scope) -> impl Iterator<Item = Row> {

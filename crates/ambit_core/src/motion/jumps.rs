@@ -28,6 +28,15 @@ impl Jumps {
         self.0
     }
 
+    /// The count after a step of this kind.
+    pub fn after(self, step: StepKind) -> Self {
+        match step {
+            StepKind::Continuous => self,
+            StepKind::Jump => Self::from_bits(self.0 + 1),
+            StepKind::FollowsStart => Self::from_bits(self.0.wrapping_sub(1)),
+        }
+    }
+
     /// Whether a jump lies between `earlier` and this count. One fewer is a jump taken back.
     pub fn is_ahead_of(self, earlier: Self) -> bool {
         (1..Self::MASK).contains(&(self.0.wrapping_sub(earlier.0) & Self::MASK))
@@ -41,14 +50,23 @@ pub struct Step {
     pub distance: f32,
     /// A distance up to this is never a jump.
     pub tolerance: f32,
-    /// The speed at which it was known to be moving, or zero.
-    pub known_speed: f32,
     /// When the frame began.
     pub from: Duration,
     /// When the frame ended.
     pub until: Duration,
     /// The time between two fixed ticks.
     pub tick_interval: Duration,
+}
+
+/// What a step turns out to be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StepKind {
+    /// Part of a movement, or none.
+    Continuous,
+    /// A jump, as far as can be told yet.
+    Jump,
+    /// It shows that the jump before it was the start of a movement.
+    FollowsStart,
 }
 
 /// Remembers the last step of one value.
@@ -60,27 +78,28 @@ pub struct JumpDetector {
 }
 
 impl JumpDetector {
-    /// Takes a frame's step, and returns what the count of `jumps` becomes.
+    /// Takes a frame's step. `known_speed` gives the speed at which the value was known to be moving, or zero.
     #[inline]
-    pub fn observe(&mut self, jumps: Jumps, step: Step) -> Jumps {
+    pub fn observe(&mut self, step: Step, known_speed: impl FnOnce() -> f32) -> StepKind {
         let elapsed = step.until.saturating_sub(step.from);
         if step.distance == 0.0 {
-            return jumps;
+            return StepKind::Continuous;
         }
         let speed = step.distance / elapsed.as_secs_f32().max(1e-6);
         let gap = step.from.saturating_sub(self.last_time);
         let is_recent = gap <= LONGEST_GAP.max(step.tick_interval);
         let last_speed = if is_recent { self.last_speed } else { 0.0 };
         let is_jump = step.distance > step.tolerance
-            && speed > JUMP_SPEEDUP * last_speed.max(step.known_speed);
+            && speed > JUMP_SPEEDUP * last_speed
+            && speed > JUMP_SPEEDUP * known_speed();
         let was_a_start = is_recent && self.last_was_jump && speed * JUMP_SPEEDUP >= last_speed;
         *self = Self { last_speed: speed, last_time: step.until, last_was_jump: is_jump };
         if is_jump {
-            Jumps::from_bits(jumps.0 + 1)
+            StepKind::Jump
         } else if was_a_start {
-            Jumps::from_bits(jumps.0.wrapping_sub(1))
+            StepKind::FollowsStart
         } else {
-            jumps
+            StepKind::Continuous
         }
     }
 }
@@ -98,12 +117,11 @@ mod tests {
             let step = Step {
                 distance,
                 tolerance: 0.01,
-                known_speed: 0.0,
                 from: FRAME * frame,
                 until: FRAME * (frame + 1),
                 tick_interval: FRAME,
             };
-            jumps = detector.observe(jumps, step);
+            jumps = jumps.after(detector.observe(step, || 0.0));
         }
         jumps.0
     }

@@ -9,7 +9,7 @@ mod segment;
 pub(crate) use self::compact::CompactSegment;
 pub use self::{
     inference::Inference,
-    jumps::{JumpDetector, Jumps, Step},
+    jumps::{JumpDetector, Jumps, Step, StepKind},
     rate::Rate,
     segment::{MAX_COORDINATE, Segment, in_range},
 };

@@ -206,15 +206,24 @@ impl WatchList {
     fn add(&mut self, masters: &Masters, found: &mut Vec<Row>) {
         found.sort_unstable();
         found.dedup();
-        // A descendant of the viewer's own may be here already, and so may a cycle.
-        found.retain(|row| masters.root(*row) == Some(*row));
-        let mut next = 0;
-        while let Some(&row) = found.get(next) {
-            found.extend(masters.get(row).into_iter().flat_map(|master| &master.children));
-            next += 1;
+        if !found.iter().all(|row| masters.is_alone(*row)) {
+            // A descendant of the viewer's own may be here already, and so may a cycle.
+            found.retain(|row| masters.is_alone(*row) || masters.root(*row) == Some(*row));
+            let mut next = 0;
+            while let Some(&row) = found.get(next) {
+                if !masters.is_alone(row) {
+                    found.extend(masters.get(row).into_iter().flat_map(|master| &master.children));
+                }
+                next += 1;
+            }
+            found.sort_unstable();
         }
-        found.retain(|row| self.find(*row).is_err());
-        found.sort_unstable();
+        // Both are in order, so one pass finds those that are watched already.
+        let mut watched = self.list.iter().map(|watched| watched.row).peekable();
+        found.retain(|row| {
+            while watched.next_if(|other| other < row).is_some() {}
+            watched.peek() != Some(row)
+        });
 
         // Merged from the back, in place.
         let (mut old, filler) = (self.list.len(), self.unchecked(Row(0)));

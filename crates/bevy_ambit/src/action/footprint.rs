@@ -3,6 +3,7 @@
 use std::any::{Any, TypeId};
 
 use bevy::prelude::*;
+use smallvec::SmallVec;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Access {
@@ -23,7 +24,7 @@ pub(super) struct Critical {
 /// error that names the component. Writing includes reading.
 pub struct Footprint {
     actor: Entity,
-    pub(super) keys: Vec<(Entity, TypeId, Access)>,
+    pub(super) keys: SmallVec<[(Entity, TypeId, Access); 4]>,
     pub(super) area: Option<Area>,
     pub(super) critical: Vec<Critical>,
     pub(super) parties: Vec<Entity>,
@@ -52,7 +53,7 @@ pub(super) enum Centre {
 
 impl Footprint {
     pub(super) fn new(actor: Entity) -> Self {
-        Self { actor, keys: Vec::new(), area: None, critical: Vec::new(), parties: Vec::new() }
+        Self { actor, keys: SmallVec::new(), area: None, critical: Vec::new(), parties: Vec::new() }
     }
 
     /// The entity that acts.

@@ -166,6 +166,8 @@ impl Plan {
             (Some(nearby), _) => (nearby, None),
             (None, Some(area)) => resolve_area(world, request.actor, area, None)
                 .map(|(nearby, reach)| (nearby, Some(reach)))?,
+            // Only an action that is pushed to clients needs to know whom it may concern.
+            (None, None) if known.evaluation == Evaluation::Server => (Vec::new(), None),
             (None, None) => (
                 Vec::new(),
                 position(request.actor).map(|centre| Reach {
@@ -187,8 +189,13 @@ impl Plan {
             );
         let entities =
             [request.actor].into_iter().chain(request.entities.iter().chain(&nearby).copied());
-        let mut keys =
-            Keys { reads: entities.map(|id| (id, EXISTS)).collect(), writes: Vec::new() };
+        let in_area_count = footprint.area.as_ref().map_or(0, |area| area.components.len());
+        let components = footprint.keys.len() + in_area_count * nearby.len();
+        let mut keys = Keys {
+            reads: Vec::with_capacity(1 + request.entities.len() + nearby.len() + components),
+            writes: Vec::with_capacity(components),
+        };
+        keys.reads.extend(entities.map(|id| (id, EXISTS)));
         for (id, component, access) in named.chain(in_area) {
             // A type that is not registered is reported when the rules use it.
             let kind = if component == TypeId::of::<Existence>() {

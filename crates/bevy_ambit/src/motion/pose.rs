@@ -222,14 +222,12 @@ fn count_jumps(
             let step = Step {
                 distance: if *pose == track.pose { 0.0 } else { pose.distance(&track.pose) },
                 tolerance: LEAST_JUMP,
-                known_speed: 0.0,
                 from: pass.from,
                 until: pass.until,
                 tick_interval: pass.tick_interval,
             };
             // A pose that an action makes has no count, so the last frame's is carried on.
-            let jumps = track.pose.0.jumps();
-            let jumps = track.jump_detector.observe(jumps, step);
+            let jumps = track.pose.0.jumps().after(track.jump_detector.observe(step, || 0.0));
             if pose.0.jumps() != jumps {
                 *pose = pose.with_jumps(jumps);
             }

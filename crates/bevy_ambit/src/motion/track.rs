@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ambit_core::motion::{Inference, JumpDetector, Rate, Segment, Step};
+use ambit_core::motion::{Inference, JumpDetector, Rate, Segment, Step, StepKind};
 use bevy::prelude::*;
 
 use crate::replication::server::changes::DetectionPass;
@@ -115,15 +115,19 @@ impl Track {
         sampling: &Sampling,
     ) -> Option<Segment> {
         let &Sampling { pass, tolerance, rate, .. } = sampling;
-        // The usual case, in which a tick has moved it as the last did, changes nothing but the inference.
+        // The usual cases: a tick has moved it as the last did, and the rest of the frame has left it there.
         if let Driver::Systems { cadence: Cadence::Ticks, inference: Some(inference) } =
             &mut self.driver
-            && pass.fixed
-            && position != self.position
-            && segment.rate() != Rate::PAUSED
         {
-            self.position = position;
-            return inference.observe(segment, position, pass.until, tolerance, rate);
+            let moved = position != self.position;
+            if pass.fixed && moved && segment.rate() != Rate::PAUSED {
+                self.position = position;
+                return inference.observe(segment, position, pass.until, tolerance, rate);
+            }
+            if !pass.fixed && !moved && !sampling.are_ticks_stopped {
+                let step = self.end_frame(segment, true, sampling);
+                return with_step(segment, step);
+            }
         }
         self.observe_any(segment, position, sampling)
     }
@@ -134,29 +138,38 @@ impl Track {
         position: Vec3,
         sampling: &Sampling,
     ) -> Option<Segment> {
-        let &Sampling { pass, tolerance, frames_per_tick, .. } = sampling;
         let moved_in_ticks = matches!(self.driver, Driver::Systems { cadence: Cadence::Ticks, .. });
         let inferred = self.infer(segment, position, sampling);
         self.position = position;
-        if pass.fixed || position == self.frame_position {
+        if sampling.pass.fixed {
             return inferred;
         }
-        let speed = segment.velocity_at(pass.from).length();
+        let step = self.end_frame(segment, moved_in_ticks, sampling);
+        with_step(inferred.as_ref().unwrap_or(segment), step).or(inferred)
+    }
+
+    /// Judges the whole frame's step.
+    #[inline]
+    fn end_frame(
+        &mut self,
+        segment: &Segment,
+        moved_in_ticks: bool,
+        sampling: &Sampling,
+    ) -> StepKind {
+        let &Sampling { pass, tolerance, frames_per_tick, .. } = sampling;
         let step = Step {
-            distance: position.distance(self.frame_position),
+            distance: self.position.distance(self.frame_position),
             tolerance,
-            // A short frame holds a whole tick's step, or none.
-            known_speed: if moved_in_ticks { speed * frames_per_tick.max(1.0) } else { speed },
             from: pass.from,
             until: pass.until,
             tick_interval: pass.tick_interval,
         };
-        self.frame_position = position;
-        let jumps = self.jump_detector.observe(segment.jumps(), step);
-        if jumps == segment.jumps() {
-            return inferred;
-        }
-        Some(inferred.unwrap_or(*segment).with_jumps(jumps))
+        self.frame_position = self.position;
+        self.jump_detector.observe(step, || {
+            let speed = segment.velocity_at(pass.from).length();
+            // A short frame holds a whole tick's step, or none.
+            if moved_in_ticks { speed * frames_per_tick.max(1.0) } else { speed }
+        })
     }
 
     /// Like [`observe`](Self::observe), for an entity that the passes leave out, and that is looked at now and then.
@@ -246,4 +259,10 @@ impl Track {
         };
         next.or(resting)
     }
+}
+
+/// What `segment` becomes, if the step changes its count of jumps.
+#[inline]
+fn with_step(segment: &Segment, step: StepKind) -> Option<Segment> {
+    (step != StepKind::Continuous).then(|| segment.with_jumps(segment.jumps().after(step)))
 }

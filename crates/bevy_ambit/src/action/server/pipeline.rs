@@ -68,9 +68,8 @@ pub(crate) fn dispatch(world: &mut World, plan: Plan, origin: Origin) {
 /// Runs an action on the server, or opens its exchange.
 pub(crate) fn execute(world: &mut World, mut plan: Plan, origin: Origin) {
     // The ordered actions that come before it may change what is in its area.
-    let now = world.resource::<WorldClock>().now();
     while install_predecessors(world, &plan.keys, origin.submitter.remote())
-        && let Some(revised) = plan.revised(world, now)
+        && let Some(revised) = plan.revised(world, world.resource::<WorldClock>().now())
     {
         if let Err(rejection) = check_unlocked(world, &revised.keys, revised.level) {
             return Reject(origin.submitter, rejection).apply(world);

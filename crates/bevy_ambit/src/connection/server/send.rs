@@ -42,20 +42,19 @@ pub(crate) fn send_to_clients(
         .iter_mut()
         .filter(|(connection, timers)| connection.is_changed() || timers.send_at <= now);
     cache::in_batches(busy, |batch, next| {
-        for (connection, _) in &*batch {
-            connection.prefetch_buffers();
+        let mut turns = [Turn::Idle; cache::BATCH];
+        for ((connection, _), turn) in batch.iter_mut().zip(&mut turns).filter(|_| !mute.0) {
+            *turn = take_turn(connection, &time);
+            if *turn != Turn::Idle {
+                connection.prefetch_buffers();
+            }
         }
         for (connection, _) in next {
             cache::prefetch(&**connection);
         }
-        for (connection, timers) in batch {
-            let has_messages = |connection: &Connection| {
-                !connection.outbox.is_empty() || connection.barrier.is_some()
-            };
-            if !mute.0 && (has_messages(connection) || connection.reliability.is_due(now)) {
-                stats.payload_bytes_sent +=
-                    send(connection, renet, &mut queues.packets.departures, &time) as u64;
-            }
+        for ((connection, timers), turn) in batch.iter_mut().zip(turns) {
+            let departures = &mut queues.packets.departures;
+            stats.payload_bytes_sent += send(connection, turn, renet, departures, now) as u64;
             timers.send_at = if has_messages(connection) {
                 Duration::ZERO
             } else {
@@ -67,25 +66,53 @@ pub(crate) fn send_to_clients(
     changes.end_frame(renet, &mut queues, has_renet_changed);
 }
 
-/// Returns the bytes of the messages that have gone.
-fn send(
-    connection: &mut Connection,
-    renet: &mut RenetServer,
-    departures: &mut PacketBuffer<u64>,
-    time: &Time<Real>,
-) -> usize {
-    let (Connection { id, reliability, coalescing, outbox, barrier, .. }, now) =
-        (connection, time.elapsed());
+fn has_messages(connection: &Connection) -> bool {
+    !connection.outbox.is_empty() || connection.barrier.is_some()
+}
+
+/// What a connection sends in this frame.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Turn {
+    Idle,
+    /// Only retransmissions. Its messages wait for company.
+    Retransmit,
+    Flush,
+}
+
+/// It reads none of the connection's buffers, so those of one that waits are never fetched.
+fn take_turn(connection: &mut Mut<Connection>, time: &Time<Real>) -> Turn {
+    let now = time.elapsed();
+    if !has_messages(connection) && !connection.reliability.is_due(now) {
+        return Turn::Idle;
+    }
+    let Connection { reliability, coalescing, outbox, barrier, .. } = &mut **connection;
     let is_urgent = outbox.is_urgent() || reliability.owes_ack() || barrier.is_some();
-    let waits =
-        !is_urgent && (outbox.is_empty() || coalescing.poll_wait(&SERVER, now, time.delta()));
-    let outbox = if waits {
-        // Only retransmissions may go.
-        &mut Outbox::default()
-    } else {
+    if is_urgent || !(outbox.is_empty() || coalescing.poll_wait(&SERVER, now, time.delta())) {
         coalescing.note_flush();
         coalescing.note_traffic(now);
-        barrier.as_mut().map_or(outbox, |barrier| &mut barrier.ready)
+        Turn::Flush
+    } else if reliability.is_due(now) || !reliability.is_bundled {
+        Turn::Retransmit
+    } else {
+        Turn::Idle
+    }
+}
+
+/// Returns the bytes of the messages that have gone.
+fn send(
+    connection: &mut Mut<Connection>,
+    turn: Turn,
+    renet: &mut RenetServer,
+    departures: &mut PacketBuffer<u64>,
+    now: Duration,
+) -> usize {
+    if turn == Turn::Idle {
+        return 0;
+    }
+    let Connection { id, reliability, outbox, barrier, .. } = &mut **connection;
+    let outbox = match turn {
+        Turn::Flush => barrier.as_mut().map_or(outbox, |barrier| &mut barrier.ready),
+        _ => &mut Outbox::default(),
     };
     reliability.send(&mut (&mut renet.0, *id), outbox, Bundler::new(departures, *id), now)
 }

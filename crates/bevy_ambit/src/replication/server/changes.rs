@@ -17,8 +17,9 @@ use bevy::{
 };
 
 use super::{
+    change_ticks::Recent,
     commits::EagerWrites,
-    sleep::{Awake, wake_on},
+    sleep::{Awake, wake_changed, wake_on},
 };
 use crate::{
     replication::{
@@ -125,7 +126,10 @@ pub(super) fn plugin(app: &mut App) {
             PostUpdate,
             update_received::<false>.run_if(writes()).in_set(AmbitSystems::DetectChanges),
         )
-        .add_systems(ChangeDetection, note_new_parents.in_set(NoteChanges));
+        .add_systems(
+            ChangeDetection,
+            (wake_changed.in_set(Wake), (note_changes, note_new_parents).in_set(NoteChanges)),
+        );
     watch_component::<ChildOf>(app, PARENT);
     watch_component::<ControlledBy>(app, CONTROL);
     watch_component::<Pivot>(app, PIVOT);
@@ -172,18 +176,16 @@ pub(crate) fn watch_component<T: Component>(app: &mut App, kind: Kind) {
 
 /// The same, for a type that wakes its master in another way.
 pub(crate) fn watch_awake<T: Component>(app: &mut App, kind: Kind) {
-    let note_changes =
-        move |changed: Query<&MasterRow, (With<T>, Awake, Or<(Changed<T>, Added<MasterRow>)>)>,
-              pass: Res<DetectionPass>,
-              clock: Res<WorldClock>,
-              mut rows: Local<Vec<Row>>,
-              mut masters: ResMut<MasterTable>| {
-            changed.iter().for_each(|master| rows.push(master.row));
-            if !rows.is_empty() {
-                masters.touch_each(&rows, kind, pass.moment(&clock));
-                rows.clear();
-            }
-        };
+    // The query is made at first use, when the game has registered its disabling components.
+    let mut state: Option<QueryState<(Ref<MasterRow>, Ref<T>), Awake>> = None;
+    let find = move |world: &mut World, rows: &mut Vec<Row>| match &mut state {
+        Some(state) => find_changed::<T>(state.query(world), rows),
+        None => {
+            let masters = state.insert(world.query_filtered()).iter(world);
+            rows.extend(masters.map(|(master, _)| master.row));
+        }
+    };
+    app.world_mut().get_resource_or_init::<Watches>().0.push((kind, Box::new(find)));
     let note_removal = move |removal: On<Remove, T>,
                              master: Query<&MasterRow>,
                              pass: Res<DetectionPass>,
@@ -193,8 +195,42 @@ pub(crate) fn watch_awake<T: Component>(app: &mut App, kind: Kind) {
             masters.touch(master.row, kind, pass.moment(&clock));
         }
     };
-    app.add_observer(note_removal)
-        .add_systems(ChangeDetection, note_changes.in_set(DetectionSystems::NoteChanges));
+    app.add_observer(note_removal);
+}
+
+/// For each watched type, its kind and what finds the rows of the masters on which it has changed.
+#[derive(Resource, Default)]
+struct Watches(Vec<(Kind, Box<dyn FnMut(&mut World, &mut Vec<Row>) + Send + Sync>)>);
+
+/// One system for all types, since starting a system costs more than most of them have to do.
+fn note_changes(world: &mut World, mut rows: Local<Vec<Row>>) {
+    let moment = world.resource::<DetectionPass>().moment(world.resource());
+    let mut watches = std::mem::take(&mut world.resource_mut::<Watches>().0);
+    for (kind, find) in &mut watches {
+        find(world, &mut rows);
+        if !rows.is_empty() {
+            world.resource_mut::<MasterTable>().touch_each(&rows, *kind, moment);
+            rows.clear();
+        }
+    }
+    world.resource_mut::<Watches>().0 = watches;
+}
+
+/// A new master counts as a change.
+fn find_changed<T: Component>(
+    masters: Query<(Ref<MasterRow>, Ref<T>), Awake>,
+    rows: &mut Vec<Row>,
+) {
+    let Ok(tables) = masters.contiguous_iter() else {
+        // A component in a sparse set has no column of ticks.
+        let changed =
+            masters.iter().filter(|(master, value)| master.is_added() || value.is_changed());
+        return rows.extend(changed.map(|(master, _)| master.row));
+    };
+    for (masters, values) in tables {
+        let ticks = [masters.added_ticks_slice(), values.changed_ticks_slice()];
+        Recent::of(&values).for_each(&ticks, |at| rows.push(masters[at].row));
+    }
 }
 
 /// Also lists the changes and removals of `T`, to be sent at the end of the frame.

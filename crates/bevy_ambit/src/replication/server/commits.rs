@@ -74,7 +74,7 @@ impl Commits<'_, '_> {
         writes: &[Write],
     ) {
         let targets = self.targets(writes, commit.outcome.is_some());
-        let mut encoder = std::mem::take(&mut *self.encoder);
+        let encoder = &mut *self.encoder;
         for client in clients {
             let Ok(view) = self.views.get_mut(client) else { continue };
             let Some(connection) = view.connection else { continue };
@@ -108,7 +108,7 @@ impl Commits<'_, '_> {
             } else {
                 encoder.start(&Commit { is_as_completed: false, ..commit.clone() }, &spawned);
                 for (write, _, target) in &included {
-                    viewer.encode_write(target, write, &mut encoder);
+                    viewer.encode_write(target, write, encoder);
                 }
             }
             if commit.outcome.is_some() && has_all {
@@ -122,10 +122,9 @@ impl Commits<'_, '_> {
             trace!(%client, writes = included.len(), "commit sent");
             viewer.count_commit();
             if let Some(mut connection) = self.connections.by_entity(connection) {
-                connection.outbox.commit(Urgency::Now, &encoder);
+                connection.outbox.commit(Urgency::Now, encoder);
             }
         }
-        *self.encoder = encoder;
     }
 
     /// Sends every client but one those of `writes` that it may see, as a commit of this version.

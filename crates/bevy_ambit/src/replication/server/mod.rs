@@ -1,6 +1,7 @@
 //! The side that holds the masters.
 
 mod arrivals;
+mod change_ticks;
 pub(crate) mod changes;
 pub(crate) mod checks;
 pub(crate) mod commits;

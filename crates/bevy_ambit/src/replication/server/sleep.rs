@@ -6,7 +6,7 @@
 
 use bevy::{ecs::query::ArchetypeFilter, prelude::*};
 
-use super::changes::{ChangeDetection, DetectionSystems};
+use super::change_ticks::Recent;
 use crate::{
     replication::components::{MasterRow, MasterTable},
     shared::clock::WorldClock,
@@ -48,12 +48,12 @@ pub(super) fn put_to_sleep(
 
 /// Wakes a master when its `T` is inserted or changed, in time for the other systems to see that.
 pub(crate) fn wake_on<T: Component>(app: &mut App) {
-    app.add_systems(ChangeDetection, wake::<T, ()>.in_set(DetectionSystems::Wake));
+    app.world_mut().get_resource_or_init::<WakeRules>().add::<T, ()>();
 }
 
 /// The same, for a type that has no bearing on who sees its master. It leaves an [`Unseen`] one asleep.
 pub(crate) fn wake_seen_on<T: Component>(app: &mut App) {
-    app.add_systems(ChangeDetection, wake::<T, Without<Unseen>>.in_set(DetectionSystems::Wake));
+    app.world_mut().get_resource_or_init::<WakeRules>().add::<T, Without<Unseen>>();
 }
 
 /// Wakes a master only when its `T` is inserted. It is for a type that otherwise follows another.
@@ -67,37 +67,60 @@ pub(crate) fn wake_on_insert<T: Component>(app: &mut App) {
     );
 }
 
-fn wake<T: Component, F: ArchetypeFilter>(
-    sleepers: Query<(Entity, Ref<T>), (With<Asleep>, F)>,
-    mut commands: Commands,
-) {
-    const RUN: usize = 256;
-    let mut wake = |entity| _ = commands.entity(entity).try_remove::<Asleep>();
-    let Ok(tables) = sleepers.contiguous_iter() else {
-        // A component in a sparse set has no run of ticks.
-        for (entity, value) in &sleepers {
-            if value.is_changed() {
-                wake(entity);
-            }
-        }
+/// For each type, what finds the sleeping masters on which it has changed.
+#[derive(Resource, Default)]
+pub(super) struct WakeRules {
+    finders: Vec<Box<dyn FnMut(&mut World, &mut Vec<Entity>) + Send + Sync>>,
+    /// Whether a type has been added since the last pass. No sleeper's value of it has been published.
+    has_new_type: bool,
+}
+
+impl WakeRules {
+    fn add<T: Component, F: ArchetypeFilter + 'static>(&mut self) {
+        // It is made at first use, when the game has registered its disabling components.
+        let mut state: Option<QueryState<(Entity, Ref<T>), (With<Asleep>, F)>> = None;
+        self.finders.push(Box::new(move |world, found| {
+            let state = state.get_or_insert_with(|| world.query_filtered());
+            find_changed::<T, F>(state.query(world), found);
+        }));
+        self.has_new_type = true;
+    }
+}
+
+/// One system for all types, so that a pass with no sleepers runs nothing for each.
+pub(super) fn wake_changed(world: &mut World, sleepers: &mut QueryState<Entity, With<Asleep>>) {
+    let has_new_type = std::mem::take(&mut world.resource_mut::<WakeRules>().has_new_type);
+    if sleepers.query(world).is_empty() {
         return;
+    }
+    let mut woken = Vec::new();
+    if has_new_type {
+        woken.extend(sleepers.iter(world));
+    } else {
+        let mut finders = std::mem::take(&mut world.resource_mut::<WakeRules>().finders);
+        for find in &mut finders {
+            find(world, &mut woken);
+        }
+        world.resource_mut::<WakeRules>().finders = finders;
+    }
+    for entity in woken {
+        if let Ok(mut entity) = world.get_entity_mut(entity) {
+            entity.remove::<Asleep>();
+        }
+    }
+}
+
+fn find_changed<T: Component, F: ArchetypeFilter>(
+    sleepers: Query<(Entity, Ref<T>), (With<Asleep>, F)>,
+    found: &mut Vec<Entity>,
+) {
+    let Ok(tables) = sleepers.contiguous_iter() else {
+        // A component in a sparse set has no column of ticks.
+        let changed = sleepers.iter().filter(|(_, value)| value.is_changed());
+        return found.extend(changed.map(|(entity, _)| entity));
     };
     for (entities, values) in tables {
-        let (last_run, this_run) = (values.last_run_tick(), values.this_run_tick());
-        let since = this_run.get().wrapping_sub(last_run.get());
-        for (entities, ticks) in entities.chunks(RUN).zip(values.changed_ticks_slice().chunks(RUN))
-        {
-            // With no branch in it, this compiles to vector instructions.
-            if ticks
-                .iter()
-                .fold(false, |any, tick| any | (this_run.get().wrapping_sub(tick.get()) < since))
-            {
-                for (entity, tick) in entities.iter().zip(ticks) {
-                    if tick.is_newer_than(last_run, this_run) {
-                        wake(*entity);
-                    }
-                }
-            }
-        }
+        Recent::of(&values)
+            .for_each(&[values.changed_ticks_slice()], |at| found.push(entities[at]));
     }
 }

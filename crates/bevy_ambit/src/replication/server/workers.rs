@@ -1,11 +1,20 @@
 //! Shares a round's work among threads.
 
-use std::sync::{Mutex, PoisonError};
+use std::{
+    sync::{
+        Mutex, PoisonError,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
 
-use bevy::tasks::ComputeTaskPool;
+use bevy::{platform::time::Instant, tasks::ComputeTaskPool};
 
 /// How many items a thread takes at a time: few enough that the threads finish together.
 pub(super) const BATCH: usize = 16;
+
+/// For this long the caller spins while the other threads finish their last batches. Waking it would take as long.
+const LONGEST_SPIN: Duration = Duration::from_micros(300);
 
 /// Calls `work` on each batch of items with the index of its first, and with one of `scratch spaces`, which has the thread to itself.
 /// With `in_parallel`, there is a scratch space for each of the pool's threads, and one for the caller's, which
@@ -16,7 +25,7 @@ pub(super) fn for_each<T: Sync, D: Default + Send>(
     in_parallel: bool,
     work: impl Fn(usize, &[T], &mut D) + Sync,
 ) {
-    let pool = ComputeTaskPool::try_get().filter(|_| in_parallel);
+    let pool = ComputeTaskPool::try_get().filter(|_| in_parallel && items.len() > 1);
     let threads = 1 + pool.map_or(0, |pool| pool.thread_num()).min(items.len().saturating_sub(1));
     if scratches.len() < threads {
         scratches.resize_with(threads, D::default);
@@ -40,11 +49,20 @@ pub(super) fn for_each<T: Sync, D: Default + Send>(
     let (own, others) = scratches[..threads].split_first_mut().expect("there is at least one");
     match pool {
         Some(pool) => {
+            let working = &AtomicUsize::new(0);
             pool.scope(|scope| {
                 for (nth, scratch) in (1..).zip(others) {
-                    scope.spawn(async move { take_batches(nth, scratch) });
+                    scope.spawn(async move {
+                        working.fetch_add(1, Ordering::Relaxed);
+                        take_batches(nth, scratch);
+                        working.fetch_sub(1, Ordering::Relaxed);
+                    });
                 }
                 take_batches(0, own);
+                let finished = Instant::now();
+                while working.load(Ordering::Relaxed) > 0 && finished.elapsed() < LONGEST_SPIN {
+                    std::hint::spin_loop();
+                }
             });
         }
         None => take_batches(0, own),
