@@ -1,18 +1,10 @@
 //! What inspectors and logs show, and the order of the plugins' systems.
 
-use std::{
-    any::TypeId,
-    io,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{any::TypeId, time::Duration};
 
 use bevy::{
     ecs::schedule::{LogLevel, ScheduleBuildSettings},
-    log::{
-        tracing::{Dispatch, Level as Verbosity, dispatcher, subscriber::NoSubscriber},
-        tracing_subscriber,
-    },
+    log::Level as Verbosity,
     reflect::{GetPath, serde::ReflectSerializer},
 };
 use bevy_ambit::{
@@ -22,7 +14,7 @@ use bevy_ambit::{
 };
 use bevy_ambit_testing::headless_app;
 
-use crate::game::*;
+use crate::{game::*, logs::logged};
 
 #[derive(Component, Clone, Serialize, Deserialize)]
 struct Glow(f32);
@@ -177,19 +169,6 @@ fn an_inspectors_edit_to_the_settings_takes_effect() {
     assert_eq!(stats(sim.server()).rounds - before, 4);
 }
 
-#[derive(Clone, Default)]
-struct Log(Arc<Mutex<Vec<u8>>>);
-
-impl io::Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
 /// Asserts that the lines with `field` tell of these stages, in this order.
 fn assert_story(log: &str, field: &str, stages: &[&str]) {
     let field = format!(" {field} ");
@@ -201,13 +180,7 @@ fn assert_story(log: &str, field: &str, stages: &[&str]) {
 
 #[test]
 fn the_log_follows_one_entity_and_one_action_through_both_apps() {
-    let log = Log::default();
-    let writer = log.clone();
-    let logger = tracing_subscriber::fmt().with_max_level(Verbosity::TRACE).with_ansi(false);
-    // With only one dispatcher, `tracing` would let another test's thread disable a log line for good.
-    let _second = Dispatch::new(NoSubscriber::new());
-    let dispatch = Dispatch::new(logger.with_writer(move || writer.clone()).finish());
-    let id = dispatcher::with_default(&dispatch, || {
+    let (id, log) = logged(Verbosity::TRACE, || {
         let (mut sim, player, avatar) = one_player(AURA);
         let id = *sim.server().get::<NetId>(avatar).unwrap();
         sim.submit(player, avatar, Glide(Vec3::X));
@@ -218,7 +191,6 @@ fn the_log_follows_one_entity_and_one_action_through_both_apps() {
         sim.run_for(ms(500));
         id
     });
-    let log = String::from_utf8(log.0.lock().unwrap().clone()).unwrap();
     let entity = [
         "entity is replicated",
         "replica enters",

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod actions;
+mod advice;
 mod authority;
 mod bad_packets;
 mod before_despawn;
@@ -22,6 +23,7 @@ mod interplay;
 mod layers;
 mod levels;
 mod limits;
+mod logs;
 mod manhattan;
 mod many_changes;
 mod messages;
@@ -33,6 +35,7 @@ mod random_worlds;
 mod reconnecting;
 mod references;
 mod reliable_channel;
+mod remote_inspection;
 mod replication;
 mod scale;
 mod serial;

@@ -55,7 +55,7 @@ fn rank(is_needy: bool, zone: usize) -> f32 {
 }
 
 /// How one zone of one client has been served.
-#[derive(Clone, Copy, Debug, PartialEq, Reflect)]
+#[derive(Clone, Copy, Debug, PartialEq, Reflect, serde::Serialize, serde::Deserialize)]
 #[reflect(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Standing {

@@ -175,7 +175,8 @@
 //!
 //! # Troubleshooting
 //!
-//! Each mistake that Ambit can detect is logged and triggered as an [`AmbitError`].
+//! Each mistake that Ambit can detect is logged and triggered as an [`AmbitError`]. A set-up that is
+//! only likely to be one is logged as a warning.
 //!
 //! | symptom | cause |
 //! | --- | --- |
@@ -253,6 +254,7 @@ pub use self::{
             Away, Client, ClientJoined, ClientLeft, ClientReturned, Connected, Disconnected,
             LocalClient, Reconnected,
         },
+        server::handshake::NotAdmitting,
     },
     file::{FileError, TomlFile},
     interpolation::Interpolated,

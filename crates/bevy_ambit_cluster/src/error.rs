@@ -50,6 +50,12 @@ pub enum ClusterError {
     #[non_exhaustive]
     LeaveTimedOut { players: usize, masters: usize },
 
+    #[error(
+        "{server} could not store its last checkpoint; the cluster has its masters as of an earlier one"
+    )]
+    #[non_exhaustive]
+    NotFlushed { server: ServerId },
+
     #[error("what {server} has sent cannot be read: {cause}; give all servers the same release")]
     #[non_exhaustive]
     Garbled { server: ServerId, cause: String },

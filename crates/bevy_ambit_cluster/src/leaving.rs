@@ -67,6 +67,9 @@ pub(crate) fn exit_if_drained(
         now
     });
     let is_last = membership.map.live().all(|other| other == server);
+    if is_last && cluster.stays_if_last {
+        return;
+    }
     let has_more = !players.is_empty() || !masters.is_empty();
     // The last messages to its clients, and its answers to those on their way to it, take a moment.
     let is_quiet = now - progress.last_handoff.max(since) > this.settings.lease / 2;

@@ -54,6 +54,8 @@
 //! search the logs for its [`NetId`](bevy_ambit::NetId), as in `id=#4294967297`. With `trace`, its
 //! replicas show too.
 
+#[doc(hidden)]
+pub mod admin;
 mod admission;
 mod balance;
 mod bus;

@@ -154,10 +154,9 @@ fn resign(world: &mut World) {
     if has_resigned {
         debug!(%server, "left the cluster");
     } else {
-        error!(
-            "{server} could not store its last checkpoint; the cluster has its masters as of an \
-             earlier one"
-        );
+        let error = ClusterError::NotFlushed { server };
+        error!("{error}");
+        sharding::run_step(world, |world| world.trigger(error));
     }
 }
 

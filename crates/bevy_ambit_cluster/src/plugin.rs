@@ -6,8 +6,8 @@ use bevy::{
     prelude::*,
 };
 use bevy_ambit::{
-    AmbitSystems, disabling::including_disabled, durability::StoreHooks, sharding,
-    transport::TransportAddress,
+    AmbitSystems, disabling::including_disabled, durability::StoreHooks,
+    inspect::overlay_support::ClusterReporter, sharding, transport::TransportAddress,
 };
 use bevy_ambit_store::{
     StorePlugin, StoreSettings,
@@ -15,6 +15,7 @@ use bevy_ambit_store::{
 };
 
 use crate::{
+    admin::OverlayReport,
     admission, checkpoints, departures, directory, dispatch,
     engines::Engines,
     failover, fallbacks, forwarding, handoff, interest, leaving, left_behind, lifecycle, locations,
@@ -58,6 +59,7 @@ impl Plugin for ClusterPlugin {
             .insert_resource(self.engines.clone())
             .insert_resource(self.settings.clone())
             .insert_resource(StoreHooks::new(lifecycle::open, lifecycle::close))
+            .insert_resource(ClusterReporter(OverlayReport::encode))
             .init_resource::<directory::DepartedGuests>()
             .init_resource::<left_behind::LeftBehind>()
             .init_resource::<replicas::DespawnedReplicas>()

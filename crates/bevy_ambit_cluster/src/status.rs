@@ -4,11 +4,12 @@ use std::{net::SocketAddr, time::Duration};
 
 use bevy::prelude::*;
 use bevy_ambit::sharding::ServerId;
+use serde::{Deserialize, Serialize};
 
 use crate::{region::Region, settings::Placement};
 
 /// Exists while this server is in a cluster.
-#[derive(Resource, Clone, Debug, Reflect)]
+#[derive(Resource, Clone, Debug, Reflect, Serialize, Deserialize)]
 #[reflect(Resource, Clone, Debug)]
 #[non_exhaustive]
 pub struct Cluster {
@@ -22,6 +23,8 @@ pub struct Cluster {
     pub stats: ClusterStats,
     pub(crate) is_leading: bool,
     pub(crate) wants_to_leave: bool,
+    /// Whether it goes on serving while there is no server to leave to.
+    pub(crate) stays_if_last: bool,
 }
 
 impl Cluster {
@@ -33,6 +36,7 @@ impl Cluster {
             stats: default(),
             is_leading: false,
             wants_to_leave: false,
+            stays_if_last: false,
         }
     }
 
@@ -41,6 +45,14 @@ impl Cluster {
     /// which [`ClusterError::LeaveTimedOut`](crate::ClusterError::LeaveTimedOut) reports.
     pub fn leave(&mut self) {
         self.wants_to_leave = true;
+        self.stays_if_last = false;
+    }
+
+    /// Like [`leave`](Self::leave), but it goes on serving for as long as no other server is live. The game can then
+    /// tell its players why it stops.
+    pub fn leave_unless_last(&mut self) {
+        self.wants_to_leave = true;
+        self.stays_if_last = true;
     }
 
     /// Whether this is the one server whose resources are stored and replicated. See [`leading`].
@@ -56,7 +68,7 @@ pub fn leading(cluster: Option<Res<Cluster>>, role: Res<bevy_ambit::Role>) -> bo
 }
 
 /// One server of a [`Cluster`].
-#[derive(Clone, Debug, Reflect)]
+#[derive(Clone, Debug, Reflect, Serialize, Deserialize)]
 #[reflect(Clone, Debug)]
 #[non_exhaustive]
 pub struct ServerStatus {
@@ -75,7 +87,7 @@ pub struct ServerStatus {
 }
 
 /// A server's health, as the others see it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Reflect)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Reflect, Serialize, Deserialize)]
 #[reflect(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum ServerState {
@@ -90,7 +102,7 @@ pub enum ServerState {
 }
 
 /// One server's counts, since it joined unless they say "now".
-#[derive(Clone, Debug, Default, Reflect)]
+#[derive(Clone, Debug, Default, Reflect, Serialize, Deserialize)]
 #[reflect(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ClusterStats {

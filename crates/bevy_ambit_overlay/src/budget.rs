@@ -1,8 +1,6 @@
 //! The server's budgets and scheduler, and how well they serve the zones.
 
-use std::mem::discriminant;
-
-use bevy_ambit::prelude::*;
+use bevy_ambit::inspect::overlay_support::{Budgets, SchedulerChoice};
 use bevy_egui::egui::{ProgressBar, Slider, SliderClamping, Ui};
 
 use crate::{
@@ -12,10 +10,10 @@ use crate::{
     style::{label, zone_color},
 };
 
-const SCHEDULERS: [(&str, Scheduler); 3] = [
-    ("earliest deadline", Scheduler::EarliestDeadline),
-    ("max job count", Scheduler::MaxJobCount),
-    ("max profit", Scheduler::MaxProfit),
+const SCHEDULERS: [(&str, SchedulerChoice); 3] = [
+    ("earliest deadline", SchedulerChoice::EarliestDeadline),
+    ("max job count", SchedulerChoice::MaxJobCount),
+    ("max profit", SchedulerChoice::MaxProfit),
 ];
 
 pub(crate) fn show(ui: &mut Ui, scene: &Scene, history: &History, link: &ServerLink) {
@@ -24,18 +22,7 @@ pub(crate) fn show(ui: &mut Ui, scene: &Scene, history: &History, link: &ServerL
         return;
     };
     let mut budgets = link.state().pending_budgets().unwrap_or(server.budgets);
-    let mut changed = edit_budget(ui, "a client", &mut budgets.client, 2_000, 1_000_000);
-    changed |= edit_budget(ui, "the server", &mut budgets.server, 100_000, 1_000_000_000);
-    ui.horizontal(|ui| {
-        for (name, scheduler) in SCHEDULERS {
-            let is_chosen = discriminant(&scheduler) == discriminant(&budgets.scheduler);
-            if ui.selectable_label(is_chosen, name).clicked() {
-                budgets.scheduler = scheduler;
-                changed = true;
-            }
-        }
-    });
-    if changed {
+    if ui.add_enabled_ui(scene.may_tune, |ui| edit_budgets(ui, &mut budgets)).inner {
         link.state().set_budgets(budgets);
     }
 
@@ -46,7 +33,10 @@ pub(crate) fn show(ui: &mut Ui, scene: &Scene, history: &History, link: &ServerL
             ui.add(bar.desired_width(82.0).desired_height(8.0).corner_radius(2));
             let has = standing.clarity * 100.0;
             let needs = (1.0 - standing.fuzziness) * 100.0;
-            let text = format!("zone {} clarity {has:.0}%, needs {needs:.0}%", standing.zone + 1);
+            let text = format!(
+                "zone {} clarity {has:.0}%, needs {needs:.0}%",
+                standing.zone.saturating_add(1)
+            );
             if standing.is_consistent() {
                 ui.label(text)
             } else {
@@ -61,6 +51,18 @@ pub(crate) fn show(ui: &mut Ui, scene: &Scene, history: &History, link: &ServerL
         );
     }
     ui.separator();
+}
+
+/// Returns whether they have changed.
+fn edit_budgets(ui: &mut Ui, budgets: &mut Budgets) -> bool {
+    let mut changed = edit_budget(ui, "a client", &mut budgets.client, 2_000, 1_000_000);
+    changed |= edit_budget(ui, "the server", &mut budgets.server, 100_000, 1_000_000_000);
+    ui.horizontal(|ui| {
+        for (name, scheduler) in SCHEDULERS {
+            changed |= ui.selectable_value(&mut budgets.scheduler, scheduler, name).changed();
+        }
+    });
+    changed
 }
 
 /// A checkbox for whether there is a budget, and a slider for it. Returns whether it changed.

@@ -10,8 +10,8 @@
 //! F1 shows and hides it. It draws through the game's own camera, 2D or 3D.
 //!
 //! Staleness, masters' positions and the zone sliders need the server's state. They work in a
-//! server or host, and in a client that has a [`ServerLink`] to a server in the same process. With the
-//! `cluster` feature, so does a view of a cluster's partitions, loads, replicas and handoffs.
+//! server or host, in a client that has a [`ServerLink`] to a server in the same process, and in a remote client that a
+//! [`RemoteInspectionPlugin`](bevy_ambit::inspect::RemoteInspectionPlugin) allows. With the `cluster` feature, so does a view of a cluster's partitions, loads, replicas and handoffs.
 
 mod action_table;
 mod budget;
@@ -22,6 +22,7 @@ mod link;
 mod panel;
 mod plots;
 mod plugin;
+mod remote;
 mod saving;
 mod scene;
 mod server;

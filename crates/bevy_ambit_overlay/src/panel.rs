@@ -113,16 +113,26 @@ fn summary(ui: &mut Ui, role: Role, scene: &Scene, stats: &AmbitStats, selection
     let Some(server) = &scene.server else { return };
     ui.horizontal(|ui| {
         ui.checkbox(&mut selection.show_masters, "show masters as +");
-        if role.is_serving() {
-            let name = |client: Entity| format!("client {client}");
-            let shown = server.subject.map_or("no clients".into(), name);
+        if scene.shows_any_client {
+            let name = |&(client, player): &(Entity, Option<PlayerId>)| match player {
+                Some(player) => format!("player {}", player.0),
+                None => format!("client {client}"),
+            };
+            let subject = server.clients.iter().find(|(client, _)| Some(*client) == server.subject);
+            let shown = subject.map_or("no clients".into(), name);
             egui::ComboBox::from_id_salt("client").selected_text(shown).show_ui(ui, |ui| {
-                for &client in &server.clients {
-                    ui.selectable_value(&mut selection.client, Some(client), name(client));
+                if !role.is_serving() {
+                    ui.selectable_value(&mut selection.client, None, "this client");
+                }
+                for client in &server.clients {
+                    ui.selectable_value(&mut selection.client, Some(client.0), name(client));
                 }
             });
         }
     });
+    if !scene.may_tune {
+        ui.weak("The server lets this client read, but not tune.");
+    }
 }
 
 fn selected(ui: &mut Ui, marker: &Marker) {

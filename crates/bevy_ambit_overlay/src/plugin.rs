@@ -1,6 +1,7 @@
 //! The plugin, which lists all that the overlay adds to an app.
 
 use bevy::{camera::CameraUpdateSystems, prelude::*, transform::TransformSystems};
+use bevy_ambit::inspect::overlay_support::RemoteServer;
 use bevy_egui::{EguiPlugin, EguiPostUpdateSet, EguiPrimaryContextPass};
 
 #[cfg(feature = "cluster")]
@@ -10,6 +11,7 @@ use crate::{
     link::{OverlayEnd, ServerLink},
     panel,
     plots::{self, History},
+    remote,
     scene::{self, Scene, Selection},
     server::ReportSystems,
     settings::{self, Overlay},
@@ -38,7 +40,10 @@ impl Plugin for AmbitOverlayPlugin {
         }
         let link = self.server.clone().unwrap_or_else(|| {
             let link = ServerLink::default();
-            app.add_plugins(link.clone());
+            app.add_plugins(link.clone()).add_systems(
+                Last,
+                remote::exchange.run_if(resource_exists::<RemoteServer>).before(ReportSystems),
+            );
             link
         });
         app.register_type::<Overlay>()

@@ -3,9 +3,16 @@
 use std::{sync::Arc, time::Duration};
 
 use bevy::prelude::*;
-use bevy_ambit::{Bounds, inspect::ReplicaStatus, prelude::*};
+use bevy_ambit::{
+    Bounds,
+    inspect::{
+        ReplicaStatus,
+        overlay_support::{ServerView, Subject},
+    },
+    prelude::*,
+};
 
-use crate::link::{OverlayEnd, ServerView, Subject};
+use crate::link::OverlayEnd;
 
 /// What the user has picked.
 #[derive(Resource)]
@@ -26,6 +33,9 @@ pub(crate) struct Scene {
     pub pivots: Vec<(Vec3, ConsistencyZones)>,
     pub markers: Vec<Marker>,
     pub server: Option<Arc<ServerView>>,
+    /// Whether the user may choose which client is shown.
+    pub shows_any_client: bool,
+    pub may_tune: bool,
 }
 
 /// One replica.
@@ -57,18 +67,22 @@ pub(crate) fn gather(
     replicas: Query<(&NetId, &Replica, &GlobalTransform), Without<ChildOf>>,
 ) {
     let now = clock.now();
-    let server = {
-        let mut state = link.state();
-        state.request = match own.iter().next() {
-            Some(id) => Some(Subject::OwnerOf(*id)),
-            None => role.is_serving().then_some(Subject::Client(selection.client)),
-        };
-        state.request.and(state.view.clone())
+    let mut state = link.state();
+    let shows_any_client = role.is_serving() || state.remote_access.is_some();
+    state.request = match own.iter().next() {
+        Some(id) => Some(Subject::OwnerOf(*id)),
+        None => shows_any_client.then_some(Subject::Client(selection.client)),
     };
+    let (server, may_tune) = (state.request.and(state.view.clone()), state.may_tune());
+    drop(state);
+    // This app's own replicas say nothing of another client's.
+    let shows_sent = role.is_serving() || (shows_any_client && selection.client.is_some());
 
     let mut pivots: Vec<_> =
         pivots.iter().map(|(at, zones)| (at.translation(), zones.clone())).collect();
-    if let Some(server) = server.as_ref().filter(|server| server.pivots.len() > pivots.len()) {
+    if let Some(server) =
+        server.as_ref().filter(|server| shows_sent || server.pivots.len() > pivots.len())
+    {
         pivots =
             server.pivots.iter().map(|(_, place, zones)| (place.at(now), zones.clone())).collect();
     }
@@ -89,8 +103,8 @@ pub(crate) fn gather(
         }
     };
     let mut markers: Vec<_> = match &server {
-        // There are no replicas here, so the markers go where the client was told the entities are.
-        Some(server) if role.is_serving() => (server.replicas.iter())
+        // The markers go where the client was told that the entities are.
+        Some(server) if shows_sent => (server.replicas.iter())
             .map(|(id, (status, place))| {
                 marker(
                     *id,
@@ -121,5 +135,5 @@ pub(crate) fn gather(
         selection.selected =
             outermost.filter(|marker| marker.zone_index() > Some(0)).map(|marker| marker.id);
     }
-    *scene = Scene { pivots, markers, server };
+    *scene = Scene { pivots, markers, server, shows_any_client, may_tune };
 }

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use bevy::prelude::*;
-use bevy_ambit::{Service, prelude::*};
+use bevy_ambit::{Service, inspect::overlay_support::ZoneEdit, prelude::*};
 use bevy_egui::egui::{Slider, SliderClamping, Ui, emath::Numeric};
 
 use crate::{
-    link::{ServerLink, ZoneEdit},
+    link::ServerLink,
     saving::Saver,
     scene::Scene,
     style::{describe_bounds, label, zone_color},
@@ -71,15 +71,20 @@ impl ZoneEditor {
         for index in 0..zones.len() {
             let inner = index.checked_sub(1).map_or(0.0, |inner| zones[inner].radius);
             let outer = zones.get(index + 1).map_or(f32::MAX, |outer| outer.radius);
-            ui.push_id(index, |ui| match aspect {
-                Aspect::Bounds => {
-                    edit_zone(ui, index, &mut zones[index], (inner, outer), max_radius)
+            ui.push_id(index, |ui| {
+                if !scene.may_tune {
+                    ui.disable();
                 }
-                Aspect::Service => edit_service(ui, index, &mut zones[index].service),
+                match aspect {
+                    Aspect::Bounds => {
+                        edit_zone(ui, index, &mut zones[index], (inner, outer), max_radius)
+                    }
+                    Aspect::Service => edit_service(ui, index, &mut zones[index].service),
+                }
             });
         }
-        let widened =
-            ui.checkbox(&mut self.every_pivot, "apply to every client's pivots").changed();
+        let widened = scene.may_tune
+            && ui.checkbox(&mut self.every_pivot, "apply to every client's pivots").changed();
 
         self.saver.show(ui, &current);
 
@@ -131,7 +136,7 @@ fn read_only(ui: &mut Ui, scene: &Scene) {
     ui.weak(if scene.pivots.is_empty() {
         "No pivot yet."
     } else {
-        "Zones are changed on the server or host."
+        "Zones are changed on the server or host, or by a client that it allows."
     });
 }
 

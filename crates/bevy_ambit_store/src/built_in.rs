@@ -228,7 +228,7 @@ fn register_ownership(app: &mut App) {
 type StoredZone = (f32, Option<Duration>, Option<u32>, Option<f32>, f32, Duration);
 
 #[derive(Serialize, Deserialize)]
-struct StoredZones {
+pub(crate) struct StoredZones {
     zones: Vec<StoredZone>,
     /// A hidden class has no zones.
     views: Vec<(u16, Vec<StoredZone>)>,

@@ -21,7 +21,7 @@ fn timeline_at(index: u8) -> Timeline {
 }
 
 /// For each view, its class if it has one, and each zone's timeline and snapshot interval.
-type StoredTimelines = Vec<(Option<u16>, Vec<(u8, u8)>)>;
+pub(crate) type StoredTimelines = Vec<(Option<u16>, Vec<(u8, u8)>)>;
 
 /// The timelines are part of the zones, so no component goes when their row does.
 #[derive(Component)]

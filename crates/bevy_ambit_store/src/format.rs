@@ -57,7 +57,7 @@ pub(crate) mod names {
 }
 
 /// The version of a [`Payload::removal`].
-const REMOVED: u32 = u32::MAX;
+pub(crate) const REMOVED: u32 = u32::MAX;
 /// The version of a [`Payload::only_in_store`], which is never stored.
 const ONLY_IN_STORE: u32 = u32::MAX - 1;
 
@@ -182,6 +182,11 @@ impl Row {
         Self { entity, name: name.into(), bytes }
     }
 
+    /// About what it takes in memory.
+    pub fn size(&self) -> usize {
+        size_of::<Self>() + self.name.len() + self.bytes.len()
+    }
+
     pub fn payload(&self) -> Result<Payload, Fault> {
         let verified = self
             .bytes
@@ -201,7 +206,6 @@ pub(crate) struct Header {
     /// written meanwhile.
     pub writer: u64,
     /// Zero until a world has been stored.
-    #[serde(rename = "cut")]
     pub checkpoint: u64,
     pub time_micros: u64,
     pub counters: [u64; 3],

@@ -51,6 +51,8 @@
 //! With the log filter `bevy_ambit_store=debug`, the store logs its opening, each checkpoint, and each
 //! player who is parked or comes back. `trace` adds each entity.
 
+#[doc(hidden)]
+pub mod admin;
 mod backend;
 mod bad_values;
 mod built_in;

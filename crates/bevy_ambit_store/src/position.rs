@@ -21,7 +21,7 @@ use crate::{
 };
 
 #[derive(Serialize, Deserialize)]
-struct Stored {
+pub(crate) struct Stored {
     position: [f32; 3],
     /// `None` at rest.
     course: Option<Course>,

@@ -18,7 +18,7 @@ use self::{
 pub use self::{
     inspect::{holds, is_finite},
     schema::Schema,
-    shape::{Shape, Tolerance},
+    shape::{Node, Shape, Tolerance, Variant},
     trace::Skipped,
 };
 

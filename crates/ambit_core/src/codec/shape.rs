@@ -16,27 +16,38 @@ pub struct Shape {
     pub(super) nodes: Vec<Node>,
 }
 
+/// One part of a [`Shape`]. The numbers in it are the indices of other nodes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Node {
+pub enum Node {
     /// A part that could not be traced. It matches anything.
     Unknown,
+    /// A number, `bool`, `char` or `String`, by its name in Rust.
     Primitive(String),
+    /// An `Option`.
     Option(usize),
+    /// A sequence of any length.
     List(usize),
+    /// Keys and values.
     Map(usize, usize),
     /// A struct, a tuple or a unit. A tuple has no names, and aliases make more names than fields.
     Record {
+        /// The fields' names and aliases.
         names: Vec<String>,
+        /// In the order in which they are encoded.
         fields: Vec<usize>,
     },
+    /// The variants that can be encoded.
     Enum(Vec<Variant>),
 }
 
+/// One variant of a [`Node::Enum`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Variant {
+pub struct Variant {
     /// What stands for it in the bytes.
     pub number: u32,
+    /// Its name in Rust, unless serde renames it.
     pub name: String,
+    /// The node of what it holds.
     pub content: usize,
 }
 
@@ -50,6 +61,11 @@ pub enum Tolerance {
 }
 
 impl Shape {
+    /// The node at `index`, where 0 is the type itself.
+    pub fn part(&self, index: usize) -> &Node {
+        self.nodes.get(index).unwrap_or(&Node::Unknown)
+    }
+
     /// Whether every part of the type could be traced.
     pub fn is_complete(&self) -> bool {
         !self.nodes.contains(&Node::Unknown)

@@ -31,7 +31,8 @@ impl Viewer {
     ) {
         self.clarity.advance(round.now);
         self.replicas.commits.begin_round(masters.rounds().saturating_sub(1));
-        self.replicas.resend_lost(round.real_time, |row| self.watch_list.wake(row));
+        scratch.totals.lost_packets +=
+            self.replicas.resend_lost(round.real_time, |row| self.watch_list.wake(row));
         self.watch_list.update(
             masters,
             round,

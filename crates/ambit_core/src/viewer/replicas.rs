@@ -192,8 +192,8 @@ impl Replicas {
         verdict
     }
 
-    /// Gives up on packets that are overdue, and gives `wake` each replica that is due again.
-    pub fn resend_lost(&mut self, now: Duration, mut wake: impl FnMut(Row)) {
+    /// Gives up on packets that are overdue, and gives `wake` each replica that is due again. Returns how many packets.
+    pub fn resend_lost(&mut self, now: Duration, mut wake: impl FnMut(Row)) -> u64 {
         self.sent_packets.detect_losses(now, |sequence, content| match content {
             Content::Fragment(..) => {}
             Content::Values(alias, _) => {
@@ -206,7 +206,7 @@ impl Replicas {
                 }
             }
             Content::Leave(id) | Content::Enter(id) => self.removals.handle_loss(id, sequence),
-        });
+        })
     }
 
     pub fn handle_ack(&mut self, ack: &Ack, now: Duration) {

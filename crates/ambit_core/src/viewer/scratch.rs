@@ -12,6 +12,10 @@ pub struct Totals {
     pub watched: usize,
     /// The bytes sent, with [`DATAGRAM_OVERHEAD`](crate::budget::DATAGRAM_OVERHEAD).
     pub bytes: usize,
+    /// The packets sent.
+    pub packets: u64,
+    /// The packets of earlier rounds whose acknowledgements have become overdue.
+    pub lost_packets: u64,
     /// The updates that were due and did not fit.
     pub deferred: u64,
     /// The events delivered within their zones' latencies.
@@ -28,6 +32,8 @@ impl std::ops::AddAssign for Totals {
     fn add_assign(&mut self, other: Self) {
         self.watched += other.watched;
         self.bytes += other.bytes;
+        self.packets += other.packets;
+        self.lost_packets += other.lost_packets;
         self.deferred += other.deferred;
         self.delivered += other.delivered;
         self.missed += other.missed;

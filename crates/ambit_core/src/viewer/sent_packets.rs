@@ -140,14 +140,15 @@ impl SentPackets {
         }
     }
 
-    /// Gives `lost` what has just been given up on, other than fragments.
-    pub fn detect_losses(&mut self, now: Duration, mut lost: impl FnMut(u64, Content)) {
-        let mut lost_bytes = 0;
+    /// Gives `lost` what has just been given up on, other than fragments. Returns how many packets that was.
+    pub fn detect_losses(&mut self, now: Duration, mut lost: impl FnMut(u64, Content)) -> u64 {
+        let (mut lost_bytes, mut lost_packets) = (0, 0);
         self.packets.retain_mut(|packet| {
             let age = now.saturating_sub(packet.sent_at);
             if !packet.is_lost && age >= self.timeout {
                 packet.is_lost = true;
                 lost_bytes += packet.bytes;
+                lost_packets += 1;
                 for &content in &packet.contents {
                     match content {
                         Content::Fragment(whole, index) => self.transfers.handle_loss(whole, index),
@@ -163,6 +164,7 @@ impl SentPackets {
             congestion.handle_loss(lost_bytes);
             congestion.set_state_in_flight(self.bytes_in_flight);
         }
+        lost_packets
     }
 }
 

@@ -37,6 +37,11 @@ impl<L: Copy> PacketBuffer<L> {
         self.starts.last().map_or(0, |(_, start)| self.bytes.len() - start)
     }
 
+    /// How many packets it holds.
+    pub fn len(&self) -> usize {
+        self.starts.len()
+    }
+
     /// Whether it holds no packets.
     pub fn is_empty(&self) -> bool {
         self.starts.is_empty()

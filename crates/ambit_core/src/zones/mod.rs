@@ -188,7 +188,7 @@ impl Bounds {
 }
 
 /// How far what a viewer was sent is behind the master, in the units of the three bounds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Reflect)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, Reflect)]
 #[reflect(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Staleness {

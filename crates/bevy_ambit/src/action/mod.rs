@@ -2,6 +2,7 @@
 //!
 //! A store and a cluster join in through the [commit hooks](server::hooks).
 
+mod advice;
 pub(crate) mod client;
 pub(crate) mod evaluation;
 pub(crate) mod events;

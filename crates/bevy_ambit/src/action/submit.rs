@@ -1,6 +1,9 @@
 //! Submitting an action, and telling the game what became of it.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::{
+    any::type_name,
+    sync::atomic::{AtomicU64, Ordering},
+};
 
 use ambit_core::{
     rejection::Rejection,
@@ -9,6 +12,7 @@ use ambit_core::{
 use bevy::{ecs::system::SystemParam, prelude::*};
 
 use super::{
+    advice::OutcomeRuns,
     client::{predict::predict_and_send, state::Pending},
     events::{ActionId, ActionResolved, ExchangeId, Outcome},
     outcome::Resolver,
@@ -101,6 +105,11 @@ fn submit<A: Action>(world: &mut World, id: ActionId, actor: Entity, mut action:
             world.resource_mut::<AmbitStats>().count_outcome(A::LEVEL, &outcome);
             let response_time = world.resource::<Time<Real>>().elapsed() - submitted_at;
             let is_in_doubt = was_sent && outcome == Outcome::Rejected(Rejection::NotConnected);
+            world.get_resource_or_init::<OutcomeRuns>().note(
+                type_name::<A>(),
+                &outcome,
+                is_in_doubt,
+            );
             let resolved =
                 ActionResolved { id, actor, action, outcome, is_in_doubt, response_time };
             world.trigger(resolved);

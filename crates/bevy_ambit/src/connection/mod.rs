@@ -42,6 +42,7 @@ impl Plugin for ConnectionPlugin {
         app.register_type::<Away>()
             .register_type::<Client>()
             .register_type::<LocalClient>()
+            .register_type::<server::handshake::NotAdmitting>()
             .configure_sets(
                 PreUpdate,
                 (ReceivePackets, RenetReceive, Receive)

@@ -36,7 +36,7 @@ impl Default for TickSettings {
 }
 
 /// Totals since the app started, and a few current figures.
-#[derive(Resource, Clone, Debug, Default, Reflect)]
+#[derive(Resource, Clone, Debug, Default, Reflect, serde::Serialize, serde::Deserialize)]
 #[reflect(Resource, Default)]
 #[non_exhaustive]
 pub struct TickStats {

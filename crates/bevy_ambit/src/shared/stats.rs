@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use ambit_core::viewer::Totals;
 use bevy::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use super::level::Level;
 
 /// Totals since the app started, and a few current figures.
-#[derive(Resource, Clone, Debug, Default, Reflect)]
+#[derive(Resource, Clone, Debug, Default, Reflect, Serialize, Deserialize)]
 #[reflect(Resource, Default)]
 #[non_exhaustive]
 pub struct AmbitStats {
@@ -24,6 +25,10 @@ pub struct AmbitStats {
     pub simulated_losses: u64,
     /// Server: datagrams that were dropped as forged, repeated or malformed.
     pub rejected_datagrams: u64,
+    /// Server: the packets that rounds have sent.
+    pub state_packets_sent: u64,
+    /// Server: those that were not acknowledged in time. Their share is the loss on the clients' links.
+    pub state_packets_lost: u64,
     /// Server: rounds run.
     pub rounds: u64,
     /// Server: the real time that the last round took.
@@ -60,6 +65,10 @@ pub struct AmbitStats {
     pub actions_corrected: u64,
     /// Actions that had no effect.
     pub actions_rejected: u64,
+    /// Server: remote clients' actions that took effect, but for those of level none.
+    pub remote_actions_applied: u64,
+    /// Server: those that it rejected.
+    pub remote_actions_rejected: u64,
     /// Client: how often the optimistic state was rolled back and predicted again.
     pub reconciliations: u64,
     /// Client: how often it has gone from one server of a cluster to another.
@@ -92,7 +101,7 @@ pub struct AmbitStats {
 }
 
 /// The actions of one [`Level`] that were submitted in this app. Level none has no outcomes.
-#[derive(Clone, Copy, Debug, Default, Reflect)]
+#[derive(Clone, Copy, Debug, Default, Reflect, Serialize, Deserialize)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "they are the totals of `AmbitStats`, for one level")]
 pub struct LevelStats {
@@ -111,6 +120,8 @@ impl AmbitStats {
     pub(crate) fn count_round(&mut self, totals: &Totals, took: Duration) {
         self.rounds += 1;
         self.round_time = took;
+        self.state_packets_sent += totals.packets;
+        self.state_packets_lost += totals.lost_packets;
         self.deferred_updates += totals.deferred;
         self.updates_in_time += totals.delivered;
         self.updates_late += totals.missed;

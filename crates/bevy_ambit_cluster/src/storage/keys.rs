@@ -4,10 +4,10 @@ use bevy_ambit::{PlayerId, sharding::ServerId};
 use bevy_ambit_store::cluster_support::Keyspace;
 
 /// Has the map and each member's lease, so that one read gets a consistent view of them all.
-pub(super) const MEMBERS: Keyspace = Keyspace(0);
-pub(super) const MAP: &str = "map";
+pub(crate) const MEMBERS: Keyspace = Keyspace(0);
+pub(crate) const MAP: &str = "map";
 /// The player directory: the server that each player was last stored as being on.
-pub(super) const PLAYERS: Keyspace = Keyspace(1);
+pub(crate) const PLAYERS: Keyspace = Keyspace(1);
 /// The address of each member's added transports, as text, if it has one. It is named like the member's lease.
 pub(super) const TRANSPORT_ADDRESSES: Keyspace = Keyspace(2);
 

@@ -6,6 +6,6 @@
 pub(crate) mod changes;
 pub(crate) mod client;
 pub(crate) mod joining;
-mod keys;
+pub(crate) mod keys;
 pub(crate) mod requests;
 pub(crate) mod worker;

@@ -24,6 +24,9 @@ pub(super) fn report(
     replicas: Query<(&NetId, &Foreign)>,
 ) {
     let state = &mut *link.state();
+    if state.remote_access.is_some() {
+        return;
+    }
     let report = &mut state.cluster;
     if let Some(cluster) = &cluster {
         report.stats.insert(cluster.me, cluster.stats.clone());

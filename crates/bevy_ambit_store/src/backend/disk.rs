@@ -24,15 +24,28 @@ pub(crate) struct LockedFile(Mutex<File>);
 
 impl LockedFile {
     pub fn open(path: &Path, create: bool) -> Result<Self, Fault> {
-        let file = File::options().read(true).write(true).create(create).open(path);
-        let file = file.map_err(Fault::unavailable)?;
         let deadline = Instant::now() + LOCK_TIMEOUT;
-        let mut locked = file.try_lock();
-        while matches!(locked, Err(TryLockError::WouldBlock)) && Instant::now() < deadline {
-            std::thread::sleep(LOCK_TIMEOUT / 100);
-            locked = file.try_lock();
+        loop {
+            // It is opened anew each time, since whoever has the lock may be putting another file in its place.
+            let file = File::options().read(true).write(true).create(create).open(path);
+            let file = file.map_err(Fault::unavailable)?;
+            match Self::if_locked(file.try_lock(), file) {
+                Err(Fault::Locked) if Instant::now() < deadline => {
+                    std::thread::sleep(LOCK_TIMEOUT / 100)
+                }
+                result => return result,
+            }
         }
-        match locked {
+    }
+
+    /// Shares the lock with other readers, and does not wait for it.
+    pub fn open_to_read(path: &Path) -> Result<Self, Fault> {
+        let file = File::open(path).map_err(Fault::unavailable)?;
+        Self::if_locked(file.try_lock_shared(), file)
+    }
+
+    fn if_locked(attempt: Result<(), TryLockError>, file: File) -> Result<Self, Fault> {
+        match attempt {
             Ok(()) => Ok(Self(Mutex::new(file))),
             Err(TryLockError::WouldBlock) => Err(Fault::Locked),
             Err(TryLockError::Error(cause)) => Err(Fault::unavailable(cause)),
@@ -65,6 +78,14 @@ impl StorageBackend for LockedFile {
     fn write(&self, offset: u64, data: &[u8]) -> DiskResult<()> {
         self.at(offset, |file| file.write_all(data))
     }
+}
+
+/// Renames a file within its folder, so that the new name survives a power cut.
+pub(crate) fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
+    std::fs::rename(from, to)?;
+    let folder = to.parent().filter(|folder| !folder.as_os_str().is_empty());
+    // Not every system lets a folder be opened, and those that do not need no such step.
+    File::open(folder.unwrap_or(Path::new("."))).map_or(Ok(()), |folder| folder.sync_all())
 }
 
 /// A handle to a disk, so that the disk outlasts each database that is opened on it.

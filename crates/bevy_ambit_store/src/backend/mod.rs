@@ -5,6 +5,8 @@ pub(crate) mod embedded;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;
 
+use std::ops::Bound;
+
 use crate::{
     error::Fault,
     format::{Batch, Row},
@@ -45,14 +47,64 @@ pub(crate) trait SharedBackend: Send {
     fn commit_if(&mut self, conditions: &[Condition], batch: &Batch) -> Result<bool, Fault>;
 }
 
+/// A world as it was at one moment, for a tool that reads it while servers may be writing.
+pub(crate) trait Reader {
+    /// Some of the rows from there on, in the order of their entities and names. There are none only at the end.
+    fn page(&mut self, from: Bound<(u64, &str)>) -> Result<Vec<Row>, Fault>;
+}
+
+/// A world that a tool is writing from scratch. Until it is finished, nothing of it shows.
+pub(crate) trait Replacement {
+    /// No row may have been added before.
+    fn add(&mut self, rows: Vec<Row>) -> Result<(), Fault>;
+
+    fn contains(&mut self, entity: u64, name: &str) -> Result<bool, Fault>;
+
+    fn finish(self: Box<Self>) -> Result<(), Fault>;
+}
+
+#[cfg(not(feature = "postgres"))]
+pub(crate) fn no_postgres() -> Fault {
+    Fault::unavailable("turn on the `postgres` feature of bevy_ambit_store")
+}
+
+/// `None` if there is no world.
+pub(crate) fn read(location: &Location) -> Result<Option<Box<dyn Reader>>, Fault> {
+    match location {
+        Location::File(path) => Ok(embedded::read_file(path)?.map(|file| Box::new(file) as _)),
+        #[cfg(feature = "postgres")]
+        Location::Postgres(url) => {
+            Ok(postgres::PostgresReader::open(url)?.map(|rows| Box::new(rows) as _))
+        }
+        #[cfg(not(feature = "postgres"))]
+        Location::Postgres(_) => Err(no_postgres()),
+    }
+}
+
+/// `None` if there is a world already, which may not be overwritten.
+pub(crate) fn replace(
+    location: &Location,
+    may_overwrite: bool,
+) -> Result<Option<Box<dyn Replacement>>, Fault> {
+    match location {
+        Location::File(path) => {
+            Ok(embedded::NewFile::create(path, may_overwrite)?.map(|file| Box::new(file) as _))
+        }
+        #[cfg(feature = "postgres")]
+        Location::Postgres(url) => {
+            Ok(postgres::NewRows::begin(url, may_overwrite)?.map(|rows| Box::new(rows) as _))
+        }
+        #[cfg(not(feature = "postgres"))]
+        Location::Postgres(_) => Err(no_postgres()),
+    }
+}
+
 pub(crate) fn open(location: &Location) -> Result<Box<dyn Backend>, Fault> {
     match location {
         Location::File(path) => Ok(Box::new(embedded::Embedded::open(path)?)),
         #[cfg(feature = "postgres")]
         Location::Postgres(url) => Ok(Box::new(postgres::Postgres::new(url, false)?)),
         #[cfg(not(feature = "postgres"))]
-        Location::Postgres(_) => {
-            Err(Fault::unavailable("turn on the `postgres` feature of bevy_ambit_store"))
-        }
+        Location::Postgres(_) => Err(no_postgres()),
     }
 }

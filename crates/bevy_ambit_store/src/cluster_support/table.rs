@@ -36,7 +36,7 @@ pub(super) fn holder_row(server: ServerId) -> String {
 pub struct Keyspace(pub u64);
 
 impl Keyspace {
-    fn id(self) -> u64 {
+    pub(crate) fn id(self) -> u64 {
         FIRST_KEYSPACE + self.0
     }
 
@@ -102,9 +102,7 @@ impl Table {
             Location::Postgres(url) => crate::backend::postgres::Postgres::new(url, true)
                 .map(|backend| Arc::new(Mutex::new(backend)) as _),
             #[cfg(not(feature = "postgres"))]
-            Location::Postgres(_) => {
-                Err(Fault::unavailable("turn on the `postgres` feature of bevy_ambit_store"))
-            }
+            Location::Postgres(_) => Err(crate::backend::no_postgres()),
         };
         let place = location.to_string();
         Ok(Self { backend: backend.map_err(|fault| fault.into_open_error(place.clone()))?, place })

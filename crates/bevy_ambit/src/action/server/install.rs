@@ -37,6 +37,7 @@ use crate::{
         hooks::{run_hooks, run_hooks_later},
         ids::{NetId, NetIds, Owned},
         registry::{Registry, kinds::EXISTS, skipped::Loss},
+        stats::AmbitStats,
         systems::call,
     },
 };
@@ -155,6 +156,7 @@ pub(crate) fn deliver_result(
     mut params: ParamSet<(Query<&mut Session>, Commits)>,
     viewers: Query<Entity, With<ClientView>>,
     mut eager: ResMut<EagerWrites>,
+    mut stats: ResMut<AmbitStats>,
 ) {
     let commit = Commit { version: header.version, settles: header.settles, ..default() };
     let submitter = header.submitter.as_ref().map(|(client, ..)| *client);
@@ -163,6 +165,8 @@ pub(crate) fn deliver_result(
     {
         debug!(session = session.serial, number, ?outcome, "outcome sent");
         session.record(number, &outcome);
+        stats.remote_actions_applied += u64::from(outcome.is_ok());
+        stats.remote_actions_rejected += u64::from(outcome.is_err());
         params.p1().send(
             [client],
             &Commit {

@@ -21,6 +21,12 @@ use crate::{
     },
 };
 
+/// While this exists, a server refuses new clients, and tells them this reason. The clients that it has stay, and may
+/// return after losing their links.
+#[derive(Resource, Clone, Debug, Reflect)]
+#[reflect(Resource)]
+pub struct NotAdmitting(pub String);
+
 /// A client's request to join, once it is known to be of the same game.
 #[derive(Clone, Copy)]
 pub(crate) struct JoinAttempt {
@@ -102,15 +108,11 @@ pub(crate) fn admit_client(world: &mut World, attempt: JoinAttempt) {
     let Admitting { restored, may_inherit, .. } =
         run_hooks(world, Admitting { attempt, restored: None, may_inherit: false });
     let is_inherited = may_inherit && restored.is_some();
-    let max_clients = world.resource::<AmbitSettings>().max_clients;
     // A server that has inherited a player must take it, since no other can.
     if returning.is_none()
         && !is_inherited
-        && world.resource::<Sessions>().by_key.len() >= max_clients
+        && let Some(reason) = reason_to_refuse(world)
     {
-        let reason = format!(
-            "it is full, with {max_clients} clients; try later, or raise its `max_clients`"
-        );
         return end_connection(world, connection, DisconnectReason::Refused(reason));
     }
     let client = returning.unwrap_or_else(|| world.spawn(Client).id());
@@ -143,6 +145,17 @@ pub(crate) fn admit_client(world: &mut World, attempt: JoinAttempt) {
     } else {
         world.trigger(ClientJoined { client, is_resumed: missed.is_some() });
     }
+}
+
+/// Why the server takes no new client now, if it does not.
+fn reason_to_refuse(world: &World) -> Option<String> {
+    if let Some(NotAdmitting(reason)) = world.get_resource() {
+        return Some(reason.clone());
+    }
+    let max_clients = world.resource::<AmbitSettings>().max_clients;
+    (world.resource::<Sessions>().by_key.len() >= max_clients).then(|| {
+        format!("it is full, with {max_clients} clients; try later, or raise its `max_clients`")
+    })
 }
 
 /// Resumes the client's session or the restored one, or else starts another, and sends the welcome.

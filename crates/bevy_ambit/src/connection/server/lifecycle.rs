@@ -4,6 +4,7 @@ use bevy::{ecs::system::SystemParam, prelude::*};
 
 use super::{
     connection::{Connection, Connections},
+    handshake::NotAdmitting,
     hooks::{FlushNow, ServerClosing, ServerStarting, SessionOpened},
     leaving::DespawnClient,
     send::SendingPaused,
@@ -114,11 +115,20 @@ struct Closing<'w, 's> {
     connections: Query<'w, 's, &'static mut Connection>,
     settings: Res<'w, AmbitSettings>,
     time: Res<'w, Time<Real>>,
+    not_admitting: Option<Res<'w, NotAdmitting>>,
 }
 
 impl Closing<'_, '_> {
     fn take_flushes(&mut self) -> Flushes {
         let (linger, now) = (self.settings.linger, self.time.elapsed());
+        if let Some(NotAdmitting(reason)) = self.not_admitting.as_deref() {
+            for mut connection in &mut self.connections {
+                // It was still joining, or on its way here from another server.
+                if connection.client.is_none() && !connection.is_closing() {
+                    connection.refuse(reason.clone(), now);
+                }
+            }
+        }
         self.connections
             .iter_mut()
             .map(|mut connection| (connection.id, connection.take_flush(linger, now)))

@@ -1,5 +1,6 @@
 //! The side that holds the masters.
 
+mod advice;
 mod arrivals;
 mod change_ticks;
 pub(crate) mod changes;
@@ -46,6 +47,7 @@ pub(crate) fn plugin(app: &mut App) {
         .init_resource::<Withheld>()
         .init_resource::<ScratchPool>()
         .add_plugins((
+            advice::plugin,
             changes::plugin,
             cycles::plugin,
             placement::plugin,

@@ -235,6 +235,7 @@ fn collect_packets(InMut(pool): InMut<ScratchPool>, mut connections: Query<&mut 
                 }
             }
         });
+        scratch.totals.packets += scratch.packets.len() as u64;
         scratch.packets.clear();
         for label in scratch.barriers.drain(..) {
             if let Ok(mut connection) = connections.get_mut(Entity::from_bits(label)) {

@@ -7,10 +7,12 @@
 mod connection;
 mod sql;
 mod url;
+mod whole_world;
 
 use std::time::Duration;
 
 use self::connection::{Connection, Connector};
+pub(crate) use self::whole_world::{NewRows, PostgresReader};
 use super::{Backend, Condition, Select, SharedBackend};
 use crate::{
     error::Fault,

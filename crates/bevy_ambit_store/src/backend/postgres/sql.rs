@@ -5,7 +5,7 @@
 //! end the session of a server that is paused while it uploads them. Each value is a number or is in
 //! hexadecimal, so none can be taken for SQL.
 
-use std::time::Duration;
+use std::{ops::Bound, time::Duration};
 
 use crate::{
     backend::{Condition, Select},
@@ -16,6 +16,7 @@ use crate::{
 const MESSAGE_BYTES: usize = 256 << 10;
 /// The most text that an id takes in an array.
 const ID_BYTES: usize = 21;
+const PAGE_ROWS: usize = 2_000;
 
 /// A killed server's lock lasts until PostgreSQL notices, so it is waited for a little.
 pub const LOCK_WAIT: Duration = Duration::from_secs(1);
@@ -27,6 +28,11 @@ pub const LOCK_WAIT: Duration = Duration::from_secs(1);
 pub const COMMIT: &str = "COMMIT; BEGIN ISOLATION LEVEL READ COMMITTED;";
 
 pub const HAS_TABLE: &str = "SELECT to_regclass('ambit_rows') IS NOT NULL;";
+pub const IS_EMPTY: &str = "SELECT NOT EXISTS (SELECT FROM ambit_rows);";
+pub const DELETE_ALL: &str = "DELETE FROM ambit_rows;";
+/// Every later query sees the same commits. With no statistics, the planner might sort the table for each page.
+pub const BEGIN_SNAPSHOT: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
+    SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL enable_sort = off;";
 pub const HAS_INDEX: &str = "SELECT to_regclass('ambit_holders') IS NOT NULL;";
 pub const LOCK_TO_CREATE: &str = "SELECT pg_advisory_xact_lock(hashtext('ambit_tables'), 0);";
 pub const CREATE_TABLE: &str = "CREATE TABLE ambit_rows (
@@ -86,8 +92,34 @@ pub fn check(conditions: &[Condition]) -> String {
     statements
 }
 
+/// The next rows from there on, among the ids on one side of 2⁶³. Those above it are stored as negative numbers.
+pub fn page(from: Bound<(u64, &str)>, is_above: bool) -> String {
+    let side = if is_above { "entity < 0" } else { "entity >= 0" };
+    let start = match from {
+        Bound::Included((entity, name)) => {
+            format!("(entity, name) >= ({}, {})", id(entity), text(name))
+        }
+        Bound::Excluded((entity, name)) => {
+            format!("(entity, name) > ({}, {})", id(entity), text(name))
+        }
+        Bound::Unbounded => "true".into(),
+    };
+    // With two lower bounds, the index may be scanned from the lower of them.
+    let filter =
+        if is_above || from == Bound::Unbounded { format!("{side} AND {start}") } else { start };
+    format!(
+        "SELECT entity, name, bytes FROM ambit_rows WHERE {filter} ORDER BY entity, name LIMIT {PAGE_ROWS}"
+    )
+}
+
 /// The messages that apply a batch. The last one commits.
-pub fn write(Batch { despawned, removed, rows }: &Batch) -> Vec<String> {
+pub fn write(batch: &Batch) -> Vec<String> {
+    let mut messages = write_uncommitted(batch);
+    messages.last_mut().expect("there is always one").push_str(COMMIT);
+    messages
+}
+
+pub fn write_uncommitted(Batch { despawned, removed, rows }: &Batch) -> Vec<String> {
     let despawns = chunks(despawned, |_| 0).map(|ids| {
         format!("DELETE FROM ambit_rows WHERE entity = ANY({});", id_array(ids.iter().copied()))
     });
@@ -118,7 +150,7 @@ pub fn write(Batch { despawned, removed, rows }: &Batch) -> Vec<String> {
         }
         last += &statement;
     }
-    messages.push(last + COMMIT);
+    messages.push(last);
     messages
 }
 

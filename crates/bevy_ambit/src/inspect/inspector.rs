@@ -5,6 +5,7 @@ use ambit_core::{
     zones::{Bounds, Staleness},
 };
 use bevy::{ecs::system::SystemParam, prelude::*};
+use serde::{Deserialize, Serialize};
 
 use crate::{
     motion::segment::Motion,
@@ -16,7 +17,7 @@ use crate::{
 };
 
 /// One replica of one client, as the server knows it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ReplicaStatus {
     /// The entity.
@@ -29,6 +30,7 @@ pub struct ReplicaStatus {
     pub staleness: Staleness,
     /// The motion that was last sent. In a zone with no value bound, the server keeps this and the
     /// divergence only from the first time that the client is inspected.
+    #[serde(with = "optional_motion")]
     pub sent_motion: Option<Motion>,
 }
 
@@ -72,5 +74,22 @@ impl Inspector<'_, '_> {
                 sent_motion: status.sent_segment.map(Motion),
             },
         )
+    }
+}
+
+/// A motion in its wire form, which is checked when it is read.
+pub(super) mod optional_motion {
+    use ambit_core::motion::Segment;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
+
+    use super::Motion;
+
+    pub fn serialize<S: Serializer>(motion: &Option<Motion>, out: S) -> Result<S::Ok, S::Error> {
+        motion.map(|motion| motion.0.encode()).serialize(out)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Motion>, D::Error> {
+        let decode = |bytes: Vec<u8>| Segment::decode(&bytes).map(Motion).map_err(D::Error::custom);
+        Option::deserialize(input)?.map(decode).transpose()
     }
 }

@@ -1,83 +1,47 @@
 //! Rows in a redb file.
 
-use std::{
-    io::ErrorKind,
-    panic::{AssertUnwindSafe, catch_unwind},
-    path::Path,
-    sync::Arc,
-};
+mod reader;
+mod replacement;
+mod snapshots;
+mod table;
 
-use redb::{
-    AccessGuard, Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition,
-};
+use std::{path::Path, sync::Arc};
 
+use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend};
+
+pub(crate) use self::{replacement::NewFile, snapshots::read_file};
+use self::{
+    snapshots::SnapshotServer,
+    table::{Entry, ROWS, catch_panics, database, key, row},
+};
 use super::{
     Backend, Condition, Select, SharedBackend,
-    disk::{CopyOnWrite, LockedFile, SharedDisk},
+    disk::{CopyOnWrite, LockedFile, SharedDisk, rename_durably},
 };
 use crate::{
     error::Fault,
     format::{Batch, GLOBAL, HEADER, Row},
 };
 
-/// Plain bytes, whose encoding no release of redb can change.
-const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("ambit_rows");
-/// The world is in memory already, so redb's default of 1 GiB would be a second copy.
-const CACHE_BYTES: usize = 32 << 20;
-
 pub(crate) struct Embedded {
+    /// It comes first, so that it stops reading before the database closes.
+    snapshots: Option<SnapshotServer>,
     database: Option<Database>,
     disk: SharedDisk,
 }
 
-/// The id comes first and is big-endian, so that an entity's rows are one range.
-fn key(entity: u64, name: &str) -> Vec<u8> {
-    [&entity.to_be_bytes(), name.as_bytes()].concat()
-}
-
-type Entry<'a> = (AccessGuard<'a, &'static [u8]>, AccessGuard<'a, &'static [u8]>);
-
-fn row(entry: Result<Entry, redb::StorageError>) -> Result<Row, redb::Error> {
-    let (key, value) = entry?;
-    let row = key.value().split_first_chunk().and_then(|(entity, name)| {
-        let name = String::from_utf8(name.into()).ok()?;
-        Some(Row { entity: u64::from_be_bytes(*entity), name, bytes: value.value().into() })
-    });
-    row.ok_or_else(|| redb::Error::Corrupted("a row has no name".into()))
-}
-
-fn database(disk: impl StorageBackend, verify: bool) -> Result<Database, redb::Error> {
-    let mut builder = Database::builder();
-    Ok(builder
-        .set_cache_size(CACHE_BYTES)
-        .set_check_integrity_on_open(verify)
-        .create_with_backend(disk)?)
-}
-
-fn fault(error: redb::Error) -> Fault {
-    match error {
-        redb::Error::Io(cause)
-            if !matches!(cause.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
-        {
-            Fault::unavailable(cause)
-        }
-        other => Fault::damaged(other),
-    }
-}
-
-/// redb may panic on a file that is damaged.
-fn catch_panics<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Fault> {
-    catch_unwind(AssertUnwindSafe(work))
-        .map_err(|_| Fault::damaged("its pages make no sense"))?
-        .map_err(fault)
-}
-
 impl Embedded {
     pub fn on(disk: Arc<dyn StorageBackend>) -> Self {
-        Self { database: None, disk: SharedDisk(disk) }
+        Self { snapshots: None, database: None, disk: SharedDisk(disk) }
     }
 
     pub fn open(path: &Path) -> Result<Self, Fault> {
+        let mut opened = Self::open_or_make(path)?;
+        opened.snapshots = Some(SnapshotServer::new(path));
+        Ok(opened)
+    }
+
+    fn open_or_make(path: &Path) -> Result<Self, Fault> {
         if path.try_exists().map_err(Fault::unavailable)? {
             let file = LockedFile::open(path, false)?;
             // No world is ever empty under its own name, so this is what is left of one.
@@ -94,14 +58,15 @@ impl Embedded {
         }
         made.disk.set_len(0).map_err(Fault::unavailable)?;
         catch_panics(|| database(made.disk.clone(), false).map(drop))?;
-        std::fs::rename(&temporary, path).map_err(Fault::unavailable)?;
-        // Not every system lets a folder be opened, and those that do not need no such step.
-        let folder =
-            path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        if let Ok(folder) = std::fs::File::open(folder) {
-            folder.sync_all().map_err(Fault::unavailable)?;
-        }
+        rename_durably(&temporary, path).map_err(Fault::unavailable)?;
         Ok(made)
+    }
+
+    fn close(&mut self) {
+        if let Some(snapshots) = &mut self.snapshots {
+            snapshots.cancel();
+        }
+        self.database = None;
     }
 }
 
@@ -121,7 +86,7 @@ impl Backend for Embedded {
 
     fn attach(&mut self) -> Result<Option<Row>, Fault> {
         // After a failed write, redb takes no more until it is opened again.
-        self.database = None;
+        self.close();
         catch_panics(|| {
             let transaction =
                 self.database.insert(database(self.disk.clone(), false)?).begin_read()?;
@@ -156,7 +121,11 @@ impl Backend for Embedded {
             }
             drop(table);
             Ok(transaction.commit()?)
-        })
+        })?;
+        if let Some(snapshots) = &mut self.snapshots {
+            snapshots.answer_request(database);
+        }
+        Ok(())
     }
 }
 
@@ -204,6 +173,6 @@ impl SharedBackend for Embedded {
                 return Ok(false);
             }
         }
-        self.commit(batch).inspect_err(|_| self.database = None).map(|()| true)
+        self.commit(batch).inspect_err(|_| self.close()).map(|()| true)
     }
 }
