@@ -126,6 +126,14 @@ pub fn listen(app: &mut App, listen: Listen) -> Fallible<()> {
     app.world_mut().remove_resource::<Failure>().map_or(Ok(()), |failure| Err(failure.0.into()))
 }
 
+/// The goods that a server on its own finds in a world.
+pub fn recover(location: Location) -> Fallible<Vec<Goods>> {
+    let mut alone = stored(location);
+    listen(&mut alone, Listen::custom_transport())?;
+    let world = alone.world_mut();
+    Ok(world.query_filtered::<&Goods, Allow<Disabled>>().iter(world).cloned().collect())
+}
+
 /// Where a benchmark keeps its world.
 #[derive(clap::Args)]
 pub struct Place {

@@ -49,6 +49,7 @@ pub fn run() {
             AmbitPlugins,
             web,
             Scenario::from(rules).game(),
+            crate::inspection::plugin,
             AmbitOverlayPlugin::default(),
             gui::plugin,
         ))

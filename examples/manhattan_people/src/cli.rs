@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use bevy_ambit::{FileError, TomlFile, prelude::*};
+use bevy_ambit::{FileError, TomlFile, inspect::Access, prelude::*};
 use clap::{Parser, Subcommand, value_parser};
 use manhattan_people::{Evaluator, ManhattanPlugin, Scenario};
 
@@ -59,7 +59,7 @@ pub struct Cli {
 #[derive(Subcommand, Clone)]
 pub enum Part {
     /// Run a dedicated server
-    Server(Listening),
+    Server(Dedicated),
     /// Run a server that has a window and a player of its own
     Host(Listening),
     /// Join a server with a window, or with --headless as one bot
@@ -78,6 +78,18 @@ pub struct Listening {
     /// Allow an address other than loopback; anyone who can reach it can join
     #[arg(long)]
     allow_unauthenticated: bool,
+}
+
+#[derive(clap::Args, Clone)]
+pub struct Dedicated {
+    #[command(flatten)]
+    pub listening: Listening,
+    /// Serve /metrics, /healthz and /readyz here, over HTTP
+    #[arg(long, value_name = "HOST:PORT")]
+    pub metrics: Option<String>,
+    /// Let every client's overlay read the server's side, or tune it too
+    #[arg(long, value_name = "read|tune", value_parser = access)]
+    pub remote_overlay: Option<Access>,
 }
 
 #[derive(clap::Args, Clone)]
@@ -142,6 +154,14 @@ impl Cli {
 fn seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.0..1e9).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds, such as 10")
+}
+
+fn access(text: &str) -> Result<Access, &'static str> {
+    match text {
+        "read" => Ok(Access::Read),
+        "tune" => Ok(Access::Tune),
+        _ => Err("give read or tune"),
+    }
 }
 
 fn percent(text: &str) -> Result<f32, &'static str> {

@@ -4,10 +4,12 @@ use std::time::{Duration, Instant};
 
 use bevy::prelude::*;
 use bevy_ambit::prelude::*;
+use bevy_ambit_ops::{OpsPlugin, Shutdown};
 use manhattan_people::{Steering, market};
 
 use crate::{
-    cli::{Cli, Joining},
+    cli::{Cli, Dedicated, Joining},
+    inspection::EveryonesAccess,
     report::Report,
     town::Town,
     watch::Watch,
@@ -72,13 +74,17 @@ pub fn run_whole(cli: &Cli, length: Duration) -> Option<Report> {
     Some(report)
 }
 
-pub fn run_server(cli: &Cli, listen: Listen) -> Option<Report> {
+pub fn run_server(cli: &Cli, options: &Dedicated) -> Option<Report> {
     #[derive(Resource, Default)]
     struct Joins(u64);
 
     let mut town = Town::new(cli.game());
-    town.start_server(listen, |app| {
-        app.insert_resource(cli.link(0))
+    town.start_server(options.listening.listen(), |app| {
+        if let Some(access) = options.remote_overlay {
+            app.insert_resource(EveryonesAccess(access));
+        }
+        app.add_plugins(options.metrics.iter().fold(OpsPlugin::default(), OpsPlugin::listen_on))
+            .insert_resource(cli.link(0))
             .init_resource::<Joins>()
             .add_observer(|joined: On<ClientJoined>, mut joins: ResMut<Joins>| {
                 joins.0 += 1;
@@ -89,10 +95,19 @@ pub fn run_server(cli: &Cli, listen: Listen) -> Option<Report> {
             });
     })?;
     let started = Instant::now();
-    while cli.seconds.is_none_or(|length| started.elapsed() < length) {
+    let exit = loop {
         town.step();
+        let server = &mut town.servers[0];
+        if let Some(exit) = server.should_exit() {
+            break exit;
+        }
+        if cli.seconds.is_some_and(|length| started.elapsed() >= length) {
+            server.world_mut().resource_mut::<Shutdown>().begin("the server's time is up");
+        }
+    };
+    if exit.is_error() {
+        return None;
     }
-    town.flush()?;
     let mut report = Report::default();
     report.set("clients_connected", town.servers[0].world().resource::<Joins>().0);
     report.add_server(&server_stats(&town));

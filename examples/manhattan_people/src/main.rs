@@ -8,6 +8,7 @@ mod cli;
 mod gui;
 #[cfg(not(target_family = "wasm"))]
 mod headless;
+mod inspection;
 #[cfg(not(target_family = "wasm"))]
 mod native;
 #[cfg(not(target_family = "wasm"))]

@@ -15,7 +15,7 @@ use clap::{CommandFactory, Parser, error::ErrorKind};
 #[cfg(feature = "gui")]
 use crate::window::play;
 use crate::{
-    cli::{Cli, Part},
+    cli::{Cli, Dedicated, Part},
     headless, site,
 };
 
@@ -49,8 +49,11 @@ pub fn run() -> ExitCode {
     }
     let report = match &cli.part {
         None => headless::run_whole(&cli, cli.seconds.unwrap_or(HEADLESS_LENGTH)),
-        Some(Part::Server(listening) | Part::Host(listening)) => {
-            headless::run_server(&cli, listening.listen())
+        Some(Part::Server(server)) => headless::run_server(&cli, server),
+        Some(Part::Host(listening)) => {
+            let server =
+                Dedicated { listening: listening.clone(), metrics: None, remote_overlay: None };
+            headless::run_server(&cli, &server)
         }
         Some(Part::Web(serving)) => site::run(&cli, serving),
         Some(Part::Client(joining)) => headless::run_bots(&cli, 1, joining),

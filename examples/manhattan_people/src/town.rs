@@ -13,7 +13,7 @@ use bevy_ambit_testing::headless_app;
 use bevy_ambit_web::{Login, WebPlugin};
 use manhattan_people::{Bot, ManhattanPlugin, Move, Steering};
 
-use crate::cli::Cli;
+use crate::{cli::Cli, inspection};
 
 const FRAME: Duration = Duration::from_micros(16_667);
 const TOKEN_LIFETIME: Duration = Duration::from_secs(300);
@@ -41,7 +41,9 @@ pub struct Town {
 pub fn log_disconnection(ended: On<Disconnected>) {
     match &ended.reason {
         DisconnectReason::Requested | DisconnectReason::NoServer => {}
-        DisconnectReason::Refused(_) => info!("use the same --walls and --seed as the server"),
+        DisconnectReason::Refused(why) if why.contains("shared data") => {
+            info!("use the same --walls and --seed as the server")
+        }
         reason => warn!("disconnected: {reason}"),
     }
 }
@@ -66,7 +68,7 @@ impl Town {
             if self.uses_web {
                 app.add_plugins(WebPlugin::default());
             }
-            extra(app.add_plugins(self.game.clone()));
+            extra(app.add_plugins((self.game.clone(), inspection::plugin)));
         });
         start(&mut app.world_mut().commands());
         app.world_mut().flush();

@@ -9,7 +9,7 @@ use bevy_ambit_web::WebPlugin;
 use manhattan_people::ManhattanPlugin;
 
 use crate::{
-    cli::{Cli, Part},
+    cli::{Cli, Dedicated, Part},
     gui,
     report::Report,
     town::{Town, log_disconnection},
@@ -19,7 +19,7 @@ use crate::{
 pub fn play(cli: &Cli) -> Result<ExitCode, &'static str> {
     let mut app = open_window()?;
     let game = cli.game();
-    app.add_plugins((AmbitPlugins, game.clone()))
+    app.add_plugins((AmbitPlugins, game.clone(), crate::inspection::plugin))
         .insert_resource(cli.link(0))
         .add_observer(log_disconnection)
         .add_observer(quit_if_it_cannot_start);
@@ -27,7 +27,7 @@ pub fn play(cli: &Cli) -> Result<ExitCode, &'static str> {
     let (mut overlay, mut town) = (AmbitOverlayPlugin::default(), None);
     let (keep_open, open) = mpsc::channel();
     match cli.part.clone() {
-        Some(Part::Host(listening) | Part::Server(listening)) => {
+        Some(Part::Host(listening) | Part::Server(Dedicated { listening, .. })) => {
             app.add_systems(Startup, move |mut commands: Commands| {
                 commands.host(listening.listen())
             });

@@ -142,3 +142,28 @@ fn four_servers_hand_bots_to_each_other_and_keep_one_world() {
     assert!([2, 8, 30].into_iter().any(hands_off_within));
     assert!(log(&demo("server --servers 2").output().unwrap()).contains("with no subcommand"));
 }
+
+#[test]
+#[cfg(unix)]
+fn a_server_serves_metrics_and_on_sigterm_tells_its_bots_why_and_exits_with_success() {
+    use std::io::{Read, Write};
+
+    let arguments = "server --address 127.0.0.1:0 --metrics 127.0.0.1:0 --seconds 120";
+    let mut server = Server(demo(arguments).spawn().unwrap());
+    let mut lines = BufReader::new(server.0.stderr.take().unwrap()).lines().map_while(Result::ok);
+    let mut after =
+        |words| lines.find_map(|line| Some(line.split_once(words)?.1.to_owned())).unwrap();
+    let (metrics, address) = (after("http://"), after("listening on "));
+    let bots = demo(&format!("bots --bots 1 --address {address} --seconds 120")).spawn().unwrap();
+    after("joined");
+
+    let mut stream = std::net::TcpStream::connect(metrics.trim_end_matches("/metrics")).unwrap();
+    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+    let mut text = String::new();
+    stream.read_to_string(&mut text).unwrap();
+    assert!(text.matches("# TYPE ambit_").count() >= 10, "{text}");
+
+    Command::new("sh").args(["-c", &format!("kill -TERM {}", server.0.id())]).status().unwrap();
+    assert_eq!(server.0.wait().unwrap().code(), Some(0));
+    assert!(log(&bots.wait_with_output().unwrap()).contains("the server is shutting down"));
+}

@@ -15,8 +15,9 @@ use super::server::{Counts, Line};
 use crate::{Fallible, traders::Process};
 
 pub struct Member {
-    /// `None` once it has been killed.
+    /// `None` once it has been killed, or has shut down.
     process: Option<Process>,
+    is_shutting_down: bool,
     /// Its id and its address, while it is in the cluster.
     pub joined: Option<(u32, SocketAddr)>,
     pub counts: (Counts, Instant),
@@ -32,7 +33,8 @@ pub struct Fleet {
     /// The ids of those that were killed or paused, with when.
     pub victims: Vec<(u32, Instant)>,
     pub fenced: u32,
-    arguments: Vec<String>,
+    /// For the servers that are started from now on.
+    pub arguments: Vec<String>,
     lines: (Sender<(usize, Line)>, Receiver<(usize, Line)>),
     tenures: Vec<Tenure>,
 }
@@ -67,6 +69,7 @@ impl Fleet {
         let counts = (Counts::default(), Instant::now());
         self.members.push(Member {
             process: Some(process),
+            is_shutting_down: false,
             joined: None,
             counts,
             owns: BTreeMap::new(),
@@ -80,7 +83,7 @@ impl Fleet {
         (0..self.members.len()).filter(|it| self.members[*it].joined.is_some()).collect()
     }
 
-    /// Reads what they have said. Fails if one has exited by itself.
+    /// Reads what they have said. Fails if one has exited by itself, or with an error.
     pub fn listen(&mut self) -> Fallible<()> {
         for (number, line) in self.lines.1.try_iter() {
             let member = &mut self.members[number];
@@ -98,11 +101,24 @@ impl Fleet {
                 Line::Counts(counts) => member.counts = (counts, Instant::now()),
             }
         }
-        let mut running = self.members.iter_mut().filter_map(|member| member.process.as_mut());
-        match running.find_map(|process| process.0.try_wait().ok()?) {
-            Some(status) => Err(format!("a server has ended with {status}").into()),
-            None => Ok(()),
+        for member in &mut self.members {
+            match member.process.as_mut().and_then(|process| process.0.try_wait().ok()?) {
+                Some(status) if status.success() && member.is_shutting_down => {
+                    member.process = None;
+                    member.joined = None;
+                    member.struck = Some(SystemTime::now());
+                }
+                Some(status) => return Err(format!("a server has ended with {status}").into()),
+                None => {}
+            }
         }
+        Ok(())
+    }
+
+    /// It counts as serving until it has exited.
+    pub fn shut_down(&mut self, number: usize) -> Fallible<()> {
+        self.members[number].is_shutting_down = true;
+        self.signal(number, "-TERM")
     }
 
     fn strike(&mut self, number: usize) {

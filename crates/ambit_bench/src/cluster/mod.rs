@@ -1,42 +1,36 @@
 //! Traders walk across a cluster of real processes, while its servers and its services fail.
 
 mod fleet;
+mod operations;
+mod run;
 pub mod server;
 mod services;
 
 use std::time::{Duration, Instant};
 
-use bevy::{ecs::entity_disabling::Disabled, prelude::*};
+use bevy::prelude::*;
 use bevy_ambit::prelude::*;
 use bevy_ambit_store::Location;
-use bevy_ambit_testing::Simulation;
 use clap::value_parser;
 use serde_json::{Value, json};
 
 use self::{
     fleet::Fleet,
-    server::{Counts, Pulse, Walk},
-    services::{Services, processor_time},
+    run::{Heard, Run, client},
+    services::Services,
 };
 use crate::{
     Fallible,
     audit::Audit,
-    crowd::{Crowd, PATIENCE},
+    crowd::Crowd,
     figures::millis,
-    traders::{self, Goods, Ground},
+    traders::{self, Ground},
 };
 
-/// The clients share one thread.
-const FRAME: Duration = Duration::from_millis(33);
 /// Each player has this much ground, and so sees about nine others.
 const AREA_EACH: f32 = 900.0;
-/// How often each player picks a new place to walk to, and gives an item to someone in view.
-const WALKS_EVERY: Duration = Duration::from_secs(4);
-const GIVES_EVERY: Duration = Duration::from_secs(8);
 /// After a fault, how long the cluster gets before the failed part returns, and again before the next fault.
 const RESPITE: Duration = Duration::from_secs(6);
-/// A client looks for another server after about this long, which no handoff takes otherwise.
-const STRANDED: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Workload {
@@ -53,151 +47,18 @@ pub struct Workload {
     /// Crash this service, and start it again 3 s later; may be repeated
     #[arg(long, value_parser = ["nats", "postgres"])]
     restart: Vec<String>,
+    /// Then send each server SIGTERM in turn, and start another once it has exited
+    #[arg(long)]
+    roll: bool,
+    /// Then take this many backups, and check the goods in each
+    #[arg(long, default_value_t = 0, value_parser = value_parser!(u32).range(..=1_000))]
+    backups: u32,
+    /// At the end, stop all the servers, start a build with another stored type, and time that
+    #[arg(long)]
+    upgrade: bool,
     /// How long to measure the costs for, before the first fault
     #[arg(long, default_value_t = 20, value_parser = value_parser!(u64).range(1..=3_600))]
     seconds: u64,
-}
-
-/// A time in which a client heard nothing of its avatar, and after which it had another server, or the
-/// same one again after a long wait.
-struct Gap {
-    server: u32,
-    from: Instant,
-    until: Instant,
-}
-
-#[derive(Resource, Default)]
-struct Heard {
-    last: Option<(u32, Instant)>,
-    gaps: Vec<Gap>,
-    disconnections: u64,
-}
-
-fn client(app: &mut App) {
-    let listen = |pulse: Single<&Pulse, Changed<Pulse>>, mut heard: ResMut<Heard>| {
-        let until = Instant::now();
-        let last = heard.last.replace((pulse.server, until));
-        let gap = last.filter(|(server, from)| *server != pulse.server || until - *from > STRANDED);
-        heard.gaps.extend(gap.map(|(server, from)| Gap { server, from, until }));
-    };
-    app.add_plugins(server::game)
-        .init_resource::<Heard>()
-        .add_systems(Update, listen)
-        .add_observer(|_: On<Disconnected>, mut heard: ResMut<Heard>| heard.disconnections += 1);
-}
-
-struct Run {
-    crowd: Crowd,
-    fleet: Fleet,
-    ground: Ground,
-    is_playing: bool,
-    frames: Vec<Duration>,
-}
-
-impl Run {
-    fn heard(&self) -> impl Iterator<Item = &Heard> {
-        self.crowd.apps.iter().map(|app| app.world().resource())
-    }
-
-    fn step(&mut self) -> Fallible<()> {
-        let (started, frame) = (Instant::now(), self.frames.last().copied().unwrap_or(FRAME));
-        for player in (0..self.crowd.apps.len()).filter(|_| self.is_playing) {
-            let (rng, world) = (&mut self.crowd.rng, self.crowd.apps[player].world_mut());
-            if rng.f32() < frame.div_duration_f32(WALKS_EVERY)
-                && let Some(avatar) =
-                    world.query_filtered::<Entity, With<Controlled>>().iter(world).next()
-            {
-                Simulation::submit_in(world, avatar, Walk(self.ground.spot(rng)));
-            }
-            if rng.f32() < frame.div_duration_f32(GIVES_EVERY) {
-                self.crowd.give(player);
-            }
-        }
-        self.crowd.apps.iter_mut().for_each(App::update);
-        std::thread::sleep(FRAME.saturating_sub(started.elapsed()));
-        self.frames.push(started.elapsed());
-        self.fleet.listen()
-    }
-
-    fn run_for(&mut self, length: Duration) -> Fallible<()> {
-        let started = Instant::now();
-        while started.elapsed() < length {
-            self.step()?;
-        }
-        Ok(())
-    }
-
-    fn run_until(&mut self, what: &str, done: impl Fn(&Self) -> bool) -> Fallible<()> {
-        let started = Instant::now();
-        while !done(self) {
-            if started.elapsed() > PATIENCE {
-                return Err(format!("gave up waiting for {what}").into());
-            }
-            self.step()?;
-        }
-        Ok(())
-    }
-
-    /// Runs until there are this many servers, and every player has just heard of its avatar.
-    fn recover(&mut self, servers: usize) -> Fallible<()> {
-        self.run_until("the servers to join", |run| run.fleet.serving().len() == servers)?;
-        let since = Instant::now();
-        self.run_until("every player to have a server", |run| {
-            run.heard().all(|it| it.last.is_some_and(|(_, at)| at > since))
-        })
-    }
-
-    /// What an undisturbed cluster costs.
-    fn measure(&mut self, length: Duration) -> Fallible<Value> {
-        let services = || ["postgres", "nats-server"].map(processor_time);
-        let (before, services_before) =
-            (Vec::from_iter(self.fleet.members.iter().map(|it| it.counts)), services());
-        self.run_for(length)?;
-        let pairs = || self.fleet.members.iter().map(|it| it.counts).zip(&before);
-        let mean = |of: &dyn Fn(&Counts) -> f64| {
-            pairs().map(|(now, _)| of(&now.0)).sum::<f64>() / before.len() as f64
-        };
-        let rate = |of: &dyn Fn(&Counts) -> f64| {
-            pairs()
-                .map(|(now, then)| (of(&now.0) - of(&then.0)) / (now.1 - then.1).as_secs_f64())
-                .sum::<f64>()
-                / before.len() as f64
-        };
-        let cores = |n: usize| {
-            services()[n].saturating_sub(services_before[n]).div_duration_f64(length)
-                / before.len() as f64
-        };
-        Ok(json!({
-            "players": mean(&|it| it.players as f64),
-            "replicas": mean(&|it| it.replicas as f64),
-            "frame_ms_per_s": rate(&|it| millis(it.busy)),
-            "cluster_ms_per_s": rate(&|it| millis(it.cluster_busy)),
-            "bus_bytes_per_s": rate(&|it| it.bus_bytes as f64),
-            "bus_packets_per_s": rate(&|it| it.bus_packets as f64),
-            "commits_per_s": rate(&|it| it.commits as f64),
-            "joint_actions_per_s": rate(&|it| it.joint_actions as f64),
-            "postgres_cores": cores(0),
-            "nats_cores": cores(1),
-        }))
-    }
-
-    /// The gaps of the handoffs, and the time from a fault to each stranded client's next update.
-    fn gaps(&self, outages: &[(Instant, Instant)]) -> [Vec<Duration>; 2] {
-        let (mut handoffs, mut failovers) = (Vec::new(), Vec::new());
-        for &Gap { server, from, until } in self.heard().flat_map(|heard| &heard.gaps) {
-            // One that was being handed to the victim just then had another server last.
-            let struck_it = |(victim, at): &&(u32, Instant)| {
-                *at < until
-                    && (*victim == server || (until - from > STRANDED && from < *at + STRANDED))
-            };
-            match self.fleet.victims.iter().find(struck_it) {
-                Some((_, at)) => failovers.push(until - *at),
-                None if outages.iter().any(|(start, end)| from < *end && *start < until) => {}
-                None => handoffs.push(until - from),
-            }
-        }
-        [handoffs, failovers]
-    }
 }
 
 fn percentile(times: &mut [Duration], share: f64) -> Option<f64> {
@@ -206,7 +67,7 @@ fn percentile(times: &mut [Duration], share: f64) -> Option<f64> {
 }
 
 pub fn run(
-    Workload { servers, players, kills, pauses, restart, seconds }: &Workload,
+    Workload { servers, players, kills, pauses, restart, roll, backups, upgrade, seconds }: &Workload,
 ) -> Fallible<Value> {
     let Some(services) = Services::find() else { match Services::start_and_rerun()? {} };
     rlimit::increase_nofile_limit(3 * players + 256)?;
@@ -226,9 +87,7 @@ pub fn run(
     };
     (0..servers).try_for_each(|_| run.fleet.start_one())?;
     run.run_until("the servers to join", |run| run.fleet.serving().len() == servers)?;
-    let addresses = Vec::from_iter(run.fleet.members.iter().filter_map(|it| Some(it.joined?.1)));
-    run.crowd.dial(&addresses, &run.fleet.key);
-    run.recover(servers)?;
+    run.dial()?;
     // Three in four start on the wrong server. Those handoffs are not counted, since nobody walked.
     run.run_for(Duration::from_secs(3))?;
     run.crowd.apps.iter_mut().for_each(|app| app.world_mut().resource_mut::<Heard>().gaps.clear());
@@ -265,6 +124,12 @@ pub fn run(
         outages.push((started, Instant::now()));
         run.run_for(RESPITE)?;
     }
+    let location = Location::Postgres(services.url(&database));
+    let mut audit = Audit::default();
+    let mut drains = if *roll { operations::roll(&mut run)? } else { Vec::new() };
+    for _ in 0..*backups {
+        operations::check_backup(&mut run, &location, &mut audit)?;
+    }
     let joint =
         |run: &Run| run.fleet.members.iter().map(|it| it.counts.0.joint_actions).sum::<u64>();
     let (confirmed, joint_before) = (run.crowd.confirmed(), joint(&run));
@@ -278,15 +143,10 @@ pub fn run(
     let [mut handoffs, mut failovers] = run.gaps(&outages);
     let (fenced, disconnections) =
         (run.fleet.fenced, run.heard().map(|it| it.disconnections).sum::<u64>());
+    let downtime = upgrade.then(|| operations::upgrade(&mut run)).transpose()?;
     let double_owned = run.fleet.finish()?;
     // Every server has just been killed, and one on its own opens what they have left.
-    let mut alone = traders::stored(Location::Postgres(services.url(&database)));
-    traders::listen(&mut alone, Listen::custom_transport())?;
-    let world = alone.world_mut();
-    let recovered =
-        Vec::from_iter(world.query_filtered::<&Goods, Allow<Disabled>>().iter(world).cloned());
-    let mut audit = Audit::default();
-    audit.check(&recovered, run.crowd.told());
+    audit.check(&traders::recover(location)?, run.crowd.told());
     Ok(json!({
         "servers": servers,
         "players": players,
@@ -298,6 +158,10 @@ pub fn run(
         "failovers": failovers.len(),
         "failover_ms_p50": percentile(&mut failovers, 0.5),
         "failover_ms_max": percentile(&mut failovers, 1.0),
+        "drains": drains.len(),
+        "drain_ms_max": percentile(&mut drains, 1.0),
+        "backups": backups,
+        "upgrade": downtime,
         "fenced": fenced,
         "clients_disconnected": disconnections,
         "client_frame_ms_p99": percentile(&mut run.frames, 0.99),

@@ -5,6 +5,8 @@ use std::time::{Duration, Instant, SystemTime};
 use bevy::prelude::*;
 use bevy_ambit::{prelude::*, transport::ListeningOn};
 use bevy_ambit_cluster::prelude::*;
+use bevy_ambit_ops::{OpsPlugin, Shutdown};
+use bevy_ambit_store::prelude::*;
 use bevy_ambit_testing::headless_app;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -109,9 +111,15 @@ pub struct Orders {
     database: String,
     #[arg(long)]
     side: f32,
+    /// Store one more type, as a later build of the game might
+    #[arg(long)]
+    upgraded: bool,
 }
 
-pub fn serve(Orders { database, side }: &Orders) -> Fallible<Value> {
+#[derive(Component, Serialize, Deserialize)]
+struct Title(String);
+
+pub fn serve(Orders { database, side, upgraded }: &Orders) -> Fallible<Value> {
     let (key, dismissal) = Process::report_for_duty()?;
     let mut settings = ClusterSettings::default();
     settings.extent = Region::xz(Rect::new(0.0, 0.0, *side, *side));
@@ -119,7 +127,10 @@ pub fn serve(Orders { database, side }: &Orders) -> Fallible<Value> {
         ClusterPlugin::new(Services::find().ok_or("it has no services")?.engines(database))
             .with_settings(settings);
     let mut app = headless_app(|app| {
-        app.add_plugins((game, plugin))
+        if *upgraded {
+            app.persist::<Title>("title");
+        }
+        app.add_plugins((game, plugin, OpsPlugin::default()))
             .insert_resource(Ground(*side))
             .add_systems(Update, beat)
             .add_observer(note_ownership::<Add, true>)
@@ -130,9 +141,9 @@ pub fn serve(Orders { database, side }: &Orders) -> Fallible<Value> {
             });
     });
     let (mut busy, mut counted) = (Duration::ZERO, Instant::now());
-    while !dismissal.is_finished() {
+    while !dismissal.is_finished() && app.should_exit().is_none() {
         let (started, world) = (Instant::now(), app.world_mut());
-        if *world.resource::<Role>() == Role::Idle {
+        if *world.resource::<Role>() == Role::Idle && !world.resource::<Shutdown>().has_begun() {
             world.commands().listen(Listen::on("127.0.0.1:0").with_tokens(key.clone()));
             world.flush();
             let id = world.get_resource::<Cluster>().ok_or("a server could not join")?.me.0;
@@ -159,5 +170,8 @@ pub fn serve(Orders { database, side }: &Orders) -> Fallible<Value> {
         }
         std::thread::sleep(FRAME.saturating_sub(started.elapsed()));
     }
-    Ok(Value::Null)
+    match app.should_exit() {
+        Some(AppExit::Error(_)) => Err("a server could not shut down cleanly".into()),
+        _ => Ok(Value::Null),
+    }
 }

@@ -1,0 +1,87 @@
+//! The `ambit` command: inspects, exports and backs up a stored world, makes keys and tokens, and shows a cluster.
+
+mod arguments;
+mod cluster;
+mod error;
+mod export;
+mod output;
+mod secrets;
+mod tokens;
+mod world;
+
+use std::{io::Write, process::ExitCode};
+
+use clap::{CommandFactory, Parser};
+
+use self::{
+    arguments::{Arguments, ClusterCommand, Command, KeyCommand, TokenCommand, WorldCommand},
+    error::Error,
+    output::Report,
+};
+
+fn main() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(usage) => {
+            let text = usage.to_string();
+            let safe = secrets::redact(&text);
+            if safe == text {
+                usage.exit();
+            }
+            eprint!("{safe}");
+            return ExitCode::from(2);
+        }
+    };
+    let is_json = arguments.json;
+    let print =
+        |report: Report| report.print(is_json).map_err(Error::Output).map(|()| report.is_success);
+    match run(arguments.command).and_then(|report| report.map_or(Ok(true), print)) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        // As after `| head`, the reader has all that it wants.
+        Err(Error::Output(cause)) if cause.kind() == std::io::ErrorKind::BrokenPipe => {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let message = secrets::redact(&error.to_string());
+            if is_json {
+                eprintln!("{}", serde_json::json!({ "error": message }));
+            } else {
+                eprintln!("error: {message}");
+            }
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// There is no report if the command's own data has gone to standard output.
+fn run(command: Command) -> Result<Option<Report>, Error> {
+    let report = match command {
+        Command::World(WorldCommand::Info(it)) => world::info(&it.world)?,
+        Command::World(WorldCommand::Check(it)) => world::check(&it.world)?,
+        Command::World(WorldCommand::Export { source, output, force }) => {
+            return world::export(&source.world, output.as_deref(), force);
+        }
+        Command::World(WorldCommand::Import { target, input, force }) => {
+            world::import(&target.world, input.as_deref(), force)?
+        }
+        Command::World(WorldCommand::Backup { source, to, force }) => {
+            world::copy(&source.world, &to, force)?
+        }
+        Command::World(WorldCommand::Restore { target, from, force }) => {
+            world::copy(&from, &target.world, force)?
+        }
+        Command::Key(KeyCommand::New { file, force }) => tokens::new_key(&file, force)?,
+        Command::Token(TokenCommand::New(request)) => tokens::new_token(&request)?,
+        Command::Cluster(ClusterCommand::Status(it)) => cluster::status(&it.world)?,
+        Command::Cluster(ClusterCommand::Players(it)) => cluster::players(&it.world)?,
+        Command::Completions { shell } => {
+            // The generator panics if it cannot write.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "ambit", &mut script);
+            std::io::stdout().write_all(&script).map_err(Error::Output)?;
+            return Ok(None);
+        }
+    };
+    Ok(Some(report))
+}
