@@ -31,6 +31,10 @@ mod browser {}
 mod budgets {}
 
 #[cfg(doctest)]
+#[doc = include_str!("../../../docs/cli.md")]
+mod cli {}
+
+#[cfg(doctest)]
 #[doc = include_str!("../../../docs/cluster.md")]
 mod cluster {}
 
@@ -43,12 +47,20 @@ mod debugging {}
 mod demo {}
 
 #[cfg(doctest)]
+#[doc = include_str!("../../../docs/deploying.md")]
+mod deploying {}
+
+#[cfg(doctest)]
 #[doc = include_str!("../../../docs/engine.md")]
 mod engine {}
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/evaluation.md")]
 mod evaluation {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/faq.md")]
+mod faq {}
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/levels.md")]
@@ -61,6 +73,10 @@ mod limits {}
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/messages.md")]
 mod messages {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/operating.md")]
+mod operating {}
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/overlay.md")]
@@ -93,6 +109,10 @@ mod sessions {}
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/store.md")]
 mod store {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/switching.md")]
+mod switching {}
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/testing.md")]

@@ -1,6 +1,7 @@
 //! Checks that no page or block escapes the doctests, and that no link is dead.
 
 mod markdown;
+mod tutorial;
 
 use std::{
     fs,
@@ -12,6 +13,9 @@ use self::markdown::Markdown;
 /// What may follow an opening fence. rustdoc silently skips a block whose language it does not know,
 /// so a misspelt `rust` must fail here.
 const LANGUAGES: [&str; 7] = ["rust", "rust,no_run", "sh", "text", "toml", "json", "mermaid"];
+
+/// Its listings are the files of one program, so they have a test of their own and are not doctests.
+const TUTORIAL: &str = "docs/tutorial.md";
 
 fn repository() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
@@ -54,8 +58,9 @@ fn is_alive(page: &str, link: &str) -> bool {
 fn every_page_is_compiled() {
     let mut missing = pages();
     missing.retain(|page| {
-        !include_str!("../lib.rs")
-            .contains(&format!("\n#[doc = include_str!(\"../../../{page}\")]"))
+        page != TUTORIAL
+            && !include_str!("../lib.rs")
+                .contains(&format!("\n#[doc = include_str!(\"../../../{page}\")]"))
     });
     assert!(missing.is_empty(), "add a module to ambit_docs/src/lib.rs for each of {missing:?}");
 }
@@ -73,7 +78,9 @@ fn every_block_has_a_language_and_none_is_ignored() {
     let mut faults = Vec::new();
     for page in pages() {
         for block in read(&page).blocks {
-            if !LANGUAGES.contains(&block.info.as_str()) {
+            let is_listing =
+                page == TUTORIAL && ["rust,ignore", "diff"].contains(&block.info.as_str());
+            if !is_listing && !LANGUAGES.contains(&block.info.as_str()) {
                 faults.push(format!("{page}:{} is marked `{}`", block.line, block.info));
             }
         }
