@@ -25,8 +25,10 @@ tests:
       - { series: 'ambit_state_packets_sent_total{job="ambit", instance="bad"}', values: 0+100x60 }
       - { series: 'ambit_state_packets_lost_total{job="ambit", instance="good"}', values: 0+1x60 }
       - { series: 'ambit_state_packets_lost_total{job="ambit", instance="bad"}', values: 0+30x60 }
+      - { series: 'ambit_bus_lag_seconds{job="ambit", instance="good"}', values: 0.02x60 }
+      - { series: 'ambit_bus_lag_seconds{job="ambit", instance="bad"}', values: 2+15x60 }
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 14m
         exp_samples:
-          - { labels: '{instance="bad"}', value: 7 }
+          - { labels: '{instance="bad"}', value: 8 }

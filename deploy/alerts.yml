@@ -24,6 +24,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot store its world. Check the disk or the database."
 
+      - alert: AmbitBusBehind
+        expr: ambit_bus_lag_seconds > 5
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach another server. Check NATS."
+
       - alert: AmbitOverloaded
         expr: avg_over_time(ambit_overloaded[2m]) > 0.5
         labels:

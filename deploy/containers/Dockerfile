@@ -5,7 +5,8 @@ COPY src src
 RUN cargo build --release --locked
 
 FROM debian:bookworm-slim
-# curl is for the health check.
+# curl is for the health check. Pinned versions would vanish with Debian's next update.
+# hadolint ignore=DL3008
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends ca-certificates curl \
     && rm -rf /var/lib/apt/lists/*

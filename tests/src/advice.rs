@@ -133,3 +133,14 @@ fn rules_that_differ_between_the_two_sides() {
         }
     });
 }
+
+#[test]
+fn motion_that_only_one_side_replicates() {
+    let mut sim = Simulation::new(1, |_| {});
+    let ((), log) = logged(bevy::log::Level::WARN, || {
+        let player = sim.dial(perfect(), |app| _ = app.replicate_motion::<Transform>());
+        sim.run_for(ms(500));
+        assert_eq!(sim.role(player), Role::Idle);
+    });
+    assert!(log.contains("call `replicate_motion`") && !log.contains("call `replicate`"), "{log}");
+}

@@ -61,6 +61,9 @@ pub enum WorldCommand {
         /// Overwrite that file if it exists
         #[arg(long, requires = "output")]
         force: bool,
+        /// Leave out the rows that fail their checksums, and name each on standard error
+        #[arg(long)]
+        skip_damaged: bool,
     },
     /// Make a world from an export, all or nothing
     Import {

@@ -15,34 +15,32 @@ use crate::{
 const WATCH_INTERVAL: Duration = Duration::from_millis(300);
 const LONGEST_WATCH: Duration = Duration::from_secs(3);
 
-fn read(location: &Location) -> Result<(Records, Snapshot), Error> {
-    let mut snapshot = Snapshot::open(location)?;
-    match Records::read(&mut snapshot)? {
-        Some(records) => Ok((records, snapshot)),
-        None => {
-            Err(Error::Other(format!("{location} has no cluster; a single server had it last")))
-        }
-    }
+/// The last server to shut down removes its cluster's records.
+fn no_cluster(location: &Location, json: Value) -> Report {
+    Report::new(format!("no cluster is running on {location}"), json)
 }
 
 /// The records do not say when they were written, so a server shows that it runs only by changing them.
-fn watch(location: &Location) -> Result<(Records, Vec<ServerStatus>), Error> {
-    let (first, _) = read(location)?;
+fn watch(location: &Location) -> Result<Option<(Records, Vec<ServerStatus>)>, Error> {
+    let read = || Records::read(&mut Snapshot::open(location)?);
+    let Some(first) = read()? else { return Ok(None) };
     let started = Instant::now();
     loop {
         std::thread::sleep(WATCH_INTERVAL);
-        let (records, _) = read(location)?;
+        let Some(records) = read()? else { return Ok(None) };
         let servers = records.servers(&first);
         if started.elapsed() > LONGEST_WATCH
             || servers.iter().all(|server| server.state != ServerState::Silent)
         {
-            return Ok((records, servers));
+            return Ok(Some((records, servers)));
         }
     }
 }
 
 pub fn status(location: &Location) -> Result<Report, Error> {
-    let (records, servers) = watch(location)?;
+    let Some((records, servers)) = watch(location)? else {
+        return Ok(no_cluster(location, json!({ "placement": null, "servers": [] })));
+    };
     let placement =
         if records.placement() == Placement::Regions { "regions" } else { "round-robin" };
     let state = |server: &ServerStatus| format!("{:?}", server.state).to_lowercase();
@@ -99,7 +97,10 @@ fn corners(region: &Region) -> Value {
 }
 
 pub fn players(location: &Location) -> Result<Report, Error> {
-    let (records, mut snapshot) = read(location)?;
+    let mut snapshot = Snapshot::open(location)?;
+    let Some(records) = Records::read(&mut snapshot)? else {
+        return Ok(no_cluster(location, json!({ "players": [] })));
+    };
     let players = records.players(&mut snapshot)?;
     let lines = players.iter().map(|(player, server)| {
         [player.0.to_string(), server.map_or("none".into(), |server| server.0.to_string())]

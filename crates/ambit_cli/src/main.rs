@@ -25,10 +25,13 @@ fn main() -> ExitCode {
         Err(usage) => {
             let text = usage.to_string();
             let safe = secrets::redact(&text);
-            if safe == text {
+            if usage.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
+                print_json_error(safe.trim_start_matches("error: ").trim_end());
+            } else if safe == text {
                 usage.exit();
+            } else {
+                eprint!("{safe}");
             }
-            eprint!("{safe}");
             return ExitCode::from(2);
         }
     };
@@ -45,7 +48,7 @@ fn main() -> ExitCode {
         Err(error) => {
             let message = secrets::redact(&error.to_string());
             if is_json {
-                eprintln!("{}", serde_json::json!({ "error": message }));
+                print_json_error(&message);
             } else {
                 eprintln!("error: {message}");
             }
@@ -54,13 +57,17 @@ fn main() -> ExitCode {
     }
 }
 
+fn print_json_error(message: &str) {
+    eprintln!("{}", serde_json::json!({ "error": message }));
+}
+
 /// There is no report if the command's own data has gone to standard output.
 fn run(command: Command) -> Result<Option<Report>, Error> {
     let report = match command {
         Command::World(WorldCommand::Info(it)) => world::info(&it.world)?,
         Command::World(WorldCommand::Check(it)) => world::check(&it.world)?,
-        Command::World(WorldCommand::Export { source, output, force }) => {
-            return world::export(&source.world, output.as_deref(), force);
+        Command::World(WorldCommand::Export { source, output, force, skip_damaged }) => {
+            return world::export(&source.world, output.as_deref(), force, skip_damaged);
         }
         Command::World(WorldCommand::Import { target, input, force }) => {
             world::import(&target.world, input.as_deref(), force)?

@@ -1,6 +1,7 @@
 //! Reports, progress and output files.
 
 use std::{
+    fs::{File, TryLockError},
     io::{self, Write},
     path::{Path, PathBuf},
     time::Duration,
@@ -74,6 +75,14 @@ impl OutputFile {
         }
         if path.exists() && !may_overwrite {
             return Err(Error::Exists(path.display().to_string()));
+        }
+        if File::open(path)
+            .is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
+        {
+            return Err(Error::Other(format!(
+                "{} is in use by a server or another tool",
+                path.display()
+            )));
         }
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
         let draft = NamedTempFile::new_in(folder.unwrap_or(Path::new(".")));

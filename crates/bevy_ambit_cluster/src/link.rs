@@ -26,6 +26,8 @@ pub(crate) struct Link {
     in_flight: VecDeque<(Vec<u8>, Duration)>,
     acknowledged: u64,
     backlog: usize,
+    /// Since when segments have been in flight with none acknowledged.
+    stalled_since: Option<Duration>,
     out_of_order: BTreeMap<u64, Vec<u8>>,
     received: u64,
     unread: VecDeque<u8>,
@@ -36,6 +38,11 @@ impl Link {
     /// The bytes that the other server has yet to acknowledge.
     pub fn backlog(&self) -> usize {
         self.backlog
+    }
+
+    /// For how long the other server has acknowledged nothing that it should have.
+    pub fn lag(&self, now: Duration) -> Duration {
+        self.stalled_since.map_or(Duration::ZERO, |since| now.saturating_sub(since))
     }
 
     /// Sends a message once this checkpoint has been stored.
@@ -74,6 +81,9 @@ impl Link {
             self.in_flight.push_back((bytes, now));
             has_sent = true;
         }
+        if !self.in_flight.is_empty() {
+            self.stalled_since.get_or_insert(now);
+        }
         if std::mem::take(&mut self.owes_ack) && !has_sent {
             send(self.received, None);
         }
@@ -85,6 +95,7 @@ impl Link {
             && let Some((bytes, _)) = self.in_flight.pop_front()
         {
             self.acknowledged += 1;
+            self.stalled_since = None;
             self.backlog -= bytes.len();
         }
         self.owes_ack |= segment.is_some();

@@ -203,6 +203,14 @@ pub(crate) fn flush(
     mut cluster: ResMut<Cluster>,
 ) {
     let Peers { bus, peers, .. } = &mut *peers;
+    let lag = peers.values().map(|peer| peer.link.lag(this.now)).max().unwrap_or_default();
+    // A dead server has been fenced out by then.
+    let limit = 3 * this.settings.lease;
+    if std::mem::replace(&mut cluster.stats.bus_lag, lag) <= limit && lag > limit {
+        warn!(
+            "another server has acknowledged nothing for {limit:?}, so its entities here are stale; check the bus"
+        );
+    }
     let mut send = |to, packet| {
         cluster.stats.bytes_sent += send_on(&mut **bus, this.id, to, packet) as u64;
         cluster.stats.packets_sent += 1;

@@ -128,6 +128,8 @@ pub struct ClusterStats {
     pub bytes_sent: u64,
     /// Packets put on the bus.
     pub packets_sent: u64,
+    /// The longest that another server has now left this one's messages unacknowledged.
+    pub bus_lag: Duration,
     /// Checkpoints stored.
     pub commits: u64,
     /// The time that the cluster's work has taken from this server's frames.

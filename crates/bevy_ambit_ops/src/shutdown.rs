@@ -9,6 +9,8 @@ use bevy_ambit_store::{Store, StoreError, StoreSettings};
 
 /// How long kicked clients are given to hear why, before the session ends.
 const FAREWELL_TIME: Duration = Duration::from_millis(500);
+/// The clients hear nothing during a commit, and must not time out before they are told why.
+const BRIEF_COMMIT: Duration = Duration::from_secs(1);
 /// Handing over may take this share of the deadline. The rest is for the last commit.
 const HANDING_OVER_SHARE: f32 = 0.8;
 
@@ -107,8 +109,7 @@ pub(crate) fn advance(world: &mut World) {
         Step::HandOver => hand_over(world, is_out_of_time),
         Step::Commit => {
             world.insert_resource(NotAdmitting(reason));
-            // Outcomes that wait for the store then go out in this frame. If it fails, closing tries again.
-            _ = Store::flush(world);
+            commit_briefly(world);
             Step::Close { not_before: now }
         }
         Step::Close { not_before } => {
@@ -139,6 +140,15 @@ fn limit_commits(world: &mut World, time_left: Duration) {
     if let Some(mut settings) = world.get_resource_mut::<StoreSettings>() {
         settings.flush_timeout = settings.flush_timeout.min(time_left / 2);
     }
+}
+
+/// Outcomes that wait for the store then go out before their clients are kicked. If it fails, closing tries again.
+fn commit_briefly(world: &mut World) {
+    let Some(mut settings) = world.get_resource_mut::<StoreSettings>() else { return };
+    let usual = settings.flush_timeout;
+    settings.flush_timeout = usual.min(BRIEF_COMMIT);
+    _ = Store::flush(world);
+    world.resource_mut::<StoreSettings>().flush_timeout = usual;
 }
 
 fn hand_over(world: &mut World, is_out_of_time: bool) -> Step {

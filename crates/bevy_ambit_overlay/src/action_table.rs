@@ -27,6 +27,13 @@ pub(crate) fn show(ui: &mut Ui, own: &AmbitStats, server: Option<&AmbitStats>) {
     let closures = server.closures.max(1) as f64;
     let micros = server.closure_time.as_secs_f64() * 1e6;
     let rows = [
+        (
+            "clients",
+            format!(
+                "{} applied; {} rejected",
+                server.remote_actions_applied, server.remote_actions_rejected
+            ),
+        ),
         ("queue", format!("{} waiting", server.actions_queued)),
         (
             "closures",

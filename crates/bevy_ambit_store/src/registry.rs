@@ -48,7 +48,15 @@ impl LoadContext {
 
     /// The entity that an `Entity` in a stored body refers to.
     pub fn resolve(&self, references: &[u64], encoded: Entity) -> Option<Entity> {
-        self.referent(format::decode_reference(references, encoded)?)
+        let id = format::decode_reference(references, encoded);
+        if id.is_none() && encoded != Entity::PLACEHOLDER {
+            warn!(
+                "a stored `Entity` is {}, which is no place in its row's `references`, so it is loaded as \
+                 `Entity::PLACEHOLDER`; in an export, write 2 for the first reference, 3 for the second, and so on",
+                encoded.to_bits()
+            );
+        }
+        self.referent(id?)
     }
 }
 

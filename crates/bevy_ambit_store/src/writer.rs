@@ -91,9 +91,10 @@ fn commit_batches(
                 // Another server has had the world, so this one's is out of date for good.
                 Ok(found) if !own_headers.contains(&found) => {
                     drop(backend);
-                    _ = outbox.send(Err(Fault::unavailable(
-                        "another server has written to it, so restart this one",
-                    )));
+                    let cause = "another server has written to it, so restart this one";
+                    // The failure before this has been reported already, and so this one would not be.
+                    bevy::log::error!("the store will take no more commits: {cause}");
+                    _ = outbox.send(Err(Fault::unavailable(cause)));
                     _ = inbox.recv();
                     return;
                 }

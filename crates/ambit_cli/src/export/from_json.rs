@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::{
     MAX_DEPTH,
-    to_json::{has_names, is_unit},
+    to_json::{LARGEST_EXACT, has_names, is_unit},
 };
 
 /// The error names the part of the value that is wrong.
@@ -20,10 +20,16 @@ pub fn from_json(shape: &Shape, value: &Value) -> Result<Vec<u8>, String> {
     }
 }
 
-/// Reads a number, or a string that holds one.
+/// Reads a number, or a string that holds one. Some tools write 1.0 for 1.
 pub fn integer<T: TryFrom<i128> + FromStr>(value: &Value) -> Option<T> {
     match value {
-        Value::Number(number) => number.as_i128()?.try_into().ok(),
+        Value::Number(number) => {
+            let is_exact =
+                |float: &f64| float.fract() == 0.0 && float.abs() <= LARGEST_EXACT as f64;
+            let whole =
+                number.as_i128().or_else(|| Some(number.as_f64().filter(is_exact)? as i128));
+            whole?.try_into().ok()
+        }
         Value::String(text) => text.parse().ok(),
         _ => None,
     }

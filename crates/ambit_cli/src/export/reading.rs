@@ -32,7 +32,11 @@ struct Lines<R> {
 
 impl<R: BufRead> Lines<R> {
     fn error(&self, cause: impl Into<String>) -> Error {
-        Error::Line { line: self.number.max(1), cause: cause.into() }
+        // The cause may quote the input, which must not steer the terminal.
+        Error::Line {
+            line: self.number.max(1),
+            cause: cause.into().replace(char::is_control, "\u{fffd}"),
+        }
     }
 
     fn next(&mut self) -> Result<Option<Object>, Error> {
@@ -68,6 +72,7 @@ fn parse(line: &[u8], number: u64) -> Result<Object, String> {
     match serde_json::from_str(text) {
         Ok(Value::Object(object)) => Ok(object),
         Ok(_) => Err("it is not a JSON object".into()),
+        Err(_) if text.contains("}\r{") => Err("its lines end in CR alone; save the file with LF or CRLF".into()),
         Err(error) if error.is_eof() => {
             Err("its JSON is unfinished; the file is cut short, or an object is spread over several lines".into())
         }
@@ -82,7 +87,7 @@ fn parse(line: &[u8], number: u64) -> Result<Object, String> {
 pub fn read(input: impl BufRead, mut world: NewWorld, progress: &ProgressBar) -> Result<(), Error> {
     let mut lines = Lines { input, number: 0, buffer: Vec::new() };
     let first = lines.next()?.ok_or_else(|| lines.error("the input is empty"))?;
-    match first.get("ambit_export").and_then(Value::as_u64) {
+    match first.get("ambit_export").and_then(integer) {
         Some(FORMAT) => {}
         Some(other) => {
             return Err(lines.error(format!(

@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::MAX_DEPTH;
 
 /// Many JSON readers round a larger integer, so it is written as a string.
-const LARGEST_EXACT: u128 = (1 << 53) - 1;
+pub const LARGEST_EXACT: u128 = (1 << 53) - 1;
 /// Parts that take no bytes could otherwise make any amount of text.
 const STEPS_PER_BYTE: usize = 64;
 const FREE_STEPS: usize = 4_096;

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use ambit_core::codec::Shape;
 use base64::prelude::*;
-use bevy_ambit_store::admin::{KnownShapes, RowKind, Snapshot, StoredRow};
+use bevy_ambit_store::admin::{AdminError, KnownShapes, RowKind, Snapshot, StoredRow};
 use indicatif::ProgressBar;
 
 use super::{
@@ -17,6 +17,7 @@ use crate::error::Error;
 pub fn write(
     snapshot: &mut Snapshot,
     mut output: impl Write,
+    skips_damaged: bool,
     progress: &ProgressBar,
 ) -> Result<(), Error> {
     let shapes = KnownShapes::read(snapshot)?;
@@ -28,15 +29,23 @@ pub fn write(
     // The shapes come first, so that an import can read each value as it comes.
     let is_shape = |row: &StoredRow| matches!(row.kind(), RowKind::Shape(..));
     for row in snapshot.global_rows() {
-        let row = row?;
-        if is_shape(&row) {
-            write_row(&row)?;
+        match row {
+            Ok(row) if is_shape(&row) => write_row(&row)?,
+            // The next loop comes to the same row.
+            Ok(_) | Err(AdminError::DamagedRow { .. }) => {}
+            Err(other) => return Err(other.into()),
         }
     }
     for row in snapshot.rows() {
-        let row = row?;
-        if !is_shape(&row) {
-            write_row(&row)?;
+        match row {
+            Ok(row) if is_shape(&row) => {}
+            Ok(row) => write_row(&row)?,
+            Err(AdminError::DamagedRow { entity, name }) if skips_damaged => {
+                progress.suspend(|| {
+                    eprintln!("warning: `{name}` of entity {entity} is damaged, and is left out")
+                });
+            }
+            Err(other) => return Err(other.into()),
         }
     }
     writeln!(output, r#"{{"end":true}}"#).and_then(|()| output.flush()).map_err(Error::Output)

@@ -55,6 +55,7 @@ pub fn check(world: &Location) -> Result<Report, Error> {
     let mut problems = Problems::default();
     let mut entity = EntityRows::default();
     let mut unshaped = 0_u64;
+    let mut greatest_id = 0;
     for row in snapshot.rows() {
         bar.inc(1);
         let row = match row {
@@ -69,6 +70,10 @@ pub fn check(world: &Location) -> Result<Report, Error> {
             entity.check(&mut problems);
             entity = EntityRows { id: row.entity, ..EntityRows::default() };
         }
+        if let Some(fault) = row.fault() {
+            problems.add(fault);
+        }
+        greatest_id = greatest_id.max(row.greatest_id());
         entity.exists |= row.kind() == RowKind::Entity;
         entity.has_values |= row.kind() == RowKind::Value;
         match shapes.of(&row).filter(|shape| shape.is_complete()) {
@@ -84,6 +89,11 @@ pub fn check(world: &Location) -> Result<Report, Error> {
         }
     }
     entity.check(&mut problems);
+    if greatest_id > snapshot.header().last_id {
+        problems.add(format!(
+            "a server could give out the id {greatest_id} again; export the world and import it"
+        ));
+    }
 
     let (rows, Problems { listed, count }) = (bar.position(), problems);
     let mut text: String = listed.iter().map(|problem| format!("{problem}\n")).collect();

@@ -23,18 +23,29 @@ pub fn export(
     world: &Location,
     output: Option<&Path>,
     force: bool,
+    skip_damaged: bool,
 ) -> Result<Option<Report>, Error> {
     let Some(path) = output else {
         // The lines themselves show the progress there.
         let bar =
             if io::stdout().is_terminal() { ProgressBar::hidden() } else { progress("exporting") };
-        export::write(&mut Snapshot::open(world)?, BufWriter::new(io::stdout().lock()), &bar)?;
+        export::write(
+            &mut Snapshot::open(world)?,
+            BufWriter::new(io::stdout().lock()),
+            skip_damaged,
+            &bar,
+        )?;
         return Ok(None);
     };
     refuse_same_file(world, &Location::File(path.into()))?;
     let mut file = OutputFile::create(path, force)?;
     let bar = progress("exporting");
-    export::write(&mut Snapshot::open(world)?, BufWriter::new(&mut file.draft), &bar)?;
+    export::write(
+        &mut Snapshot::open(world)?,
+        BufWriter::new(&mut file.draft),
+        skip_damaged,
+        &bar,
+    )?;
     file.finish()?;
     Ok(Some(written("exported", &bar, &path.display().to_string())))
 }

@@ -118,5 +118,32 @@ fn help_completions_and_exit_codes_are_as_usual() {
     );
     ambit(&["world", "info", "no such.world", "--json"])
         .fails_with(r#"{"error":"there is no world in no such.world"}"#);
-    ambit(&["cluster", "status", &Place::file_with(FORMAT_2).name]).fails_with("has no cluster");
+    ambit(&["cluster", "status", &Place::file_with(FORMAT_2).name])
+        .succeeds()
+        .strip_prefix("no cluster is running")
+        .unwrap();
+    let Run { code, errors, .. } = ambit(&["world", "info", "--json"]);
+    assert!(
+        code == 2
+            && serde_json::from_str::<serde_json::Value>(&errors).unwrap()["error"].is_string()
+    );
+}
+
+#[test]
+fn a_backup_is_private_and_harms_no_neighbour_and_no_export_replaces_a_running_world() {
+    let world = Place::file_with(FORMAT_1);
+    let backup = format!("{}.new", world.name);
+    ambit(&["world", "backup", &world.name, "--to", &backup]).succeeds();
+    #[cfg(unix)]
+    assert_eq!(
+        std::os::unix::fs::MetadataExt::mode(&std::fs::metadata(&backup).unwrap()) & 0o777,
+        0o600
+    );
+    ambit(&["world", "restore", &world.name, "--from", &backup, "--force"]).succeeds();
+
+    std::fs::remove_file(&world.name).unwrap();
+    let _server = crate::game::serve(&world);
+    ambit(&["world", "export", &backup, "-o", &world.name, "--force"])
+        .fails_with("is in use by a server");
+    assert_eq!(ambit(&["world", "export", &backup]).succeeds(), EXPORT_OF_FORMAT_1);
 }

@@ -1,6 +1,9 @@
 //! Exports as editors save them, and as people get them wrong.
 
-use crate::{game::contents, harness::*};
+use crate::{
+    game::{contents, serve},
+    harness::*,
+};
 
 const EXPORT: &str = EXPORT_OF_FORMAT_2;
 const PRICE: &str = r#"{"entity":3,"name":"price","version":1,"value":9}"#;
@@ -20,6 +23,7 @@ fn it_reads_what_editors_save() {
         EXPORT.replace('\n', "\r\n"),
         format!("\n{}\n \t\n", EXPORT.replace('\n', "\n\n")),
         EXPORT.trim_end().into(),
+        EXPORT.replace(":1,", ":1.0,").replace("export\":1", "export\":\"1\""),
         EXPORT.replace(PRICE, "").replace(END, &format!("{reordered}\n{END}")),
     ] {
         let world = Place::file();
@@ -35,6 +39,18 @@ fn the_game_finds_an_edited_value() {
     assert!(contents(&world).concat().contains("Price(70000)"));
 }
 
+#[test]
+fn the_id_of_an_added_entity_is_never_given_out_again() {
+    let added = r#"{"entity":900000,"name":"ambit.entity","version":1,"value":null}"#;
+    let world = Place::file();
+    world.import(EXPORT.replace(END, &format!("{added}\n{END}"))).succeeds();
+    ambit(&["world", "check", &world.name]).succeeds();
+    let mut server = serve(&world);
+    let spawned = server.world_mut().spawn(bevy_ambit::Replicated).id();
+    server.update();
+    assert!(server.world().get::<bevy_ambit::NetId>(spawned).unwrap().to_bits() > 900_000);
+}
+
 fn a_bad_line_is_named_and_nothing_is_imported(new_place: fn() -> Place) {
     let line = EXPORT.lines().position(|line| line == PRICE).unwrap() + 1;
     let last = EXPORT.lines().count();
@@ -42,7 +58,7 @@ fn a_bad_line_is_named_and_nothing_is_imported(new_place: fn() -> Place) {
     let header = EXPORT.lines().find(|line| line.contains("ambit.world")).unwrap();
     let utf16 =
         Vec::from_iter(format!("\u{feff}{EXPORT}").encode_utf16().flat_map(u16::to_le_bytes));
-    let cases: [(Vec<u8>, usize, &str); 14] = [
+    let cases: [(Vec<u8>, usize, &str); 18] = [
         (price("9", "-9"), line, "in `price`, `value` must be a `u32`, and is -9"),
         (price("9", "9,"), line, "it is not JSON: trailing comma"),
         (price("}", ""), line, "its JSON is unfinished"),
@@ -58,6 +74,21 @@ fn a_bad_line_is_named_and_nothing_is_imported(new_place: fn() -> Place) {
         (format!("{EXPORT}{PRICE}").into(), last + 1, "it comes after"),
         (EXPORT.replace(header, "").into(), last, "the row `ambit.world` of entity 0 is missing"),
         (EXPORT.replace("export\":1", "export\":2").into(), 1, "the export has format 2"),
+        (price("9", "9.5"), line, "in `price`, `value` must be a `u32`, and is 9.5"),
+        (EXPORT.replace('\n', "\r").into(), 1, "its lines end in CR alone"),
+        (
+            price(PRICE, r#"{"entity":3,"name":"ambit.parent","version":1,"value":null}"#),
+            line,
+            "the `ambit.parent` of",
+        ),
+        (
+            price(
+                PRICE,
+                r#"{"entity":3,"name":"ambit.parent","version":1,"references":[3],"value":null}"#,
+            ),
+            line,
+            "the `ambit.parent` of",
+        ),
         (utf16, 1, "the input is UTF-16"),
         (FORMAT_2.into(), 1, "an export starts with"),
         (Vec::new(), 1, "the input is empty"),

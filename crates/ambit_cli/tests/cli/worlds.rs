@@ -209,4 +209,11 @@ fn a_damaged_row_fails_the_check_the_export_and_the_backup_on_postgres() {
     ambit(&["world", "export", &world.name]).fails_with(damage);
     ambit(&["world", "backup", &world.name, "--to", &backup.name]).fails_with(damage);
     assert_eq!(backup.count_files(), 0);
+    let Run { code, output, errors } = ambit(&["world", "export", &world.name, "--skip-damaged"]);
+    assert!(code == 0 && errors.contains("`price` of entity 3"), "{errors}");
+    assert!(
+        output
+            .lines()
+            .eq(EXPORT_OF_FORMAT_2.lines().filter(|line| !line.contains(r#""name":"price""#)))
+    );
 }

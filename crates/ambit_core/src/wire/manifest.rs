@@ -173,8 +173,15 @@ fn differences(
     let shown = |name: &String| name.escape_debug().take(200).collect::<String>();
     let only = |place: &str, these: &[String], those: &[String]| -> Vec<String> {
         let missing = these.iter().filter(|name| !those.contains(name)).take(MAX_DIFFERENCES);
+        let is_missing =
+            |short: &str| missing.clone().any(|name| name.rsplit("::").next() == Some(short));
+        // A game never registers these two by name.
+        let lacks_motion = is_missing("Motion") && is_missing("Pose");
         missing
             .map(|name| {
+                let is_motion =
+                    lacks_motion && matches!(name.rsplit("::").next(), Some("Motion" | "Pose"));
+                let call = if is_motion { "replicate_motion" } else { call };
                 format!(
                     "`{}` is registered only {place}; call `{call}` for it on both",
                     shown(name)

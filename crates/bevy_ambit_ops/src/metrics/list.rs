@@ -228,6 +228,12 @@ pub(super) const GAUGES: &[Series<f64>] = &[
         read: |it| it.servers(ServerState::Silent),
     },
     Series {
+        name: "ambit_bus_lag_seconds",
+        help: "The longest that another server has left this one's messages unacknowledged.",
+        label: None,
+        read: |it| it.cluster.map_or(0.0, |cluster| cluster.stats.bus_lag.as_secs_f64()),
+    },
+    Series {
         name: "ambit_cluster_replicas",
         help: "Replicas of other servers' masters.",
         label: None,

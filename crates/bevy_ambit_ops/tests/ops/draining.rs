@@ -56,6 +56,23 @@ fn a_single_server_stores_the_world_tells_its_clients_why_and_exits_with_success
 }
 
 #[test]
+fn a_client_that_is_still_joining_when_the_session_ends_is_told_why() {
+    let mut endings = Vec::new();
+    for frames in 0..30 {
+        let mut site = Site::new();
+        site.start_server(|app| _ = app.insert_resource(bevy_ambit::NotAdmitting(REASON.into())));
+        site.dial(0, LinkConditions::default().with_round_trip(Duration::from_millis(100)));
+        (0..frames).for_each(|_| site.step());
+        site.servers[0].app.world_mut().commands().disconnect();
+        site.run_for(SECOND);
+        endings.extend(site.endings());
+    }
+    // The earliest have not been heard yet, and wait for their timeouts.
+    assert!(endings.len() > 10);
+    assert_eq!(endings, told(endings.len()));
+}
+
+#[test]
 fn a_host_and_an_idle_app_exit_too() {
     for is_hosting in [true, false] {
         let mut app = bevy_ambit_testing::headless_app(|app| _ = app.add_plugins((game, ops())));
@@ -153,6 +170,19 @@ fn a_server_that_runs_out_of_time_leaves_its_players_to_a_successor() {
     assert!(site.earn(1, 1));
     site.run_until(|site| site.servers[0].gold() == 11);
     assert_eq!((site.endings(), site.servers[1].exit.clone()), (vec![], Some(AppExit::Success)));
+}
+
+#[test]
+fn a_bus_that_carries_nothing_shows_in_the_metrics() {
+    let (mut site, engines) = cluster(2, 2, default());
+    let lag = |site: &Site| site.servers[0].metric("ambit_bus_lag_seconds");
+    engines.set_bus_faults(LinkConditions::default().with_loss(1.0), 1);
+    site.earn(0, 1);
+    site.run_for(4 * SECOND);
+    assert!(lag(&site) > 3.0, "{}", lag(&site));
+    engines.set_bus_faults(default(), 1);
+    site.run_for(SECOND);
+    assert!(lag(&site) < 0.2, "{}", lag(&site));
 }
 
 #[test]

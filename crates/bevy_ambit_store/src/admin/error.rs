@@ -19,7 +19,9 @@ pub enum AdminError {
     InUse { place: String },
 
     /// The other rows can still be read.
-    #[error("`{name}` of entity {entity} fails its checksum; restore the world from a backup")]
+    #[error(
+        "`{name}` of entity {entity} fails its checksum; restore a backup, or export the rest with --skip-damaged"
+    )]
     DamagedRow { entity: u64, name: String },
 
     /// What a new world was given cannot be stored.

@@ -9,14 +9,12 @@ use super::{
 use crate::{
     backend::{self, Replacement},
     error::Fault,
-    format::{HEADER, Header, Row},
+    format::{GLOBAL, HEADER, Header, Payload, Row},
     settings::Location,
 };
 
 /// Rows go to the back end once they take about this much memory.
 const BATCH_BYTES: usize = 4 << 20;
-/// PostgreSQL cannot index a much longer name.
-const LONGEST_NAME: usize = 2_000;
 
 /// Dropping it unfinished leaves the location as it was.
 pub struct NewWorld {
@@ -26,7 +24,9 @@ pub struct NewWorld {
     batch_bytes: usize,
     /// The greatest key that the back end has. A row after it cannot be there already.
     greatest_written: Option<(u64, String)>,
-    has_header: bool,
+    /// With its format. It is written last, when the greatest id is known.
+    header: Option<(Header, u32)>,
+    greatest_id: u64,
 }
 
 impl NewWorld {
@@ -41,23 +41,25 @@ impl NewWorld {
             batch: BTreeMap::new(),
             batch_bytes: 0,
             greatest_written: None,
-            has_header: false,
+            header: None,
+            greatest_id: 0,
         })
     }
 
     /// Rows may come in any order, but a snapshot's is the fastest.
     pub fn add(&mut self, row: StoredRow) -> Result<(), AdminError> {
-        if row.name.len() > LONGEST_NAME || row.name.contains('\0') {
-            return Err(AdminError::Invalid(format!(
-                "a name may have no NUL, and at most {LONGEST_NAME} bytes"
-            )));
+        if let Some(fault) = row.fault() {
+            return Err(AdminError::Invalid(fault));
         }
-        let is_header = row.kind() == RowKind::Header;
+        self.greatest_id = self.greatest_id.max(row.greatest_id());
+        if row.kind() == RowKind::Header {
+            let format = row.version;
+            return match self.header.replace((read_header(&row.seal())?, format)) {
+                Some(_) => Err(AdminError::Invalid(format!("entity 0 has a second `{HEADER}`"))),
+                None => Ok(()),
+            };
+        }
         let row = row.seal();
-        if is_header {
-            check_header(&row)?;
-            self.has_header = true;
-        }
         self.batch_bytes += row.size();
         let key = (row.entity, row.name);
         if self.contains(&key).map_err(AdminError::at(&self.place))? {
@@ -72,9 +74,14 @@ impl NewWorld {
 
     /// Puts the world in its place.
     pub fn finish(mut self) -> Result<(), AdminError> {
-        if !self.has_header {
+        let Some((mut header, format)) = self.header else {
             return Err(AdminError::Invalid(format!("the row `{HEADER}` of entity 0 is missing")));
-        }
+        };
+        // An entity that has been added by hand would otherwise share its id with one that a server spawns later.
+        let [last_id, ..] = &mut header.counters;
+        *last_id = self.greatest_id.max(*last_id);
+        let payload = Payload::of(format, &header).expect("numbers always encode");
+        self.batch.insert((GLOBAL, HEADER.into()), Row::new(GLOBAL, HEADER, &payload).bytes);
         self.write_batch().map_err(AdminError::at(&self.place))?;
         self.backend.finish().map_err(AdminError::at(&self.place))
     }
@@ -95,9 +102,9 @@ impl NewWorld {
     }
 }
 
-fn check_header(row: &Row) -> Result<(), AdminError> {
+fn read_header(row: &Row) -> Result<Header, AdminError> {
     match Header::read(row) {
-        Ok(_) => Ok(()),
+        Ok(header) => Ok(header),
         Err(Fault::Newer(what)) => {
             Err(AdminError::Invalid(format!("the world is from a newer release: {what}")))
         }

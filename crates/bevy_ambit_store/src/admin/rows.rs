@@ -7,6 +7,9 @@ use crate::format::{
     ENTITY, FIRST_KEYSPACE, GLOBAL, HEADER, Payload, REMOVED, Row, SESSIONS, SHAPE, names,
 };
 
+/// PostgreSQL cannot index a much longer name.
+const LONGEST_NAME: usize = 2_000;
+
 /// A row that has passed its checksum.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StoredRow {
@@ -40,6 +43,8 @@ pub struct WorldHeader {
     pub format: u32,
     /// The world's clock at its last checkpoint.
     pub time: Duration,
+    /// A server gives out only ids above this.
+    pub last_id: u64,
 }
 
 impl StoredRow {
@@ -61,6 +66,33 @@ impl StoredRow {
             (_, name) if names::is_reserved(name) => RowKind::BuiltIn,
             _ => RowKind::Value,
         }
+    }
+
+    /// The greatest id of an entity that it belongs to or names.
+    pub fn greatest_id(&self) -> u64 {
+        self.references
+            .iter()
+            .copied()
+            .chain([self.entity])
+            .filter(|id| *id < FIRST_KEYSPACE)
+            .max()
+            .unwrap_or(GLOBAL)
+    }
+
+    /// What is wrong with it, whatever its body holds.
+    pub fn fault(&self) -> Option<String> {
+        if self.name.len() > LONGEST_NAME || self.name.contains('\0') {
+            return Some(format!("a name may have no NUL, and at most {LONGEST_NAME} bytes"));
+        }
+        let has_one_parent = matches!(self.references[..], [parent] if parent != self.entity);
+        (self.name == names::PARENT && self.kind() == RowKind::BuiltIn && !has_one_parent).then(
+            || {
+                format!(
+                    "the `{}` of entity {} must have one other entity in its `references`",
+                    self.name, self.entity
+                )
+            },
+        )
     }
 
     pub(super) fn verify(row: Row) -> Result<Self, AdminError> {

@@ -99,8 +99,9 @@ fn read_header(reader: &mut dyn Reader) -> Result<Option<WorldHeader>, Fault> {
     let page = reader.page(Bound::Included((GLOBAL, HEADER)))?;
     match page.first().filter(|row| (row.entity, row.name.as_str()) == (GLOBAL, HEADER)) {
         Some(row) => {
-            let time = Duration::from_micros(Header::read(row)?.time_micros);
-            Ok(Some(WorldHeader { format: row.payload()?.version, time }))
+            let Header { time_micros, counters: [last_id, ..], .. } = Header::read(row)?;
+            let time = Duration::from_micros(time_micros);
+            Ok(Some(WorldHeader { format: row.payload()?.version, time, last_id }))
         }
         None if reader.page(Bound::Unbounded)?.is_empty() => Ok(None),
         None => Err(Fault::damaged("it has no header")),

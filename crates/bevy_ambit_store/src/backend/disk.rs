@@ -4,7 +4,7 @@ use std::{
     collections::BTreeMap,
     fs::{File, TryLockError},
     io::{self, Read, Seek, SeekFrom, Write},
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
@@ -78,6 +78,12 @@ impl StorageBackend for LockedFile {
     fn write(&self, offset: u64, data: &[u8]) -> DiskResult<()> {
         self.at(offset, |file| file.write_all(data))
     }
+}
+
+/// Where a world is written until it is whole. Whatever has that name is overwritten, so it is one that nobody would
+/// choose. It is always the same, so that its lock keeps a second writer out, and a crash leaves at most one behind.
+pub(crate) fn draft_path(world: &Path) -> PathBuf {
+    world.with_added_extension("ambit-draft")
 }
 
 /// Renames a file within its folder, so that the new name survives a power cut.

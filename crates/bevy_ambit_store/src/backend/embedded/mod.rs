@@ -16,7 +16,7 @@ use self::{
 };
 use super::{
     Backend, Condition, Select, SharedBackend,
-    disk::{CopyOnWrite, LockedFile, SharedDisk, rename_durably},
+    disk::{CopyOnWrite, LockedFile, SharedDisk, draft_path, rename_durably},
 };
 use crate::{
     error::Fault,
@@ -51,7 +51,7 @@ impl Embedded {
             return Ok(Self::on(Arc::new(file)));
         }
         // Made under another name, so that a crash cannot leave half a file to be refused later.
-        let temporary = path.with_added_extension("new");
+        let temporary = draft_path(path);
         let made = Self::on(Arc::new(LockedFile::open(&temporary, true)?));
         if path.exists() {
             return Err(Fault::Locked);

@@ -12,7 +12,7 @@ use super::table::{ROWS, catch_panics, database, key};
 use crate::{
     backend::{
         Replacement,
-        disk::{LockedFile, SharedDisk, rename_durably},
+        disk::{LockedFile, SharedDisk, draft_path, rename_durably},
     },
     error::Fault,
     format::Row,
@@ -40,13 +40,16 @@ impl Drop for Unfinished {
     }
 }
 
-/// Where the file for `path` is until it is finished.
-pub(super) fn unfinished_path(path: &Path) -> PathBuf {
-    path.with_added_extension("new")
+/// A memory stick's file system may have no permissions.
+fn ignore_unsupported(error: io::Error) -> io::Result<()> {
+    match error.kind() {
+        io::ErrorKind::PermissionDenied | io::ErrorKind::Unsupported => Ok(()),
+        _ => Err(error),
+    }
 }
 
 impl NewFile {
-    /// `None` if there is a file at `path`, which may not be overwritten.
+    /// `None` if there is a file at `path`, which may not be overwritten. On Unix, a new file is its owner's alone.
     pub fn create(path: &Path, may_overwrite: bool) -> Result<Option<Self>, Fault> {
         if !path.try_exists().map_err(Fault::unavailable)? {
             return Self::begin(path.into(), None).map(Some);
@@ -63,9 +66,13 @@ impl NewFile {
     }
 
     fn begin(path: PathBuf, old: Option<LockedFile>) -> Result<Self, Fault> {
-        let temporary = unfinished_path(&path);
+        let temporary = draft_path(&path);
         let disk = SharedDisk(Arc::new(LockedFile::open(&temporary, true)?));
         let unfinished = Unfinished { path: Some(temporary), disk };
+        #[cfg(unix)]
+        fs::set_permissions(draft_path(&path), std::os::unix::fs::PermissionsExt::from_mode(0o600))
+            .or_else(ignore_unsupported)
+            .map_err(Fault::unavailable)?;
         unfinished.disk.set_len(0).map_err(Fault::unavailable)?;
         let database = catch_panics(|| database(unfinished.disk.clone(), false))?;
         let mut file = Self { database, unfinished, path, old };
@@ -76,14 +83,14 @@ impl NewFile {
 
     /// Gives it to those who may use `model`, and to nobody else.
     pub(super) fn take_permissions_of(&self, model: &Path) -> io::Result<()> {
-        let (model, own) = (fs::metadata(model)?, unfinished_path(&self.path));
+        let (model, own) = (fs::metadata(model)?, draft_path(&self.path));
         #[cfg(unix)]
         {
             use std::os::unix::fs::{MetadataExt, chown};
             // Only root may do this, and it is root's file that a server could not open.
             _ = chown(&own, Some(model.uid()), Some(model.gid()));
         }
-        fs::set_permissions(own, model.permissions())
+        fs::set_permissions(own, model.permissions()).or_else(ignore_unsupported)
     }
 }
 
@@ -114,7 +121,7 @@ impl Replacement for NewFile {
         if old.is_none() && path.exists() {
             return Err(Fault::Locked);
         }
-        rename_durably(&unfinished_path(&path), &path).map_err(Fault::unavailable)?;
+        rename_durably(&draft_path(&path), &path).map_err(Fault::unavailable)?;
         unfinished.path = None;
         Ok(())
     }

@@ -19,12 +19,12 @@ use std::{
 use bevy::log::{info, warn};
 use redb::Database;
 
-use super::{
-    reader::FileReader,
-    replacement::{NewFile, unfinished_path},
-};
+use super::{reader::FileReader, replacement::NewFile};
 use crate::{
-    backend::{Reader, Replacement, disk::LockedFile},
+    backend::{
+        Reader, Replacement,
+        disk::{LockedFile, draft_path},
+    },
     error::Fault,
 };
 
@@ -88,7 +88,7 @@ pub(crate) fn read_file(path: &Path) -> Result<Option<FileReader>, Fault> {
     let file = await_file(&request);
     request.withdraw();
     // A copy that is open can still be read.
-    for leftover in [request.copy(), unfinished_path(&request.copy()), request.failure()] {
+    for leftover in [request.copy(), draft_path(&request.copy()), request.failure()] {
         _ = fs::remove_file(leftover);
     }
     FileReader::alone(file?).map(Some)
@@ -105,7 +105,7 @@ fn await_file(request: &Request) -> Result<LockedFile, Fault> {
         // These are looked at in the order in which the server goes through them, so that none is missed.
         let is_posted = request_path(&request.world).exists();
         let written =
-            fs::metadata(unfinished_path(&request.copy())).and_then(|file| file.modified()).ok();
+            fs::metadata(draft_path(&request.copy())).and_then(|file| file.modified()).ok();
         if request.copy().exists() {
             match LockedFile::open_to_read(&request.copy()) {
                 Err(Fault::Locked) => {}
