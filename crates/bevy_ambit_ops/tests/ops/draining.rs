@@ -155,7 +155,7 @@ fn a_server_that_runs_out_of_time_leaves_its_players_to_a_successor() {
     let (mut site, engines) = (Site::new(), Engines::in_process());
     site.start_member(&engines);
     site.start_server(|app| {
-        _ = app.add_plugins((ClusterPlugin::new(engines.clone()), ops().with_deadline(SECOND / 10)))
+        _ = app.add_plugins((ClusterPlugin::new(engines.clone()), ops().with_deadline(10 * SECOND)))
     });
     for client in 0..2 {
         site.join(client, bad_link());
@@ -164,8 +164,14 @@ fn a_server_that_runs_out_of_time_leaves_its_players_to_a_successor() {
     site.run_for(2 * SECOND);
     assert_eq!(site.servers[1].gold(), 5);
 
+    // A client that hears nothing cannot be handed over.
+    site.clients[1].world_mut().resource_mut::<AmbitSettings>().timeout = 60 * SECOND;
+    site.servers[1].app.world_mut().resource_mut::<AmbitSettings>().timeout = 60 * SECOND;
+    site.clients[1].insert_resource(SimulatedLink::new(LinkConditions::default().with_loss(1.0)));
     site.servers[1].shut_down();
-    assert!(site.run_until(|site| site.servers[1].exit.is_some()) <= SECOND / 5);
+    let took = site.run_until(|site| site.servers[1].exit.is_some());
+    assert!((8 * SECOND..9 * SECOND).contains(&took), "{took:?}");
+    site.clients[1].insert_resource(SimulatedLink::new(bad_link()));
     site.run_for(15 * SECOND);
     assert!(site.earn(1, 1));
     site.run_until(|site| site.servers[0].gold() == 11);
