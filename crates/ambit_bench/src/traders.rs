@@ -130,8 +130,12 @@ pub fn listen(app: &mut App, listen: Listen) -> Fallible<()> {
 pub fn recover(location: Location) -> Fallible<Vec<Goods>> {
     let mut alone = stored(location);
     listen(&mut alone, Listen::custom_transport())?;
-    let world = alone.world_mut();
-    Ok(world.query_filtered::<&Goods, Allow<Disabled>>().iter(world).cloned().collect())
+    Ok(all_goods(alone.world_mut()))
+}
+
+/// Those of absent players too.
+fn all_goods(world: &mut World) -> Vec<Goods> {
+    world.query_filtered::<&Goods, Allow<Disabled>>().iter(world).cloned().collect()
 }
 
 /// Where a benchmark keeps its world.
@@ -200,8 +204,7 @@ pub fn serve(orders: &Orders) -> Fallible<Value> {
     listen(&mut app, Listen::on(format!("127.0.0.1:{}", orders.port)).with_tokens(key))?;
     let world = app.world_mut();
     let port = world.get_resource::<ListeningOn>().ok_or("cannot listen on loopback")?.port();
-    let recovered =
-        world.query_filtered::<&Goods, Allow<Disabled>>().iter(world).cloned().collect();
+    let recovered = all_goods(world);
     println!("{}", serde_json::to_string(&Opening { port, recovered })?);
     while !dismissal.is_finished() {
         app.update();

@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     encoding::{decode, encode},
-    lifecycle,
-    records::{ClusterMap, Lease, Member, MemberState, PREVIOUS_RUN},
+    lifecycle, membership,
+    records::{ClusterMap, Lease},
     settings::Placement,
-    status::{Cluster, ServerState, ServerStatus},
+    status::{Cluster, ServerStatus},
     storage::keys,
     this_server::ThisServer,
 };
@@ -51,26 +51,14 @@ impl Records {
 
     /// A server counts as silent if it has stored nothing since `earlier`.
     pub fn servers(&self, earlier: &Self) -> Vec<ServerStatus> {
-        let regions = self.map.layout.regions();
         let checkpoint = |records: &Self, id| records.leases.get(&id).map(|lease| lease.checkpoint);
-        let status = |(&id, member): (&ServerId, &Member)| ServerStatus {
-            id,
-            name: member.name.clone(),
-            address: member.address,
-            state: match member.state {
-                MemberState::Ended { .. } => ServerState::Ended,
-                _ if checkpoint(self, id) == checkpoint(earlier, id) => ServerState::Silent,
-                MemberState::Leaving { .. } => ServerState::Leaving,
-                MemberState::Live => ServerState::Live,
-            },
-            regions: (regions.iter())
-                .filter(|(owner, region)| *owner == id && !region.is_empty())
-                .filter(|_| self.map.placement == Placement::Regions)
-                .map(|(_, region)| *region)
-                .collect(),
-            players: self.leases.get(&id).map_or(0, |lease| lease.load.players),
-        };
-        self.map.members.iter().filter(|(id, _)| **id != PREVIOUS_RUN).map(status).collect()
+        let has_stored = |id| checkpoint(self, id) != checkpoint(earlier, id);
+        membership::statuses(
+            &self.map,
+            &self.map.layout.regions(),
+            |id| self.leases.get(&id),
+            has_stored,
+        )
     }
 
     /// Each player that the cluster knows, present or not, with the server that has it.

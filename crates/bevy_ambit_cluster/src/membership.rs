@@ -130,25 +130,46 @@ impl Membership {
 
     /// A server's regions. With round-robin placement there are none.
     pub fn regions_of(&self, server: ServerId) -> impl Iterator<Item = Region> {
-        let owned = self.regions.iter().filter(move |(owner, _)| *owner == server);
-        owned.map(|(_, region)| *region).filter(|region| self.has_regions() && !region.is_empty())
+        regions_of(&self.map, &self.regions, server)
     }
 
     /// Every member, as the game sees it.
     pub fn statuses(&self, settings: &ClusterSettings) -> Vec<ServerStatus> {
-        let status = |(&id, member): (&ServerId, &Member)| ServerStatus {
-            id,
-            name: member.name.clone(),
-            address: member.address,
-            state: match member.state {
-                MemberState::Ended { .. } => ServerState::Ended,
-                _ if !self.is_healthy(id, settings) => ServerState::Silent,
-                MemberState::Leaving { .. } => ServerState::Leaving,
-                MemberState::Live => ServerState::Live,
-            },
-            regions: self.regions_of(id).collect(),
-            players: self.lease(id).map_or(0, |lease| lease.load.players),
-        };
-        self.map.members.iter().filter(|(id, _)| **id != PREVIOUS_RUN).map(status).collect()
+        statuses(&self.map, &self.regions, |id| self.lease(id), |id| self.is_healthy(id, settings))
     }
+}
+
+/// `regions` are those of the map's layout.
+fn regions_of(
+    map: &ClusterMap,
+    regions: &[(ServerId, Region)],
+    server: ServerId,
+) -> impl Iterator<Item = Region> {
+    let owned = regions.iter().filter(move |(owner, _)| *owner == server);
+    owned
+        .map(|(_, region)| *region)
+        .filter(|region| map.placement == Placement::Regions && !region.is_empty())
+}
+
+/// The status of each of a map's members. A server and a tool outside the cluster judge health in different ways.
+pub(crate) fn statuses<'a>(
+    map: &ClusterMap,
+    regions: &[(ServerId, Region)],
+    lease: impl Fn(ServerId) -> Option<&'a Lease>,
+    is_healthy: impl Fn(ServerId) -> bool,
+) -> Vec<ServerStatus> {
+    let status = |(&id, member): (&ServerId, &Member)| ServerStatus {
+        id,
+        name: member.name.clone(),
+        address: member.address,
+        state: match member.state {
+            MemberState::Ended { .. } => ServerState::Ended,
+            _ if !is_healthy(id) => ServerState::Silent,
+            MemberState::Leaving { .. } => ServerState::Leaving,
+            MemberState::Live => ServerState::Live,
+        },
+        regions: regions_of(map, regions, id).collect(),
+        players: lease(id).map_or(0, |lease| lease.load.players),
+    };
+    map.members.iter().filter(|(id, _)| **id != PREVIOUS_RUN).map(status).collect()
 }

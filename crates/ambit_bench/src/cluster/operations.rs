@@ -3,10 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bevy_ambit::prelude::*;
-use bevy_ambit_store::{
-    Location,
-    admin::{AdminError, NewWorld, Snapshot},
-};
+use bevy_ambit_store::{Location, admin::copy_world};
 use serde_json::{Value, json};
 
 use super::run::Run;
@@ -39,20 +36,12 @@ pub fn check_backup(run: &mut Run, world: &Location, audit: &mut Audit) -> Falli
     );
     let world = world.clone();
     let copying = std::thread::spawn(move || {
-        copy(&world, &backup).map_err(|error| error.to_string())?;
+        copy_world(&world, &backup, false, || {}).map_err(|error| error.to_string())?;
         traders::recover(backup).map_err(|error| error.to_string())
     });
     run.run_until("a backup", |_| copying.is_finished())?;
     audit.check(&copying.join().map_err(|_| "a backup has panicked")??, told.iter());
     Ok(())
-}
-
-fn copy(from: &Location, to: &Location) -> Result<(), AdminError> {
-    let mut copy = NewWorld::create(to, false)?;
-    for row in Snapshot::open(from)?.rows() {
-        copy.add(row?)?;
-    }
-    copy.finish()
 }
 
 /// Replaces all the servers by a build that cannot join them. The times are from the signal.

@@ -8,7 +8,7 @@ use std::{
 
 use bevy_ambit_store::{
     Location,
-    admin::{NewWorld, Snapshot},
+    admin::{NewWorld, Snapshot, copy_world},
 };
 use indicatif::ProgressBar;
 use serde_json::json;
@@ -71,12 +71,7 @@ pub fn import(world: &Location, input: Option<&Path>, force: bool) -> Result<Rep
 pub fn copy(from: &Location, to: &Location, force: bool) -> Result<Report, Error> {
     refuse_same_file(from, to)?;
     let bar = progress("copying");
-    let mut copy = NewWorld::create(to, force)?;
-    for row in Snapshot::open(from)?.rows() {
-        copy.add(row?)?;
-        bar.inc(1);
-    }
-    copy.finish()?;
+    copy_world(from, to, force, || bar.inc(1))?;
     Ok(written("copied", &bar, &to.to_string()))
 }
 
