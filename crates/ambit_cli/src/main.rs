@@ -36,15 +36,14 @@ fn main() -> ExitCode {
         }
     };
     let is_json = arguments.json;
-    let print =
-        |report: Report| report.print(is_json).map_err(Error::Output).map(|()| report.is_success);
+    let print = |report: Report| match report.print(is_json) {
+        Err(cause) if !has_reader_left(&cause) => Err(Error::Output(cause)),
+        _ => Ok(report.is_success),
+    };
     match run(arguments.command).and_then(|report| report.map_or(Ok(true), print)) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
-        // As after `| head`, the reader has all that it wants.
-        Err(Error::Output(cause)) if cause.kind() == std::io::ErrorKind::BrokenPipe => {
-            ExitCode::SUCCESS
-        }
+        Err(Error::Output(cause)) if has_reader_left(&cause) => ExitCode::SUCCESS,
         Err(error) => {
             let message = secrets::redact(&error.to_string());
             if is_json {
@@ -55,6 +54,11 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// As after `| head`, when the reader has all that it wants. That is no failure, and hides none.
+fn has_reader_left(cause: &std::io::Error) -> bool {
+    cause.kind() == std::io::ErrorKind::BrokenPipe
 }
 
 fn print_json_error(message: &str) {

@@ -44,6 +44,17 @@ pub fn ambit(arguments: &[&str]) -> Run {
     ambit_reading(arguments, "")
 }
 
+/// The exit code of a command whose output goes to a pipe that nobody reads any more.
+pub fn code_with_no_reader(arguments: &[&str]) -> Option<i32> {
+    let (_, writer) = std::io::pipe().unwrap();
+    Command::new(env!("CARGO_BIN_EXE_ambit"))
+        .args(arguments)
+        .stdout(writer)
+        .status()
+        .unwrap()
+        .code()
+}
+
 pub fn ambit_reading(arguments: &[&str], input: impl AsRef<[u8]>) -> Run {
     let mut command = Command::new(env!("CARGO_BIN_EXE_ambit"));
     command.args(arguments).env_remove("AMBIT_WORLD");

@@ -190,6 +190,8 @@ fn check_finds_a_misfit_an_entity_that_would_not_load_and_a_damaged_file() {
     ] {
         assert!(output.contains(words), "{output}");
     }
+    assert_eq!(code_with_no_reader(&["world", "check", &world.name]), Some(1));
+    assert_eq!(code_with_no_reader(&["world", "info", &world.name]), Some(0));
     for contents in [&FORMAT_2[..FORMAT_2.len() / 2], b"a shopping list", b""] {
         ambit(&["world", "check", &Place::file_with(contents).name]).fails_with("is damaged");
     }
