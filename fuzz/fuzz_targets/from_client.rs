@@ -68,7 +68,7 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
         masters.touch(*row, Kind(0), Moment { time: now, tick: tick.into() });
         masters.advance();
         let value =
-            Value { bytes: vec![change; usize::from(change >> 4) * 300], ..Default::default() };
+            Value { bytes: vec![change; usize::from(change >> 4) * 300].into(), ..Default::default() };
         masters.publish(*row, Kind(0), Some(value), now).unwrap();
         masters.begin_round(now);
         let round = Round { now, real_time: now, interval, settle: interval, ..Round::default() };

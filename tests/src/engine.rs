@@ -24,6 +24,29 @@ fn id(sim: &mut Simulation, master: Entity) -> NetId {
 }
 
 #[test]
+fn masters_are_placed_and_classified_beside_a_disabling_component_in_a_sparse_set() {
+    #[derive(Component)]
+    #[component(storage = "SparseSet")]
+    struct Hidden;
+
+    let mut sim = watched(Simulation::new(1, |app| {
+        app.world_mut().register_disabling_component::<Hidden>();
+        game(app);
+    }));
+    let (player, _) = sim.player(perfect(), AURA);
+    let masters = [(); 4].map(|()| sim.master((at(5.0), Layer(0))));
+    sim.run_round();
+    sim.set(masters[0], Hidden);
+    sim.server().get_mut::<Transform>(masters[1]).unwrap().translation.x = 500.0;
+    sim.server().get_mut::<Layer>(masters[2]).unwrap().0 = 1;
+    sim.run_for(ms(300));
+    assert_eq!(
+        masters.map(|master| sim.replica(player, master).is_some()),
+        [false, false, false, true]
+    );
+}
+
+#[test]
 fn a_games_own_disabling_component_hides_a_master_and_its_changes_arrive_afterwards() {
     for mut sim in games_with_dormant() {
         let (player, _) = sim.player(perfect(), AURA);

@@ -210,6 +210,23 @@ fn the_stable_result_takes_one_round_trip_and_the_confirmation_two() {
 }
 
 #[test]
+fn a_client_evaluates_its_action_at_the_time_that_the_server_has_given_it() {
+    // The second is shorter than the link's delay.
+    for max_action_age in [ms(1_000), ms(20)] {
+        let mut sim = with(Evaluation::Client);
+        settings(&mut sim).max_action_age = max_action_age;
+        settings(&mut sim).audit_share = 1.0;
+        let (player, avatar) = sim.player(distant(), AURA);
+        for velocity in [Vec3::X, Vec3::Z] {
+            sim.submit(player, avatar, Glide(velocity));
+            sim.run_for(ms(700));
+        }
+        assert_eq!(sim.client(player).resource::<Notes>().stable.len(), 2);
+        assert_eq!(stats(sim.server()).evaluation_mismatches, 0);
+    }
+}
+
+#[test]
 fn a_broadcast_action_reaches_onlookers_a_round_trip_sooner() {
     let took = [Evaluation::Client, Evaluation::Broadcast].map(|evaluation| {
         let mut sim = with(evaluation);

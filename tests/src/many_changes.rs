@@ -51,3 +51,40 @@ fn each_of_thousands_of_changes_arrives_within_its_bounds_beside_one_that_is_too
             .all(|master| sim.seen::<Health>(player, *master) == Some(&Health(4)))
     );
 }
+
+#[test]
+fn thousands_of_movers_get_the_segments_that_a_few_would() {
+    fn turn(mut drifts: Query<&mut FixedDrift>) {
+        for mut drift in &mut drifts {
+            drift.0 = Quat::from_rotation_y(0.02) * drift.0;
+        }
+    }
+    const FEW: usize = 9;
+    // In the crowd, they are spread over all the threads' shares.
+    let [few, many] = [1, 500].map(|apart| {
+        let mut sim = Simulation::new(1, |app| {
+            game_without_veto(app);
+            app.add_systems(FixedPreUpdate, turn);
+            app.world_mut().resource_mut::<AmbitSettings>().exact_movers = usize::MAX;
+        });
+        let (player, _) = sim.player(perfect(), AURA);
+        let mover = |nth: usize| {
+            let x = if nth.is_multiple_of(apart) { nth / apart } else { 1_000 + nth };
+            (Replicated, at(x as f32), FixedDrift(Vec3::X * 5.0))
+        };
+        let masters =
+            Vec::from_iter((0..FEW * apart).map(|nth| sim.server().spawn(mover(nth)).id()));
+        let mut motions = Vec::new();
+        for _ in 0..40 {
+            sim.step();
+            for &master in masters.iter().step_by(apart) {
+                let seen = sim.seen::<Motion>(player, master).copied();
+                motions.push((sim.server().get::<Motion>(master).copied(), seen));
+            }
+        }
+        motions
+    });
+    let changes = few.iter().zip(&few[FEW..]).filter(|(earlier, later)| earlier.1 != later.1);
+    assert!(changes.count() > 3 * FEW);
+    assert_eq!(few, many);
+}

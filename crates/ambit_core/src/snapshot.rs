@@ -1,6 +1,6 @@
 //! An entity's encoded components at one version, shared by every viewer that was sent them.
 
-use std::{any::Any, sync::Arc, time::Duration};
+use std::{any::Any, ops::Deref, sync::Arc, time::Duration};
 
 use smallvec::SmallVec;
 
@@ -26,11 +26,40 @@ pub enum Measure {
     Custom(Box<dyn Divergence>),
 }
 
+/// Most encoded values are no longer than this, and so is nearly every segment.
+const INLINE_BYTES: usize = 24;
+
+/// An encoded value. A short one has no allocation of its own, which would have to be fetched from memory too.
+#[derive(Default, PartialEq, Eq)]
+pub struct ValueBytes(SmallVec<[u8; INLINE_BYTES]>);
+
+impl From<Vec<u8>> for ValueBytes {
+    #[inline]
+    fn from(bytes: Vec<u8>) -> Self {
+        Self(if bytes.len() <= INLINE_BYTES { bytes[..].into() } else { bytes.into() })
+    }
+}
+
+impl From<ValueBytes> for Vec<u8> {
+    fn from(bytes: ValueBytes) -> Self {
+        bytes.0.into_vec()
+    }
+}
+
+impl Deref for ValueBytes {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
 /// One value of one component.
 #[derive(Default)]
 pub struct Value {
     /// The wire form.
-    pub bytes: Vec<u8>,
+    pub bytes: ValueBytes,
     /// What the value bound measures.
     pub measure: Measure,
     /// For other viewers the component is absent.

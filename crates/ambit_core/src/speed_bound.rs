@@ -28,6 +28,11 @@ impl SpeedBound {
         Self { at, limit: top_speed, last_speed: 0.0, has_just_risen: false }
     }
 
+    /// Raises the limit for a speed that it is known to have. Whatever rested on the old limit must be worked out again.
+    pub fn allow(&mut self, speed: f32) {
+        self.limit = self.limit.max(speed.min(FASTEST) * HEADROOM);
+    }
+
     /// Takes its position `elapsed` seconds after the last. Returns whether it kept to its limit,
     /// which rises only if it did not.
     #[inline]

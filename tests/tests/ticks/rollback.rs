@@ -221,6 +221,36 @@ fn an_action_runs_at_its_tick_on_the_server_and_again_in_a_replay() {
 }
 
 #[test]
+fn a_client_evaluates_its_action_at_the_time_of_the_servers_tick() {
+    #[derive(Component, Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct WavedAt(Duration);
+    #[derive(Serialize, Deserialize)]
+    struct Wave;
+    impl Action for Wave {
+        const EVALUATION: Evaluation = Evaluation::Client;
+
+        fn footprint(&self, footprint: &mut Footprint) {
+            footprint.write::<WavedAt>(footprint.actor());
+        }
+
+        fn apply(&self, txn: &mut Txn) -> Result<(), Rejection> {
+            txn.set(txn.actor(), WavedAt(txn.time()))
+        }
+    }
+
+    let mut sim = simulate_with(|app| _ = app.replicate::<WavedAt>().add_action::<Wave>());
+    sim.server().resource_mut::<AmbitSettings>().audit_share = 1.0;
+    let (player, avatar) = sim.player(link(200, 0.0), Vec3::ZERO);
+    sim.run_for(ms(500));
+    for _ in 0..3 {
+        sim.submit(player, avatar, Wave);
+        sim.run_for(ms(710));
+    }
+    let stats = sim.server().resource::<AmbitStats>();
+    assert_eq!((stats.closures, stats.evaluation_mismatches), (3, 0));
+}
+
+#[test]
 fn a_rejected_action_is_rolled_back() {
     let (mut sim, player, avatar) = with_dash();
     sim.submit(player, avatar, Dash);

@@ -208,6 +208,8 @@ pub fn response(lab: &Lab) -> Finding {
         table("KB a second from the server", |it| it.kilobytes_per_s),
     );
     let growth = |table: &Table, mode, to| table.column(mode)[to] / table.column(mode)[0];
+    // A central server that has collapsed sends less, since it answers fewer moves.
+    let before_collapse = || runs.iter().map(|(_, it)| it).filter(|it| it[0].response_ms < 1_000.0);
     Finding {
         claims: vec![
             (
@@ -218,8 +220,10 @@ pub fn response(lab: &Lab) -> Finding {
             // Three times the clients is nine times the traffic if it is quadratic, and three if it is linear.
             ("broadcast traffic is quadratic", growth(&traffic, 1, 2) > 6.0),
             (
-                "client evaluation sends about what central does",
-                traffic.column(2)[3] < 1.5 * traffic.column(0)[3],
+                "client evaluation sends about what central does, until that collapses",
+                before_collapse().count() >= 3
+                    && before_collapse()
+                        .all(|it| it[2].kilobytes_per_s <= 1.5 * it[0].kilobytes_per_s),
             ),
         ],
         tables: vec![times, traffic, table("percent of moves dropped", |it| it.dropped_percent)],

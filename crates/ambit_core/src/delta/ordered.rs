@@ -20,7 +20,7 @@ impl OrderedEncoder {
         if bytes.len() < LEAST_BYTES {
             return false;
         }
-        let value = Arc::new(Value { bytes: bytes.clone(), ..Value::default() });
+        let value = Arc::new(Value { bytes: bytes.clone().into(), ..Value::default() });
         let coded = self.0.encode((id.0, kind), &value);
         self.0.finish(Delivery::Ordered);
         coded.map(|coded| *bytes = coded).is_some()

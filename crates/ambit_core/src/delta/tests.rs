@@ -23,7 +23,7 @@ fn edit(rng: &mut Rng, bytes: &mut Vec<u8>, most: usize) {
 }
 
 fn value(bytes: &[u8]) -> Arc<Value> {
-    Arc::new(Value { bytes: bytes.to_vec(), ..Value::default() })
+    Arc::new(Value { bytes: bytes.to_vec().into(), ..Value::default() })
 }
 
 #[test]

@@ -43,7 +43,7 @@ impl Masters {
 
     /// The components that have been touched and not yet published.
     pub fn unpublished_kinds(&self, row: Row) -> &[Kind] {
-        self.get(row).map_or(&[], |master| &master.unpublished)
+        self.get(row).map_or(&[], |_| &self.changes(row).unpublished)
     }
 
     /// Whether this master has been despawned since the last round.

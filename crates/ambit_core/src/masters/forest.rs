@@ -3,18 +3,28 @@
 use std::{collections::BTreeMap, ops::ControlFlow};
 
 use glam::Vec3;
-use rstar::{AABB, RTree, primitives::GeomWithData};
+use rstar::{AABB, RStarInsertionStrategy, RTree, RTreeParams, primitives::GeomWithData};
+
+/// Each node is an allocation of its own, so a query waits for memory at each. Wide nodes make few of them.
+struct WideNodes;
+
+impl RTreeParams for WideNodes {
+    const MIN_SIZE: usize = 8;
+    const MAX_SIZE: usize = 25;
+    const REINSERTION_COUNT: usize = 4;
+    type DefaultInsertionStrategy = RStarInsertionStrategy;
+}
 
 /// An R-tree over `N` of the three axes.
 struct Projection<const N: usize> {
     axes: [usize; N],
-    tree: RTree<GeomWithData<[f32; N], u32>>,
+    tree: RTree<GeomWithData<[f32; N], u32>, WideNodes>,
 }
 
 impl<const N: usize> Projection<N> {
     fn load(axes: [usize; N], points: &[(u32, Vec3)]) -> Self {
         let entries = points.iter().map(|&(key, at)| GeomWithData::new(axes.map(|a| at[a]), key));
-        Self { axes, tree: RTree::bulk_load(entries.collect()) }
+        Self { axes, tree: RTree::bulk_load_with_params(entries.collect()) }
     }
 
     fn visit(&self, low: Vec3, high: Vec3, visit: &mut impl FnMut(u32)) {

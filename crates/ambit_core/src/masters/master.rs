@@ -1,8 +1,9 @@
 //! One row of the table: a replicated entity.
 
-use std::sync::{Arc, LazyLock};
-
-use smallvec::SmallVec;
+use std::{
+    num::NonZeroU64,
+    sync::{Arc, LazyLock},
+};
 
 use super::{
     latest::Latest,
@@ -10,36 +11,27 @@ use super::{
 };
 use crate::{Kind, NetId, Version, cache, snapshot::Snapshot};
 
-/// The earliest of a run of changes.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct FirstChange {
-    /// World time.
-    pub nanos: u64,
-    pub changed_ticks_before: u64,
-}
-
-/// Noting a change takes its first two cache lines, and a viewer reads the second and the third.
+/// Publishing and a viewer read its first two cache lines.
 #[repr(C, align(64))]
 pub(crate) struct Master {
-    /// The round and the tick.
-    pub(super) last_change: Option<(u64, u64)>,
-    pub(super) unpublished: SmallVec<[Kind; 4]>,
-    /// Kinds whose values did not fit, to try again when another changes.
-    pub(super) refused: Box<[Kind]>,
-
     pub id: NetId,
+    /// See [`Masters::set_handle`](super::Masters::set_handle).
+    pub(super) handle: Option<NonZeroU64>,
     pub snapshot: Arc<Snapshot>,
     /// The largest version of any of the snapshot's slots.
     pub version: Version,
-    /// The number of fixed ticks in which it has changed.
-    pub changed_ticks: u64,
-    /// The first change after the last round before its latest change. A viewer that was current
-    /// at that round has been stale since then.
-    pub first_change: FirstChange,
+    /// Of the slots that have that version, the earliest [`changed_at`](crate::snapshot::Slot::changed_at).
+    pub changed_at: u64,
+    /// The version of the last change that no bound measures, in any slot.
+    pub discontinuity_at: Version,
     /// How many rounds there had been when a commit last wrote to it for all its viewers. `u64::MAX` if none has.
     pub committed_after_round: u64,
     /// How many of its values a value bound measures, other than a motion that every viewer may see.
     pub other_measures: u16,
+    /// Whether it has had a value that only inner zones may see.
+    pub depends_on_zone: bool,
+    /// Whether `refused` has any.
+    pub(super) has_refused: bool,
     /// Whether it only fills a row that has no master. An `Option` would keep that in a line that nothing else reads.
     is_vacant: bool,
 
@@ -49,6 +41,8 @@ pub(crate) struct Master {
     pub children: Vec<Row>,
     /// `None` until it is placed.
     pub place: Option<Place>,
+    /// Kinds whose values did not fit, to try again when another changes.
+    pub(super) refused: Box<[Kind]>,
     pub(super) inserted_in_round: u64,
     pub(super) first_placed_in_round: Option<u64>,
 }
@@ -57,21 +51,22 @@ impl Master {
     pub(super) fn new(id: NetId, round: u64) -> Self {
         static EMPTY: LazyLock<Arc<Snapshot>> = LazyLock::new(Arc::default);
         Self {
-            last_change: None,
-            unpublished: SmallVec::new(),
-            refused: Box::default(),
             id,
+            handle: None,
             snapshot: EMPTY.clone(),
             version: Version::default(),
-            changed_ticks: 0,
-            first_change: FirstChange::default(),
+            changed_at: 0,
+            discontinuity_at: Version::default(),
             committed_after_round: u64::MAX,
             other_measures: 0,
+            depends_on_zone: false,
+            has_refused: false,
             is_vacant: false,
             latest: Latest::NONE,
             profile: InterestProfile::default(),
             children: Vec::new(),
             place: None,
+            refused: Box::default(),
             inserted_in_round: round,
             first_placed_in_round: None,
         }
@@ -104,13 +99,6 @@ impl Entry {
         (!self.0.is_vacant).then(|| std::mem::replace(self, Self::vacant()).0)
     }
 
-    /// Starts fetching what noting a change reads.
-    #[inline]
-    pub fn prefetch_changes(&self) {
-        cache::prefetch(&self.0.last_change);
-        cache::prefetch(&self.0.id);
-    }
-
     /// Starts fetching what decides who sees it.
     #[inline]
     pub fn prefetch_visibility(&self) {
@@ -119,7 +107,7 @@ impl Entry {
         cache::prefetch(&self.0.place);
     }
 
-    /// Starts fetching what a viewer reads.
+    /// Starts fetching what publishing or a viewer reads.
     #[inline]
     pub fn prefetch_values(&self) {
         cache::prefetch(&self.0.id);

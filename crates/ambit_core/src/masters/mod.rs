@@ -18,12 +18,13 @@ mod share;
 mod touch;
 mod unseen;
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, num::NonZeroU64, time::Duration};
 
 pub use self::{
     coverage::ViewBox,
     despawned::{DespawnVisibility, Despawned},
     place::{InterestProfile, Place, Row},
+    placement::Moves,
     publish::TooLarge,
     remote_viewpoint::RemoteViewpoint,
     share::Share,
@@ -35,8 +36,9 @@ pub(crate) use self::{
     forest::Influence,
     index::{Body, Subset},
     latest::Latest,
-    master::{FirstChange, Master},
+    master::Master,
     place::{MAX_DEPTH, Scope},
+    touch::{Changes, FirstChange},
 };
 use crate::{Key, Kind, NetId, Version, model::HashMap, motion::CompactSegment};
 
@@ -45,6 +47,8 @@ use crate::{Key, Kind, NetId, Version, model::HashMap, motion::CompactSegment};
 pub struct Masters {
     rows: Vec<Entry>,
     free: Vec<Row>,
+    /// By row.
+    changes: Vec<Changes>,
     /// By row, the last published motion, if every viewer may see it.
     motions: Vec<CompactSegment>,
     /// By row, whether the master has ever been a child or a parent. A range query need not read the others.
@@ -102,13 +106,22 @@ impl Masters {
         }
         let row = self.free.pop().unwrap_or_else(|| {
             self.rows.push(Entry::vacant());
+            self.changes.push(Changes::default());
             self.motions.push(CompactSegment::NONE);
             self.may_be_in_hierarchy.push(false);
             Row(self.rows.len() as u32 - 1)
         });
         self.rows[row.0 as usize] = Entry::new(Master::new(id, self.round));
+        self.changes[row.0 as usize] = Changes::default();
         self.may_be_in_hierarchy[row.0 as usize] = false;
         row
+    }
+
+    /// Gives a master the caller's own name for it, which [publishing](Share::publish) hands back. That saves looking up its id.
+    pub fn set_handle(&mut self, row: Row, handle: Option<NonZeroU64>) {
+        if let Some(master) = self.get_mut(row) {
+            master.handle = handle;
+        }
     }
 
     /// Removes a master. In their next round, its viewers hear that it is out of view.
@@ -126,6 +139,7 @@ impl Masters {
         self.unlist_row(row);
         self.pending.mark(row, VISIBILITY_DIRTY);
         let mut master = self.rows[row.0 as usize].take()?;
+        self.changes[row.0 as usize] = Changes::default();
         self.motions[row.0 as usize] = CompactSegment::NONE;
         if let Some(log) = &mut self.log {
             log.push((master.id, Kind::EXISTS));
@@ -145,9 +159,8 @@ impl Masters {
 
     /// Whether the master has neither changed nor moved for some rounds.
     pub fn is_quiet(&self, row: Row) -> bool {
-        let changed_in = |master: &Master| {
-            master.last_change.map_or(master.inserted_in_round, |(round, _)| round)
-        };
+        let changed_in =
+            |master: &Master| self.changes(row).last_round().unwrap_or(master.inserted_in_round);
         !self.index.is_moving(row.0)
             && self
                 .get(row)
@@ -156,8 +169,7 @@ impl Masters {
 
     /// During a round: how many earlier rounds there have been since a master last changed.
     pub(crate) fn rounds_unchanged(&self, row: Row) -> u64 {
-        let changed_after = self.get(row).and_then(|master| master.last_change);
-        changed_after.map_or(0, |(round, _)| self.round.saturating_sub(round + 1))
+        self.changes(row).last_round().map_or(0, |round| self.round.saturating_sub(round + 1))
     }
 
     /// The number of rounds so far.

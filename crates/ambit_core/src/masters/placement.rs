@@ -1,6 +1,7 @@
 //! Keeps each master in the index or list by which its viewers find it.
 
 use glam::Vec3;
+use smallvec::SmallVec;
 
 use super::{
     Masters,
@@ -8,9 +9,40 @@ use super::{
     index::{Body, Subset},
     place::{InterestProfile, MAX_DEPTH, Place, Row, Scope},
 };
-use crate::{Kind, NetId};
+use crate::{Kind, NetId, cache};
+
+/// Places many masters, each at most once. That is faster than [`Masters::place`], since it reads less of each.
+pub struct Moves<'a> {
+    masters: &'a mut Masters,
+    longest_step: f32,
+}
+
+impl Moves<'_> {
+    /// Says at which point a master is now.
+    #[inline]
+    pub fn place(&mut self, row: Row, position: Vec3) {
+        if self.masters.index.get(row.0).is_none() {
+            return self.masters.place_anew(row, Place::At(position));
+        }
+        let step = self.masters.index.step(row.0, position);
+        if step > self.longest_step {
+            self.longest_step = step;
+        }
+    }
+}
+
+impl Drop for Moves<'_> {
+    fn drop(&mut self) {
+        self.masters.index.allow_for_step(self.longest_step);
+    }
+}
 
 impl Masters {
+    /// Starts placing many masters.
+    pub fn moves(&mut self) -> Moves<'_> {
+        Moves { masters: self, longest_step: 0.0 }
+    }
+
     /// Says where a master is now.
     #[inline]
     pub fn place(&mut self, row: Row, place: Place) {
@@ -128,14 +160,19 @@ impl Masters {
 
     /// The masters of a layer within `radius` of `centre`, in the order of their ids.
     pub fn within(&self, layer: u32, centre: Vec3, radius: f32) -> Vec<NetId> {
-        let mut found = Vec::new();
+        let mut rows = SmallVec::<[Row; cache::BATCH]>::new();
         let mut offer = |key: u32, body: &Body| {
             if body.position.distance(centre) <= radius {
-                found.extend(self.get(Row(key)).map(|master| master.id));
+                rows.push(Row(key));
             }
         };
         self.index.visit(Subset::All, layer, centre, |_, _| Some(Vec3::splat(radius)), &mut offer);
         self.index.visit_unseen(layer, centre, radius, &mut offer);
+        // An action asks, and is about to write to them. A crowd is in the caches already.
+        if !rows.spilled() {
+            self.prefetch_published(&rows);
+        }
+        let mut found = Vec::from_iter(rows.iter().filter_map(|row| self.id(*row)));
         found.sort_unstable();
         found.dedup();
         found

@@ -1,28 +1,28 @@
 //! [Fetches](crate::cache) masters ahead of the work that reads them.
 
+use std::ops::RangeInclusive;
+
 use super::{Masters, master::Entry, place::Row};
 use crate::{Kind, cache};
 
-/// Fetches what publishing these components reads, in stages. `None` stands for all of a master's.
+/// The kinds that a game has registered.
+const GAME_KINDS: RangeInclusive<Kind> = Kind(Kind::EXISTS.0 + 1)..=Kind(u16::MAX);
+
+/// Fetches what publishing these kinds of these masters reads, in stages.
 pub(super) fn prefetch_for_publishing<'a>(
-    components: impl Iterator<Item = (&'a Entry, Option<Kind>)> + Clone,
+    components: impl Iterator<Item = (&'a Entry, RangeInclusive<Kind>)> + Clone,
 ) {
     for (entry, _) in components.clone() {
-        entry.prefetch_changes();
         entry.prefetch_values();
     }
-    let snapshots = components.filter_map(|(entry, kind)| Some((&*entry.get()?.snapshot, kind)));
+    let snapshots = components.filter_map(|(entry, kinds)| Some((&*entry.get()?.snapshot, kinds)));
     for (snapshot, _) in snapshots.clone() {
         cache::prefetch_shared(snapshot);
     }
-    let values = snapshots.flat_map(|(snapshot, kind)| {
-        snapshot.values().filter(move |(own, _)| kind.is_none_or(|kind| kind == *own))
-    });
-    for (_, value) in values.clone() {
-        cache::prefetch_shared(value);
-    }
-    for (_, value) in values {
-        cache::prefetch(&value.bytes[..value.bytes.len().min(1)]);
+    for (snapshot, kinds) in snapshots {
+        for (_, value) in snapshot.values().filter(|(kind, _)| kinds.contains(kind)) {
+            cache::prefetch_shared(value);
+        }
     }
 }
 
@@ -33,7 +33,11 @@ impl Masters {
             self.index.prefetch(row.0);
             cache::prefetch(self.motion(row));
         }
-        prefetch_for_publishing(rows.iter().map(|row| (&self.rows[row.0 as usize], None)));
+        self.prefetch_published(rows);
+    }
+
+    pub(super) fn prefetch_published(&self, rows: &[Row]) {
+        prefetch_for_publishing(rows.iter().map(|row| (&self.rows[row.0 as usize], GAME_KINDS)));
     }
 
     /// Starts fetching a master's [position](Self::position).
@@ -52,5 +56,6 @@ impl Masters {
     #[inline]
     pub(crate) fn prefetch_values(&self, row: Row) {
         self.rows[row.0 as usize].prefetch_values();
+        cache::prefetch(self.changes(row));
     }
 }

@@ -64,6 +64,7 @@ impl Publisher<'_> {
             - u16::from(old.is_some_and(is_other));
 
         let audience = new.or(old).map(|value| value.audience).unwrap_or_default();
+        master.depends_on_zone |= matches!(audience, Audience::InnerZones(_));
         let is_gradual = old
             .zip(new)
             .is_some_and(|(old, new)| old.audience == new.audience && !new.breaks_with(old));
@@ -79,7 +80,11 @@ impl Publisher<'_> {
             size: own_size as u32,
             audience,
         };
-        Arc::make_mut(&mut master.snapshot).set(slot, value);
+        master.discontinuity_at = master.discontinuity_at.max(slot.discontinuity_at);
+        let snapshot = Arc::make_mut(&mut master.snapshot);
+        snapshot.set(slot, value);
+        let newest = snapshot.slots.iter().filter(|slot| slot.version >= self.version);
+        master.changed_at = newest.map(|slot| slot.changed_at).min().unwrap_or_default();
         master.version = self.version;
         master.latest = Latest::of(&master.snapshot, self.version, self.buffer);
         let is_measurable = is_gradual && audience == Audience::Everyone;
@@ -111,14 +116,16 @@ impl Masters {
         let published = publisher.publish(master, &mut self.motions[row.0 as usize], kind, value);
         if published.is_err() && !master.refused.contains(&kind) {
             master.refused = master.refused.iter().copied().chain([kind]).collect();
+            master.has_refused = true;
         }
         let Some(dirty) = published? else { return Ok(false) };
         self.pending.mark(row, dirty);
-        let tick = master.last_change.map_or(0, |(_, tick)| tick);
-        for refused in
-            std::mem::take(&mut master.refused).into_iter().filter(|refused| *refused != kind)
-        {
-            self.touch(row, refused, Moment { time: now, tick });
+        if std::mem::take(&mut master.has_refused) {
+            let refused = std::mem::take(&mut master.refused);
+            let moment = Moment { time: now, tick: self.changes(row).last_tick };
+            for refused in refused.into_iter().filter(|refused| *refused != kind) {
+                self.touch(row, refused, moment);
+            }
         }
         Ok(true)
     }
@@ -144,6 +151,7 @@ impl Masters {
             if let Some(at) = master.snapshot.slots.iter().position(may_wait) {
                 let slot = &mut Arc::make_mut(&mut master.snapshot).slots[at];
                 slot.discontinuity_at = slot.version;
+                master.discontinuity_at = master.discontinuity_at.max(slot.version);
                 self.pending.mark(row, VALUE_DIRTY | DISCONTINUITY);
             }
         }

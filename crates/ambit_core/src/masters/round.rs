@@ -42,7 +42,8 @@ impl Masters {
                 _ => {}
             }
         }
-        tops.extend(self.index.begin_round(now).into_iter().map(Row));
+        let speed = |key: u32| self.motions[key as usize].speed_at(now.as_secs_f64());
+        tops.extend(self.index.begin_round(now, speed).into_iter().map(Row));
         self.any_visibility_dirty = !tops.is_empty();
 
         // Parents can form a cycle, so each row is entered once.

@@ -1,12 +1,12 @@
 //! Divides the table among threads, so that a round's many changes are published in parallel.
 
-use std::time::Duration;
+use std::{num::NonZeroU64, time::Duration};
 
 use super::{
     Masters, dirty::DirtyFlags, master::Entry, place::Row, prefetch::prefetch_for_publishing,
     publish::Publisher, touch::Touched,
 };
-use crate::{Version, cache, motion::CompactSegment, snapshot::Value};
+use crate::{Key, Version, cache, motion::CompactSegment, snapshot::Value};
 
 /// How many components a share has, or a few more: few enough that the threads finish together.
 const SHARE_SIZE: usize = 128;
@@ -25,20 +25,23 @@ pub struct Share<'a> {
 
 impl Share<'_> {
     /// Publishes what `capture` gives for each component, where `Some(None)` is a removal. It leaves over those that it gives
-    /// nothing for, and those of a master that is or was too large.
-    pub fn publish(&mut self, mut capture: impl FnMut(&Touched) -> Option<Option<Value>>) {
+    /// nothing for, and those of a master that has no [handle](Masters::set_handle), or is or was too large.
+    pub fn publish(&mut self, mut capture: impl FnMut(Key, NonZeroU64) -> Option<Option<Value>>) {
         let mut publisher =
             Publisher { version: self.version, now: self.now, buffer: &mut Vec::new() };
         let index = |touched: &Touched| touched.row.0 as usize - self.first_row;
         self.dirty.reserve(self.touched.len());
         for batch in self.touched.chunks(cache::BATCH) {
             prefetch_for_publishing(
-                batch.iter().map(|touched| (&self.rows[index(touched)], Some(touched.kind))),
+                batch
+                    .iter()
+                    .map(|touched| (&self.rows[index(touched)], touched.kind..=touched.kind)),
             );
             for touched in batch {
                 let Some(master) = self.rows[index(touched)].get_mut() else { continue };
                 let motion = &mut self.motions[index(touched)];
-                let value = if master.refused.is_empty() { capture(touched) } else { None };
+                let handle = master.handle.filter(|_| !master.has_refused);
+                let value = handle.and_then(|handle| capture((master.id, touched.kind), handle));
                 match value.map(|value| publisher.publish(master, motion, touched.kind, value)) {
                     Some(Ok(dirty)) => self.dirty.extend(dirty.map(|dirty| (touched.row, dirty))),
                     Some(Err(_)) | None => self.left_over.push(*touched),

@@ -2,12 +2,10 @@
 
 use std::time::Duration;
 
-use super::{
-    Masters,
-    master::{FirstChange, Master},
-    place::Row,
-};
-use crate::{Kind, NetId, cache, model::nanos};
+use smallvec::SmallVec;
+
+use super::{Masters, place::Row};
+use crate::{Kind, cache, model::nanos};
 
 /// When a change was noticed.
 #[derive(Clone, Copy, Debug)]
@@ -23,19 +21,48 @@ pub struct Moment {
 pub struct Touched {
     /// Its master's row.
     pub row: Row,
-    /// Its master's id.
-    pub id: NetId,
     /// Its type.
     pub kind: Kind,
 }
 
-#[inline]
-fn note_unpublished(master: &mut Master, (row, kind): (Row, Kind), rows: &mut Vec<Row>) {
-    if master.unpublished.is_empty() {
-        rows.push(row);
+/// The earliest of a run of changes.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct FirstChange {
+    /// World time.
+    pub nanos: u64,
+    pub changed_ticks_before: u64,
+}
+
+/// When one master has changed. It is kept apart from the master, so that noting a change reads one cache line.
+#[derive(Default)]
+#[repr(align(64))]
+pub(crate) struct Changes {
+    /// The number of fixed ticks in which it has changed.
+    pub changed_ticks: u64,
+    /// The first change after the last round before its latest change. A viewer that was current
+    /// at that round has been stale since then.
+    pub first: FirstChange,
+    /// How many rounds and ticks there had been at its latest change, if it has had one.
+    last_round: u64,
+    pub(super) last_tick: u64,
+    pub(super) unpublished: SmallVec<[Kind; 4]>,
+}
+
+impl Changes {
+    /// How many rounds there had been at its latest change.
+    #[inline]
+    pub(super) fn last_round(&self) -> Option<u64> {
+        (self.changed_ticks > 0).then_some(self.last_round)
     }
-    if !master.unpublished.contains(&kind) {
-        master.unpublished.push(kind);
+
+    #[inline]
+    fn note_unpublished(&mut self, Touched { row, kind }: Touched, rows: &mut Vec<Row>) {
+        if self.unpublished.is_empty() {
+            rows.push(row);
+        }
+        if !self.unpublished.contains(&kind) {
+            self.unpublished.push(kind);
+        }
     }
 }
 
@@ -43,17 +70,18 @@ impl Masters {
     /// Notes that a component changed, in constant time.
     #[inline]
     pub fn touch(&mut self, row: Row, kind: Kind, moment: Moment) {
-        let Some(master) = self.rows[row.0 as usize].get_mut() else { return };
         if let Some(log) = &mut self.log {
-            log.push((master.id, kind));
+            log.extend(self.rows[row.0 as usize].get().map(|master| (master.id, kind)));
         }
-        let (round, tick) = master.last_change.replace((self.round, moment.tick)).unzip();
-        master.changed_ticks += u64::from(tick != Some(moment.tick));
+        let changes = &mut self.changes[row.0 as usize];
+        let round = changes.last_round();
+        changes.changed_ticks += u64::from(round.is_none() || changes.last_tick != moment.tick);
+        (changes.last_round, changes.last_tick) = (self.round, moment.tick);
         if round != Some(self.round) {
-            let changed_ticks_before = master.changed_ticks - 1;
-            master.first_change = FirstChange { nanos: nanos(moment.time), changed_ticks_before };
+            let changed_ticks_before = changes.changed_ticks - 1;
+            changes.first = FirstChange { nanos: nanos(moment.time), changed_ticks_before };
         }
-        note_unpublished(master, (row, kind), &mut self.unpublished);
+        changes.note_unpublished(Touched { row, kind }, &mut self.unpublished);
     }
 
     /// The same for many masters.
@@ -65,6 +93,7 @@ impl Masters {
     }
 
     /// Takes the components of the wanted kinds that have been touched since they were last taken, by row, for the caller to publish.
+    /// Some may be of masters that have been removed.
     pub fn take_touched(&mut self, is_wanted: impl Fn(Kind) -> bool) -> Vec<Touched> {
         // They come in a few runs that are each in order, which this sort makes use of.
         self.unpublished.sort();
@@ -72,12 +101,15 @@ impl Masters {
         let mut touched = Vec::with_capacity(rows.len());
         for (nth, &row) in rows.iter().enumerate() {
             self.prefetch_changes_ahead(&rows, nth);
-            let Some(master) = self.rows[row.0 as usize].get_mut() else { continue };
-            master.unpublished.retain(|&mut kind| {
-                touched.extend(is_wanted(kind).then_some(Touched { row, id: master.id, kind }));
+            let unpublished = &mut self.changes[row.0 as usize].unpublished;
+            unpublished.retain(|&mut kind| {
+                touched.extend(is_wanted(kind).then_some(Touched { row, kind }));
                 !is_wanted(kind)
             });
-            if !master.unpublished.is_empty() {
+            if unpublished.is_empty() {
+                // A new master has had every kind here.
+                *unpublished = SmallVec::new();
+            } else {
                 self.unpublished.push(row);
             }
         }
@@ -89,10 +121,8 @@ impl Masters {
     }
 
     /// Undoes the taking of a component that has not been published.
-    pub fn put_back(&mut self, Touched { row, kind, .. }: Touched) {
-        if let Some(master) = self.rows[row.0 as usize].get_mut() {
-            note_unpublished(master, (row, kind), &mut self.unpublished);
-        }
+    pub fn put_back(&mut self, touched: Touched) {
+        self.changes[touched.row.0 as usize].note_unpublished(touched, &mut self.unpublished);
     }
 
     /// About how many masters have been touched since they were last taken.
@@ -101,9 +131,14 @@ impl Masters {
     }
 
     #[inline]
+    pub(crate) fn changes(&self, row: Row) -> &Changes {
+        &self.changes[row.0 as usize]
+    }
+
+    #[inline]
     fn prefetch_changes_ahead(&self, rows: &[Row], nth: usize) {
-        if let Some(ahead) = rows.get(nth + cache::BATCH) {
-            self.rows[ahead.0 as usize].prefetch_changes();
+        if let Some(&ahead) = rows.get(nth + cache::BATCH) {
+            cache::prefetch(self.changes(ahead));
         }
     }
 }

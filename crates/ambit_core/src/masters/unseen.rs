@@ -42,7 +42,7 @@ impl Masters {
         let keeps_changing = |master: &super::Master| {
             let since = (master.inserted_in_round + SETTLING_ROUNDS)
                 .max(self.round.saturating_sub(SETTLING_ROUNDS));
-            master.last_change.is_some_and(|(round, _)| round >= since)
+            self.changes(row).last_round().is_some_and(|round| round >= since)
         };
         self.index.is_far_from_views(row.0) && self.get(row).is_some_and(keeps_changing)
     }

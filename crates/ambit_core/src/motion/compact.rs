@@ -52,6 +52,12 @@ impl CompactSegment {
             + self.vector(3) * elapsed.max(Vec3A::ZERO).min(Vec3A::splat(self.length_seconds()))
     }
 
+    /// Zero once it has ended, and for [`NONE`](Self::NONE).
+    pub fn speed_at(&self, seconds: f64) -> f32 {
+        let is_moving = ((seconds - self.start_seconds) as f32) < self.length_seconds();
+        if is_moving { self.vector(3).length() } else { 0.0 }
+    }
+
     /// A segment with the same path.
     pub fn expand(self) -> Option<Segment> {
         let start = Duration::try_from_secs_f64(self.start_seconds + 1e-4).ok()?;

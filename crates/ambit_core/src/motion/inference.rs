@@ -70,14 +70,14 @@ impl Inference {
         let sample = Sample { position, nanos: nanos(time) };
         let previous = std::mem::replace(&mut self.last, sample);
         self.previous = previous.position;
-        let old_velocity = current.velocity_at(time);
-        let step = sample.velocity_since(previous).unwrap_or(old_velocity);
+        let old_velocity = || current.velocity_at(time);
+        let step = sample.velocity_since(previous).unwrap_or_else(old_velocity);
         let suspect = step.length() > SUSPECT_SPEEDUP * self.last_speed;
         self.last_speed = step.length();
 
         // Far from the origin, an `f32` cannot hold a position to the tolerance.
         let noise = position.abs().max_element() * f32::EPSILON * 2.0;
-        let stopped = step == Vec3::ZERO && old_velocity != Vec3::ZERO;
+        let stopped = step == Vec3::ZERO && old_velocity() != Vec3::ZERO;
         if !stopped && current.position_at(time).distance(position) <= tolerance.max(noise) {
             return None;
         }
@@ -89,7 +89,7 @@ impl Inference {
         let velocity = match along_run {
             _ if suspect => {
                 self.run = sample;
-                old_velocity
+                old_velocity()
             }
             Some(velocity) => velocity,
             None => {

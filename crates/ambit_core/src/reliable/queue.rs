@@ -1,9 +1,15 @@
 //! A queue of messages in one allocation.
 
+use smallvec::SmallVec;
+
 use crate::cache;
 
 /// Each message follows its length, in so many bytes.
 const PREFIX_BYTES: usize = size_of::<u32>();
+
+/// So many bytes need no allocation. Most connections have no more at a time, and a large server would wait for
+/// memory at each allocation.
+const INLINE_BYTES: usize = 96;
 
 /// An empty queue keeps this much memory, or up to sixteen times as much if it was well used.
 const KEPT_BYTES: usize = 4 << 10;
@@ -11,7 +17,7 @@ const KEPT_BYTES: usize = 4 << 10;
 /// Byte strings, first in and first out. It allocates nothing for each.
 #[derive(Default)]
 pub struct OutgoingMessages {
-    bytes: Vec<u8>,
+    bytes: SmallVec<[u8; INLINE_BYTES]>,
     /// Where the first message's length is, and the last's.
     first: u32,
     last: u32,
@@ -31,26 +37,23 @@ impl OutgoingMessages {
     }
 
     /// Adds a message.
-    pub fn push(&mut self, message: &[u8]) {
-        self.push_with(|out| out.extend_from_slice(message));
-    }
-
-    /// Adds the message that `write` appends to a buffer.
     #[inline]
-    pub fn push_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+    pub fn push(&mut self, message: &[u8]) {
         self.last = self
             .bytes
             .len()
             .try_into()
             .expect("a connection ends long before gigabytes wait for it");
-        self.bytes.extend_from_slice(&[0; PREFIX_BYTES]);
-        self.extend_last(write);
+        self.bytes.extend_from_slice(&(message.len() as u32).to_ne_bytes());
+        self.bytes.extend_from_slice(message);
     }
 
-    /// Lengthens the last message, which must exist, by what `write` appends to a buffer.
+    /// Lengthens the last message, which must exist.
     #[inline]
-    pub fn extend_last(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
-        write(&mut self.bytes);
+    pub fn extend_last(&mut self, parts: &[&[u8]]) {
+        for part in parts {
+            self.bytes.extend_from_slice(part);
+        }
         let (prefix, message) = self.bytes[self.last as usize..].split_at_mut(PREFIX_BYTES);
         prefix.copy_from_slice(&(message.len() as u32).to_ne_bytes());
     }
@@ -84,8 +87,12 @@ impl OutgoingMessages {
     pub fn clear(&mut self) {
         let is_well_used = self.bytes.len() * 8 > self.bytes.capacity()
             && self.bytes.capacity() <= 16 * KEPT_BYTES;
-        if self.bytes.capacity() > KEPT_BYTES && !self.is_empty() && !is_well_used {
-            self.bytes = Vec::new();
+        let is_too_large = self.bytes.capacity() > KEPT_BYTES && !is_well_used;
+        if self.bytes.spilled()
+            && !self.is_empty()
+            && (is_too_large || self.bytes.len() <= INLINE_BYTES)
+        {
+            self.bytes = SmallVec::new();
         }
         self.bytes.clear();
         (self.first, self.last) = (0, 0);
@@ -102,10 +109,13 @@ impl OutgoingMessages {
         })
     }
 
-    /// Starts [fetching](crate::cache) both its ends.
+    /// Starts [fetching](crate::cache) both its ends, if they are in an allocation.
     #[inline]
     pub fn prefetch(&self) {
         const LINE: usize = 64;
+        if !self.bytes.spilled() {
+            return;
+        }
         let (start, first) = (self.bytes.as_ptr(), self.first as usize);
         let length = (self.size() + LINE / 2).min(self.bytes.capacity() - first);
         cache::prefetch_bytes(start.wrapping_add(first), length.min(2 * LINE));
@@ -128,15 +138,15 @@ mod tests {
         #![proptest_config(crate::wire::seeded())]
 
         #[test]
-        fn it_holds_what_a_plain_queue_would(steps in vec((0..4, vec(any::<u8>(), 0..900)), 0..200)) {
+        fn it_holds_what_a_plain_queue_would(steps in vec((0..5, prop_oneof![vec(any::<u8>(), 0..30), vec(any::<u8>(), 0..900)]), 0..200)) {
             let (mut queue, mut plain) = (OutgoingMessages::default(), VecDeque::<Vec<u8>>::new());
             for (step, bytes) in steps {
                 match (step, plain.back_mut()) {
                     (0, Some(last)) => {
-                        queue.extend_last(|out| out.extend(&bytes));
+                        queue.extend_last(&[&bytes]);
                         last.extend(bytes);
                     }
-                    (1, _) => {
+                    (1..=2, _) => {
                         queue.pop();
                         plain.pop_front();
                     }

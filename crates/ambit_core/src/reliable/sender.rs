@@ -1,6 +1,8 @@
 //! Sends reliable messages within the congestion window, and again when they are overdue.
 
-use std::{collections::VecDeque, ops::Range, time::Duration};
+use std::{ops::Range, time::Duration};
+
+use smallvec::SmallVec;
 
 use super::{LONGEST_TIMEOUT, OutgoingMessages, RESEND_TIME, retransmission_timeout};
 use crate::{
@@ -19,6 +21,9 @@ const MAX_MESSAGES_AHEAD: usize = 3_000;
 /// sooner.
 const THIN_STREAM_BYTES: usize = 300;
 const THIN_STREAM_PACKETS: u64 = 8;
+
+/// So many messages and packets in flight need no allocation.
+const USUAL_IN_FLIGHT: usize = 3;
 
 struct SentMessage {
     /// Zero once it has been acknowledged.
@@ -60,11 +65,17 @@ impl RetransmissionBurst {
 #[derive(Default)]
 struct Packets {
     /// By sequence number.
-    sent: VecDeque<SentPacket>,
+    sent: SmallVec<[SentPacket; USUAL_IN_FLIGHT]>,
     last_sequence: u64,
 }
 
 impl Packets {
+    /// Forgets the oldest packets, up to the first that is not `useless`.
+    fn forget_while(&mut self, useless: impl Fn(&&SentPacket) -> bool) {
+        let count = self.sent.iter().take_while(useless).count();
+        self.sent.drain(..count);
+    }
+
     /// Adds a message to the packet that is `open`, or to a new one.
     fn add(
         &mut self,
@@ -79,11 +90,11 @@ impl Packets {
         let writer = open.get_or_insert_with(|| {
             self.last_sequence += 1;
             let sequence = self.last_sequence;
-            self.sent.push_back(SentPacket { sequence, sent_at, messages: number..number });
+            self.sent.push(SentPacket { sequence, sent_at, messages: number..number });
             PacketWriter::reliable(sequence)
         });
         writer.add(number, message);
-        self.sent.back_mut().expect("the open packet is the last").messages.end = number + 1;
+        self.sent.last_mut().expect("the open packet is the last").messages.end = number + 1;
     }
 }
 
@@ -98,7 +109,7 @@ fn close(open: &mut Option<PacketWriter>, out: &mut Bundler) {
 #[derive(Default)]
 pub struct Sender {
     /// From the oldest unacknowledged message on, which has the number `first_message`.
-    messages: VecDeque<SentMessage>,
+    messages: SmallVec<[SentMessage; USUAL_IN_FLIGHT]>,
     /// The bytes of each of those.
     contents: OutgoingMessages,
     first_message: u64,
@@ -126,21 +137,9 @@ impl Sender {
     /// Starts [fetching](crate::cache) what sending or an acknowledgement will read.
     pub fn prefetch(&self) {
         self.contents.prefetch();
-        for message in [self.messages.front(), self.messages.back()].into_iter().flatten() {
-            cache::prefetch(message);
-        }
-        for packet in [self.packets.sent.front(), self.packets.sent.back()].into_iter().flatten() {
-            cache::prefetch(packet);
-        }
-        if self.messages.is_empty() && self.messages.capacity() > 0 {
-            cache::prefetch_bytes(
-                self.messages.as_slices().0.as_ptr().cast(),
-                size_of::<SentMessage>(),
-            );
-            cache::prefetch_bytes(
-                self.packets.sent.as_slices().0.as_ptr().cast(),
-                size_of::<SentPacket>(),
-            );
+        if self.messages.spilled() || self.packets.sent.spilled() {
+            cache::prefetch_bytes(self.messages.as_ptr().cast(), size_of::<SentMessage>());
+            cache::prefetch_bytes(self.packets.sent.as_ptr().cast(), size_of::<SentPacket>());
         }
     }
 
@@ -170,17 +169,22 @@ impl Sender {
             }
             let index = |number: u64| number.saturating_sub(self.first_message) as usize;
             let carried = index(packet.messages.start)..index(packet.messages.end);
-            for message in self.messages.range_mut(carried) {
+            for message in &mut self.messages[carried] {
                 self.unacknowledged_bytes -= std::mem::take(&mut message.length);
             }
             false
         });
-        while self.messages.pop_front_if(|message| message.length == 0).is_some() {
-            self.contents.pop();
-            self.first_message += 1;
+        let delivered = self.messages.iter().take_while(|message| message.length == 0).count();
+        self.messages.drain(..delivered);
+        self.first_message += delivered as u64;
+        self.packets.forget_while(|packet| packet.messages.end <= self.first_message);
+        if self.messages.is_empty() {
+            self.contents.clear();
+            self.messages.shrink_to_fit();
+            self.packets.sent.shrink_to_fit();
+        } else {
+            (0..delivered).for_each(|_| self.contents.pop());
         }
-        let is_spent = |packet: &mut SentPacket| packet.messages.end <= self.first_message;
-        while self.packets.sent.pop_front_if(is_spent).is_some() {}
         if self.unacknowledged_bytes < before {
             self.burst.unanswered = 0;
         }
@@ -218,7 +222,7 @@ impl Sender {
 
             let number = self.first_message + self.messages.len() as u64;
             self.packets.add(&mut open, (number, bytes), now, out);
-            self.messages.push_back(SentMessage { length: bytes.len(), sent_at: now });
+            self.messages.push(SentMessage { length: bytes.len(), sent_at: now });
             self.contents.push(bytes);
             unsent.pop();
             self.wake_by(now + timeout);
@@ -236,8 +240,7 @@ impl Sender {
         out: &mut Bundler,
         now: Duration,
     ) {
-        let is_forgotten = |packet: &mut SentPacket| packet.sent_at + 2 * LONGEST_TIMEOUT <= now;
-        while self.packets.sent.pop_front_if(is_forgotten).is_some() {}
+        self.packets.forget_while(|packet| packet.sent_at + 2 * LONGEST_TIMEOUT <= now);
         let (window, mut next_timeout) = (congestion.reliable_limit(), now + timeout);
         let messages = (self.first_message..).zip(self.contents.iter()).zip(&mut self.messages);
         for (numbered, message) in messages.filter(|(_, message)| message.length > 0) {

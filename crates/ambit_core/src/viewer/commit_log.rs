@@ -14,18 +14,24 @@ use crate::{masters::Master, wire::state::CommitCounts};
 /// Past this, the oldest entries are merged.
 const MAX_ENTRIES: usize = 16;
 
+/// So many need no allocation.
+const USUAL_ENTRIES: usize = 2;
+
 #[derive(Default)]
 pub(super) struct CommitLog {
     pub sent: u64,
     pub acked: u64,
     /// The rounds that were followed by unacknowledged commits, each with the count that those reached. Oldest first.
-    entries: SmallVec<[(RangeInclusive<u64>, u64); 1]>,
+    entries: SmallVec<[(RangeInclusive<u64>, u64); USUAL_ENTRIES]>,
 }
 
 impl CommitLog {
     /// Call it as each round begins, with the number of rounds before that one.
     pub fn begin_round(&mut self, last_round: u64) {
         self.entries.retain(|(_, count)| *count > self.acked);
+        if self.entries.len() < USUAL_ENTRIES {
+            self.entries.shrink_to_fit();
+        }
         if self.sent > self.entries.last().map_or(self.acked, |(_, count)| *count) {
             self.entries.push((last_round..=last_round, self.sent));
         }

@@ -20,30 +20,33 @@ pub struct CommitTarget {
 }
 
 impl CommitTarget {
-    /// For a write to the master in `row`.
-    pub fn new(masters: &Masters, row: Row, write: &Write, audience: Audience) -> Self {
+    /// For a write to the master in `row`. With `needs_record`, the next round follows the commit with a record in any
+    /// case. A submitter then learns at once if a system has undone its action, whatever its zones allow.
+    pub fn new(
+        masters: &Masters,
+        row: Row,
+        write: &Write,
+        audience: Audience,
+        needs_record: bool,
+    ) -> Self {
         // A value bound is measured from the last record, and the viewer will no longer hold that value. Any other
         // bound only finds the viewer further behind than it is.
-        let published =
-            masters.get(row).and_then(|master| master.snapshot.slot(write.key.1)?.value.as_deref());
-        let is_unmeasured = published.is_some_and(|value| matches!(value.measure, Measure::None));
+        let is_unmeasured = || {
+            let slot = masters.get(row).and_then(|master| master.snapshot.slot(write.key.1));
+            let published = slot.and_then(|slot| slot.value.as_deref());
+            published.is_some_and(|value| matches!(value.measure, Measure::None))
+        };
         Self {
             row,
             id: write.key.0,
             audience,
-            needs_record: !is_unmeasured || write.value.is_none(),
+            needs_record: needs_record || write.value.is_none() || !is_unmeasured(),
             large_value: write
                 .value
                 .as_ref()
                 .filter(|bytes| bytes.len() >= delta::LEAST_BYTES)
-                .map(|bytes| Arc::new(Value { bytes: bytes.clone(), ..Value::default() })),
+                .map(|bytes| Arc::new(Value { bytes: bytes.clone().into(), ..Value::default() })),
         }
-    }
-
-    /// Has the next round follow the commit with a record if `is_needed`. A submitter then learns at once if a
-    /// system has undone its action, whatever its zones allow.
-    pub fn with_record(self, is_needed: bool) -> Self {
-        Self { needs_record: self.needs_record || is_needed, ..self }
     }
 
     /// Whether every viewer of the master gets the same bytes, and none need note that it has.

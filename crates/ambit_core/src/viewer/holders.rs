@@ -5,7 +5,7 @@
 use smallvec::SmallVec;
 
 use super::Viewer;
-use crate::{NetId, ViewerId, masters::Row, model::HashMap};
+use crate::{NetId, ViewerId, cache, masters::Row, model::HashMap};
 
 /// A master has come into a viewer's view, or has left it.
 #[derive(Clone, Copy)]
@@ -55,29 +55,42 @@ impl Selection {
 }
 
 impl Holders {
-    /// Takes a change that a round has made.
-    pub fn apply(&mut self, ViewChange { viewer, row, id, enters }: ViewChange) {
-        if enters {
-            self.insert(viewer, row, id);
-        } else if let Some(slot) = self.slots.get(&viewer)
-            && let Some(list) =
-                self.by_row.get_mut(row.0 as usize).filter(|list| list.id == Some(id))
-            && let Some(at) = list.slots.iter().position(|other| other == slot)
-        {
-            list.slots.swap_remove(at);
+    /// Takes the changes that a round has made. Those of one viewer come together.
+    pub fn apply(&mut self, changes: &[ViewChange]) {
+        for changes in changes.chunk_by(|a, b| a.viewer == b.viewer) {
+            let slot = self.slot_of(changes[0].viewer);
+            for change in changes {
+                self.by_row.get(change.row.0 as usize).inspect(|list| cache::prefetch(*list));
+            }
+            for &ViewChange { row, id, enters, .. } in changes {
+                if enters {
+                    self.add_holder(slot, row, id)
+                } else {
+                    self.remove_holder(slot, row, id)
+                }
+            }
         }
     }
 
     /// Notes that a master is in a viewer's view.
     pub fn insert(&mut self, viewer: ViewerId, row: Row, id: NetId) {
-        let slot = *self.slots.entry(viewer).or_insert_with(|| {
+        let slot = self.slot_of(viewer);
+        self.add_holder(slot, row, id);
+    }
+
+    /// Gives the viewer a slot, if it has none.
+    fn slot_of(&mut self, viewer: ViewerId) -> u32 {
+        *self.slots.entry(viewer).or_insert_with(|| {
             let slot = self.free_slots.pop().unwrap_or(self.viewers.len() as u32);
             match self.viewers.get_mut(slot as usize) {
                 Some(former) => *former = viewer,
                 None => self.viewers.push(viewer),
             }
             slot
-        });
+        })
+    }
+
+    fn add_holder(&mut self, slot: u32, row: Row, id: NetId) {
         if self.by_row.len() <= row.0 as usize {
             self.by_row.resize_with(row.0 as usize + 1, List::default);
         }
@@ -90,11 +103,17 @@ impl Holders {
         }
     }
 
+    fn remove_holder(&mut self, slot: u32, row: Row, id: NetId) {
+        if let Some(list) = self.by_row.get_mut(row.0 as usize).filter(|list| list.id == Some(id))
+            && let Some(at) = list.slots.iter().position(|other| *other == slot)
+        {
+            list.slots.swap_remove(at);
+        }
+    }
+
     /// Forgets a viewer. `changes` must be its [`departure`](Viewer::departure).
     pub fn remove(&mut self, viewer: ViewerId, changes: Vec<ViewChange>) {
-        for change in changes {
-            self.apply(change);
-        }
+        self.apply(&changes);
         self.free_slots.extend(self.slots.remove(&viewer));
     }
 

@@ -296,6 +296,10 @@ impl RelevanceQuery<'_> {
             for viewpoint in viewpoints {
                 if let (Some(relevance), _) = viewpoint.relevance(&body, held, self.round) {
                     found = Some(relevance.merged_with(found));
+                    // No bound holds a despawn back, so another viewpoint could only show more components.
+                    if (relevance.inside || held) && !despawned.master.depends_on_zone {
+                        break;
+                    }
                 }
             }
         } else if visibility

@@ -48,7 +48,8 @@ impl Viewer {
 
     /// Adds to `scratch` the jobs that may fit this round, in the order in which to send them.
     fn offer(&mut self, masters: &Masters, round: &Round, scratch: &mut RoundScratch) {
-        let RoundScratch { jobs: offered, watch_scratch, has_server_budget, .. } = scratch;
+        let RoundScratch { jobs: offered, watch_scratch, has_server_budget, ready_records, .. } =
+            scratch;
         let sent_packets = &mut self.replicas.sent_packets;
         if self.replicas.due.is_empty()
             && !self.replicas.removals.any_unsent
@@ -65,10 +66,17 @@ impl Viewer {
         let mut total = DATAGRAM_OVERHEAD;
         for nth in 0..self.replicas.due.len() {
             let alias = self.replicas.due[nth];
-            if self.replicas.get(alias).in_transfer {
+            let pair = self.replicas.get(alias);
+            if pair.in_transfer {
                 continue;
             }
-            let bytes = self.replicas.record_bytes(alias, masters);
+            let ready = pair.acked.get().and_then(|known| {
+                ready_records.values_after(known, (pair.row, pair.master(masters)), masters)
+            });
+            let bytes = match ready {
+                Some(values) => values.len() + 1,
+                None => self.replicas.record_bytes(alias, masters),
+            };
             if can_start || !is_large(bytes) {
                 total += bytes;
                 // Starting a large one sends only its first fragment.
@@ -83,9 +91,8 @@ impl Viewer {
             self.watch_list.offer_piggybacks(masters, watch_scratch, |alias| {
                 let bytes = self.replicas.record_bytes(alias, masters);
                 let pair = self.replicas.get_mut(alias);
-                let master = pair.master(masters);
                 let can_piggyback = total + bytes < spare
-                    && pair.missed_one_change(master)
+                    && pair.missed_one_change(masters.changes(pair.row))
                     && !pair.in_transfer
                     && pair.hierarchy().is_none();
                 if can_piggyback {

@@ -104,6 +104,7 @@ impl Viewer {
     pub fn prefetch_lists(&self) {
         self.watch_list.prefetch();
         self.replicas.held_motions.prefetch();
+        cache::prefetch_bytes(self.replicas.due.as_ptr().cast(), 1);
     }
 
     /// Starts fetching what a commit for the viewer's own master reads.
@@ -288,7 +289,11 @@ impl Viewer {
             pair.keep_values(master);
             let divergence =
                 held_motions.divergence(alias, masters.motion(pair.row), now.as_secs_f64());
-            pair.status(master, now, (*held_motions.get(alias), divergence))
+            pair.status(
+                (master, masters.changes(pair.row)),
+                now,
+                (*held_motions.get(alias), divergence),
+            )
         })
     }
 }

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     Kind, NetId, Version, ViewerId,
     delta::{self, Encoder},
-    masters::{DISCONTINUITY, DirtyFlags, FirstChange, Master, Masters, Row, VALUE_DIRTY},
+    masters::{Changes, DISCONTINUITY, DirtyFlags, FirstChange, Master, Masters, Row, VALUE_DIRTY},
     motion::CompactSegment,
     snapshot::{Audience, Slot, Snapshot, Value, VisibilityFilter},
     wire::state,
@@ -162,7 +162,9 @@ impl Pair {
         let filter = VisibilityFilter { zone, controls: relevance.controls, ..self.filter };
         let old = std::mem::replace(&mut self.filter, filter);
         let differs = |slot: &Slot| old.admits(slot.audience) != filter.admits(slot.audience);
-        if old != filter && master.snapshot.slots.iter().any(differs) {
+        let may_differ =
+            old.controls != filter.controls || (old.zone != zone && master.depends_on_zone);
+        if may_differ && master.snapshot.slots.iter().any(differs) {
             // What has become visible need not have changed, so only a whole record will do.
             self.acked = MaybeVersion::NONE;
             self.since_packet = next_packet;
@@ -281,10 +283,10 @@ impl Pair {
         difference
     }
 
-    fn missed_ticks(&self, master: &Master) -> u32 {
+    fn missed_ticks(&self, changes: &Changes) -> u32 {
         // A master that has gone and come back under the same id counts from zero again, and may
         // have changed any number of times in between.
-        let missed = master.changed_ticks.checked_sub(self.behind_since.changed_ticks_before);
+        let missed = changes.changed_ticks.checked_sub(self.behind_since.changed_ticks_before);
         missed.and_then(|missed| missed.try_into().ok()).unwrap_or(u32::MAX)
     }
 
@@ -293,7 +295,7 @@ impl Pair {
     #[inline]
     pub fn judge(
         &mut self,
-        master: &Master,
+        (master, changes): (&Master, &Changes),
         dirty: DirtyFlags,
         times: &RoundTimes,
         motion_divergence: f32,
@@ -320,8 +322,15 @@ impl Pair {
             dirty & DISCONTINUITY != 0 || (dirty & VALUE_DIRTY == 0 && !self.is_behind);
         let mut difference = Difference::default();
         if !has_diverged && (needs_values || may_be_unseen) {
-            difference =
-                self.difference(sent, &master.snapshot, measures_values.then_some(times.now));
+            difference = match master.latest.values_after(sent) {
+                // Only the latest change is missing, so the snapshot need not be fetched.
+                Some(_) if !measures_values => Difference {
+                    structural: master.discontinuity_at > sent,
+                    divergence: 0.0,
+                    quiet_since: Some(master.changed_at),
+                },
+                _ => self.difference(sent, &master.snapshot, measures_values.then_some(times.now)),
+            };
             if difference.quiet_since.is_none() {
                 self.is_behind = false;
                 self.rounds_deferred = 0;
@@ -329,7 +338,7 @@ impl Pair {
             }
         }
         if !std::mem::replace(&mut self.is_behind, true) {
-            self.behind_since = master.first_change;
+            self.behind_since = changes.first;
         }
         let divergence = if measures_values { difference.divergence } else { motion_divergence };
         if is_forced
@@ -337,7 +346,7 @@ impl Pair {
             || difference.structural
             || sends_every_change
             || value.is_some_and(|limit| divergence > limit)
-            || sequence.is_some_and(|limit| self.missed_ticks(master) > limit)
+            || sequence.is_some_and(|limit| self.missed_ticks(changes) > limit)
         {
             return Verdict::Due;
         }
@@ -366,8 +375,8 @@ impl Pair {
 
     /// Whether it is behind by what changed between two rounds, and by nothing since. The change may
     /// then well be the last before a time bound sends it.
-    pub fn missed_one_change(&self, master: &Master) -> bool {
-        self.is_behind && self.behind_since.nanos == master.first_change.nanos
+    pub fn missed_one_change(&self, changes: &Changes) -> bool {
+        self.is_behind && self.behind_since.nanos == changes.first.nanos
     }
 
     /// Holds on to the values that were sent, if they are still the master's.
@@ -431,7 +440,7 @@ impl Pair {
     /// `held` is its held motion, with the divergence of that.
     pub fn status(
         &self,
-        master: &Master,
+        (master, changes): (&Master, &Changes),
         now: Duration,
         held: (CompactSegment, f32),
     ) -> Option<PairStatus> {
@@ -443,7 +452,7 @@ impl Pair {
         }
         let staleness = self.is_behind.then(|| Staleness {
             time: now.saturating_sub(Duration::from_nanos(self.behind_since.nanos)),
-            sequence: self.missed_ticks(master),
+            sequence: self.missed_ticks(changes),
             value: difference.divergence,
         });
         let segment = values.and_then(|sent| sent.values().find_map(|(_, value)| value.segment()));

@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// How many masters it has a place for. Rows that are so far apart take each other's.
-const PLACES: usize = 512;
+const PLACES: usize = 2_048;
 
 #[derive(Clone)]
 struct Place {

@@ -4,7 +4,7 @@
 //! While such a message waits on the server, the despawn waits too. Once the message has left, the
 //! despawn waits at the viewer for an empty commit, which follows the message on the reliable channel.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use super::{
     content::Content,
@@ -15,6 +15,7 @@ use super::{
 use crate::{
     NetId,
     masters::{Master, Row},
+    model::HashMap,
     wire::state::{self, Wait},
 };
 
@@ -77,9 +78,12 @@ impl Removal {
     }
 }
 
+/// With no removal pending, room is kept for at most so many.
+const KEPT_CAPACITY: usize = 64;
+
 #[derive(Default)]
 pub(super) struct Removals {
-    pending: BTreeMap<NetId, Removal>,
+    pending: HashMap<NetId, Removal>,
     /// Whether any of those may have to be sent.
     pub any_unsent: bool,
     final_bytes: usize,
@@ -123,7 +127,14 @@ impl Removals {
 
     /// Forgets a removal, and returns its alias.
     pub fn remove(&mut self, id: NetId) -> Option<u32> {
+        // An empty map's table need not be fetched.
+        if self.pending.is_empty() {
+            return None;
+        }
         let removal = self.pending.remove(&id)?;
+        if self.pending.is_empty() && self.pending.capacity() > KEPT_CAPACITY {
+            self.pending = HashMap::default();
+        }
         self.final_bytes -= removal.final_bytes();
         Some(removal.alias)
     }
@@ -185,7 +196,7 @@ impl Removals {
             awaited.filter(|removal| removal.is_unsent_despawn()).map(Removal::group).collect();
         let unsent = self.pending.iter_mut().filter(|(_, removal)| removal.last_packet.is_none());
         let mut unsent: Vec<Member> = unsent.map(|(id, removal)| (*id, removal)).collect();
-        unsent.sort_by_key(|(_, removal)| (removal.group(), removal.hierarchy.1));
+        unsent.sort_unstable_by_key(|(id, removal)| (removal.group(), removal.hierarchy.1, *id));
 
         let mut needs_barrier = false;
         for hierarchy in unsent.chunk_by_mut(|a, b| a.1.group() == b.1.group()) {

@@ -174,7 +174,7 @@ impl Replicas {
             }
             divergence = self.held_motions.divergence(alias, motion, times.now_seconds);
         }
-        let verdict = pair.judge(master, dirty, times, divergence);
+        let verdict = pair.judge((master, masters.changes(pair.row)), dirty, times, divergence);
         match verdict {
             Verdict::Due => {
                 pair.due = true;

@@ -132,7 +132,7 @@ proptest! {
                 player.viewer.collect_jobs(&masters, &round, &Interest { viewpoints: &viewpoints, owned: &[], allows: None }, None, &mut scratch);
                 player.viewer.pack(&masters, &round, &std::mem::take(&mut scratch.jobs), 0, &mut scratch);
                 player.viewer.acknowledge_all(round.real_time);
-                scratch.view_changes.into_iter().for_each(|change| holders.apply(change));
+                holders.apply(&scratch.view_changes);
                 player.expect(&things, &round);
                 let seen = player.viewer.statuses(&masters, round.now).map(|status| (status.id, status.zone));
                 prop_assert_eq!(&BTreeMap::from_iter(seen), &player.expected);

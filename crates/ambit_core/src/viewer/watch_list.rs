@@ -192,10 +192,8 @@ impl WatchList {
                 |class, influence| Some(viewpoint.zones.half_extent(reach(class, influence)?));
             let centre = viewpoint.centre();
             masters.index.visit(subset, viewpoint.layer, centre, half_extent, |key, body| {
-                let distance = viewpoint.distance_to(body.position) * 0.9999;
-                let is_near =
-                    reach(body.class, body.influence).is_some_and(|reach| distance <= reach);
-                if is_near && is_wanted(&Row(key)) {
+                let is_near = |reach| viewpoint.distance_to(body.position) * 0.9999 <= reach;
+                if is_wanted(&Row(key)) && reach(body.class, body.influence).is_some_and(is_near) {
                     found.push(Row(key));
                 }
             });

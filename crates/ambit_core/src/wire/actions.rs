@@ -126,8 +126,8 @@ pub enum Source {
     Own {
         /// Its number in the session.
         number: u64,
-        /// The time that the server has given it.
-        time_ms: u64,
+        /// The time that the server has given it, unless that is the client's own.
+        time_ms: Option<u64>,
     },
     /// Another client's.
     Other {

@@ -1,6 +1,7 @@
 //! The wire form of commits. A server writes one for each viewer, so it is short and needs no copy of the writes.
 
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::{
     Malformed, Reader,
@@ -8,6 +9,7 @@ use super::{
     messages::WireMessage,
     put_signed, put_varint,
     state::{put_kind, read_kind},
+    varint_bytes, zigzag,
 };
 use crate::{
     Key, Kind, NetId, Version, Write,
@@ -53,7 +55,7 @@ impl Default for CommitEncoder {
 }
 
 impl CommitEncoder {
-    /// The most that a commit takes in a message, beyond its [`body_len`](Self::body_len).
+    /// The most that a commit takes in a message, beyond its [`body`](Self::body).
     pub const MAX_HEADER_BYTES: usize = 11;
 
     /// Starts again with all that `commit` has, and with these spawns too.
@@ -128,18 +130,20 @@ impl CommitEncoder {
         self.version
     }
 
-    /// The size of the commit so far, but for its header.
+    /// The commit so far, but for its header.
     #[inline]
-    pub fn body_len(&self) -> usize {
-        self.body.len()
+    pub fn body(&self) -> &[u8] {
+        &self.body
     }
 
-    /// Writes the commit as the start of a message, or after one of the `previous` version in the same message.
+    /// What goes before the body: at the start of a message, or after a commit of the `previous` version in the same message.
     #[inline]
-    pub fn write(&self, previous: Option<Version>, out: &mut Vec<u8>) {
-        out.push(if previous.is_some() { NEXT_COMMIT as u8 } else { CommitRun::TAG });
-        put_signed(out, self.version.0.wrapping_sub(previous.unwrap_or_default().0) as i64);
-        out.extend_from_slice(&self.body);
+    pub fn header(&self, previous: Option<Version>) -> SmallVec<[u8; 16]> {
+        let mut header = SmallVec::new();
+        header.push(if previous.is_some() { NEXT_COMMIT as u8 } else { CommitRun::TAG });
+        let step = self.version.0.wrapping_sub(previous.unwrap_or_default().0) as i64;
+        varint_bytes(zigzag(step), |byte| header.push(byte));
+        header
     }
 }
 
@@ -150,7 +154,8 @@ impl WireMessage for CommitRun {
         let (mut encoder, mut previous, mut out) = (CommitEncoder::default(), None, Vec::new());
         for commit in &self.0 {
             encoder.start(commit, &[]);
-            encoder.write(previous.replace(commit.version), &mut out);
+            out.extend(encoder.header(previous.replace(commit.version)));
+            out.extend(encoder.body());
         }
         out
     }

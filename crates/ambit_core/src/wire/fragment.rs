@@ -81,10 +81,8 @@ pub fn split(message: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     })
 }
 
-/// Writes the start of an ordered fragment that holds a whole message. It may grow to [`MAX_MESSAGE_BYTES`].
-pub fn start_whole(out: &mut Vec<u8>) {
-    Fragment { position: None, is_last: true, payload: &[] }.put(out);
-}
+/// The start of an ordered fragment that holds a whole message. It may grow to [`MAX_MESSAGE_BYTES`].
+pub const WHOLE: [u8; 1] = [0];
 
 /// How many numbered fragments a message takes.
 pub(crate) fn count_numbered(message: &[u8]) -> u32 {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
-    actions::{ActionRequest, Batch, Completion, TimedAction},
+    actions::{ActionRequest, Completion, TimedAction},
     manifest::Manifest,
 };
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Changes whenever the wire format does.
-pub const PROTOCOL_VERSION: u32 = 6;
+pub const PROTOCOL_VERSION: u32 = 7;
 
 /// A message that travels as its tag, and then its fields in bincode.
 ///
@@ -62,12 +62,6 @@ tags!(
 tags!(Refused = 0, Pong = 1, Welcome = 2, Proposal = 5, ProposalEnded = 6, Redirect = 8);
 // Both ways.
 tags!(GameMessage = 7);
-
-impl WireMessage for Batch {
-    const TAG: u8 = 4;
-    // Most batches fit, and growing to that size takes five allocations.
-    const USUAL_BYTES: usize = 256;
-}
 
 /// A client asks to join.
 #[derive(Debug, Serialize, Deserialize)]

@@ -4,6 +4,7 @@
 
 pub mod ack;
 pub mod actions;
+mod batch;
 pub mod bundle;
 pub mod commit;
 pub mod filter;
@@ -31,12 +32,17 @@ pub const MAX_COMPLETION_BYTES: usize = 64 << 10;
 pub struct Malformed(pub &'static str);
 
 #[inline]
-pub(crate) fn put_varint(out: &mut Vec<u8>, mut value: u64) {
+pub(crate) fn put_varint(out: &mut Vec<u8>, value: u64) {
+    varint_bytes(value, |byte| out.push(byte));
+}
+
+#[inline]
+fn varint_bytes(mut value: u64, mut put: impl FnMut(u8)) {
     while value >= 0x80 {
-        out.push(value as u8 | 0x80);
+        put(value as u8 | 0x80);
         value >>= 7;
     }
-    out.push(value as u8);
+    put(value as u8);
 }
 
 #[inline]

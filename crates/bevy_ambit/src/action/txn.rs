@@ -276,12 +276,8 @@ impl<'w> Txn<'w> {
             let value = match value {
                 Some(_) if key.1 == EXISTS => Some(Vec::new()),
                 Some(value) => {
-                    let encoded = self.registry.component(key.1).value(&**value, &id_behind);
-                    Some(
-                        encoded
-                            .map_err(|error| misuse(self.action, &format!("fails: {error}")))?
-                            .bytes,
-                    )
+                    let encoded = self.registry.component(key.1).bytes(&**value, &id_behind);
+                    Some(encoded.map_err(|error| misuse(self.action, &format!("fails: {error}")))?)
                 }
                 None => None,
             };

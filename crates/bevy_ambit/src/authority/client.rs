@@ -185,7 +185,7 @@ fn send_writes(
         }
         let Some(value) = component.capture(world, entity).transpose() else { continue };
         let write = value.and_then(|value| match value.bytes.len() <= MAX_REQUEST_BYTES {
-            true => Ok(GrantedWrite { key, epoch: held.epoch, value: value.bytes }),
+            true => Ok(GrantedWrite { key, epoch: held.epoch, value: value.bytes.into() }),
             false => Err(AmbitError::WriteTooLarge { entity, name: component.name }),
         });
         changed.push((key, plain, write));

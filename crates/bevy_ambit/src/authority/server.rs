@@ -31,6 +31,7 @@ use crate::{
             changes::{ChangeDetection, DetectionSystems, follows_frame, watch_component},
             checks::check_clients,
             disabled::DisablingChanged,
+            finders::has_been_used,
             publish::{Author, BeforePublish, Published, publish_current, publish_value},
             withheld::Withheld,
         },
@@ -60,11 +61,13 @@ pub(super) fn plugin(app: &mut App) {
         .add_observer_for_all(begin)
         .add_observer(end)
         .add_observer_for_all(overrule_when_enabled)
-        .add_hook_if(
+        .add_hook_while(
+            has_been_used::<Epochs>,
             |world, event: &BeforePublish| is_granted(world, event.entity, event.kind),
             note_published,
         )
-        .add_hook_if(
+        .add_hook_while(
+            has_been_used::<Epochs>,
             |world, event: &Published| {
                 event.author == Author::Server && is_granted(world, event.entity, event.kind)
             },

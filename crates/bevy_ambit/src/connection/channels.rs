@@ -92,19 +92,17 @@ impl Outbox {
     /// Sends a commit reliably, in the same message as the one before if there is room.
     pub fn commit(&mut self, urgency: Urgency, commit: &CommitEncoder) {
         self.note_urgency(urgency);
-        let size = CommitEncoder::MAX_HEADER_BYTES + commit.body_len();
+        let size = CommitEncoder::MAX_HEADER_BYTES + commit.body().len();
         if size >= MAX_MESSAGE_BYTES {
-            let mut message = Vec::with_capacity(size);
-            commit.write(None, &mut message);
-            return self.push_reliable(&message);
+            return self.push_reliable(&[&commit.header(None), commit.body()].concat());
         }
         let has_room =
             self.reliable.last_len().is_some_and(|length| length + size <= MAX_MESSAGE_BYTES);
         let previous = self.last_commit.replace(commit.version()).filter(|_| has_room);
         if previous.is_none() {
-            self.reliable.push_with(fragment::start_whole);
+            self.reliable.push(&fragment::WHOLE);
         }
-        self.reliable.extend_last(|out| commit.write(previous, out));
+        self.reliable.extend_last(&[&commit.header(previous), commit.body()]);
     }
 
     fn push_reliable(&mut self, message: &[u8]) {
@@ -147,10 +145,20 @@ impl Outbox {
         self.last_commit = None;
     }
 
-    /// Starts [fetching](ambit_core::cache) what it points to.
-    pub fn prefetch_buffers(&self) {
-        self.unreliable.prefetch();
-        self.reliable.prefetch();
+    /// Starts [fetching](ambit_core::cache) what its queue for a channel points to.
+    #[inline]
+    pub fn prefetch_buffer(&self, channel: Channel) {
+        match channel {
+            Channel::Reliable => self.reliable.prefetch(),
+            Channel::Unreliable => self.unreliable.prefetch(),
+        }
+    }
+
+    /// The same, for the messages that it holds.
+    pub fn prefetch_messages(&self) {
+        for queue in [&self.reliable, &self.unreliable].into_iter().filter(|it| !it.is_empty()) {
+            queue.prefetch();
+        }
     }
 
     pub fn has_reliable(&self) -> bool {

@@ -1,5 +1,6 @@
 //! Dead reckoning: positions travel as segments, and each side derives its position from them.
 
+mod inference;
 pub(crate) mod pose;
 pub(crate) mod replica_writes;
 pub(crate) mod segment;

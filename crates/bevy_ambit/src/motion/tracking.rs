@@ -1,36 +1,24 @@
 //! Keeps an entity's `Motion` and its position in step, whichever of them the game writes.
 
-use ambit_core::motion::{Inference, Rate, Segment, in_range};
-use bevy::{
-    ecs::system::{SystemChangeTick, SystemParam},
-    prelude::*,
-};
+use ambit_core::motion::{Inference, Segment, in_range};
+use bevy::prelude::*;
 
 use super::{
     MotionSystems,
+    inference::infer_motion,
     pose::PoseTrack,
     segment::{Motion, NotReckoned},
     smoothing::Smoothing,
-    time_scale::TimeScale,
-    track::{Cadence, Driver, Sampling, Track},
+    track::{Cadence, Driver, Track},
 };
 use crate::{
     replication::{
         components::{MasterRow, WrittenBy},
         position::{Position, PositionType},
-        server::{
-            changes::{ChangeDetection, DetectionPass},
-            sleep::Awake,
-        },
+        server::changes::ChangeDetection,
     },
-    shared::{
-        clock::WorldClock, disabling::DisablingAppExt, ids::Owned, registry::Registry, role::Role,
-        settings::AmbitSettings,
-    },
+    shared::{clock::WorldClock, disabling::DisablingAppExt, ids::Owned, registry::Registry},
 };
-
-/// Rounding alone puts an origin up to 0.007 units out.
-const LEAST_TOLERANCE: f32 = 0.01;
 
 /// From now on this app's systems move the entity, and if none does, it stops where it is.
 pub(crate) fn hand_to_systems(mut entity: EntityWorldMut) {
@@ -149,70 +137,9 @@ fn stop_tracking<P: Position>(
     tracked: Query<(), With<Track>>,
     mut commands: Commands,
 ) {
-    if tracked.contains(remove.entity) {
+    if remove.trigger().new_archetype.is_some() && tracked.contains(remove.entity) {
         commands.entity(remove.entity).try_remove::<(Motion, Track, Smoothing)>();
     }
-}
-
-#[derive(SystemParam)]
-pub(super) struct SamplingSources<'w> {
-    pass: Res<'w, DetectionPass>,
-    settings: Res<'w, AmbitSettings>,
-    time: Res<'w, Time<Virtual>>,
-    scale: Res<'w, TimeScale>,
-    role: Res<'w, Role>,
-}
-
-impl SamplingSources<'_> {
-    pub fn sampling(&self) -> Sampling<'_> {
-        let pass = &*self.pass;
-        Sampling {
-            pass,
-            tolerance: self.settings.motion_tolerance.max(LEAST_TOLERANCE),
-            // A client moves what it has been granted in its own time.
-            rate: if self.role.is_serving() { self.scale.rate() } else { Rate::NORMAL },
-            are_ticks_stopped: self.time.effective_speed() == 0.0,
-            frames_per_tick: pass
-                .tick_interval
-                .div_duration_f32(pass.until.saturating_sub(pass.from)),
-        }
-    }
-}
-
-fn infer_motion<P: Position>(
-    mut masters: Query<(Ref<P>, &mut Motion, &mut Track, &mut Smoothing), Awake>,
-    sources: SamplingSources,
-    tick: SystemChangeTick,
-) {
-    let sampling = sources.sampling();
-    let pass = sampling.pass;
-    masters.iter_mut().for_each(|(at, mut motion, mut track, mut smoothing)| {
-        let position = Some(at.position()).filter(|at| in_range(*at)).unwrap_or(track.position);
-        let segment = match track.driver {
-            Driver::Reparented => {
-                *track = Track::new(position, Driver::Resting);
-                Some(motion.0.teleport(position, pass.until))
-            }
-            Driver::Systems { .. } => {
-                // A game that eases after the last pass of a frame leaves that for the next frame to
-                // find, unless a tick replaces it.
-                let is_left_over =
-                    !at.last_changed().is_newer_than(pass.frame_began, tick.this_run());
-                if is_left_over && track.is_between_ticks(position, &sampling) {
-                    track.position = position;
-                    return;
-                }
-                track.observe(&motion.0, position, &sampling)
-            }
-            _ if track.has_moved(position) => track.observe(&motion.0, position, &sampling),
-            _ => return,
-        };
-        if let Some(segment) = segment
-            && motion.set_if_neq(Motion(segment))
-        {
-            smoothing.accept(segment);
-        }
-    });
 }
 
 /// On a server, the entity's motion if that alone moves it, as it does a glide or another server's master.
@@ -226,10 +153,11 @@ pub(crate) fn followed_motion(world: &World, entity: Entity) -> Option<&Motion> 
 /// If a system has moved the entity since changes were last detected, a segment from where it is.
 pub(crate) fn unseen_move(world: &World, entity: Entity) -> Option<Motion> {
     let position = (world.resource::<PositionType>().get)(world, entity)?;
-    let motion = world.get::<Motion>(entity).filter(|_| match world.get::<Track>(entity) {
+    let has_moved = match world.get::<Track>(entity) {
         Some(track) => track.position != position,
         None => world.get::<NotReckoned>(entity).is_some(),
-    })?;
+    };
+    let motion = has_moved.then(|| world.get::<Motion>(entity))??;
     let now = world.resource::<WorldClock>().now();
     motion.through(position, motion.game_velocity_at(now), now).ok()
 }

@@ -5,7 +5,7 @@ use ambit_core::motion::in_range;
 use bevy::prelude::*;
 
 use super::{
-    MotionSystems, segment::Motion, smoothing::Smoothing, track::Track, tracking::SamplingSources,
+    MotionSystems, inference::SamplingSources, segment::Motion, smoothing::Smoothing, track::Track,
 };
 use crate::{
     replication::{

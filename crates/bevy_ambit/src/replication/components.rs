@@ -1,5 +1,7 @@
 //! Masters, replicas and who controls them.
 
+use std::num::NonZeroU64;
+
 use ambit_core::{
     Kind, ViewerId,
     masters::{Masters, Row},
@@ -87,7 +89,10 @@ fn become_master(mut world: DeferredWorld, context: HookContext) {
         let is_client = *entity.resource::<Role>() == Role::Client;
         let error = AmbitError::MasterOnClient { entity: entity.id() };
         // One that is loaded from a scene has what Ambit had put on the original.
-        entity.remove::<Replica>().insert((MasterRow { row }, Owned, NetId(id)));
+        if entity.contains::<Replica>() {
+            entity.remove::<Replica>();
+        }
+        entity.insert((MasterRow { row }, Owned, NetId(id)));
         if is_client {
             error.report(entity.into_world_mut());
         }
@@ -171,5 +176,8 @@ fn index_master(mut world: DeferredWorld, HookContext { entity, .. }: HookContex
     if let Some(&NetId(id)) = world.get(entity) {
         trace!(id = %NetId(id), %entity, "entity is replicated");
         world.resource_mut::<NetIds>().add_master(id, entity);
+    }
+    if let Some(&MasterRow { row }) = world.get(entity) {
+        world.resource_mut::<MasterTable>().set_handle(row, NonZeroU64::new(entity.to_bits()));
     }
 }

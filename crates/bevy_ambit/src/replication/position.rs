@@ -76,6 +76,9 @@ pub(crate) fn world_position(world: &World, entity: Entity) -> Option<Vec3> {
     if !positions.is::<Transform>() {
         return (positions.get)(world, lineage(world, entity).last()?);
     }
+    if world.get::<ChildOf>(entity).is_none() {
+        return Some(world.get::<Transform>(entity)?.translation);
+    }
     let transforms = lineage(world, entity).filter_map(|entity| world.get::<Transform>(entity));
     transforms.fold(None, |inner, transform| {
         Some(inner.map_or(transform.translation, |point| transform.transform_point(point)))

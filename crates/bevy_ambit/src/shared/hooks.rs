@@ -11,6 +11,7 @@ use bevy::prelude::*;
 use super::systems::call;
 
 struct Hook<E> {
+    is_in_use: fn(&World) -> bool,
     condition: fn(&World, &E) -> bool,
     run: Arc<dyn Fn(&mut World, &mut E) + Send + Sync>,
 }
@@ -35,20 +36,37 @@ pub(crate) trait HookAppExt {
         system: S,
     ) -> &mut Self
     where
+        S: IntoSystem<InMut<'static, E>, (), M> + Copy + Send + Sync + 'static,
+    {
+        self.add_hook_while(|_| true, condition, system)
+    }
+
+    /// The same, while `is_in_use` holds too. [`would_hook`] asks that once for any number of events.
+    fn add_hook_while<E: 'static, M, S>(
+        &mut self,
+        is_in_use: fn(&World) -> bool,
+        condition: fn(&World, &E) -> bool,
+        system: S,
+    ) -> &mut Self
+    where
         S: IntoSystem<InMut<'static, E>, (), M> + Copy + Send + Sync + 'static;
 }
 
 impl HookAppExt for App {
-    fn add_hook_if<E: 'static, M, S>(
+    fn add_hook_while<E: 'static, M, S>(
         &mut self,
+        is_in_use: fn(&World) -> bool,
         condition: fn(&World, &E) -> bool,
         system: S,
     ) -> &mut Self
     where
         S: IntoSystem<InMut<'static, E>, (), M> + Copy + Send + Sync + 'static,
     {
-        let hook =
-            Hook { condition, run: Arc::new(move |world, event| call(world, system, event)) };
+        let hook = Hook {
+            is_in_use,
+            condition,
+            run: Arc::new(move |world, event| call(world, system, event)),
+        };
         self.world_mut().get_resource_or_insert_with(|| Hooks::<E>(Vec::new())).0.insert(0, hook);
         self
     }
@@ -58,7 +76,9 @@ impl HookAppExt for App {
 pub(crate) fn run_hooks<E: 'static>(world: &mut World, mut event: E) -> E {
     let mut next = 0;
     while let Some(Hooks(hooks)) = world.get_resource::<Hooks<E>>()
-        && let Some(skipped) = hooks[next..].iter().position(|hook| (hook.condition)(world, &event))
+        && let Some(skipped) = hooks[next..]
+            .iter()
+            .position(|hook| (hook.condition)(world, &event) && (hook.is_in_use)(world))
     {
         let run = hooks[next + skipped].run.clone();
         next += skipped + 1;
@@ -70,6 +90,7 @@ pub(crate) fn run_hooks<E: 'static>(world: &mut World, mut event: E) -> E {
 /// Tells whether any hook would run for an event, for code that cannot run one.
 pub(crate) fn would_hook<E: 'static>(world: &World) -> impl Fn(&E) -> bool + Sync {
     let hooks = world.get_resource::<Hooks<E>>().map_or(&[][..], |hooks| &hooks.0);
+    let hooks = Vec::from_iter(hooks.iter().filter(|hook| (hook.is_in_use)(world)));
     move |event| hooks.iter().any(|hook| (hook.condition)(world, event))
 }
 

@@ -17,6 +17,14 @@ pub(crate) struct Steps {
     postponed: Option<Vec<Step>>,
 }
 
+impl Steps {
+    fn next_or_finish(&mut self) -> Option<Step> {
+        let next = self.waiting.pop_front();
+        self.is_running = next.is_some();
+        next
+    }
+}
+
 /// Runs `work` as one of Ambit's steps: now, or after the step in progress.
 pub fn run_step(world: &mut World, work: impl FnOnce(&mut World) + Send + Sync + 'static) {
     let Some(mut steps) = world.get_resource_mut::<Steps>() else {
@@ -27,11 +35,10 @@ pub fn run_step(world: &mut World, work: impl FnOnce(&mut World) + Send + Sync +
     }
     work(world);
     world.flush();
-    while let Some(next) = world.resource_mut::<Steps>().waiting.pop_front() {
+    while let Some(next) = world.resource_mut::<Steps>().next_or_finish() {
         next(world);
         world.flush();
     }
-    world.resource_mut::<Steps>().is_running = false;
 }
 
 /// Makes a command [run as a step](run_step).

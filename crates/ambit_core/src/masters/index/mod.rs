@@ -25,6 +25,9 @@ const RELOAD_MOVERS_AFTER: Duration = Duration::from_secs(1);
 /// If there are frames between rounds, one of those reloads them first.
 const RELOAD_EARLY_AFTER: Duration = Duration::from_millis(850);
 
+/// A step is usual if an entity's speed bound covers it in this time.
+const USUAL_STEP_SECONDS: f32 = 0.04;
+
 /// Where an entity's live entry is. Entries elsewhere are left behind and skipped.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Partition {
@@ -48,6 +51,8 @@ pub(crate) struct Body {
     pub layer: u32,
     pub class: u16,
     partition: Partition,
+    /// Since the last round that read it.
+    has_moved: bool,
 }
 
 impl Body {
@@ -75,8 +80,8 @@ struct Track {
 }
 
 impl Track {
-    fn is_still(&self) -> bool {
-        self.still_for > REST_AFTER
+    fn is_still(&self, body: &Body) -> bool {
+        !body.has_moved && self.still_for > REST_AFTER
     }
 }
 
@@ -103,7 +108,7 @@ pub(crate) struct Index {
     resting_dead: usize,
     last_round: Duration,
     movers_loaded: Duration,
-    /// The farthest that any entity in a tree has gone since the last round, along any axis.
+    /// No entity in a tree has gone farther than this since the last round, along any axis.
     drift: f32,
     coverage: Coverage,
     /// For how many seconds a top speed counts against the coverage's margin.
@@ -138,7 +143,7 @@ impl Index {
     }
 
     pub fn is_moving(&self, key: u32) -> bool {
-        self.get(key).is_some() && !self.tracks[key as usize].is_still()
+        self.get(key).is_some_and(|body| !self.tracks[key as usize].is_still(body))
     }
 
     /// Adds an entity that is absent.
@@ -156,7 +161,7 @@ impl Index {
             self.tracks.resize(at + 1, Track::default());
         }
         let influence = Influence { aura, top_speed, speed_bound: top_speed };
-        self.bodies[at] = Body { position, influence, layer, class, partition: Partition::Absent };
+        self.bodies[at] = Body { position, influence, layer, class, ..Body::default() };
         self.tracks[at].speed_bound = SpeedBound::new(position, top_speed);
         self.tracks[at].still_for = 0;
         self.mark_dirty(key);
@@ -164,10 +169,10 @@ impl Index {
 
     #[inline]
     pub fn shift(&mut self, key: u32, position: Vec3) {
-        let (body, track) = (&mut self.bodies[key as usize], &mut self.tracks[key as usize]);
+        let (body, track) = (&mut self.bodies[key as usize], &self.tracks[key as usize]);
         if body.position != position {
             body.position = position;
-            track.still_for = 0;
+            body.has_moved = true;
             match body.partition {
                 Partition::Resting => self.mark_dirty(key),
                 Partition::Unseen if self.coverage.covers(body.layer, position) => {
@@ -180,6 +185,28 @@ impl Index {
                 }
             }
         }
+    }
+
+    /// Like [`shift`](Self::shift), but faster if the entity is in a tree and takes a usual step. It then returns that
+    /// step, and the caller must [allow](Self::allow_for_step) for the longest of them before any query.
+    #[inline]
+    pub fn step(&mut self, key: u32, position: Vec3) -> f32 {
+        let body = &mut self.bodies[key as usize];
+        let step = (position - body.position).abs().max_element();
+        if matches!(body.partition, Partition::Recent | Partition::Moving)
+            && step <= body.influence.speed_bound * USUAL_STEP_SECONDS
+        {
+            body.has_moved |= body.position != position;
+            body.position = position;
+            return step;
+        }
+        self.shift(key, position);
+        0.0
+    }
+
+    /// Widens the queries, after any number of entities have each taken one [step](Self::step).
+    pub fn allow_for_step(&mut self, longest: f32) {
+        self.drift += longest;
     }
 
     /// Has the next round report an entity as dirty.
@@ -208,8 +235,9 @@ impl Index {
     }
 
     /// Returns the entities that are dirty: new, marked, or faster than their speed bound. They
-    /// can be found in [`Subset::Recent`].
-    pub fn begin_round(&mut self, now: Duration) -> Vec<u32> {
+    /// can be found in [`Subset::Recent`]. Their bounds allow for their `known_speed`, which steps
+    /// alone would take two or three rounds to show.
+    pub fn begin_round(&mut self, now: Duration, known_speed: impl Fn(u32) -> f32) -> Vec<u32> {
         let elapsed =
             now.saturating_sub(std::mem::replace(&mut self.last_round, now)).as_secs_f32();
         let (mut dirty, mut recent, mut still) = (Vec::new(), Vec::new(), 0);
@@ -219,14 +247,18 @@ impl Index {
                 continue;
             }
             let kept = track.speed_bound.observe(body.position, elapsed, body.influence.top_speed);
-            body.influence.speed_bound = track.speed_bound.limit;
+            if std::mem::take(&mut body.has_moved) {
+                track.still_for = 0;
+            }
             if !kept || body.partition == Partition::Fresh {
                 body.partition = Partition::Recent;
                 track.still_for = 0;
+                track.speed_bound.allow(known_speed(key));
                 dirty.push(key);
             }
+            body.influence.speed_bound = track.speed_bound.limit;
             track.still_for = track.still_for.saturating_add(1);
-            still += usize::from(track.is_still());
+            still += usize::from(track.is_still(body));
             if body.partition == Partition::Recent {
                 recent.push(key);
             }
@@ -249,9 +281,8 @@ impl Index {
 
     pub fn between_rounds(&mut self) {
         if self.last_round.saturating_sub(self.movers_loaded) >= RELOAD_EARLY_AFTER {
-            self.reload(
-                self.active.iter().filter(|key| self.tracks[**key as usize].is_still()).count(),
-            );
+            let keys = self.active.iter().map(|key| *key as usize);
+            self.reload(keys.filter(|key| self.tracks[*key].is_still(&self.bodies[*key])).count());
             self.moving = self.load(self.active.iter().copied(), Partition::Moving);
             self.recent = Forest::default();
         }
@@ -267,7 +298,7 @@ impl Index {
             let (body, track) = (&mut self.bodies[key as usize], &mut self.tracks[key as usize]);
             if !matches!(body.partition, Partition::Absent | Partition::Fresh) {
                 body.partition = Partition::Moving;
-                if reload_resting && track.is_still() {
+                if reload_resting && track.is_still(body) {
                     track.speed_bound = SpeedBound::new(body.position, body.influence.top_speed);
                     body.partition = Partition::Resting;
                     body.influence.speed_bound = track.speed_bound.limit;
@@ -342,6 +373,20 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_new_mover_whose_speed_is_known_is_dirty_for_one_round() {
+        let dirty_rounds = |known_speed: f32| {
+            let mut index = Index::default();
+            index.insert(0, (0, 0), Vec3::ZERO, 0.0, 0.0);
+            let is_dirty = |round: &u32| {
+                index.shift(0, Vec3::X * (*round as f32 - 0.7));
+                !index.begin_round(Duration::from_millis(100) * *round, |_| known_speed).is_empty()
+            };
+            (1..10).filter(is_dirty).count()
+        };
+        assert_eq!([dirty_rounds(10.0), dirty_rounds(0.0)], [1, 3]);
+    }
+
+    #[test]
     fn the_index_finds_what_a_scan_finds_through_walks_jumps_rests_and_removals() {
         for (seed, depth) in [(1, 0.0), (2, 3.0), (3, 100.0)] {
             let mut rng = fastrand::Rng::with_seed(seed);
@@ -363,9 +408,17 @@ mod tests {
                             at.x = (at.x + 2.0) % 100.0;
                             index.shift(key, *at);
                         }
-                        index.begin_round(now);
+                        index.begin_round(now, |_| 0.0);
                     }
                     4 => index.between_rounds(),
+                    5..=6 => {
+                        let steps = truth.range_mut(..60).map(|(&key, at)| {
+                            at.x += 0.6;
+                            index.step(key, *at)
+                        });
+                        let longest = steps.fold(0.0, f32::max);
+                        index.allow_for_step(longest);
+                    }
                     _ => match truth.insert(key, point(&mut rng)) {
                         Some(_) => index.shift(key, truth[&key]),
                         None => {

@@ -116,6 +116,7 @@ pub(super) fn evaluate_batch(world: &mut World, batch: Batch) -> Result<(), Malf
                 let actions = world.resource_mut::<ClientActions>().into_inner();
                 let (own, _) = (actions.queue.find(|action| action.number == number))
                     .ok_or(Malformed("an ordered action is not this client's own"))?;
+                let time_ms = time_ms.unwrap_or(own.request.time_ms);
                 let request = ActionRequest { time_ms, ..own.request.clone() };
                 (request, first_spawn(actions.serial, number), Some(number), Purpose::Needed)
             }

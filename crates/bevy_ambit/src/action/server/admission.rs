@@ -42,6 +42,8 @@ const MAX_LEAD: Duration = Duration::from_millis(100);
 pub(crate) struct ActionSender {
     /// The time given to its last action. The next may not be earlier.
     pub last_action_time: Duration,
+    /// The number of the last action that was given another time than it came with.
+    pub last_retimed: Option<u64>,
     pub evaluator: EvaluatorState,
 }
 
@@ -50,6 +52,20 @@ pub(crate) struct ActionSender {
 pub(crate) struct Arrivals {
     expendable: Vec<(Entity, ActionRequest)>,
     others: usize,
+}
+
+/// Gives another time to a client's reliable action that is about to be [admitted](admit_remote_action).
+pub(crate) fn retime_next_action(
+    world: &mut World,
+    client: Entity,
+    request: &mut ActionRequest,
+    time: Duration,
+) {
+    request.time_ms = time.as_millis() as u64;
+    let number = world.get::<Session>(client).map(|session| session.received);
+    if let Some(mut sender) = world.get_mut::<ActionSender>(client) {
+        sender.last_retimed = number;
+    }
 }
 
 pub(crate) fn action_quota(request: &ActionRequest, _: Channel) -> Quota {
@@ -148,9 +164,13 @@ pub(crate) fn admit_remote_action(
     }
     // A client that is over its rate must not have other clients' actions shed.
     arrivals.others += usize::from(is_within_rate);
+    let claimed_time = request.time_ms;
     let checked = admission.check(client, &mut request);
-    let Ok((mut session, _)) = admission.senders.get_mut(client) else { return Ok(()) };
+    let Ok((mut session, mut sender)) = admission.senders.get_mut(client) else { return Ok(()) };
     let (serial, number) = (session.serial, session.take_number());
+    if request.time_ms != claimed_time {
+        sender.last_retimed = Some(number);
+    }
     debug!(
         session = serial,
         number,

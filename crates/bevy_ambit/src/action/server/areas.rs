@@ -53,6 +53,9 @@ impl Move {
 impl OrderedActions {
     /// Marks the actions whose areas must be resolved again before they are installed.
     pub fn note_move(&mut self, moved: &Move) {
+        if self.entries().is_empty() {
+            return;
+        }
         let candidates = match moved.client {
             _ if moved.is_jump() => self.entries().keys().copied().collect(),
             Some(client) => self.of(client.to_bits()).to_vec(),

@@ -1,5 +1,7 @@
 //! Writes an action's result to the masters, and sends it as a commit to those who get it at once.
 
+use std::any::TypeId;
+
 use ambit_core::{
     Version, Write,
     masters::{Place, Row},
@@ -219,7 +221,7 @@ pub(crate) fn write_master(
         .zip(decoded.as_deref())
         .map(|(bytes, decoded)| component.wrap(bytes, decoded));
     publish_value(world, entity, kind, published, Author::Server);
-    let motions = (registry.kind_of::<Motion>() == Some(kind)).then(|| {
+    let motions = (component.type_id == TypeId::of::<Motion>()).then(|| {
         (
             world.get::<Motion>(entity).copied(),
             decoded.as_deref().and_then(|new| new.downcast_ref::<Motion>()).copied(),

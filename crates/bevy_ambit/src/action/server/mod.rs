@@ -53,7 +53,11 @@ pub(crate) fn plugin(app: &mut App) {
         .add_hook(keep_locked_awake)
         .add_hook(release_client)
         .add_hook(note_confirmed_exchanges)
-        .add_hook_if(|world, _: &Published| !world.resource::<Locks>().is_empty(), note_overwritten)
+        .add_hook_while(
+            |world| !world.resource::<Locks>().is_empty(),
+            |_, _: &Published| true,
+            note_overwritten,
+        )
         .handle_from_client(action_quota, admit_remote_action)
         .handle_from_client(solicited, take_completion)
         .handle_from_client(solicited, receive_answer)

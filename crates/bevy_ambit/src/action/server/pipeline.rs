@@ -22,6 +22,7 @@ use crate::{
         types::{ActionStage, Announcement},
     },
     connection::server::{hooks::ClientReleased, session::Session},
+    replication::values::WorldValues,
     shared::{
         clock::WorldClock,
         hooks::run_hooks,
@@ -98,7 +99,7 @@ pub(crate) fn evaluate(world: &mut World, plan: &Plan) -> queue::Evaluation {
     // It may have waited since it was dispatched, or its area may have been revised.
     wake_movers(world, &plan.keys);
     world.resource_mut::<AmbitStats>().actions_evaluated += 1;
-    plan.evaluate(world, world)
+    plan.evaluate(world, &WorldValues::of(world))
 }
 
 fn log_decision(world: &World, plan: &Plan, result: &queue::Evaluation, submitter: &Submitter) {

@@ -147,11 +147,14 @@ fn make_batch(
         return None;
     }
     let blind = world.values(&closure.keys);
+    let last_retimed = world.get::<ActionSender>(client)?.last_retimed;
     let ordered = |order: &Order| {
         let queued = &queue.entries()[order].data;
         let plan = &queued.plan;
         let source = if queued.client == client {
-            Source::Own { number: queued.number, time_ms: plan.request.time_ms }
+            let is_retimed = last_retimed.is_some_and(|last| queued.number <= last);
+            let time_ms = is_retimed.then_some(plan.request.time_ms);
+            Source::Own { number: queued.number, time_ms }
         } else {
             let is_broadcast = plan.evaluation == Evaluation::Broadcast;
             Source::Other {

@@ -105,8 +105,8 @@ impl<'a> Replay<'a> {
                     entities.get(&named).copied().unwrap_or(named)
                 });
                 let id_of = |entity| ids.get(&entity).copied().unwrap_or(NetId::NONE);
-                let encoded = component.value(&*merged, &id_of).ok()?;
-                is_alike(Some(&encoded.bytes), Some(bytes)).then_some(merged)
+                let encoded = component.bytes(&*merged, &id_of).ok()?;
+                is_alike(Some(&encoded), Some(bytes)).then_some(merged)
             });
             is_lost = merged.is_none();
             merged

@@ -22,7 +22,10 @@ use bevy_renet::RenetServer;
 use super::{barrier::SendBarrier, session::Session};
 use crate::{
     connection::{
-        channels::Outbox, coalescing::Coalescing, flush::Flush, reliability::Reliability,
+        channels::{Channel, Outbox},
+        coalescing::Coalescing,
+        flush::Flush,
+        reliability::Reliability,
     },
     io::token::PlayerId,
     shared::role::DisconnectReason,
@@ -56,7 +59,6 @@ pub(crate) struct Connection {
     pub barrier: Option<Box<SendBarrier>>,
     pub(super) id: u64,
     pub(super) reliability: Reliability,
-    pub(super) coalescing: Coalescing,
     /// What it has done in this frame that ends it.
     pub(super) fault: Option<Box<DisconnectReason>>,
     /// Who the transport says that it is.
@@ -79,6 +81,9 @@ pub(crate) struct Timers {
     pub(super) waited: Duration,
     /// Unless the connection changes, it has nothing to send before this real time.
     pub(super) send_at: Duration,
+    /// Whether it was last found with messages that wait for company, and with no others.
+    pub(super) is_coalescing: bool,
+    pub(super) coalescing: Coalescing,
     /// Whether it was last found open and within its limits, with a transport that brings its packets here.
     pub(super) is_settled: bool,
 }
@@ -111,7 +116,6 @@ impl Connection {
             barrier: None,
             id,
             reliability: Reliability::new(is_bundled),
-            coalescing: Coalescing::default(),
             fault: None,
             player,
             client: None,
@@ -157,12 +161,6 @@ impl Connection {
             && !self.is_closing()
             && !self.too_slow
             && !self.is_overfull()
-    }
-
-    /// Starts [fetching](cache) what it points to. It should have been fetched itself.
-    pub(super) fn prefetch_buffers(&self) {
-        self.reliability.prefetch();
-        self.outbox.prefetch_buffers();
     }
 
     pub fn is_closing(&self) -> bool {
@@ -247,16 +245,17 @@ fn disconnect_peer(mut world: DeferredWorld, context: HookContext) {
     }
 }
 
-/// [Fetches](cache) what adding a message to these connections reads.
+/// [Fetches](cache) what adding a message on a channel to these connections reads.
 pub(crate) fn prefetch_outboxes(
     connections: &Query<&Connection>,
+    channel: Channel,
     entities: impl Iterator<Item = Entity> + Clone,
 ) {
     for connection in connections.iter_many(entities.clone()) {
         cache::prefetch(&connection.outbox);
     }
     for connection in connections.iter_many(entities) {
-        connection.outbox.prefetch_buffers();
+        connection.outbox.prefetch_buffer(channel);
     }
 }
 
@@ -278,9 +277,9 @@ impl ClientConnections<'_, '_> {
         self.connections.get_mut(connection).ok()
     }
 
-    /// By the connections' own entities. See [`prefetch_outboxes`].
+    /// For reliable messages, by the connections' own entities. See [`prefetch_outboxes`].
     pub fn prefetch_outboxes(&self, entities: impl Iterator<Item = Entity> + Clone) {
-        prefetch_outboxes(&self.connections.as_readonly(), entities);
+        prefetch_outboxes(&self.connections.as_readonly(), Channel::Reliable, entities);
     }
 
     /// Sends reliably, unless the client is away.

@@ -80,7 +80,7 @@ pub(super) fn receive_from_clients(
     let arrivals = arrivals.filter_map(|(peer, datagram)| Some((*peers.0.get(&peer)?, datagram)));
     cache::in_batches(arrivals, |batch, next| {
         let sender = |(entity, _): &(Entity, &[u8])| Some(connections.get(*entity).ok()?.1);
-        batch.iter().filter_map(sender).for_each(Connection::prefetch_buffers);
+        batch.iter().filter_map(sender).for_each(|connection| connection.reliability.prefetch());
         next.iter().filter_map(sender).for_each(cache::prefetch);
         unbundle(batch, &mut connections, &mut delivered, time.elapsed());
     });

@@ -14,7 +14,10 @@ use super::{
     peers::PeerChanges,
 };
 use crate::{
-    connection::{channels::Outbox, coalescing::SERVER},
+    connection::{
+        channels::Outbox,
+        coalescing::{Coalescing, SERVER},
+    },
     io::packets::ServerQueues,
     shared::stats::AmbitStats,
 };
@@ -38,15 +41,20 @@ pub(crate) fn send_to_clients(
     let renet = renet.bypass_change_detection();
     // Whatever no transport has taken is lost.
     queues.packets.departures.clear();
-    let busy = connections
-        .iter_mut()
-        .filter(|(connection, timers)| connection.is_changed() || timers.send_at <= now);
+    let busy = connections.iter_mut().filter_map(|(connection, timers)| {
+        let timers = timers.into_inner();
+        let is_busy = connection.is_changed()
+            || timers.send_at <= now
+            || (timers.is_coalescing && !timers.coalescing.poll_wait(&SERVER, now, time.delta()));
+        is_busy.then_some((connection, timers))
+    });
     cache::in_batches(busy, |batch, next| {
         let mut turns = [Turn::Idle; cache::BATCH];
-        for ((connection, _), turn) in batch.iter_mut().zip(&mut turns).filter(|_| !mute.0) {
-            *turn = take_turn(connection, &time);
+        for ((connection, timers), turn) in batch.iter_mut().zip(&mut turns).filter(|_| !mute.0) {
+            *turn = take_turn(connection, &mut timers.coalescing, &time);
             if *turn != Turn::Idle {
-                connection.prefetch_buffers();
+                connection.reliability.prefetch();
+                connection.outbox.prefetch_messages();
             }
         }
         for (connection, _) in next {
@@ -55,7 +63,8 @@ pub(crate) fn send_to_clients(
         for ((connection, timers), turn) in batch.iter_mut().zip(turns) {
             let departures = &mut queues.packets.departures;
             stats.payload_bytes_sent += send(connection, turn, renet, departures, now) as u64;
-            timers.send_at = if has_messages(connection) {
+            timers.is_coalescing = turn == Turn::Idle && !mute.0 && has_messages(connection);
+            timers.send_at = if has_messages(connection) && !timers.is_coalescing {
                 Duration::ZERO
             } else {
                 connection.reliability.next_due()
@@ -80,12 +89,12 @@ enum Turn {
 }
 
 /// It reads none of the connection's buffers, so those of one that waits are never fetched.
-fn take_turn(connection: &mut Mut<Connection>, time: &Time<Real>) -> Turn {
+fn take_turn(connection: &Connection, coalescing: &mut Coalescing, time: &Time<Real>) -> Turn {
     let now = time.elapsed();
     if !has_messages(connection) && !connection.reliability.is_due(now) {
         return Turn::Idle;
     }
-    let Connection { reliability, coalescing, outbox, barrier, .. } = &mut **connection;
+    let Connection { reliability, outbox, barrier, .. } = connection;
     let is_urgent = outbox.is_urgent() || reliability.owes_ack() || barrier.is_some();
     if is_urgent || !(outbox.is_empty() || coalescing.poll_wait(&SERVER, now, time.delta())) {
         coalescing.note_flush();

@@ -10,7 +10,7 @@ use bevy::prelude::*;
 
 use super::{clock::ServerTick, stream::Streams};
 use crate::{
-    action::server::admission::{action_quota, admit_remote_action},
+    action::server::admission::{action_quota, admit_remote_action, retime_next_action},
     connection::{
         channels::Channel,
         server::{
@@ -63,7 +63,7 @@ fn release_oldest(client: Entity, time: Option<Duration>) -> impl Command<Out = 
         };
         let TimedAction { timing, mut request } = message;
         if let Some(time) = time.filter(|_| timing.before_input.is_some()) {
-            request.time_ms = time.as_millis() as u64;
+            retime_next_action(world, client, &mut request, time);
         }
         // Only an unreliable action can be a violation.
         _ = call(

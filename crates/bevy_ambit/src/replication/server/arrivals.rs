@@ -59,9 +59,7 @@ fn send(
     mut holders: ResMut<HolderIndex>,
     mut connections: ClientConnections,
 ) {
-    for change in packed.view_changes {
-        holders.apply(change);
-    }
+    holders.apply(&packed.view_changes);
     for (client, packet) in packed.packets.iter() {
         if let Some(mut connection) = connections.get_mut(Entity::from_bits(client)) {
             connection.outbox.unreliable(packet);

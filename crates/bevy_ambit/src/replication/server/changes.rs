@@ -19,6 +19,7 @@ use bevy::{
 use super::{
     change_ticks::Recent,
     commits::EagerWrites,
+    finders::Finders,
     sleep::{Awake, wake_changed, wake_on},
 };
 use crate::{
@@ -178,41 +179,44 @@ pub(crate) fn watch_component<T: Component>(app: &mut App, kind: Kind) {
 pub(crate) fn watch_awake<T: Component>(app: &mut App, kind: Kind) {
     // The query is made at first use, when the game has registered its disabling components.
     let mut state: Option<QueryState<(Ref<MasterRow>, Ref<T>), Awake>> = None;
-    let find = move |world: &mut World, rows: &mut Vec<Row>| match &mut state {
-        Some(state) => find_changed::<T>(state.query(world), rows),
-        None => {
-            let masters = state.insert(world.query_filtered()).iter(world);
-            rows.extend(masters.map(|(master, _)| master.row));
+    let note = move |world: &mut World, rows: &mut Vec<Row>| {
+        match &mut state {
+            Some(state) => find_changed::<T>(state.query(world), rows),
+            None => {
+                let masters = state.insert(world.query_filtered()).iter(world);
+                rows.extend(masters.map(|(master, _)| master.row));
+            }
+        }
+        if !rows.is_empty() {
+            let moment = world.resource::<DetectionPass>().moment(world.resource());
+            world.resource_mut::<MasterTable>().touch_each(rows, kind, moment);
+            rows.clear();
         }
     };
-    app.world_mut().get_resource_or_init::<Watches>().0.push((kind, Box::new(find)));
+    app.world_mut().get_resource_or_init::<Watches>().0.add::<T>(note);
     let note_removal = move |removal: On<Remove, T>,
                              master: Query<&MasterRow>,
                              pass: Res<DetectionPass>,
                              clock: Res<WorldClock>,
                              mut masters: ResMut<MasterTable>| {
-        if let Ok(master) = master.get(removal.entity) {
+        // A despawn has taken its master out of the table already.
+        if removal.trigger().new_archetype.is_some()
+            && let Ok(master) = master.get(removal.entity)
+        {
             masters.touch(master.row, kind, pass.moment(&clock));
         }
     };
     app.add_observer(note_removal);
 }
 
-/// For each watched type, its kind and what finds the rows of the masters on which it has changed.
+/// For each watched type, what touches the masters on which it has changed. They share a list of rows, for scratch.
 #[derive(Resource, Default)]
-struct Watches(Vec<(Kind, Box<dyn FnMut(&mut World, &mut Vec<Row>) + Send + Sync>)>);
+struct Watches(Finders<Vec<Row>>);
 
 /// One system for all types, since starting a system costs more than most of them have to do.
 fn note_changes(world: &mut World, mut rows: Local<Vec<Row>>) {
-    let moment = world.resource::<DetectionPass>().moment(world.resource());
     let mut watches = std::mem::take(&mut world.resource_mut::<Watches>().0);
-    for (kind, find) in &mut watches {
-        find(world, &mut rows);
-        if !rows.is_empty() {
-            world.resource_mut::<MasterTable>().touch_each(&rows, *kind, moment);
-            rows.clear();
-        }
-    }
+    watches.run(world, &mut rows);
     world.resource_mut::<Watches>().0 = watches;
 }
 
@@ -277,7 +281,7 @@ pub(crate) fn add_resource_master(masters: &mut Masters, kind: Kind) -> Row {
     let row = masters.insert_as(resource_id(kind));
     masters.place(row, Place::Everywhere);
     masters.advance();
-    let marker = Value { bytes: kind.0.to_le_bytes().into(), ..default() };
+    let marker = Value { bytes: kind.0.to_le_bytes().to_vec().into(), ..default() };
     masters.publish(row, RESOURCE, Some(marker), Duration::ZERO).expect("two bytes fit");
     row
 }

@@ -186,7 +186,7 @@ impl Commits<'_, '_> {
         }
     }
 
-    /// Those of `writes` whose masters exist. See [`CommitTarget::with_record`].
+    /// Those of `writes` whose masters exist. See [`CommitTarget::new`].
     fn targets<'a>(
         &self,
         writes: &'a [Write],
@@ -194,17 +194,18 @@ impl Commits<'_, '_> {
     ) -> SmallVec<[(&'a Write, Entity, CommitTarget); 4]> {
         let target = |write: &'a Write| {
             let (entity, row) = self.find(write.key.0)?;
-            Some((write, entity, self.target(row, write).with_record(needs_record)))
+            Some((write, entity, self.target(row, write, needs_record)))
         };
         writes.iter().filter_map(target).collect()
     }
 
-    fn target(&self, row: Row, write: &Write) -> CommitTarget {
+    fn target(&self, row: Row, write: &Write, needs_record: bool) -> CommitTarget {
         CommitTarget::new(
             &self.masters,
             row,
             write,
             self.registry.component(write.key.1).audience(),
+            needs_record,
         )
     }
 
@@ -223,7 +224,9 @@ impl Commits<'_, '_> {
         for write in writes {
             let audience = self.registry.component(write.key.1).audience();
             let is_too_far = matches!(audience, Audience::InnerZones(count) if zone >= count);
-            if !is_too_far && viewer.include_in_next_commit(&self.target(row, write), || false) {
+            if !is_too_far
+                && viewer.include_in_next_commit(&self.target(row, write, false), || false)
+            {
                 commit.writes.push(write.clone());
             }
         }

@@ -11,6 +11,7 @@ pub(crate) mod despawns;
 pub(crate) mod diagnostics;
 pub(crate) mod disabled;
 pub(crate) mod early_publishing;
+pub(crate) mod finders;
 pub(crate) mod interest;
 pub(crate) mod placement;
 pub(crate) mod publish;

@@ -1,7 +1,7 @@
 //! Tells the table of masters where each is, and who may see it.
 
 use ambit_core::{
-    masters::{InterestProfile, Place},
+    masters::{InterestProfile, Moves, Place},
     motion::in_range,
 };
 use bevy::{
@@ -10,6 +10,7 @@ use bevy::{
 };
 
 use super::{
+    change_ticks::{Recent, ticks_of},
     changes::{ChangeDetection, DetectionSystems, follows_frame},
     checks::{check_clients, check_pivots, check_reach},
     disabled,
@@ -110,7 +111,9 @@ fn place_again<B: Bundle>(
     mut masters: Query<&mut MasterRow>,
     mut commands: Commands,
 ) {
-    mark_for_placement(removal.entity, &mut masters, &mut commands);
+    if removal.trigger().new_archetype.is_some() {
+        mark_for_placement(removal.entity, &mut masters, &mut commands);
+    }
 }
 
 /// A child follows its parent only while the parent is a master.
@@ -125,10 +128,17 @@ fn place_children_again<E: EntityEvent>(
     }
 }
 
+type Placeable = (Awake, Without<Unannounced>);
+
 fn locate<P: Position>(
-    moved: Query<
+    roots: Query<(Entity, Ref<MasterRow>, Ref<P>), (Placeable, Without<ChildOf>)>,
+    others: Query<
         (Entity, &MasterRow, Option<&P>, Option<&ChildOf>),
-        (Awake, Without<Unannounced>, Or<(Changed<P>, Changed<ChildOf>, Changed<MasterRow>)>),
+        (
+            Placeable,
+            Or<(With<ChildOf>, Without<P>)>,
+            Or<(Changed<P>, Changed<ChildOf>, Changed<MasterRow>)>,
+        ),
     >,
     moved_pivots: Query<(Entity, &P), (With<Pivot>, Without<MasterRow>, Changed<P>)>,
     (parents, stand_ins): (Query<&MasterRow>, Query<(), With<OutOfView>>),
@@ -143,7 +153,8 @@ fn locate<P: Position>(
         location.is_ok_and(|location| archetypes[location.archetype_id].contains(row_id.get()))
     };
     let masters = masters.into_inner();
-    moved.iter().for_each(|(entity, master, position, child_of)| {
+    locate_roots(roots, masters.moves(), &mut commands);
+    others.iter().for_each(|(entity, master, position, child_of)| {
         let position = position.map(P::position);
         let is_bad = position.is_some_and(|position| !in_range(position));
         let place = position.map_or(Place::Everywhere, Place::At);
@@ -162,6 +173,28 @@ fn locate<P: Position>(
     });
     for (entity, _) in moved_pivots.iter().filter(|(_, at)| !in_range(at.position())) {
         AmbitError::BadPosition { entity }.report_later(&mut commands);
+    }
+}
+
+/// Most masters are of this sort: they have a position and no parent.
+fn locate_roots<P: Position>(
+    roots: Query<(Entity, Ref<MasterRow>, Ref<P>), (Placeable, Without<ChildOf>)>,
+    mut moves: Moves,
+    commands: &mut Commands,
+) {
+    let mut place = |entity: &Entity, master: &MasterRow, at: &P| match at.position() {
+        position if in_range(position) => moves.place(master.row, position),
+        _ => AmbitError::BadPosition { entity: *entity }.report_later(commands),
+    };
+    let Ok(tables) = roots.contiguous_iter() else {
+        // A component in a sparse set has no column of ticks.
+        let moved = roots.iter().filter(|(_, master, at)| master.is_changed() || at.is_changed());
+        return moved.for_each(|(entity, master, at)| place(&entity, &master, &at));
+    };
+    for (entities, masters, positions) in tables {
+        let ticks = [masters.changed_ticks_slice(), positions.changed_ticks_slice()];
+        Recent::of(&masters)
+            .for_each(&ticks, |at| place(&entities[at], &masters[at], &positions[at]));
     }
 }
 
@@ -192,46 +225,65 @@ fn place_under_stand_in(
     if is_played { masters.place(row, own_place) } else { masters.unplace(row) }
 }
 
-fn classify(
-    changed: Query<
-        (
-            &MasterRow,
-            Option<&Layer>,
-            Option<&Class>,
-            Option<&VisibleTo>,
-            Option<&Aura>,
-            Option<&TopSpeed>,
-            Has<ControlledBy>,
-        ),
-        (
-            Awake,
-            Or<(
-                Changed<Layer>,
-                Changed<Class>,
-                Changed<VisibleTo>,
-                Changed<Aura>,
-                Changed<TopSpeed>,
-                Changed<ControlledBy>,
-                Changed<MasterRow>,
-            )>,
-        ),
-    >,
-    mut masters: ResMut<MasterTable>,
-) {
-    for (master, layer, class, visible_to, aura, top_speed, is_controlled) in &changed {
-        let visible_to = visible_to.map(|clients| {
-            let mut viewers: Vec<_> = clients.0.iter().copied().map(viewer_id).collect();
-            viewers.sort_unstable();
-            viewers
-        });
-        let profile = InterestProfile {
-            layer: layer.map(|layer| layer.0),
-            class: class.map_or(0, |class| class.0),
-            aura: aura.and_then(Aura::checked).unwrap_or(0.0),
-            top_speed: top_speed.and_then(TopSpeed::checked).unwrap_or(0.0),
-            is_controlled,
-            visible_to,
-        };
-        masters.set_profile(master.row, profile);
+/// All that a master's interest profile comes from.
+type Classified<'a> = (
+    Ref<'a, MasterRow>,
+    Option<Ref<'a, Layer>>,
+    Option<Ref<'a, Class>>,
+    Option<Ref<'a, VisibleTo>>,
+    Option<Ref<'a, Aura>>,
+    Option<Ref<'a, TopSpeed>>,
+    Option<Ref<'a, ControlledBy>>,
+);
+
+fn classify(awake: Query<(Entity, Classified), Awake>, mut masters: ResMut<MasterTable>) {
+    let mut update = |(_, classified): (Entity, Classified)| {
+        masters.set_profile(classified.0.row, profile(&classified));
+    };
+    let Ok(tables) = awake.contiguous_iter() else {
+        // A disabling component in a sparse set leaves gaps in the tables.
+        return awake.iter().filter(|(_, classified)| has_changed(classified)).for_each(update);
+    };
+    for (entities, (rows, layers, classes, lists, auras, top_speeds, controllers)) in tables {
+        let ticks = [
+            rows.changed_ticks_slice(),
+            ticks_of(&layers),
+            ticks_of(&classes),
+            ticks_of(&lists),
+            ticks_of(&auras),
+            ticks_of(&top_speeds),
+            ticks_of(&controllers),
+        ];
+        Recent::of(&rows)
+            .for_each(&ticks, |at| awake.get(entities[at]).into_iter().for_each(&mut update));
+    }
+}
+
+fn has_changed((row, layer, class, list, aura, top_speed, controller): &Classified) -> bool {
+    fn changed<T>(value: &Option<Ref<T>>) -> bool {
+        value.as_ref().is_some_and(Ref::is_changed)
+    }
+    row.is_changed()
+        || changed(layer)
+        || changed(class)
+        || changed(list)
+        || changed(aura)
+        || changed(top_speed)
+        || changed(controller)
+}
+
+fn profile((_, layer, class, list, aura, top_speed, controller): &Classified) -> InterestProfile {
+    let visible_to = list.as_ref().map(|clients| {
+        let mut viewers: Vec<_> = clients.0.iter().copied().map(viewer_id).collect();
+        viewers.sort_unstable();
+        viewers
+    });
+    InterestProfile {
+        layer: layer.as_ref().map(|layer| layer.0),
+        class: class.as_ref().map_or(0, |class| class.0),
+        aura: aura.as_deref().and_then(Aura::checked).unwrap_or(0.0),
+        top_speed: top_speed.as_deref().and_then(TopSpeed::checked).unwrap_or(0.0),
+        is_controlled: controller.is_some(),
+        visible_to,
     }
 }

@@ -1,5 +1,7 @@
 //! Encodes masters' components into the snapshots that viewers are sent, and lets the layers above hook in.
 
+use std::num::NonZeroU64;
+
 use ambit_core::{
     Kind,
     masters::{Row, Share, TooLarge, Touched},
@@ -47,10 +49,11 @@ pub(crate) struct Published {
 
 /// Publishes everything that has changed since the last round.
 pub(super) fn publish_dirty(world: &mut World) {
-    for Touched { row, id, kind } in publish_in_bulk(world, |_| true) {
+    for Touched { row, kind } in publish_in_bulk(world, |_| true) {
+        // An error's observer may have just despawned it.
+        let Some(id) = world.resource::<MasterTable>().id(row) else { continue };
         match world.resource::<NetIds>().find(id) {
             Some(entity) => _ = publish_current(world, entity, kind),
-            // A resource, unless an error's observer has just despawned the entity.
             None => call(world, publish_resource, (row, kind)),
         }
     }
@@ -70,11 +73,10 @@ pub(super) fn publish_in_bulk(world: &mut World, is_wanted: impl Fn(Kind) -> boo
 
 /// Publishes the components that concern no hook and make no error, which are nearly all.
 fn publish_plain(world: &World, shares: &mut [Share], in_parallel: bool) {
-    let (ids, registry, withheld) =
-        (world.resource::<NetIds>(), world.resource::<Registry>(), world.resource::<Withheld>());
+    let (registry, withheld) = (world.resource::<Registry>(), world.resource::<Withheld>());
     let (hooks_before, hooks_after) = (would_hook(world), would_hook(world));
-    let capture = |&Touched { id, kind, .. }: &Touched| {
-        let entity = ids.find(id)?;
+    let capture = |(id, kind), handle: NonZeroU64| {
+        let entity = Entity::from_bits(handle.get());
         let is_plain = !withheld.contains((id, kind))
             && !hooks_before(&BeforePublish { entity, kind, is_current: false })
             && !hooks_after(&Published { entity, kind, author: Author::Server });

@@ -26,7 +26,7 @@ use super::{
 };
 use crate::{
     connection::{
-        channels::Urgency,
+        channels::{Channel, Urgency},
         server::connection::{Connection, prefetch_outboxes},
     },
     replication::{components::MasterTable, zones::Budget},
@@ -38,6 +38,8 @@ use crate::{
 
 /// With fewer masters than this watched in all, waking another thread costs more than it saves.
 const WORTH_SHARING: usize = 4_000;
+/// A viewer's first round is taken to cost as much as watching so many.
+const NEWCOMER_COST: usize = 200;
 
 #[derive(Resource, Default)]
 pub(crate) struct NextRound(Duration);
@@ -132,7 +134,7 @@ fn run_viewers(
     mut commands: Commands,
 ) {
     let ScratchPool { scratches, budget, last, local_changes } = pool;
-    let (masters, in_parallel) = (&**interests.masters, last.watched > WORTH_SHARING);
+    let masters = &**interests.masters;
 
     for (client, viewer) in &arrivals {
         viewer.lock().note_arrival();
@@ -146,6 +148,8 @@ fn run_viewers(
         }
     }
 
+    let newcomers = remote.len().saturating_sub(last.viewers as usize);
+    let in_parallel = last.watched + newcomers * NEWCOMER_COST > WORTH_SHARING;
     // Neighbours read the same masters, which then stay in the caches. A server's budget breaks ties by this order.
     if in_parallel && settings.server_budget.is_none() {
         remote.sort_by_cached_key(|(_, (_, view, ..))| view.locality());
@@ -210,8 +214,8 @@ fn run_viewers(
 fn note_view_changes(InMut(pool): InMut<ScratchPool>, mut holders: ResMut<HolderIndex>) {
     let remote = pool.scratches.iter_mut().map(|scratch| &mut scratch.view_changes);
     // Each is taken whole, since a crowd that joins makes far more than later rounds do.
-    for change in remote.chain([&mut pool.local_changes]).flat_map(std::mem::take) {
-        holders.apply(change);
+    for changes in remote.chain([&mut pool.local_changes]).map(std::mem::take) {
+        holders.apply(&changes);
     }
 }
 
@@ -227,6 +231,7 @@ fn collect_packets(InMut(pool): InMut<ScratchPool>, mut connections: Query<&mut 
             }
             prefetch_outboxes(
                 &connections.as_readonly(),
+                Channel::Unreliable,
                 batch.iter().map(|(connection, _)| *connection),
             );
             for &(connection, packet) in &*batch {

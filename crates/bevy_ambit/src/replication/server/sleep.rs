@@ -6,7 +6,7 @@
 
 use bevy::{ecs::query::ArchetypeFilter, prelude::*};
 
-use super::change_ticks::Recent;
+use super::{change_ticks::Recent, finders::Finders};
 use crate::{
     replication::components::{MasterRow, MasterTable},
     shared::clock::WorldClock,
@@ -70,7 +70,7 @@ pub(crate) fn wake_on_insert<T: Component>(app: &mut App) {
 /// For each type, what finds the sleeping masters on which it has changed.
 #[derive(Resource, Default)]
 pub(super) struct WakeRules {
-    finders: Vec<Box<dyn FnMut(&mut World, &mut Vec<Entity>) + Send + Sync>>,
+    finders: Finders<Vec<Entity>>,
     /// Whether a type has been added since the last pass. No sleeper's value of it has been published.
     has_new_type: bool,
 }
@@ -79,10 +79,10 @@ impl WakeRules {
     fn add<T: Component, F: ArchetypeFilter + 'static>(&mut self) {
         // It is made at first use, when the game has registered its disabling components.
         let mut state: Option<QueryState<(Entity, Ref<T>), (With<Asleep>, F)>> = None;
-        self.finders.push(Box::new(move |world, found| {
+        self.finders.add::<T>(move |world, found| {
             let state = state.get_or_insert_with(|| world.query_filtered());
             find_changed::<T, F>(state.query(world), found);
-        }));
+        });
         self.has_new_type = true;
     }
 }
@@ -98,9 +98,7 @@ pub(super) fn wake_changed(world: &mut World, sleepers: &mut QueryState<Entity, 
         woken.extend(sleepers.iter(world));
     } else {
         let mut finders = std::mem::take(&mut world.resource_mut::<WakeRules>().finders);
-        for find in &mut finders {
-            find(world, &mut woken);
-        }
+        finders.run(world, &mut woken);
         world.resource_mut::<WakeRules>().finders = finders;
     }
     for entity in woken {

@@ -70,7 +70,7 @@ pub(super) fn for_each<T: Sync, D: Default + Send>(
 }
 
 /// Calls `work` on each of a few large items.
-pub(super) fn for_each_mut<T: Send>(
+pub(crate) fn for_each_mut<T: Send>(
     items: &mut [T],
     in_parallel: bool,
     work: impl Fn(&mut T) + Sync,

@@ -71,7 +71,7 @@ fn undo_beneath(
     let merge = || {
         let read = |bytes: &Option<Vec<u8>>| component.read(bytes.as_ref()?, handle).ok();
         let merged = component.undo?(&*read(&earlier)?, &*read(&write.value)?, &*read(&now)?)?;
-        Some(component.value(&*merged, &id_behind).ok()?.bytes)
+        component.bytes(&*merged, &id_behind).ok()
     };
     let (name, id) = (component.name, NetId(write.key.0));
     let merged = merge().ok_or(AmbitError::NotUndone { id, name })?;

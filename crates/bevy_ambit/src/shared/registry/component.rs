@@ -207,7 +207,7 @@ impl ComponentType {
     /// Pairs a value with its wire form.
     pub fn wrap(&self, bytes: Vec<u8>, value: &dyn Any) -> Value {
         Value {
-            bytes,
+            bytes: bytes.into(),
             measure: (self.measure)(value),
             audience: self.audience,
             expendable: self.level == Level::None,
@@ -226,7 +226,12 @@ impl ComponentType {
 
     /// Whether the entity has a value that cannot be encoded. It knows only after an attempt.
     pub fn is_unencodable(&self, world: &World, entity: Entity) -> bool {
-        self.history.has_failed.load(Ordering::Relaxed) && self.capture(world, entity).is_err()
+        self.has_ever_failed() && self.capture(world, entity).is_err()
+    }
+
+    /// Whether any value of the type could not be encoded or decoded.
+    pub fn has_ever_failed(&self) -> bool {
+        self.history.has_failed.load(Ordering::Relaxed)
     }
 
     /// Whether the component that `entity` has refers to `target`.

@@ -193,7 +193,7 @@ fn final_state(
     let logged_values = (is_logged && !witnesses.has_changed).then(|| {
         let mut bytes = Vec::new();
         for (kind, value) in &values {
-            bytes.push((*kind, value.as_ref().map(|value| value.bytes.clone())));
+            bytes.push((*kind, value.as_ref().map(|value| value.bytes.to_vec())));
         }
         bytes
     });
