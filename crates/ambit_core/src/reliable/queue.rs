@@ -44,16 +44,19 @@ impl OutgoingMessages {
             .len()
             .try_into()
             .expect("a connection ends long before gigabytes wait for it");
-        self.bytes.extend_from_slice(&(message.len() as u32).to_ne_bytes());
+        for byte in (message.len() as u32).to_ne_bytes() {
+            self.bytes.push(byte);
+        }
         self.bytes.extend_from_slice(message);
     }
 
-    /// Lengthens the last message, which must exist.
+    /// Lengthens the last message, which must exist, by a few bytes of `head` and then by `body`.
     #[inline]
-    pub fn extend_last(&mut self, parts: &[&[u8]]) {
-        for part in parts {
-            self.bytes.extend_from_slice(part);
+    pub fn extend_last(&mut self, head: &[u8], body: &[u8]) {
+        for &byte in head {
+            self.bytes.push(byte);
         }
+        self.bytes.extend_from_slice(body);
         let (prefix, message) = self.bytes[self.last as usize..].split_at_mut(PREFIX_BYTES);
         prefix.copy_from_slice(&(message.len() as u32).to_ne_bytes());
     }
@@ -143,7 +146,7 @@ mod tests {
             for (step, bytes) in steps {
                 match (step, plain.back_mut()) {
                     (0, Some(last)) => {
-                        queue.extend_last(&[&bytes]);
+                        queue.extend_last(&bytes[..bytes.len() / 8], &bytes[bytes.len() / 8..]);
                         last.extend(bytes);
                     }
                     (1..=2, _) => {

@@ -109,9 +109,10 @@ impl Relevance {
 
 /// How one viewpoint's zones hold one master.
 pub(super) struct ZoneMatch {
-    /// Its innermost zone, and the innermost that would hold it with the edge margin. `None` if it
-    /// is past even the last margin.
-    pub zones: Option<(u8, u8)>,
+    /// Its innermost zone, and the innermost that would hold it with the edge margin.
+    pub zones: (u8, u8),
+    /// False if it is past even the last margin. It then has no zones.
+    pub is_within_margin: bool,
     /// False in the margin beyond the last zone, where a replica stays but does not enter.
     pub inside: bool,
     /// The least number of seconds before that could change: the gap to the nearest edge over both
@@ -147,7 +148,12 @@ impl KnownViewpoint {
     pub fn match_zones(&self, body: &Body, held: bool, round: &Round) -> ZoneMatch {
         let rings = self.zones.view(body.class).filter(|_| body.layer == self.layer);
         let Some((outermost, inner)) = rings.and_then(|rings| rings.zones().split_last()) else {
-            return ZoneMatch { zones: None, inside: false, lasts: f32::INFINITY };
+            return ZoneMatch {
+                zones: (0, 0),
+                is_within_margin: false,
+                inside: false,
+                lasts: f32::INFINITY,
+            };
         };
         let apart = self.distance_to(body.position);
         let (distance, stretch) = (apart - body.influence.aura, round.stretch());
@@ -158,7 +164,7 @@ impl KnownViewpoint {
         // Crossing the edge itself matters only to what is out of view.
         let mut gap = least(
             (distance - edge * stretch).abs(),
-            if held { f32::INFINITY } else { (distance - edge).abs() },
+            (distance - edge * [1.0, stretch][usize::from(held)]).abs(),
         );
         let (mut zone, mut zone_with_margin) = (0, 0);
         for &Zone { radius, .. } in inner {
@@ -169,14 +175,17 @@ impl KnownViewpoint {
         let rounding = apart * 1e-5 + self.centre().abs().element_sum() * 1e-6;
         let closing = self.speed_bound.limit + body.influence.speed_bound;
         ZoneMatch {
-            zones: (distance <= edge * stretch).then_some((zone, zone_with_margin)),
+            zones: (zone, zone_with_margin),
+            is_within_margin: distance <= edge * stretch,
             inside: distance <= edge,
             lasts: if closing > 0.0 { (gap - rounding) / closing } else { f32::INFINITY },
         }
     }
 
     fn relevance(&self, body: &Body, held: bool, round: &Round) -> (Option<Relevance>, f32) {
-        let ZoneMatch { zones, inside, lasts } = self.match_zones(body, held, round);
+        let ZoneMatch { zones, is_within_margin, inside, lasts } =
+            self.match_zones(body, held, round);
+        let zones = is_within_margin.then_some(zones);
         let relevance =
             zones.zip(self.zones.view(body.class)).map(|((zone, zone_with_margin), rings)| {
                 let Zone { bounds, service, .. } = rings.zones()[usize::from(zone)];

@@ -115,12 +115,6 @@ impl Viewer {
         }
     }
 
-    /// Starts fetching what [`count_commit`](Self::count_commit) reads.
-    #[inline]
-    pub fn prefetch_commit_count(&self) {
-        cache::prefetch(&self.replicas.commits.sent);
-    }
-
     /// A key by which viewers that were near each other in the last round mostly sort together.
     pub fn locality(&self) -> u32 {
         self.watch_list.viewpoints.first().map_or(0, KnownViewpoint::locality)
@@ -193,10 +187,10 @@ impl Viewer {
         }
     }
 
-    /// Counts a commit that the caller is sending.
+    /// Counts commits that the caller has sent, or is sending.
     #[inline]
-    pub fn count_commit(&mut self) {
-        self.replicas.commits.sent += 1;
+    pub fn count_commits(&mut self, count: u64) {
+        self.replicas.commits.sent += count;
     }
 
     /// Brings a new master into view with the next commit. The next round keeps it or removes it.

@@ -37,11 +37,10 @@ impl Watched {
         let held = self.alias != NO_ALIAS;
         let found = viewpoint.match_zones(body, held, query.round);
         self.check_at = now.plus((found.lasts * 1e3) as u32);
-        if held {
-            found.zones == Some(self.zones)
-        } else {
-            !found.inside
-                && query.interest.owned.binary_search_by_key(&self.row, |owned| owned.row).is_err()
-        }
+        // Which of the two it is cannot be predicted, so neither has a branch.
+        let is_owned =
+            query.interest.owned.binary_search_by_key(&self.row, |owned| owned.row).is_ok();
+        let has_same_zones = found.is_within_margin & (found.zones == self.zones);
+        std::hint::select_unpredictable(held, has_same_zones, !found.inside & !is_owned)
     }
 }

@@ -4,7 +4,7 @@ use super::{
     Malformed, Reader,
     actions::{Batch, Ordered, Source},
     messages::WireMessage,
-    put_signed, put_varint,
+    put_optional_bytes, put_signed, put_varint,
 };
 use crate::{
     Kind, NetId, Write,
@@ -54,8 +54,7 @@ impl WireMessage for Batch {
         for Write { key: (id, kind), value } in &self.blind {
             ids.put(&mut out, id.0);
             put_varint(&mut out, kind.0.into());
-            put_varint(&mut out, value.as_ref().map_or(0, |bytes| bytes.len() as u64 + 1));
-            out.extend_from_slice(value.as_deref().unwrap_or_default());
+            put_optional_bytes(&mut out, value.as_deref());
         }
         if !self.known.is_empty() {
             put_varint(&mut out, self.known.len() as u64);
@@ -107,9 +106,7 @@ fn read_batch(reader: &mut Reader) -> Result<Batch, Malformed> {
     let mut blind = Vec::new();
     for _ in 0..count(reader, HAS_BLIND)? {
         let key = (NetId(ids.read(reader)?), Kind(reader.narrow()?));
-        let length = reader.narrow::<usize>()?.checked_sub(1);
-        let value = length.map(|length| reader.take(length)).transpose()?;
-        blind.push(Write { key, value: value.map(Vec::from) });
+        blind.push(Write { key, value: reader.optional_bytes()?.map(Vec::from) });
     }
     let known =
         (0..count(reader, HAS_KNOWN)?).map(|_| orders.read(reader)).collect::<Result<_, _>>()?;

@@ -51,7 +51,6 @@ macro_rules! tags {
 tags!(
     Hello = 0,
     Ping = 1,
-    ActionRequest = 2,
     Ready = 3,
     GrantedWrite = 4,
     Completion = 5,

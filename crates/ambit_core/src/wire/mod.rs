@@ -13,6 +13,7 @@ pub mod manifest;
 pub mod messages;
 pub mod packet_buffer;
 pub mod renet;
+mod request;
 pub mod state;
 pub mod view;
 
@@ -50,6 +51,12 @@ pub(crate) fn put_signed(out: &mut Vec<u8>, value: i64) {
     put_varint(out, zigzag(value));
 }
 
+/// One more than their length and then the bytes, or zero.
+fn put_optional_bytes(out: &mut Vec<u8>, bytes: Option<&[u8]>) {
+    put_varint(out, bytes.map_or(0, |bytes| bytes.len() as u64 + 1));
+    out.extend_from_slice(bytes.unwrap_or_default());
+}
+
 /// Keeps a number small on either side of zero.
 #[inline]
 fn zigzag(value: i64) -> u64 {
@@ -69,6 +76,11 @@ impl<'a> Reader<'a> {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// The reverse of [`put_optional_bytes`].
+    fn optional_bytes(&mut self) -> Result<Option<&'a [u8]>, Malformed> {
+        self.narrow::<usize>()?.checked_sub(1).map(|length| self.take(length)).transpose()
     }
 
     pub(crate) fn rest(self) -> &'a [u8] {

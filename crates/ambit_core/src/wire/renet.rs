@@ -98,9 +98,9 @@ impl<'a> Packet<'a> {
     }
 }
 
-/// Builds one packet on the stack.
+/// Builds one packet, on the stack if it is small.
 pub(crate) struct PacketWriter {
-    bytes: SmallVec<[u8; 1_280]>,
+    bytes: SmallVec<[u8; 128]>,
     /// Where a packet of messages has their count.
     count_at: usize,
     count: u16,
@@ -108,9 +108,12 @@ pub(crate) struct PacketWriter {
 
 impl PacketWriter {
     /// An empty packet of reliable messages. Its sequence number must not be zero.
+    #[inline]
     pub fn reliable(sequence: u64) -> Self {
         let mut writer = Self::new(RELIABLE, sequence);
-        writer.bytes.extend_from_slice(&[RELIABLE, 0, 0]);
+        for byte in [RELIABLE, 0, 0] {
+            writer.bytes.push(byte);
+        }
         writer.count_at = writer.bytes.len() - 2;
         writer
     }
@@ -130,6 +133,7 @@ impl PacketWriter {
         writer
     }
 
+    #[inline]
     fn new(sort: u8, sequence: u64) -> Self {
         let mut writer = Self { bytes: SmallVec::new(), count_at: 0, count: 0 };
         writer.bytes.push(sort);
@@ -155,11 +159,15 @@ impl PacketWriter {
     }
 
     /// QUIC's form, in which the top two bits give the length. The value must be below 2^62.
+    #[inline]
     fn put_varint(&mut self, value: u64) {
         let class = [6, 14, 30].into_iter().filter(|bits| value >> bits != 0).count();
         let length = 1 << class;
         let marked = value | (class as u64) << (8 * length - 2);
-        self.bytes.extend_from_slice(&marked.to_be_bytes()[8 - length..]);
+        // For so few bytes, this is faster than a copy.
+        for nth in (0..length).rev() {
+            self.bytes.push((marked >> (8 * nth)) as u8);
+        }
     }
 }
 

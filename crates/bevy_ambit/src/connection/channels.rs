@@ -102,7 +102,7 @@ impl Outbox {
         if previous.is_none() {
             self.reliable.push(&fragment::WHOLE);
         }
-        self.reliable.extend_last(&[&commit.header(previous), commit.body()]);
+        self.reliable.extend_last(&commit.header(previous), commit.body());
     }
 
     fn push_reliable(&mut self, message: &[u8]) {

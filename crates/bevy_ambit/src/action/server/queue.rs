@@ -203,8 +203,11 @@ pub(super) fn decided_actions(world: &World) -> Vec<(Order, bool)> {
 /// Installs now all that must come before an action with these keys, from this client. Returns
 /// whether there was any.
 pub(crate) fn install_predecessors(world: &mut World, keys: &Keys, client: Option<Entity>) -> bool {
-    let earlier =
-        world.resource::<OrderedActions>().predecessors(keys, client.map(Entity::to_bits));
+    let queue = world.resource::<OrderedActions>();
+    if queue.entries().is_empty() {
+        return false;
+    }
+    let earlier = queue.predecessors(keys, client.map(Entity::to_bits));
     for &order in &earlier {
         install_ordered(world, order, false);
     }

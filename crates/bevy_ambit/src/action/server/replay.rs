@@ -52,11 +52,15 @@ impl<'a> Replay<'a> {
         plan: &'a Plan,
         writes: &'a [Write],
     ) -> Option<Self> {
-        let (registry, ids) = (world.resource::<Registry>(), world.resource::<NetIds>());
+        let registry = world.resource::<Registry>();
         let (mut keys, mut doubtful) = (Vec::new(), Vec::new());
         for write in writes.iter().filter(|write| write.key.1 != EXISTS && write.value.is_some()) {
-            let Some(entity) = ids.find(write.key.0) else { continue };
-            match registry.component(write.key.1).skipped_on(world, entity) {
+            let component = registry.component(write.key.1);
+            if component.skipped == Skipped::Nothing {
+                continue;
+            }
+            let Some(entity) = world.resource::<NetIds>().find(write.key.0) else { continue };
+            match component.skipped_on(world, entity) {
                 Skipped::Nothing => {}
                 _ if world.get::<Owned>(entity).is_none() => {}
                 Skipped::Possibly => doubtful.push(write.key),

@@ -120,7 +120,7 @@ impl Commits<'_, '_> {
                 }
             }
             trace!(%client, writes = included.len(), "commit sent");
-            viewer.count_commit();
+            viewer.count_commits(1);
             if let Some(mut connection) = self.connections.by_entity(connection) {
                 connection.outbox.commit(Urgency::Now, encoder);
             }
@@ -154,7 +154,7 @@ impl Commits<'_, '_> {
         for (client, held) in onlookers() {
             let Ok(view) = views.get_mut(client) else { continue };
             let Some(connection) = view.connection else { continue };
-            let viewer = view.into_inner().viewer_mut();
+            let view = view.into_inner();
             if *encoded != *held {
                 encoder.start(&commit, &[]);
                 let (mut count, mut is_shared) = (0, true);
@@ -162,10 +162,10 @@ impl Commits<'_, '_> {
                     is_shared &= target.is_shared();
                     if target.is_shared() {
                         encoder.add(write);
-                    } else if viewer.include_in_next_commit(target, || {
+                    } else if view.viewer_mut().include_in_next_commit(target, || {
                         controller_in(rows, *entity) == Some(client)
                     }) {
-                        viewer.encode_write(target, write, encoder);
+                        view.viewer_mut().encode_write(target, write, encoder);
                     } else {
                         continue;
                     }
@@ -179,7 +179,7 @@ impl Commits<'_, '_> {
                 }
             }
             trace!(%client, "commit sent");
-            viewer.count_commit();
+            view.count_commit();
             if let Some(mut connection) = connections.by_entity(connection) {
                 connection.outbox.commit(urgency, encoder);
             }
@@ -192,11 +192,13 @@ impl Commits<'_, '_> {
         writes: &'a [Write],
         needs_record: bool,
     ) -> SmallVec<[(&'a Write, Entity, CommitTarget); 4]> {
-        let target = |write: &'a Write| {
-            let (entity, row) = self.find(write.key.0)?;
-            Some((write, entity, self.target(row, write, needs_record)))
-        };
-        writes.iter().filter_map(target).collect()
+        let mut targets = SmallVec::new();
+        for write in writes {
+            if let Some((entity, row)) = self.find(write.key.0) {
+                targets.push((write, entity, self.target(row, write, needs_record)));
+            }
+        }
+        targets
     }
 
     fn target(&self, row: Row, write: &Write, needs_record: bool) -> CommitTarget {
@@ -230,7 +232,7 @@ impl Commits<'_, '_> {
                 commit.writes.push(write.clone());
             }
         }
-        viewer.count_commit();
+        viewer.count_commits(1);
         self.encoder.start(&commit, &[]);
         if let Some(mut connection) = self.connections.get_mut(client) {
             connection.outbox.commit(Urgency::Now, &self.encoder);
@@ -252,19 +254,14 @@ impl Commits<'_, '_> {
 /// [Fetches](ambit_core::cache) what a commit to each of a few clients reads. A crowd's is in the caches already, since
 /// each of its actions goes to most of it.
 fn prefetch_onlookers(
-    views: &mut Query<&mut ClientView>,
+    views: &Query<&mut ClientView>,
     connections: &ClientConnections,
     clients: impl Iterator<Item = Entity>,
 ) {
     const FEW: usize = 48;
-    let clients = SmallVec::<[_; FEW]>::from_iter(clients.take(FEW));
-    for &client in &clients {
-        if let Ok(view) = views.get_mut(client) {
-            view.prefetch_head();
-            view.into_inner().viewer_mut().prefetch_commit_count();
-        }
-    }
-    let found = clients.iter().filter_map(|client| views.get(*client).ok()?.connection);
+    let views = SmallVec::<[_; FEW]>::from_iter(views.iter_many(clients.take(FEW)));
+    views.iter().for_each(|view| view.prefetch_head());
+    let found = views.iter().filter_map(|view| view.connection);
     connections.prefetch_outboxes(SmallVec::<[_; FEW]>::from_iter(found).iter().copied());
 }
 

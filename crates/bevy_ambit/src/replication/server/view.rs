@@ -34,6 +34,8 @@ use crate::{
 
 #[repr(C)]
 struct Inner {
+    /// The commits that the viewer has yet to be told of. Counting an onlooker's here reads nothing of it.
+    uncounted_commits: u64,
     /// The latest acknowledgement, and when it came. It is read when the viewer is next used, which
     /// is most often by a round: in parallel, and with the same memory at hand.
     unread: Option<(Ack, Duration)>,
@@ -41,7 +43,14 @@ struct Inner {
 }
 
 impl Inner {
+    #[inline]
+    fn count_commits(&mut self) -> &mut Viewer {
+        self.viewer.count_commits(std::mem::take(&mut self.uncounted_commits));
+        &mut self.viewer
+    }
+
     fn catch_up(&mut self) -> &mut Viewer {
+        self.count_commits();
         if let Some((ack, arrived)) = self.unread.take() {
             self.viewer.handle_ack(&ack, arrived);
         }
@@ -100,6 +109,7 @@ impl ClientView {
             connection,
             locality: AtomicU32::new(0),
             inner: Mutex::new(Inner {
+                uncounted_commits: 0,
                 unread: None,
                 viewer: Viewer::new(viewer_id(client), congestion),
             }),
@@ -138,7 +148,7 @@ impl ClientView {
         }
     }
 
-    /// Starts [fetching](cache) its connection, its lock and its unread acknowledgement, which come first.
+    /// Starts [fetching](cache) its connection, its lock and what its viewer has yet to take, which come first.
     pub fn prefetch_head(&self) {
         let length = size_of::<Self>() - size_of::<Viewer>();
         cache::prefetch_bytes(std::ptr::from_ref(self).cast(), length);
@@ -160,7 +170,13 @@ impl ClientView {
     /// Like [`lock`](Self::lock), for work to which the latest acknowledgement makes no difference.
     #[inline]
     pub fn viewer_mut(&mut self) -> &mut Viewer {
-        &mut self.inner_mut().viewer
+        self.inner_mut().count_commits()
+    }
+
+    /// Counts a commit that the caller is sending.
+    #[inline]
+    pub fn count_commit(&mut self) {
+        self.inner_mut().uncounted_commits += 1;
     }
 
     pub fn note_ack(&mut self, ack: Ack, now: Duration) {
