@@ -44,6 +44,7 @@ mod setup;
 mod shapes;
 mod sockets;
 mod spawning;
+mod split_rounds;
 mod streaming;
 mod time;
 mod tokens;

@@ -278,6 +278,9 @@ fn run(seed: u64) -> u64 {
         if seed % 2 == 1 {
             app.world_mut().resource_mut::<AmbitSettings>().exact_movers = 0;
         }
+        if seed % 4 == 1 {
+            app.world_mut().resource_mut::<AmbitSettings>().split_rounds_above = 0;
+        }
         app.world_mut().resource_mut::<AmbitSettings>().reconnect_grace = ms(600_000);
         // What a departing player had stays in the world, so that its coins can be counted.
         app.add_observer(|left: On<ClientLeft>, mut commands: Commands| {

@@ -144,6 +144,10 @@ impl<T> ActionQueue<T> {
     /// All that must be installed before an action that is not in the queue, oldest first.
     pub fn predecessors(&self, keys: &Keys, submitter: Option<u64>) -> BTreeSet<Order> {
         let mut found = BTreeSet::new();
+        // Every action asks, and in most games none is ever queued.
+        if self.entries.is_empty() {
+            return found;
+        }
         let mut open: Vec<_> = self.blockers(keys, submitter, Order::MAX).collect();
         while let Some(order) = open.pop() {
             if found.insert(order) {

@@ -19,7 +19,17 @@ impl Masters {
     pub fn despawn(
         &mut self,
         row: Row,
-        final_values: impl IntoIterator<Item = (Kind, Option<Value>)>,
+        final_values: Vec<(Kind, Option<Value>)>,
+        visibility: DespawnVisibility,
+        now: Duration,
+    ) {
+        self.after_round(move |masters| masters.despawn_now(row, final_values, visibility, now));
+    }
+
+    fn despawn_now(
+        &mut self,
+        row: Row,
+        final_values: Vec<(Kind, Option<Value>)>,
         visibility: DespawnVisibility,
         now: Duration,
     ) {

@@ -1,9 +1,15 @@
 //! R-trees of points that stand for moving spheres.
 
-use std::{collections::BTreeMap, ops::ControlFlow};
+use std::collections::BTreeMap;
 
 use glam::Vec3;
-use rstar::{AABB, RStarInsertionStrategy, RTree, RTreeParams, primitives::GeomWithData};
+use rstar::{RStarInsertionStrategy, RTree, RTreeNode, RTreeParams, primitives::GeomWithData};
+use smallvec::SmallVec;
+
+use crate::cache;
+
+/// Few queries read more nodes.
+const USUAL_NODES: usize = 64;
 
 /// Each node is an allocation of its own, so a query waits for memory at each. Wide nodes make few of them.
 struct WideNodes;
@@ -27,12 +33,37 @@ impl<const N: usize> Projection<N> {
         Self { axes, tree: RTree::bulk_load_with_params(entries.collect()) }
     }
 
+    /// It goes breadth first, so that each node is fetched while those before it are read.
     fn visit(&self, low: Vec3, high: Vec3, visit: &mut impl FnMut(u32)) {
-        let envelope = AABB::from_corners(self.axes.map(|a| low[a]), self.axes.map(|a| high[a]));
-        _ = self.tree.locate_in_envelope_int(envelope, |entry| {
-            visit(entry.data);
-            ControlFlow::<()>::Continue(())
-        });
+        let (low, high) = (self.axes.map(|a| low[a]), self.axes.map(|a| high[a]));
+        let overlaps = |from: [f32; N], to: [f32; N]| {
+            (0..N).fold(true, |so_far, a| so_far & (from[a] <= high[a]) & (low[a] <= to[a]))
+        };
+        let mut nodes = SmallVec::<[_; USUAL_NODES]>::new();
+        nodes.push(self.tree.root().children());
+        let mut next = 0;
+        while let Some(&children) = nodes.get(next) {
+            next += 1;
+            if let Some(&ahead) = nodes.get(next) {
+                cache::prefetch(ahead);
+            }
+            for child in children {
+                match child {
+                    RTreeNode::Leaf(entry) if overlaps(*entry.geom(), *entry.geom()) => {
+                        visit(entry.data)
+                    }
+                    RTreeNode::Parent(node)
+                        if overlaps(node.envelope().lower(), node.envelope().upper()) =>
+                    {
+                        if next == nodes.len() {
+                            cache::prefetch(node.children());
+                        }
+                        nodes.push(node.children());
+                    }
+                    _ => {}
+                }
+            }
+        }
     }
 }
 

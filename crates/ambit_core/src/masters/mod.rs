@@ -15,6 +15,7 @@ mod publish;
 mod remote_viewpoint;
 mod round;
 mod share;
+mod suspension;
 mod touch;
 mod unseen;
 
@@ -71,6 +72,8 @@ pub struct Masters {
     pub(crate) placeless_visibility_dirty: bool,
     version: Version,
     round: u64,
+    /// `Some` while that round is [suspended](Self::suspend_round).
+    waiting_changes: Option<Vec<suspension::Change>>,
     last_id: u64,
     buffer: Vec<u8>,
     /// While this is `Some`, it gathers each touch. [`Kind::EXISTS`] stands for a master's interest
@@ -126,6 +129,10 @@ impl Masters {
 
     /// Removes a master. In their next round, its viewers hear that it is out of view.
     pub fn remove(&mut self, row: Row) {
+        self.after_round(move |masters| masters.remove_now(row));
+    }
+
+    fn remove_now(&mut self, row: Row) {
         if self.take_out(row).is_none() {
             return;
         }

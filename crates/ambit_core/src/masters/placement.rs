@@ -85,7 +85,7 @@ impl Masters {
 
     /// Hides a master and its children until it is placed again.
     pub fn unplace(&mut self, row: Row) {
-        self.unlist_row(row);
+        self.after_round(move |masters| _ = masters.unlist_row(row));
     }
 
     /// Sets a master's interest profile.

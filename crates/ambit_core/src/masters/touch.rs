@@ -73,11 +73,13 @@ impl Masters {
         if let Some(log) = &mut self.log {
             log.extend(self.rows[row.0 as usize].get().map(|master| (master.id, kind)));
         }
+        // A suspended round's viewers have yet to read the first change before it.
+        let rounds = self.finished_rounds();
         let changes = &mut self.changes[row.0 as usize];
         let round = changes.last_round();
         changes.changed_ticks += u64::from(round.is_none() || changes.last_tick != moment.tick);
-        (changes.last_round, changes.last_tick) = (self.round, moment.tick);
-        if round != Some(self.round) {
+        (changes.last_round, changes.last_tick) = (rounds, moment.tick);
+        if round != Some(rounds) {
             let changed_ticks_before = changes.changed_ticks - 1;
             changes.first = FirstChange { nanos: nanos(moment.time), changed_ticks_before };
         }
@@ -98,25 +100,25 @@ impl Masters {
         // They come in a few runs that are each in order, which this sort makes use of.
         self.unpublished.sort();
         let mut rows = std::mem::take(&mut self.unpublished);
-        let mut touched = Vec::with_capacity(rows.len());
-        for (nth, &row) in rows.iter().enumerate() {
+        let (mut touched, mut kept) = (Vec::with_capacity(rows.len()), 0);
+        for nth in 0..rows.len() {
             self.prefetch_changes_ahead(&rows, nth);
+            let row = rows[nth];
             let unpublished = &mut self.changes[row.0 as usize].unpublished;
             unpublished.retain(|&mut kind| {
                 touched.extend(is_wanted(kind).then_some(Touched { row, kind }));
                 !is_wanted(kind)
             });
             if unpublished.is_empty() {
-                // A new master has had every kind here.
+                // A master that has woken or been enabled has had every kind here, on the heap.
                 *unpublished = SmallVec::new();
             } else {
-                self.unpublished.push(row);
+                rows[kept] = row;
+                kept += 1;
             }
         }
-        if self.unpublished.is_empty() {
-            rows.clear();
-            self.unpublished = rows;
-        }
+        rows.truncate(kept);
+        self.unpublished = rows;
         touched
     }
 

@@ -137,30 +137,40 @@ mod tests {
 
     use super::*;
 
+    /// Step 0 extends the last message, the next `pops` steps take the first, and the others add one.
+    fn compare_with_plain_queue(steps: Vec<(u8, Vec<u8>)>, pops: u8) {
+        let (mut queue, mut plain) = (OutgoingMessages::default(), VecDeque::<Vec<u8>>::new());
+        for (step, bytes) in steps {
+            match (step, plain.back_mut()) {
+                (0, Some(last)) => {
+                    queue.extend_last(&bytes[..bytes.len() / 8], &bytes[bytes.len() / 8..]);
+                    last.extend(bytes);
+                }
+                _ if (1..=pops).contains(&step) => {
+                    queue.pop();
+                    plain.pop_front();
+                }
+                _ => {
+                    queue.push(&bytes);
+                    plain.push_back(bytes);
+                }
+            }
+            assert!(queue.iter().eq(plain.iter().map(Vec::as_slice)));
+            assert_eq!(queue.last_len(), plain.back().map(Vec::len));
+        }
+    }
+
     proptest! {
         #![proptest_config(crate::wire::seeded())]
 
         #[test]
-        fn it_holds_what_a_plain_queue_would(steps in vec((0..5, prop_oneof![vec(any::<u8>(), 0..30), vec(any::<u8>(), 0..900)]), 0..200)) {
-            let (mut queue, mut plain) = (OutgoingMessages::default(), VecDeque::<Vec<u8>>::new());
-            for (step, bytes) in steps {
-                match (step, plain.back_mut()) {
-                    (0, Some(last)) => {
-                        queue.extend_last(&bytes[..bytes.len() / 8], &bytes[bytes.len() / 8..]);
-                        last.extend(bytes);
-                    }
-                    (1..=2, _) => {
-                        queue.pop();
-                        plain.pop_front();
-                    }
-                    _ => {
-                        queue.push(&bytes);
-                        plain.push_back(bytes);
-                    }
-                }
-                prop_assert!(queue.iter().eq(plain.iter().map(Vec::as_slice)));
-                prop_assert_eq!(queue.last_len(), plain.back().map(Vec::len));
-            }
+        fn a_long_queue_holds_what_a_plain_one_would(steps in vec((0..4_u8, vec(any::<u8>(), 0..900)), 0..200)) {
+            compare_with_plain_queue(steps, 1);
+        }
+
+        #[test]
+        fn so_does_one_that_is_often_inline(steps in vec((0..5_u8, prop_oneof![vec(any::<u8>(), 0..30), vec(any::<u8>(), 0..900)]), 0..200)) {
+            compare_with_plain_queue(steps, 2);
         }
     }
 

@@ -5,8 +5,8 @@ use crate::{cache, motion::CompactSegment};
 #[derive(Clone, Copy)]
 struct HeldMotion {
     segment: CompactSegment,
-    /// The value bound, as of when its pair was last judged.
-    limit: f32,
+    /// The square of the value bound, as of when its pair was last judged.
+    limit_squared: f32,
 }
 
 /// By alias. It stays empty for a viewer with no value bound.
@@ -14,7 +14,7 @@ struct HeldMotion {
 pub(super) struct HeldMotions(Vec<HeldMotion>);
 
 impl HeldMotions {
-    const UNKNOWN: HeldMotion = HeldMotion { segment: CompactSegment::NONE, limit: 0.0 };
+    const UNKNOWN: HeldMotion = HeldMotion { segment: CompactSegment::NONE, limit_squared: 0.0 };
 
     pub fn get(&self, alias: u32) -> &CompactSegment {
         &self.0.get(alias as usize).unwrap_or(&Self::UNKNOWN).segment
@@ -36,7 +36,7 @@ impl HeldMotions {
 
     pub fn set_limit(&mut self, alias: u32, limit: f32) {
         if let Some(held) = self.0.get_mut(alias as usize) {
-            held.limit = limit;
+            held.limit_squared = limit * limit;
         }
     }
 
@@ -55,6 +55,7 @@ impl HeldMotions {
     #[inline]
     pub fn is_within_limit(&self, alias: u32, master: &CompactSegment, seconds: f64) -> bool {
         let held = self.0.get(alias as usize).unwrap_or(&Self::UNKNOWN);
-        held.segment.position_at(seconds).distance(master.position_at(seconds)) <= held.limit
+        let apart = held.segment.position_at(seconds) - master.position_at(seconds);
+        apart.length_squared() <= held.limit_squared
     }
 }

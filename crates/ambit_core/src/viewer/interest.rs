@@ -162,10 +162,8 @@ impl KnownViewpoint {
 
         let least = |a: f32, b: f32| if b < a { b } else { a };
         // Crossing the edge itself matters only to what is out of view.
-        let mut gap = least(
-            (distance - edge * stretch).abs(),
-            (distance - edge * [1.0, stretch][usize::from(held)]).abs(),
-        );
+        let to_edge = std::hint::select_unpredictable(held, f32::INFINITY, (distance - edge).abs());
+        let mut gap = least((distance - edge * stretch).abs(), to_edge);
         let (mut zone, mut zone_with_margin) = (0, 0);
         for &Zone { radius, .. } in inner {
             zone += u8::from(distance > radius);

@@ -66,17 +66,10 @@ impl Viewer {
         let mut total = DATAGRAM_OVERHEAD;
         for nth in 0..self.replicas.due.len() {
             let alias = self.replicas.due[nth];
-            let pair = self.replicas.get(alias);
-            if pair.in_transfer {
+            if self.replicas.get(alias).in_transfer {
                 continue;
             }
-            let ready = pair.acked.get().and_then(|known| {
-                ready_records.values_after(known, (pair.row, pair.master(masters)), masters)
-            });
-            let bytes = match ready {
-                Some(values) => values.len() + 1,
-                None => self.replicas.record_bytes(alias, masters),
-            };
+            let bytes = self.replicas.record_bytes(alias, masters, ready_records);
             if can_start || !is_large(bytes) {
                 total += bytes;
                 // Starting a large one sends only its first fragment.
@@ -89,7 +82,7 @@ impl Viewer {
         let spare = (self.room / 2).min(MAX_MESSAGE_BYTES);
         if total < spare && self.replicas.due.len() < BUSY && !*has_server_budget {
             self.watch_list.offer_piggybacks(masters, watch_scratch, |alias| {
-                let bytes = self.replicas.record_bytes(alias, masters);
+                let bytes = self.replicas.record_bytes(alias, masters, ready_records);
                 let pair = self.replicas.get_mut(alias);
                 let can_piggyback = total + bytes < spare
                     && pair.missed_one_change(masters.changes(pair.row))

@@ -22,6 +22,7 @@ mod regions;
 mod removals;
 mod replicas;
 mod round;
+mod saved_interest;
 mod scratch;
 mod sent_packets;
 mod status;
@@ -43,6 +44,7 @@ pub use self::{
     interest::{Interest, OwnedMaster, Viewpoint},
     regions::Regions,
     round::Round,
+    saved_interest::SavedInterest,
     scratch::{RoundScratch, Totals},
     status::{InView, PairStatus, Presence},
 };

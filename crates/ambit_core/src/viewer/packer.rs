@@ -109,12 +109,8 @@ impl Packer<'_> {
     /// this is of another sort.
     #[inline]
     pub fn add_ready(&mut self, pair: &mut Pair, alias: u32, masters: &Masters) -> bool {
-        let Some(known) = pair.acked.get() else { return false };
+        let Some(values) = self.ready_records.values_for(pair, masters) else { return false };
         let master = pair.master(masters);
-        let Some(values) = self.ready_records.values_after(known, (pair.row, master), masters)
-        else {
-            return false;
-        };
         let wait = self.commits.counts().wait_for(self.commits.needed_by(pair, master));
         let length = state::update_header_bytes(alias, wait) + values.len();
         let Some(sequence) =

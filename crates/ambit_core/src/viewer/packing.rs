@@ -91,6 +91,23 @@ impl Viewer {
         totals.consistent += u64::from(self.clarity.is_consistent());
     }
 
+    /// A whole round, for a viewer whose jobs need not compete with other viewers'.
+    pub fn run_round(
+        &mut self,
+        masters: &Masters,
+        round: &Round,
+        interest: &Interest,
+        budget: Option<u64>,
+        label: u64,
+        scratch: &mut RoundScratch,
+    ) {
+        self.collect_jobs(masters, round, interest, budget, scratch);
+        let mut jobs = std::mem::take(&mut scratch.jobs);
+        self.pack(masters, round, &jobs, label, scratch);
+        jobs.clear();
+        scratch.jobs = jobs;
+    }
+
     /// Between rounds: packs all that a new viewer sees, if it has had nothing yet. Every change must have been published.
     pub fn pack_first_view(
         &mut self,
@@ -105,8 +122,7 @@ impl Viewer {
         if !self.replicas.pairs.is_empty() {
             return;
         }
-        self.collect_jobs(masters, round, interest, budget, scratch);
-        self.pack(masters, round, &std::mem::take(&mut scratch.jobs), label, scratch);
+        self.run_round(masters, round, interest, budget, label, scratch);
         self.watch_list.invalidate();
     }
 

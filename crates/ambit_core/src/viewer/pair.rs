@@ -215,13 +215,7 @@ impl Pair {
     }
 
     /// The size of its next record, within a few bytes.
-    #[inline]
     pub fn record_bytes(&self, master: &Master, alias: u32, deltas: &mut Encoder) -> usize {
-        self.ready_values(master)
-            .map_or_else(|| self.measure_record(master, alias, deltas), |ready| ready.len() + 1)
-    }
-
-    fn measure_record(&self, master: &Master, alias: u32, deltas: &mut Encoder) -> usize {
         let size = |slot: &Slot| match self.large_value(slot) {
             Some(value) => 3 + deltas.size((alias.into(), slot.kind), value),
             None if self.filter.admits(slot.audience) => 1 + slot.size as usize,

@@ -2,6 +2,7 @@
 //!
 //! A master keeps its [latest change](Latest) ready. In a crowd, most viewers lack the same few changes before it too.
 
+use super::pair::Pair;
 use crate::{
     Version,
     masters::{Latest, Master, Masters, Row},
@@ -26,21 +27,17 @@ pub(super) struct ReadyRecords {
 }
 
 impl ReadyRecords {
-    /// What a viewer lacks that has everything up to `known`, if that is little and everyone may see it.
+    /// What a pair's viewer lacks, if that is little and everyone may see it.
     #[inline]
-    pub fn values_after<'a>(
-        &'a mut self,
-        known: Version,
-        (row, master): (Row, &'a Master),
-        masters: &Masters,
-    ) -> Option<&'a [u8]> {
+    pub fn values_for<'a>(&'a mut self, pair: &Pair, masters: &'a Masters) -> Option<&'a [u8]> {
+        let (known, master) = (pair.acked.get()?, pair.master(masters));
         if known >= master.version {
             return None;
         }
         master
             .latest
             .values_after(known)
-            .or_else(|| self.find(known, (masters.rounds(), row), master))
+            .or_else(|| self.find(known, (masters.rounds(), pair.row), master))
     }
 
     fn find(&mut self, known: Version, key: (u64, Row), master: &Master) -> Option<&[u8]> {

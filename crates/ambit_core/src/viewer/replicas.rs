@@ -10,6 +10,7 @@ use super::{
     held_motions::HeldMotions,
     interest::{Relevance, RelevanceQuery},
     pair::{Pair, Verdict, WaitsOn},
+    ready_records::ReadyRecords,
     removals::Removals,
     round::RoundTimes,
     sent_packets::SentPackets,
@@ -68,9 +69,17 @@ impl Replicas {
 
     /// The size of a replica's next record, within a few bytes.
     #[inline]
-    pub fn record_bytes(&mut self, alias: u32, masters: &Masters) -> usize {
+    pub fn record_bytes(
+        &mut self,
+        alias: u32,
+        masters: &Masters,
+        ready: &mut ReadyRecords,
+    ) -> usize {
         let pair = self.pairs[alias as usize].as_ref().expect("a watched alias has a pair");
-        pair.record_bytes(pair.master(masters), alias, &mut self.deltas)
+        match ready.values_for(pair, masters) {
+            Some(values) => values.len() + 1,
+            None => pair.record_bytes(pair.master(masters), alias, &mut self.deltas),
+        }
     }
 
     #[inline]

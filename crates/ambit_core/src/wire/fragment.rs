@@ -223,6 +223,11 @@ mod tests {
         (0..length).map(|n| (n % 251) as u8).collect()
     }
 
+    #[test]
+    fn a_short_message_is_one_fragment_that_starts_as_a_whole_one() {
+        assert!(split(&[7, 8]).eq([[&WHOLE[..], &[7, 8]].concat()]));
+    }
+
     fn numbered(bytes: &[u8], message: u64, oldest_unfinished: u64) -> Vec<Vec<u8>> {
         let fragment = |index| {
             let mut out = Vec::new();

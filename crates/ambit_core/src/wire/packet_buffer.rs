@@ -2,17 +2,21 @@
 
 /// A buffer that has been emptied keeps this much memory at most, unless it was well used.
 const KEPT_BYTES: usize = 2 << 10;
+/// For how many uses it stays large. A server's is well used only in a round's frames.
+const KEPT_FOR_USES: u8 = 64;
 
 /// Byte strings in order, each with a label. It allocates nothing for each.
 pub struct PacketBuffer<L> {
     bytes: Vec<u8>,
     /// Each runs from its start to the next one's.
     starts: Vec<(L, usize)>,
+    /// How many times running it has held little for its size.
+    sparse_uses: u8,
 }
 
 impl<L> Default for PacketBuffer<L> {
     fn default() -> Self {
-        Self { bytes: Vec::new(), starts: Vec::new() }
+        Self { bytes: Vec::new(), starts: Vec::new(), sparse_uses: 0 }
     }
 }
 
@@ -60,10 +64,37 @@ impl<L: Copy> PacketBuffer<L> {
 
     /// Removes every packet.
     pub fn clear(&mut self) {
-        if self.bytes.capacity() > KEPT_BYTES + 64 * self.bytes.len() && !self.is_empty() {
+        if self.is_empty() {
+            return;
+        }
+        let is_sparse = self.bytes.capacity() > KEPT_BYTES + 64 * self.bytes.len();
+        self.sparse_uses = if is_sparse { self.sparse_uses + 1 } else { 0 };
+        if self.sparse_uses == KEPT_FOR_USES {
             *self = Self::default();
         }
         self.bytes.clear();
         self.starts.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_buffer_stays_large_between_rounds_and_shrinks_when_they_stop() {
+        let mut buffer = PacketBuffer::default();
+        let mut capacity_after = |length, uses| {
+            for _ in 0..uses {
+                buffer.push((), &vec![0; length]);
+                buffer.clear();
+            }
+            buffer.bytes.capacity()
+        };
+        for _ in 0..20 {
+            capacity_after(100_000, 1);
+            assert!(capacity_after(10, 5) >= 100_000);
+        }
+        assert!(capacity_after(10, KEPT_FOR_USES) <= KEPT_BYTES);
     }
 }

@@ -124,6 +124,9 @@ impl Apps {
             settings.exchange_timeout = LEASE * 2;
             settings.max_clients = 32;
             settings.exact_movers = 0;
+            if self.rules.seed % 2 == 1 {
+                settings.split_rounds_above = 0;
+            }
             // Any other share picks the audited results by the system's random numbers.
             settings.audit_share = if self.rules.seed.is_multiple_of(4) { 1.0 } else { 0.0 };
         });

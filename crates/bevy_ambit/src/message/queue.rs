@@ -82,7 +82,8 @@ impl OutgoingMessage {
                 match viewer.presence(row, id) {
                     // The next round may bring it into view, or the one after if it just missed this one.
                     Presence::Absent => {
-                        rounds_since == 0
+                        masters.is_round_suspended()
+                            || rounds_since == 0
                             || (rounds_since == 1
                                 && (masters.is_new(row) || masters.is_newly_despawned(id)))
                     }

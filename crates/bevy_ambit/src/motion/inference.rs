@@ -3,7 +3,7 @@
 use ambit_core::motion::{Rate, in_range};
 use bevy::{
     ecs::{
-        change_detection::{ContiguousMut, ContiguousRef, Tick},
+        change_detection::{ContiguousMut, ContiguousRef, MaybeLocation, Tick},
         system::{SystemChangeTick, SystemParam},
     },
     prelude::*,
@@ -62,7 +62,10 @@ pub(super) fn infer_motion<P: Position>(
     tick: SystemChangeTick,
 ) {
     let pass = Pass { sampling: sources.sampling(), this_run: tick.this_run() };
+    // The parallel path sets change ticks, but cannot say who made the change, as Bevy's `track_location` wants.
+    let tracks_location = MaybeLocation::caller().into_option().is_some();
     if movers.iter().len() >= WORTH_SHARING
+        && !tracks_location
         && let Ok(tables) = movers.contiguous_iter_mut()
     {
         let mut tables = Vec::from_iter(tables.map(|(positions, motions, tracks, smoothings)| {
@@ -73,23 +76,21 @@ pub(super) fn infer_motion<P: Position>(
                 ContiguousMut::bypass_change_detection_split(smoothings).0,
             )
         }));
-        let mut shares = Vec::new();
-        for ((positions, position_ticks), (motions, motion_ticks), tracks, smoothings) in
-            &mut tables
-        {
+        let shares = tables.iter_mut().flat_map(|table| {
+            let ((positions, position_ticks), (motions, motion_ticks), tracks, smoothings) = table;
             let positions =
                 positions.chunks(SHARE_SIZE).zip(position_ticks.changed().chunks(SHARE_SIZE));
             let motions = motions
                 .chunks_mut(SHARE_SIZE)
                 .zip(motion_ticks.changed_mut().chunks_mut(SHARE_SIZE));
             let others = tracks.chunks_mut(SHARE_SIZE).zip(smoothings.chunks_mut(SHARE_SIZE));
-            shares.extend(positions.zip(motions).zip(others).map(
+            positions.zip(motions).zip(others).map(
                 |(((positions, position_ticks), (motions, motion_ticks)), (tracks, smoothings))| {
                     Share { positions, position_ticks, motions, motion_ticks, tracks, smoothings }
                 },
-            ));
-        }
-        return workers::for_each_mut(&mut shares, true, |share| share.infer(&pass));
+            )
+        });
+        return workers::for_each_large(shares, true, |mut share| share.infer(&pass));
     }
     movers.iter_mut().for_each(|(at, mut motion, mut track, mut smoothing)| {
         let track = track.bypass_change_detection();

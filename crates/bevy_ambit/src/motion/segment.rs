@@ -13,7 +13,7 @@ use bevy::{
 
 use super::{
     smoothing::Smoothing,
-    track::{Driver, Track},
+    track::{Driver, MayGlide, Track},
 };
 use crate::{
     replication::{
@@ -139,23 +139,33 @@ fn follow_new_segment(mut world: DeferredWorld, HookContext { entity, .. }: Hook
         && let Some(mut track) = world.get_mut::<Track>(entity)
     {
         *track = Track::new(position, Driver::Segment);
+        MayGlide::set(&mut world, entity);
     }
 }
 
 pub(super) fn dead_reckon<P: Position>(
-    mut movers: Query<(&Motion, &mut P, Option<&mut Track>), (Awake, Without<NotReckoned>)>,
+    mut movers: Query<
+        (&Motion, &mut P, Option<(&mut Track, &mut MayGlide)>),
+        (Awake, Without<NotReckoned>),
+    >,
     clock: Res<WorldClock>,
 ) {
-    for (motion, mut at, track) in &mut movers {
-        if track.as_ref().is_some_and(|track| !track.follows_segment(at.position())) {
-            continue;
+    movers.iter_mut().for_each(|(motion, mut at, mut tracking)| {
+        if let Some((track, may_glide)) = &mut tracking {
+            if !may_glide.0 {
+                return;
+            }
+            if !track.follows_segment(at.position()) {
+                may_glide.0 = track.is_gliding();
+                return;
+            }
         }
         let position = motion.position_at(clock.now());
         if at.position() != position {
             at.set_position(position);
         }
-        if let Some(mut track) = track {
+        if let Some((mut track, _)) = tracking {
             track.reckoned(at.position(), motion.game_velocity_at(clock.now()) != Vec3::ZERO);
         }
-    }
+    });
 }

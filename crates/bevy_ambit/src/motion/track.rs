@@ -3,11 +3,16 @@
 use std::time::Duration;
 
 use ambit_core::motion::{Inference, JumpDetector, Rate, Segment, Step, StepKind};
-use bevy::prelude::*;
+use bevy::{
+    ecs::{lifecycle::HookContext, world::DeferredWorld},
+    prelude::*,
+};
 
 use crate::replication::server::changes::DetectionPass;
 
 #[derive(Component)]
+#[require(MayGlide)]
+#[component(on_insert = note_new_track)]
 pub(super) struct Track {
     /// The position as Ambit last saw or set it. Any other was set by the game.
     pub position: Vec3,
@@ -15,6 +20,24 @@ pub(super) struct Track {
     /// The position at the end of the last frame.
     frame_position: Vec3,
     jump_detector: JumpDetector,
+}
+
+/// False only if the entity's driver is not [`Driver::Segment`]. It spares dead reckoning from reading
+/// every `Track`, which is a hundred times as large.
+#[derive(Component, Default)]
+pub(super) struct MayGlide(pub bool);
+
+impl MayGlide {
+    /// Call it whenever the driver becomes `Segment`.
+    pub fn set(world: &mut DeferredWorld, entity: Entity) {
+        if let Some(mut may_glide) = world.get_mut::<Self>(entity) {
+            may_glide.0 = true;
+        }
+    }
+}
+
+fn note_new_track(mut world: DeferredWorld, context: HookContext) {
+    MayGlide::set(&mut world, context.entity);
 }
 
 #[derive(Clone, Copy)]

@@ -9,7 +9,7 @@ use super::{
     pose::PoseTrack,
     segment::{Motion, NotReckoned},
     smoothing::Smoothing,
-    track::{Cadence, Driver, Track},
+    track::{Cadence, Driver, MayGlide, Track},
 };
 use crate::{
     replication::{
@@ -37,6 +37,7 @@ pub(crate) fn coast(mut entity: EntityWorldMut) {
         entity.get_mut::<Track>().filter(|track| matches!(track.driver, Driver::Systems { .. }))
     {
         track.driver = Driver::Segment;
+        entity.insert(MayGlide(true));
     }
 }
 
@@ -70,7 +71,7 @@ pub(super) fn is_written_by_client<T: 'static>(
 
 /// Makes a granted replica an ordinary one again, or a master a replica.
 pub(crate) fn stop_inferring(mut entity: EntityWorldMut) {
-    entity.remove::<(Track, PoseTrack)>();
+    entity.remove::<(Track, MayGlide, PoseTrack)>();
 }
 
 pub(super) fn track_position<P: Position>(app: &mut App) {
@@ -138,7 +139,7 @@ fn stop_tracking<P: Position>(
     mut commands: Commands,
 ) {
     if remove.trigger().new_archetype.is_some() && tracked.contains(remove.entity) {
-        commands.entity(remove.entity).try_remove::<(Motion, Track, Smoothing)>();
+        commands.entity(remove.entity).try_remove::<(Motion, Track, MayGlide, Smoothing)>();
     }
 }
 

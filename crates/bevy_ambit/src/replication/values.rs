@@ -5,6 +5,7 @@ use bevy::{ecs::entity_disabling::DefaultQueryFilters, prelude::*};
 
 use super::components::{MasterRow, MasterTable};
 use crate::shared::{
+    disabling::is_disabled_by,
     ids::{NetIds, id_of},
     registry::{Registry, component::ComponentType, kinds::EXISTS},
 };
@@ -41,6 +42,14 @@ impl ValueSource for World {
     fn is_unencodable(&self, key: Key) -> bool {
         WorldValues::of(self).is_unencodable(key)
     }
+
+    fn values(&self, keys: &[Key]) -> Vec<Write> {
+        WorldValues::of(self).values(keys)
+    }
+
+    fn fingerprint(&self, keys: &[Key]) -> u64 {
+        WorldValues::of(self).fingerprint(keys)
+    }
 }
 
 /// The same values, for reading several. It looks up its resources once.
@@ -60,7 +69,7 @@ impl<'w> WorldValues<'w> {
 impl ValueSource for WorldValues<'_> {
     fn get(&self, (id, kind): Key) -> Option<Vec<u8>> {
         let entity = self.world.get_entity(self.ids.find(id)?).ok()?;
-        if self.filters.disabling_ids().any(|disabling| entity.contains_id(disabling)) {
+        if is_disabled_by(self.filters, entity) {
             return None;
         }
         if kind == EXISTS {

@@ -13,7 +13,12 @@ use bevy::{
 /// Whether `entity` has any disabling component.
 pub fn is_disabled(world: &World, entity: Entity) -> bool {
     let Ok(entity) = world.get_entity(entity) else { return false };
-    let filters = world.resource::<DefaultQueryFilters>();
+    is_disabled_by(world.resource(), entity)
+}
+
+/// The same, for a caller that asks about several entities.
+#[inline]
+pub(crate) fn is_disabled_by(filters: &DefaultQueryFilters, entity: EntityRef) -> bool {
     filters.disabling_ids().any(|id| entity.contains_id(id))
 }
 

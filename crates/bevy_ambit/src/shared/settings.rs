@@ -50,6 +50,9 @@ pub struct AmbitSettings {
     /// and [`Pose`](crate::Pose) brought up to date only in every fifth round, and are not encoded. Clients and actions see no
     /// difference. Default: 1,000, below which there is little to save.
     pub exact_movers: usize,
+    /// Server: when the entities in or near each client's view add up to more than this, a round serves three fifths
+    /// of the clients in the next frame, so that no frame is as long. Default: 60,000, which takes a few milliseconds.
+    pub split_rounds_above: usize,
     /// Server: how far into the past a client may date an action. An older one is moved up, and
     /// its prediction corrected. The default, 1 s, allows for a slow link and a few resends.
     pub max_action_age: Duration,
@@ -122,6 +125,7 @@ impl Default for AmbitSettings {
             max_loosening: 0.0,
             motion_tolerance: 0.01,
             exact_movers: 1_000,
+            split_rounds_above: 60_000,
             max_action_age: Duration::from_secs(1),
             shed_above: 1_000,
             exchange_timeout: Duration::from_secs(30),

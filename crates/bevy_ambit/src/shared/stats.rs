@@ -31,7 +31,9 @@ pub struct AmbitStats {
     pub state_packets_lost: u64,
     /// Server: rounds run.
     pub rounds: u64,
-    /// Server: the real time that the last round took.
+    /// Server: those that were [split](crate::AmbitSettings::split_rounds_above) over two frames.
+    pub split_rounds: u64,
+    /// Server: the real time that the last round took, in all its frames.
     pub round_time: Duration,
     /// Server: whether its frames have lately been too long to keep up the rounds. That never holds in virtual time.
     pub is_overloaded: bool,

@@ -13,13 +13,16 @@ type Step = Box<dyn FnOnce(&mut World) + Send + Sync>;
 pub(crate) struct Steps {
     waiting: VecDeque<Step>,
     is_running: bool,
+    /// See [`defer_step`].
+    deferred: Option<Step>,
     /// During [`run_nested`], the changes to the session that wait for the enclosing step.
     postponed: Option<Vec<Step>>,
 }
 
 impl Steps {
     fn next_or_finish(&mut self) -> Option<Step> {
-        let next = self.waiting.pop_front();
+        let is_overtaken = !self.waiting.is_empty();
+        let next = self.deferred.take_if(|_| is_overtaken).or_else(|| self.waiting.pop_front());
         self.is_running = next.is_some();
         next
     }
@@ -33,11 +36,33 @@ pub fn run_step(world: &mut World, work: impl FnOnce(&mut World) + Send + Sync +
     if std::mem::replace(&mut steps.is_running, true) {
         return steps.waiting.push_back(Box::new(work));
     }
-    work(world);
+    match steps.deferred.take() {
+        Some(deferred) => {
+            steps.waiting.push_back(Box::new(work));
+            deferred(world);
+        }
+        None => work(world),
+    }
     world.flush();
     while let Some(next) = world.resource_mut::<Steps>().next_or_finish() {
         next(world);
         world.flush();
+    }
+}
+
+/// Leaves the rest of the step in progress for later. It runs before any other step.
+pub(crate) fn defer_step(world: &mut World, rest: impl FnOnce(&mut World) + Send + Sync + 'static) {
+    world.resource_mut::<Steps>().deferred = Some(Box::new(rest));
+}
+
+pub(crate) fn has_deferred_step(steps: Res<Steps>) -> bool {
+    steps.deferred.is_some()
+}
+
+/// Runs what a step has [left for later](defer_step), if anything.
+pub(crate) fn run_deferred_step(world: &mut World) {
+    if world.resource::<Steps>().deferred.is_some() {
+        run_step(world, |_| {});
     }
 }
 

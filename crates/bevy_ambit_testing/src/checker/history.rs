@@ -120,13 +120,24 @@ pub(super) struct History {
     pub timelines: BTreeMap<NetId, Timeline>,
     pub settings: AmbitSettings,
     pub vetoes: Vec<Veto>,
+    /// How many rounds the server had split before the history began.
+    earlier_splits: u64,
+    /// Whether it has split one since, which then serves some clients in the next frame.
+    pub has_split_rounds: bool,
 }
 
 impl History {
     pub fn new(server: &mut World) -> Self {
         server.init_resource::<Inserted>();
         let settings = server.resource::<AmbitSettings>().clone();
-        Self { frames: VecDeque::new(), timelines: BTreeMap::new(), settings, vetoes: Vec::new() }
+        Self {
+            frames: VecDeque::new(),
+            timelines: BTreeMap::new(),
+            settings,
+            vetoes: Vec::new(),
+            earlier_splits: server.resource::<AmbitStats>().split_rounds,
+            has_split_rounds: false,
+        }
     }
 
     pub fn now(&self) -> Duration {
@@ -160,6 +171,7 @@ impl History {
     /// Returns the masters whose `Motion` does not describe their `Transform`.
     pub fn record(&mut self, server: &mut World, watched: &[Watched]) -> Vec<Violation> {
         self.settings = server.resource::<AmbitSettings>().clone();
+        self.has_split_rounds |= server.resource::<AmbitStats>().split_rounds > self.earlier_splits;
         let time = server.resource::<WorldClock>().now();
         let fixed = *server.resource::<Time<Fixed>>();
         let change = Moment { time, tick: fixed.elapsed() };

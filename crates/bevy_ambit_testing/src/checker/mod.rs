@@ -120,8 +120,9 @@ impl Checker {
             return self.note_loss(client);
         }
         let now = self.history.now();
+        let frames = 1 + u32::from(self.history.has_split_rounds);
         let round_since =
-            |time| self.history.settings.round_interval + self.history.longest_frame(time);
+            |time| self.history.settings.round_interval + self.history.longest_frame(time) * frames;
         let round = round_since(now);
         let no_losses = Losses::default();
         let losses = self.losses.get(&client).unwrap_or(&no_losses);

@@ -10,6 +10,7 @@ mod hiding;
 use std::time::Duration;
 
 use glam::Vec3;
+use smallvec::SmallVec;
 
 use super::{
     coverage::Coverage,
@@ -358,7 +359,15 @@ impl Index {
             let widened = |class, influence: Influence| {
                 Some(half_extent(class, influence)? + influence.speed_bound * age + drift)
             };
-            forest.visit(layer, centre, widened, |key| offer(key, partition));
+            let mut batch = SmallVec::<[u32; 2 * cache::BATCH]>::new();
+            forest.visit(layer, centre, widened, |key| {
+                if batch.len() == batch.inline_size() {
+                    batch.drain(..).for_each(|key| offer(key, partition));
+                }
+                self.prefetch_body(key);
+                batch.push(key);
+            });
+            batch.into_iter().for_each(|key| offer(key, partition));
         }
         for &key in &self.fresh {
             offer(key, Partition::Fresh);

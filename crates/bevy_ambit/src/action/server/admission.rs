@@ -54,20 +54,6 @@ pub(crate) struct Arrivals {
     others: usize,
 }
 
-/// Gives another time to a client's reliable action that is about to be [admitted](admit_remote_action).
-pub(crate) fn retime_next_action(
-    world: &mut World,
-    client: Entity,
-    request: &mut ActionRequest,
-    time: Duration,
-) {
-    request.time_ms = time.as_millis() as u64;
-    let number = world.get::<Session>(client).map(|session| session.received);
-    if let Some(mut sender) = world.get_mut::<ActionSender>(client) {
-        sender.last_retimed = number;
-    }
-}
-
 pub(crate) fn action_quota(request: &ActionRequest, _: Channel) -> Quota {
     Quota::Request { size: request.size(), can_reject: true }
 }
@@ -149,6 +135,17 @@ pub(crate) fn admit_local_action(
 /// Takes a remote client's action. An unreliable one must be of level none, and waits for the frame's others.
 pub(crate) fn admit_remote_action(
     In(received): In<Request<ActionRequest>>,
+    admission: ActionAdmission,
+    arrivals: ResMut<Arrivals>,
+    time_limit: TimeLimit,
+    types: Res<ActionTypes>,
+) -> Result<(), Violation> {
+    admit_action_at((In(received), In(None)), admission, arrivals, time_limit, types)
+}
+
+/// The same, where a reliable action may be given another time than it came with.
+pub(crate) fn admit_action_at(
+    (In(received), In(time)): (In<Request<ActionRequest>>, In<Option<Duration>>),
     mut admission: ActionAdmission,
     mut arrivals: ResMut<Arrivals>,
     mut time_limit: TimeLimit,
@@ -165,6 +162,7 @@ pub(crate) fn admit_remote_action(
     // A client that is over its rate must not have other clients' actions shed.
     arrivals.others += usize::from(is_within_rate);
     let claimed_time = request.time_ms;
+    request.time_ms = time.map_or(claimed_time, |time| time.as_millis() as u64);
     let checked = admission.check(client, &mut request);
     let Ok((mut session, mut sender)) = admission.senders.get_mut(client) else { return Ok(()) };
     let (serial, number) = (session.serial, session.take_number());

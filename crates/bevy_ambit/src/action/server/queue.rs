@@ -204,9 +204,6 @@ pub(super) fn decided_actions(world: &World) -> Vec<(Order, bool)> {
 /// whether there was any.
 pub(crate) fn install_predecessors(world: &mut World, keys: &Keys, client: Option<Entity>) -> bool {
     let queue = world.resource::<OrderedActions>();
-    if queue.entries().is_empty() {
-        return false;
-    }
     let earlier = queue.predecessors(keys, client.map(Entity::to_bits));
     for &order in &earlier {
         install_ordered(world, order, false);

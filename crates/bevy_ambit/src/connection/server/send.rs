@@ -41,12 +41,11 @@ pub(crate) fn send_to_clients(
     let renet = renet.bypass_change_detection();
     // Whatever no transport has taken is lost.
     queues.packets.departures.clear();
-    let busy = connections.iter_mut().filter_map(|(connection, timers)| {
-        let timers = timers.into_inner();
+    let busy = connections.iter_mut().filter_map(|(connection, mut timers)| {
         let is_busy = connection.is_changed()
             || timers.send_at <= now
             || (timers.is_coalescing && !timers.coalescing.poll_wait(&SERVER, now, time.delta()));
-        is_busy.then_some((connection, timers))
+        is_busy.then(|| (connection, timers.into_inner()))
     });
     cache::in_batches(busy, |batch, next| {
         let mut turns = [Turn::Idle; cache::BATCH];

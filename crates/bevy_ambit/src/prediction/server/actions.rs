@@ -10,7 +10,7 @@ use bevy::prelude::*;
 
 use super::{clock::ServerTick, stream::Streams};
 use crate::{
-    action::server::admission::{action_quota, admit_remote_action, retime_next_action},
+    action::server::admission::{action_quota, admit_action_at},
     connection::{
         channels::Channel,
         server::{
@@ -61,16 +61,11 @@ fn release_oldest(client: Entity, time: Option<Duration>) -> impl Command<Out = 
         else {
             return;
         };
-        let TimedAction { timing, mut request } = message;
-        if let Some(time) = time.filter(|_| timing.before_input.is_some()) {
-            retime_next_action(world, client, &mut request, time);
-        }
+        let TimedAction { timing, request } = message;
+        let request = Request { client, message: request, channel, is_within_rate };
+        let time = time.filter(|_| timing.before_input.is_some());
         // Only an unreliable action can be a violation.
-        _ = call(
-            world,
-            admit_remote_action,
-            Request { client, message: request, channel, is_within_rate },
-        );
+        _ = call(world, admit_action_at, (request, time));
     }
 }
 

@@ -36,6 +36,7 @@ use crate::{
         },
         role::{Role, serving},
         schedule::AmbitSystems,
+        steps::run_deferred_step,
     },
 };
 
@@ -72,6 +73,8 @@ pub(crate) struct DetectionPass {
     pub tick_interval: Duration,
     /// The world time that the latest fixed tick simulated up to.
     pub last_tick: Duration,
+    /// How many passes there have been, with this one.
+    pub number: u64,
     ticks: u64,
 }
 
@@ -142,6 +145,8 @@ pub(super) fn begin_frame(mut pass: ResMut<DetectionPass>, tick: SystemChangeTic
 }
 
 pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
+    // A game that runs its schedules by hand may have left out `First`, where a split round finishes.
+    run_deferred_step(world);
     let clock = world.resource::<WorldClock>();
     let fixed = world.resource::<Time<Fixed>>();
     // These two are what the frame and the tick ran with, whatever their systems have set since.
@@ -164,6 +169,7 @@ pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
         frame_began: pass.frame_began,
         tick_interval,
         last_tick: if FIXED { until } else { pass.last_tick },
+        number: pass.number + 1,
         ticks,
     };
     world.run_schedule(ChangeDetection);

@@ -35,7 +35,7 @@ pub(super) fn plugin(app: &mut App) {
 struct WatchedDisablers(usize);
 
 /// A game may register a disabling component of its own at any time.
-fn watch_disablers(world: &mut World) {
+pub(super) fn watch_disablers(world: &mut World) {
     let disablers = Vec::from_iter(world.resource::<DefaultQueryFilters>().disabling_ids());
     let watched =
         std::mem::replace(&mut world.resource_mut::<WatchedDisablers>().0, disablers.len());

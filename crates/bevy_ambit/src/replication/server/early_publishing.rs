@@ -19,6 +19,8 @@ const PAUSE_ROUNDS: u64 = 30;
 pub(crate) struct EarlyPublishing {
     /// The kind of the motion, if the game replicates that.
     pub kind: Option<Kind>,
+    /// A round that is split has short frames already, and then encoding some motions twice is only a cost.
+    pub(super) was_round_split: bool,
     /// How many masters it has found touched since the last round.
     found: Option<usize>,
     paused_until_round: u64,
@@ -27,6 +29,7 @@ pub(crate) struct EarlyPublishing {
 impl EarlyPublishing {
     pub(super) fn is_wanted(&self, masters: &MasterTable) -> bool {
         self.kind.is_some()
+            && !self.was_round_split
             && self.found.is_none()
             && masters.rounds() >= self.paused_until_round
             && masters.touched_count() >= WORTH_MOVING

@@ -92,12 +92,12 @@ impl Interests<'_, '_> {
         }
     }
 
-    pub fn with(
+    pub fn with<T>(
         &self,
         client: Entity,
         (pivots, controls, writes): ClientRelations,
-        look: impl FnOnce(&Interest),
-    ) {
+        look: impl FnOnce(&Interest) -> T,
+    ) -> T {
         let (mut viewpoints, mut own) = (SmallVec::<[Viewpoint; 2]>::new(), SmallVec::new());
         for pivot in pivots.into_iter().flat_map(|all| all.iter()) {
             viewpoints.extend(self.viewpoint(pivot));
@@ -117,6 +117,6 @@ impl Interests<'_, '_> {
             viewpoints: &viewpoints,
             owned: &own,
             allows: (!vetoes.0.is_empty()).then_some(allows),
-        });
+        })
     }
 }

@@ -5,6 +5,7 @@ mod arrivals;
 mod change_ticks;
 pub(crate) mod changes;
 pub(crate) mod checks;
+mod classify;
 pub(crate) mod commits;
 pub(crate) mod cycles;
 pub(crate) mod despawns;
@@ -20,6 +21,7 @@ pub(crate) mod round;
 pub(crate) mod sleep;
 pub(crate) mod unseen;
 pub(crate) mod view;
+mod viewers;
 pub(crate) mod withheld;
 pub(crate) mod workers;
 
@@ -28,15 +30,20 @@ use bevy::prelude::*;
 
 use self::{
     commits::{EagerWrites, send_eager_writes},
+    disabled::watch_disablers,
     early_publishing::EarlyPublishing,
     relevance::Relevance,
-    round::{NextRound, ScratchPool, round_triggered},
+    round::{NextRound, round_triggered},
     view::{HolderIndex, close_view, open_view, receive_acks},
+    viewers::RoundWork,
     withheld::Withheld,
 };
 use crate::{
     connection::server::{ServerSystems, handlers::ClientMessageAppExt},
-    shared::hooks::HookAppExt,
+    shared::{
+        hooks::HookAppExt,
+        steps::{has_deferred_step, run_deferred_step},
+    },
 };
 
 pub(crate) fn plugin(app: &mut App) {
@@ -46,10 +53,11 @@ pub(crate) fn plugin(app: &mut App) {
         .init_resource::<NextRound>()
         .init_resource::<Relevance>()
         .init_resource::<Withheld>()
-        .init_resource::<ScratchPool>()
+        .init_resource::<RoundWork>()
         .add_plugins((
             advice::plugin,
             changes::plugin,
+            classify::plugin,
             cycles::plugin,
             placement::plugin,
             despawns::plugin,
@@ -59,6 +67,7 @@ pub(crate) fn plugin(app: &mut App) {
         .add_hook(open_view)
         .add_hook(close_view)
         .batch_from_clients(ack::TAG)
+        .add_systems(First, run_deferred_step.run_if(has_deferred_step).after(watch_disablers))
         .add_systems(PreUpdate, receive_acks.in_set(ServerSystems::ReadBatches))
         .add_systems(
             PostUpdate,

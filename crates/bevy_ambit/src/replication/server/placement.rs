@@ -1,7 +1,7 @@
-//! Tells the table of masters where each is, and who may see it.
+//! Tells the table of masters where each is.
 
 use ambit_core::{
-    masters::{InterestProfile, Moves, Place},
+    masters::{Moves, Place},
     motion::in_range,
 };
 use bevy::{
@@ -10,20 +10,18 @@ use bevy::{
 };
 
 use super::{
-    change_ticks::{Recent, ticks_of},
+    change_ticks::Recent,
     changes::{ChangeDetection, DetectionSystems, follows_frame},
     checks::{check_clients, check_pivots, check_reach},
     disabled,
-    sleep::{Asleep, Awake, wake_on, wake_seen_on},
+    sleep::{Asleep, Awake, wake_seen_on},
     unseen::{FollowUnseen, read_positions},
     withheld::Unannounced,
 };
 use crate::{
     replication::{
-        components::{ControlledBy, MasterRow, MasterTable, Replicated, holds_player, viewer_id},
-        influence::{Aura, TopSpeed},
+        components::{ControlledBy, MasterRow, MasterTable, Replicated, holds_player},
         position::{Position, PositionType},
-        visibility::{Class, Layer, VisibleTo},
         zones::Pivot,
     },
     shared::{
@@ -37,29 +35,15 @@ use crate::{
 
 pub(super) fn plugin(app: &mut App) {
     locate_by::<Transform>(app);
-    for wake_on in [
-        wake_on::<Layer>,
-        wake_on::<Class>,
-        wake_on::<VisibleTo>,
-        wake_on::<Aura>,
-        wake_on::<TopSpeed>,
-    ] {
-        wake_on(app);
-    }
     app.add_plugins(disabled::plugin)
-        .add_observer_for_all(
-            place_again::<(ChildOf, Layer, Class, VisibleTo, ControlledBy, Aura, TopSpeed)>,
-        )
+        .add_observer_for_all(place_again::<ChildOf>)
         .add_observer_for_all(place_children_again::<Add>)
         .add_observer_for_all(place_children_again::<Remove>)
         .add_observer_for_all(restore_master)
         .add_systems(
             ChangeDetection,
-            (
-                classify,
-                (check_pivots, check_reach, check_clients::<Pivot>, check_clients::<ControlledBy>)
-                    .run_if(follows_frame),
-            )
+            (check_pivots, check_reach, check_clients::<Pivot>, check_clients::<ControlledBy>)
+                .run_if(follows_frame)
                 .in_set(DetectionSystems::NoteChanges),
         );
 }
@@ -106,7 +90,7 @@ pub(super) fn mark_for_placement(
     }
 }
 
-fn place_again<B: Bundle>(
+pub(super) fn place_again<B: Bundle>(
     removal: On<Remove, B>,
     mut masters: Query<&mut MasterRow>,
     mut commands: Commands,
@@ -223,67 +207,4 @@ fn place_under_stand_in(
     let is_played = holds_player(world, child);
     let mut masters = params.p1();
     if is_played { masters.place(row, own_place) } else { masters.unplace(row) }
-}
-
-/// All that a master's interest profile comes from.
-type Classified<'a> = (
-    Ref<'a, MasterRow>,
-    Option<Ref<'a, Layer>>,
-    Option<Ref<'a, Class>>,
-    Option<Ref<'a, VisibleTo>>,
-    Option<Ref<'a, Aura>>,
-    Option<Ref<'a, TopSpeed>>,
-    Option<Ref<'a, ControlledBy>>,
-);
-
-fn classify(awake: Query<(Entity, Classified), Awake>, mut masters: ResMut<MasterTable>) {
-    let mut update = |(_, classified): (Entity, Classified)| {
-        masters.set_profile(classified.0.row, profile(&classified));
-    };
-    let Ok(tables) = awake.contiguous_iter() else {
-        // A disabling component in a sparse set leaves gaps in the tables.
-        return awake.iter().filter(|(_, classified)| has_changed(classified)).for_each(update);
-    };
-    for (entities, (rows, layers, classes, lists, auras, top_speeds, controllers)) in tables {
-        let ticks = [
-            rows.changed_ticks_slice(),
-            ticks_of(&layers),
-            ticks_of(&classes),
-            ticks_of(&lists),
-            ticks_of(&auras),
-            ticks_of(&top_speeds),
-            ticks_of(&controllers),
-        ];
-        Recent::of(&rows)
-            .for_each(&ticks, |at| awake.get(entities[at]).into_iter().for_each(&mut update));
-    }
-}
-
-fn has_changed((row, layer, class, list, aura, top_speed, controller): &Classified) -> bool {
-    fn changed<T>(value: &Option<Ref<T>>) -> bool {
-        value.as_ref().is_some_and(Ref::is_changed)
-    }
-    row.is_changed()
-        || changed(layer)
-        || changed(class)
-        || changed(list)
-        || changed(aura)
-        || changed(top_speed)
-        || changed(controller)
-}
-
-fn profile((_, layer, class, list, aura, top_speed, controller): &Classified) -> InterestProfile {
-    let visible_to = list.as_ref().map(|clients| {
-        let mut viewers: Vec<_> = clients.0.iter().copied().map(viewer_id).collect();
-        viewers.sort_unstable();
-        viewers
-    });
-    InterestProfile {
-        layer: layer.as_ref().map(|layer| layer.0),
-        class: class.as_ref().map_or(0, |class| class.0),
-        aura: aura.as_deref().and_then(Aura::checked).unwrap_or(0.0),
-        top_speed: top_speed.as_deref().and_then(TopSpeed::checked).unwrap_or(0.0),
-        is_controlled: controller.is_some(),
-        visible_to,
-    }
 }

@@ -82,7 +82,7 @@ fn publish_plain(world: &World, shares: &mut [Share], in_parallel: bool) {
             && !hooks_after(&Published { entity, kind, author: Author::Server });
         is_plain.then(|| registry.component(kind).capture(world, entity).ok())?
     };
-    workers::for_each_mut(shares, in_parallel, |share| share.publish(capture));
+    workers::for_each_large(shares.iter_mut(), in_parallel, |share| share.publish(capture));
 }
 
 fn publish_resource(

@@ -19,7 +19,7 @@ pub(crate) struct Relevance {
 }
 
 impl Relevance {
-    pub(super) fn begin_round(&mut self, round: Round) {
+    pub(super) fn note_round(&mut self, round: Round) {
         *self = Self { round, ..default() };
     }
 

@@ -2,13 +2,7 @@
 
 use std::time::Duration;
 
-use ambit_core::{
-    budget::ServerBudget,
-    cache,
-    schedule::Job,
-    viewer::{Round, RoundScratch, Totals, ViewChange},
-    wire::commit::CommitEncoder,
-};
+use ambit_core::viewer::Round;
 use bevy::{platform::time::Instant, prelude::*};
 
 use super::{
@@ -16,43 +10,26 @@ use super::{
     despawns::forget_old_despawns,
     diagnostics::measure_round,
     early_publishing::{EarlyPublishing, publish_early},
-    interest::{ClientRelations, Interests},
     publish::publish_dirty,
     relevance::Relevance,
     sleep::put_to_sleep,
-    unseen::{hide_far_masters, wake_in_view},
-    view::{Arriving, ClientView, HolderIndex},
-    workers,
+    unseen::{Sighting, hide_far_masters, wake_in_view},
+    viewers::{RoundWork, run_postponed_viewers, run_viewers},
 };
 use crate::{
-    connection::{
-        channels::{Channel, Urgency},
-        server::connection::{Connection, prefetch_outboxes},
-    },
-    replication::{components::MasterTable, zones::Budget},
+    replication::components::MasterTable,
     shared::{
-        clock::WorldClock, hooks::run_hooks, settings::AmbitSettings, stats::AmbitStats,
-        steps::as_step, systems::call,
+        clock::WorldClock,
+        hooks::run_hooks,
+        settings::AmbitSettings,
+        stats::AmbitStats,
+        steps::{as_step, defer_step},
+        systems::call,
     },
 };
-
-/// With fewer masters than this watched in all, waking another thread costs more than it saves.
-const WORTH_SHARING: usize = 4_000;
-/// A viewer's first round is taken to cost as much as watching so many.
-const NEWCOMER_COST: usize = 200;
 
 #[derive(Resource, Default)]
 pub(crate) struct NextRound(Duration);
-
-/// What one round leaves for the next.
-#[derive(Resource, Default)]
-pub(super) struct ScratchPool {
-    scratches: Vec<RoundScratch>,
-    budget: ServerBudget,
-    last: Totals,
-    /// Those of a host's own player.
-    local_changes: Vec<ViewChange>,
-}
 
 /// A round is about to run. The hooks may tell viewers what to wait for.
 pub(crate) struct RoundStarting;
@@ -107,146 +84,35 @@ fn run_round(world: &mut World, round: Round) {
     publish_dirty(world);
     world.resource_mut::<MasterTable>().begin_round(round.now);
     call(world, forget_old_despawns, ());
-    world.resource_mut::<Relevance>().begin_round(round);
-    let mut pool = std::mem::take(&mut *world.resource_mut::<ScratchPool>());
-    // These two leave out disabled pivots and masters.
-    world.run_system_cached_with(run_viewers, (round, &mut pool)).expect("its data always exists");
-    call(world, note_view_changes, &mut pool);
+    let postponed = run_viewers(world, round);
+    // This leaves out disabled masters.
     world.run_system_cached(put_to_sleep).expect("its data always exists");
+    world.resource_mut::<EarlyPublishing>().was_round_split = !postponed.is_empty();
+    if postponed.is_empty() {
+        return finish_round(world, round, sighting, started.elapsed());
+    }
+    // The next frame begins with the rest, unless another step comes sooner. So no step meets a round that is half done.
+    world.resource_mut::<MasterTable>().suspend_round();
+    world.resource_mut::<AmbitStats>().split_rounds += 1;
+    let first_part = started.elapsed();
+    defer_step(world, move |world| {
+        let resumed = Instant::now();
+        let round = Round { real_time: world.resource::<Time<Real>>().elapsed(), ..round };
+        run_postponed_viewers(world, round, postponed);
+        finish_round(world, round, sighting, first_part + resumed.elapsed());
+    });
+}
+
+/// After all the viewers have run, which has taken `so_far` since the round began.
+fn finish_round(world: &mut World, round: Round, sighting: Option<Sighting>, so_far: Duration) {
+    let started = Instant::now();
+    world.resource_mut::<MasterTable>().finish_round();
+    world.resource_mut::<Relevance>().note_round(round);
     if let Some(sighting) = sighting {
         hide_far_masters(world, sighting);
     }
-    call(world, collect_packets, &mut pool);
-    let totals = pool.last;
-    *world.resource_mut::<ScratchPool>() = pool;
+    let totals = world.resource_mut::<RoundWork>().take_totals();
     trace!(viewers = totals.viewers, bytes = totals.bytes, deferred = totals.deferred, "round");
-    world.resource_mut::<AmbitStats>().count_round(&totals, started.elapsed());
+    world.resource_mut::<AmbitStats>().count_round(&totals, so_far + started.elapsed());
     call(world, measure_round, totals);
-}
-
-fn run_viewers(
-    (In(round), InMut(pool)): (In<Round>, InMut<ScratchPool>),
-    viewers: Query<(Entity, &ClientView, ClientRelations, Option<&Budget>)>,
-
-    arrivals: Query<(Entity, &ClientView), With<Arriving>>,
-    interests: Interests,
-    settings: Res<AmbitSettings>,
-    mut commands: Commands,
-) {
-    let ScratchPool { scratches, budget, last, local_changes } = pool;
-    let masters = &**interests.masters;
-
-    for (client, viewer) in &arrivals {
-        viewer.lock().note_arrival();
-        commands.entity(client).remove::<Arriving>();
-    }
-    let (mut remote, mut local) = (Vec::with_capacity(last.viewers as usize), Vec::new());
-    for item in &viewers {
-        match item.1.connection {
-            Some(connection) => remote.push((connection.to_bits(), item)),
-            None => local.push(item),
-        }
-    }
-
-    let newcomers = remote.len().saturating_sub(last.viewers as usize);
-    let in_parallel = last.watched + newcomers * NEWCOMER_COST > WORTH_SHARING;
-    // Neighbours read the same masters, which then stay in the caches. A server's budget breaks ties by this order.
-    if in_parallel && settings.server_budget.is_none() {
-        remote.sort_by_cached_key(|(_, (_, view, ..))| view.locality());
-    }
-    // A host's own player sees the masters. Its viewer serves messages and the overlay.
-    for (client, viewer, relations, _) in local {
-        let (mut viewer, mut scratch) = (viewer.lock(), RoundScratch::default());
-        interests.with(client, relations, |interest| {
-            viewer.collect_jobs(masters, &round, interest, None, &mut scratch)
-        });
-        viewer.pack(masters, &round, &std::mem::take(&mut scratch.jobs), 0, &mut scratch);
-        viewer.acknowledge_all(round.real_time);
-        local_changes.append(&mut scratch.view_changes);
-    }
-
-    workers::for_each(&remote, scratches, in_parallel, |start, batch, scratch| {
-        scratch.has_server_budget = settings.server_budget.is_some();
-        interests.prefetch(batch.iter().map(|(_, item)| item.2));
-        ClientView::for_each(batch.iter().map(|(_, item)| item.1), |nth, viewer| {
-            // This thread most likely takes the next batch too.
-            if let Some((_, (_, view, relations, _))) = remote.get(start + batch.len() + nth) {
-                cache::prefetch(*view);
-                Interests::prefetch_relations(*relations);
-            }
-            let (label, (client, _, relations, own_budget)) = batch[nth];
-            let (index, first) = (start + nth, scratch.jobs.len());
-            let limit = own_budget.map(|budget| budget.0).or(settings.client_budget);
-            interests.with(client, relations, |interest| {
-                viewer.collect_jobs(masters, &round, interest, limit, scratch)
-            });
-            if scratch.has_server_budget {
-                viewer.prioritize_jobs(&mut scratch.jobs[first..], index as u32, masters, &round);
-            } else {
-                let mut jobs = std::mem::take(&mut scratch.jobs);
-                viewer.pack(masters, &round, &jobs, label, scratch);
-                jobs.clear();
-                scratch.jobs = jobs;
-            }
-        });
-    });
-
-    let Some(rate) = settings.server_budget else { return *budget = default() };
-    let mut jobs: Vec<Job> =
-        scratches.iter_mut().flat_map(|scratch| scratch.jobs.drain(..)).collect();
-    budget.grant(&mut jobs, round.scheduler, rate, round.now, round.interval);
-    workers::for_each(&remote, scratches, in_parallel, |start, batch, scratch| {
-        scratch.has_server_budget = true;
-        for (index, &(label, (_, viewer, ..))) in (start..).zip(batch) {
-            let first_of = |index| jobs.partition_point(|job| job.viewer() < index);
-            viewer.lock().pack(
-                masters,
-                &round,
-                &jobs[first_of(index)..first_of(index + 1)],
-                label,
-                scratch,
-            );
-        }
-    });
-    budget.spend(scratches.iter().map(|scratch| scratch.totals.bytes).sum());
-}
-
-fn note_view_changes(InMut(pool): InMut<ScratchPool>, mut holders: ResMut<HolderIndex>) {
-    let remote = pool.scratches.iter_mut().map(|scratch| &mut scratch.view_changes);
-    // Each is taken whole, since a crowd that joins makes far more than later rounds do.
-    for changes in remote.chain([&mut pool.local_changes]).map(std::mem::take) {
-        holders.apply(&changes);
-    }
-}
-
-fn collect_packets(InMut(pool): InMut<ScratchPool>, mut connections: Query<&mut Connection>) {
-    pool.last = Totals::default();
-    for scratch in &mut pool.scratches {
-        let packets =
-            scratch.packets.iter().map(|(label, packet)| (Entity::from_bits(label), packet));
-        cache::in_batches(packets, |batch, next| {
-            for connection in connections.iter_many(next.iter().map(|(connection, _)| *connection))
-            {
-                cache::prefetch(&connection.outbox);
-            }
-            prefetch_outboxes(
-                &connections.as_readonly(),
-                Channel::Unreliable,
-                batch.iter().map(|(connection, _)| *connection),
-            );
-            for &(connection, packet) in &*batch {
-                if let Ok(mut connection) = connections.get_mut(connection) {
-                    connection.outbox.unreliable(packet);
-                }
-            }
-        });
-        scratch.totals.packets += scratch.packets.len() as u64;
-        scratch.packets.clear();
-        for label in scratch.barriers.drain(..) {
-            if let Ok(mut connection) = connections.get_mut(Entity::from_bits(label)) {
-                connection.outbox.commit(Urgency::Now, &CommitEncoder::default());
-            }
-        }
-        pool.last += std::mem::take(&mut scratch.totals);
-    }
 }

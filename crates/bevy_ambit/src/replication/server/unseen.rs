@@ -7,7 +7,7 @@ use ambit_core::{masters::Row, motion::in_range, viewer::Round};
 use bevy::prelude::*;
 
 use super::{
-    changes::{ChangeDetection, DetectionSystems, WholeChanges},
+    changes::{DetectionPass, WholeChanges},
     interest::{ClientRelations, Interests},
     sleep::{Asleep, Awake, LOOK_EVERY, MOST_AT_ONCE, Unseen},
     view::ClientView,
@@ -34,10 +34,9 @@ pub(super) struct Sighting {
 }
 
 pub(super) fn plugin(app: &mut App) {
-    app.init_resource::<MayHaveMoved>()
+    app.init_resource::<FollowedAfterPass>()
         .add_observer_for_all(wake_fully)
-        .add_observer_for_all(catch_up)
-        .add_systems(ChangeDetection, note_pass.in_set(DetectionSystems::Wake));
+        .add_observer_for_all(catch_up);
 }
 
 /// Whether a master's motion and pose may be a few rounds old, since no viewer could see it.
@@ -65,13 +64,10 @@ fn catch_up(
     }
 }
 
-/// Whether a system may have moved an unseen master since their positions were last read.
-#[derive(Resource, Default)]
-struct MayHaveMoved(bool);
-
-fn note_pass(mut may_have_moved: ResMut<MayHaveMoved>) {
-    may_have_moved.0 = true;
-}
+/// The number of the last detection pass before the unseen masters' positions were read. A later one follows
+/// systems that may have moved them.
+#[derive(Resource, Default, PartialEq)]
+struct FollowedAfterPass(u64);
 
 /// A hook reads the unseen masters' positions into the table.
 pub(super) struct FollowUnseen;
@@ -79,8 +75,10 @@ pub(super) struct FollowUnseen;
 /// Brings the unseen masters' positions up to date, for a round or for an action's area. Returns whether any may have
 /// changed.
 pub(crate) fn follow_unseen(world: &mut World) -> bool {
-    let is_needed = world.resource::<MasterTable>().any_unseen()
-        && std::mem::take(&mut world.resource_mut::<MayHaveMoved>().0);
+    let is_needed = world.resource::<MasterTable>().any_unseen() && {
+        let pass = FollowedAfterPass(world.resource::<DetectionPass>().number);
+        world.resource_mut::<FollowedAfterPass>().set_if_neq(pass)
+    };
     if is_needed {
         run_hooks(world, FollowUnseen);
     }

@@ -25,8 +25,7 @@ pub(super) fn for_each<T: Sync, D: Default + Send>(
     in_parallel: bool,
     work: impl Fn(usize, &[T], &mut D) + Sync,
 ) {
-    let pool = ComputeTaskPool::try_get().filter(|_| in_parallel && items.len() > 1);
-    let threads = 1 + pool.map_or(0, |pool| pool.thread_num()).min(items.len().saturating_sub(1));
+    let threads = thread_count(in_parallel).min(items.len().max(1));
     if scratches.len() < threads {
         scratches.resize_with(threads, D::default);
     }
@@ -37,7 +36,7 @@ pub(super) fn for_each<T: Sync, D: Default + Send>(
     let share = |nth| Mutex::new(batches * nth / threads..batches * (nth + 1) / threads);
     let shares = Vec::from_iter((0..threads).map(share));
     let share = |nth: usize| shares[nth % threads].lock().unwrap_or_else(PoisonError::into_inner);
-    let take_batches = &|nth: usize, scratch: &mut D| {
+    on_threads(&mut scratches[..threads], |nth, scratch| {
         let next = || {
             let own = share(nth).next();
             own.or_else(|| (nth + 1..nth + threads).find_map(|other| share(other).next_back()))
@@ -45,40 +44,49 @@ pub(super) fn for_each<T: Sync, D: Default + Send>(
         for first in std::iter::from_fn(next).map(|batch| batch * size) {
             work(first, &items[first..items.len().min(first + size)], scratch);
         }
-    };
-    let (own, others) = scratches[..threads].split_first_mut().expect("there is at least one");
-    match pool {
-        Some(pool) => {
-            let working = &AtomicUsize::new(0);
-            pool.scope(|scope| {
-                for (nth, scratch) in (1..).zip(others) {
-                    scope.spawn(async move {
-                        working.fetch_add(1, Ordering::Relaxed);
-                        take_batches(nth, scratch);
-                        working.fetch_sub(1, Ordering::Relaxed);
-                    });
-                }
-                take_batches(0, own);
-                let finished = Instant::now();
-                while working.load(Ordering::Relaxed) > 0 && finished.elapsed() < LONGEST_SPIN {
-                    std::hint::spin_loop();
-                }
-            });
-        }
-        None => take_batches(0, own),
-    }
+    });
 }
 
-/// Calls `work` on each of a few large items.
-pub(crate) fn for_each_mut<T: Send>(
-    items: &mut [T],
+/// Calls `work` on each of a few large items. The caller's thread takes them from the front, and the others from the back.
+pub(crate) fn for_each_large<T>(
+    items: impl DoubleEndedIterator<Item = T> + Send,
     in_parallel: bool,
-    work: impl Fn(&mut T) + Sync,
+    work: impl Fn(T) + Sync,
 ) {
-    let items = Vec::from_iter(items.iter_mut().map(Mutex::new));
-    for_each(&items, &mut Vec::<()>::new(), in_parallel, |_, batch, ()| {
-        for item in batch {
-            work(&mut item.lock().unwrap_or_else(PoisonError::into_inner));
+    let items = Mutex::new(items);
+    on_threads(&mut vec![(); thread_count(in_parallel)], |nth, ()| {
+        let next = || {
+            let mut items = items.lock().unwrap_or_else(PoisonError::into_inner);
+            if nth == 0 { items.next() } else { items.next_back() }
+        };
+        std::iter::from_fn(next).for_each(&work);
+    });
+}
+
+/// With the caller's.
+fn thread_count(in_parallel: bool) -> usize {
+    1 + ComputeTaskPool::try_get().filter(|_| in_parallel).map_or(0, |pool| pool.thread_num())
+}
+
+/// Calls `work` with each scratch space and its index, the first on the caller's thread and the others on the pool's.
+fn on_threads<D: Send>(scratches: &mut [D], work: impl Fn(usize, &mut D) + Sync) {
+    let (own, others) = scratches.split_first_mut().expect("there is at least one");
+    if others.is_empty() {
+        return work(0, own);
+    }
+    let (work, working) = (&work, &AtomicUsize::new(0));
+    ComputeTaskPool::get().scope(|scope| {
+        for (nth, scratch) in (1..).zip(others) {
+            scope.spawn(async move {
+                working.fetch_add(1, Ordering::Relaxed);
+                work(nth, scratch);
+                working.fetch_sub(1, Ordering::Relaxed);
+            });
+        }
+        work(0, own);
+        let finished = Instant::now();
+        while working.load(Ordering::Relaxed) > 0 && finished.elapsed() < LONGEST_SPIN {
+            std::hint::spin_loop();
         }
     });
 }
