@@ -1,22 +1,23 @@
 //! Many packets in one allocation.
 
-/// A buffer that has been emptied keeps this much memory at most, unless it was well used.
+/// A buffer keeps this much memory, and four times the most that it has lately held.
 const KEPT_BYTES: usize = 2 << 10;
-/// For how many uses it stays large. A server's is well used only in a round's frames.
-const KEPT_FOR_USES: u8 = 64;
+/// "Lately" is so many uses. A server's buffer is full only in a round's frames.
+const USES_REMEMBERED: u8 = 32;
 
 /// Byte strings in order, each with a label. It allocates nothing for each.
 pub struct PacketBuffer<L> {
     bytes: Vec<u8>,
     /// Each runs from its start to the next one's.
     starts: Vec<(L, usize)>,
-    /// How many times running it has held little for its size.
-    sparse_uses: u8,
+    /// The uses since it last gave up memory, and the most bytes in any of them.
+    uses: u8,
+    peak: usize,
 }
 
 impl<L> Default for PacketBuffer<L> {
     fn default() -> Self {
-        Self { bytes: Vec::new(), starts: Vec::new(), sparse_uses: 0 }
+        Self { bytes: Vec::new(), starts: Vec::new(), uses: 0, peak: 0 }
     }
 }
 
@@ -67,13 +68,16 @@ impl<L: Copy> PacketBuffer<L> {
         if self.is_empty() {
             return;
         }
-        let is_sparse = self.bytes.capacity() > KEPT_BYTES + 64 * self.bytes.len();
-        self.sparse_uses = if is_sparse { self.sparse_uses + 1 } else { 0 };
-        if self.sparse_uses == KEPT_FOR_USES {
-            *self = Self::default();
-        }
+        self.uses += 1;
+        self.peak = self.peak.max(self.bytes.len());
         self.bytes.clear();
         self.starts.clear();
+        if self.uses == USES_REMEMBERED {
+            let kept = KEPT_BYTES + 4 * self.peak;
+            self.bytes.shrink_to(kept);
+            self.starts.shrink_to(kept / size_of::<(L, usize)>());
+            (self.uses, self.peak) = (0, 0);
+        }
     }
 }
 
@@ -95,6 +99,6 @@ mod tests {
             capacity_after(100_000, 1);
             assert!(capacity_after(10, 5) >= 100_000);
         }
-        assert!(capacity_after(10, KEPT_FOR_USES) <= KEPT_BYTES);
+        assert!(capacity_after(10, 2 * USES_REMEMBERED) < 2 * KEPT_BYTES);
     }
 }

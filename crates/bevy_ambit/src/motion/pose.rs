@@ -100,12 +100,22 @@ pub(super) struct PoseTrack {
     /// As of the end of the last frame.
     pose: Pose,
     jump_detector: JumpDetector,
+    /// Until the end of its first frame, in which the game may still turn a new entity.
+    is_new: bool,
 }
 
 impl PoseTrack {
     fn new(pose: Pose) -> Self {
-        Self { pose, jump_detector: default() }
+        Self { pose, jump_detector: default(), is_new: false }
     }
+}
+
+/// The pose to insert with a new master's motion, if poses are replicated and it has none. Inserting it
+/// later would take the entity through one more table, which would keep the memory for all that came at once.
+pub(super) fn first_pose(entity: &EntityWorldMut) -> Option<(Pose, PoseTrack)> {
+    entity.resource::<Registry>().kind_of::<Pose>().filter(|_| !entity.contains::<Pose>())?;
+    let pose = Pose::of(entity.get()?)?;
+    Some((pose, PoseTrack { is_new: true, ..PoseTrack::new(pose) }))
 }
 
 /// `kind` is that of `Pose`.
@@ -217,8 +227,9 @@ fn count_jumps(
             commands.entity(entity).try_insert(PoseTrack::new(*pose));
             continue;
         };
+        let is_new = std::mem::take(&mut track.is_new);
         // A client counts its own jumps, and a write here would overrule it.
-        if !is_written_by_client::<Pose>(writer, is_granted_here, &registry) {
+        if !is_new && !is_written_by_client::<Pose>(writer, is_granted_here, &registry) {
             let step = Step {
                 distance: if *pose == track.pose { 0.0 } else { pose.distance(&track.pose) },
                 tolerance: LEAST_JUMP,

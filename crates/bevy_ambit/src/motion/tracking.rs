@@ -6,7 +6,7 @@ use bevy::prelude::*;
 use super::{
     MotionSystems,
     inference::infer_motion,
-    pose::PoseTrack,
+    pose::{PoseTrack, first_pose},
     segment::{Motion, NotReckoned},
     smoothing::Smoothing,
     track::{Cadence, Driver, MayGlide, Track},
@@ -103,7 +103,11 @@ fn begin<P: Position>(mut entity: EntityWorldMut) {
             Vec3::ZERO,
             entity.resource::<WorldClock>().now(),
         ));
-        entity.insert((motion, Track::new(position, Driver::Starting)));
+        let tracked = (motion, Track::new(position, Driver::Starting));
+        match first_pose(&entity) {
+            Some(pose) => entity.insert((tracked, pose)),
+            None => entity.insert(tracked),
+        };
     }
 }
 
