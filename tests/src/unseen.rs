@@ -231,3 +231,33 @@ fn bounds_hold_while_walkers_and_pivots_come_and_go() {
         sim.assert_converges();
     }
 }
+
+#[test]
+fn a_master_that_leaves_its_layer_late_in_any_frame_comes_into_view() {
+    /// One in each frame, so that some do so just before a round looks for quiet or far masters.
+    fn leave_layer(mut commands: Commands, masters: Query<Entity, (With<Layer>, With<Owned>)>) {
+        if let Some(master) = masters.iter().min() {
+            commands.entity(master).remove::<Layer>();
+        }
+    }
+    for (speed, is_in_last) in [(0.0, false), (1.0, false), (1.0, true)] {
+        let mut sim = Simulation::new(1, move |app| {
+            game_without_veto(app);
+            let mut settings = app.world_mut().resource_mut::<AmbitSettings>();
+            (settings.exact_movers, settings.split_rounds_above) = (0, 0);
+            if is_in_last {
+                app.add_systems(Last, leave_layer);
+            } else {
+                let late =
+                    leave_layer.after(AmbitSystems::DetectChanges).before(AmbitSystems::Send);
+                app.add_systems(PostUpdate, late);
+            }
+        });
+        let (player, _) = sim.player(perfect(), AURA);
+        let master = || (Replicated, at(1.0), Layer(1), FixedDrift(Vec3::X * speed));
+        let masters = Vec::from_iter((0..150).map(|_| sim.server().spawn(master()).id()));
+        sim.run_for(ms(5_000));
+        let unseen = masters.iter().filter(|master| sim.replica(player, **master).is_none());
+        assert_eq!(unseen.count(), 0, "at speed {speed}, in `Last`: {is_in_last}");
+    }
+}

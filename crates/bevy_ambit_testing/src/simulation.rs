@@ -119,7 +119,7 @@ impl Simulation {
         self.strict = false;
     }
 
-    /// Stops checking in each frame, which is slow in a large world.
+    /// Stops comparing the replicas in each frame, which is slow in a large world. The masters are still checked, and
     /// [`assert_converges`](Self::assert_converges) still works.
     pub fn skip_checks(&mut self) {
         self.checking = false;

@@ -127,3 +127,13 @@ fn a_target_is_not_hit_where_it_was_before_a_teleport_nor_while_it_is_hidden() {
         assert_eq!(heard(sim.server()).hits, expected, "teleports: {teleports}, hides: {hides}");
     }
 }
+
+#[test]
+fn rounds_stay_whole_so_that_the_server_knows_what_each_has_sent() {
+    let (mut sim, player, avatar) = one_player(link(200, 0.0));
+    sim.server().resource_mut::<AmbitSettings>().split_rounds_above = 0;
+    let target = sim.master(target(100.0));
+    let shoot = |sim: &mut Simulation, aim| sim.press(player, avatar, Fire(aim));
+    assert_eq!(hits(&mut sim, player, target, 0.0, shoot), 50);
+    assert_eq!(sim.server().resource::<AmbitStats>().split_rounds, 0);
+}

@@ -28,7 +28,7 @@ impl Masters {
 
     /// The number of rounds that every viewer has had.
     #[inline]
-    pub fn finished_rounds(&self) -> u64 {
+    pub(super) fn finished_rounds(&self) -> u64 {
         self.round - u64::from(self.is_round_suspended())
     }
 

@@ -81,7 +81,7 @@ pub(super) fn choose_candidates(
     mut params: ParamSet<(Scene, ResMut<Streams>)>,
     mut last_round: Local<u64>,
 ) {
-    let round = params.p0().world.resource::<MasterTable>().finished_rounds();
+    let round = params.p0().world.resource::<MasterTable>().rounds();
     if std::mem::replace(&mut *last_round, round) == round {
         return;
     }

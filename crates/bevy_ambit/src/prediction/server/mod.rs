@@ -45,7 +45,7 @@ use crate::{
     action::server::pipeline::advance_actions,
     connection::server::{ServerSystems, handlers::ClientMessageAppExt},
     message::queue::deliver_messages,
-    replication::server::{round::round_triggered, view::receive_acks},
+    replication::server::{round::round_triggered, view::receive_acks, viewers::KeepRoundsWhole},
     shared::{
         hooks::HookAppExt,
         role::{playing, serving},
@@ -75,6 +75,8 @@ pub(super) fn plugin(app: &mut App) {
             .chain(),
     );
     app.add_schedule(tick)
+        // Rewinding takes each master's motion just after a round for what that round has sent.
+        .init_resource::<KeepRoundsWhole>()
         .init_resource::<Samples>()
         .init_resource::<ServerTick>()
         .init_resource::<Streams>()

@@ -73,6 +73,8 @@ pub(crate) struct DetectionPass {
     pub tick_interval: Duration,
     /// The world time that the latest fixed tick simulated up to.
     pub last_tick: Duration,
+    /// What has changed since this may not have been detected yet.
+    began: Tick,
     /// How many passes there have been, with this one.
     pub number: u64,
     ticks: u64,
@@ -81,6 +83,21 @@ pub(crate) struct DetectionPass {
 impl DetectionPass {
     pub fn moment(&self, clock: &WorldClock) -> Moment {
         Moment { time: clock.now(), tick: self.ticks }
+    }
+}
+
+/// For code that moves masters out of the tables that a pass reads.
+#[derive(SystemParam)]
+pub(super) struct Detected<'w> {
+    pass: Res<'w, DetectionPass>,
+    ticks: SystemChangeTick,
+}
+
+impl Detected<'_> {
+    /// False if the master may be [marked](super::placement::mark_for_placement) for the next pass. Only a
+    /// master that is awake is looked at for that.
+    pub fn is_placed(&self, master: &Ref<MasterRow>) -> bool {
+        !master.last_changed().is_newer_than(self.pass.began, self.ticks.this_run())
     }
 }
 
@@ -160,6 +177,7 @@ pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
     } else {
         (clock.frame_start(), clock.now())
     };
+    let began = world.change_tick();
     let mut pass = world.resource_mut::<DetectionPass>();
     let ticks = pass.ticks + u64::from(FIXED);
     *pass = DetectionPass {
@@ -169,6 +187,7 @@ pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
         frame_began: pass.frame_began,
         tick_interval,
         last_tick: if FIXED { until } else { pass.last_tick },
+        began,
         number: pass.number + 1,
         ticks,
     };

@@ -21,7 +21,7 @@ pub(crate) mod round;
 pub(crate) mod sleep;
 pub(crate) mod unseen;
 pub(crate) mod view;
-mod viewers;
+pub(crate) mod viewers;
 pub(crate) mod withheld;
 pub(crate) mod workers;
 

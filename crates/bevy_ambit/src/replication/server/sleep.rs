@@ -6,7 +6,7 @@
 
 use bevy::{ecs::query::ArchetypeFilter, prelude::*};
 
-use super::{change_ticks::Recent, finders::Finders};
+use super::{change_ticks::Recent, changes::Detected, finders::Finders};
 use crate::{
     replication::components::{MasterRow, MasterTable},
     shared::clock::WorldClock,
@@ -30,7 +30,8 @@ pub(crate) struct Unseen;
 pub(crate) type Awake = Without<Asleep>;
 
 pub(super) fn put_to_sleep(
-    awake: Query<(Entity, &MasterRow), Awake>,
+    awake: Query<(Entity, Ref<MasterRow>), Awake>,
+    detected: Detected,
     masters: Res<MasterTable>,
     clock: Res<WorldClock>,
     mut has_more: Local<bool>,
@@ -38,7 +39,9 @@ pub(super) fn put_to_sleep(
 ) {
     if *has_more || masters.rounds().is_multiple_of(LOOK_EVERY) {
         let quiet = awake.iter().filter(|(_, master)| {
-            masters.is_quiet(master.row) && masters.is_at_rest(master.row, clock.now())
+            masters.is_quiet(master.row)
+                && masters.is_at_rest(master.row, clock.now())
+                && detected.is_placed(master)
         });
         let quiet = Vec::from_iter(quiet.map(|(entity, ..)| (entity, Asleep)).take(MOST_AT_ONCE));
         *has_more = quiet.len() == MOST_AT_ONCE;

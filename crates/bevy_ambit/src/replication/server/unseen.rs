@@ -7,7 +7,7 @@ use ambit_core::{masters::Row, motion::in_range, viewer::Round};
 use bevy::prelude::*;
 
 use super::{
-    changes::{DetectionPass, WholeChanges},
+    changes::{Detected, DetectionPass, WholeChanges},
     interest::{ClientRelations, Interests},
     sleep::{Asleep, Awake, LOOK_EVERY, MOST_AT_ONCE, Unseen},
     view::ClientView,
@@ -166,7 +166,8 @@ fn looks_for_far_masters(round: u64) -> bool {
 
 fn find_far(
     In(Sighting { owned }): In<Sighting>,
-    awake: Query<(Entity, &MasterRow), (Awake, Without<Unannounced>, Without<PendingDespawn>)>,
+    awake: Query<(Entity, Ref<MasterRow>), (Awake, Without<Unannounced>, Without<PendingDespawn>)>,
+    detected: Detected,
     masters: Res<MasterTable>,
     mut has_more: Local<bool>,
 ) -> Vec<Entity> {
@@ -174,7 +175,10 @@ fn find_far(
         return Vec::new();
     }
     let is_far = |row: Row| masters.is_worth_hiding(row) && owned.binary_search(&row).is_err();
-    let far = awake.iter().filter(|(_, master)| is_far(master.row)).map(|(entity, _)| entity);
+    let far = awake
+        .iter()
+        .filter(|(_, master)| is_far(master.row) && detected.is_placed(master))
+        .map(|(entity, _)| entity);
     let far = Vec::from_iter(far.take(MOST_AT_ONCE));
     *has_more = far.len() == MOST_AT_ONCE;
     far

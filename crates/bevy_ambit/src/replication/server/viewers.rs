@@ -94,12 +94,17 @@ fn deliver(world: &mut World, mut work: RoundWork) {
     *world.resource_mut::<RoundWork>() = work;
 }
 
+/// A layer above inserts this if it needs each round to finish in its own frame.
+#[derive(Resource, Default)]
+pub(crate) struct KeepRoundsWhole;
+
 /// What decides whether a round is split over two frames.
 #[derive(SystemParam)]
 struct Splitting<'w> {
     settings: Res<'w, AmbitSettings>,
     masters: Res<'w, MasterTable>,
     vetoes: Res<'w, Vetoes>,
+    keep_whole: Option<Res<'w, KeepRoundsWhole>>,
     time: Res<'w, Time<Real>>,
 }
 
@@ -109,7 +114,8 @@ impl Splitting<'_> {
         // cluster, which keeps a log, changes the table between rounds without taking a step.
         let is_possible = self.settings.server_budget.is_none()
             && self.vetoes.0.is_empty()
-            && self.masters.log.is_none();
+            && self.masters.log.is_none()
+            && self.keep_whole.is_none();
         is_possible
             && last.watched > self.settings.split_rounds_above
             && self.time.delta().saturating_mul(LEAST_FRAMES_TO_SPLIT) <= round.interval
