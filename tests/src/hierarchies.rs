@@ -145,3 +145,22 @@ fn an_entity_that_is_reparented_in_place_does_not_move_on_screen() {
         }
     }
 }
+
+#[test]
+fn a_child_that_is_sent_again_with_its_entering_parent_keeps_its_time_bound() {
+    // Until the hierarchy is acknowledged, any member that is due takes the others with it.
+    for parent_changes_in in 2..6 {
+        let mut sim = simulate_without_veto();
+        let (player, _) = sim.player(distant(), &[Zone::within(100.0).time(ms(800))]);
+        let parent = sim.server().spawn((Replicated, at(0.0))).id();
+        let child = sim.server().spawn((Replicated, ChildOf(parent))).id();
+        for round in 1..30 {
+            sim.set(child, Health(round));
+            if round == parent_changes_in {
+                sim.set(parent, Health(0));
+            }
+            sim.run_round();
+        }
+        assert!(sim.seen::<Health>(player, child).is_some_and(|health| health.0 >= 19));
+    }
+}

@@ -135,6 +135,10 @@ impl Viewer {
         scratch: &mut RoundScratch,
     ) {
         let hierarchies = entering_hierarchies(&mut self.replicas, masters);
+        // One that is waiting may be sent with the others, and the next round must then note when it falls behind anew.
+        for &alias in hierarchies.iter().flat_map(|(_, members)| members) {
+            self.watch_list.wake(self.replicas.get(alias).row);
+        }
         let Replicas {
             pairs,
             removals,
