@@ -149,6 +149,10 @@ fn aftermath(
     sim.run_for(ms(600));
     assert_eq!(heard(sim.server()).errors, [""; 0]);
     players.map(|(player, _)| {
+        // One whose session ends before its part of a round does not get that round.
+        if sim.role(player) != Role::Client {
+            return "has left".into();
+        }
         let world = sim.client(player);
         let mut held = Vec::from_iter(world.query::<&Health>().iter(world).map(|health| health.0));
         held.sort_unstable();
