@@ -128,17 +128,18 @@ const CHANGES: [Change; 9] = [
     },
 ];
 
-/// What each player has met and holds, after a change at the end of the frame that is `offset` into a round.
+/// What each player has met and holds, after a change at the end of a round's frame.
 fn aftermath(
     start: fn(u64, fn(&mut App)) -> Simulation,
     split_rounds_above: usize,
-    (change, offset): (Change, usize),
+    change: Change,
 ) -> [String; 5] {
     let (mut sim, players) = five_players(start, split_rounds_above);
     let monster = sim.master((at(5.0), Health(10)));
-    // Rounds begin at the same world times whether or not they are split.
-    sim.run_until(|sim| sim.server().resource::<WorldClock>().now() >= ms(5_000));
-    sim.run_for(FRAME * offset as u32);
+    sim.run_round();
+    // A split round has finished a frame later.
+    sim.run_for(FRAME * (FRAMES_A_ROUND as u32 - 1 - u32::from(split_rounds_above == 0)));
+    let splits = stats(sim.server()).split_rounds;
     // The checker sees only the end of each frame, and so not what a round found before the change.
     sim.skip_checks();
     sim.set(monster, Health(9));
@@ -146,6 +147,8 @@ fn aftermath(
     let avatars = players.map(|(_, avatar)| avatar);
     sim.server().resource_mut::<AtFrameEnd>().0 =
         Some(Box::new(move |world| change(world, monster, avatars)));
+    sim.step();
+    assert_eq!(stats(sim.server()).split_rounds > splits, split_rounds_above == 0);
     sim.run_for(ms(600));
     assert_eq!(heard(sim.server()).errors, [""; 0]);
     players.map(|(player, _)| {
@@ -166,12 +169,9 @@ fn aftermath(
 fn what_a_game_does_between_the_parts_of_a_round_ends_as_after_a_whole_one() {
     for start in [Simulation::new as fn(_, _) -> _, Simulation::hosted] {
         for (nth, change) in CHANGES.into_iter().enumerate() {
-            for offset in 0..FRAMES_A_ROUND {
-                let [whole, split] =
-                    [usize::MAX, 0].map(|above| aftermath(start, above, (change, offset)));
-                assert_eq!(whole, split, "change {nth}, {offset} frames into a round");
-                assert_ne!(whole[1], "met [], read [], holds [9]", "change {nth} was not seen");
-            }
+            let [whole, split] = [usize::MAX, 0].map(|above| aftermath(start, above, change));
+            assert_eq!(whole, split, "change {nth}");
+            assert_ne!(whole[1], "met [], read [], holds [9]", "change {nth} was not seen");
         }
     }
 }
