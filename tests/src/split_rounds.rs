@@ -9,7 +9,7 @@ use crate::game::*;
 const FRAME: Duration = ms(20);
 const FRAMES_A_ROUND: usize = 5;
 
-/// What a client's observers have met, in order.
+/// What a client's observers have met.
 #[derive(Resource, Default)]
 struct Events(Vec<String>);
 
@@ -159,6 +159,7 @@ fn aftermath(
         let world = sim.client(player);
         let mut held = Vec::from_iter(world.query::<&Health>().iter(world).map(|health| health.0));
         held.sort_unstable();
+        // Replicas that leave together do so in no particular order.
         world.resource_mut::<Events>().0.sort();
         let points = Vec::from_iter(heard(world).points.iter().map(|(number, _)| number));
         format!("met {:?}, read {points:?}, holds {held:?}", world.resource::<Events>().0)

@@ -119,7 +119,10 @@ impl ServerBudget {
             }
             // The scheduler counts records alone, so it gets their share of the room.
             let share = records as f64 / (records + headers) as f64;
-            scheduler.order(jobs, (room as f64 * share) as usize, &mut self.reserve);
+            // Threads have gathered them in no particular order.
+            jobs.sort_unstable_by_key(|job| (job.precedence(), job.viewer, job.alias, job.rank));
+            let for_records = (room as f64 * share) as usize;
+            *jobs = scheduler.order(jobs, for_records, &mut self.reserve).collect();
             keep_what_fits(jobs, &demands, room);
         }
         // A viewer's own budget may cut its share shorter, so its own order is restored.

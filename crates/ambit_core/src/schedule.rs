@@ -1,10 +1,6 @@
 //! Chooses among due updates when they do not all fit (Edara, Balan and Datta, sections 4 and 5).
 
-use std::{
-    cmp::{Ordering, Reverse},
-    collections::BinaryHeap,
-    time::Duration,
-};
+use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 
 use bevy_reflect::{Reflect, std_traits::ReflectDefault};
 
@@ -137,62 +133,74 @@ impl Job {
         self.allowed.saturating_sub(self.waited).max(1)
     }
 
-    /// Settles ties: updates before entries, the longest waiting update, the nearest entry.
-    pub(crate) fn precedence(&self) -> (bool, u32, Reverse<u32>, u32, u32) {
-        let distance = self.entering.map_or(0, f32::to_bits);
-        (self.entering.is_some(), distance, Reverse(self.waited), self.viewer, self.alias)
+    /// Settles ties, lowest first: updates before entries, the longest waiting update, the nearest entry.
+    pub(crate) fn precedence(&self) -> u32 {
+        const ENTERS: u32 = 1 << 31;
+        // The bits of a distance have its order, since it is not negative.
+        let of_entry = |distance: f32| ENTERS | distance.to_bits();
+        self.entering.map_or((ENTERS - 1).saturating_sub(self.waited), of_entry)
     }
 
-    fn by_profit(&self, other: &Self) -> Ordering {
-        other
-            .profit
-            .total_cmp(&self.profit)
-            .then_with(|| self.precedence().cmp(&other.precedence()))
+    /// Lowest for the most profitable.
+    fn profit_key(&self) -> u32 {
+        let bits = self.profit.to_bits();
+        if self.profit.is_sign_negative() { bits } else { (u32::MAX >> 1) - bits }
     }
-}
 
-/// A heap of these has the least profitable on top.
-struct LeastProfitable(Job);
-
-impl Ord for LeastProfitable {
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.0.by_profit(&other.0)
+    /// Lowest for the earliest deadline, whether or not that has passed.
+    fn deadline_key(&self) -> u32 {
+        (u32::MAX >> 1).saturating_add(self.allowed).saturating_sub(self.waited)
     }
 }
 
-impl PartialOrd for LeastProfitable {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
+/// A key and an index in one integer, which is several times faster to sort than a job.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Keyed(u64);
+
+impl Keyed {
+    fn new(key: u32, index: usize) -> Self {
+        Self(u64::from(key) << 32 | index as u64)
+    }
+
+    fn key(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    fn index(self) -> usize {
+        self.0 as u32 as usize
     }
 }
 
-impl PartialEq for LeastProfitable {
-    fn eq(&self, other: &Self) -> bool {
-        self.cmp(other).is_eq()
-    }
+fn sorted(mut keyed: Vec<Keyed>) -> Vec<Keyed> {
+    keyed.sort_unstable();
+    keyed
 }
-
-impl Eq for LeastProfitable {}
 
 /// The bytes saved up for the longest waiting updates, and for the longest waiting entries.
 #[derive(Default)]
 pub struct Reserve([i64; 2]);
 
 impl Reserve {
-    /// Takes out of `jobs` those that it pays for.
-    fn draw(&mut self, jobs: &mut Vec<Job>, room: usize) -> Vec<Job> {
-        jobs.sort_unstable_by_key(|job| (Reverse(job.waited), job.precedence()));
+    /// Those of `jobs` that it pays for, the longest waiting first.
+    fn draw(&mut self, jobs: &[Job], room: usize) -> Vec<Keyed> {
         let share = room.div_ceil(RESERVED_PART) as i64;
-        for saved in &mut self.0 {
+        let mut drawn = Vec::new();
+        for (saved, is_for_entries) in self.0.iter_mut().zip([false, true]) {
             *saved = (*saved + share).min(share);
+            let overdue = jobs.iter().enumerate().filter(|(_, job)| {
+                job.entering.is_some() == is_for_entries && job.waited >= job.allowed
+            });
+            let mut overdue = BinaryHeap::from_iter(
+                overdue.map(|(index, job)| Reverse(Keyed::new(!job.waited, index))),
+            );
+            while *saved > 0
+                && let Some(Reverse(oldest)) = overdue.pop()
+            {
+                *saved -= i64::from(jobs[oldest.index()].bytes).min(room as i64 * 8);
+                drawn.push(oldest);
+            }
         }
-        let pays = |job: &mut Job| {
-            let saved = &mut self.0[usize::from(job.entering.is_some())];
-            let pays = *saved > 0 && job.waited >= job.allowed;
-            *saved -= if pays { i64::from(job.bytes).min(room as i64 * 8) } else { 0 };
-            pays
-        };
-        jobs.extract_if(.., pays).collect()
+        sorted(drawn)
     }
 }
 
@@ -225,47 +233,67 @@ impl Scheduler {
         }
     }
 
-    /// Puts `jobs` in the order in which to send them, when each round can send `room` bytes.
-    pub(crate) fn order(self, jobs: &mut Vec<Job>, room: usize, reserve: &mut Reserve) {
-        let first = reserve.draw(jobs, room);
+    /// Gives `jobs` in the order in which to send them, when each round can send `room` bytes. Of two
+    /// that are equally good the earlier goes first, so they should be sorted by [`Job::precedence`].
+    pub(crate) fn order<'a>(
+        self,
+        jobs: &'a [Job],
+        room: usize,
+        reserve: &mut Reserve,
+    ) -> impl Iterator<Item = Job> + use<'a> {
+        let mut first = reserve.draw(jobs, room);
+        let mut is_drawn = vec![false; jobs.len()];
+        first.iter().for_each(|drawn| is_drawn[drawn.index()] = true);
+        let rest = jobs.iter().enumerate().filter(|(index, _)| !is_drawn[*index]);
+        let mut expired = Vec::new();
         if let Self::EarliestDeadline = self {
-            let slack = |job: &Job| i64::from(job.allowed) - i64::from(job.waited);
-            jobs.sort_unstable_by_key(|job| (slack(job), job.precedence()));
+            let by_deadline = rest.map(|(index, job)| Keyed::new(job.deadline_key(), index));
+            first.extend(sorted(by_deadline.collect()));
         } else {
-            // Otherwise the late would crowd out the punctual, and make those late too.
-            let mut expired = Vec::from_iter(jobs.extract_if(.., |job| job.is_expired));
-            select(jobs, room);
-            expired.sort_unstable_by(Job::by_profit);
-            jobs.append(&mut expired);
+            let mut timely = Vec::with_capacity(jobs.len());
+            for (index, job) in rest {
+                // Otherwise the late would crowd out the punctual, and make those late too.
+                let list = if job.is_expired { &mut expired } else { &mut timely };
+                list.push(Keyed::new(job.profit_key(), index));
+            }
+            select(jobs, &sorted(timely), room, &mut first);
         }
-        jobs.splice(..0, first);
+        // A short budget seldom gets as far as these.
+        let last = std::iter::once_with(|| sorted(expired)).flatten();
+        first.into_iter().chain(last).map(|keyed| jobs[keyed.index()])
     }
 }
 
-/// Moves to the front, by deadline, the most profitable jobs that can all be in time.
+/// Adds to `order`, by deadline, the most profitable of `by_profit` that can all be in time, and then the others.
 ///
 /// For jobs of one length the sets that can be in time form a matroid, so dropping the least profitable
-/// whenever a deadline would be passed gives the optimum of the paper's dynamic programs, in
-/// `n log n` steps. For mixed lengths it still maximises the count, and approximates the profit.
-fn select(jobs: &mut Vec<Job>, room: usize) {
-    jobs.sort_by_key(Job::rounds_left);
-    let (mut chosen, mut left_out, mut load) = (BinaryHeap::new(), Vec::new(), 0);
-    for job in jobs.drain(..) {
-        load += u64::from(job.bytes);
-        chosen.push(LeastProfitable(job));
-        while load > u64::from(job.rounds_left()).saturating_mul(room as u64)
-            && let Some(LeastProfitable(least)) = chosen.pop()
+/// whenever a deadline would be passed gives the optimum of the paper's dynamic programs. For mixed lengths
+/// it still maximises the count, and approximates the profit.
+fn select(jobs: &[Job], by_profit: &[Keyed], room: usize, order: &mut Vec<Keyed>) {
+    // A job's rank is its index in `by_profit`.
+    let job_of = |rank: usize| &jobs[by_profit[rank].index()];
+    let ranks = 0..by_profit.len();
+    let by_deadline =
+        sorted(ranks.clone().map(|rank| Keyed::new(job_of(rank).rounds_left(), rank)).collect());
+    let (mut chosen, mut is_left_out, mut load) = (Vec::new(), vec![false; ranks.len()], 0);
+    for due_together in by_deadline.chunk_by(|a, b| a.key() == b.key()) {
+        chosen.extend(due_together.iter().map(|keyed| keyed.index()));
+        load += due_together.iter().map(|it| u64::from(job_of(it.index()).bytes)).sum::<u64>();
+        let capacity = u64::from(due_together[0].key()).saturating_mul(room as u64);
+        if load > capacity {
+            // It is made of runs that are in order, which this sort merges.
+            chosen.sort();
+        }
+        while load > capacity
+            && let Some(least) = chosen.pop()
         {
-            load -= u64::from(least.bytes);
-            left_out.push(least);
+            load -= u64::from(job_of(least).bytes);
+            is_left_out[least] = true;
         }
     }
-    jobs.extend(chosen.into_iter().map(|least| least.0));
-    jobs.sort_unstable_by(|a, b| {
-        a.rounds_left().cmp(&b.rounds_left()).then_with(|| a.by_profit(b))
-    });
-    left_out.sort_unstable_by(Job::by_profit);
-    jobs.append(&mut left_out);
+    let in_time = by_deadline.iter().map(|keyed| keyed.index()).filter(|rank| !is_left_out[*rank]);
+    order
+        .extend(in_time.chain(ranks.filter(|rank| is_left_out[*rank])).map(|rank| by_profit[rank]));
 }
 
 #[cfg(test)]
@@ -292,10 +320,9 @@ mod tests {
     }
 
     /// The jobs that meet their deadlines when sent in the scheduler's order, `slots` a round.
-    fn in_time(scheduler: Scheduler, mut jobs: Vec<Job>, slots: u32) -> Vec<Job> {
-        scheduler.order(&mut jobs, (slots * BYTES) as usize, &mut Reserve::default());
+    fn in_time(scheduler: Scheduler, jobs: Vec<Job>, slots: u32) -> Vec<Job> {
         (1..)
-            .zip(jobs)
+            .zip(scheduler.order(&jobs, (slots * BYTES) as usize, &mut Reserve::default()))
             .filter(|(end, job)| *end <= job.allowed * slots)
             .map(|(_, job)| job)
             .collect()
@@ -348,6 +375,36 @@ mod tests {
                 let profit: f32 = sent.iter().map(|job| job.profit).sum();
                 prop_assert!((profit - most_profit(jobs, slots)).abs() < 0.01);
             }
+        }
+
+        #[test]
+        fn the_count_is_the_largest_also_for_jobs_of_mixed_lengths(
+            wanted in prop::collection::vec((1..5_u32, 1..90_u32), 0..11),
+            room in 1..150_u32,
+        ) {
+            let job = |&(allowed, bytes): &(u32, u32)| Job { bytes, allowed, profit: -(bytes as f32), ..Job::default() };
+            let mut jobs = Vec::from_iter(wanted.iter().map(job));
+            let count_in_time = |jobs: &mut dyn Iterator<Item = Job>| {
+                let ends = jobs.scan(0, |sum, job| { *sum += job.bytes; Some((*sum, job)) });
+                ends.filter(|(end, job)| *end <= job.allowed * room).count()
+            };
+            let found = count_in_time(&mut Scheduler::MaxJobCount.order(&jobs, room as usize, &mut Reserve::default()));
+            jobs.sort_by_key(|job| job.allowed);
+            let of_subset = |subset: u32| {
+                count_in_time(&mut (0..).zip(&jobs).filter(|(nth, _)| subset >> nth & 1 == 1).map(|(_, job)| *job))
+            };
+            prop_assert_eq!(Some(found), (0..1 << jobs.len()).map(of_subset).max());
+        }
+
+        #[test]
+        fn the_keys_sort_as_the_profits_and_deadlines_do(
+            profits in [prop::num::f32::ANY, prop::num::f32::ANY],
+            rounds in [[0..70_000_u32, 0..70_000], [0..70_000, 0..70_000]],
+        ) {
+            let [a, b] = [0, 1].map(|nth| Job { profit: profits[nth], allowed: rounds[nth][0], waited: rounds[nth][1], ..Job::default() });
+            prop_assert_eq!(a.profit_key().cmp(&b.profit_key()), b.profit.total_cmp(&a.profit));
+            let slack = |job: Job| i64::from(job.allowed) - i64::from(job.waited);
+            prop_assert_eq!(a.deadline_key().cmp(&b.deadline_key()), slack(a).cmp(&slack(b)));
         }
 
         #[test]

@@ -2,7 +2,10 @@
 
 use std::path::PathBuf;
 
-use bevy::prelude::*;
+use bevy::{
+    ecs::schedule::{ScheduleLabel, SingleThreadedExecutor},
+    prelude::*,
+};
 use bevy_ambit::{AmbitSettings, AmbitSystems, durability::StoreHooks};
 
 use crate::{
@@ -61,16 +64,11 @@ impl Plugin for StorePlugin {
                 parking::add_observers,
                 cluster_support::log_undo_records,
             ))
+            .add_schedule(checkpoint_schedule())
             .add_systems(
                 PostUpdate,
-                (
-                    store::poll_writer,
-                    changes::collect_urgent,
-                    store::schedule_checkpoint,
-                    store::take_checkpoint.run_if(store::checkpoint_is_due),
-                )
-                    .chain()
-                    .distributive_run_if(store::is_open)
+                (|world: &mut World| world.run_schedule(Checkpointing))
+                    .run_if(store::is_open)
                     .in_set(StoreSystems::Checkpoint)
                     .after(AmbitSystems::DetectChanges)
                     .before(AmbitSystems::Send),
@@ -89,4 +87,23 @@ impl Plugin for StorePlugin {
                     .chain(),
             );
     }
+}
+
+/// What an open store does in each frame. Its systems are too short to be worth waking a thread for.
+#[derive(ScheduleLabel, Clone, Debug, PartialEq, Eq, Hash)]
+struct Checkpointing;
+
+fn checkpoint_schedule() -> Schedule {
+    let mut schedule = Schedule::new(Checkpointing);
+    schedule.set_executor(SingleThreadedExecutor::new()).add_systems(
+        (
+            store::poll_writer,
+            changes::collect_urgent,
+            store::schedule_checkpoint,
+            store::take_checkpoint.run_if(store::checkpoint_is_due),
+        )
+            .chain()
+            .distributive_run_if(store::is_open),
+    );
+    schedule
 }

@@ -3,7 +3,11 @@
 pub mod rules;
 mod session;
 
-use bevy::prelude::*;
+use bevy::{
+    app::{FixedMainScheduleOrder, MainScheduleOrder},
+    ecs::schedule::{MultiThreadedExecutor, ScheduleLabel},
+    prelude::*,
+};
 use bevy_ambit::{AmbitSettings, transport::PeerId};
 use bevy_ambit_testing::{Checker, Watch};
 use clap::value_parser;
@@ -53,6 +57,9 @@ pub struct Workload {
     /// Give each client a budget of so many bytes a second
     #[arg(long)]
     budget: Option<u64>,
+    /// Run the server's schedules on Bevy's multi-threaded executor, as an app does by default
+    #[arg(long)]
+    multi_threaded: bool,
     /// Run it on bevy_replicon too
     #[arg(long)]
     peer: bool,
@@ -81,6 +88,20 @@ fn check(session: &mut Session) -> Checker {
     checker
 }
 
+/// Undoes what `headless_app` has done to the schedules that Bevy runs on several threads.
+fn use_default_executors(app: &mut App) {
+    let world = app.world_mut();
+    let mut labels = world.resource::<MainScheduleOrder>().labels.clone();
+    labels.retain(|label| *label != RunFixedMainLoop.intern());
+    labels.extend(&world.resource::<FixedMainScheduleOrder>().labels);
+    let mut schedules = world.resource_mut::<Schedules>();
+    for label in labels {
+        if let Some(schedule) = schedules.get_mut(label) {
+            schedule.set_executor(MultiThreadedExecutor::new());
+        }
+    }
+}
+
 pub fn run(workload: &Workload) -> Value {
     let (players, npcs, side, players_act) = match workload.name {
         Name::Acting => (1_000, 0, 1_265, true),
@@ -92,6 +113,9 @@ pub fn run(workload: &Workload) -> Value {
     let rules = Rules { side: workload.side.unwrap_or(side) as f32 };
     let mut session = Session::new(rules, players as usize, npcs, players_act);
     session.server.world_mut().resource_mut::<AmbitSettings>().client_budget = workload.budget;
+    if workload.multi_threaded {
+        use_default_executors(&mut session.server);
+    }
     (0..WARM_UP_FRAMES).for_each(|_| _ = session.step());
     assert!(session.bots.iter().all(|bot| bot.joined), "not every bot has joined");
 
@@ -144,6 +168,7 @@ mod tests {
             side,
             seconds: 1,
             budget: None,
+            multi_threaded: true,
             peer: false,
             no_check: false,
         });

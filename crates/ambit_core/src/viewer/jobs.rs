@@ -100,15 +100,12 @@ impl Viewer {
         if total > self.room {
             let mut jobs = offered.split_off(first);
             self.fill_priorities(&mut jobs, masters, round);
-            round.scheduler.order(
-                &mut jobs,
-                self.room.saturating_sub(DATAGRAM_OVERHEAD),
-                &mut self.reserve,
-            );
+            let for_records = self.room.saturating_sub(DATAGRAM_OVERHEAD);
+            let ordered = round.scheduler.order(&jobs, for_records, &mut self.reserve);
             // Twice the room is offered, since packing passes over what must wait for a transfer.
             // A server's budget must not be granted to what cannot go, though.
             let mut left = self.room.saturating_mul(if *has_server_budget { 1 } else { 2 });
-            offered.extend(jobs.into_iter().take_while(|job| {
+            offered.extend(ordered.take_while(|job| {
                 let fits = left > 0;
                 left = left.saturating_sub(if job.bytes as usize == FRAGMENT_BYTES {
                     0
@@ -133,7 +130,7 @@ impl Viewer {
         self.fill_priorities(jobs, masters, round);
     }
 
-    /// Gives the jobs all that a scheduler goes by.
+    /// Gives the jobs all that a scheduler goes by, and sorts them by their precedence.
     fn fill_priorities(&self, jobs: &mut [Job], masters: &Masters, round: &Round) {
         let mut stalled = self.replicas.sent_packets.transfers.rounds_stalled;
         let mut at_stake = [0; MAX_ZONES];
@@ -162,16 +159,19 @@ impl Viewer {
                 at_stake[pair.zone()] += u32::from(job.rounds_left() == 1);
             }
         }
-        jobs.sort_unstable_by_key(|job| (job.rounds_left(), job.precedence()));
+        jobs.sort_by_cached_key(Job::precedence);
         let mut ahead = [0; MAX_ZONES];
         for job in jobs.iter_mut().filter(|job| job.alias != FRAGMENT) {
             let pair = self.replicas.get(job.alias);
             let zone = pair.zone();
+            // One that can wait comes after all those of its zone that cannot.
+            let is_at_stake = job.rounds_left() == 1;
+            let before_it = if is_at_stake { ahead[zone] } else { at_stake[zone] };
             let standing =
-                self.clarity.standing(zone, at_stake[zone], ahead[zone].min(at_stake[zone]));
+                self.clarity.standing(zone, at_stake[zone], before_it.min(at_stake[zone]));
             let standing = Standing { fuzziness: pair.limits.fuzziness(), ..standing };
             job.profit = round.scheduler.profit(standing, job.bytes);
-            ahead[zone] += 1;
+            ahead[zone] += u32::from(is_at_stake);
         }
     }
 

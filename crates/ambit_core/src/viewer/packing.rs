@@ -61,6 +61,7 @@ impl Viewer {
 
         let totals = &mut scratch.totals;
         let mut due = std::mem::take(&mut self.replicas.due);
+        let mut next_watched = 0;
         for alias in due.drain(..) {
             let pair = self.replicas.get_mut(alias);
             let (events, is_deferred) =
@@ -79,7 +80,7 @@ impl Viewer {
             pair.rounds_deferred =
                 if is_deferred { pair.rounds_deferred.saturating_add(1) } else { 0 };
             if is_deferred {
-                self.watch_list.wake(pair.row);
+                self.watch_list.wake_in_order(pair.row, &mut next_watched);
             }
             self.clarity.count(pair.zone(), pair.limits.fuzziness(), delivered, missed);
             totals.deferred += u64::from(is_deferred);

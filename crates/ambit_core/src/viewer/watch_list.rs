@@ -96,6 +96,17 @@ impl WatchList {
         }
     }
 
+    /// The same, for many rows that are mostly in order. `next` is where to look first, and starts at 0.
+    #[inline]
+    pub fn wake_in_order(&mut self, row: Row, next: &mut usize) {
+        const NEAR: usize = 8;
+        let near = self.list[*next..].iter().take(NEAR).position(|watched| watched.row == row);
+        if let Some(at) = near.map(|steps| *next + steps).or_else(|| self.find(row).ok()) {
+            self.list[at].judge_at = Deadline::at(self.last_round.time);
+            *next = at + 1;
+        }
+    }
+
     /// Notes a replica that has entered between rounds.
     pub fn insert_replica(&mut self, row: Row, alias: u32) {
         let watched = Watched { alias, ..self.unchecked(row) };

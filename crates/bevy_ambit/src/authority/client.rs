@@ -12,13 +12,10 @@ use ambit_core::{
 use bevy::prelude::*;
 
 use crate::{
-    connection::{
-        client::{
-            handlers::ApplyReceived,
-            hooks::{Disconnecting, SessionEnded},
-            session::ClientSession,
-        },
-        server::send::send_to_clients,
+    connection::client::{
+        handlers::ApplyReceived,
+        hooks::{Disconnecting, SessionEnded},
+        session::ClientSession,
     },
     motion::{
         segment::Motion,
@@ -29,13 +26,14 @@ use crate::{
             apply::{find_replica, receive_values},
             hooks::{ReceiveHook, ReceiveHooks},
             updates::{drop_carried_replicas, send_ack},
+            writes::detection::check_replicas,
         },
         components::Granted,
         server::changes::DetectsOnClient,
         values::encode_or_last,
     },
     shared::{
-        error::AmbitError, hooks::HookAppExt, ids, registry::Registry, schedule::AmbitSystems,
+        error::AmbitError, hooks::HookAppExt, ids, registry::Registry, schedule::Phase,
         settings::AmbitSettings,
     },
 };
@@ -46,12 +44,11 @@ pub(super) fn plugin(app: &mut App) {
         .add_hook(forget_grants)
         .add_systems(ApplyReceived, detect_while_granted.after(drop_carried_replicas))
         .add_systems(
-            PostUpdate,
+            Phase::ClientSend,
             send_writes
                 .run_if(|grants: Res<HeldGrants>| !grants.keys.is_empty())
-                .after(send_to_clients)
-                .before(send_ack)
-                .in_set(AmbitSystems::Send),
+                .after(check_replicas)
+                .before(send_ack),
         );
     ReceiveHooks::add::<Granted, HeldGrants>(app);
 }

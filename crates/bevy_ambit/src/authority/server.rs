@@ -28,8 +28,8 @@ use crate::{
     replication::{
         components::{Granted, MasterRow, MasterTable, WrittenBy},
         server::{
-            changes::{ChangeDetection, DetectionSystems, follows_frame, watch_component},
-            checks::check_clients,
+            changes::watch_component,
+            checks::require_client,
             disabled::DisablingChanged,
             finders::has_been_used,
             publish::{Author, BeforePublish, Published, publish_current, publish_value},
@@ -74,11 +74,8 @@ pub(super) fn plugin(app: &mut App) {
             overrule_when_published,
         )
         .add_hook(release_when_away)
-        .handle_from_client(write_quota, handle_write)
-        .add_systems(
-            ChangeDetection,
-            check_clients::<Grant>.run_if(follows_frame).in_set(DetectionSystems::NoteChanges),
-        );
+        .handle_from_client(write_quota, handle_write);
+    require_client::<Grant>(app);
 }
 
 /// How far ahead of the server's clock a client's segment may start.

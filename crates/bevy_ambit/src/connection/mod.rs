@@ -21,12 +21,14 @@ use bevy::prelude::*;
 use bevy_renet::{RenetClientPlugin, RenetReceive, RenetSend, RenetServerPlugin};
 
 use self::{
-    client::send::send_to_server,
+    client::resume::Suspended,
     events::{Away, Client, LocalClient},
     link::{CustomLinger, flush_custom_transport},
-    server::send::send_to_clients,
 };
-use crate::shared::schedule::AmbitSystems;
+use crate::shared::{
+    role::Role,
+    schedule::{AmbitSystems, Phase},
+};
 
 pub(crate) struct ConnectionPlugin;
 
@@ -52,13 +54,36 @@ impl Plugin for ConnectionPlugin {
             )
             .configure_sets(PostUpdate, (SendPackets, RenetSend, Smooth).chain())
             .add_plugins((server::plugin, client::plugin))
+            .add_systems(PreUpdate, receive.in_set(Receive))
             .add_systems(
                 PostUpdate,
-                flush_custom_transport
-                    .run_if(resource_exists::<CustomLinger>)
-                    .after(send_to_clients)
-                    .after(send_to_server)
+                (send, flush_custom_transport.run_if(resource_exists::<CustomLinger>))
+                    .chain()
                     .in_set(Send),
             );
+    }
+}
+
+fn is_serving(world: &World) -> bool {
+    world.resource::<Role>().is_serving()
+}
+
+/// The role is read twice, since the game's observers may end one session and begin another.
+fn receive(world: &mut World) {
+    if is_serving(world) {
+        world.run_schedule(Phase::ServerReceive);
+    }
+    // A client that has lost its link may play offline while its grace runs out.
+    if !is_serving(world) || world.contains_resource::<Suspended>() {
+        world.run_schedule(Phase::ClientReceive);
+    }
+}
+
+fn send(world: &mut World) {
+    if is_serving(world) {
+        world.run_schedule(Phase::ServerSend);
+    }
+    if !is_serving(world) {
+        world.run_schedule(Phase::ClientSend);
     }
 }

@@ -43,6 +43,7 @@ use crate::{
     shared::{
         disabling::DisablingAppExt,
         hooks::{HookAppExt, run_hooks},
+        schedule::Phase,
     },
 };
 pub use crate::{
@@ -82,7 +83,7 @@ impl Plugin for DurabilityPlugin {
             .add_observer_for_all(keep_session)
             .add_observer_for_all(note_departure)
             .add_systems(
-                PreUpdate,
+                Phase::ServerReceive,
                 tell_what_is_stored
                     .run_if(has_journal)
                     .after(ReleaseActions)
@@ -90,7 +91,7 @@ impl Plugin for DurabilityPlugin {
                     .in_set(ServerSystems::AfterRequests),
             )
             .add_systems(
-                PostUpdate,
+                Phase::ServerSend,
                 (
                     tell_what_is_stored.before(send_eager_writes),
                     pass_barriers.after(deliver_messages),

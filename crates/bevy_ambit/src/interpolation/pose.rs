@@ -29,7 +29,11 @@ pub(crate) fn interpolate_poses(app: &mut App) {
                     .after(SmoothPositions)
                     .in_set(BlendPoses)
                     .in_set(AmbitSystems::Smooth),
-                restore.after(TransformSystems::Propagate).before(Restore).in_set(RestorePoses),
+                restore
+                    .run_if(|poses: Res<TruePoses>| !poses.0.is_empty())
+                    .after(TransformSystems::Propagate)
+                    .before(Restore)
+                    .in_set(RestorePoses),
             ),
         );
 }

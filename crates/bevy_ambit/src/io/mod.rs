@@ -21,15 +21,15 @@ use self::{
     netcode::{
         port::SimulatedLink,
         server::ListeningOn,
-        sockets::{
-            Sockets, advance_standby_handshakes, receive_as_client, receive_as_server,
-            send_as_client, send_as_server, serve_ended_sessions, wait_at_exit,
-        },
+        sockets::{Sockets, receive_on_sockets, send_on_sockets, wait_at_exit},
     },
     packets::PeerId,
     token::PlayerId,
 };
-use crate::shared::schedule::{AmbitSystems, Exiting};
+use crate::shared::{
+    clock::advance_clock,
+    schedule::{AmbitSystems, Exiting, Phase},
+};
 
 /// Where a transport waits for its last packets to arrive, in the frame in which the app exits.
 #[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
@@ -39,8 +39,6 @@ pub(crate) struct IoPlugin;
 
 impl Plugin for IoPlugin {
     fn build(&self, app: &mut App) {
-        let is_server = |sockets: Res<Sockets>| sockets.server.is_some();
-        let is_client = |sockets: Res<Sockets>| sockets.client.is_some();
         app.register_type::<ListeningOn>()
             .register_type::<PeerId>()
             .register_type::<PlayerId>()
@@ -49,24 +47,11 @@ impl Plugin for IoPlugin {
             .init_resource::<AddedTransports>()
             .init_resource::<SimulatedLink>()
             .init_resource::<Sockets>()
-            .add_systems(
-                PreUpdate,
-                (
-                    serve_ended_sessions.run_if(|sockets: Res<Sockets>| sockets.is_lingering()),
-                    receive_as_server.run_if(is_server),
-                    receive_as_client.run_if(is_client),
-                    advance_standby_handshakes
-                        .run_if(|sockets: Res<Sockets>| !sockets.standby.is_empty()),
-                )
-                    .chain()
-                    .in_set(AmbitSystems::ReceivePackets)
-                    // A game's own transport has other peers, so their order does not matter.
-                    .ambiguous_with(AmbitSystems::ReceivePackets),
-            )
+            .add_systems(Phase::ReceivePackets, receive_on_sockets.after(advance_clock))
             .add_systems(
                 PostUpdate,
-                (send_as_server.run_if(is_server), send_as_client.run_if(is_client))
-                    .chain()
+                // A game's own transport has other peers, so their order does not matter.
+                send_on_sockets
                     .in_set(AmbitSystems::SendPackets)
                     .ambiguous_with(AmbitSystems::SendPackets),
             )

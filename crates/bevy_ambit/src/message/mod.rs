@@ -26,7 +26,7 @@ use crate::{
         client::{departures::despawn_departed, updates::note_own_entities},
         server::round::round_triggered,
     },
-    shared::hooks::HookAppExt,
+    shared::{hooks::HookAppExt, schedule::Phase},
 };
 
 pub(crate) struct MessagePlugin;
@@ -47,7 +47,7 @@ impl Plugin for MessagePlugin {
                 read_from_server.after(despawn_departed).before(note_own_entities),
             )
             .add_systems(
-                PostUpdate,
+                Phase::ServerSend,
                 deliver_messages.after(round_triggered).in_set(ServerSystems::Produce),
             );
     }

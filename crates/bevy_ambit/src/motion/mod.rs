@@ -21,7 +21,7 @@ use self::{
     replica_writes::watch_position_writes,
     segment::{Motion, dead_reckon},
     smoothing::{add_offsets, remove_offsets},
-    time_scale::{TimeScale, retime_new_glides},
+    time_scale::{TimeScale, may_need_retiming, retime_new_glides},
     tracking::track_position,
     wire::{stage_position, time_scale_type},
 };
@@ -93,7 +93,7 @@ pub(crate) fn use_position<P: Position>(app: &mut App, kind: Kind) {
         .register_required_components::<Motion, P>()
         .add_systems(
             PreUpdate,
-            (retime_new_glides.run_if(serving), dead_reckon::<P>)
+            (retime_new_glides.run_if(may_need_retiming.and_then(serving)), dead_reckon::<P>)
                 .chain()
                 .in_set(DeadReckonPositions)
                 .in_set(AmbitSystems::DeadReckon),

@@ -35,7 +35,7 @@ use crate::{
         disabling::{DisablingAppExt, is_disabled},
         registry::{Registry, kinds::TIME_SCALE},
         role::serving,
-        schedule::AmbitSystems,
+        schedule::Phase,
     },
 };
 
@@ -97,29 +97,42 @@ pub(super) fn plugin(app: &mut App) {
         .add_observer(|changed: On<DisablingChanged>, mut commands: Commands| {
             commands.entity(changed.entity).queue_silenced(follow_disabling);
         })
+        .add_observer(forget_last_server)
         .add_systems(
-            PreUpdate,
-            (
-                forget_last_server.run_if(resource_added::<ClientSession>),
-                (follow_virtual_time, retime_all.run_if(resource_changed::<TimeScale>))
-                    .chain()
-                    .run_if(not(resource_exists::<ClientSession>)),
-            )
+            Phase::ReceivePackets,
+            (follow_virtual_time, retime_all.run_if(resource_changed::<TimeScale>))
                 .chain()
-                .before(steer_clock)
-                .in_set(AmbitSystems::ReceivePackets),
+                .run_if(not(resource_exists::<ClientSession>))
+                .before(steer_clock),
         )
         .add_systems(
             ChangeDetection,
             (
-                retime_new_glides.in_set(MotionSystems::Retime),
+                retime_new_glides.run_if(may_need_retiming).in_set(MotionSystems::Retime),
                 (replicate_time_scale, hurry_last_moves).in_set(DetectionSystems::NoteChanges),
             )
-                .run_if(follows_frame.and_then(serving)),
+                .run_if(follows_frame.and_then(is_scale_in_use).and_then(serving)),
         );
 }
 
-fn forget_last_server(mut scale: ResMut<TimeScale>) {
+/// False in a game that never pauses or changes speed, unless it is in a cluster.
+fn is_scale_in_use(
+    scale: Res<TimeScale>,
+    has_foreign_rate: Res<HasForeignRate>,
+    masters: Res<MasterTable>,
+) -> bool {
+    scale.is_changed() || *scale != default() || has_foreign_rate.0 || masters.log.is_some()
+}
+
+/// Whether [`retime_new_glides`] could find any. Looking reads every master whose motion has changed.
+pub(super) fn may_need_retiming(
+    scale: Res<TimeScale>,
+    has_foreign_rate: Res<HasForeignRate>,
+) -> bool {
+    has_foreign_rate.0 || scale.rate != Rate::NORMAL
+}
+
+fn forget_last_server(_: On<Add, ClientSession>, mut scale: ResMut<TimeScale>) {
     *scale = default();
 }
 
@@ -162,10 +175,6 @@ pub(super) fn retime_new_glides(
     registry: Res<Registry>,
     mut has_foreign_rate: ResMut<HasForeignRate>,
 ) {
-    // Looking reads every master whose motion has changed.
-    if !has_foreign_rate.0 && scale.rate == Rate::NORMAL {
-        return;
-    }
     has_foreign_rate.0 = false;
     for ((mut motion, mut smoothing, writer, is_granted_here), track) in &mut masters {
         let rate = motion.0.rate();
@@ -210,7 +219,6 @@ pub(crate) fn follow_disabling(mut entity: EntityWorldMut) {
 /// to replace what a client heard from its last server.
 fn replicate_time_scale(
     scale: Res<TimeScale>,
-
     pass: Res<DetectionPass>,
     clock: Res<WorldClock>,
     mut masters: ResMut<MasterTable>,

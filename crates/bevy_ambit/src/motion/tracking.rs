@@ -37,7 +37,8 @@ pub(crate) fn coast(mut entity: EntityWorldMut) {
         entity.get_mut::<Track>().filter(|track| matches!(track.driver, Driver::Systems { .. }))
     {
         track.driver = Driver::Segment;
-        entity.insert(MayGlide(true));
+        let id = entity.id();
+        MayGlide::set(&mut entity.into_world_mut().into(), id);
     }
 }
 

@@ -61,8 +61,11 @@ use crate::{
     connection::{client::session::steer_clock, server::lifecycle::close_server_on_exit},
     interpolation::Blend,
     shared::{
-        clock::advance_clock, disabling::DisablingAppExt, hooks::HookAppExt, role::serving,
-        schedule::AmbitSystems,
+        clock::advance_clock,
+        disabling::DisablingAppExt,
+        hooks::HookAppExt,
+        role::serving,
+        schedule::{AmbitSystems, Phase},
     },
 };
 
@@ -81,12 +84,8 @@ impl Plugin for ShardingPlugin {
             .add_observer(detach_incoming_replicas)
             .add_observer_for_all(forget_foreign)
             .add_systems(
-                PreUpdate,
-                follow_leaders_clock
-                    .run_if(in_cluster)
-                    .after(steer_clock)
-                    .before(advance_clock)
-                    .in_set(AmbitSystems::ReceivePackets),
+                Phase::ReceivePackets,
+                follow_leaders_clock.run_if(in_cluster).after(steer_clock).before(advance_clock),
             )
             // A cluster closes its server's transport in `Last`.
             .add_systems(

@@ -19,10 +19,7 @@ pub(crate) mod stats;
 pub(crate) mod steps;
 pub(crate) mod systems;
 
-use bevy::{
-    ecs::schedule::SingleThreadedExecutor, prelude::*, time::TimePlugin,
-    transform::TransformSystems,
-};
+use bevy::{prelude::*, time::TimePlugin, transform::TransformSystems};
 
 use self::{
     clock::{WorldClock, advance_clock},
@@ -31,7 +28,7 @@ use self::{
     loading::Loading,
     registry::Registry,
     role::Role,
-    schedule::{AmbitSystems, Exiting, run_exiting},
+    schedule::{AmbitSystems, Exiting, Phase, add_single_threaded, run_exiting},
     settings::AmbitSettings,
     stats::AmbitStats,
     steps::Steps,
@@ -43,10 +40,10 @@ pub(crate) struct SharedPlugin;
 impl Plugin for SharedPlugin {
     fn build(&self, app: &mut App) {
         use AmbitSystems::*;
-        let mut exiting = Schedule::new(Exiting);
-        exiting.set_executor(SingleThreadedExecutor::new());
-        app.add_schedule(exiting)
-            .add_plugins(overload::plugin)
+        add_single_threaded(app, Exiting);
+        add_single_threaded(app, Phase::ReceivePackets);
+        let receive_packets = |world: &mut World| world.run_schedule(Phase::ReceivePackets);
+        app.add_plugins(overload::plugin)
             .register_type::<AmbitSettings>()
             .register_type::<AmbitStats>()
             .register_type::<NetId>()
@@ -77,7 +74,12 @@ impl Plugin for SharedPlugin {
                     .chain()
                     .before(TransformSystems::Propagate),
             )
-            .add_systems(PreUpdate, advance_clock.in_set(ReceivePackets))
+            .add_systems(
+                PreUpdate,
+                // A game's own transport has other peers, so their order does not matter.
+                receive_packets.in_set(ReceivePackets).ambiguous_with(ReceivePackets),
+            )
+            .add_systems(Phase::ReceivePackets, advance_clock)
             .add_systems(Main, run_exiting.run_if(on_message::<AppExit>).after(Main::run_main));
     }
 

@@ -55,10 +55,6 @@ pub(crate) fn defer_step(world: &mut World, rest: impl FnOnce(&mut World) + Send
     world.resource_mut::<Steps>().deferred = Some(Box::new(rest));
 }
 
-pub(crate) fn has_deferred_step(steps: Res<Steps>) -> bool {
-    steps.deferred.is_some()
-}
-
 /// Runs what a step has [left for later](defer_step), if anything.
 pub(crate) fn run_deferred_step(world: &mut World) {
     if world.resource::<Steps>().deferred.is_some() {

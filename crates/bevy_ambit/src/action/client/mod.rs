@@ -34,7 +34,7 @@ use crate::{
         },
         components::Predicted,
     },
-    shared::{hooks::HookAppExt, schedule::AmbitSystems},
+    shared::{hooks::HookAppExt, schedule::Phase},
 };
 
 pub(crate) fn plugin(app: &mut App) {
@@ -58,22 +58,20 @@ pub(crate) fn plugin(app: &mut App) {
                 .before(note_own_entities),
         )
         .add_systems(
-            PreUpdate,
+            Phase::ClientReceive,
             reconcile_optimistic_queue
                 .run_if(has_unread)
                 .after(receive_from_server)
-                .before(give_up_when_too_late)
-                .in_set(AmbitSystems::Receive),
+                .before(give_up_when_too_late),
         )
         .add_systems(
-            PostUpdate,
+            Phase::ClientSend,
             note_first_unanswered
                 .run_if(|session: Option<Res<ClientSession>>| {
                     session.is_some_and(|session| !session.said_hello)
                 })
                 .after(send_ack)
-                .before(send_to_server)
-                .in_set(AmbitSystems::Send),
+                .before(send_to_server),
         );
     ReceiveHooks::add::<Predicted, ClientActions>(app);
 }

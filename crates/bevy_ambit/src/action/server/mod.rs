@@ -37,7 +37,7 @@ use self::{
 use crate::{
     connection::server::{ServerSystems, handlers::ClientMessageAppExt, session::Session},
     replication::server::publish::Published,
-    shared::{hooks::HookAppExt, role::serving, schedule::AmbitSystems},
+    shared::{hooks::HookAppExt, schedule::Phase},
 };
 
 pub(crate) fn plugin(app: &mut App) {
@@ -62,12 +62,9 @@ pub(crate) fn plugin(app: &mut App) {
         .handle_from_client(solicited, take_completion)
         .handle_from_client(solicited, receive_answer)
         .add_systems(
-            PreUpdate,
+            Phase::ServerReceive,
             (
-                measure_load
-                    .run_if(serving)
-                    .before(ServerSystems::Read)
-                    .in_set(AmbitSystems::Receive),
+                measure_load.before(ServerSystems::Read),
                 // It changes nothing, so its order does not matter.
                 prefetch_requesters
                     .in_set(ServerSystems::ReadBatches)

@@ -10,7 +10,7 @@ pub(crate) mod resume;
 pub(crate) mod send;
 pub(crate) mod session;
 
-use bevy::{ecs::schedule::SingleThreadedExecutor, prelude::*};
+use bevy::prelude::*;
 
 use self::{
     handlers::{ApplyReceived, ServerMessageAppExt, ServerMessageHandlers},
@@ -21,48 +21,37 @@ use self::{
     send::send_to_server,
     session::{ClientSession, steer_clock},
 };
-use super::server::{ServerSystems, lifecycle::close_server_on_exit, send::send_to_clients};
+use super::server::lifecycle::close_server_on_exit;
 use crate::{
     io::DrainOnExit,
     shared::{
         clock::advance_clock,
-        schedule::{AmbitSystems, Exiting},
+        schedule::{Exiting, Phase, add_single_threaded},
     },
 };
 
 pub(crate) fn plugin(app: &mut App) {
     let in_session = resource_exists::<ClientSession>;
-    let mut apply_received = Schedule::new(ApplyReceived);
-    apply_received.set_executor(SingleThreadedExecutor::new());
-    app.add_schedule(apply_received)
-        .init_resource::<ServerMessageHandlers>()
+    add_single_threaded(app, Phase::ClientReceive);
+    add_single_threaded(app, ApplyReceived);
+    add_single_threaded(app, Phase::ClientSend);
+    app.init_resource::<ServerMessageHandlers>()
         .handle_from_server_at_any_time(handle_refusal)
         .handle_from_server_at_any_time(handle_pong)
         .handle_from_server_at_any_time(handle_welcome)
         .handle_from_server_at_any_time(follow_direction)
+        .add_systems(Phase::ReceivePackets, steer_clock.run_if(in_session).before(advance_clock))
         .add_systems(
-            PreUpdate,
-            steer_clock
-                .run_if(in_session)
-                .before(advance_clock)
-                .in_set(AmbitSystems::ReceivePackets),
-        )
-        .add_systems(
-            PreUpdate,
+            Phase::ClientReceive,
             (
                 receive_from_server.run_if(in_session),
                 give_up_when_too_late
                     .run_if(resource_exists::<Suspended>.and_then(not(in_session))),
             )
-                .chain()
-                .after(ServerSystems::AfterRequests)
-                .in_set(AmbitSystems::Receive),
+                .chain(),
         )
         .add_systems(ApplyReceived, advance_migration)
-        .add_systems(
-            PostUpdate,
-            send_to_server.run_if(in_session).after(send_to_clients).in_set(AmbitSystems::Send),
-        )
+        .add_systems(Phase::ClientSend, send_to_server.run_if(in_session))
         .add_systems(
             Exiting,
             close_client_on_exit.run_if(in_session).after(close_server_on_exit).before(DrainOnExit),

@@ -32,20 +32,20 @@ use crate::{
     io::DrainOnExit,
     shared::{
         role::serving,
-        schedule::{AmbitSystems, Exiting},
+        schedule::{AmbitSystems, Exiting, Phase, add_single_threaded},
     },
 };
 
 /// The parts of a server's frame, in the order in which they run.
 #[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum ServerSystems {
-    /// `PreUpdate`: reads packets, and queues a handler for each message.
+    /// [`Phase::ServerReceive`]: reads packets, and queues a handler for each message.
     Read,
-    /// `PreUpdate`: the layers above read their [batched messages](handlers::BatchedMessages).
+    /// [`Phase::ServerReceive`]: the layers above read their [batched messages](handlers::BatchedMessages).
     ReadBatches,
-    /// `PreUpdate`: the handlers have run, and the layers above go on from there.
+    /// [`Phase::ServerReceive`]: the handlers have run, and the layers above go on from there.
     AfterRequests,
-    /// `PostUpdate`: the layers above fill the outboxes.
+    /// [`Phase::ServerSend`]: the layers above fill the outboxes.
     Produce,
 }
 
@@ -53,6 +53,8 @@ pub(crate) fn plugin(app: &mut App) {
     use ServerSystems::*;
     let has_transport =
         || resource_exists::<RenetServer>.and_then(not(resource_exists::<CustomLinger>));
+    add_single_threaded(app, Phase::ServerReceive);
+    add_single_threaded(app, Phase::ServerSend);
     app.init_resource::<BatchedMessages>()
         .init_resource::<ClientMessageHandlers>()
         .init_resource::<Connections>()
@@ -62,35 +64,25 @@ pub(crate) fn plugin(app: &mut App) {
         .init_resource::<Sessions>()
         .add_observer(track_connections)
         .configure_sets(
-            PreUpdate,
-            (Read, ReadBatches)
-                .chain_ignore_deferred()
-                .run_if(serving.and_then(has_transport()))
-                .before(end_grace)
-                .in_set(AmbitSystems::Receive),
-        )
-        .configure_sets(
-            PreUpdate,
-            AfterRequests.run_if(serving).after(end_grace).in_set(AmbitSystems::Receive),
-        )
-        .configure_sets(
-            PostUpdate,
-            Produce.run_if(serving).before(send_to_clients).in_set(AmbitSystems::Send),
-        )
-        .add_systems(
-            PreUpdate,
+            Phase::ServerReceive,
             (
-                apply_peer_events
-                    .run_if(has_peer_events)
-                    .after(AmbitSystems::ReceivePackets)
-                    .before(RenetReceive),
-                receive_from_clients.in_set(Read),
-                end_grace.run_if(serving).in_set(AmbitSystems::Receive),
+                (Read, ReadBatches)
+                    .chain_ignore_deferred()
+                    .run_if(has_transport())
+                    .before(end_grace),
+                // An observer of the game's may have ended the session by then.
+                AfterRequests.run_if(serving).after(end_grace),
             ),
         )
+        .configure_sets(Phase::ServerSend, Produce.before(send_to_clients))
         .add_systems(
-            PostUpdate,
-            send_to_clients.run_if(serving.and_then(has_transport())).in_set(AmbitSystems::Send),
+            PreUpdate,
+            apply_peer_events
+                .run_if(has_peer_events)
+                .after(AmbitSystems::ReceivePackets)
+                .before(RenetReceive),
         )
+        .add_systems(Phase::ServerReceive, (receive_from_clients.in_set(Read), end_grace))
+        .add_systems(Phase::ServerSend, send_to_clients.run_if(serving.and_then(has_transport())))
         .add_systems(Exiting, close_server_on_exit.run_if(serving).before(DrainOnExit));
 }

@@ -70,9 +70,13 @@ pub(crate) fn in_place_of_renets_plugin(app: &mut App) {
     );
 }
 
-fn emit_renet_events(If(mut renet): If<ResMut<RenetServer>>, mut commands: Commands) {
-    while let Some(event) = renet.bypass_change_detection().get_event() {
-        commands.trigger(RenetServerEvent(event));
+/// It is exclusive so that no thread is woken for it.
+fn emit_renet_events(world: &mut World) {
+    while let Some(mut renet) = world.get_resource_mut::<RenetServer>()
+        && let Some(event) = renet.bypass_change_detection().get_event()
+    {
+        world.trigger(RenetServerEvent(event));
+        world.flush();
     }
 }
 

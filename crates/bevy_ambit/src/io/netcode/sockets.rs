@@ -14,9 +14,9 @@ use crate::{
     io::{
         added::registry::TransportAddress,
         drain::DisconnectPacket,
-        packets::{ClientPackets, ServerQueues},
+        packets::{ClientPackets, ClientQueues, ServerQueues},
     },
-    shared::role::DisconnectReason,
+    shared::{role::DisconnectReason, systems::call},
 };
 
 /// An app that is exiting does not wait for a peer that has been silent for this long.
@@ -67,13 +67,50 @@ impl Sockets {
     }
 }
 
-pub(crate) fn serve_ended_sessions(mut sockets: ResMut<Sockets>, mut param: PortParam) {
+/// Whether there is a server's socket with its queues, and a client's.
+fn open_ends(world: &World) -> (bool, bool) {
+    let Sockets { server, client, .. } = world.resource();
+    (
+        server.is_some() && world.contains_resource::<ServerQueues>(),
+        client.is_some() && world.contains_resource::<ClientQueues>(),
+    )
+}
+
+pub(crate) fn receive_on_sockets(world: &mut World) {
+    let sockets = world.resource::<Sockets>();
+    let (is_server, is_client) = open_ends(world);
+    let has_standby = !sockets.standby.is_empty();
+    if sockets.is_lingering() {
+        call(world, serve_ended_sessions, ());
+    }
+    if is_server {
+        call(world, receive_as_server, ());
+    }
+    if is_client {
+        call(world, receive_as_client, ());
+    }
+    if has_standby {
+        call(world, advance_standby_handshakes, ());
+    }
+}
+
+pub(crate) fn send_on_sockets(world: &mut World) {
+    let (is_server, is_client) = open_ends(world);
+    if is_server {
+        call(world, send_as_server, ());
+    }
+    if is_client {
+        call(world, send_as_client, ());
+    }
+}
+
+fn serve_ended_sessions(mut sockets: ResMut<Sockets>, mut param: PortParam) {
     sockets.linger(&mut param.context());
 }
 
-pub(crate) fn receive_as_server(
+fn receive_as_server(
     mut sockets: ResMut<Sockets>,
-    If(mut queues): If<ResMut<ServerQueues>>,
+    mut queues: ResMut<ServerQueues>,
     address: Option<ResMut<TransportAddress>>,
     mut param: PortParam,
 ) {
@@ -97,16 +134,16 @@ pub(crate) fn receive_as_server(
     }
 }
 
-pub(crate) fn send_as_server(
+fn send_as_server(
     mut sockets: ResMut<Sockets>,
-    If(mut queues): If<ResMut<ServerQueues>>,
+    mut queues: ResMut<ServerQueues>,
     mut param: PortParam,
 ) {
     let Some(server) = &mut sockets.server else { return };
     server.send(&mut queues, &mut param.context());
 }
 
-pub(crate) fn receive_as_client(
+fn receive_as_client(
     mut sockets: ResMut<Sockets>,
     mut packets: ClientPackets,
     mut param: PortParam,
@@ -136,18 +173,14 @@ pub(crate) fn receive_as_client(
     }
 }
 
-pub(crate) fn send_as_client(
-    mut sockets: ResMut<Sockets>,
-    mut packets: ClientPackets,
-    mut param: PortParam,
-) {
+fn send_as_client(mut sockets: ResMut<Sockets>, mut packets: ClientPackets, mut param: PortParam) {
     let Some(client) = &mut sockets.client else { return };
     let context = &mut param.context();
     packets.drain(|packet| client.send(context, packet));
     client.flush(context);
 }
 
-pub(crate) fn advance_standby_handshakes(mut sockets: ResMut<Sockets>, mut param: PortParam) {
+fn advance_standby_handshakes(mut sockets: ResMut<Sockets>, mut param: PortParam) {
     let step = param.time.delta();
     let context = &mut param.context();
     for attempt in &mut sockets.standby {

@@ -39,7 +39,12 @@ use crate::{
         handlers::ServerMessageAppExt, hooks::SessionEnded, send::send_to_server,
     },
     replication::client::{diverted::Diverted, hooks::ReceiveHooks},
-    shared::{hooks::HookAppExt, role::Role, schedule::AmbitSystems, systems::call},
+    shared::{
+        hooks::HookAppExt,
+        role::Role,
+        schedule::{AmbitSystems, Phase},
+        systems::call,
+    },
 };
 
 pub(super) fn plugin(app: &mut App) {
@@ -63,17 +68,15 @@ pub(super) fn plugin(app: &mut App) {
                 .before(RunFixedMainLoopSystems::AfterFixedMainLoop),
         )
         .add_systems(
+            Phase::ClientSend,
+            send_inputs.run_if(is_client()).after(note_first_unanswered).before(send_to_server),
+        )
+        .add_systems(
             PostUpdate,
-            (
-                send_inputs
-                    .after(note_first_unanswered)
-                    .before(send_to_server)
-                    .in_set(AmbitSystems::Send),
-                (note_view, (|| Moment::Frame).pipe(record_poses))
-                    .chain()
-                    .after(DrawBetweenTicks)
-                    .in_set(AmbitSystems::Smooth),
-            )
+            (note_view, (|| Moment::Frame).pipe(record_poses))
+                .chain()
+                .after(DrawBetweenTicks)
+                .in_set(AmbitSystems::Smooth)
                 .run_if(is_client()),
         );
     ReceiveHooks::add::<CurrentTimeline, Diverted>(app);

@@ -13,10 +13,7 @@ pub(crate) mod stream;
 
 use ambit_core::{tick::input::InputPacket, wire::messages::WireMessage};
 use bevy::{
-    ecs::{
-        message::signal_message_update_system,
-        schedule::{ScheduleLabel, SingleThreadedExecutor},
-    },
+    ecs::{message::signal_message_update_system, schedule::ScheduleLabel},
     prelude::*,
 };
 
@@ -49,6 +46,7 @@ use crate::{
     shared::{
         hooks::HookAppExt,
         role::{playing, serving},
+        schedule::{Phase, add_single_threaded},
         systems::call,
     },
 };
@@ -62,8 +60,9 @@ struct RunServerTick;
 pub(crate) struct ReleaseActions;
 
 pub(super) fn plugin(app: &mut App) {
-    let mut tick = Schedule::new(RunServerTick);
-    tick.set_executor(SingleThreadedExecutor::new()).add_systems(
+    add_single_threaded(app, RunServerTick);
+    app.add_systems(
+        RunServerTick,
         (
             (close_streams, await_inputs, start_spawn_ids, release_before_tick, take_inputs)
                 .chain(),
@@ -74,9 +73,8 @@ pub(super) fn plugin(app: &mut App) {
         )
             .chain(),
     );
-    app.add_schedule(tick)
-        // Rewinding takes each master's motion just after a round for what that round has sent.
-        .init_resource::<KeepRoundsWhole>()
+    // Rewinding takes each master's motion just after a round for what that round has sent.
+    app.init_resource::<KeepRoundsWhole>()
         .init_resource::<Samples>()
         .init_resource::<ServerTick>()
         .init_resource::<Streams>()
@@ -87,7 +85,7 @@ pub(super) fn plugin(app: &mut App) {
         .batch_from_clients(InputPacket::TAG)
         .handle_from_client(timed_quota, hold_action)
         .add_systems(
-            PreUpdate,
+            Phase::ServerReceive,
             (
                 receive_inputs.after(receive_acks).in_set(ServerSystems::ReadBatches),
                 (follow_game_time, drop_presses_while_paused, release_overdue)
@@ -102,7 +100,7 @@ pub(super) fn plugin(app: &mut App) {
             run_server_tick.run_if(serving).before(signal_message_update_system),
         )
         .add_systems(
-            PostUpdate,
+            Phase::ServerSend,
             (note_overstep, choose_candidates)
                 .chain()
                 .after(round_triggered)

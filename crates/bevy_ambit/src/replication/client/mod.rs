@@ -25,17 +25,15 @@ use self::{
         Updates, carry_replicas, drop_carried_replicas, handle_commits, handle_state,
         note_own_entities, open_inbox, send_ack,
     },
+    writes::detection::check_replicas,
 };
 use crate::{
-    connection::{
-        client::{
-            handlers::{ApplyReceived, ServerMessageAppExt},
-            migration::advance_migration,
-            send::send_to_server,
-        },
-        server::send::send_to_clients,
+    connection::client::{
+        handlers::{ApplyReceived, ServerMessageAppExt},
+        migration::advance_migration,
+        send::send_to_server,
     },
-    shared::{hooks::HookAppExt, schedule::AmbitSystems},
+    shared::{hooks::HookAppExt, schedule::Phase},
 };
 
 pub(crate) fn plugin(app: &mut App) {
@@ -60,11 +58,10 @@ pub(crate) fn plugin(app: &mut App) {
             ),
         )
         .add_systems(
-            PostUpdate,
+            Phase::ClientSend,
             send_ack
                 .run_if(resource_exists::<Updates>)
-                .after(send_to_clients)
-                .before(send_to_server)
-                .in_set(AmbitSystems::Send),
+                .after(check_replicas)
+                .before(send_to_server),
         );
 }

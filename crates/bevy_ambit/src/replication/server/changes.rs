@@ -10,7 +10,7 @@ use ambit_core::{
 use bevy::{
     ecs::{
         change_detection::Tick,
-        schedule::{ScheduleLabel, SingleThreadedExecutor},
+        schedule::ScheduleLabel,
         system::{SystemChangeTick, SystemParam},
     },
     prelude::*,
@@ -35,7 +35,7 @@ use crate::{
             kinds::{CONTROL, PARENT, PIVOT, RESOURCE},
         },
         role::{Role, serving},
-        schedule::AmbitSystems,
+        schedule::{AmbitSystems, add_single_threaded},
         steps::run_deferred_step,
     },
 };
@@ -74,9 +74,9 @@ pub(crate) struct DetectionPass {
     /// The world time that the latest fixed tick simulated up to.
     pub last_tick: Duration,
     /// What has changed since this may not have been detected yet.
-    began: Tick,
-    /// How many passes there have been, with this one.
-    pub number: u64,
+    pub began: Tick,
+    /// The same for the latest pass that followed a frame. Some changes wait for such a pass.
+    pub frame_pass_began: Tick,
     ticks: u64,
 }
 
@@ -127,38 +127,36 @@ pub(crate) fn follows_frame(pass: Res<DetectionPass>) -> bool {
 }
 
 pub(super) fn plugin(app: &mut App) {
-    let mut schedule = Schedule::new(ChangeDetection);
-    // Nearly all its systems write the one table, so threads would only add overhead.
-    schedule.set_executor(SingleThreadedExecutor::new());
     use DetectionSystems::*;
-    schedule.configure_sets(
-        (Wake.ambiguous_with(Wake), Derive, NoteChanges.ambiguous_with(NoteChanges)).chain(),
-    );
+    // Nearly all its systems write the one table, so threads would only add overhead.
+    add_single_threaded(app, ChangeDetection);
     let writes = || serving.or_else(resource_equals(DetectsOnClient(true)));
-    app.add_schedule(schedule)
-        .init_resource::<DetectsOnClient>()
-        .init_resource::<DetectionPass>()
-        .add_systems(First, begin_frame.after(bevy::ecs::message::MessageUpdateSystems))
-        .add_systems(
-            FixedLast,
-            update_received::<true>.run_if(writes()).in_set(AmbitSystems::DetectChanges),
-        )
-        .add_systems(
-            PostUpdate,
-            update_received::<false>.run_if(writes()).in_set(AmbitSystems::DetectChanges),
-        )
-        .add_systems(
-            ChangeDetection,
-            (wake_changed.in_set(Wake), (note_changes, note_new_parents).in_set(NoteChanges)),
-        );
+    app.configure_sets(
+        ChangeDetection,
+        (Wake.ambiguous_with(Wake), Derive, NoteChanges.ambiguous_with(NoteChanges)).chain(),
+    )
+    .init_resource::<DetectsOnClient>()
+    .init_resource::<DetectionPass>()
+    .add_systems(
+        FixedLast,
+        update_received::<true>.run_if(writes()).in_set(AmbitSystems::DetectChanges),
+    )
+    .add_systems(
+        PostUpdate,
+        update_received::<false>.run_if(writes()).in_set(AmbitSystems::DetectChanges),
+    )
+    .add_systems(
+        ChangeDetection,
+        (wake_changed.in_set(Wake), (note_changes, note_new_parents).in_set(NoteChanges)),
+    );
     watch_component::<ChildOf>(app, PARENT);
     watch_component::<ControlledBy>(app, CONTROL);
     watch_component::<Pivot>(app, PIVOT);
     watch_component::<ConsistencyZones>(app, PIVOT);
 }
 
-pub(super) fn begin_frame(mut pass: ResMut<DetectionPass>, tick: SystemChangeTick) {
-    pass.frame_began = tick.this_run();
+pub(super) fn note_frame_began(world: &mut World) {
+    world.resource_mut::<DetectionPass>().frame_began = world.change_tick();
 }
 
 pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
@@ -177,7 +175,8 @@ pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
     } else {
         (clock.frame_start(), clock.now())
     };
-    let began = world.change_tick();
+    // What is written from here on has a later tick, even if no system runs in between.
+    let began = world.increment_change_tick();
     let mut pass = world.resource_mut::<DetectionPass>();
     let ticks = pass.ticks + u64::from(FIXED);
     *pass = DetectionPass {
@@ -188,7 +187,7 @@ pub(super) fn update_received<const FIXED: bool>(world: &mut World) {
         tick_interval,
         last_tick: if FIXED { until } else { pass.last_tick },
         began,
-        number: pass.number + 1,
+        frame_pass_began: if FIXED { pass.frame_pass_began } else { began },
         ticks,
     };
     world.run_schedule(ChangeDetection);
@@ -232,6 +231,11 @@ pub(crate) fn watch_awake<T: Component>(app: &mut App, kind: Kind) {
         }
     };
     app.add_observer(note_removal);
+}
+
+/// Has each pass run `look`, once some entity has had a `T`.
+pub(super) fn look_at_each_pass<T: Component>(app: &mut App, look: fn(&mut World)) {
+    app.world_mut().get_resource_or_init::<Watches>().0.add::<T>(move |world, _| look(world));
 }
 
 /// For each watched type, what touches the masters on which it has changed. They share a list of rows, for scratch.

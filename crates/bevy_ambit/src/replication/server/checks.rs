@@ -1,11 +1,18 @@
 //! Reports the mistakes that a game can make with Ambit's components.
 
-use bevy::{ecs::relationship::Relationship, prelude::*};
+use bevy::{
+    ecs::{component::Immutable, relationship::Relationship},
+    prelude::*,
+};
 
-use super::sleep::Awake;
+use super::{
+    changes::{ChangeDetection, DetectionPass, DetectionSystems, follows_frame, look_at_each_pass},
+    sleep::Awake,
+};
 use crate::{
     connection::events::Client,
     replication::{
+        components::ControlledBy,
         influence::{Aura, TopSpeed},
         position::{PositionType, world_position},
         zones::{ConsistencyZones, Pivot},
@@ -13,19 +20,54 @@ use crate::{
     shared::error::AmbitError,
 };
 
-pub(super) fn check_reach(
-    auras: Query<(Entity, &Aura), (Awake, Changed<Aura>)>,
-    speeds: Query<(Entity, &TopSpeed), (Awake, Changed<TopSpeed>)>,
-    mut commands: Commands,
-) {
-    let auras = auras.iter().filter(|it| it.1.checked().is_none()).map(|it| (it.0, "Aura"));
-    let speeds = speeds.iter().filter(|it| it.1.checked().is_none()).map(|it| (it.0, "TopSpeed"));
-    for (entity, component) in auras.chain(speeds) {
-        AmbitError::BadReach { entity, component }.report_later(&mut commands);
+/// It changes when a relationship that must lead to a client is inserted, which is the only way to change one.
+#[derive(Resource, Default)]
+struct NewRelationships;
+
+/// The checks of those. Each reads all the relationships of its type, so they run only after one is inserted.
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+struct CheckRelationships;
+
+pub(super) fn plugin(app: &mut App) {
+    app.init_resource::<NewRelationships>()
+        .configure_sets(
+            ChangeDetection,
+            CheckRelationships
+                .run_if(follows_frame.and_then(resource_changed::<NewRelationships>))
+                .in_set(DetectionSystems::NoteChanges),
+        )
+        .add_systems(ChangeDetection, check_pivots.in_set(CheckRelationships));
+    require_client::<Pivot>(app);
+    require_client::<ControlledBy>(app);
+    look_at_each_pass::<Aura>(app, check_reach);
+    look_at_each_pass::<TopSpeed>(app, check_reach);
+}
+
+/// Reports each `R` that leads to something other than a client.
+pub(crate) fn require_client<R: Relationship<Mutability = Immutable>>(app: &mut App) {
+    app.add_observer(|_: On<Insert, R>, mut new: ResMut<NewRelationships>| new.set_changed())
+        .add_systems(ChangeDetection, check_clients::<R>.in_set(CheckRelationships));
+}
+
+fn check_reach(world: &mut World) {
+    if !world.resource::<DetectionPass>().fixed {
+        let bad = world.run_system_cached(find_bad_reach).expect("its data always exists");
+        for (entity, component) in bad {
+            AmbitError::BadReach { entity, component }.report_later(&mut world.commands());
+        }
     }
 }
 
-pub(super) fn check_pivots(
+fn find_bad_reach(
+    auras: Query<(Entity, &Aura), (Awake, Changed<Aura>)>,
+    speeds: Query<(Entity, &TopSpeed), (Awake, Changed<TopSpeed>)>,
+) -> Vec<(Entity, &'static str)> {
+    let auras = auras.iter().filter(|it| it.1.checked().is_none()).map(|it| (it.0, "Aura"));
+    let speeds = speeds.iter().filter(|it| it.1.checked().is_none()).map(|it| (it.0, "TopSpeed"));
+    auras.chain(speeds).collect()
+}
+
+fn check_pivots(
     pivots: Query<(Entity, Has<ConsistencyZones>), Changed<Pivot>>,
     world: &World,
     mut commands: Commands,
@@ -41,7 +83,7 @@ pub(super) fn check_pivots(
     }
 }
 
-pub(crate) fn check_clients<R: Relationship>(
+fn check_clients<R: Relationship>(
     related: Query<(Entity, &R), Changed<R>>,
     clients: Query<(), With<Client>>,
     mut commands: Commands,

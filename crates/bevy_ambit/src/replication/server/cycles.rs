@@ -21,8 +21,7 @@ pub(crate) fn plugin(app: &mut App) {
     app.init_resource::<Reparented>().add_observer_for_all(note_new_parent).add_systems(
         PostUpdate,
         break_cycles
-            .run_if(|reparented: Res<Reparented>| !reparented.0.is_empty())
-            .run_if(serving)
+            .run_if((|reparented: Res<Reparented>| !reparented.0.is_empty()).and_then(serving))
             .before(AmbitSystems::DetectChanges),
     );
 }

@@ -1,12 +1,8 @@
 //! Takes a disabled master out of every client's view, and brings it back when it is enabled.
 
-use bevy::{ecs::entity_disabling::DefaultQueryFilters, prelude::*, time::TimeSystems};
+use bevy::{ecs::entity_disabling::DefaultQueryFilters, prelude::*};
 
-use super::{
-    changes::{WholeChanges, begin_frame},
-    placement::mark_for_placement,
-    withheld::PendingDespawn,
-};
+use super::{changes::WholeChanges, placement::mark_for_placement, withheld::PendingDespawn};
 use crate::{
     replication::components::{MasterRow, MasterTable},
     shared::disabling::including_disabled,
@@ -20,13 +16,7 @@ pub(crate) struct DisablingChanged {
 }
 
 pub(super) fn plugin(app: &mut App) {
-    app.init_resource::<WatchedDisablers>().add_systems(
-        First,
-        watch_disablers
-            .run_if(resource_changed::<DefaultQueryFilters>)
-            .after(begin_frame)
-            .after(TimeSystems),
-    );
+    app.init_resource::<WatchedDisablers>();
     watch_disablers(app.world_mut());
 }
 
@@ -36,11 +26,14 @@ struct WatchedDisablers(usize);
 
 /// A game may register a disabling component of its own at any time.
 pub(super) fn watch_disablers(world: &mut World) {
-    let disablers = Vec::from_iter(world.resource::<DefaultQueryFilters>().disabling_ids());
-    let watched =
-        std::mem::replace(&mut world.resource_mut::<WatchedDisablers>().0, disablers.len());
+    let watched = world.resource::<WatchedDisablers>().0;
+    let new = Vec::from_iter(world.resource::<DefaultQueryFilters>().disabling_ids().skip(watched));
+    if new.is_empty() {
+        return;
+    }
+    world.resource_mut::<WatchedDisablers>().0 += new.len();
     including_disabled(world, |world| {
-        for disabler in disablers.into_iter().skip(watched) {
+        for disabler in new {
             world.spawn(Observer::new(disable).with_component(disabler));
             world.spawn(Observer::new(enable).with_component(disabler));
         }

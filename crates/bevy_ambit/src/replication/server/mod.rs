@@ -26,9 +26,10 @@ pub(crate) mod withheld;
 pub(crate) mod workers;
 
 use ambit_core::wire::ack;
-use bevy::prelude::*;
+use bevy::{ecs::message::MessageUpdateSystems, prelude::*, time::TimeSystems};
 
 use self::{
+    changes::note_frame_began,
     commits::{EagerWrites, send_eager_writes},
     disabled::watch_disablers,
     early_publishing::EarlyPublishing,
@@ -40,10 +41,7 @@ use self::{
 };
 use crate::{
     connection::server::{ServerSystems, handlers::ClientMessageAppExt},
-    shared::{
-        hooks::HookAppExt,
-        steps::{has_deferred_step, run_deferred_step},
-    },
+    shared::{hooks::HookAppExt, schedule::Phase, steps::run_deferred_step},
 };
 
 pub(crate) fn plugin(app: &mut App) {
@@ -57,6 +55,7 @@ pub(crate) fn plugin(app: &mut App) {
         .add_plugins((
             advice::plugin,
             changes::plugin,
+            checks::plugin,
             classify::plugin,
             cycles::plugin,
             placement::plugin,
@@ -67,10 +66,10 @@ pub(crate) fn plugin(app: &mut App) {
         .add_hook(open_view)
         .add_hook(close_view)
         .batch_from_clients(ack::TAG)
-        .add_systems(First, run_deferred_step.run_if(has_deferred_step).after(watch_disablers))
-        .add_systems(PreUpdate, receive_acks.in_set(ServerSystems::ReadBatches))
+        .add_systems(First, begin_frame.after(MessageUpdateSystems).after(TimeSystems))
+        .add_systems(Phase::ServerReceive, receive_acks.in_set(ServerSystems::ReadBatches))
         .add_systems(
-            PostUpdate,
+            Phase::ServerSend,
             (
                 send_eager_writes.run_if(|writes: Res<EagerWrites>| !writes.keys.is_empty()),
                 round_triggered,
@@ -78,4 +77,11 @@ pub(crate) fn plugin(app: &mut App) {
                 .chain()
                 .in_set(ServerSystems::Produce),
         );
+}
+
+fn begin_frame(world: &mut World) {
+    note_frame_began(world);
+    watch_disablers(world);
+    // The rest of a split round.
+    run_deferred_step(world);
 }

@@ -11,8 +11,7 @@ use bevy::{
 
 use super::{
     change_ticks::Recent,
-    changes::{ChangeDetection, DetectionSystems, follows_frame},
-    checks::{check_clients, check_pivots, check_reach},
+    changes::{ChangeDetection, DetectionSystems},
     disabled,
     sleep::{Asleep, Awake, wake_seen_on},
     unseen::{FollowUnseen, read_positions},
@@ -20,7 +19,7 @@ use super::{
 };
 use crate::{
     replication::{
-        components::{ControlledBy, MasterRow, MasterTable, Replicated, holds_player},
+        components::{MasterRow, MasterTable, Replicated, holds_player},
         position::{Position, PositionType},
         zones::Pivot,
     },
@@ -39,13 +38,7 @@ pub(super) fn plugin(app: &mut App) {
         .add_observer_for_all(place_again::<ChildOf>)
         .add_observer_for_all(place_children_again::<Add>)
         .add_observer_for_all(place_children_again::<Remove>)
-        .add_observer_for_all(restore_master)
-        .add_systems(
-            ChangeDetection,
-            (check_pivots, check_reach, check_clients::<Pivot>, check_clients::<ControlledBy>)
-                .run_if(follows_frame)
-                .in_set(DetectionSystems::NoteChanges),
-        );
+        .add_observer_for_all(restore_master);
 }
 
 /// Places masters by `P`, for as long as that is the game's position type.

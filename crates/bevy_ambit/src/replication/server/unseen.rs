@@ -4,7 +4,7 @@
 //! of it counts as changed. That happens before the round in which any viewer could first see it.
 
 use ambit_core::{masters::Row, motion::in_range, viewer::Round};
-use bevy::prelude::*;
+use bevy::{ecs::change_detection::Tick, prelude::*};
 
 use super::{
     changes::{Detected, DetectionPass, WholeChanges},
@@ -64,10 +64,10 @@ fn catch_up(
     }
 }
 
-/// The number of the last detection pass before the unseen masters' positions were read. A later one follows
+/// When the last detection pass began before the unseen masters' positions were read. A later one follows
 /// systems that may have moved them.
 #[derive(Resource, Default, PartialEq)]
-struct FollowedAfterPass(u64);
+struct FollowedAfterPass(Tick);
 
 /// A hook reads the unseen masters' positions into the table.
 pub(super) struct FollowUnseen;
@@ -76,7 +76,7 @@ pub(super) struct FollowUnseen;
 /// changed.
 pub(crate) fn follow_unseen(world: &mut World) -> bool {
     let is_needed = world.resource::<MasterTable>().any_unseen() && {
-        let pass = FollowedAfterPass(world.resource::<DetectionPass>().number);
+        let pass = FollowedAfterPass(world.resource::<DetectionPass>().began);
         world.resource_mut::<FollowedAfterPass>().set_if_neq(pass)
     };
     if is_needed {

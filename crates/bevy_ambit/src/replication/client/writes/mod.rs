@@ -6,12 +6,14 @@ pub(crate) mod detection;
 use std::any::{TypeId, type_name};
 
 use ambit_core::Kind;
-use bevy::{ecs::schedule::SingleThreadedExecutor, prelude::*};
+use bevy::prelude::*;
 
 use self::detection::{FindSuspects, FindWrites, Suspects, check_replicas};
-use crate::{
-    connection::server::ServerSystems,
-    shared::{error::AmbitError, registry::registered, role::Role, schedule::AmbitSystems},
+use crate::shared::{
+    error::AmbitError,
+    registry::registered,
+    role::Role,
+    schedule::{Phase, add_single_threaded},
 };
 
 /// Says what becomes of a game's writes to a client's replicas.
@@ -138,20 +140,12 @@ impl ReplicaWrites {
 }
 
 pub(crate) fn plugin(app: &mut App) {
-    let mut schedule = Schedule::new(FindSuspects);
     // All its systems write the one list.
-    schedule.set_executor(SingleThreadedExecutor::new());
-    schedule.configure_sets(FindWrites.ambiguous_with(FindWrites));
-    app.add_schedule(schedule)
+    add_single_threaded(app, FindSuspects);
+    app.configure_sets(FindSuspects, FindWrites.ambiguous_with(FindWrites))
         .init_resource::<ReplicaWrites>()
         .init_resource::<Suspects>()
-        .add_systems(
-            PostUpdate,
-            check_replicas
-                .run_if(resource_equals(Role::Client))
-                .before(ServerSystems::Produce)
-                .in_set(AmbitSystems::Send),
-        );
+        .add_systems(Phase::ClientSend, check_replicas.run_if(resource_equals(Role::Client)));
 }
 
 /// The types whose writes this app has reported, sorted.

@@ -10,11 +10,7 @@ use ambit_core::{
     snapshot::Value,
 };
 use bevy::{
-    ecs::{
-        change_detection::Tick,
-        entity::EntityHashMap,
-        system::{SystemChangeTick, SystemParam},
-    },
+    ecs::{change_detection::Tick, entity::EntityHashMap, system::SystemParam},
     platform::collections::HashMap,
     prelude::*,
 };
@@ -37,8 +33,6 @@ pub(crate) struct Despawns {
     linked: EntityHashMap<Option<Witnesses>>,
     /// Entities that are being unloaded.
     early: EntityHashMap<FinalState>,
-    /// When the last frame's changes were detected. Later ones may not be in the table of masters.
-    last_detection: Tick,
 }
 
 struct Despawned {
@@ -81,7 +75,7 @@ pub(crate) fn plugin(app: &mut App) {
     app.init_resource::<Despawns>()
         .add_observer(classify_linked_despawns)
         .add_observer(record_despawn)
-        .add_systems(ChangeDetection, note_detection.in_set(DetectionSystems::Wake));
+        .add_systems(ChangeDetection, forget_judged.in_set(DetectionSystems::Wake));
 }
 
 /// The world as it is at the moment of a despawn.
@@ -97,8 +91,10 @@ impl DespawnContext<'_, '_> {
         self.world.resource::<Role>().is_serving()
     }
 
+    /// Whether a change at that tick may not be in the table of masters yet.
     fn is_undetected(&self, changed: Tick) -> bool {
-        changed.is_newer_than(self.despawns.last_detection, self.world.read_change_tick())
+        let detected = self.world.resource::<DetectionPass>().frame_pass_began;
+        changed.is_newer_than(detected, self.world.read_change_tick())
     }
 
     fn has_changed<T: Component>(&self, entity: EntityRef) -> bool {
@@ -106,16 +102,10 @@ impl DespawnContext<'_, '_> {
     }
 }
 
-fn note_detection(
-    mut despawns: ResMut<Despawns>,
-    pass: Res<DetectionPass>,
-    ticks: SystemChangeTick,
-) {
+/// Forgets those that were judged ahead of a despawn that has not come.
+fn forget_judged(mut despawns: ResMut<Despawns>) {
     despawns.linked.clear();
     despawns.early.clear();
-    if !pass.fixed {
-        despawns.last_detection = ticks.this_run();
-    }
 }
 
 fn classify_linked_despawns(
