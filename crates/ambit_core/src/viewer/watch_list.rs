@@ -30,6 +30,9 @@ use crate::{
 
 /// The time between a viewer's range queries is in this range, so that they do not all come at once.
 const QUERY_INTERVAL_MS: Range<u64> = 1_500..2_500;
+/// How many replicas are fetched before their turn. A processor drops some of a longer burst.
+const JUDGED_AHEAD: usize = 12;
+
 /// For one round of one viewer.
 #[derive(Default)]
 pub(super) struct WatchScratch {
@@ -334,10 +337,8 @@ impl WatchList {
                 to_judge.offer(at, self.list[at].judge_at.has_passed(now));
             }
         });
-        for Watched { alias, row, .. } in to_judge.iter().map(|at| self.list[at]) {
-            replicas.prefetch(alias);
-            masters.prefetch_values(row);
-            cache::prefetch(masters.motion(row));
+        for at in to_judge.iter().take(JUDGED_AHEAD) {
+            prefetch_for_judging(self.list[at], replicas, masters);
         }
 
         let next_query = Deadline::at(self.next_query);
@@ -389,7 +390,11 @@ impl WatchList {
             replicas.add_short_lived(&query);
         }
 
+        let mut ahead = to_judge.iter().skip(JUDGED_AHEAD);
         for at in to_judge.iter() {
+            if let Some(ahead) = ahead.next().filter(|at| self.list[*at].alias != NO_ALIAS) {
+                prefetch_for_judging(self.list[ahead], replicas, masters);
+            }
             let watched = &mut self.list[at];
             if watched.alias == NO_ALIAS {
                 continue;
@@ -516,6 +521,17 @@ impl WatchList {
         replicas.observe(watched.alias, &relevance, master);
         true
     }
+}
+
+#[inline]
+fn prefetch_for_judging(
+    Watched { alias, row, .. }: Watched,
+    replicas: &Replicas,
+    masters: &Masters,
+) {
+    replicas.prefetch(alias);
+    masters.prefetch_values(row);
+    cache::prefetch(masters.motion(row));
 }
 
 /// Has this round check the replicas that a veto now hides. Those that it checks anyway are asked about then.
