@@ -101,6 +101,22 @@ fn after_the_grace_it_leaves_once_and_returns_as_a_newcomer() {
 }
 
 #[test]
+fn a_client_that_goes_on_offline_still_hears_that_its_lost_actions_are_rejected() {
+    let mut sim = quick_timeouts();
+    sim.server().resource_mut::<AmbitSettings>().reconnect_grace = ms(3_000);
+    let (player, avatar) = sim.player(perfect(), AURA);
+    sim.set_link(player, perfect().with_loss(1.0));
+    sim.submit(player, avatar, Glide(Vec3::X));
+    cut_and_time_out(&mut sim, player);
+    sim.client(player).commands().play_offline();
+    sim.client(player).flush();
+    assert_eq!(heard(sim.client(player)).outcomes, []);
+    sim.run_for(ms(3_500));
+    assert_eq!(sim.role(player), Role::Offline);
+    assert_eq!(heard(sim.client(player)).outcomes, [Outcome::Rejected(Rejection::NotConnected)]);
+}
+
+#[test]
 fn a_new_process_of_the_same_player_takes_over_and_another_player_does_not() {
     let mut sim = simulate();
     let first = sim.join_as(PlayerId(7), perfect());

@@ -64,6 +64,51 @@ fn a_controller_that_is_no_client() {
 }
 
 #[test]
+fn a_reach_that_is_no_distance_on_a_master_that_has_long_been_quiet() {
+    let spoil_aura: fn(&mut EntityWorldMut) = |it| it.get_mut::<Aura>().unwrap().0 = -1.0;
+    let add_top_speed: fn(&mut EntityWorldMut) = |it| _ = it.insert(TopSpeed(f32::NAN));
+    for (spoil, name) in [(spoil_aura, "`Aura`"), (add_top_speed, "`TopSpeed`")] {
+        let (mut sim, ..) = one_player(AURA);
+        let master = sim.master((at(5.0), Aura(1.0)));
+        sim.run_for(ms(3_000));
+        spoil(&mut sim.server().entity_mut(master));
+        sim.run_for(ms(300));
+        assert_error(sim.server(), &[name, "counts as zero"]);
+        assert_eq!(heard(sim.server()).errors.len(), 1);
+    }
+}
+
+#[test]
+fn what_an_observer_of_an_error_writes_and_spawns_is_replicated() {
+    let mistakes: [fn(&mut EntityWorldMut); 4] = [
+        |it| _ = it.insert(Aura(-1.0)),
+        |it| _ = it.insert(TopSpeed(-1.0)),
+        |it| _ = it.insert(at(f32::NAN)),
+        |it| {
+            let no_client = it.world_scope(|world| world.spawn_empty().id());
+            it.insert(ControlledBy(no_client));
+        },
+    ];
+    for (nth, mistake) in mistakes.into_iter().enumerate() {
+        let (mut sim, player, _) = one_player(AURA);
+        let written = sim.master((at(5.0), Health(1)));
+        sim.run_round();
+        let mut is_first = true;
+        sim.server().add_observer(move |_: On<AmbitError>, mut commands: Commands| {
+            if std::mem::take(&mut is_first) {
+                commands.entity(written).insert(Health(2));
+                commands.spawn((Replicated, at(6.0), Label("new".into())));
+            }
+        });
+        mistake(&mut sim.server().spawn((Replicated, at(500.0))));
+        sim.run_for(ms(500));
+        assert_eq!(sim.seen::<Health>(player, written), Some(&Health(2)), "mistake {nth}");
+        let client = sim.client(player);
+        assert_eq!(client.query::<&Label>().iter(client).count(), 1, "mistake {nth}");
+    }
+}
+
+#[test]
 fn a_second_session() {
     let mut sim = simulate();
     sim.server().commands().play_offline();

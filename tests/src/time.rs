@@ -1,6 +1,6 @@
 //! The server's pause and speed, and games that ease between fixed ticks.
 
-use crate::game::*;
+use crate::{game::*, sockets::Lan};
 
 /// A far zone, which holds an ordinary change back for a long time.
 const LAX: &[Zone] = &[Zone::within(1_000.0).time(ms(9_000))];
@@ -326,4 +326,36 @@ fn a_body_that_is_eased_between_ticks_is_drawn_smoothly_and_costs_no_bytes() {
             assert_near(&[sim.position(player, master).x], truth(&mut sim, master), 0.011);
         }
     }
+}
+
+#[test]
+fn a_server_that_was_paused_and_then_a_client_with_a_grant_does_not_tell_of_its_old_pause() {
+    let mut lan = Lan::default();
+    let [host, other, guest] = [(); 3].map(|()| lan.add(|_| {}));
+    let give = |world: &mut World, bundle: fn(&mut EntityWorldMut, Entity)| {
+        let client = world.query_filtered::<Entity, With<Client>>().single(world).unwrap();
+        bundle(&mut world.spawn((Replicated, at(0.0), Health(1))), client);
+    };
+    lan.listen(host, "127.0.0.1:0");
+    time(lan.world(host)).pause();
+    lan.run_for(ms(500));
+    lan.command(host, |commands| commands.disconnect());
+    let address = lan.listen(other, "127.0.0.1:0");
+    assert!(lan.connect(host, address));
+    time(lan.world(host)).unpause();
+    give(lan.world(other), |it, client| {
+        it.insert((ControlledBy(client), Grant::to(client).of::<Health>()));
+    });
+    lan.run_for(ms(500));
+    lan.command(host, |commands| commands.disconnect());
+
+    let address = lan.listen(host, "127.0.0.1:0");
+    assert!(lan.connect(guest, address));
+    give(lan.world(host), |it, client| _ = it.insert(ControlledBy(client)));
+    lan.run_for(ms(500));
+    let world = lan.world(guest);
+    let avatar = world.query_filtered::<Entity, With<Controlled>>().single(world).unwrap();
+    Simulation::submit_in(world, avatar, Glide(Vec3::X));
+    lan.run_for(ms(500));
+    assert_eq!(heard(lan.world(guest)).outcomes, [Outcome::Confirmed]);
 }

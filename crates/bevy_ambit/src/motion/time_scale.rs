@@ -111,7 +111,8 @@ pub(super) fn plugin(app: &mut App) {
                 retime_new_glides.run_if(may_need_retiming).in_set(MotionSystems::Retime),
                 (replicate_time_scale, hurry_last_moves).in_set(DetectionSystems::NoteChanges),
             )
-                .run_if(follows_frame.and_then(is_scale_in_use).and_then(serving)),
+                // The last sees each change only once, so it must not run when the systems would not.
+                .run_if(follows_frame.and_then(serving).and_then(is_scale_in_use)),
         );
 }
 

@@ -233,16 +233,13 @@ pub(crate) fn watch_awake<T: Component>(app: &mut App, kind: Kind) {
     app.add_observer(note_removal);
 }
 
-/// Has each pass run `look`, once some entity has had a `T`.
-pub(super) fn look_at_each_pass<T: Component>(app: &mut App, look: fn(&mut World)) {
-    app.world_mut().get_resource_or_init::<Watches>().0.add::<T>(move |world, _| look(world));
-}
-
 /// For each watched type, what touches the masters on which it has changed. They share a list of rows, for scratch.
 #[derive(Resource, Default)]
 struct Watches(Finders<Vec<Row>>);
 
 /// One system for all types, since starting a system costs more than most of them have to do.
+///
+/// None of the game's code may run in it. Bevy would count what that changes as seen by this system.
 fn note_changes(world: &mut World, mut rows: Local<Vec<Row>>) {
     let mut watches = std::mem::take(&mut world.resource_mut::<Watches>().0);
     watches.run(world, &mut rows);

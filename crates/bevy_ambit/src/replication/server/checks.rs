@@ -6,7 +6,7 @@ use bevy::{
 };
 
 use super::{
-    changes::{ChangeDetection, DetectionPass, DetectionSystems, follows_frame, look_at_each_pass},
+    changes::{ChangeDetection, DetectionSystems, follows_frame},
     sleep::Awake,
 };
 use crate::{
@@ -36,11 +36,15 @@ pub(super) fn plugin(app: &mut App) {
                 .run_if(follows_frame.and_then(resource_changed::<NewRelationships>))
                 .in_set(DetectionSystems::NoteChanges),
         )
-        .add_systems(ChangeDetection, check_pivots.in_set(CheckRelationships));
+        .add_systems(
+            ChangeDetection,
+            (
+                check_pivots.in_set(CheckRelationships),
+                check_reach.run_if(follows_frame).in_set(DetectionSystems::NoteChanges),
+            ),
+        );
     require_client::<Pivot>(app);
     require_client::<ControlledBy>(app);
-    look_at_each_pass::<Aura>(app, check_reach);
-    look_at_each_pass::<TopSpeed>(app, check_reach);
 }
 
 /// Reports each `R` that leads to something other than a client.
@@ -49,22 +53,16 @@ pub(crate) fn require_client<R: Relationship<Mutability = Immutable>>(app: &mut 
         .add_systems(ChangeDetection, check_clients::<R>.in_set(CheckRelationships));
 }
 
-fn check_reach(world: &mut World) {
-    if !world.resource::<DetectionPass>().fixed {
-        let bad = world.run_system_cached(find_bad_reach).expect("its data always exists");
-        for (entity, component) in bad {
-            AmbitError::BadReach { entity, component }.report_later(&mut world.commands());
-        }
-    }
-}
-
-fn find_bad_reach(
+fn check_reach(
     auras: Query<(Entity, &Aura), (Awake, Changed<Aura>)>,
     speeds: Query<(Entity, &TopSpeed), (Awake, Changed<TopSpeed>)>,
-) -> Vec<(Entity, &'static str)> {
+    mut commands: Commands,
+) {
     let auras = auras.iter().filter(|it| it.1.checked().is_none()).map(|it| (it.0, "Aura"));
     let speeds = speeds.iter().filter(|it| it.1.checked().is_none()).map(|it| (it.0, "TopSpeed"));
-    auras.chain(speeds).collect()
+    for (entity, component) in auras.chain(speeds) {
+        AmbitError::BadReach { entity, component }.report_later(&mut commands);
+    }
 }
 
 fn check_pivots(
