@@ -176,3 +176,24 @@ fn what_a_game_does_between_the_parts_of_a_round_ends_as_after_a_whole_one() {
         }
     }
 }
+
+#[test]
+fn a_despawn_between_the_parts_of_a_round_does_not_overtake_a_message_about_it() {
+    let (mut sim, players) = five_players(Simulation::new, 0);
+    let monster = sim.master((at(5.0), Health(10)));
+    sim.run_round();
+    sim.run_for(FRAME * (FRAMES_A_ROUND as u32 - 2));
+    let splits = stats(sim.server()).split_rounds;
+    sim.server().resource_mut::<AtFrameEnd>().0 = Some(Box::new(move |world| {
+        kill(world, monster);
+        announce(world, monster);
+    }));
+    sim.step();
+    assert_eq!(stats(sim.server()).split_rounds, splits + 1);
+    sim.run_for(ms(600));
+    for (player, _) in players {
+        let points = &heard(sim.client(player)).points;
+        assert!(matches!(points[..], [(1, Some(_))]), "its replica had gone: {points:?}");
+        assert_eq!(sim.seen::<Health>(player, monster), None);
+    }
+}
