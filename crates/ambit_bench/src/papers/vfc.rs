@@ -46,12 +46,15 @@ fn game(app: &mut App, side: f32, rings: &[Ring], rounds_per_update: u32) {
                 zones.clone(),
             ));
         };
+    let mut filler = fastrand::Rng::with_seed(1);
     let walk = move |mut all: Query<(&mut Transform, &mut Heading, &mut Object), With<Owned>>,
                      mut square: ResMut<Square>| {
         for (mut transform, mut heading, mut object) in &mut all {
             object.0 =
                 (0..rounds_per_update).fold(object.0, |at, _| square.stride(at, &mut heading));
             transform.translation = object.0.extend(0.0);
+            // The thesis sends whole objects. Of one that mostly stayed the same, Ambit would send a delta.
+            filler.fill(&mut object.1);
         }
     };
     app.insert_resource(Square::new(side))
