@@ -128,17 +128,26 @@ const CHANGES: [Change; 9] = [
     },
 ];
 
+/// [`five_players`] and a monster that they hold, one frame before a round.
+fn before_a_round(
+    start: fn(u64, fn(&mut App)) -> Simulation,
+    split_rounds_above: usize,
+) -> (Simulation, [(Player, Entity); 5], Entity) {
+    let (mut sim, players) = five_players(start, split_rounds_above);
+    let monster = sim.master((at(5.0), Health(10)));
+    sim.run_round();
+    // A split round has finished a frame later.
+    sim.run_for(FRAME * (FRAMES_A_ROUND as u32 - 1 - u32::from(split_rounds_above == 0)));
+    (sim, players, monster)
+}
+
 /// What each player has met and holds, after a change at the end of a round's frame.
 fn aftermath(
     start: fn(u64, fn(&mut App)) -> Simulation,
     split_rounds_above: usize,
     change: Change,
 ) -> [String; 5] {
-    let (mut sim, players) = five_players(start, split_rounds_above);
-    let monster = sim.master((at(5.0), Health(10)));
-    sim.run_round();
-    // A split round has finished a frame later.
-    sim.run_for(FRAME * (FRAMES_A_ROUND as u32 - 1 - u32::from(split_rounds_above == 0)));
+    let (mut sim, players, monster) = before_a_round(start, split_rounds_above);
     let splits = stats(sim.server()).split_rounds;
     // The checker sees only the end of each frame, and so not what a round found before the change.
     sim.skip_checks();
@@ -179,10 +188,7 @@ fn what_a_game_does_between_the_parts_of_a_round_ends_as_after_a_whole_one() {
 
 #[test]
 fn a_despawn_between_the_parts_of_a_round_does_not_overtake_a_message_about_it() {
-    let (mut sim, players) = five_players(Simulation::new, 0);
-    let monster = sim.master((at(5.0), Health(10)));
-    sim.run_round();
-    sim.run_for(FRAME * (FRAMES_A_ROUND as u32 - 2));
+    let (mut sim, players, monster) = before_a_round(Simulation::new, 0);
     let splits = stats(sim.server()).split_rounds;
     sim.server().resource_mut::<AtFrameEnd>().0 = Some(Box::new(move |world| {
         kill(world, monster);
